@@ -1,0 +1,67 @@
+"""The errors that users see, and the logger that carries warnings."""
+
+import difflib
+import logging
+import traceback
+from collections.abc import Callable, Iterable
+from itertools import islice
+
+log = logging.getLogger("psrl_pyomo")
+
+
+class PsrlError(Exception):
+    """Base of every error that this package raises on purpose."""
+
+
+class InputError(PsrlError, ValueError):
+    """A file, an argument or a setting is wrong. The message names the cause and the cure."""
+
+
+class UncertifiedError(InputError):
+    """There is no baseline and the data prove no policy safe, so no episode may be played."""
+
+
+class SolverError(PsrlError, RuntimeError):
+    """A solver is missing, or gave no answer that passed our checks."""
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """A ' Did you mean …?' to end a message with, or nothing."""
+    by_folded = {other.casefold(): other for other in islice(known, 5000)}
+    close = difflib.get_close_matches(name[:100].casefold(), by_folded, n=1, cutoff=0.7)
+    return f" Did you mean {by_folded[close[0]]!r}?" if close else ""
+
+
+def listing(names: Iterable[object], most: int = 8) -> str:
+    """The first few of some names, for a message."""
+    shown = [repr(name) for name in names]
+    more = f" and {len(shown) - most} more" if len(shown) > most else ""
+    return ", ".join(shown[:most]) + more
+
+
+class Warnings(logging.Handler):
+    """While in a `with` block, collects each distinct warning, and passes it to `show`."""
+
+    def __init__(self, show: Callable[[str], None] | None = None) -> None:
+        super().__init__()
+        self.messages: list[str] = []
+        self._show = show
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if (message := record.getMessage()) not in self.messages:
+            self.messages.append(message)
+            if self._show is not None:
+                self._show(message)
+
+    def __enter__(self) -> "Warnings":
+        log.addHandler(self)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        log.removeHandler(self)
+
+
+def raised(error: BaseException) -> str:
+    """An error from a user's own code, with the line that raised it."""
+    frame = traceback.extract_tb(error.__traceback__)[-1]
+    return f"{type(error).__name__}: {str(error).rstrip('.')} (at {frame.filename}, line {frame.lineno})"

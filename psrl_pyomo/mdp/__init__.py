@@ -1,0 +1,1 @@
+"""Tasks, dynamics, policies, counts and exact evaluation, in NumPy and SciPy."""

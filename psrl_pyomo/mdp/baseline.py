@@ -1,0 +1,114 @@
+"""The paper's safe baseline, and what is known of any baseline's risk."""
+
+from dataclasses import replace
+
+from psrl_pyomo.errors import InputError, listing
+from psrl_pyomo.mdp.evaluation import Evaluator
+from psrl_pyomo.mdp.policy import Policy, uniform_table
+from psrl_pyomo.mdp.task import Problem, SafeActions, Task
+
+ROUNDING = 1e-12
+
+
+def _proxy_states(task: Task, recipe: SafeActions) -> list[str]:
+    return task.space.names(task.space.living) if recipe.proxy is None else list(recipe.proxy)
+
+
+def with_safe_baseline(task: Task, recipe: SafeActions) -> Task:
+    """The task with the baseline that plays each proxy state's safe action with probability q."""
+    space, h = task.space, recipe.one_step_risk
+    if task.t_max is None:
+        raise InputError("`safe_actions` needs `t_max`, a bound on the mean episode length. Add it.")
+    if not 0 <= h <= task.p / task.t_max or h == 1:
+        raise InputError(
+            f"safe_action_risk is {h}, but must be from 0 to p / t_max = {task.p / task.t_max:.6g}. "
+            "Name safer actions, or give a `baseline`."
+        )
+    least = min((1 - task.p / task.t_max) / (1 - h), 1.0)
+    q = least if recipe.mixing is None else recipe.mixing
+    if not least - ROUNDING <= q <= 1:
+        raise InputError(f"mixing is {q}, which does not make the baseline safe. Give {least:.6g} to 1.")
+    safe_pairs = {state: space.pair(state, action) for state, action in recipe.actions.items()}
+    table = uniform_table(space)
+    for state in _proxy_states(task, recipe):
+        number = space.state(state)
+        if not space.living[number]:
+            raise InputError(f"proxy state {state!r} is not a living state. Take it out of `proxy`.")
+        if (others := space.action_count[number] - 1) == 0:
+            continue
+        if state not in safe_pairs:
+            raise InputError(
+                f"proxy state {state!r} has no safe action. Add it to `safe_actions`, or give a `proxy` "
+                "list of the states that can step into an unsafe one."
+            )
+        table[space.first_pair[number] : space.first_pair[number + 1]] = (1 - q) / others
+        table[safe_pairs[state]] = q
+    return replace(task, baseline=Policy(space, table, table), safe_actions=replace(recipe, mixing=q))
+
+
+def check_baseline(problem: Problem) -> float | None:
+    """Refuse a baseline that is shown to be unsafe, and return its true risk if the model is known."""
+    task = problem.task
+    if task.baseline is None:
+        return None
+    stated = task.baseline_risk
+    if stated is not None and stated > task.p:
+        raise InputError(f"{problem.source}: baseline_risk {stated} is above p = {task.p}. Give a safer baseline.")
+    if problem.dynamics is None:
+        vouched = problem.vouched_p if task.safe_actions is None else _recipe_bound(task)
+        if stated is None and vouched is not None and vouched > task.p + ROUNDING:
+            raise InputError(
+                f"{problem.source}: the baseline is known to be safe only for p = {vouched:.6g}, not for "
+                f"{task.p:g}. Give its `baseline_risk`, or a safer baseline."
+            )
+        return None
+    if task.safe_actions is not None:
+        _check_recipe(problem, task.safe_actions)
+    risk = Evaluator(problem)(task.baseline).risk
+    if risk > task.p * (1 + ROUNDING):
+        raise InputError(
+            f"{problem.source}: the baseline is unsafe: the model gives it risk {risk:.6g}, above "
+            f"p = {task.p:g}. Give a safer baseline, or raise p."
+        )
+    if stated is not None and risk > stated * (1 + 1e-6):
+        raise InputError(
+            f"{problem.source}: baseline_risk is {stated}, but the model gives the baseline risk "
+            f"{risk:.9g}. Raise baseline_risk, or leave it out."
+        )
+    return risk
+
+
+def _check_recipe(problem: Problem, recipe: SafeActions) -> None:
+    space, hazard = problem.task.space, problem.known_dynamics.hazard
+    proxy = _proxy_states(problem.task, recipe)
+    exposed = space.names(space.living & (space.state_totals(hazard) > 0))
+    if missing := sorted(set(exposed) - set(proxy)):
+        raise InputError(
+            f"{problem.source}: state {listing(missing)} can step into an unsafe state. Add it to `proxy`."
+        )
+    for state in proxy:
+        action = recipe.actions.get(state, space.actions(state)[0])
+        if (risk := hazard[space.pair(state, action)]) > recipe.one_step_risk + ROUNDING:
+            raise InputError(
+                f"{problem.source}: safe action {action!r} at state {state!r} has one-step risk {risk:.6g}, "
+                f"above safe_action_risk = {recipe.one_step_risk:g}. Name a safer action, or raise that."
+            )
+
+
+def baseline_risk(problem: Problem) -> tuple[float | None, str | None]:
+    """p_s and where it comes from: `given`, `model`, or the safe baseline's `bound`."""
+    task, true_risk = problem.task, check_baseline(problem)
+    if task.baseline_risk is not None:
+        return task.baseline_risk, "given"
+    if true_risk is not None:
+        return true_risk, "model"
+    bound = _recipe_bound(task)
+    return bound, None if bound is None else "bound"
+
+
+def _recipe_bound(task: Task) -> float | None:
+    """t_max (1 − q (1 − h))"""
+    recipe = task.safe_actions
+    if recipe is None or recipe.mixing is None or task.t_max is None:
+        return None
+    return min(max(task.t_max * (1 - recipe.mixing * (1 - recipe.one_step_risk)), 0.0), 1.0)

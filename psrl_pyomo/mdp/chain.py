@@ -1,0 +1,126 @@
+"""Dynamics over nodes and choices, and the linear systems of a policy on them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from psrl_pyomo.errors import InputError
+from psrl_pyomo.mdp.graphs import reachable
+from psrl_pyomo.mdp.kernel import Kernel
+from psrl_pyomo.mdp.linear_systems import eliminate, factor_sparse, solve_dense
+from psrl_pyomo.mdp.phases import END, phases_of
+from psrl_pyomo.mdp.space import Floats, Ints, Mask, sum_by
+
+DENSE_NODES = 150  # Up to here a dense solve beats the set-up cost of a sparse one.
+MOST_ELIMINATED = 3000
+
+
+@dataclass(frozen=True)
+class Reach:
+    """Where a set of choices leads from the start."""
+
+    passing: Mask  # The nodes that are reached, and visited finitely often.
+    stuck: Mask  # The nodes that are reached, and have no path to an end.
+    exits: Floats  # Each choice's chance of leaving the passing nodes.
+    entering: float  # The chance of starting among them.
+
+
+class Chain:
+    """A kernel lifted to both phases. Probability that a pair's row lacks ends the episode."""
+
+    def __init__(self, kernel: Kernel, start: Floats) -> None:
+        self.phases = phases = phases_of(kernel.space)
+        self.start = phases.start(start)
+        entry, choice, node = phases.lift(kernel)
+        probability = kernel.probability[entry]
+        inside = node != END
+        self.choice, self.target, self.probability = choice[inside], node[inside], probability[inside]
+        self.source = phases.choice_node[self.choice]
+        lacking = 1 - sum_by(choice, probability, phases.n_choices)
+        self.ending = sum_by(choice[~inside], probability[~inside], phases.n_choices)
+        self.ending += np.where(lacking > 1e-9, lacking, 0)
+        self.hazard = kernel.hazard[phases.choice_pair]
+        self.hazard[phases.n_before :] = 0
+        # Summing what leaves a node keeps the digits that 1 − P(stay) would lose.
+        self._moving = np.where(self.source == self.target, 0.0, self.probability)
+        self._leaving = self.ending + sum_by(self.choice, self._moving, phases.n_choices)
+        self._classified: dict[bytes, Reach] = {}
+
+    @cached_property
+    def matrix(self) -> csr_array:
+        """Choices × nodes."""
+        shape = (self.phases.n_choices, self.phases.n_nodes)
+        return csr_array((self.probability, (self.choice, self.target)), shape)
+
+    def edges(self, used: Mask) -> tuple[Ints, Ints]:
+        kept = used[self.choice]
+        return self.source[kept], self.target[kept]
+
+    def nodes_with(self, choices: Mask) -> Mask:
+        found = np.zeros(self.phases.n_nodes, dtype=bool)
+        found[self.phases.choice_node[choices]] = True
+        return found
+
+    def can_end(self, used: Mask) -> Mask:
+        """The nodes from which the used choices have a path to an end."""
+        tails, heads = self.edges(used)
+        return reachable(heads, tails, self.nodes_with(used & (self.ending > 0)))
+
+    def classify(self, used: Mask) -> Reach:
+        key = used.tobytes()
+        if key not in self._classified:
+            tails, heads = self.edges(used)
+            reached = reachable(tails, heads, self.start > 0)
+            passing = self.can_end(used)
+            stuck = reached & ~passing
+            if stuck.any():  # A node with no end may still pass to an unsafe state, and its risk counts.
+                passing = passing | reachable(heads, tails, self.nodes_with(used & (self.hazard > 0)))
+            passing &= reached
+            exits = self.ending + sum_by(self.choice, self.probability * ~passing[self.target], len(used))
+            if len(self._classified) >= 64:
+                self._classified.clear()
+            self._classified[key] = Reach(passing, stuck, exits, float(self.start @ passing))
+        return self._classified[key]
+
+    def occupation(self, weights: Floats) -> Floats:
+        """The expected plays of each choice, leaving out nodes that would be visited for ever."""
+        reach, node = self.classify(weights > 0), self.phases.choice_node
+        # Where episodes are very long, LU loses its digits. Then what enters no longer equals what leaves.
+        try:
+            visits = self.solver(weights, reach.passing, transposed=True)(self.start)
+            occupation = np.abs(visits * reach.passing)[node] * weights
+            error = abs(occupation @ reach.exits - reach.entering) if visits.min() > -1e-9 else np.inf
+        except np.linalg.LinAlgError:
+            error = np.inf
+        nodes = np.flatnonzero(reach.passing) if not error <= 1e-11 else None
+        if nodes is None or (len(nodes) > MOST_ELIMINATED and error <= 1e-9):
+            return occupation
+        visits = np.full(self.phases.n_nodes, np.nan)
+        if len(nodes) <= MOST_ELIMINATED:
+            size = self.phases.n_nodes
+            flow = csr_array((weights[self.choice] * self._moving, (self.source, self.target)), (size, size))
+            exits = sum_by(node, weights * reach.exits, size)
+            visits[:] = 0
+            visits[nodes] = eliminate(flow[nodes][:, nodes].toarray(), exits[nodes], self.start[nodes])
+        if not np.isfinite(visits).all():
+            raise InputError(
+                "a policy's episodes are so long that its risk cannot be computed in floating point. "
+                "Raise the smallest chances of ending, or merge states."
+            )
+        return visits[node] * weights
+
+    def solver(self, weights: Floats, nodes: Mask, *, transposed: bool = False) -> Callable[[Floats], Floats]:
+        """b ↦ (I − P)⁻¹ b, or the same with Pᵀ, where the policy's P is cut to the rows of `nodes`."""
+        size, choice_node = self.phases.n_nodes, self.phases.choice_node
+        flow = weights[self.choice] * self._moving * nodes[self.source]
+        diagonal = np.where(nodes, np.bincount(choice_node, weights * self._leaving, size), 1.0)
+        if size <= DENSE_NODES:
+            dense = -sum_by(self.source * size + self.target, flow, size * size)
+            dense[:: size + 1] = diagonal
+            square = dense.reshape(size, size)
+            return lambda right: solve_dense(square.T if transposed else square, right)
+        used = flow > 0
+        return factor_sparse(self.source[used], self.target[used], flow[used], diagonal, transposed)

@@ -1,0 +1,123 @@
+"""What has been observed: transition counts and costs."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from psrl_pyomo.errors import InputError
+from psrl_pyomo.mdp.kernel import Kernel, name_moves
+from psrl_pyomo.mdp.space import Floats, Ints, Space, sum_by
+
+MOST_VISITS = 10**15  # Below 2^53, so that counts stay exact as floats.
+
+
+@dataclass(frozen=True, eq=False)
+class Counts:
+    """N(x,a,y), stored only where positive, and the sum and number of the costs seen at each pair."""
+
+    space: Space
+    keys: Ints
+    hits: Ints
+    cost_sum: Floats
+    cost_visits: Floats
+
+    @classmethod
+    def empty(cls, space: Space) -> "Counts":
+        nothing = np.zeros(0, dtype=np.int64)
+        return cls(space, nothing, nothing, np.zeros(space.n_pairs), np.zeros(space.n_pairs))
+
+    @classmethod
+    def from_rows(cls, space: Space, rows: Iterable[Sequence[Any]]) -> "Counts":
+        """Counts from rows `(state, action, next_state, count)`."""
+        entries = []
+        for row in rows:
+            if len(row) != 4:
+                raise InputError(f"{row!r:.60} is not (state, action, next_state, count). Give all four.")
+            state, action, target, count = row
+            if isinstance(count, bool | str) or not 0 <= count <= MOST_VISITS or count != int(count):
+                raise InputError(
+                    f"the count of {(state, action, target)} is {count!r}. "
+                    f"Give a whole number from 0 to {MOST_VISITS:.0e}."
+                )
+            entries.append((space.pair(str(state), str(action)), space.state(str(target)), int(count)))
+        pair, targets, hits = np.array(entries, dtype=np.int64).reshape(-1, 3).T
+        return cls.empty(space).plus(pair, targets, hits)
+
+    def plus(self, pair: Ints, target: Ints, hits: Ints | None = None) -> "Counts":
+        """These counts and some more moves, each seen once unless `hits` says otherwise."""
+        keys = pair * self.space.n_states + target
+        if hits is not None:
+            if (self.visits + sum_by(pair, hits, self.space.n_pairs)).max() > MOST_VISITS:
+                raise InputError(f"a pair has over {MOST_VISITS:.0e} visits, which is the limit.")
+            keys, hits = keys[hits > 0], hits[hits > 0]
+        merged, totals = self.keys, self.hits
+        place = merged.searchsorted(keys)
+        if not len(merged) or (merged.take(place, mode="clip") != keys).any():
+            merged = np.union1d(self.keys, keys)
+            totals = np.zeros(len(merged), dtype=np.int64)
+            totals[merged.searchsorted(self.keys)] = self.hits
+            place = merged.searchsorted(keys)
+        totals = totals + np.bincount(place, hits, len(merged)).astype(np.int64, copy=False)
+        return Counts(self.space, merged, totals, self.cost_sum, self.cost_visits)
+
+    def plus_costs(self, pair: Ints, costs: Floats, hits: Ints | int = 1) -> "Counts":
+        """These counts with some more observed costs. NaN stands for a cost that was not observed."""
+        seen = ~np.isnan(costs) * hits
+        size = self.space.n_pairs
+        return replace(
+            self,
+            cost_sum=self.cost_sum + sum_by(pair, np.nan_to_num(costs) * seen, size),
+            cost_visits=self.cost_visits + sum_by(pair, seen, size),
+        )
+
+    def scaled(self, factor: float | Floats) -> "Counts":
+        """Imagined counts with the same frequencies, for estimates of how much more data would do."""
+        return replace(self, hits=np.ceil(self.hits * factor).astype(np.int64))
+
+    @property
+    def pair(self) -> Ints:
+        return self.keys // self.space.n_states
+
+    @property
+    def target(self) -> Ints:
+        return self.keys % self.space.n_states
+
+    @cached_property
+    def visits(self) -> Floats:
+        """N(x,a)."""
+        return sum_by(self.pair, self.hits, self.space.n_pairs)
+
+    @property
+    def mean_costs(self) -> Floats:
+        """The mean observed cost of each pair, and NaN where none was observed."""
+        unknown = np.full(self.space.n_pairs, np.nan)
+        return np.divide(self.cost_sum, self.cost_visits, out=unknown, where=self.cost_visits > 0)
+
+    @cached_property
+    def frequencies(self) -> Kernel:
+        """P̂. An untried pair has no entry."""
+        return Kernel(self.space, self.pair, self.target, self.hits / self.visits[self.pair])
+
+    def rows(self) -> list[tuple[str, str, str, int]]:
+        moves = name_moves(self.space, self.pair, self.target)
+        return [(*move, hits) for move, hits in zip(moves, self.hits.tolist(), strict=True)]
+
+
+@dataclass(frozen=True)
+class Episodes:
+    """The steps of some whole episodes, in any order, with each step's episode counted from 0."""
+
+    size: int
+    episode: Ints
+    pair: Ints
+    target: Ints
+    cost: Floats
+
+    def head(self, size: int) -> "Episodes":
+        if size >= self.size:
+            return self
+        kept = self.episode < size
+        return Episodes(size, self.episode[kept], self.pair[kept], self.target[kept], self.cost[kept])

@@ -1,0 +1,51 @@
+"""The exact cost and risk of a policy on a known model."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from psrl_pyomo.mdp.chain import Chain
+from psrl_pyomo.mdp.policy import Policy
+from psrl_pyomo.mdp.task import Problem
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """A policy's expected cost, risk and length. If it may never end, cost and length are infinite."""
+
+    cost: float
+    risk: float
+    length: float
+    endless_states: tuple[str, ...] = ()
+
+    @property
+    def ends(self) -> bool:
+        return not self.endless_states
+
+
+class Evaluator:
+    """Evaluates many policies on one problem."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.chain = Chain(problem.known_dynamics, problem.task.start)
+        self.costs = problem.known_costs[self.chain.phases.choice_pair]
+        self._measures = np.stack([self.costs, self.chain.hazard, np.ones(len(self.costs))])
+
+    def __call__(self, policy: Policy) -> Evaluation:
+        phases = self.chain.phases
+        weights = phases.weights(policy)
+        cost, risk, length = (self._measures @ self.chain.occupation(weights)).tolist()
+        stuck = self.chain.classify(weights > 0).stuck
+        if stuck.any():
+            endless = phases.space.names(np.unique(phases.node_state[stuck]))
+            return Evaluation(math.inf, min(risk, 1.0), math.inf, tuple(endless))
+        return Evaluation(cost, min(risk, 1.0), length)
+
+    def randomised_states(self, policy: Policy) -> list[str]:
+        """The states at which the policy draws among several actions, leaving out rows that it never reaches."""
+        phases = self.chain.phases
+        used = phases.weights(policy) > 0
+        reach = self.chain.classify(used)
+        several = (np.bincount(phases.choice_node, used) > 1) & (reach.passing | reach.stuck)
+        return phases.space.names(np.unique(phases.node_state[several]))

@@ -1,0 +1,77 @@
+"""Sparse tables over (state, action, next state)."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from psrl_pyomo.errors import InputError
+from psrl_pyomo.mdp.space import Floats, Ints, Mask, Space, sum_by
+
+
+@dataclass(frozen=True, eq=False)
+class Kernel:
+    """Transition probabilities, as entries sorted by pair and then by next state."""
+
+    space: Space
+    pair: Ints
+    target: Ints
+    probability: Floats
+
+    @classmethod
+    def build(cls, space: Space, pair: Ints, target: Ints, probability: Floats) -> "Kernel":
+        """Sort the entries, add up repeated ones and drop zeros."""
+        kept = probability > 0
+        keys, place = np.unique((pair * space.n_states + target)[kept], return_inverse=True)
+        pairs, targets = np.divmod(keys, space.n_states)
+        return cls(space, pairs, targets, sum_by(place, probability[kept], len(keys)))
+
+    def expect(self, per_state: Floats | Mask) -> Floats:
+        """Σ_y P(x,a,y) f(y) for each pair."""
+        return sum_by(self.pair, self.probability * per_state[self.target], self.space.n_pairs)
+
+    @cached_property
+    def hazard(self) -> Floats:
+        """κ: the chance that each pair steps into an unsafe state."""
+        return self.expect(self.space.unsafe)
+
+    @cached_property
+    def moves(self) -> list[tuple[str, str, str]]:
+        return name_moves(self.space, self.pair, self.target)
+
+
+def name_moves(space: Space, pair: Ints, target: Ints) -> list[tuple[str, str, str]]:
+    pairs, states = space.pairs, space.states
+    return [(*pairs[z], states[y]) for z, y in zip(pair.tolist(), target.tolist(), strict=True)]
+
+
+@dataclass(frozen=True, eq=False)
+class Support:
+    """All that can happen at some pairs, on the user's word. Other pairs may lead anywhere."""
+
+    space: Space
+    pair: Ints
+    target: Ints
+
+    @classmethod
+    def build(cls, space: Space, moves: list[tuple[int, int]]) -> "Support":
+        entries = np.array(sorted(set(moves)), dtype=np.int64).reshape(-1, 2)
+        return cls(space, entries[:, 0], entries[:, 1])
+
+    @cached_property
+    def named(self) -> Mask:
+        """The pairs that the support restricts."""
+        return np.bincount(self.pair, minlength=self.space.n_pairs) > 0
+
+    @cached_property
+    def keys(self) -> Ints:
+        return self.pair * self.space.n_states + self.target
+
+    def require(self, pair: Ints, target: Ints) -> None:
+        """Refuse a move outside the support: it could empty a confidence set and 'prove' a risk of 0."""
+        if not len(self.pair):
+            return
+        outside = self.named[pair] & ~np.isin(pair * self.space.n_states + target, self.keys)
+        if outside.any():
+            move = name_moves(self.space, pair[outside], target[outside])[0]
+            raise InputError(f"the move {move} is outside `support`. Add it there, or take that pair out of `support`.")

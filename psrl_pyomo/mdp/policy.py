@@ -1,0 +1,102 @@
+"""The two-table policy."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from psrl_pyomo.errors import InputError
+from psrl_pyomo.mdp.space import Floats, Space
+
+Table = Mapping[str, Mapping[str, float]]
+
+
+def proportional(space: Space, weights: Floats, fallback: Floats) -> Floats:
+    """The table ∝ weights, with the fallback's row at each state that has no weight."""
+    totals = space.state_totals(weights)[space.pair_state]
+    return np.divide(weights, totals, out=fallback.copy(), where=totals > 0)
+
+
+def uniform_table(space: Space) -> Floats:
+    return 1.0 / space.action_count[space.pair_state]
+
+
+@dataclass(frozen=True, eq=False)
+class Policy:
+    """Action probabilities by pair: `before` until an unsafe state is first reached, `after` from then on."""
+
+    space: Space
+    before: Floats
+    after: Floats
+
+    @classmethod
+    def from_tables(cls, space: Space, before: Table, after: Table | None = None) -> "Policy":
+        """Build a policy from `{state: {action: probability}}`. With no `after`, `before` serves for both."""
+        if not isinstance(space, Space):
+            raise InputError("the first argument is the problem's `task.space`. Pass that.")
+        tables = []
+        for table in (before, before if after is None else after):
+            values = np.where(space.action_count[space.pair_state] == 1, 1.0, 0.0)
+            for state, row in table.items():
+                for action, probability in row.items():
+                    values[space.pair(str(state), str(action))] = probability
+            tables.append(values)
+        tables[0] = np.where(space.living[space.pair_state], tables[0], tables[1])
+        return cls(space, *tables).checked(space)
+
+    def checked(self, space: Space) -> "Policy":
+        """This policy, once it is seen to belong to `space` and to have a distribution at each state."""
+        if not self.space.matches(space):
+            raise InputError("the policy belongs to another problem: its states or actions differ.")
+        for name, table in (("before", self.before), ("after", self.after)):
+            if np.shape(table) != (space.n_pairs,):
+                raise InputError(f"the policy's `{name}` table needs one entry for each of the pairs.")
+            totals = space.state_totals(np.where(table >= 0, table, np.nan))
+            wrong = space.acting & ~(np.abs(totals - 1) <= 1e-9)
+            if wrong.any():
+                raise InputError(
+                    f"the policy's `{name}` row at state {space.names(wrong)[0]!r} is not a distribution. "
+                    "Give it probabilities that are not negative and sum to 1."
+                )
+        return self
+
+    def probabilities(self, state: str, *, after: bool = False) -> dict[str, float]:
+        """The actions played at a state, with their probabilities."""
+        first = self.space.first_pair[self.space.state(str(state))]
+        table = self.after if after else self.before
+        row = {action: float(table[first + i]) for i, action in enumerate(self.space.actions(str(state)))}
+        return {action: probability for action, probability in row.items() if probability > 0}
+
+    def randomised_states(self) -> list[str]:
+        """The states at which a table that can be used draws among several actions."""
+        space = self.space
+        several = space.state_totals(self.before > 0) > 1
+        if space.recoverable:
+            several |= space.state_totals(self.after > 0) > 1
+        return space.names(several)
+
+    def controller(self, seed: int | np.random.Generator | None = None) -> "Controller":
+        """Something to draw the actions of one episode from."""
+        return Controller(self, np.random.default_rng(seed))
+
+
+class Controller:
+    """Plays one policy through one episode, and changes table at the first unsafe state."""
+
+    def __init__(self, policy: Policy, random: np.random.Generator) -> None:
+        self._policy = policy
+        self._random = random
+        self._after = False
+
+    def act(self, state: str) -> str:
+        space = self._policy.space
+        self._after = self._after or bool(space.unsafe[space.state(str(state))])
+        row = self._policy.probabilities(state, after=self._after)
+        if not row:
+            raise InputError(f"state {state!r} ends the episode, so it has no action.")
+        draw = self._random.random() * sum(row.values())
+        for action, probability in row.items():
+            draw -= probability
+            if draw < 0:
+                return action
+        return action

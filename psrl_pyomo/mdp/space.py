@@ -1,0 +1,151 @@
+"""States and their actions: the names and numbering that everything else shares."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import chain
+
+import numpy as np
+from numpy.typing import NDArray
+
+from psrl_pyomo.errors import InputError, listing, suggestion
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Mask = NDArray[np.bool_]
+
+
+def sum_by(groups: Ints, values: NDArray, size: int) -> Floats:
+    """The sum of `values` within each of `size` groups."""
+    return np.bincount(groups, values, size).astype(np.float64, copy=False)
+
+
+def argmin_by(first: Ints, groups: Ints, values: Floats) -> Ints:
+    """The position of the least value in each run of `groups`; the runs begin at `first`."""
+    least = np.minimum.reduceat(values, first)
+    positions = np.where(values <= least[groups], np.arange(len(values)), len(values))
+    return np.minimum.reduceat(positions, first)
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """The states, and the (state, action) pairs numbered state by state."""
+
+    states: tuple[str, ...]
+    goal: Mask
+    unsafe: Mask
+    pair_state: Ints
+    pair_action: tuple[str, ...]
+
+    @classmethod
+    def build(
+        cls,
+        states: Sequence[str],
+        actions: Mapping[str, Sequence[str]],
+        goal: Collection[str],
+        unsafe: Collection[str],
+    ) -> "Space":
+        goals, hazards = set(goal), set(unsafe)
+        if len(set(states)) < len(states):
+            raise InputError("a state is listed twice. Give each state one name of its own.")
+        if both := goals & hazards:
+            raise InputError(f"state {listing(sorted(both))} is listed as both goal and unsafe. Keep it in one list.")
+        if unknown := (goals | hazards | set(actions)) - set(states):
+            raise InputError(f"unknown state {listing(sorted(unknown))}. Add it to the states.")
+        offered = [() if state in goals else actions.get(state, ()) for state in states]
+        for state, names in zip(states, offered, strict=True):
+            if not names and state not in goals and state not in hazards:
+                raise InputError(
+                    f"living state {state!r} has no action. Give it one, or list it as goal or unsafe."
+                    + suggestion(state, (other for other in states if other != state))
+                )
+            if len(names) > 1 and len(set(names)) < len(names):
+                raise InputError(f"state {state!r} lists an action twice. List each once.")
+        return cls(
+            states=tuple(states),
+            goal=np.array([state in goals for state in states], dtype=bool),
+            unsafe=np.array([state in hazards for state in states], dtype=bool),
+            pair_state=np.repeat(np.arange(len(states)), [len(names) for names in offered]),
+            pair_action=tuple(chain.from_iterable(offered)),
+        )
+
+    @cached_property
+    def n_states(self) -> int:
+        return len(self.states)
+
+    @cached_property
+    def n_pairs(self) -> int:
+        return len(self.pair_action)
+
+    @cached_property
+    def action_count(self) -> Ints:
+        return np.bincount(self.pair_state, minlength=self.n_states)
+
+    @cached_property
+    def first_pair(self) -> Ints:
+        """State x owns the pairs first_pair[x] up to first_pair[x + 1]."""
+        return np.concatenate([[0], np.cumsum(self.action_count)])
+
+    @cached_property
+    def living(self) -> Mask:
+        return ~(self.goal | self.unsafe)
+
+    @cached_property
+    def acting(self) -> Mask:
+        """Living states, and unsafe states that can be recovered from."""
+        return self.action_count > 0
+
+    @cached_property
+    def recoverable(self) -> bool:
+        return bool((self.acting & self.unsafe).any())
+
+    @cached_property
+    def living_pairs(self) -> Ints:
+        return np.flatnonzero(self.living[self.pair_state])
+
+    @cached_property
+    def pairs(self) -> list[tuple[str, str]]:
+        return list(zip(self.names(self.pair_state), self.pair_action, strict=True))
+
+    @cached_property
+    def state_index(self) -> dict[str, int]:
+        return {state: index for index, state in enumerate(self.states)}
+
+    @cached_property
+    def pair_index(self) -> dict[tuple[str, str], int]:
+        return {pair: index for index, pair in enumerate(self.pairs)}
+
+    def names(self, states: Ints | Mask) -> list[str]:
+        numbers = np.flatnonzero(states) if states.dtype == bool else states
+        return [self.states[number] for number in numbers.tolist()]
+
+    def actions(self, state: str) -> tuple[str, ...]:
+        number = self.state(state)
+        return self.pair_action[self.first_pair[number] : self.first_pair[number + 1]]
+
+    def state(self, name: str) -> int:
+        """The number of a state, or an error that names the nearest one."""
+        if name not in self.state_index:
+            raise InputError(
+                f"unknown state {name!r}. Correct it, or declare it in the problem." + suggestion(name, self.states)
+            )
+        return self.state_index[name]
+
+    def pair(self, state: str, action: str) -> int:
+        """The number of a pair, or an error that lists the state's actions."""
+        if (state, action) not in self.pair_index:
+            offered = self.actions(state)
+            cure = f"Use one of {listing(offered)}." if offered else "It ends the episode, so drop the row."
+            raise InputError(f"state {state!r} has no action {action!r}. {cure}")
+        return self.pair_index[state, action]
+
+    def state_totals(self, per_pair: NDArray) -> Floats:
+        return sum_by(self.pair_state, per_pair, self.n_states)
+
+    def matches(self, other: "Space") -> bool:
+        return self is other or (
+            self.states == other.states
+            and self.pairs == other.pairs
+            and np.array_equal(self.goal, other.goal)
+            and np.array_equal(self.unsafe, other.unsafe)
+        )

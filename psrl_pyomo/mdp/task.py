@@ -1,0 +1,101 @@
+"""A task is what a learner may know. A problem adds the true dynamics, if anyone has them."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from psrl_pyomo.errors import InputError
+from psrl_pyomo.mdp.kernel import Kernel, Support
+from psrl_pyomo.mdp.policy import Policy
+from psrl_pyomo.mdp.space import Floats, Space
+
+
+@dataclass(frozen=True)
+class SafeActions:
+    """The recipe of the paper's safe baseline."""
+
+    actions: Mapping[str, str]
+    proxy: tuple[str, ...] | None = None
+    one_step_risk: float = 0.0
+    mixing: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """States, actions, costs, the risk limit and the baseline. It holds no transition probability."""
+
+    name: str
+    space: Space
+    start: Floats
+    p: float
+    support: Support
+    costs: Floats | None = None
+    t_max: float | None = None
+    delta: float = 0.01
+    eta: float = 0.1
+    baseline: Policy | None = None
+    baseline_risk: float | None = None
+    safe_actions: SafeActions | None = None
+    states_from_log: bool = False
+
+    def __post_init__(self) -> None:
+        space = self.space
+        if not 0 <= self.p <= 1:
+            raise InputError(f"p is {self.p}. It is a probability: give a number from 0 to 1.")
+        if not 0 < self.delta < 1:
+            raise InputError(f"delta is {self.delta}. Give a number between 0 and 1, such as 0.01.")
+        if self.t_max is not None and not 1 <= self.t_max < math.inf:
+            raise InputError(f"t_max is {self.t_max}. It bounds the mean episode length: give 1 or more.")
+        if not 0 < self.eta < math.inf:
+            raise InputError(f"eta is {self.eta}. Give a positive number, such as 0.1.")
+        if self.baseline_risk is not None and not 0 <= self.baseline_risk <= 1:
+            raise InputError(f"baseline_risk is {self.baseline_risk}. Give a number from 0 to 1.")
+        if not (self.start >= 0).all() or not abs(self.start.sum() - 1) <= 1e-9:
+            raise InputError(f"the start probabilities sum to {self.start.sum():.9g}. Make them sum to 1.")
+        if ended := space.names((self.start > 0) & ~space.living):
+            raise InputError(f"start state {ended[0]!r} is goal or unsafe. Start in a living state.")
+        if self.costs is not None and not np.isfinite(self.costs).all():
+            pair = space.pairs[int(np.argmin(np.isfinite(self.costs)))]
+            raise InputError(f"the cost of {pair} is not finite. Give a number.")
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A task, with its true dynamics or an environment to learn against where there is one."""
+
+    task: Task
+    dynamics: Kernel | None = None
+    environment: Mapping[str, Any] | None = None
+    grid: tuple[str, ...] | None = None
+    source: str = "the problem"
+    vouched_p: float | None = None  # The p that the baseline was given for, if p has been changed since.
+
+    def with_p(self, p: float | None) -> "Problem":
+        """The same problem, baseline included, under another risk limit."""
+        if p is None:
+            return self
+        vouched = self.task.p if self.vouched_p is None else self.vouched_p
+        return replace(self, task=replace(self.task, p=float(p)), vouched_p=vouched)
+
+    def with_baseline(self, baseline: Policy, risk: float | None = None) -> "Problem":
+        """The same problem with another baseline. What was said of the old one's risk is dropped."""
+        checked = baseline.checked(self.task.space)
+        task = replace(self.task, baseline=checked, baseline_risk=risk, safe_actions=None)
+        return replace(self, task=task, vouched_p=None)
+
+    @property
+    def known_dynamics(self) -> Kernel:
+        if self.dynamics is None:
+            raise InputError(
+                f"{self.source} has no `transitions`, and this needs the true model. "
+                "Add them, or work from a log with `plan` and `certify`."
+            )
+        return self.dynamics
+
+    @property
+    def known_costs(self) -> Floats:
+        """The costs of a known model, where an absent cost is 0."""
+        return np.zeros(self.task.space.n_pairs) if self.task.costs is None else self.task.costs
