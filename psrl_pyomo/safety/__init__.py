@@ -1,0 +1,1 @@
+"""Intervals, worst-case risk and certificates. No Pyomo and no solver."""

@@ -1,0 +1,111 @@
+"""Confidence sequences for the transitions of the living pairs.
+
+The outcomes of a pair are the living states, "unsafe" and "goal", numbered in that order. With k hits in
+n visits and M (pair, outcome) entries in all, an entry's interval is
+
+    { θ :  θ^k (1 − θ)^(n − k)  ≥  (δ / M) · B(k + ½, n − k + ½) / B(½, ½) }.
+
+By Ville's inequality, all of them hold at all sample sizes at once with probability at least 1 − δ.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import betaln, xlog1py, xlogy
+
+from psrl_pyomo.errors import InputError
+from psrl_pyomo.mdp.counts import Counts
+from psrl_pyomo.mdp.space import Floats, Ints, Space, sum_by
+from psrl_pyomo.mdp.task import Task
+
+CONSTRUCTION = "beta-binomial-mixture"
+EPS = float(np.finfo(np.float64).eps)
+
+
+@dataclass(frozen=True)
+class Intervals:
+    """Limits for the listed entries, sorted by row. A row is a living pair, in the order of the space."""
+
+    space: Space
+    row: Ints
+    outcome: Ints
+    lower: Floats
+    upper: Floats
+    unseen: Floats  # By row: the upper limit of each outcome that is not listed. Its lower limit is 0.
+    row_state: Ints  # By row: the outcome number of its own state.
+    n_living: int
+
+
+def outcome_numbers(space: Space) -> Ints:
+    n_living = int(space.living.sum())
+    return np.where(space.living, np.cumsum(space.living) - 1, n_living + space.goal)
+
+
+def confidence_intervals(task: Task, counts: Counts) -> Intervals:
+    space, support = task.space, task.support
+    if not counts.space.matches(space):
+        raise InputError("the counts belong to another problem: their states or actions differ.")
+    support.require(counts.pair, counts.target)
+    n_living = int(space.living.sum())
+    width, outcome_of = n_living + 2, outcome_numbers(space)
+
+    # List what was seen and what the support names. Everything else shares the row's `unseen` limit.
+    pair = np.concatenate([counts.pair, support.pair])
+    target = np.concatenate([counts.target, support.target])
+    hits = np.concatenate([counts.hits, np.zeros(len(support.pair))])
+    living = space.living[space.pair_state[pair]]
+    keys = space.living_pairs.searchsorted(pair[living]) * width + outcome_of[target[living]]
+    keys, place = np.unique(keys, return_inverse=True)
+    row, outcome = np.divmod(keys, width)
+    hits = sum_by(place, hits[living], len(keys))
+
+    # M comes from the declarations alone: in a row with a support, the listed entries are that support.
+    restricted = support.named[space.living_pairs]
+    entries = int(restricted[row].sum()) + int((~restricted).sum()) * width
+    visits = counts.visits[space.living_pairs]
+    lower, upper = limits(
+        np.concatenate([hits, np.zeros(len(visits))]),
+        np.concatenate([visits[row], visits]),
+        float(np.log(task.delta) - np.log(entries)),
+    )
+    listed = len(row)
+    unseen = np.where(restricted, 0.0, upper[listed:])
+    row_state = outcome_of[space.pair_state[space.living_pairs]]
+    upper = np.maximum(upper[:listed], unseen[row])
+    return Intervals(space, row, outcome, lower[:listed], upper, unseen, row_state, n_living)
+
+
+def limits(hits: Floats, visits: Floats, log_level: float) -> tuple[Floats, Floats]:
+    """Each interval's ends, rounded outwards, for the error probability exp(log_level)."""
+    both = _log_lower_limit(np.concatenate([hits, visits - hits]), np.tile(visits, 2), log_level)
+    lower = np.exp(both[: len(hits)]) * (1 - 8 * EPS)
+    upper = -np.expm1(both[len(hits) :]) * (1 + 8 * EPS)
+    return np.where(lower < 1e-300, 0.0, lower), np.minimum(upper, 1.0)
+
+
+def _log_lower_limit(hits: Floats, visits: Floats, log_level: float) -> Floats:
+    """log θ for a θ that is seen to lie below the interval, or −∞."""
+    result = np.full(len(hits), -np.inf)
+    k, n = hits[hits > 0], visits[hits > 0]
+    # Far more than the rounding of betaln and of the likelihood, whose terms are at most about n log n.
+    margin = 1e-9 + 64 * EPS * (n * np.log(n + 2) - log_level)
+    floor = log_level + betaln(k + 0.5, n - k + 0.5) - np.log(np.pi) - margin
+
+    def likelihood(log_theta: Floats) -> Floats:
+        return k * log_theta + xlogy(n - k, -np.expm1(log_theta))
+
+    with np.errstate(all="ignore"):
+        # Newton's method on a concave function, started outside the interval, stays outside.
+        aim = floor - margin
+        drop = xlogy(k, k / n) + xlog1py(n - k, -k / n) - aim
+        ratio = np.fmax(np.log1p(-np.sqrt(2 * drop / k)), -1 - drop / k)
+        log_theta = np.maximum(np.log(k / n) + ratio, aim / k)
+        for _ in range(60):
+            shortfall = aim - likelihood(log_theta)
+            if not (shortfall > margin).any():
+                break
+            log_theta += shortfall / (k - (n - k) / np.expm1(-log_theta))
+        # Only this test is trusted, not the search above.
+        outside = (likelihood(log_theta) < floor) & (log_theta < np.log(k / n))
+    result[hits > 0] = np.where(outside, log_theta, -np.inf)
+    return result
