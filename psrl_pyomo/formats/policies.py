@@ -1,0 +1,101 @@
+"""Policy files: JSON, or a CSV table for a controller."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from psrl_pyomo.errors import InputError, listing
+from psrl_pyomo.formats.documents import Schema, read_document, validate
+from psrl_pyomo.formats.numbers import as_distributions
+from psrl_pyomo.formats.rows import Rows, csv_rows, table_rows
+from psrl_pyomo.formats.storage import FORMAT, refuse_existing, write_csv, write_json
+from psrl_pyomo.formats.text import PathLike, located
+from psrl_pyomo.mdp.policy import Policy
+from psrl_pyomo.mdp.space import Floats, Space
+
+PAIR = ("state", "action")
+
+
+class PolicySchema(Schema):
+    format: Any = FORMAT
+    before: Any
+    after: Any = None
+    episodes: int | None = None  # On the lines of policies.jsonl.
+
+
+def _is_csv(path: PathLike) -> bool:
+    return bool({".csv", ".tsv", ".txt"} & set(Path(str(path).lower()).suffixes))
+
+
+def _table(space: Space, rows: Rows, source: str) -> Floats:
+    """The table by pair, with NaN at each state that the rows leave out."""
+    pairs = rows.pairs(space)
+    rows.refuse_repeats(pairs)
+    states = space.pair_state[pairs]
+    table = np.where(np.isin(space.pair_state, states), 0.0, np.nan)
+    table[pairs] = as_distributions(
+        states, rows.numbers, space.n_states, lambda state: f"state {space.states[state]!r}", source
+    )
+    return table
+
+
+def policy_from_rows(space: Space, before: Rows, after: Rows | None, source: str) -> Policy:
+    """A state that one table leaves out takes its row from the other. A lone action needs no row."""
+    first = _table(space, before, source)
+    second = first if after is None else _table(space, after, source)
+    second = np.where(np.isnan(second), first, second)
+    first = np.where(space.living[space.pair_state], first, second)
+    lone = space.action_count[space.pair_state] == 1
+    first, second = np.where(lone, 1.0, first), np.where(lone, 1.0, second)
+    if np.isnan(first).any():
+        missing = space.names(np.unique(space.pair_state[np.isnan(first)]))
+        raise InputError(f"no row for state {listing(missing)}. A policy must cover every state with actions.")
+    return Policy(space, first, second)
+
+
+def policy_from_document(space: Space, document: Mapping[str, Any], source: str) -> Policy:
+    tables = validate(PolicySchema, document)
+    before = table_rows("before", tables.before, PAIR, "probability", None)
+    after = None if tables.after is None else table_rows("after", tables.after, PAIR, "probability", None)
+    return policy_from_rows(space, before, after, source)
+
+
+def read_policy(path: PathLike, space: Space) -> Policy:
+    with located(path):
+        if not _is_csv(path):
+            return policy_from_document(space, read_document(path), str(path))
+        rows = csv_rows(Path(path), PAIR, "probability", optional=["table"])
+        tables = [name.casefold() for name in rows.names.pop("table", ["before"] * len(rows.numbers))]
+        for row, name in enumerate(tables):
+            if name not in ("before", "after"):
+                raise InputError(f"{rows.where(row)}: the table is {name!r}. Write `before` or `after`.")
+        before = rows.select([row for row, name in enumerate(tables) if name == "before"])
+        after = rows.select([row for row, name in enumerate(tables) if name == "after"])
+        return policy_from_rows(space, before, after, str(path))
+
+
+def pair_rows(space: Space, values: Floats) -> list[list[Any]]:
+    """Rows `[state, action, value]` for the values that are not 0."""
+    return [[*pair, value] for pair, value in zip(space.pairs, values.tolist(), strict=True) if value]
+
+
+def policy_document(policy: Policy) -> dict[str, Any]:
+    space = policy.space
+    return {
+        "format": FORMAT,
+        "before": pair_rows(space, policy.before),
+        "after": pair_rows(space, policy.after),
+    }
+
+
+def save_policy(policy: Policy, path: PathLike, *, overwrite: bool = False) -> None:
+    """Write a policy as JSON, or as a CSV table if the path ends in `.csv`. Nothing is rounded."""
+    refuse_existing(path, overwrite=overwrite)
+    document = policy_document(policy)
+    if _is_csv(path):
+        rows = [[table, *row] for table in ("before", "after") for row in document[table]]
+        write_csv(path, ["table", *PAIR, "probability"], rows)
+    else:
+        write_json(path, document)

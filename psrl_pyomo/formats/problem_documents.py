@@ -1,0 +1,73 @@
+"""Writing a problem so that it reads back the same, down to the numbering of its states."""
+
+from typing import Any
+
+import numpy as np
+
+from psrl_pyomo.formats.policies import pair_rows, policy_document
+from psrl_pyomo.formats.storage import FORMAT, refuse_existing, write_json
+from psrl_pyomo.formats.text import PathLike
+from psrl_pyomo.mdp.kernel import name_moves
+from psrl_pyomo.mdp.task import Problem, Task
+
+
+def structure_document(task: Task) -> dict[str, Any]:
+    """What the safety claim depends on: states, actions, start, support, p and δ."""
+    space, support = task.space, task.support
+    document: dict[str, Any] = {
+        "format": FORMAT,
+        "name": task.name,
+        "states": list(space.states),
+        "start": dict(zip(space.names(task.start > 0), task.start[task.start > 0].tolist(), strict=True)),
+        "goal": space.names(space.goal),
+        "unsafe": space.names(space.unsafe),
+        "p": task.p,
+        "delta": task.delta,
+        "actions": {state: list(space.actions(state)) for state in space.names(space.acting)},
+    }
+    if len(support.pair):
+        document["support"] = [list(move) for move in name_moves(space, support.pair, support.target)]
+    if task.states_from_log:
+        document["states_from_log"] = True
+    return document
+
+
+def problem_document(problem: Problem) -> dict[str, Any]:
+    task, kernel = problem.task, problem.dynamics
+    document = structure_document(task) | {
+        "t_max": task.t_max,
+        "eta": task.eta,
+        "baseline_risk": task.baseline_risk,
+        "environment": problem.environment,
+        "grid": problem.grid and list(problem.grid),
+        "costs": None if task.costs is None else pair_rows(task.space, task.costs),
+        **_baseline_keys(task),
+    }
+    if kernel is not None:
+        rows = zip(kernel.moves, kernel.probability.tolist(), strict=True)
+        document["transitions"] = [[*move, probability] for move, probability in rows]
+    return {key: value for key, value in document.items() if value is not None}
+
+
+def _baseline_keys(task: Task) -> dict[str, Any]:
+    baseline, recipe = task.baseline, task.safe_actions
+    if baseline is None:
+        return {}
+    # A recipe that p has since been lowered past no longer builds, but its table still stands.
+    if recipe is not None and recipe.mixing is not None and task.t_max is not None:
+        kept = recipe.mixing * (1 - recipe.one_step_risk) >= 1 - task.p / task.t_max - 1e-13
+        if kept:
+            return {
+                "safe_actions": dict(recipe.actions),
+                "proxy": None if recipe.proxy is None else list(recipe.proxy),
+                "safe_action_risk": recipe.one_step_risk,
+                "mixing": recipe.mixing,
+            }
+    tables = policy_document(baseline)
+    return {"baseline": tables["before"] if np.array_equal(baseline.before, baseline.after) else tables}
+
+
+def save_problem(problem: Problem, path: PathLike, *, overwrite: bool = False) -> None:
+    """Write a problem as JSON, gzipped if the path ends in `.gz`."""
+    refuse_existing(path, overwrite=overwrite)
+    write_json(path, problem_document(problem))

@@ -1,0 +1,70 @@
+"""The keys of a problem file."""
+
+import re
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, Field
+
+from psrl_pyomo.formats.documents import Schema
+from psrl_pyomo.formats.names import as_name
+from psrl_pyomo.formats.numbers import parse_number
+from psrl_pyomo.formats.storage import FORMAT
+
+# States that stand for steps of an environment: an unsafe move that lands at x goes through FELL + x.
+FELL, GO_ON = "unsafe@", "continue"
+FELL_FOR_GOOD, ENDED = FELL + "end", "end"
+
+Name = Annotated[str, BeforeValidator(as_name)]
+Label = Annotated[str, BeforeValidator(lambda text: " ".join(re.sub(r"[\x00-\x1f]", " ", str(text or "")).split()))]
+Number = Annotated[float, BeforeValidator(lambda value: parse_number(value))]
+
+
+class TransitionRule(Schema):
+    """Matches the steps of an environment that agree with every key given."""
+
+    state: Name | None = None
+    action: Name | None = None
+    next_state: Name | None = None
+    reward: Number | None = None
+
+
+def _rule(value: Any) -> Any:
+    if isinstance(value, list | tuple) and len(value) == 3:
+        return dict(zip(("state", "action", "next_state"), value, strict=True))
+    return value
+
+
+class EnvironmentSchema(Schema):
+    id: str
+    args: dict[str, Any] = Field(default_factory=dict)
+    unsafe_transitions: list[Annotated[TransitionRule, BeforeValidator(_rule)]] = Field(default_factory=list)
+    action_names: list[Name] | None = None
+
+
+class ProblemSchema(Schema):
+    """Tables are `Any` here: `rows.py` reads them faster, and can name the row at fault."""
+
+    format: Any = FORMAT
+    name: Label = ""
+    states: list[Name] | None = None
+    start: Any
+    goal: list[Name]
+    unsafe: list[Name]
+    p: Number
+    transitions: Any = None
+    actions: dict[Name, list[Name]] | None = None
+    costs: Any = None
+    t_max: Number | None = None
+    delta: Number = 0.01
+    eta: Number = 0.1
+    baseline: Any = None
+    safe_actions: dict[Name, Name] | None = None
+    proxy: list[Name] | None = None
+    safe_action_risk: Number | None = None
+    mixing: Number | None = None
+    baseline_risk: Number | None = None
+    environment: EnvironmentSchema | None = None
+    support: Any = None
+    grid: list[str] | None = None
+    states_from_log: bool = False
+    notes: list[str] = Field(default_factory=list)

@@ -1,0 +1,84 @@
+"""Working out a problem's states and actions from its keys, and catching slips in their names."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from psrl_pyomo.errors import InputError, log
+from psrl_pyomo.formats.names import Vocabulary, as_name, folded, lookalike, undeclared_spellings
+from psrl_pyomo.formats.policies import PAIR
+from psrl_pyomo.formats.problem_schema import FELL, FELL_FOR_GOOD, GO_ON, ProblemSchema
+from psrl_pyomo.formats.rows import Rows, table_rows
+from psrl_pyomo.formats.text import located
+from psrl_pyomo.mdp.space import Space
+
+MOVE = (*PAIR, "next_state")
+MOST_STATES = 2_000_000
+
+
+def start_names(start: Any) -> list[str]:
+    with located("`start`"):
+        return [as_name(state) for state in (start if isinstance(start, Mapping) else [start])]
+
+
+def transition_rows(keys: ProblemSchema, source: str, folder: Path | None) -> Rows:
+    moves = table_rows("transitions", keys.transitions, MOVE, "probability", folder)
+    if moves.from_csv:
+        offered = keys.actions or {}
+        states = Vocabulary([*start_names(keys.start), *keys.goal, *keys.unsafe, *(keys.states or offered)])
+        actions = Vocabulary(action for names in offered.values() for action in names)
+        names = dict(moves.names)
+        for headings, declared in ((("state", "next_state"), states), (("action",), actions)):
+            spelling = undeclared_spellings([set(names[heading]) for heading in headings], declared)
+            names.update({heading: [spelling[name] for name in names[heading]] for heading in headings})
+        moves = replace(moves, names=names)
+    goals = set(keys.goal)
+    if not goals.isdisjoint(moves.names["state"]):
+        log.warning(f"{source}: a goal ends the episode, so the transitions out of goal states are ignored.")
+        moves = moves.select([row for row, state in enumerate(moves.names["state"]) if state not in goals])
+    return moves
+
+
+def declare_unsafe_moves(keys: ProblemSchema) -> None:
+    """With no model, an environment's marked steps need states to pass through, unless some are declared."""
+    marked = keys.environment is not None and keys.environment.unsafe_transitions
+    if marked and keys.actions is not None and not any(state.startswith(FELL) for state in keys.unsafe):
+        added = [FELL + "any", FELL_FOR_GOOD]
+        keys.unsafe += added
+        keys.actions[added[0]] = [GO_ON]
+        keys.states = keys.states and keys.states + added
+
+
+def declared_space(keys: ProblemSchema, moves: Rows | None) -> Space:
+    for key in ("states", "goal", "unsafe", "proxy"):
+        if twice := [name for name, times in Counter(getattr(keys, key) or ()).items() if times > 1]:
+            raise InputError(f"state {twice[0]!r} is listed twice in `{key}`. List it once.")
+    actions = keys.actions or {}
+    mentioned = dict.fromkeys(actions)
+    if moves is not None:
+        if keys.actions is None:
+            for state, action in dict.fromkeys(zip(moves.names["state"], moves.names["action"], strict=True)):
+                actions.setdefault(state, []).append(action)
+        mentioned = dict.fromkeys([*actions, *moves.names["next_state"]])
+    if keys.states is None:
+        _refuse_misspelt_unsafe(keys, mentioned, moves is not None)
+    states = keys.states or list({**mentioned, **dict.fromkeys([*keys.unsafe, *keys.goal])})
+    if len(states) > MOST_STATES:
+        raise InputError(f"{len(states):,} states is over the limit of {MOST_STATES:,}. Merge some.")
+    space, hazards = Space.build(states, actions, keys.goal, keys.unsafe), set(map(folded, keys.unsafe))
+    if twins := [state for state in space.names(~space.unsafe) if folded(state) in hazards]:
+        log.warning(f"state {twins[0]!r} is NOT unsafe, though its name is all but that of an unsafe state.")
+    return space
+
+
+def _refuse_misspelt_unsafe(keys: ProblemSchema, mentioned: Mapping[str, None], has_model: bool) -> None:
+    """A slip in an unsafe state's name would leave the real one living, and every policy 'safe'."""
+    ended = {*keys.goal, *keys.unsafe}
+    for name in [name for name in keys.unsafe if name not in mentioned][:20]:
+        if twin := lookalike(name, (state for state in mentioned if state not in ended), typos=has_model):
+            raise InputError(
+                f"unsafe state {name!r} appears nowhere else. Did you mean {twin!r}? "
+                "Correct it, or list every state under `states`."
+            )

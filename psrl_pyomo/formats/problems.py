@@ -1,0 +1,155 @@
+"""Reading a problem from a file, a shipped name or a document."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from psrl_pyomo.errors import InputError, log, suggestion
+from psrl_pyomo.formats.documents import read_document, validate
+from psrl_pyomo.formats.numbers import as_distributions, parse_number
+from psrl_pyomo.formats.policies import PAIR, policy_from_document, policy_from_rows
+from psrl_pyomo.formats.problem_schema import ProblemSchema
+from psrl_pyomo.formats.problem_states import MOVE, declare_unsafe_moves, declared_space, start_names, transition_rows
+from psrl_pyomo.formats.rows import Rows, table_rows
+from psrl_pyomo.formats.text import PathLike, located
+from psrl_pyomo.mdp.baseline import with_safe_baseline
+from psrl_pyomo.mdp.graphs import reachable
+from psrl_pyomo.mdp.kernel import Kernel, Support
+from psrl_pyomo.mdp.space import Floats, Space
+from psrl_pyomo.mdp.task import Problem, SafeActions, Task
+
+SHIPPED = Path(__file__).parent.parent / "data" / "problems"
+ProblemLike = Problem | PathLike | Mapping[str, Any]
+
+
+def shipped_problems() -> list[str]:
+    return sorted(path.stem for path in SHIPPED.glob("*.json"))
+
+
+def load_problem(source: ProblemLike) -> Problem:
+    """A problem from a JSON or TOML file, the name of a shipped problem, or a dict with a file's keys."""
+    if isinstance(source, Problem):
+        return source
+    if isinstance(source, Mapping):
+        return problem_from_document(source, "the problem", Path())
+    if not isinstance(source, str | Path):
+        raise InputError(f"expected a problem, a path or a dict, not a {type(source).__name__}.")
+    path = Path(source)
+    if not path.is_file() and str(source) in shipped_problems():
+        path = SHIPPED / f"{source}.json"
+    elif not path.exists():
+        raise InputError(
+            f"{source}: no such file. Give a path, or one of the shipped problems: "
+            f"{', '.join(shipped_problems())}.{suggestion(str(source), shipped_problems())}"
+        )
+    document = {"name": path.name.split(".")[0] or "problem", **read_document(path)}
+    return problem_from_document(document, str(source), path.parent)
+
+
+def problem_from_document(document: Mapping[str, Any], source: str, folder: Path | None) -> Problem:
+    with located(source):
+        keys = validate(ProblemSchema, document)
+        moves = None
+        if keys.transitions is not None:
+            moves = transition_rows(keys, source, folder)
+        elif keys.actions is None:
+            raise InputError("neither `transitions` nor `actions` is given. Add one of them.")
+        else:
+            declare_unsafe_moves(keys)
+        space = declared_space(keys, moves)
+        task = Task(
+            name=keys.name or "problem",
+            space=space,
+            start=_start(space, keys.start, source),
+            p=keys.p,
+            support=_support(space, keys.support, folder),
+            costs=None if keys.costs is None else _costs(space, keys.costs, folder),
+            t_max=keys.t_max,
+            delta=keys.delta,
+            eta=keys.eta,
+            baseline_risk=keys.baseline_risk,
+            states_from_log=keys.states_from_log,
+        )
+        return Problem(
+            task=_with_baseline(task, keys, source, folder),
+            dynamics=None if moves is None else _dynamics(task, moves, source),
+            environment=None if keys.environment is None else keys.environment.model_dump(exclude_none=True),
+            grid=None if keys.grid is None else tuple(keys.grid),
+            source=source,
+        )
+
+
+def _start(space: Space, start: Any, source: str) -> Floats:
+    names = start_names(start)
+    with located("`start`"):
+        if len(set(names)) < len(names):
+            raise InputError("a state is listed twice. List each once.")
+        shares = [parse_number(share) for share in start.values()] if isinstance(start, Mapping) else [1.0]
+        vector = np.zeros(space.n_states)
+        vector[[space.state(name) for name in names]] = as_distributions(
+            np.zeros(len(names), dtype=np.int64), np.array(shares), 1, lambda _: "the start", source
+        )
+    return vector
+
+
+def _support(space: Space, value: Any, folder: Path | None) -> Support:
+    rows = table_rows("support", [] if value is None else value, MOVE, None, folder)
+    return Support.build(space, list(zip(rows.pairs(space).tolist(), rows.targets(space).tolist(), strict=True)))
+
+
+def _costs(space: Space, value: Any, folder: Path | None) -> Floats:
+    rows = table_rows("costs", value, PAIR, "cost", folder)
+    if not (goals := set(space.names(space.goal))).isdisjoint(rows.names["state"]):
+        # A cost of 0 at a goal comes with absorbing tables, and says nothing. Any other is an error below.
+        cells = enumerate(zip(rows.names["state"], rows.numbers, strict=True))
+        rows = rows.select([row for row, (state, cost) in cells if cost or state not in goals])
+    pairs = rows.pairs(space)
+    rows.refuse_repeats(pairs)
+    costs = np.zeros(space.n_pairs)
+    costs[pairs] = rows.numbers
+    return costs
+
+
+def _dynamics(task: Task, moves: Rows, source: str) -> Kernel:
+    space = task.space
+    pairs, targets = moves.pairs(space), moves.targets(space)
+    moves.refuse_repeats(pairs * space.n_states + targets)
+
+    def describe(pair: int) -> str:
+        state, action = space.pairs[pair]
+        first = f" ({moves.where(int(np.argmax(pairs == pair)))})" if pair in pairs else ""
+        return f"state {state!r}, action {action!r}{first}"
+
+    if len(absent := np.flatnonzero(np.bincount(pairs, minlength=space.n_pairs) == 0)):
+        raise InputError(f"{describe(int(absent[0]))} has no transitions. Add them, or drop the action.")
+    probabilities = as_distributions(pairs, moves.numbers, space.n_pairs, describe, source)
+    kernel = Kernel.build(space, pairs, targets, probabilities)
+    task.support.require(kernel.pair, kernel.target)
+    if not reachable(space.pair_state[kernel.pair], kernel.target, task.start > 0)[space.unsafe].any():
+        log.warning(
+            f"{source}: no unsafe state can be reached, so every policy has risk 0. Check the names in "
+            "`unsafe`. If the hazard is a move and not a place, mark the transition as unsafe."
+        )
+    return kernel
+
+
+def _with_baseline(task: Task, keys: ProblemSchema, source: str, folder: Path | None) -> Task:
+    recipe = [key for key in ("safe_actions", "proxy", "safe_action_risk", "mixing") if getattr(keys, key) is not None]
+    if keys.baseline is not None and recipe:
+        raise InputError(f"both `baseline` and `{recipe[0]}` are given. Keep one way to state the baseline.")
+    if isinstance(keys.baseline, Mapping):
+        with located("`baseline`"):
+            return replace(task, baseline=policy_from_document(task.space, keys.baseline, source))
+    if keys.baseline is not None:
+        rows = table_rows("baseline", keys.baseline, PAIR, "probability", folder)
+        with located("`baseline`"):
+            return replace(task, baseline=policy_from_rows(task.space, rows, None, source))
+    if not recipe:
+        return task
+    proxy = None if keys.proxy is None else tuple(keys.proxy)
+    with located(f"`{recipe[0]}`"):
+        actions = SafeActions(keys.safe_actions or {}, proxy, keys.safe_action_risk or 0.0, keys.mixing)
+        return with_safe_baseline(task, actions)
