@@ -1,0 +1,1 @@
+"""The three Pyomo AbstractModels, their DataPortals, and export."""

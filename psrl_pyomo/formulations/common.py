@@ -1,0 +1,107 @@
+"""The sets, variables and expressions that all three models share.
+
+Sets are `UPPER_CASE`; parameters, variables and expressions are `lower_case`. The names x and y stand for
+states, and a for an action.
+"""
+
+from collections.abc import Iterable
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.core.expr import LinearExpression, MonomialTermExpression
+
+Model = Any  # An AbstractModel or its instance. Pyomo adds their components at run time.
+Expr = Any
+
+
+def add_task(model: Model) -> None:
+    model.LIVING = pyo.Set(doc="H")
+    model.UNSAFE = pyo.Set(doc="U")
+    model.AFTER_STATES = pyo.Set(doc="States with actions, if any unsafe state has one; otherwise empty")
+    model.PAIRS = pyo.Set(dimen=2, doc="(state, action)")
+    model.BEFORE_PAIRS = pyo.Set(dimen=2, initialize=before_pairs)
+    model.AFTER_PAIRS = pyo.Set(dimen=2, initialize=after_pairs)
+    model.start = pyo.Param(model.LIVING, default=0.0, within=pyo.Reals, doc="μ")
+
+
+def before_pairs(model: Model) -> list[tuple[str, str]]:
+    living = set(model.LIVING)
+    return [pair for pair in model.PAIRS if pair[0] in living]
+
+
+def after_pairs(model: Model) -> list[tuple[str, str]]:
+    return list(model.PAIRS) if len(model.AFTER_STATES) else []
+
+
+def add_occupation(model: Model) -> None:
+    model.gamma = pyo.Var(model.BEFORE_PAIRS, bounds=(0, None), doc="γ: visits before the first unsafe state")
+    model.beta = pyo.Var(model.AFTER_PAIRS, bounds=(0, None), doc="β: visits from it on")
+
+
+def all_visits(model: Model) -> list[tuple[tuple[str, str], Expr]]:
+    """Each γ and β variable, with its pair."""
+    return [*model.gamma.items(), *model.beta.items()]
+
+
+def weighted(weights: Any, variables: Iterable[tuple[Any, Expr]]) -> Expr:
+    """Σ weight · variable, for a Param and (index, variable) items. Built whole, as `sum` is slower."""
+    given, items = dict(weights.sparse_items()), list(variables)
+    terms = [MonomialTermExpression((given[index], visits)) for index, visits in items if index in given]
+    # A row with no variable at all would be lost by some of Pyomo's writers.
+    return LinearExpression(terms or [MonomialTermExpression((0, items[0][1]))])
+
+
+def total_cost(model: Model) -> Expr:
+    """Σ (γ + β) c"""
+    return weighted(model.cost, all_visits(model))
+
+
+def objective(model: Model) -> Expr:
+    return model.total_cost - model.exploration_bonus
+
+
+def length_limit(model: Model) -> Expr:
+    """Σ (γ + β) ≤ t_max"""
+    return LinearExpression([visits for _, visits in all_visits(model)]) <= model.t_max
+
+
+def grouped(items: Any) -> dict[Any, list[Expr]]:
+    """The values of (key, value) items by key, so that no rule has to scan a whole set."""
+    groups: dict[Any, list[Expr]] = {}
+    for key, value in items:
+        groups.setdefault(key, []).append(value)
+    return groups
+
+
+def add_flow_equations(model: Model) -> None:
+    """The balance of visits at each state. The model's `index_flows` has listed what comes and goes."""
+    model.flow_before = pyo.Constraint(model.LIVING, rule=flow_before)
+    model.flow_after = pyo.Constraint(model.AFTER_STATES, rule=flow_after)
+
+
+def flow_before(model: Model, y: str) -> Expr:
+    """y ∈ H:  Σ_a γ(y,a) = μ(y) + Σ γ(x,a) P(x,a,y)"""
+    flows = model.flows
+    return _balance(flows.gamma_out[y], flows.gamma_in.get(y, [])) == model.start[y]
+
+
+def flow_after(model: Model, y: str) -> Expr:
+    """y ∈ H:  Σ_a β(y,a) = Σ β(x,a) P(x,a,y)        y ∈ U:  Σ_a β(y,a) = Σ (γ + β)(x,a) P(x,a,y)"""
+    flows = model.flows
+    arriving = flows.beta_in.get(y, []) + (flows.gamma_in.get(y, []) if y in model.UNSAFE else [])
+    return _balance(flows.beta_out[y], arriving) == 0
+
+
+def _balance(leaving: list[Expr], arriving: list[tuple[Expr, Expr]]) -> Expr:
+    terms = [MonomialTermExpression((-share, visits)) for share, visits in arriving]
+    return LinearExpression(leaving + terms)
+
+
+class Flows:
+    """By state: the visits that leave it, and the (share, variable) terms that arrive, in each phase."""
+
+    def __init__(self, model: Model, gamma_in: Any, beta_in: Any) -> None:
+        self.gamma_out = grouped((x, visits) for (x, _), visits in model.gamma.items())
+        self.beta_out = grouped((x, visits) for (x, _), visits in model.beta.items())
+        self.gamma_in = grouped(gamma_in)
+        self.beta_in = grouped(beta_in)

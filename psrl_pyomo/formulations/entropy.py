@@ -1,0 +1,45 @@
+"""The entropy-regularised NLP of ER-pSRL: the extended LP's constraints under a convex objective."""
+
+import pyomo.environ as pyo
+from pyomo.core.expr.compare import compare_expressions
+
+from psrl_pyomo.formulations import common
+from psrl_pyomo.formulations.common import Expr, Model
+from psrl_pyomo.formulations.extended import add_extended_constraints
+
+
+def entropy_nlp() -> Model:
+    """The AbstractModel that ER-pSRL solves before an episode."""
+    model = pyo.AbstractModel(name="entropy_nlp")
+    add_extended_constraints(model)
+    model.entropy_weight = pyo.Expression(model.PAIRS, rule=entropy_weight)
+    model.exploration_bonus = pyo.Expression(rule=exploration_bonus)
+    model.objective = pyo.Objective(rule=common.objective)
+    return model
+
+
+def entropy_weight(model: Model, x: str, a: str) -> Expr:
+    """α ε̂ / (2 t_max), where α = 8 t_max² / (log(2 t_max / (t_max + η)) (p − p_s))"""
+    t_max = model.t_max
+    alpha = 8 * t_max**2 / (pyo.log(2 * t_max / (t_max + model.eta)) * (model.p - model.baseline_risk))
+    return model.bonus_scale * alpha / (2 * t_max) * model.total_radius[x, a]
+
+
+def exploration_bonus(model: Model) -> Expr:
+    """−α Σ ε̂ (ξ / (2 t_max)) log((ξ + η) / (2 t_max))"""
+    return -sum(
+        model.entropy_weight[pair] * xi * pyo.log((xi + model.eta) / (2 * model.t_max))
+        for pair, xi in model.occupation.items()
+    )
+
+
+def has_shipped_objective(instance: Model) -> bool:
+    """Whether the objective is still total_cost + Σ entropy_weight · ξ log((ξ + η) / (2 t_max))."""
+    active = list(instance.component_data_objects(pyo.Objective, active=True))
+    return (
+        instance.find_component("entropy_weight") is not None
+        and len(active) == 1
+        and active[0].sense == pyo.minimize
+        and compare_expressions(active[0].expr, common.objective(instance))
+        and compare_expressions(instance.exploration_bonus.expr, exploration_bonus(instance))
+    )

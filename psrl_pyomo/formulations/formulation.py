@@ -1,0 +1,99 @@
+"""An AbstractModel bound to a task's data, ready to be instantiated from a DataPortal."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import pyomo.environ as pyo
+
+from psrl_pyomo.errors import InputError, PsrlError
+from psrl_pyomo.formulations.common import Model
+from psrl_pyomo.mdp.space import Floats
+
+Values = Mapping[str, Floats]
+Customize = Callable[[Model], Any]
+ALGEBRAIC = {pyo.Set, pyo.RangeSet, pyo.SetOf, pyo.Param, pyo.Var, pyo.BooleanVar, pyo.Expression, pyo.Constraint}
+ALGEBRAIC |= {pyo.SOSConstraint, pyo.Objective, pyo.Block, pyo.BuildAction, pyo.BuildCheck, pyo.Suffix}
+
+
+@dataclass(frozen=True)
+class Edits:
+    """A user's changes: their own AbstractModel in place of ours, and a function that edits each instance."""
+
+    model: Model | None = None
+    customize: Customize | None = None
+
+    def __bool__(self) -> bool:
+        return self.model is not None or self.customize is not None
+
+    def apply(self, instance: Model) -> Model:
+        """The edited instance, whether the function changes it in place or returns another."""
+        returned = None if self.customize is None else self.customize(instance)
+        if isinstance(returned, pyo.ConcreteModel):
+            return returned
+        for item in returned if isinstance(returned, list | tuple) else [returned]:
+            if item is not None and getattr(item, "parent_block", lambda: None)() is None:
+                raise InputError(
+                    "your function returned something that is not part of the model, and it would be ignored. "
+                    "Attach it, as in `model.limit = pyomo.environ.Constraint(expr=…)`."
+                )
+        return instance
+
+
+@dataclass(frozen=True)
+class Formulation:
+    """`fixed` is portal data. `varying` has the indices of each Param whose values come with a solve."""
+
+    shipped: Model
+    fixed: Mapping[str, Any]
+    varying: Mapping[str, Sequence[Any]]
+    edits: Edits = field(default_factory=Edits)
+
+    @property
+    def name(self) -> str:
+        return str(self.shipped.name)
+
+    @property
+    def nonlinear(self) -> bool:
+        return self.name == "entropy_nlp"
+
+    def data(self, values: Values) -> dict[str, Any]:
+        if not values:
+            return {
+                **self.fixed,
+                **{name: dict.fromkeys(at, pyo.Param.NoValue) for name, at in self.varying.items()},
+            }
+        # The model works out its estimates from the counts. The compiled route is handed them ready.
+        given = [name for name in self.varying if name != "estimate"]
+        fresh = {name: dict(zip(self.varying[name], values[name].tolist(), strict=True)) for name in given}
+        return {**self.fixed, **fresh}
+
+    def portal(self, values: Values) -> Any:
+        return pyo.DataPortal(data_dict={None: self.data(values)})
+
+    def instance(self, values: Values) -> Model:
+        """A fresh instance. With no values, its varying Params are unset, and reading one is an error."""
+        if not self.edits:
+            return self.shipped.create_instance(self.portal(values))
+        model = self.shipped if self.edits.model is None else self.edits.model
+        if missing := [name for name in (*self.fixed, *self.varying) if model.find_component(name) is None]:
+            raise InputError(
+                f"the model given has no {missing[0]!r}, which {self.name} needs. Start from {self.name}()."
+            )
+        try:
+            instance = self.edits.apply(model.create_instance(self.portal(values)))
+            for constraint in instance.component_data_objects(pyo.Constraint, active=True):
+                constraint.to_bounded_expression()  # Raises for one that no solver can be given.
+        except PsrlError:
+            raise
+        except Exception as error:
+            raise InputError(
+                f"the change to {self.name} failed with {type(error).__name__}: {error}. Correct it; "
+                "`psrl export` shows the model's names."
+            ) from error
+        if strange := [kind.__name__ for kind in instance.collect_ctypes(active=True) if kind not in ALGEBRAIC]:
+            raise InputError(
+                f"the changed {self.name} has a {strange[0]}, which a solver would ignore. "
+                "Turn it into constraints with one of Pyomo's transformations."
+            )
+        return instance

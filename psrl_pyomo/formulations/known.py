@@ -1,0 +1,69 @@
+"""The known-model LP over occupation measures."""
+
+import pyomo.environ as pyo
+
+from psrl_pyomo.formulations import common
+from psrl_pyomo.formulations.common import Expr, Model
+
+
+def known_lp(*, estimated: bool = False) -> Model:
+    """The AbstractModel of the cheapest policy with risk at most p, when P is known.
+
+    With `estimated`, it is the certified learner's proposal: the same equations, on a kernel, costs and
+    hazards that change between solves, with an exploration bonus and a limit on the episode's length.
+    """
+    model = pyo.AbstractModel(name="proposal_lp" if estimated else "known_lp")
+    common.add_task(model)
+    model.MOVES = pyo.Set(dimen=3, doc="(state, action, next state) of positive probability")
+    model.BLOCKED_BEFORE = pyo.Set(dimen=2, doc="Pairs that no policy which ends can play, by phase")
+    model.BLOCKED_AFTER = pyo.Set(dimen=2)
+    model.p = pyo.Param(mutable=True, within=pyo.Any)
+    model.probability = pyo.Param(model.MOVES, mutable=estimated, within=pyo.Any, doc="P")
+    absent = pyo.Param.NoValue if estimated else 0.0
+    model.cost = pyo.Param(model.PAIRS, mutable=estimated, within=pyo.Any, default=absent, doc="c")
+    model.hazard = pyo.Param(model.PAIRS, mutable=estimated, within=pyo.Any, default=absent, doc="κ")
+    common.add_occupation(model)
+    model.block_pairs = pyo.BuildAction(rule=block_pairs)
+    model.index_flows = pyo.BuildAction(rule=index_flows)
+    common.add_flow_equations(model)
+    model.risk = pyo.Expression(rule=risk)
+    model.risk_limit = pyo.Constraint(rule=risk_limit)
+    model.total_cost = pyo.Expression(rule=common.total_cost)
+    if estimated:
+        model.bonus = pyo.Param(model.PAIRS, mutable=True, within=pyo.Any)
+        model.t_max = pyo.Param(mutable=True, within=pyo.Any)
+        model.length_limit = pyo.Constraint(rule=common.length_limit)
+    model.exploration_bonus = pyo.Expression(rule=exploration_bonus) if estimated else pyo.Expression(expr=0)
+    model.objective = pyo.Objective(rule=common.objective)
+    return model
+
+
+def block_pairs(model: Model) -> None:
+    """Otherwise a loop that the start never feeds, or that never ends, could lower the objective."""
+    for visits, blocked in ((model.gamma, model.BLOCKED_BEFORE), (model.beta, model.BLOCKED_AFTER)):
+        for pair in blocked:
+            visits[pair].setub(0)
+
+
+def index_flows(model: Model) -> None:
+    moves = list(model.probability.sparse_items())
+
+    def arriving(visits: dict[tuple[str, str], Expr]) -> list[tuple[str, tuple[Expr, Expr]]]:
+        return [(y, (share, visits[x, a])) for (x, a, y), share in moves if (x, a) in visits]
+
+    model.flows = common.Flows(model, arriving(dict(model.gamma.items())), arriving(dict(model.beta.items())))
+
+
+def risk(model: Model) -> Expr:
+    """Σ γ κ"""
+    return common.weighted(model.hazard, model.gamma.items())
+
+
+def risk_limit(model: Model) -> Expr:
+    """Σ γ κ ≤ p"""
+    return model.risk <= model.p
+
+
+def exploration_bonus(model: Model) -> Expr:
+    """Σ γ b"""
+    return common.weighted(model.bonus, model.gamma.items())
