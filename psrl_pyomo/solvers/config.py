@@ -1,0 +1,17 @@
+"""Which solvers to use, and with what options."""
+
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, Field
+
+from psrl_pyomo.formats.documents import Schema
+
+SolverName = Annotated[str, BeforeValidator(lambda name: name.strip().lower() if isinstance(name, str) else name)]
+
+
+class Solvers(Schema):
+    """The `[solvers]` table. Options go to the solver as they are, except `executable`, which is its path."""
+
+    lp: SolverName = "highs"
+    nlp: SolverName = "clarabel"
+    options: dict[SolverName, dict[str, Any]] = Field(default_factory=dict)

@@ -1,0 +1,50 @@
+"""What the HiGHS and Clarabel routes share: scaling a program, and checking an answer against its rows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from psrl_pyomo.mdp.space import Floats
+from psrl_pyomo.solvers.matrices import Numbers, Program
+from psrl_pyomo.solvers.outcome import TOLERANCE, Outcome, Solution
+
+
+@dataclass(frozen=True)
+class Answer:
+    """A solver's word, not yet checked. `risk_dual` is the objective's slope in the risk limit."""
+
+    outcome: Outcome
+    raw_status: str
+    x: Floats | None = None
+    risk_dual: float = 0.0
+
+
+def objective_scale(coefficients: Floats) -> float:
+    """A typical size, so that solvers' absolute tolerances mean the same for costs of any scale."""
+    sizes = np.abs(coefficients)
+    sizes = sizes[sizes > 0]
+    if not len(sizes):
+        return 1.0
+    sizes.sort()
+    return float(max(sizes[len(sizes) // 2], sizes[-1] * 1e-10))
+
+
+def checked_solution(program: Program, numbers: Numbers, solver: str, answer: Answer) -> Solution:
+    if answer.outcome is not Outcome.OPTIMAL or answer.x is None:
+        return Solution(answer.outcome, solver, answer.raw_status)
+    x = np.minimum(np.maximum(answer.x, numbers.floor), numbers.ceiling)
+    terms = numbers.entries * x[program.entry_column]
+    activity = np.bincount(program.entry_row, terms, program.n_rows)
+    excess = np.maximum(numbers.lower - activity, activity - numbers.upper)
+    if not excess.max() <= TOLERANCE:
+        excess /= 1 + np.bincount(program.entry_row, np.abs(terms), program.n_rows)
+        if not excess.max() <= TOLERANCE:
+            status = f"{answer.raw_status}, but a constraint is broken by {excess.max():.2g}"
+            return Solution(Outcome.FAILED, solver, status)
+    objective = numbers.objective @ x + numbers.offset[0]
+    if (entropy := program.entropy) is not None:
+        occupation = entropy.occupation @ x
+        objective += numbers.entropy_weight @ (occupation * np.log((occupation + entropy.eta) / entropy.scale))
+    occupation = np.maximum(x[: program.n_choices], 0)
+    price = max(-answer.risk_dual, 0.0)
+    return Solution(Outcome.OPTIMAL, solver, answer.raw_status, float(objective), occupation, price)

@@ -1,0 +1,121 @@
+"""Any solver that Pyomo knows, with what GLPK and Ipopt really mean by their statuses."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.core.expr import identify_variables
+from pyomo.repn import generate_standard_repn
+
+from psrl_pyomo.formulations.common import Model, all_visits
+from psrl_pyomo.solvers.catalogue import pyomo_silenced, pyomo_solver
+from psrl_pyomo.solvers.direct import objective_scale
+from psrl_pyomo.solvers.outcome import TOLERANCE, Outcome, Solution
+
+# Ipopt's own defaults call barely infeasible models optimal.
+IPOPT = {"bound_relax_factor": 0, "tol": 1e-9, "constr_viol_tol": 1e-9, "acceptable_constr_viol_tol": 1e-9}
+ATTEMPTS: dict[str, tuple[dict[str, Any], ...]] = {
+    "glpk": ({}, {"nopresol": ""}, {"xcheck": "", "nopresol": ""}),
+    "ipopt": (IPOPT, IPOPT | {"mu_strategy": "adaptive"}, IPOPT | {"tol": 1e-7, "mu_init": 1e-3}),
+}
+GLPK_LOG = {
+    "NO PRIMAL FEASIBLE": Outcome.INFEASIBLE,
+    "HAS NO FEASIBLE": Outcome.INFEASIBLE,
+    "NO INTEGER FEASIBLE": Outcome.INFEASIBLE,
+    "UNBOUNDED": Outcome.UNBOUNDED,
+    "NO DUAL FEASIBLE": Outcome.UNBOUNDED,
+    "LIMIT EXCEEDED": Outcome.TIMED_OUT,
+}
+CONDITIONS = {
+    "optimal": Outcome.OPTIMAL,
+    "locallyOptimal": Outcome.OPTIMAL,
+    "globallyOptimal": Outcome.OPTIMAL,
+    "infeasible": Outcome.INFEASIBLE,
+    "unbounded": Outcome.UNBOUNDED,
+    "maxTimeLimit": Outcome.TIMED_OUT,
+    "maxIterations": Outcome.TIMED_OUT,
+    "maxEvaluations": Outcome.TIMED_OUT,
+}
+
+
+class ExternalSolver:
+    def __init__(self, name: str, options: Mapping[str, Any]) -> None:
+        self.name, self._options = name, dict(options)
+        self._solver = pyomo_solver(name, self._options.pop("executable", None))
+        self._defaults = ATTEMPTS.get(name, ({}, {}))
+        self.attempts = len(self._defaults)
+
+    def solve(self, instance: Model, attempt: int) -> Solution:
+        """Solve a fresh instance, whose objective this rescales."""
+        goals = list(instance.component_data_objects(pyo.Objective, active=True))
+        if len(goals) != 1:
+            return Solution(Outcome.FAILED, self.name, f"the model has {len(goals)} active objectives, not 1")
+        goal, scale = goals[0], _scale(instance, goals[0])
+        objective = goal.expr
+        goal.set_value(objective / scale)
+        variables = list(instance.component_data_objects(pyo.Var))
+        if instance.find_component("dual") is None and all(item.is_continuous() for item in variables):
+            instance.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+        try:
+            with pyomo_silenced():
+                outcome, status = self._run(instance, attempt)
+        except Exception as error:  # A solver can crash in many ways, and none of them means "infeasible".
+            lines = (getattr(self._solver, "_log", None) or "").strip().splitlines()
+            return Solution(Outcome.FAILED, self.name, "; ".join([str(error).strip()[:200], *lines[-2:]]))
+        if outcome is not Outcome.OPTIMAL:
+            return Solution(outcome, self.name, status)
+        for variable in variables:
+            least, most = variable.bounds
+            value = max(variable.value or 0.0, -math.inf if least is None else least)
+            variable.set_value(min(value, math.inf if most is None else most), skip_validation=True)
+        if not (excess := worst_violation(instance)) <= TOLERANCE:
+            return Solution(Outcome.FAILED, self.name, f"{status}, but a constraint is broken by {excess:.2g}")
+        occupation = np.maximum([visits.value for _, visits in all_visits(instance)], 0.0)
+        duals = instance.find_component("dual") or {}
+        price = abs(duals.get(instance.find_component("risk_limit"), 0.0)) * scale
+        return Solution(outcome, self.name, status, float(pyo.value(objective)), occupation, price)
+
+    def _run(self, instance: Model, attempt: int) -> tuple[Outcome, str]:
+        options = {**self._defaults[attempt], **self._options}
+        if self.name == "glpk":  # Its switches take no value.
+            options = {key: "" if value is True else value for key, value in options.items() if value is not False}
+        if self.name.endswith("_persistent"):
+            self._solver.set_instance(instance)
+        results = self._solver.solve(instance, load_solutions=False, options=options)
+        status = str(results.solver.termination_condition)
+        outcome = CONDITIONS.get(status, Outcome.FAILED)
+        if self.name == "glpk" and outcome is not Outcome.OPTIMAL:
+            lines = self._solver._log.splitlines()
+            told = ((meaning, line) for line in lines for words, meaning in GLPK_LOG.items() if words in line)
+            outcome, status = next(told, (Outcome.FAILED, status))
+        elif self.name == "ipopt":
+            status = str(results.solver.message).replace("\\x3a", ":")
+        if outcome is Outcome.OPTIMAL:
+            if not len(results.solution):
+                return Outcome.FAILED, f"{status}, but with no solution"
+            instance.solutions.load_from(results)
+        return outcome, status
+
+
+def _scale(instance: Model, goal: Any) -> float:
+    parts = generate_standard_repn(goal.expr, quadratic=False)
+    weights = instance.find_component("entropy_weight") if not parts.is_linear() else None
+    sizes = [*parts.linear_coefs, *(pyo.value(weight) for weight in (weights or {}).values())]
+    return objective_scale(np.array(sizes, dtype=float))
+
+
+def worst_violation(instance: Model) -> float:
+    """The most by which the variables' values break an active constraint, relative to their size."""
+    worst = 0.0
+    for constraint in instance.component_data_objects(pyo.Constraint, active=True):
+        least, body, most = constraint.to_bounded_expression(evaluate_bounds=True)
+        value = pyo.value(body, exception=False)
+        if value is None or not math.isfinite(value):
+            return math.inf
+        excess = max(0.0 if least is None else least - value, 0.0 if most is None else value - most)
+        if excess > TOLERANCE:
+            excess /= 1 + sum(abs(variable.value) for variable in identify_variables(body))
+        worst = max(worst, excess)
+    return worst

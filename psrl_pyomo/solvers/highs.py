@@ -1,0 +1,122 @@
+"""A compiled LP in HiGHS, re-solved from the last basis."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import highspy
+import numpy as np
+
+from psrl_pyomo.errors import InputError
+from psrl_pyomo.mdp.space import Mask
+from psrl_pyomo.solvers.direct import Answer, objective_scale
+from psrl_pyomo.solvers.matrices import Numbers, Program
+from psrl_pyomo.solvers.outcome import Outcome
+
+Status, Place = highspy.HighsModelStatus, highspy.HighsBasisStatus
+OUTCOMES = {
+    Status.kOptimal: Outcome.OPTIMAL,
+    Status.kInfeasible: Outcome.INFEASIBLE,
+    Status.kUnbounded: Outcome.UNBOUNDED,
+    Status.kTimeLimit: Outcome.TIMED_OUT,
+    Status.kIterationLimit: Outcome.TIMED_OUT,
+}
+DEFAULTS = {
+    "output_flag": False,
+    "primal_feasibility_tolerance": 1e-9,
+    "dual_feasibility_tolerance": 1e-9,
+    "small_matrix_value": 1e-12,
+    "simplex_dual_edge_weight_strategy": 1,  # Devex: steepest edge spends long on its first weights.
+}
+RETRIES: tuple[dict[str, Any], ...] = (
+    {},
+    {"presolve": "off", "primal_feasibility_tolerance": 1e-8, "dual_feasibility_tolerance": 1e-7},
+    {"solver": "ipm", "primal_feasibility_tolerance": 1e-7, "dual_feasibility_tolerance": 1e-7},
+)
+PRIMAL = {"simplex_strategy": 4}  # From cold, three times as fast as dual simplex on a large extended LP.
+# A policy's basis is diagonally dominant. Scaled and pivoted loosely, its factors blow up on large grids.
+STRICT_PIVOTS = {"factor_pivot_threshold": 0.5, "simplex_scale_strategy": 0}
+MANY_COLUMNS = 10_000
+ROWWISE, MINIMISE = int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize)
+
+Basis = tuple[list[int], list[int]]
+
+
+class HighsSolver:
+    """Each solve depends only on its numbers and the basis, so a saved basis makes a resumed run exact."""
+
+    attempts = len(RETRIES)
+
+    def __init__(self, program: Program, options: Mapping[str, Any]) -> None:
+        self._program, self._options = program, options
+        self._highs = self._new({})
+        self._basis: Any = None
+        self._guided = False
+        self._continuous = np.zeros(program.n_columns, dtype=np.int32)
+
+    def _new(self, retry: Mapping[str, Any]) -> Any:
+        highs = highspy.Highs()
+        for name, value in {**DEFAULTS, **retry, **self._options}.items():
+            status, current = highs.getOptionValue(name)
+            if isinstance(current, float) and isinstance(value, int):
+                value = float(value)
+            if status != highspy.HighsStatus.kOk or highs.setOptionValue(name, value) != highspy.HighsStatus.kOk:
+                raise InputError(f"HiGHS refuses the option {name} = {value!r}. Correct it in the config file.")
+        return highs
+
+    @property
+    def basis(self) -> Basis | None:
+        if self._basis is None:
+            return None
+        return [int(place) for place in self._basis.col_status], [int(place) for place in self._basis.row_status]
+
+    @basis.setter
+    def basis(self, basis: Basis | None) -> None:
+        self._basis = None
+        if basis is not None:
+            places = {int(place): place for place in Place.__members__.values()}
+            self._basis = highspy.HighsBasis()
+            self._basis.col_status = [places[place] for place in basis[0]]
+            self._basis.row_status = [places[place] for place in basis[1]]
+            self._basis.valid, self._basis.alien = True, False
+
+    def start_from(self, choices: Mask, n_nodes: int) -> None:
+        """Make these choices basic. Rows past the flow equations stay slack, unless risk binds."""
+        program, basic, lower = self._program, int(Place.kBasic), int(Place.kLower)
+        if program.n_rows > n_nodes and program.risk_row == n_nodes:
+            columns = np.where(choices, basic, lower).tolist() + [lower] * (program.n_columns - len(choices))
+            self._guided = True
+            risk = int(Place.kUpper) if choices.sum() > n_nodes else basic
+            self.basis = columns, [lower] * n_nodes + [risk] + [basic] * (program.n_rows - n_nodes - 1)
+
+    def solve(self, numbers: Numbers, attempt: int) -> Answer:
+        program = self._program
+        special = RETRIES[attempt]
+        if not attempt and program.n_columns > MANY_COLUMNS:
+            special = PRIMAL if self._basis is None else STRICT_PIVOTS if self._guided else {}
+        # A reused object counts its time limit from its first solve.
+        highs = self._new(special) if special or "time_limit" in self._options else self._highs
+        scale = objective_scale(numbers.objective) * program.sign
+        entries, upper, risk_scale = numbers.entries, numbers.upper, 1.0
+        if (row := program.risk_row) is not None and 0 < upper[row] < 1e-2 and numbers.lower[row] == -np.inf:
+            # A small p would otherwise drown in the feasibility tolerance.
+            entries, upper, risk_scale = entries.copy(), upper.copy(), 1e-2 / max(upper[row], 1e-12)
+            entries[program.row_start[row] : program.row_start[row + 1]] *= risk_scale
+            upper[row] *= risk_scale
+        passed = highs.passModel(
+            program.n_columns, program.n_rows, len(entries), ROWWISE, MINIMISE, 0.0,
+            numbers.objective / scale, numbers.floor, numbers.ceiling, numbers.lower, upper,
+            program.row_start, program.entry_column, entries, self._continuous,
+        )  # fmt: skip
+        if passed == highspy.HighsStatus.kError:
+            return Answer(Outcome.FAILED, "the model was refused")
+        if self._basis is not None and not attempt:
+            highs.setBasis(self._basis)
+        highs.run()
+        status = highs.getModelStatus()
+        if status != Status.kOptimal:
+            self._basis = None
+            return Answer(OUTCOMES.get(status, Outcome.FAILED), highs.modelStatusToString(status))
+        basis, solution = highs.getBasis(), highs.getSolution()
+        self._basis = basis if basis.valid else None
+        dual = 0.0 if row is None else solution.row_dual[row] * abs(scale) * risk_scale
+        return Answer(Outcome.OPTIMAL, "Optimal", np.array(solution.col_value), dual)

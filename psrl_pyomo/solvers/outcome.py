@@ -1,0 +1,36 @@
+"""What a solve can come to, in the same terms for every solver."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+
+from psrl_pyomo.mdp.space import Floats
+
+TOLERANCE = 1e-6  # The most by which a solution may break a constraint, relative to the constraint's size.
+
+
+class Outcome(StrEnum):
+    OPTIMAL = "optimal"
+    INFEASIBLE = "infeasible"
+    UNBOUNDED = "unbounded"
+    TIMED_OUT = "timed out"
+    FAILED = "failed"
+
+
+@dataclass(frozen=True)
+class Solution:
+    """An outcome with the solver's own words. If optimal, `occupation` is γ then β, clipped at 0."""
+
+    outcome: Outcome
+    solver: str
+    raw_status: str
+    objective: float | None = None
+    occupation: Floats | None = None
+    risk_price: float | None = None
+
+    @property
+    def settled(self) -> bool:
+        """Whether the solver answered the question. Nothing else may be taken for 'infeasible'."""
+        return self.outcome in (Outcome.OPTIMAL, Outcome.INFEASIBLE)
+
+    def __str__(self) -> str:
+        return f"{self.solver}: {self.outcome} ({self.raw_status})"
