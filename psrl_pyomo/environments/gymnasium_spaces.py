@@ -1,0 +1,93 @@
+"""Making a Gymnasium environment, and naming what it shows in a problem's terms."""
+
+import importlib
+import itertools
+import math
+import sys
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from psrl_pyomo.errors import InputError, raised
+
+MOST_MEMBERS = 1_000_000
+
+
+def make_environment(spec: Mapping[str, Any], folder: Path = Path()) -> Any:
+    """The environment with a Gymnasium id, or from `module:factory` or `FILE.py:factory`, here or in `folder`."""
+    try:
+        import gymnasium
+    except ImportError:
+        raise InputError("this needs Gymnasium. Install it with `pip install gymnasium`.") from None
+    name, args = spec["id"], spec.get("args", {})
+    module, _, factory = name.rpartition(":")
+    places = [str(Path.cwd()), str(folder.resolve())]
+    if module.endswith(".py"):
+        places, module = [str(Path(place, module).parent) for place in places], Path(module).stem
+    sys.path += places
+    try:
+        if module and factory.isidentifier() and hasattr(found := importlib.import_module(module), factory):
+            return getattr(found, factory)(**args)
+        return gymnasium.make(name, **args)
+    except Exception as error:
+        cause = str(error).rstrip(".") if isinstance(error, ImportError | gymnasium.error.Error) else raised(error)
+        raise InputError(f"the environment {name!r} could not be made: {cause}. Check its id and args.") from error
+    finally:
+        for place in places:
+            sys.path.remove(place)
+
+
+def members(space: Any, role: str) -> list[Any]:
+    """Every value of a discrete space."""
+    from gymnasium import spaces
+
+    parts: Sequence[Sequence[Any]]
+    if isinstance(space, spaces.Discrete):
+        parts = [range(int(space.start), int(space.start + space.n))]
+    elif isinstance(space, spaces.MultiDiscrete):
+        parts = [range(low, low + n) for low, n in zip(space.start.flat, space.nvec.flat, strict=True)]
+    elif isinstance(space, spaces.MultiBinary):
+        parts = [range(2)] * math.prod(space.shape)
+    elif isinstance(space, spaces.Tuple):
+        parts = [members(part, role) for part in space.spaces]
+    else:
+        raise InputError(f"the {role} space {space} is not discrete. Bin it with a wrapper first.")
+    if math.prod(map(len, parts)) > MOST_MEMBERS:
+        raise InputError(f"the {role} space has over {MOST_MEMBERS:,} values, which is the limit. Merge some.")
+    if isinstance(space, spaces.Discrete):
+        return list(parts[0])
+    values = itertools.product(*parts)
+    if isinstance(space, spaces.Tuple):
+        return list(values)
+    return [np.array(value, dtype=space.dtype).reshape(space.shape) for value in values]
+
+
+def value_name(value: Any) -> str:
+    """`3` for a number, and `14_10_0` for several."""
+    if isinstance(value, tuple | list) or np.ndim(value):
+        return "_".join(map(value_name, value))
+    return str(int(value))
+
+
+def matching_rules(
+    rules: Sequence[Mapping[str, Any]], state: str, actions: tuple[str, str], target: str, reward: float
+) -> set[int]:
+    """Which of the `unsafe_transitions` a step matches. An action goes by its name or its number."""
+    return {
+        number
+        for number, rule in enumerate(rules)
+        if rule.get("state", state) == state
+        and rule.get("action", actions[0]) in actions
+        and rule.get("next_state", target) == target
+        and math.isclose(rule.get("reward", reward), reward, rel_tol=1e-6)
+    }
+
+
+def refuse_unknown_names(rules: Sequence[Mapping[str, Any]], states: set[str], actions: set[str]) -> None:
+    """A rule that can never match would hide the hazard that it was meant to mark."""
+    for rule in rules:
+        for key, known in (("state", states), ("next_state", states), ("action", actions)):
+            if key in rule and rule[key] not in known:
+                raise InputError(f"an unsafe transition names the unknown {key} {rule[key]!r}. Correct it.")
