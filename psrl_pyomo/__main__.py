@@ -1,0 +1,3 @@
+from psrl_pyomo.cli import main
+
+main()

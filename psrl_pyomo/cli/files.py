@@ -1,0 +1,89 @@
+"""Commands that turn one kind of file into another."""
+
+from typing import Annotated
+
+from typer import Argument, Option
+
+import psrl_pyomo as psrl
+from psrl_pyomo.cli import options
+from psrl_pyomo.cli.output import Reply, facts
+
+Out = Annotated[str, Option(metavar="FILE", help="The file to write.")]
+STATES = "States, with commas between; for .tra and .drn, a label expression. Repeatable."
+
+
+def import_(
+    source: Annotated[list[str], Argument(help="CSV logs, a .tra or .drn file, gymnasium:ID or grid:MAP.txt.")],
+    out: Out,
+    goal: Annotated[list[str] | None, Option(metavar="EXPR", help=STATES)] = None,
+    unsafe: Annotated[list[str] | None, Option(metavar="EXPR", help=STATES)] = None,
+    start: Annotated[str | None, Option(help="Where episodes start: a state, or a=0.9,b=0.1.")] = None,
+    cost: Annotated[str | None, Option(metavar="NAME", help="The reward structure to take as the cost.")] = None,
+    p: Annotated[float | None, Option("--p", help="The risk limit. Default 0.1.")] = None,
+    t_max: Annotated[float | None, Option(help="A bound on the mean episode length.")] = None,
+    env_arg: Annotated[list[str] | None, Option(metavar="K=V", help="An environment's argument.")] = None,
+    unsafe_transition: Annotated[
+        list[str] | None,
+        Option(metavar="K=V,…", help="Marks the steps with this state, action, next_state or reward."),
+    ] = None,
+    action_names: Annotated[str | None, Option(metavar="A,B,…", help="Names for an environment's actions.")] = None,
+    slip: Annotated[float | None, Option(help="A grid's chance of moving sideways. Default 0.2.")] = None,
+    column: options.Columns = None,
+    make_baseline: Annotated[bool, Option("--make-baseline", help="Derive a baseline from the model.")] = False,
+    hide_model: Annotated[bool, Option("--hide-model", help="Leave the probabilities out.")] = False,
+    overwrite: options.Overwrite = False,
+    as_json: options.Json = False,
+) -> Reply:
+    """Make a problem from logs, Gymnasium, a grid, PRISM or Storm."""
+    rules = [options.assignments("--unsafe-transition", rule.split(",")) for rule in unsafe_transition or ()]
+    problem = psrl.import_problem(
+        source, out=out, goal=goal, unsafe=unsafe, start=start,
+        cost=cost, p=p, t_max=t_max, env_args=options.assignments("--env-arg", env_arg, typed=True),
+        unsafe_transitions=rules, action_names=action_names, slip=slip,
+        columns=options.assignments("--column", column),
+        make_baseline=make_baseline, hide_model=hide_model, overwrite=overwrite,
+    )  # fmt: skip
+    space = problem.task.space
+    data = {"states": space.n_states, "pairs": space.n_pairs, "goal": int(space.goal.sum())}
+    data |= {"unsafe": int(space.unsafe.sum()), "has_model": problem.dynamics is not None}
+    data |= {"has_baseline": problem.task.baseline is not None}
+    return Reply({"out": out, **data}, [*facts(data, *data), "", f"Wrote {out}"])
+
+
+def export(
+    problem: options.Problem,
+    out: Annotated[str, Option(metavar="FILE", help="Ends in .lp, .mps, .nl, .dat, or .drn with --policy.")],
+    model: Annotated[str, Option(help="known, extended, entropy or proposal.")] = "known",
+    log: options.Logs = None,
+    episodes: options.RadiiEpisodes = None,
+    run: Annotated[str | None, Option(metavar="DIR", help="Take the counts from this run.")] = None,
+    episode: Annotated[int | None, Option(metavar="N", help="The run's episode. Default: its last.")] = None,
+    policy: Annotated[str | None, Option(metavar="POLICY", help="For .drn: a policy file or `baseline`.")] = None,
+    p: options.P = None,
+    column: options.Columns = None,
+    config: options.Config = None,
+    bonus_scale: options.BonusScale = None,
+    customize: options.Customize = None,
+    overwrite: options.Overwrite = False,
+    as_json: options.Json = False,
+) -> Reply:
+    """Write a model for another solver, or a policy's chain for Storm."""
+    written = psrl.export(
+        problem, out, model=model, log=log, episodes=episodes, run=run, episode=episode, policy=policy, p=p,
+        columns=options.assignments("--column", column), config=config, bonus_scale=bonus_scale,
+        customize=customize, overwrite=overwrite,
+    )  # fmt: skip
+    return Reply({"files": written}, [f"Wrote {path}" for path in written])
+
+
+def draw(
+    problem: options.Problem,
+    policy: Annotated[str, Argument(metavar="POLICY", help="A policy file, or `baseline`.")],
+    out: Out,
+    after: Annotated[bool, Option("--after", help="Draw the table for after an unsafe state.")] = False,
+    overwrite: options.Overwrite = False,
+    as_json: options.Json = False,
+) -> Reply:
+    """Draw a policy on its grid."""
+    psrl.draw_policy(problem, policy, out, after=after, overwrite=overwrite)
+    return Reply({"out": out}, [f"Wrote {out}"])

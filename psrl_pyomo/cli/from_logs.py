@@ -1,0 +1,137 @@
+"""Commands that work from logged data."""
+
+from dataclasses import asdict
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+import psrl_pyomo as psrl
+from psrl_pyomo.cli import options
+from psrl_pyomo.cli.output import ANSWER_IS_NO, Reply, facts, policy_reply, table
+from psrl_pyomo.errors import InputError, listing
+
+
+def _planned(result: Any, certificate: str | None, overwrite: bool) -> Reply:
+    data = {key: value for key, value in vars(result).items() if key not in ("policy", "certificate")}
+    data["needs_data"] = result.needs_data and [*map(asdict, result.needs_data)]
+    keys = ("status", "risk_bound", "least_p", "p", "estimated_cost", "objective", "guarantee")
+    reply = Reply(data, facts(data, *keys), 0 if result.status in ("optimal", "certified") else ANSWER_IS_NO)
+    if result.reason not in (None, result.status):
+        reply.lines += ["", f"Cause: {result.reason}."]
+    if result.data_factor is not None:
+        reply.lines += [
+            "",
+            f"About {result.data_factor:.3g} times this data would be enough, if it looks the same.",
+        ]
+    if result.needs_data:
+        rows = [[need.state, need.action, need.visits, f"{need.added_risk:.2g}"] for need in result.needs_data]
+        heading = ["state", "action", "visits", "adds to the bound"]
+        reply.lines += ["", "More data would help most at:", *table([heading, *rows], "  ")]
+    if certificate is not None and result.certificate is not None:
+        psrl.save_certificate(result.certificate, certificate, overwrite=overwrite)
+        reply.lines += ["", f"Wrote {certificate}"]
+    elif certificate is not None:
+        reply.lines += ["", "No certificate was written, as none proves a risk of at most p."]
+    return reply
+
+
+def plan(
+    problem: options.Problem,
+    log: options.NeededLogs,
+    algorithm: Annotated[str, Option(help="certified, psrl, er-psrl or FILE.py:NAME.")] = "certified",
+    episodes: options.RadiiEpisodes = None,
+    p: options.P = None,
+    policy: options.PolicyOut = None,
+    certificate: options.CertificateOut = None,
+    column: options.Columns = None,
+    config: options.Config = None,
+    lp_solver: options.LpSolver = None,
+    nlp_solver: options.NlpSolver = None,
+    route: options.Route = None,
+    bonus_scale: options.BonusScale = None,
+    customize: options.Customize = None,
+    overwrite: options.Overwrite = False,
+    as_json: options.Json = False,
+) -> Reply:
+    """Find a safe policy from logs alone."""
+    from psrl_pyomo.formats.storage import refuse_existing
+
+    refuse_existing(policy, certificate, overwrite=overwrite)
+    if certificate is not None and algorithm in ("psrl", "er-psrl"):
+        raise InputError(f"{algorithm} makes no certificate. Use --algorithm certified, or `certify` its policy.")
+    result = psrl.plan(
+        problem, log, algorithm=algorithm, episodes=episodes, p=p, columns=options.assignments("--column", column),
+        config=config, lp_solver=lp_solver, nlp_solver=nlp_solver, route=route, bonus_scale=bonus_scale,
+        customize=customize,
+    )  # fmt: skip
+    reply = _planned(result, certificate, overwrite)
+    if result.policy is not None:
+        policy_reply(reply, result.policy, policy, overwrite)
+    return reply
+
+
+def certify(
+    problem: options.Problem,
+    policy: Annotated[str, Argument(metavar="POLICY", help="A policy file, `baseline` or `logged`.")],
+    log: options.NeededLogs,
+    p: options.P = None,
+    certificate: options.CertificateOut = None,
+    column: options.Columns = None,
+    overwrite: options.Overwrite = False,
+    as_json: options.Json = False,
+) -> Reply:
+    """Bound the risk of a policy that you already run."""
+    from psrl_pyomo.formats.storage import refuse_existing
+
+    refuse_existing(certificate, overwrite=overwrite)
+    result = psrl.certify(problem, policy, log, p=p, columns=options.assignments("--column", column))
+    return _planned(result, certificate, overwrite)
+
+
+def verify(
+    certificate: Annotated[str, Argument(metavar="CERTIFICATE")],
+    problem: Annotated[str | None, Option(help="Also check that it is about this problem.")] = None,
+    as_json: options.Json = False,
+) -> Reply:
+    """Check a certificate from its own counts."""
+    from psrl_pyomo.formats.certificates import assumptions
+
+    loaded = psrl.load_certificate(certificate)
+    task, verdict = loaded.task, psrl.verify(loaded, problem)
+    data = asdict(verdict) | {"p": task.p, "delta": task.delta, "assumptions": assumptions(task)}
+    data |= {"steps": int(loaded.counts.visits.sum()), "pairs_with_support": int(task.support.named.sum())}
+    if not verdict.holds:
+        return Reply(data, [f"The certificate does NOT hold: {verdict.reason}."], ANSWER_IS_NO)
+    places = {
+        key: listing(task.space.names(mask)) for key, mask in (("start", task.start > 0), ("unsafe", task.space.unsafe))
+    }
+    lines = facts(data | places, "holds", "risk_bound", "p", "delta", "start", "unsafe", "steps", "pairs_with_support")
+    return Reply(data, [*lines, "", "It assumes:", *(f"  {line}" for line in assumptions(task))])
+
+
+def check(
+    problem: options.Problem,
+    log: options.Logs = None,
+    p: options.P = None,
+    column: options.Columns = None,
+    as_json: options.Json = False,
+) -> Reply:
+    """Check a problem, and how well logs fit it."""
+    report = psrl.check(problem, log, p=p, columns=options.assignments("--column", column))
+    data = asdict(report)
+    reply = Reply(data, facts(data, *(key for key in data if key != "log")))
+    if report.feasible is False:
+        reply.lines += ["", f"No policy has risk at most {report.p:g}. Raise p to the least risk or more."]
+        reply.status = ANSWER_IS_NO
+    if (seen := report.log) is not None:
+        rows: list[list[Any]] = [
+            ["logged steps", seen.steps],
+            ["coverage", f"{seen.coverage:.0%} of the pairs"],
+            ["untried", listing(seen.untried) or "none"],
+            ["least tried", listing(seen.least_tried, 4) or "none"],
+        ]
+        for name, signs in (("drift", seen.drift), ("not Markov", seen.not_markov)):
+            found = listing((sign.state, sign.action) for sign in signs or ()) or "no sign"
+            rows.append([name, "not tested: counts have no order" if signs is None else found])
+        reply.lines += ["", *table(rows)]
+    return reply

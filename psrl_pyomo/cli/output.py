@@ -1,0 +1,133 @@
+"""Printing results, warnings, progress and errors."""
+
+import json
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, redirect_stdout
+from dataclasses import dataclass, field
+from functools import wraps
+from typing import Any
+
+import typer
+
+from psrl_pyomo.errors import PsrlError, SolverError, UncertifiedError, Warnings, listing
+
+BAD_INPUT, ANSWER_IS_NO, SOLVER_TROUBLE, INTERRUPTED = 2, 3, 4, 130
+
+
+@dataclass
+class Reply:
+    """A command's result: `data` for `--json`, `lines` for people, and the exit status."""
+
+    data: dict[str, Any]
+    lines: list[str] = field(default_factory=list)
+    status: int = 0
+
+
+def guarded(command: Callable[..., Reply]) -> Callable[..., None]:
+    """Print a command's reply, or one message in place of a traceback."""
+
+    @wraps(command)
+    def run(**arguments: Any) -> None:
+        warnings = Warnings(lambda message: print(f"warning: {message}", file=sys.stderr))
+        try:
+            with warnings, redirect_stdout(sys.stderr):  # Standard output is for the reply alone.
+                reply = command(**arguments)
+        except (PsrlError, OSError, MemoryError, KeyboardInterrupt) as error:
+            reply = _failure(error)
+        if arguments["as_json"]:
+            from psrl_pyomo.formats.storage import finite
+
+            print(json.dumps(finite(reply.data | {"warnings": warnings.messages}), default=str))
+        elif reply.lines:
+            print("\n".join(reply.lines))
+        raise typer.Exit(reply.status)
+
+    return run
+
+
+def _failure(error: BaseException) -> Reply:
+    message, status = str(error), BAD_INPUT
+    if isinstance(error, KeyboardInterrupt):
+        message, status = (
+            "interrupted. A run or a suite goes on from its last checkpoint with --resume.",
+            INTERRUPTED,
+        )
+    elif isinstance(error, MemoryError):
+        message = "out of memory. Use a smaller problem, or give `support`."
+    elif isinstance(error, SolverError | UncertifiedError):
+        status = SOLVER_TROUBLE if isinstance(error, SolverError) else ANSWER_IS_NO
+    print(f"error: {message}", file=sys.stderr)
+    return Reply({"status": "error", "error": message}, [], status)
+
+
+def shown(value: Any) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, float):
+        return f"{value:.7g}"
+    return f"{value:,}" if isinstance(value, int) else str(value)
+
+
+def facts(data: dict[str, Any], *keys: str) -> list[str]:
+    """Aligned `name  value` lines for the keys that have a value."""
+    return table([[key.replace("_", " "), data[key]] for key in keys if data.get(key) is not None])
+
+
+def table(rows: Sequence[Sequence[Any]], indent: str = "") -> list[str]:
+    cells = [[shown(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return [indent + "  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
+
+
+def policy_reply(reply: Reply, policy: Any, out: str | None, overwrite: bool) -> None:
+    """Add to a reply which states randomise, and write the policy if asked to."""
+    from psrl_pyomo import save_policy
+
+    everywhere = policy.randomised_states()
+    mixed = reply.data.setdefault("randomised_states", everywhere)
+    space = policy.space
+    if out is None and space.acting.sum() <= 12:
+        rows = [
+            [state + " (after)" * after, ", ".join(f"{a}: {share:.4g}" for a, share in row.items())]
+            for after in (False, True)[: 1 + space.recoverable]
+            for state in space.names(space.acting if after else space.living)
+            for row in [policy.probabilities(state, after=after)]
+        ]
+        reply.lines += ["", *table([["state", "action: probability"], *rows])]
+    reply.lines += [
+        "",
+        f"The policy randomises at state {listing(mixed)}." if mixed else "No state randomises.",
+    ]
+    if len(everywhere) > len(mixed):
+        reply.lines.append("Rows that it never reaches are the baseline's, and may randomise too.")
+    if out is not None:
+        save_policy(policy, out, overwrite=overwrite)
+        reply.lines.append(f"Wrote {out}")
+
+
+@contextmanager
+def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
+    """A bar on standard error, which appears with the first report and so never before an error."""
+    from rich.console import Console
+    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
+
+    columns = (
+        TextColumn(label),
+        BarColumn(),
+        MofNCompleteColumn(),
+        TimeRemainingColumn(elapsed_when_finished=True),
+    )
+    bar = Progress(*columns, console=Console(file=sys.stderr), auto_refresh=False, redirect_stdout=False)
+    job = bar.add_task(label, total=None)
+
+    def report(done: int, total: int) -> None:
+        bar.update(job, completed=done, total=total)
+        bar.start()
+        bar.refresh()
+
+    try:
+        yield report
+    finally:
+        if bar.live.is_started:
+            bar.stop()

@@ -1,0 +1,1 @@
+"""Whole jobs: solving, planning from logs, and a learner meeting an environment."""

@@ -1,0 +1,156 @@
+"""A run's folder: its files, its lock, and opening it in whatever state it was left."""
+
+import json
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from psrl_pyomo.errors import InputError
+from psrl_pyomo.formats.certificates import load_certificate
+from psrl_pyomo.formats.documents import read_document, require_format
+from psrl_pyomo.formats.logs import counts_from_document
+from psrl_pyomo.formats.problems import problem_from_document
+from psrl_pyomo.formats.storage import writing
+from psrl_pyomo.formats.text import PathLike, located
+from psrl_pyomo.mdp.counts import Counts
+from psrl_pyomo.mdp.policy import Policy
+from psrl_pyomo.mdp.task import Problem
+from psrl_pyomo.runs.history import HistoryRow, read_history, settled_lines
+from psrl_pyomo.safety.verification import Certificate
+
+SETTINGS, PROBLEM, CHECKPOINT, SUMMARY = "settings.json", "problem.json", "checkpoint.json", "summary.json"
+HISTORY, POLICIES, PLANS = "history.csv", "policies.jsonl", "counts.jsonl"
+POLICY, COUNTS, CERTIFICATE, LOG = "policy.json", "counts.csv", "certificate.json", "initial_counts.json"
+FAILURES, LOCK = "failures", ".lock"
+FIGURES = ("regret", "cumulative_regret", "risk", "observed_cost")
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Hold a folder against other writers. The system lets go of the lock if the process dies."""
+    from filelock import FileLock, Timeout
+
+    lock = FileLock(folder / LOCK, timeout=0)
+    try:
+        with writing(folder):
+            folder.mkdir(parents=True, exist_ok=True)
+            try:
+                lock.acquire()
+            except Timeout:
+                raise InputError(
+                    f"{folder}: another run is writing here. Wait for it, or choose another --out."
+                ) from None
+        for leftover in folder.glob(".*.part*"):
+            leftover.unlink()
+        yield
+    finally:
+        lock.release()
+
+
+def holds_files(folder: Path) -> bool:
+    return folder.is_dir() and any(not file.name.startswith(".") for file in folder.iterdir())
+
+
+def clear_run(folder: Path) -> None:
+    """Remove a run's own files, and nothing else that the user keeps there."""
+    names = (
+        CHECKPOINT,
+        SUMMARY,
+        HISTORY,
+        POLICIES,
+        PLANS,
+        POLICY,
+        COUNTS,
+        CERTIFICATE,
+        LOG,
+        PROBLEM,
+        SETTINGS,
+    )
+    for name in (*names, *(f"{figure}.{kind}" for figure in FIGURES for kind in ("png", "pdf"))):
+        (folder / name).unlink(missing_ok=True)
+    shutil.rmtree(folder / FAILURES, ignore_errors=True)
+
+
+def read_stored(path: Path) -> dict[str, Any]:
+    with located(path):
+        document = read_document(path)
+        require_format(document)
+    return document
+
+
+@contextmanager
+def intact(path: PathLike) -> Iterator[None]:
+    """Turn the faults of a file that we wrote, and something else changed, into a message."""
+    with located(path):
+        try:
+            yield
+        except (KeyError, TypeError, IndexError, AttributeError, ValueError) as error:
+            if isinstance(error, InputError):
+                raise
+            raise InputError(
+                f"damaged, or not a file of this kind ({type(error).__name__}: {error}). Restore it."
+            ) from None
+
+
+class Run:
+    """A run as of its last checkpoint. `summary` has the keys of `psrl learn --json`."""
+
+    def __init__(self, folder: PathLike, keep_alive: object = None) -> None:
+        self.folder, self._keep_alive = Path(folder), keep_alive
+        if not (self.folder / SETTINGS).is_file():
+            raise InputError(f"{folder}: not a run folder, as it has no {SETTINGS}. Check the path.")
+        self.settings = read_stored(self.folder / SETTINGS)
+        started = (self.folder / CHECKPOINT).exists()
+        self._checkpoint = read_stored(self.folder / CHECKPOINT) if started else None
+        with intact(self.folder / CHECKPOINT):
+            self.summary: dict[str, Any] = (
+                self._checkpoint["summary"] if self._checkpoint else {"episodes": 0, "finished": False}
+            )
+
+    @cached_property
+    def problem(self) -> Problem:
+        return problem_from_document(read_stored(self.folder / PROBLEM), str(self.folder / PROBLEM), None)
+
+    @property
+    def counts(self) -> Counts:
+        space = self.problem.task.space
+        return counts_from_document(space, self._checkpoint["learner"]) if self._checkpoint else Counts.empty(space)
+
+    @property
+    def policy(self) -> Policy | None:
+        """The last policy played."""
+        tables = self._checkpoint and self._checkpoint["learner"]["policy"]
+        return Policy(self.problem.task.space, *np.array(tables)) if tables else None
+
+    @property
+    def certificate(self) -> Certificate | None:
+        """The last policy's certificate, if it has one."""
+        return load_certificate(self.folder / CERTIFICATE) if (self.folder / CERTIFICATE).exists() else None
+
+    def history(self) -> Iterator[HistoryRow]:
+        """A row for each policy played, read from disk as it is needed."""
+        if self._checkpoint is not None:
+            yield from read_history(
+                self.folder / HISTORY, self._checkpoint["lengths"][HISTORY], self._checkpoint["scorer"]["row"]
+            )
+
+
+def open_run(folder: PathLike) -> Run:
+    """Open a run folder, whether the run finished, is going on, or was killed."""
+    return Run(folder)
+
+
+def initial_counts(run: Run) -> Counts | None:
+    path = run.folder / LOG
+    return counts_from_document(run.problem.task.space, read_stored(path)) if path.exists() else None
+
+
+def kept_plans(run: Run) -> Iterator[dict[str, Any]]:
+    """The lines of `counts.jsonl`: what the planner was given, each time that it planned."""
+    length = read_stored(run.folder / CHECKPOINT)["lengths"][PLANS]
+    return map(json.loads, settled_lines(run.folder / PLANS, length))

@@ -1,0 +1,116 @@
+"""The history of a run: a row for each policy, streamed to disk."""
+
+import csv
+import math
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass, fields
+from itertools import chain, islice
+from pathlib import Path
+from typing import Any
+
+from psrl_pyomo.errors import InputError
+from psrl_pyomo.formats.storage import FORMAT, writing
+
+
+@dataclass(slots=True)
+class HistoryRow:
+    """The `episodes` episodes from `episode` on, counted from 1, that were played under one policy.
+
+    `source` is `planned`, `baseline`, or `kept` for the last certified policy; `reason` says why if it is not
+    `planned`. The true figures are per episode, and None with no true model.
+    """
+
+    episode: int
+    episodes: int
+    source: str
+    reason: str
+    cost: float | None
+    risk: float | None
+    objective_regret: float | None
+    constraint_regret: float | None
+    cumulative_regret: float | None
+    risk_bound: float | None
+    observed_cost: float  # The total over these episodes.
+    unsafe_episodes: int
+    cut_episodes: int
+
+    def line(self) -> str:
+        figures = (
+            self.cost,
+            self.risk,
+            self.objective_regret,
+            self.constraint_regret,
+            self.cumulative_regret,
+            self.risk_bound,
+        )
+        middle = ",".join(["" if figure is None else repr(figure) for figure in figures])
+        return (
+            f"{self.episode},{self.episodes},{self.source},{self.reason},{middle},"
+            f"{self.observed_cost:.12g},{self.unsafe_episodes},{self.cut_episodes},{FORMAT}\n"
+        )
+
+    @classmethod
+    def parse(cls, cells: list[str]) -> "HistoryRow":
+        figures: list[Any] = [float(cell) if cell else None for cell in cells[4:11]]
+        counts: list[Any] = [int(cells[11]), int(cells[12])]
+        return cls(int(cells[0]), int(cells[1]), cells[2], cells[3], *figures, *counts)
+
+
+HEADER = ",".join([*(column.name for column in fields(HistoryRow)), "format"]) + "\n"
+
+
+class Stream:
+    """A file that grows by lines. Only its first `length` bytes count, and the checkpoint stores that length."""
+
+    def __init__(self, path: Path, length: int, header: str = "") -> None:
+        if length and (not path.exists() or path.stat().st_size < length):
+            raise InputError(f"{path}: shorter than the checkpoint says. Restore it, or start a new run.")
+        self.path, self.length = path, length
+        self.pending = [] if length else [header]
+
+    def flush(self, unfinished: str = "") -> None:
+        """Write the pending lines, and after them the line that is still growing."""
+        settled = "".join(self.pending).encode()
+        with writing(self.path), self.path.open("r+b" if self.path.exists() else "wb", buffering=0) as file:
+            try:
+                file.truncate(self.length)
+                file.seek(self.length)
+                rest = memoryview(settled + unfinished.encode())
+                while rest:
+                    rest = rest[file.write(rest) :]
+                os.fsync(file.fileno())
+            except BaseException:
+                file.truncate(self.length)
+                raise
+        self.length += len(settled)
+        self.pending.clear()
+
+
+def settled_lines(path: Path, length: int) -> Iterator[str]:
+    if length:
+        with path.open("rb") as file:
+            for line in file:
+                if (length := length - len(line)) < 0:
+                    return
+                yield line.decode()
+
+
+def read_history(path: Path, length: int, unfinished: str | None) -> Iterator[HistoryRow]:
+    rows = csv.reader(chain(islice(settled_lines(path, length), 1, None), [unfinished] if unfinished else []))
+    return map(HistoryRow.parse, rows)
+
+
+def steadiness(rows: Iterator[HistoryRow], episodes: int) -> float | None:
+    """The standard deviation of the per-episode objective regret over the second half of a run."""
+    weight, mean, spread = 0, 0.0, 0.0
+    for row in rows:
+        if (share := min(row.episodes, row.episode + row.episodes - 1 - episodes // 2)) <= 0:
+            continue
+        if row.objective_regret is None or not math.isfinite(row.objective_regret):
+            return None
+        weight += share
+        gap = row.objective_regret - mean
+        mean += gap * (share / weight)
+        spread += share * gap * (row.objective_regret - mean)
+    return math.sqrt(max(spread, 0.0) / weight) if weight else None

@@ -1,0 +1,182 @@
+"""A learner meets an environment, with checkpoints from which the run goes on as if never stopped."""
+
+import json
+import time
+from collections.abc import Callable
+from contextlib import closing
+from pathlib import Path
+
+from threadpoolctl import threadpool_limits
+
+from psrl_pyomo.environments.simulator import Environment
+from psrl_pyomo.errors import InputError, log
+from psrl_pyomo.formats.certificates import certificate_document
+from psrl_pyomo.formats.logs import counts_document, write_counts
+from psrl_pyomo.formats.policies import policy_document
+from psrl_pyomo.formats.problem_documents import problem_document
+from psrl_pyomo.formats.storage import FORMAT, finite, write_json, write_text
+from psrl_pyomo.learning.loop import LearningLoop
+from psrl_pyomo.mdp.counts import Episodes
+from psrl_pyomo.runs import folder as files
+from psrl_pyomo.runs.history import HEADER, Stream, read_history
+from psrl_pyomo.runs.scoring import Scorer
+from psrl_pyomo.runs.spec import RunSpec
+from psrl_pyomo.runs.summary import summarise
+
+CHECKPOINT_SECONDS = 1.0
+CHECKPOINT_SHARE = 0.05  # The most of a run's time that checkpoints may take.
+REPORT_SECONDS = 0.1
+MOST_PENDING_LINES = 5000
+MOST_BATCH = 16_384
+
+Progress = Callable[[int, int], None]  # Told the episodes done, and the episodes in all.
+
+
+def play_batch(learner: LearningLoop, environment: Environment, episodes: int) -> Episodes:
+    """Play and count some episodes under the learner's policy. The batch's size changes only the speed."""
+    policy, done = learner.policy(), learner.episodes
+    size = min(learner.schedule.expected_wait(done, learner.counts.visits), MOST_BATCH, episodes - done)
+    return learner.absorb(environment.play(policy, done, size))
+
+
+def execute(
+    spec: RunSpec,
+    folder: Path,
+    *,
+    resume: bool = False,
+    overwrite: bool = False,
+    progress: Progress | None = None,
+    finish: Callable[[files.Run], None] | None = None,
+) -> None:
+    """Run into a folder, and call `finish` while it is still locked. Bad input is refused before any writing."""
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder}: is a file. Give a folder for --out.")
+    runner = _Runner(spec, folder)
+    with closing(spec.environment()) as environment:
+        if runner.learner.task.baseline is None:
+            spec.learner().policy()  # Refuses if not even the first episode can be made safe.
+        with files.locked(folder):
+            if resume and (folder / files.SETTINGS).exists():
+                _refuse_changes(spec, folder)
+            elif files.holds_files(folder) and not overwrite:
+                raise InputError(
+                    f"{folder}: already holds files. Choose another --out, or pass --resume or --overwrite."
+                )
+            else:
+                files.clear_run(folder)
+            runner.open()
+            with threadpool_limits(1):  # Threads slow small solves down, and would change their last digits.
+                runner.run(environment, progress)
+            if finish is not None:
+                finish(files.Run(folder))
+
+
+def _refuse_changes(spec: RunSpec, folder: Path) -> None:
+    stored, asked = files.read_stored(folder / files.SETTINGS), spec.document()
+    with files.intact(folder / files.SETTINGS):
+        unchanging = (
+            "problem",
+            "seed",
+            "p",
+            "solvers",
+            "learning",
+            "model",
+            "simulate",
+            "keep_policies",
+            "keep_counts",
+        )
+        changed = [f"`{key}` {stored[key]}, not {asked[key]}" for key in unchanging if stored[key] != asked[key]]
+        changed += [
+            f"another {key}" for key, mark in asked["fingerprints"].items() if stored["fingerprints"][key] != mark
+        ]
+        if changed:
+            raise InputError(f"the run was started with {changed[0]}. Resume it as it was, or choose another --out.")
+        if stored["episodes"] != spec.episodes and spec.algorithm not in ("certified", "baseline"):
+            raise InputError(
+                f"the run was started with K = {stored['episodes']} episodes, and its radii depend on K: its "
+                "safety proof does not cover another. Resume with that K, or start a new run."
+            )
+        if (done := files.Run(folder).summary["episodes"]) > spec.episodes:
+            raise InputError(f"the run has already played {done} episodes. Give --episodes of that or more.")
+        if stored["versions"] != asked["versions"]:
+            log.warning(f"{folder} was started with other package versions, so later results may differ slightly.")
+
+
+class _Runner:
+    def __init__(self, spec: RunSpec, folder: Path) -> None:
+        self.spec, self.folder = spec, folder
+        self.learner, self.scorer = spec.learner(), Scorer(spec.problem)
+        self.learner.planner.failure_folder = folder / files.FAILURES
+        self._streams: dict[str, Stream] = {}
+        self._began = time.perf_counter()
+
+    def open(self) -> None:
+        spec, folder, lengths = self.spec, self.folder, {}
+        if (folder / files.CHECKPOINT).exists():
+            with files.intact(folder / files.CHECKPOINT):
+                checkpoint = files.read_stored(folder / files.CHECKPOINT)
+                self.learner.restore(checkpoint["learner"])
+                self.scorer.restore(checkpoint["scorer"], self.learner.playing.policy)
+                self._began -= checkpoint["summary"]["seconds"]
+                lengths = checkpoint["lengths"]
+                if spec.live and not checkpoint["summary"]["finished"]:
+                    log.warning(
+                        "the episodes since the last checkpoint are not in the counts. If one of them caused the "
+                        "stop, it was dropped for its outcome, and the guarantee does not cover that."
+                    )
+        write_json(folder / files.SETTINGS, spec.document())
+        write_json(folder / files.PROBLEM, problem_document(spec.problem))
+        if spec.counts is not None:
+            write_json(folder / files.LOG, {"format": FORMAT, **counts_document(spec.counts)})
+        wanted = {files.HISTORY: True, files.POLICIES: spec.keep_policies, files.PLANS: spec.keep_counts}
+        for name in filter(wanted.get, wanted):
+            self._streams[name] = Stream(folder / name, lengths.get(name, 0), HEADER * (name == files.HISTORY))
+
+    def run(self, environment: Environment, progress: Progress | None) -> None:
+        learner, episodes = self.learner, self.spec.episodes
+        history = self._streams[files.HISTORY]
+        policies, plans = self._streams.get(files.POLICIES), self._streams.get(files.PLANS)
+        next_checkpoint = next_report = 0.0
+        while (first := learner.episodes) < episodes:
+            if (now := time.perf_counter()) >= next_report:
+                if now >= next_checkpoint or any(len(s.pending) > MOST_PENDING_LINES for s in self._streams.values()):
+                    self._checkpoint()
+                    next_checkpoint = now + max(CHECKPOINT_SECONDS, (time.perf_counter() - now) / CHECKPOINT_SHARE)
+                if progress is not None:
+                    progress(first, episodes)
+                next_report = now + REPORT_SECONDS
+            if plans is not None and learner.due():
+                given = {"format": FORMAT, "episode": first + 1, **counts_document(learner.counts)}
+                state = {key: None if key == "basis" else item for key, item in learner.planner.state().items()}
+                plans.pending.append(json.dumps(given | {"planner": state}, ensure_ascii=False) + "\n")
+            batch = play_batch(learner, environment, episodes)
+            self.scorer.record(learner.playing, first, batch, history, policies)
+        self._checkpoint()
+        if progress is not None:
+            progress(episodes, episodes)
+
+    def _checkpoint(self) -> None:
+        """The streams go first, and the checkpoint then makes their new lines count. The rest are views of it."""
+        folder, learner, row = self.folder, self.learner, self.scorer.row
+        unfinished = {files.HISTORY: row.line() if row else ""}
+        if files.POLICIES in self._streams:
+            unfinished[files.POLICIES] = self.scorer.policy_line()
+        for name, stream in self._streams.items():
+            stream.flush(unfinished.get(name, ""))
+        history = read_history(folder / files.HISTORY, self._streams[files.HISTORY].length, unfinished[files.HISTORY])
+        summary = finite(summarise(self.spec, learner, self.scorer, history, time.perf_counter() - self._began))
+        checkpoint = {
+            "format": FORMAT,
+            "summary": summary,
+            "random_state": {"seed": self.spec.seed, "episode": learner.episodes},
+            "lengths": {name: stream.length for name, stream in self._streams.items()},
+            "learner": learner.state(),
+            "scorer": self.scorer.state(),
+        }
+        write_text(folder / files.CHECKPOINT, json.dumps(checkpoint, allow_nan=False))
+        write_counts(learner.counts, folder / files.COUNTS)
+        if learner.playing.policy is not None:
+            write_json(folder / files.POLICY, policy_document(learner.playing.policy))
+        if learner.playing.certificate is not None:
+            write_json(folder / files.CERTIFICATE, certificate_document(learner.playing.certificate))
+        write_json(folder / files.SUMMARY, summary)

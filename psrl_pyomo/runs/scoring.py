@@ -1,0 +1,125 @@
+"""Scoring a learner's policies against the true model, which the learner never sees."""
+
+import json
+import math
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+
+from psrl_pyomo.errors import log
+from psrl_pyomo.formats.policies import policy_document
+from psrl_pyomo.learning.planner import Plan
+from psrl_pyomo.mdp.baseline import baseline_risk
+from psrl_pyomo.mdp.counts import Episodes
+from psrl_pyomo.mdp.policy import Policy
+from psrl_pyomo.mdp.task import Problem
+from psrl_pyomo.runs.history import HistoryRow, Stream
+from psrl_pyomo.runs.known import known_frontier, optimal_cost
+
+
+@dataclass
+class Totals:
+    """Sums and extremes over the rows of a history."""
+
+    cost: float = 0.0
+    regret: float = 0.0
+    max_risk: float = 0.0
+    max_risk_bound: float | None = None
+    unsafe_episodes: int = 0
+    cut_episodes: int = 0
+    unsafe_policies: int = 0
+    first_planned_episode: int | None = None
+    baseline_reasons: dict[str, int] = field(default_factory=dict)
+
+    def add(self, row: HistoryRow) -> None:
+        self.cost += row.observed_cost
+        self.regret = row.cumulative_regret or 0.0
+        self.max_risk = max(self.max_risk, row.risk or 0.0)
+        self.unsafe_episodes += row.unsafe_episodes
+        self.cut_episodes += row.cut_episodes
+        self.unsafe_policies += (row.constraint_regret or 0.0) > 1e-9
+        if row.source == "baseline":
+            self.baseline_reasons[row.reason] = self.baseline_reasons.get(row.reason, 0) + row.episodes
+        elif self.first_planned_episode is None:
+            self.first_planned_episode = row.episode
+        if row.risk_bound is not None:
+            self.max_risk_bound = max(self.max_risk_bound or 0.0, row.risk_bound)
+
+
+class Scorer:
+    """Turns played episodes into history rows. `row` is the one that is still growing."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._task, space = problem.task, problem.task.space
+        self._evaluate, self.optimal_cost = None, None
+        if problem.dynamics is not None:
+            self._evaluate, frontier = known_frontier(problem)
+            self.optimal_cost = optimal_cost(frontier, problem.task.p)
+        self.baseline_risk = baseline_risk(problem)
+        self._ending = ~space.acting
+        self._settled = Totals()
+        self.row: HistoryRow | None = None
+        self._policy: Policy | None = None
+
+    def record(self, playing: Plan, first: int, batch: Episodes, history: Stream, policies: Stream | None) -> None:
+        row = self.row
+        if row is None or playing.policy is not self._policy or playing.reason != row.reason:
+            if row is not None:
+                self._settled.add(row)
+                history.pending.append(row.line())
+                if policies is not None:
+                    policies.pending.append(self.policy_line())
+            row = self.row = self._open(playing, first)
+        row.episodes += batch.size
+        row.observed_cost += float(np.add.reduce(batch.cost))
+        harmed = batch.episode[self._task.space.unsafe[batch.target]]
+        row.unsafe_episodes += min(len(harmed), 1) if batch.size == 1 else len(np.unique(harmed))
+        row.cut_episodes += batch.size - int(np.count_nonzero(self._ending[batch.target]))
+        if row.objective_regret is not None:
+            row.cumulative_regret = self._settled.regret + row.episodes * row.objective_regret
+
+    def _open(self, playing: Plan, first: int) -> HistoryRow:
+        policy, p = playing.policy, self._task.p
+        assert policy is not None
+        self._policy = policy
+        source = "planned" if not playing.reason else "baseline" if policy is self._task.baseline else "kept"
+        row = HistoryRow(
+            first + 1, 0, source, playing.reason, None, None, None, None, None, playing.risk_bound, 0.0, 0, 0
+        )
+        if self._evaluate is not None and self.optimal_cost is not None:
+            exact = self._evaluate(policy)
+            row.cost, row.objective_regret = exact.cost, exact.cost - self.optimal_cost
+            row.risk, row.constraint_regret = exact.risk, exact.risk - p
+            if exact.risk > p + 1e-9 and not self._settled.unsafe_policies:
+                log.warning(
+                    f"UNSAFE: the policy of episode {first + 1} has true risk {exact.risk:.6g}, above p = {p:g}."
+                )
+            if not exact.ends and math.isfinite(self._settled.regret):
+                log.warning(f"the policy of episode {first + 1} may never end, so the run's regret is infinite.")
+        return row
+
+    def policy_line(self) -> str:
+        if self.row is None or self._policy is None:
+            return ""
+        return json.dumps(policy_document(self._policy) | {"episodes": self.row.episodes}, ensure_ascii=False) + "\n"
+
+    def totals(self) -> Totals:
+        totals = Totals(**asdict(self._settled))
+        if self.row is not None:
+            totals.add(self.row)
+        return totals
+
+    def state(self) -> dict[str, Any]:
+        """Floats that may be infinite go as text."""
+        return {
+            "totals": asdict(self._settled) | {"regret": repr(self._settled.regret)},
+            "row": self.row and self.row.line(),
+            "observed_cost": self.row and self.row.observed_cost,
+        }
+
+    def restore(self, state: dict[str, Any], policy: Policy | None) -> None:
+        self._settled = Totals(**state["totals"] | {"regret": float(state["totals"]["regret"])})
+        if state["row"] is not None:
+            self.row, self._policy = HistoryRow.parse(state["row"].split(",")), policy
+            self.row.observed_cost = state["observed_cost"]

@@ -1,0 +1,124 @@
+"""All that determines a run, and the record of it in `settings.json`."""
+
+import hashlib
+import json
+import platform
+from dataclasses import dataclass, field
+from importlib.metadata import version
+from numbers import Integral
+from typing import Any
+
+from psrl_pyomo.environments.live import LiveEnvironment
+from psrl_pyomo.environments.simulator import Environment, Simulator
+from psrl_pyomo.errors import InputError
+from psrl_pyomo.formats.logs import counts_document
+from psrl_pyomo.formats.problem_documents import problem_document
+from psrl_pyomo.formats.storage import FORMAT
+from psrl_pyomo.formats.text import read_text
+from psrl_pyomo.learning.algorithms import (
+    ALGORITHMS,
+    Algorithm,
+    check_algorithm,
+    disclosed_task,
+    make_planner,
+)
+from psrl_pyomo.learning.loop import LearningLoop
+from psrl_pyomo.learning.plugins import read_edits, split_reference
+from psrl_pyomo.learning.settings import Settings
+from psrl_pyomo.mdp.counts import Counts
+from psrl_pyomo.mdp.task import Problem
+from psrl_pyomo.runs.solving import CustomizeLike
+
+PACKAGES = ("psrl-pyomo", "pyomo", "highspy", "clarabel", "numpy", "scipy")
+IN_PYTHON = "<python>"  # Stands for an object that only the calling program has.
+
+
+def versions() -> dict[str, str]:
+    return {"python": platform.python_version(), **{package: version(package) for package in PACKAGES}}
+
+
+def fingerprint(document: Any) -> str:
+    return hashlib.sha256(json.dumps(document, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def code_reference(code: Any) -> str | None:
+    return code if code is None or isinstance(code, str) else IN_PYTHON
+
+
+def code_fingerprint(code: Any) -> str | None:
+    """It changes with the code's text, and not with the file's place."""
+    if not isinstance(code, str) or code in ALGORITHMS:
+        return code_reference(code)
+    path, name = split_reference(code)
+    return f"{name}:{fingerprint(read_text(path))}"
+
+
+@dataclass(frozen=True)
+class RunSpec:
+    problem: Problem
+    algorithm: Algorithm
+    episodes: int
+    seed: int
+    settings: Settings = field(default_factory=Settings)
+    counts: Counts | None = None
+    model: Any = None
+    customize: CustomizeLike = None
+    simulate: bool = False
+    keep_policies: bool = False
+    keep_counts: bool = False
+
+    def __post_init__(self) -> None:
+        check_algorithm(self.algorithm)
+        for name, value, least in (("episodes", self.episodes, 1), ("seed", self.seed, 0)):
+            if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) < 2**60:
+                raise InputError(f"{name} is {value!r}. Give a whole number of {least} or more.")
+            object.__setattr__(self, name, int(value))  # A NumPy integer would not go into JSON.
+
+    @property
+    def live(self) -> bool:
+        return self.problem.environment is not None and not self.simulate
+
+    @property
+    def step_limit(self) -> int:
+        return self.settings.learning.step_limit or int(max(10_000, 100 * (self.problem.task.t_max or 0)))
+
+    def learner(self) -> LearningLoop:
+        task = disclosed_task(self.problem, self.algorithm)
+        edits = read_edits(self.model, self.customize)
+        planner = make_planner(self.algorithm, task, self.episodes, self.settings, edits)
+        planner.look_ahead &= not self.keep_counts
+        return LearningLoop(task, planner, self.settings.learning.replan, self.counts or Counts.empty(task.space))
+
+    def environment(self) -> Environment:
+        if not self.live and self.problem.dynamics is None:
+            raise InputError(
+                f"{self.problem.source} has no `transitions` and no `environment`, so there is nothing to learn "
+                "against. Add one, or use `plan` on a log, or the Learner class in your own loop."
+            )
+        seed = self.seed
+        if self.counts is not None:  # They may come from this very seed, whose episodes must not count twice.
+            seed += int(fingerprint(self.counts.rows()), 16) << 64
+        return (LiveEnvironment if self.live else Simulator)(self.problem, seed, self.step_limit)
+
+    def document(self) -> dict[str, Any]:
+        return {
+            "format": FORMAT,
+            "problem": self.problem.task.name,
+            "algorithm": code_reference(self.algorithm),
+            "episodes": self.episodes,
+            "seed": self.seed,
+            "p": self.problem.task.p,
+            **self.settings.model_dump(),
+            "model": code_reference(self.model),
+            "customize": code_reference(self.customize),
+            "simulate": self.simulate,
+            "keep_policies": self.keep_policies,
+            "keep_counts": self.keep_counts,
+            "fingerprints": {
+                "problem": fingerprint(problem_document(self.problem)),
+                "log": self.counts and fingerprint(counts_document(self.counts)),
+                "algorithm": code_fingerprint(self.algorithm),
+                "customize": code_fingerprint(self.customize),
+            },
+            "versions": versions(),
+        }

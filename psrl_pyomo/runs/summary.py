@@ -1,0 +1,59 @@
+"""A run in a few figures: `summary.json`."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from psrl_pyomo.formats.storage import FORMAT
+from psrl_pyomo.learning.advice import baseline_advice
+from psrl_pyomo.learning.loop import LearningLoop
+from psrl_pyomo.runs.history import HistoryRow, steadiness
+from psrl_pyomo.runs.scoring import Scorer
+from psrl_pyomo.runs.spec import RunSpec, code_reference
+
+
+def summarise(
+    spec: RunSpec, learner: LearningLoop, scorer: Scorer, history: Iterator[HistoryRow], seconds: float
+) -> dict[str, Any]:
+    """`history` is read only once the run is finished."""
+    totals = scorer.totals()
+    task, planner, done = learner.task, learner.planner, learner.episodes
+    scored, finished = spec.problem.dynamics is not None, done == spec.episodes
+    confidence = {"radii": 1 - 2 * task.delta, "certified": 1 - task.delta}.get(planner.guarantee)
+    summary: dict[str, Any] = {
+        "format": FORMAT,
+        "problem": task.name,
+        "algorithm": code_reference(spec.algorithm),
+        "seed": spec.seed,
+        "episodes": done,
+        "finished": finished,
+        "p": task.p,
+        "guarantee": planner.guarantee,
+        "confidence": confidence,
+        "first_planned_episode": totals.first_planned_episode,
+        "mean_cost": totals.cost / done if done else None,
+        "unsafe_episodes": totals.unsafe_episodes,
+        "cut_episodes": totals.cut_episodes,
+        "regret": totals.regret if scored else None,
+        "max_risk": totals.max_risk if scored else None,
+        "unsafe_policies": totals.unsafe_policies if scored else None,
+        "optimal_cost": scorer.optimal_cost,
+        "steadiness": None,
+        "risk_bound": learner.playing.risk_bound,
+        "max_risk_bound": totals.max_risk_bound,
+        "baseline_risk": scorer.baseline_risk[0],
+        "baseline_risk_source": scorer.baseline_risk[1],
+        "baseline_episodes": totals.baseline_reasons,
+        "plans": learner.plans,
+        **planner.tally,
+        "solver": planner.session and planner.session.solver,
+        "route": planner.session and planner.session.route,
+        "seconds": seconds,
+        "advice": None,
+        "more_episodes_needed": None,
+    }
+    if finished and scorer.row is not None:
+        summary["steadiness"] = steadiness(history, done)
+        if totals.first_planned_episode is None and spec.algorithm != "baseline":
+            advice = baseline_advice(planner, learner.counts, done, scorer.row.reason)
+            summary["advice"], summary["more_episodes_needed"] = advice
+    return summary

@@ -1,0 +1,1 @@
+"""Suites, sweeps, plots and reports."""

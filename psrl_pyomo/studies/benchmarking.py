@@ -1,0 +1,91 @@
+"""`bench`: run the cells of a suite that are not yet finished, and report on all of them."""
+
+import json
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from psrl_pyomo.errors import InputError, log
+from psrl_pyomo.formats.storage import FORMAT, write_json, write_text
+from psrl_pyomo.formats.text import PathLike
+from psrl_pyomo.runs.folder import holds_files, intact, locked, read_stored
+from psrl_pyomo.runs.runner import Progress
+from psrl_pyomo.studies.results import Record, write_tables
+from psrl_pyomo.studies.suites import load_suite
+from psrl_pyomo.studies.workers import on_cluster, on_local_cores
+
+MANIFEST = "suite.json"
+
+
+@dataclass(frozen=True)
+class BenchResult:
+    """`ran` and `reused` split the `cells`; `failures` has a message for each that failed."""
+
+    cells: int
+    ran: int
+    reused: int
+    failed: int
+    failures: list[str]
+    report: Path
+    tables: list[Path]
+
+
+def bench(
+    suite: PathLike,
+    out: PathLike,
+    *,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    overwrite: bool = False,
+    progress: Progress | None = None,
+) -> BenchResult:
+    """Run a suite file or a shipped suite, on all local cores or on the Dask cluster at `scheduler`.
+
+    Run again into the same folder, it runs only the cells that are new or that failed.
+    """
+    from psrl_pyomo.studies.report import write_report  # Slow to import.
+
+    if workers is not None and workers < 1:
+        raise InputError(f"workers is {workers}. Give 1 or more.")
+    loaded, folder = load_suite(suite), Path(out)
+    with locked(folder):
+        if holds_files(folder) and not overwrite:
+            with intact(folder / MANIFEST):
+                earlier = read_stored(folder / MANIFEST)["cells"] if (folder / MANIFEST).exists() else None
+            if earlier is None or not set(earlier) <= set(loaded.cells):
+                raise InputError(f"{folder}: holds other results. Choose another --out, or pass --overwrite.")
+        write_json(folder / MANIFEST, {"format": FORMAT, "name": loaded.name, "cells": list(loaded.cells)})
+        records = {key: record for key in loaded.cells if (record := _finished(folder / "cells" / f"{key}.json"))}
+        waiting = {key: cell for key, cell in loaded.cells.items() if key not in records}
+        if progress is not None:
+            progress(len(records), len(loaded.cells))
+        results: Any = on_cluster(waiting, scheduler) if scheduler and waiting else on_local_cores(waiting, workers)
+        with closing(results):
+            for key, result in results:
+                labels = {name: value for name, value in waiting[key].items() if name != "document"}
+                records[key] = {"format": FORMAT, **labels, **result}
+                write_text(folder / "cells" / f"{key}.json", json.dumps(records[key]))
+                if progress is not None:
+                    progress(len(records), len(loaded.cells))
+        ordered = [records[key] for key in loaded.cells]
+        tables, report = write_tables(ordered, folder), write_report(loaded, ordered, folder)
+    failures = [
+        f"{record['problem']}, {record.get('algorithm') or record['model']}, seed {record['seed']}: {record['error']}"
+        for record in ordered
+        if record["status"] != "done"
+    ]
+    return BenchResult(len(ordered), len(waiting), len(ordered) - len(waiting), len(failures), failures, report, tables)
+
+
+def _finished(path: Path) -> Record | None:
+    if not path.exists():
+        return None
+    try:
+        record = read_stored(path)
+    except InputError as error:
+        if "`format`" in str(error):
+            raise
+        log.warning(f"{path} is damaged, so its cell runs again.")
+        return None
+    return record if record.get("status") == "done" else None

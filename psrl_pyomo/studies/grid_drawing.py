@@ -1,0 +1,51 @@
+"""Drawing a policy on its grid."""
+
+from pathlib import Path
+
+import numpy as np
+
+from psrl_pyomo.errors import InputError
+from psrl_pyomo.formats import grids
+from psrl_pyomo.formats.problems import ProblemLike, load_problem
+from psrl_pyomo.formats.storage import refuse_existing
+from psrl_pyomo.formats.text import PathLike
+from psrl_pyomo.runs.solving import PolicyLike, load_policy
+
+SHADES = {grids.START: (0.80, 0.89, 0.98), grids.GOAL: (0.66, 0.87, 0.70), grids.WALL: (0.35, 0.35, 0.35)}
+SHADES |= dict.fromkeys(grids.PIT + grids.LEDGE, (0.96, 0.66, 0.62))
+WORDS = {grids.START: "start", grids.GOAL: "goal", **dict.fromkeys(grids.PIT + grids.LEDGE, "unsafe")}
+
+
+def draw_policy(
+    problem: ProblemLike, policy: PolicyLike, out: PathLike, *, after: bool = False, overwrite: bool = False
+) -> None:
+    """Draw a grid problem's `before` table, or its `after` table, as arrows as long as their probabilities."""
+    from psrl_pyomo.studies.plots import figure  # Slow to import.
+
+    problem = load_problem(problem)
+    if not (rows := problem.grid) or len(set(map(len, rows))) > 1:
+        raise InputError(f"{problem.source} has no rectangular `grid`. Make one with `psrl import grid:MAP.txt`.")
+    if Path(out).suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise InputError(f"{out}: unknown kind of picture. End the name with .png, .pdf or .svg.")
+    refuse_existing(out, overwrite=overwrite)
+    drawn, known = load_policy(policy, problem), problem.task.space.state_index
+    height, width = len(rows), len(rows[0])
+    inches = min(0.8, 14 / max(height, width))
+    title = f"{problem.task.name}: {'after' if after else 'before'} the first unsafe state"
+    with figure([Path(out)], title, (max(width * inches + 0.6, 5), height * inches + 1.1)) as axes:
+        axes.imshow(np.array([[SHADES.get(cell, (1.0, 1.0, 1.0)) for cell in row] for row in rows]))
+        arrows = []
+        for (r, c), cell in np.ndenumerate([list(row) for row in rows]):
+            if cell in WORDS and inches > 0.4:
+                axes.text(c - 0.45, r - 0.45, WORDS[cell], va="top", fontsize=7)
+            name = next((name for name in (grids.cell_name(r, c), str(r * width + c)) if name in known), None)
+            for action, share in drawn.probabilities(name, after=after).items() if name else ():
+                down, right = grids.DIRECTIONS.get(action, (0, 0))
+                arrows += [(c, r, 0.42 * share * right, 0.42 * share * down)] * (action in grids.DIRECTIONS)
+        if arrows:
+            axes.quiver(*np.array(arrows).T, angles="xy", scale_units="xy", scale=1, units="xy", width=0.04)
+        axes.set_xticks(np.arange(width + 1) - 0.5, [], minor=False)
+        axes.set_yticks(np.arange(height + 1) - 0.5, [], minor=False)
+        axes.tick_params(length=0)
+        axes.spines[:].set_visible(True)
+        axes.set_xlabel("An arrow's length is its action's probability.", fontsize=9)
