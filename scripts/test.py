@@ -1,0 +1,52 @@
+"""Install the package and its test tools, fetch GLPK and Ipopt, and run all tests. Arguments go to pytest."""
+
+import os
+import shutil
+import subprocess
+import sys
+
+from bootstrap import PROGRAMS, PYTHON, ROOT, install
+
+SOLVERS = ROOT / ".solvers"
+SOLVER_PROGRAMS = SOLVERS / ("Library/bin" if os.name == "nt" else "bin")
+
+
+def fetch_solvers() -> None:
+    if all(shutil.which(program, path=SOLVER_PROGRAMS) for program in ("glpsol", "ipopt")):
+        return
+    tool = next(filter(shutil.which, ("micromamba", "mamba", "conda")), None)
+    if tool is None:
+        print("No micromamba, mamba or conda was found, so GLPK and Ipopt are tested only if already installed.")
+        return
+    print(f"Fetching GLPK and Ipopt from conda-forge with {tool} into .solvers", flush=True)
+    shutil.rmtree(SOLVERS, ignore_errors=True)
+    command = [
+        shutil.which(tool) or tool,
+        "env",
+        "create",
+        "--quiet",
+        "--prefix",
+        str(SOLVERS),
+        "--file",
+        "environment.yml",
+    ]
+    agreed = os.environ | {"CONDA_ALWAYS_YES": "true", "MAMBA_ALWAYS_YES": "true"}
+    if subprocess.call(command, cwd=ROOT, env=agreed):
+        print(f"{tool} failed, so GLPK and Ipopt are tested only if already installed.")
+
+
+def link_solvers() -> None:
+    """Put them beside `psrl`, so that they are found once `.venv` is active."""
+    for program in ("glpsol", "ipopt") if os.name != "nt" else ():
+        if (SOLVER_PROGRAMS / program).exists() and not (PROGRAMS / program).is_symlink():
+            (PROGRAMS / program).symlink_to(SOLVER_PROGRAMS / program)
+
+
+fetch_solvers()
+if not install("[test,storm]", required=False):
+    print("stormpy has no build for this machine, so the tests against Storm are skipped.")
+    install("[test]")
+link_solvers()
+path = os.pathsep.join([str(PROGRAMS), os.environ["PATH"], str(SOLVER_PROGRAMS)])
+command = [PYTHON, "-m", "pytest", "--numprocesses", str(min(os.cpu_count() or 1, 4)), *sys.argv[1:]]
+sys.exit(subprocess.call(command, cwd=ROOT, env=os.environ | {"PATH": path}))

@@ -1,0 +1,57 @@
+import json
+import os
+from dataclasses import dataclass
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import pytest
+from typer.testing import CliRunner
+
+import psrl_pyomo as psrl
+from psrl_pyomo.cli import app
+
+
+def pytest_addoption(parser):
+    parser.addoption("--require-solvers", action="store_true", help="Fail, not skip, without GLPK or Ipopt.")
+
+
+@pytest.fixture(scope="session")
+def need(request):
+    """Call it with the solvers that a test uses."""
+    installed = {solver.name for solver in psrl.list_solvers() if solver.available}
+
+    def check(*solvers):
+        for missing in sorted(set(solvers) - installed):
+            (pytest.fail if request.config.getoption("--require-solvers") else pytest.skip)(
+                f"{missing} is not installed"
+            )
+
+    return check
+
+
+@pytest.fixture(autouse=True)
+def _in_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+
+
+@dataclass
+class Outcome:
+    status: int
+    data: dict
+    stderr: str
+
+    def __getitem__(self, key):
+        return self.data[key]
+
+
+@pytest.fixture
+def cli():
+    """Runs `psrl … --json` in this process, and checks the exit status."""
+
+    def run(*arguments, status=0):
+        result = CliRunner().invoke(app, [*map(str, arguments), "--json"], catch_exceptions=False)
+        assert result.exit_code == status, result.output
+        return Outcome(result.exit_code, json.loads(result.stdout), result.stderr)
+
+    return run

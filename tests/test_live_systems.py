@@ -1,0 +1,130 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import MANY, shipped, without_model, write
+from pytest import approx
+
+import psrl_pyomo as psrl
+
+
+def lake(**changes):
+    return without_model(shipped("frozenlake", costs=None)) | {"environment": {"id": "hidden_lake:Hidden"}} | changes
+
+
+def test_a_hidden_frozenlake_is_learnt_from_its_baseline(cli):
+    summary = cli("learn", write("lake.json", lake()), "--episodes", 8000, "--out", "run", "--keep-policies")
+    assert (summary["regret"], summary["max_risk"]) == (None, None)
+    assert summary["risk_bound"] <= 0.5 and psrl.verify("run/certificate.json").holds
+    lines = [json.loads(line) for line in Path("run/policies.jsonl").read_text().splitlines()]
+    assert sum(line["episodes"] for line in lines) == 8000
+    played = [psrl.evaluate("frozenlake", write("policy.json", line)) for line in lines]
+    assert max(exact.risk for exact in played) <= 0.5
+    assert played[-1].cost < psrl.evaluate("frozenlake", "baseline").cost - 0.1
+    assert Path("run/observed_cost.png").exists() and not Path("run/regret.png").exists()
+
+
+def test_a_live_run_resumes_exactly_and_can_start_from_a_log():
+    whole = psrl.learn(lake(), episodes=200)
+    psrl.learn(lake(), episodes=80, out="run", figures=False)
+    assert psrl.learn(lake(), episodes=200, out="run", resume=True, figures=False).counts.rows() == whole.counts.rows()
+    assert psrl.learn(lake(), episodes=1, log="run/counts.csv").counts.visits.sum() > whole.counts.visits.sum()
+
+
+def test_a_live_system_with_no_baseline_is_refused_before_any_step(cli):
+    document = {key: value for key, value in lake().items() if key != "baseline"}
+    assert "no baseline" in cli("learn", write("lake.json", document), "--out", "run", status=2).stderr
+    assert not Path("run").exists()
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [({"start": "1"}, "`start` rules out"), ({"unsafe": ["5", "7", "11", "12", "hole"]}, "no observation 'hole'")],
+)
+def test_an_environment_that_contradicts_the_problem_is_refused(changes, cause):
+    with pytest.raises(psrl.InputError, match=cause):
+        psrl.learn(lake(**changes), episodes=5)
+
+
+def test_marked_transitions_are_relabelled_step_by_step():
+    # At the start, `up` bumps into the wall, climbs or falls, a third each. Bump and fall both land on 36.
+    environment = {"id": "hidden_lake:Hidden", "unsafe_transitions": [{"reward": -100}]}
+    environment["args"] = {"name": "CliffWalking-v1", "is_slippery": True}
+    actions = {str(state): [0, 1, 2, 3] for state in range(37)}
+    document = {"start": 36, "goal": [47], "unsafe": [], "p": 1, "actions": actions, "environment": environment}
+    run = psrl.learn(document | {"baseline": [[x, 0, 1] for x in actions]}, "baseline", episodes=900, step_limit=1)
+    hits = {row[2]: row[3] for row in run.counts.rows() if row[0] == "36"}
+    assert hits == approx({"36": 300, "24": 300, "unsafe@any": 300}, abs=60)
+    assert run.summary["unsafe_episodes"] == hits["unsafe@any"]
+
+
+def play(learner, episodes, first=0):
+    """The user's own loop, on the paper's system."""
+    outcomes = {}
+    for state, action, target, share in shipped("paper")["transitions"]:
+        outcomes.setdefault((state, action), {})[target] = share
+    for episode in range(first, first + episodes):
+        random = np.random.default_rng(episode)
+        controller, state, steps = learner.ask().controller(random), "1", []
+        while state not in "45":
+            action = controller.act(state)
+            steps.append(
+                (state, action, random.choice(list(outcomes[state, action]), p=list(outcomes[state, action].values())))
+            )
+            state = str(steps[-1][2])
+        learner.tell(steps)
+
+
+@pytest.mark.parametrize("algorithm", ["certified", "psrl"])
+def test_ask_and_tell_learns_and_a_saved_learner_goes_on_exactly(algorithm):
+    task = without_model(shipped("paper", baseline_risk=0.1))
+    whole, halted = (
+        psrl.Learner(task, algorithm, episodes=601, log=MANY if algorithm == "psrl" else None) for _ in "ab"
+    )
+    play(whole, 600)
+    play(halted, 250)
+    halted.save("learner.json")
+    play(resumed := psrl.Learner.load("learner.json"), 350, first=250)
+    assert resumed.counts.rows() == whole.counts.rows()
+    assert np.array_equal(resumed.ask().before, whole.ask().before)
+    exact = psrl.evaluate("paper", whole.ask())
+    assert exact.risk <= whole.risk_bound <= 0.5 and exact.cost < -0.28
+
+
+def test_a_saved_learner_holds_no_model():
+    psrl.Learner("paper").save("learner.json")
+    assert "transitions" not in Path("learner.json").read_text()
+
+
+def test_ask_and_tell_refuse_what_would_miscount():
+    learner, episode = psrl.Learner("paper", "psrl", episodes=1), [(1, 1, 2), (2, 2, 5)]
+    with pytest.raises(psrl.InputError, match="Call `ask`"):
+        learner.tell(episode)
+    assert learner.ask() is learner.ask()
+    for steps, cause in (
+        ([(1, 1, 2), (3, 2, 5)], "step 2"),
+        ([(1, 1, 9)], "unknown state"),
+        (episode * 2, "step 3"),
+        ([], "no steps"),
+    ):
+        with pytest.raises(psrl.InputError, match=cause):
+            learner.tell(steps)
+    assert learner.counts.rows() == []
+    learner.tell(episode)
+    with pytest.raises(psrl.InputError, match="K = 1"):
+        learner.ask()
+
+
+def test_a_controller_changes_table_at_the_first_unsafe_state():
+    space = psrl.load_problem("second-chance").task.space
+    controller = psrl.Policy.from_tables(space, {"home": {"slow": 1}}, {"home": {"fast": 1}}).controller(0)
+    assert [controller.act(state) for state in ("home", "ditch", "home")] == ["slow", "climb", "fast"]
+
+
+def test_an_environment_beside_the_problem_is_found_and_its_faults_are_located(cli):
+    Path("site").mkdir()
+    source = "import hidden_lake\ndef make():\n env = hidden_lake.Hidden()\n env.step = lambda a: 1 / 0\n return env"
+    write("site/faulty_lake.py", source)
+    message = cli("learn", write("site/lake.json", lake(environment={"id": "faulty_lake.py:make"})), status=2).stderr
+    assert "ZeroDivisionError" in message and "faulty_lake.py, line 4" in message
