@@ -84,7 +84,7 @@ class LiveEnvironment:
     def _episode(self, random: np.random.Generator) -> list[tuple[int, int, float]]:
         space = self._task.space
         state = space.state(value_name(self._env.reset(seed=int(random.integers(2**62)))[0]))
-        if not self._task.start[state]:
+        if not self._task.may_start(state):
             raise InputError(f"it began in state {space.states[state]!r}, which `start` rules out. Correct `start`.")
         steps, after = [], False
         for _ in range(self._step_limit):

@@ -3,10 +3,9 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
 from psrl_pyomo.errors import InputError, listing, log
-from psrl_pyomo.formats.log_reader import LogChunk, LogReader
+from psrl_pyomo.formats.log_reader import LogReader
+from psrl_pyomo.formats.log_starts import StartFinder
 from psrl_pyomo.formats.memory import collector_paused
 from psrl_pyomo.formats.names import Vocabulary, lookalike, split_names, undeclared_spellings
 from psrl_pyomo.formats.text import PathLike
@@ -22,10 +21,10 @@ def log_document(
     start: Mapping[str, float],
 ) -> dict[str, Any]:
     """It has no `support`: that a move was never logged does not show that it cannot happen."""
-    reader, openings = LogReader(paths, columns), _Openings()
+    reader, starts = LogReader(paths, columns), StartFinder()
     with collector_paused():
         for chunk in reader:
-            openings.add(chunk)
+            starts.add(chunk)
     if not reader.moves:
         raise InputError("the log has no rows. Give one with some steps.")
     sources, actions, targets = (set(column) for column in zip(*reader.moves, strict=True))
@@ -50,61 +49,11 @@ def log_document(
             f"The log never leaves {listing(dead_ends)}, so the worst is assumed there. "
             "If such a state ends the episode, list it as goal or unsafe."
         )
-    shares = dict(start) or openings.shares(moves, {*goal, *unsafe}, notes)
     return {
-        "start": {state: share / sum(shares.values()) for state, share in shares.items()},
+        **({"start": dict(start)} if start else starts.keys(moves, {*goal, *unsafe}, notes)),
         "goal": list(goal),
         "unsafe": list(unsafe),
         "actions": offered,
         "states_from_log": True,
         "notes": notes,
     }
-
-
-class _Openings:
-    """Finds where the logged episodes begin."""
-
-    def __init__(self) -> None:
-        self._firsts: list[np.ndarray] = []
-        self._follows: set[tuple[int, int]] = set()
-        self._last = -1
-
-    def add(self, chunk: LogChunk) -> None:
-        if chunk.episode is not None:
-            step = np.zeros(len(chunk.move)) if chunk.step is None else chunk.step
-            self._firsts.append(_earliest(np.stack([chunk.episode, step.astype(np.int64), chunk.move])))
-        elif chunk.step is not None:
-            first = chunk.step == chunk.step.min()
-            self._firsts.append(
-                np.stack([np.full(first.sum(), -1), chunk.step[first].astype(np.int64), chunk.move[first]])
-            )
-        elif chunk.count is None:
-            self._follows |= set(zip([self._last, *chunk.move[:-1].tolist()], chunk.move.tolist(), strict=True))
-            self._last = int(chunk.move[-1])
-
-    def shares(self, moves: list[tuple[str, str, str]], ended: set[str], notes: list[str]) -> dict[str, float]:
-        shares: dict[str, float] = {}
-        if self._firsts:
-            firsts = np.concatenate(self._firsts, axis=1)
-            firsts = firsts if (firsts[0] == -1).all() else _earliest(firsts)
-            opening = firsts[2, firsts[1] == firsts[1].min()]  # Not episodes that the log joins midway.
-            for move, times in zip(*np.unique(opening, return_counts=True), strict=True):
-                shares[moves[move][0]] = shares.get(moves[move][0], 0.0) + float(times)
-        else:
-            acting = {move[0] for move in moves}
-            restarts = {moves[b][0] for a, b in self._follows if a >= 0 and moves[a][2] in ended - acting}
-            sources = restarts or acting - {move[2] for move in moves}
-            shares = dict.fromkeys(sources, 1.0) if len(sources) == 1 else {}
-        if not shares or ended & set(shares):
-            raise InputError("the log does not show where episodes start. Give --start STATE.")
-        notes.append(
-            f"The start is {listing(shares)}, as the log shows."
-            + (" Its probabilities are the log's frequencies, which certificates take as exact." * (len(shares) > 1))
-        )
-        return shares
-
-
-def _earliest(rows: np.ndarray) -> np.ndarray:
-    """Of columns (episode, step, move), each episode's first."""
-    rows = rows[:, np.lexsort((rows[1], rows[0]))]
-    return rows[:, np.r_[True, rows[0, 1:] != rows[0, :-1]]]

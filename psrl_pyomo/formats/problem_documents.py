@@ -27,6 +27,8 @@ def structure_document(task: Task) -> dict[str, Any]:
     }
     if len(support.pair):
         document["support"] = [list(move) for move in name_moves(space, support.pair, support.target)]
+    if task.start_episodes is not None:
+        document["start_episodes"] = int(task.start_episodes)
     if task.states_from_log:
         document["states_from_log"] = True
     return document

@@ -48,6 +48,7 @@ class ProblemSchema(Schema):
     name: Label = ""
     states: list[Name] | None = None
     start: Any
+    start_episodes: Number | None = None
     goal: list[Name]
     unsafe: list[Name]
     p: Number

@@ -72,6 +72,7 @@ def problem_from_document(document: Mapping[str, Any], source: str, folder: Path
             eta=keys.eta,
             baseline_risk=keys.baseline_risk,
             states_from_log=keys.states_from_log,
+            start_episodes=keys.start_episodes,
         )
         return Problem(
             task=_with_baseline(task, keys, source, folder),

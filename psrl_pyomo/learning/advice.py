@@ -63,6 +63,16 @@ def data_needs(task: Task, counts: Counts, policy: Policy | None = None) -> list
     ]
 
 
+def start_advice(task: Task) -> str:
+    """More steps do not narrow a counted start, so say what does."""
+    if task.start_episodes is None:
+        return ""
+    return (
+        f"The start rests on {task.start_episodes:,.0f} logged episodes, and the bound allows for that. "
+        "Import a longer log, or remove `start_episodes` if you know the start's probabilities."
+    )
+
+
 def baseline_advice(planner: Planner, counts: Counts, episodes: int, reason: str) -> tuple[str, int | None]:
     """Why a run never left the baseline, and about how many more episodes it needs."""
     opening = "The run never left the baseline: "

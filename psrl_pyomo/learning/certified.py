@@ -1,5 +1,6 @@
 """The certified planner: propose by any means, and play only what the verifier accepts."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from psrl_pyomo.learning.estimate import Estimate
 from psrl_pyomo.learning.planner import Plan, Planner
 from psrl_pyomo.learning.proposal import Candidate, Proposer
 from psrl_pyomo.learning.settings import Settings
-from psrl_pyomo.mdp.counts import Counts
+from psrl_pyomo.mdp.counts import MOST_VISITS, Counts
 from psrl_pyomo.mdp.phases import phases_of
 from psrl_pyomo.mdp.policy import Policy
 from psrl_pyomo.mdp.space import Floats, Ints, argmin_by
@@ -130,7 +131,11 @@ class CertifiedPlanner(Planner):
         return Plan(None, reason, proposer.anchor.bound)
 
     def could_plan(self, counts: Counts, growth: float) -> bool:
-        worst = WorstCase(self.task, counts.scaled(growth))
+        task = self.task
+        if task.start_episodes is not None and not self._explore:  # A longer log has more starts too.
+            times = min(round(growth), MOST_VISITS // task.start_episodes)
+            task = replace(task, start_episodes=task.start_episodes * times)
+        worst = WorstCase(task, counts.scaled(growth))
         return worst.bound(safest_policy(worst, self._safest)[1]) <= self.task.p
 
     def state(self) -> dict[str, Any]:

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from psrl_pyomo.errors import InputError
 from psrl_pyomo.formulations.formulation import Edits, Formulation, Values
 from psrl_pyomo.formulations.portals import extended_formulation, extended_values
 from psrl_pyomo.learning.planner import Plan, Planner
@@ -34,6 +35,11 @@ class OptimisticPlanner(Planner):
 
     def __init__(self, task: Task, episodes: int, entropy: bool, settings: Settings, edits: Edits) -> None:
         super().__init__()
+        if task.start_episodes is not None:
+            raise InputError(
+                "the paper's radii take the start as exact, but it was counted from a log. "
+                "Use the certified planner, or state the start's true probabilities and remove `start_episodes`."
+            )
         self.task, self.moves = task, Moves(task, episodes)
         scale = settings.learning.bonus_scale
         formulation = extended_formulation(self.moves, entropy=entropy, bonus_scale=scale, edits=edits)

@@ -78,7 +78,7 @@ class Proposer:
             visits = sum_by(state, current.occupation[: len(pairs)], len(w))
             ratio = np.clip((worst_visits + 1e-3) / (visits + 1e-3), 0.3, 2)
             hazard[pairs] += (ratio - 1)[state] * (outlook - w[state])
-        p = self.task.p
+        p = max(self.task.p - self.worst.start_doubt(w), 0.0)
         length = max(estimate.length_limit, 1.05 * float(self.anchor.occupation.sum()))
         return {
             "probability": estimate.kernel.probability,
@@ -132,7 +132,7 @@ class Proposer:
             expected = occupation[: self.phases.n_before] @ values["hazard"][self.task.space.living_pairs]
             if current.bound <= p:
                 found.append(current)
-                if abs(current.bound - expected) <= 1e-4 * p:
+                if abs(current.bound - self.worst.start_doubt(previous.w) - expected) <= 1e-4 * p:
                     break
             elif anchor.bound <= p:
                 too_bold.append(current)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from psrl_pyomo.errors import InputError
+from psrl_pyomo.mdp.counts import MOST_VISITS
 from psrl_pyomo.mdp.kernel import Kernel, Support
 from psrl_pyomo.mdp.policy import Policy
 from psrl_pyomo.mdp.space import Floats, Space
@@ -40,6 +41,7 @@ class Task:
     baseline_risk: float | None = None
     safe_actions: SafeActions | None = None
     states_from_log: bool = False
+    start_episodes: float | None = None  # If set, `start` is only the frequencies among this many episodes.
 
     def __post_init__(self) -> None:
         space = self.space
@@ -60,6 +62,16 @@ class Task:
         if self.costs is not None and not np.isfinite(self.costs).all():
             pair = space.pairs[int(np.argmin(np.isfinite(self.costs)))]
             raise InputError(f"the cost of {pair} is not finite. Give a number.")
+        if (episodes := self.start_episodes) is not None:
+            hits = self.start * min(episodes, MOST_VISITS)
+            if not (1 <= episodes == hits.round().sum() and np.allclose(hits, hits.round(), 1e-14, 1e-3)):
+                raise InputError(
+                    f"`start` is not a set of frequencies among `start_episodes` = {episodes:g} episodes. "
+                    "If you know the start's probabilities, remove `start_episodes`."
+                )
+
+    def may_start(self, state: int) -> bool:
+        return bool(self.start[state] if self.start_episodes is None else self.space.living[state])
 
 
 @dataclass(frozen=True, eq=False)

@@ -98,7 +98,7 @@ class Learner:
             with located(f"step {number}"):
                 pair, target, cost = self._read_step(step)
                 state = int(task.space.pair_state[pair])
-                if (state != rows[-1][1]) if rows else not task.start[state]:
+                if (state != rows[-1][1]) if rows else not task.may_start(state):
                     place = "where the step before ended" if rows else "in a start state"
                     raise InputError(f"it does not begin {place}. Report one whole episode, in order.")
             rows.append((pair, target, cost))

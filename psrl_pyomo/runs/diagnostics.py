@@ -13,6 +13,7 @@ from psrl_pyomo.formats.text import PathLike
 from psrl_pyomo.mdp.counts import Counts
 from psrl_pyomo.mdp.space import Ints, Space
 from psrl_pyomo.mdp.task import Task
+from psrl_pyomo.safety.intervals import confidence_intervals
 
 FALSE_ALARMS = 0.001  # The chance that a sound log shows a sign of either kind, shared among the pairs.
 PERIODS = 4
@@ -90,7 +91,11 @@ def inspect_log(task: Task, logs: PathLike | Sequence[PathLike], columns: Mappin
 
 def _compare_start(task: Task, firsts: Ints) -> None:
     seen, total = np.bincount(firsts, minlength=task.space.n_states), len(firsts)
-    chance = np.where(seen > 0, bdtrc(np.maximum(seen, 1) - 1, total, task.start), 1.0)
+    most = task.start.copy()
+    if (counted := confidence_intervals(task, Counts.empty(task.space)).start) is not None:
+        most[task.space.living] = counted.unseen[0]
+        most[np.flatnonzero(task.space.living)[counted.outcome]] = counted.upper
+    chance = np.where(seen > 0, bdtrc(np.maximum(seen, 1) - 1, total, most), 1.0)
     if len(surprising := np.flatnonzero(chance < FALSE_ALARMS / task.space.n_states)):
         log.warning(
             f"more episodes begin in {listing(task.space.names(surprising))} than `start` allows. "

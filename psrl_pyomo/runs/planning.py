@@ -11,7 +11,7 @@ from psrl_pyomo.errors import InputError, SolverError, listing, log
 from psrl_pyomo.formats.logs import LogLike, read_counts
 from psrl_pyomo.formats.problems import ProblemLike, load_problem
 from psrl_pyomo.formulations.formulation import Edits
-from psrl_pyomo.learning.advice import DataNeed, data_needs, growth_needed
+from psrl_pyomo.learning.advice import DataNeed, data_needs, growth_needed, start_advice
 from psrl_pyomo.learning.algorithms import Algorithm, disclosed_task, make_planner
 from psrl_pyomo.learning.certified import CertifiedPlanner
 from psrl_pyomo.learning.planner import Planner
@@ -21,7 +21,7 @@ from psrl_pyomo.mdp.counts import Counts
 from psrl_pyomo.mdp.phases import phases_of
 from psrl_pyomo.mdp.policy import Policy, proportional, uniform_table
 from psrl_pyomo.mdp.space import sum_by
-from psrl_pyomo.mdp.task import Problem
+from psrl_pyomo.mdp.task import Problem, Task
 from psrl_pyomo.runs.solving import CustomizeLike, PolicyLike, load_policy
 from psrl_pyomo.safety.verification import Certificate
 from psrl_pyomo.safety.worst_case import WorstCase
@@ -97,7 +97,7 @@ def plan(
         result = replace(result, guarantee="none", reason=found.reason, data_factor=growth)
         if not isinstance(planner, CertifiedPlanner):
             return result
-        return replace(result, least_p=_rounded_up(found.risk_bound or 1.0), needs_data=data_needs(task, counts))
+        return replace(result, least_p=_rounded_up(found.risk_bound or 1.0), needs_data=_needs(task, counts))
     result = replace(result, risk_bound=found.risk_bound)
     if isinstance(planner, CertifiedPlanner):
         return replace(result, estimated_cost=_estimated_cost(planner))
@@ -106,6 +106,12 @@ def plan(
     visits = sum_by(phases_of(task.space).choice_pair, found.solution.occupation, task.space.n_pairs)
     occupation = [(*pair, value) for pair, value in zip(task.space.pairs, visits.tolist(), strict=True)]
     return replace(result, objective=found.solution.objective, occupation=occupation)
+
+
+def _needs(task: Task, counts: Counts, policy: Policy | None = None) -> list[DataNeed]:
+    if advice := start_advice(task):
+        log.warning(advice)
+    return data_needs(task, counts, policy)
 
 
 def _rounded_up(bound: float) -> float:
@@ -150,5 +156,5 @@ def certify(
     if certificate.risk_bound <= task.p:
         return result
     return replace(
-        result, status="uncertified", guarantee="none", certificate=None, needs_data=data_needs(task, counts, given)
+        result, status="uncertified", guarantee="none", certificate=None, needs_data=_needs(task, counts, given)
     )

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from psrl_pyomo.formats.storage import FORMAT
-from psrl_pyomo.learning.advice import baseline_advice
+from psrl_pyomo.learning.advice import baseline_advice, start_advice
 from psrl_pyomo.learning.loop import LearningLoop
 from psrl_pyomo.runs.history import HistoryRow, steadiness
 from psrl_pyomo.runs.scoring import Scorer
@@ -54,6 +54,6 @@ def summarise(
     if finished and scorer.row is not None:
         summary["steadiness"] = steadiness(history, done)
         if totals.first_planned_episode is None and spec.algorithm != "baseline":
-            advice = baseline_advice(planner, learner.counts, done, scorer.row.reason)
-            summary["advice"], summary["more_episodes_needed"] = advice
+            advice, more = baseline_advice(planner, learner.counts, done, scorer.row.reason)
+            summary |= {"advice": f"{advice} {start_advice(learner.task)}".strip(), "more_episodes_needed": more}
     return summary

@@ -6,6 +6,7 @@ n visits and M (pair, outcome) entries in all, an entry's interval is
     { θ :  θ^k (1 − θ)^(n − k)  ≥  (δ / M) · B(k + ½, n − k + ½) / B(½, ½) }.
 
 By Ville's inequality, all of them hold at all sample sizes at once with probability at least 1 − δ.
+A start that was counted from logged episodes is one more row, and adds its outcomes to M.
 """
 
 from dataclasses import dataclass
@@ -15,7 +16,7 @@ from scipy.special import betaln, xlog1py, xlogy
 
 from psrl_pyomo.errors import InputError
 from psrl_pyomo.mdp.counts import Counts
-from psrl_pyomo.mdp.space import Floats, Ints, Space, sum_by
+from psrl_pyomo.mdp.space import Floats, Ints, Mask, Space, sum_by
 from psrl_pyomo.mdp.task import Task
 
 CONSTRUCTION = "beta-binomial-mixture"
@@ -34,6 +35,7 @@ class Intervals:
     unseen: Floats  # By row: the upper limit of each outcome that is not listed. Its lower limit is 0.
     row_state: Ints  # By row: the outcome number of its own state.
     n_living: int
+    start: "Intervals | None" = None  # The start's own row, if it is not known exactly.
 
 
 def outcome_numbers(space: Space) -> Ints:
@@ -61,18 +63,34 @@ def confidence_intervals(task: Task, counts: Counts) -> Intervals:
 
     # M comes from the declarations alone: in a row with a support, the listed entries are that support.
     restricted = support.named[space.living_pairs]
-    entries = int(restricted[row].sum()) + int((~restricted).sum()) * width
+    free_rows = int((~restricted).sum()) + (task.start_episodes is not None)
+    log_level = float(np.log(task.delta) - np.log(int(restricted[row].sum()) + free_rows * width))
     visits = counts.visits[space.living_pairs]
-    lower, upper = limits(
-        np.concatenate([hits, np.zeros(len(visits))]),
-        np.concatenate([visits[row], visits]),
-        float(np.log(task.delta) - np.log(entries)),
-    )
-    listed = len(row)
-    unseen = np.where(restricted, 0.0, upper[listed:])
+    bounds = _row_limits(row, hits, visits, restricted, log_level)
     row_state = outcome_of[space.pair_state[space.living_pairs]]
-    upper = np.maximum(upper[:listed], unseen[row])
-    return Intervals(space, row, outcome, lower[:listed], upper, unseen, row_state, n_living)
+    return Intervals(space, row, outcome, *bounds, row_state, n_living, _start_intervals(task, log_level))
+
+
+def _start_intervals(task: Task, log_level: float) -> Intervals | None:
+    if task.start_episodes is None:
+        return None
+    hits = np.round(task.start[task.space.living] * task.start_episodes)
+    outcome = np.flatnonzero(hits)
+    row = np.zeros_like(outcome)
+    bounds = _row_limits(row, hits[outcome], hits.sum(keepdims=True), np.array([False]), log_level)
+    return Intervals(task.space, row, outcome, *bounds, row[:1], len(hits))
+
+
+def _row_limits(
+    row: Ints, hits: Floats, visits: Floats, restricted: Mask, log_level: float
+) -> tuple[Floats, Floats, Floats]:
+    """The listed entries' lower and upper limits, and each row's upper limit for the rest."""
+    listed = len(row)
+    lower, upper = limits(
+        np.concatenate([hits, np.zeros(len(visits))]), np.concatenate([visits[row], visits]), log_level
+    )
+    unseen = np.where(restricted, 0.0, upper[listed:])
+    return lower[:listed], np.maximum(upper[:listed], unseen[row]), unseen
 
 
 def limits(hits: Floats, visits: Floats, log_level: float) -> tuple[Floats, Floats]:

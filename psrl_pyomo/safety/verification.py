@@ -4,7 +4,8 @@ Claim: if W ≥ 0, with W = 1 on unsafe and 0 on goal states, and every living s
 
     W(x)  ≥  Σ_a before(a | x) · max { Σ_y Q(y) W(y) :  Q a distribution inside the intervals of (x, a) },
 
-then the policy's risk is at most Σ μ W in every model inside the intervals.
+then the policy's risk is at most Σ μ W in every model inside the intervals. Where the start μ was counted from
+logged episodes, the claim takes the worst μ inside its own intervals.
 """
 
 from dataclasses import dataclass
@@ -71,7 +72,7 @@ def verify_certificate(certificate: Certificate) -> Verdict:
     if (failing := ~((w == 1) | (step <= w))).any():
         at = np.argmax(failing)
         return refuse(failing, f"W is {w[at]:.12g}, but one step can lead to {step[at]:.12g}")
-    if not (proved := start_bound(task, w)) <= claimed:
+    if not (proved := start_bound(task, intervals, w)) <= claimed:
         blamed = task.start[task.space.living] * w
         return refuse(blamed == blamed.max(), f"W proves only {proved:.12g}, not the bound {claimed:.12g}")
     if not claimed <= task.p:
@@ -83,8 +84,10 @@ def verify_certificate(certificate: Certificate) -> Verdict:
     return Verdict(True, claimed)
 
 
-def start_bound(task: Task, w: Floats) -> float:
+def start_bound(task: Task, intervals: Intervals, w: Floats) -> float:
     """Σ μ W, rounded up. `Task` has checked that μ is a distribution on the living states."""
+    if intervals.start is not None:
+        return min(float(_worst_step(intervals.start, outcome_values(w))[0]) + UNDERFLOW, 1.0)
     start = task.start[task.space.living]
     return min(float(_up(np.sum(start * w) / np.sum(start), 2 * np.count_nonzero(start))) + UNDERFLOW, 1.0)
 

@@ -34,7 +34,13 @@ class WorstCase:
         return respond(self.intervals, values).expect(values)
 
     def bound(self, w: Floats) -> float:
-        return start_bound(self.task, w)
+        return start_bound(self.task, self.intervals, w)
+
+    def start_doubt(self, w: Floats) -> float:
+        """What a counted start's uncertainty adds to the bound."""
+        if self.intervals.start is None:
+            return 0.0
+        return self.bound(w) - float(self.task.start[self.task.space.living] @ w)
 
     def values(self, weights: Floats, guess: Floats | None = None, leak: float = LEAK) -> Floats:
         """W for the policy that plays the living pairs with these probabilities."""
