@@ -114,6 +114,17 @@ def test_own_planners_join_a_suite_and_are_promised_nothing_unless_checked():
     assert all(float(row["max_risk"]) <= 0.5 for row in table if row["guarantee"] == "certified")
 
 
+def test_overwriting_removes_the_old_suites_figures_and_nothing_else():
+    suite = 'problems = ["{}"]\nalgorithms = ["baseline"]\nseeds = [0]\nepisodes = 10\n'
+    psrl.bench(write("suite.toml", suite.format("paper")), "out", workers=1)
+    write("out/figures/mine.png", "the user's own")
+    with pytest.raises(psrl.InputError, match="holds other results"):
+        psrl.bench(write("suite.toml", suite.format("ledge")), "out", workers=1)
+    assert list(Path("out/figures").glob("paper*"))
+    psrl.bench("suite.toml", "out", workers=1, overwrite=True)
+    assert {file.stem.split("-")[0] for file in Path("out/figures").iterdir()} == {"ledge", "mine"}
+
+
 def test_a_list_in_the_settings_is_swept():
     cells = load_suite(
         write(

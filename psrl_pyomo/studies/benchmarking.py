@@ -1,7 +1,7 @@
 """`bench`: run the cells of a suite that are not yet finished, and report on all of them."""
 
 import json
-from contextlib import closing
+from contextlib import closing, nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -50,12 +50,11 @@ def bench(
         raise InputError(f"workers is {workers}. Give 1 or more.")
     loaded, folder = load_suite(suite), Path(out)
     with locked(folder):
-        if holds_files(folder) and not overwrite:
-            with intact(folder / MANIFEST):
-                earlier = read_stored(folder / MANIFEST)["cells"] if (folder / MANIFEST).exists() else None
-            if earlier is None or not set(earlier) <= set(loaded.cells):
-                raise InputError(f"{folder}: holds other results. Choose another --out, or pass --overwrite.")
-        write_json(folder / MANIFEST, {"format": FORMAT, "name": loaded.name, "cells": list(loaded.cells)})
+        cells, outputs = _earlier(folder, overwrite)
+        if holds_files(folder) and not overwrite and not (cells and cells <= set(loaded.cells)):
+            raise InputError(f"{folder}: holds other results. Choose another --out, or pass --overwrite.")
+        manifest = {"format": FORMAT, "name": loaded.name, "cells": list(loaded.cells)}
+        write_json(folder / MANIFEST, manifest | {"outputs": sorted(outputs)})
         records = {key: record for key in loaded.cells if (record := _finished(folder / "cells" / f"{key}.json"))}
         waiting = {key: cell for key, cell in loaded.cells.items() if key not in records}
         if progress is not None:
@@ -69,13 +68,27 @@ def bench(
                 if progress is not None:
                     progress(len(records), len(loaded.cells))
         ordered = [records[key] for key in loaded.cells]
-        tables, report = write_tables(ordered, folder), write_report(loaded, ordered, folder)
+        tables, (report, *beside) = write_tables(ordered, folder), write_report(loaded, ordered, folder)
+        written = {path.relative_to(folder).as_posix() for path in (*tables, report, *beside)}
+        for path in (*folder.glob("*"), *folder.glob("figures/*")):
+            if path.relative_to(folder).as_posix() in outputs - written:  # It would pass for this suite's result.
+                path.unlink()
+        write_json(folder / MANIFEST, manifest | {"outputs": sorted(written)})
     failures = [
         f"{record['problem']}, {record.get('algorithm') or record['model']}, seed {record['seed']}: {record['error']}"
         for record in ordered
         if record["status"] != "done"
     ]
     return BenchResult(len(ordered), len(waiting), len(ordered) - len(waiting), len(failures), failures, report, tables)
+
+
+def _earlier(folder: Path, overwrite: bool) -> tuple[set[str], set[str]]:
+    """The cells of the suite last run in a folder, and the tables and figures that it wrote."""
+    if (folder / MANIFEST).exists():
+        with suppress(InputError) if overwrite else nullcontext(), intact(folder / MANIFEST):
+            manifest = read_stored(folder / MANIFEST)
+            return set(manifest["cells"]), set(manifest["outputs"])
+    return set(), set()
 
 
 def _finished(path: Path) -> Record | None:

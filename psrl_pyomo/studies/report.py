@@ -12,6 +12,7 @@ import numpy as np
 from psrl_pyomo.errors import log
 from psrl_pyomo.formats.storage import FORMAT, write_csv, write_text
 from psrl_pyomo.studies.paper import CLAIM_COLUMNS, PaperResults
+from psrl_pyomo.studies.plots import png_and_pdf
 from psrl_pyomo.studies.results import Group, Record, group_runs, solver_rows
 from psrl_pyomo.studies.suite_figures import BANDS, Picture, draw_learning, draw_solver_times
 from psrl_pyomo.studies.suites import Suite
@@ -34,7 +35,9 @@ KEY = (
 )
 
 
-def write_report(suite: Suite, records: Sequence[Record], folder: Path) -> Path:
+def write_report(suite: Suite, records: Sequence[Record], folder: Path) -> list[Path]:
+    """Returns the files written, with the report first."""
+    written = [folder / "report.html"]
     groups, solves = group_runs(records), solver_rows(records)
     failed = [record for record in records if record["status"] != "done"]
     parts = [f"<h1>Suite: {escape(suite.name)}</h1>", f"<p>{escape(suite.description)}</p>"]
@@ -54,7 +57,8 @@ def write_report(suite: Suite, records: Sequence[Record], folder: Path) -> Path:
             log.warning("the paper's figures need runs that this suite lacks, so the usual ones are drawn.")
         else:
             pictures, claims = paper.draw(folder / "figures"), paper.claims()
-            write_csv(folder / "claims.csv", [*CLAIM_COLUMNS, "format"], ([*claim, FORMAT] for claim in claims))
+            written.append(folder / "claims.csv")
+            write_csv(written[-1], [*CLAIM_COLUMNS, "format"], ([*claim, FORMAT] for claim in claims))
             parts += ["<h2>The paper's claims</h2>", _table(["Claim", "Measured", "Holds?"], claims)]
     if groups:
         pictures = pictures or draw_learning(groups, folder / "figures")
@@ -72,10 +76,10 @@ def write_report(suite: Suite, records: Sequence[Record], folder: Path) -> Path:
     )
     body = "\n".join([*parts, *_provenance(records)])
     write_text(
-        folder / "report.html",
+        written[0],
         f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n{body}\n</body></html>\n',
     )
-    return folder / "report.html"
+    return written + [path for picture in pictures for path in png_and_pdf(picture.path.parent, picture.path.stem)]
 
 
 def _name(record: Record) -> str:
