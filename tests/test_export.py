@@ -88,3 +88,12 @@ def test_an_episode_exports_the_same_from_kept_counts_and_from_a_replay(algorith
     if algorithm == "psrl":  # Each episode leaves state 1 once, and the model of episode 200 has seen 199.
         counts = Path("kept.dat").read_text().split("param count")[1].split(";")[0]
         assert sum(map(float, re.findall(r"  '1' '.' '.' (\S+)", counts))) == 100_000 + 199
+
+
+def test_a_runs_known_model_has_its_p_and_no_flag_is_ignored():
+    psrl.learn("paper", "baseline", episodes=5, p=0.6, out="run", figures=False)
+    psrl.export("paper", "m.dat", run="run")
+    assert re.search(r"param p :=\s+0.6\b", Path("m.dat").read_text())
+    for out, given in (("n.lp", {"episode": 6}), ("n.lp", {"p": 0.2}), ("n.drn", {"policy": "baseline"})):
+        with pytest.raises(psrl.InputError, match="episodes 1 to 5|without .* --p|Leave out"):
+            psrl.export("paper", out, run="run", **given)

@@ -55,15 +55,19 @@ def export(
     if (policy is not None) != str(out).lower().endswith(".drn"):
         raise InputError(f"{out}: a .drn file holds a problem under a policy. Give both --policy and a .drn name.")
     if policy is not None:
+        if log or any(value is not None for value in (episodes, run, episode, config, bonus_scale, customize)):
+            raise InputError("a .drn file holds only the problem under a policy. Leave out the flags for a model.")
         return write_drn(problem, load_policy(policy, problem), out, overwrite)
     if run is None and episode is not None:
         raise InputError("--episode counts the episodes of a run. Give --run DIR too, or --episodes for K.")
-    if run is None or model == "known":
+    if run is None:
         found = bind_model(problem, model, log or None, episodes, columns, config, bonus_scale, customize)
-    elif log or any(value is not None for value in (episodes, config, bonus_scale)):
-        raise InputError("a run has its own counts and settings. Give --run without --log, --episodes or settings.")
+    elif log or any(value is not None for value in (episodes, p, config, bonus_scale)):
+        raise InputError(
+            "a run has its own counts and settings. Give --run without --log, --episodes, --p or settings."
+        )
     else:
-        found = _model_of_run(Run(run), problem, _planned_by(model), episode, customize)
+        found = _model_of_run(Run(run), problem, model, episode, customize)
     with pyomo_silenced():
         return export_model(*found, out, overwrite)
 
@@ -107,14 +111,17 @@ def bind_model(
 
 
 def _model_of_run(
-    run: Run, problem: Problem, algorithm: str, episode: int | None, customize: CustomizeLike
+    run: Run, problem: Problem, model: str, episode: int | None, customize: CustomizeLike
 ) -> tuple[Formulation, Values]:
     stored, done = run.settings, run.summary["episodes"]
+    algorithm = None if model == "known" else _planned_by(model)
     episode = done if episode is None else episode
     if not 1 <= episode <= done:
         raise InputError(f"{run.folder} has played episodes 1 to {done}. Give an --episode among them.")
     if not problem.task.space.matches(run.problem.task.space):
         raise InputError(f"{run.folder} is a run of another problem. Give {run.folder / 'problem.json'}.")
+    if algorithm is None:  # The known model is the same in every episode, but has the run's own p.
+        return bind_model(run.problem, model, None, None, customize=customize)
     with intact(run.folder):
         settings = read_settings({key: stored[key] for key in ("solvers", "learning")})
         customize = customize or stored["customize"]
