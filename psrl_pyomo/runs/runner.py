@@ -15,6 +15,7 @@ from psrl_pyomo.formats.logs import counts_document, write_counts
 from psrl_pyomo.formats.policies import policy_document
 from psrl_pyomo.formats.problem_documents import problem_document
 from psrl_pyomo.formats.storage import FORMAT, finite, write_json, write_text
+from psrl_pyomo.learning.algorithms import PAPERS
 from psrl_pyomo.learning.loop import LearningLoop
 from psrl_pyomo.mdp.counts import Episodes
 from psrl_pyomo.runs import folder as files
@@ -92,9 +93,14 @@ def _refuse_changes(spec: RunSpec, folder: Path) -> None:
         if changed:
             raise InputError(f"the run was started with {changed[0]}. Resume it as it was, or choose another --out.")
         if stored["episodes"] != spec.episodes and spec.algorithm not in ("certified", "baseline"):
+            reason = (
+                "its radii depend on K: its safety proof does not cover another"
+                if spec.algorithm in PAPERS
+                else "your planner was given that K"
+            )
             raise InputError(
-                f"the run was started with K = {stored['episodes']} episodes, and its radii depend on K: its "
-                "safety proof does not cover another. Resume with that K, or start a new run."
+                f"the run was started with K = {stored['episodes']} episodes, and {reason}. "
+                "Resume with that K, or start a new run."
             )
         if (done := files.Run(folder).summary["episodes"]) > spec.episodes:
             raise InputError(f"the run has already played {done} episodes. Give --episodes of that or more.")
