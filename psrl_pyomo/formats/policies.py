@@ -90,6 +90,15 @@ def policy_document(policy: Policy) -> dict[str, Any]:
     }
 
 
+def policy_arrays(policy: Policy | None) -> list[list[float]] | None:
+    """The two tables by pair, as checkpoints keep them: bit for bit, with nothing renormalised on reading."""
+    return None if policy is None else [policy.before.tolist(), policy.after.tolist()]
+
+
+def policy_from_arrays(space: Space, tables: list[list[float]] | None) -> Policy | None:
+    return None if tables is None else Policy(space, *np.array(tables, dtype=float)).checked(space)
+
+
 def save_policy(policy: Policy, path: PathLike, *, overwrite: bool = False) -> None:
     """Write a policy as JSON, or as a CSV table if the path ends in `.csv`. Nothing is rounded."""
     refuse_existing(path, overwrite=overwrite)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from psrl_pyomo.formats.policies import policy_arrays, policy_from_arrays
 from psrl_pyomo.formulations.formulation import Edits, Formulation, Values
 from psrl_pyomo.formulations.portals import proposal_formulation
 from psrl_pyomo.learning.estimate import Estimate
@@ -139,15 +140,14 @@ class CertifiedPlanner(Planner):
         return worst.bound(safest_policy(worst, self._safest)[1]) <= self.task.p
 
     def state(self) -> dict[str, Any]:
-        policy = self._policy
         return super().state() | {
             "safest": None if self._safest is None else self._safest.tolist(),
-            "policy": None if policy is None else [policy.before.tolist(), policy.after.tolist()],
+            "policy": policy_arrays(self._policy),
             "price": self._price,
         }
 
     def restore(self, state: dict[str, Any]) -> None:
         super().restore(state)
         self._safest = None if state["safest"] is None else np.array(state["safest"])
-        self._policy = None if state["policy"] is None else Policy(self.task.space, *np.array(state["policy"]))
+        self._policy = policy_from_arrays(self.task.space, state["policy"])
         self._price = state["price"]

@@ -6,6 +6,7 @@ import numpy as np
 
 from psrl_pyomo.errors import InputError, UncertifiedError
 from psrl_pyomo.formats.logs import counts_document, counts_from_document
+from psrl_pyomo.formats.policies import policy_arrays, policy_from_arrays
 from psrl_pyomo.learning.optimistic import OptimisticPlanner
 from psrl_pyomo.learning.planner import Plan, Planner
 from psrl_pyomo.learning.schedule import Schedule
@@ -72,7 +73,7 @@ class LearningLoop:
             "plans": self.plans,
             "earliest": self.schedule.earliest,
             "targets": None if targets is None else np.minimum(targets, 1e300).tolist(),
-            "policy": None if policy is None else [policy.before.tolist(), policy.after.tolist()],
+            "policy": policy_arrays(policy),
             "on_baseline": policy is self.task.baseline,
             "reason": playing.reason,
             "risk_bound": playing.risk_bound,
@@ -87,13 +88,12 @@ class LearningLoop:
         self.counts = counts_from_document(space, state)
         targets = None if state["targets"] is None else np.array(state["targets"], dtype=float)
         self.schedule = Schedule(state["earliest"], targets)
-        policy, certificate = task.baseline if state["on_baseline"] else None, None
-        if state["policy"] is not None and not state["on_baseline"]:
-            policy = Policy(space, *np.array(state["policy"], dtype=float)).checked(space)
-            if (proof := state["certificate"]) is not None:
-                counts = counts_from_document(space, proof)
-                certificate = Certificate(task, counts, policy, np.array(proof["W"]), state["risk_bound"])
-                if not (verdict := verify_certificate(certificate)).holds:
-                    raise InputError(f"the saved policy's certificate does not hold: {verdict.reason}.")
+        policy = task.baseline if state["on_baseline"] else policy_from_arrays(space, state["policy"])
+        certificate = None
+        if policy is not None and (proof := state["certificate"]) is not None:
+            counts = counts_from_document(space, proof)
+            certificate = Certificate(task, counts, policy, np.array(proof["W"]), state["risk_bound"])
+            if not (verdict := verify_certificate(certificate)).holds:
+                raise InputError(f"the saved policy's certificate does not hold: {verdict.reason}.")
         self.playing = Plan(policy, state["reason"], state["risk_bound"], certificate)
         self.planner.restore(state["planner"])

@@ -8,12 +8,11 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from psrl_pyomo.errors import InputError
 from psrl_pyomo.formats.certificates import load_certificate
 from psrl_pyomo.formats.documents import read_document, require_format
 from psrl_pyomo.formats.logs import counts_from_document
+from psrl_pyomo.formats.policies import policy_from_arrays
 from psrl_pyomo.formats.problems import problem_from_document
 from psrl_pyomo.formats.storage import writing
 from psrl_pyomo.formats.text import PathLike, located
@@ -124,8 +123,8 @@ class Run:
     @property
     def policy(self) -> Policy | None:
         """The last policy played."""
-        tables = self._checkpoint and self._checkpoint["learner"]["policy"]
-        return Policy(self.problem.task.space, *np.array(tables)) if tables else None
+        tables = self._checkpoint["learner"]["policy"] if self._checkpoint else None
+        return policy_from_arrays(self.problem.task.space, tables)
 
     @property
     def certificate(self) -> Certificate | None:
