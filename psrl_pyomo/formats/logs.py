@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from psrl_pyomo.errors import InputError, log
+from psrl_pyomo.formats.log_endings import EndingCheck
 from psrl_pyomo.formats.log_reader import REQUIRED, LogChunk, LogReader
 from psrl_pyomo.formats.memory import collector_paused
 from psrl_pyomo.formats.names import Vocabulary
@@ -36,7 +37,7 @@ def located_steps(
     space, reader = task.space, LogReader(paths, columns)
     states, actions = Vocabulary(space.states), Vocabulary(space.pair_action)
     allowed = set(task.support.keys.tolist())
-    found = np.zeros((0, 2), dtype=np.int64)
+    found, endings = np.zeros((0, 2), dtype=np.int64), EndingCheck(space)
     for chunk in reader:
         fresh = []
         for number in range(len(found), len(reader.moves)):
@@ -50,7 +51,10 @@ def located_steps(
             fresh.append((pair, target))
         if fresh:
             found = np.concatenate([found, fresh])
-        yield chunk, found[chunk.move, 0], found[chunk.move, 1]
+        steps = chunk, found[chunk.move, 0], found[chunk.move, 1]
+        endings.add(*steps)
+        yield steps
+    endings.warn(len(paths))
 
 
 def add_chunk(counts: Counts, chunk: LogChunk, pair: Ints, target: Ints) -> Counts:
