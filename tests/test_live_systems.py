@@ -128,3 +128,52 @@ def test_an_environment_beside_the_problem_is_found_and_its_faults_are_located(c
     write("site/faulty_lake.py", source)
     message = cli("learn", write("site/lake.json", lake(environment={"id": "faulty_lake.py:make"})), status=2).stderr
     assert "ZeroDivisionError" in message and "faulty_lake.py, line 4" in message
+
+
+CRASHING = """
+import gymnasium
+
+class Env(gymnasium.Env):
+    observation_space, action_space = gymnasium.spaces.Discrete(3), gymnasium.spaces.Discrete(1)
+
+    def reset(self, seed=None):
+        super().reset(seed=seed)
+        return 0, {}
+
+    def step(self, action):
+        return int(self.np_random.random() >= CRASH), 0, True, False, {}
+"""
+
+
+def test_a_termination_outside_the_named_goal_is_not_taken_for_success(caplog):
+    source = f"gymnasium:{write('crashing.py', 'CRASH = 0.4' + CRASHING)}:Env"
+    problem = psrl.import_problem(source, goal="1", unsafe="2")
+    with pytest.raises(psrl.InputError, match="terminated in state '0'"):
+        psrl.learn(problem, baseline=write("b.json", {"before": [["0", "0", 1]]}), episodes=50)
+    psrl.import_problem(source, unsafe="2")
+    assert "any other termination goes to 'end'" in caplog.text
+    psrl.import_problem("gymnasium:FrozenLake-v1", goal="15", unsafe="5,7,11")
+    assert "Episodes terminate at '12'. That counts as reaching a goal" in caplog.text
+
+
+def test_a_changed_environment_is_neither_resumed_nor_reused():
+    Path("own").mkdir()
+    write("own/edited.py", "CRASH = 0" + CRASHING)
+    task = {"start": 0, "goal": [1], "unsafe": [2], "p": 0.1, "actions": {"0": [0]}, "baseline": [[0, 0, 1]]}
+    write("own/task.json", task | {"environment": {"id": "edited.py:Env"}})
+    suite = write("suite.toml", 'problems = ["own/task.json"]\nalgorithms = ["baseline"]\nepisodes = 5\n')
+    psrl.learn("own/task.json", episodes=5, out="run", figures=False)
+    assert psrl.bench(suite, "out", workers=1).failed == 0
+    write("own/edited.py", "CRASH = 0.5" + CRASHING)
+    with pytest.raises(psrl.InputError, match="another environment"):
+        psrl.learn("own/task.json", episodes=9, out="run", resume=True)
+    assert psrl.bench(suite, "out", workers=1, overwrite=True).reused == 0
+
+
+def test_saving_a_learner_replaces_only_a_saved_learner():
+    learner, other = psrl.Learner("paper"), write("problem.json", shipped("paper"))
+    learner.save("learner.json")
+    learner.save("learner.json")
+    with pytest.raises(psrl.InputError, match="already exists"):
+        learner.save(other)
+    assert psrl.load_problem(other).task.name == "paper"

@@ -20,6 +20,7 @@ ACTION_NAMES = {
     "CliffWalkingEnv": ["up", "right", "down", "left"],
     "TaxiEnv": ["south", "north", "east", "west", "pickup", "dropoff"],
 }
+AS_GOAL = "That counts as reaching a goal. If it can be a failure, mark it with --unsafe or --unsafe-transition."
 USUAL_HAZARDS = {
     "CliffWalkingEnv": ({"reward": -100.0}, "a fall off the cliff"),
     "TaxiEnv": ({"reward": -10.0}, "an illegal pickup or drop-off"),
@@ -73,11 +74,16 @@ def gymnasium_document(
         if getattr(inner, "fickle_passenger", False):
             raise InputError("the fickle passenger is not in Taxi's table, nor Markov in its states. Leave it off.")
         if isinstance(table, Mapping) and not _reshaped(env):
-            return document | _model(table, document["start"], named, set(goal), set(unsafe), rules)
+            model = _model(table, document["start"], named, set(goal), set(unsafe), rules)
+            if unnamed := [state for state in model["goal"] if state not in goal]:
+                notes.append(f"Episodes terminate at {listing(unnamed)}. {AS_GOAL}")
+            return document | model
         notes.append("The environment shows no table of probabilities, so this problem has no model.")
         ended = {*goal, *unsafe}
         offered = {state: actions for state in states if state not in ended}
-        return document | {"goal": [*goal, ENDED], "unsafe": list(unsafe), "actions": offered}
+        if not goal:  # Once goals are named, a termination anywhere else may be a crash, and stops the run.
+            notes.append(f"No goal is named, so any other termination goes to {ENDED!r}. {AS_GOAL}")
+        return document | {"goal": list(goal) or [ENDED], "unsafe": list(unsafe), "actions": offered}
     finally:
         env.close()
 

@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 
 from psrl_pyomo.errors import InputError, raised
+from psrl_pyomo.formats.text import read_text
+from psrl_pyomo.mdp.task import Problem
 
 MOST_MEMBERS = 1_000_000
 
@@ -37,6 +39,14 @@ def make_environment(spec: Mapping[str, Any], folder: Path = Path()) -> Any:
     finally:
         for place in places:
             sys.path.remove(place)
+
+
+def local_source(problem: Problem) -> str | None:
+    """The text of the environment's module, if that is a file in the working folder or beside the problem."""
+    module = problem.environment["id"].rpartition(":")[0] if problem.environment else ""
+    file = module if module.endswith(".py") else module.replace(".", "/") + ".py"
+    paths = [place / file for place in (Path(), Path(problem.source).parent) if module]
+    return next((read_text(path) for path in paths if path.is_file()), None)
 
 
 def members(space: Any, role: str) -> list[Any]:

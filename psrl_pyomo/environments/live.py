@@ -121,7 +121,8 @@ class LiveEnvironment:
             if ending not in space.state_index:
                 raise InputError(
                     f"it terminated in state {target!r}, which the problem does not end at. List that state "
-                    f"as goal or unsafe, or add {ending!r} to `{'unsafe' if unsafe else 'goal'}` for such steps."
+                    f"as goal or unsafe, mark the step under `unsafe_transitions`, or add {ending!r} to "
+                    f"`{'unsafe' if unsafe else 'goal'}` (and to `states`, if given) for such steps."
                 )
             return space.state(ending)
         assert state is not None

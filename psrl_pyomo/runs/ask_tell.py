@@ -13,7 +13,7 @@ from psrl_pyomo.formats.names import as_name
 from psrl_pyomo.formats.numbers import parse_number
 from psrl_pyomo.formats.problem_documents import problem_document
 from psrl_pyomo.formats.problems import ProblemLike, load_problem, problem_from_document
-from psrl_pyomo.formats.storage import FORMAT, write_json
+from psrl_pyomo.formats.storage import FORMAT, refuse_existing, write_json
 from psrl_pyomo.formats.text import PathLike, located
 from psrl_pyomo.learning.algorithms import ALGORITHMS, Algorithm, disclosed_task, make_planner
 from psrl_pyomo.learning.loop import LearningLoop
@@ -26,6 +26,13 @@ from psrl_pyomo.runs.folder import intact, read_stored
 from psrl_pyomo.runs.solving import CustomizeLike, PolicyLike, with_baseline
 from psrl_pyomo.runs.spec import code_reference, versions
 from psrl_pyomo.safety.verification import Certificate
+
+
+def _is_saved_learner(path: Path) -> bool:
+    try:
+        return {"asked", "learner"} <= set(read_stored(path))
+    except InputError:
+        return False
 
 
 class Learner:
@@ -122,8 +129,9 @@ class Learner:
         cost = math.nan if len(cells) == 3 or cells[3] is None else parse_number(cells[3])
         return space.pair(state, action), space.state(target), cost
 
-    def save(self, path: PathLike) -> None:
-        """Write the whole learner as JSON, in place of any earlier save at that path."""
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write the whole learner as JSON. It replaces a saved learner, and any other file only with `overwrite`."""
+        refuse_existing(path, overwrite=overwrite or _is_saved_learner(Path(path)))
         document = {
             "format": FORMAT,
             "versions": versions(),

@@ -60,9 +60,8 @@ def execute(
             if resume and (folder / files.SETTINGS).exists():
                 _refuse_changes(spec, folder)
             elif files.holds_files(folder) and not overwrite:
-                raise InputError(
-                    f"{folder}: already holds files. Choose another --out, or pass --resume or --overwrite."
-                )
+                flags = "--resume or --overwrite" if (folder / files.SETTINGS).exists() else "--overwrite"
+                raise InputError(f"{folder}: already holds files. Choose another --out, or pass {flags}.")
             else:
                 files.clear_run(folder)
             runner.open()
@@ -88,7 +87,7 @@ def _refuse_changes(spec: RunSpec, folder: Path) -> None:
         )
         changed = [f"`{key}` {stored[key]}, not {asked[key]}" for key in unchanging if stored[key] != asked[key]]
         changed += [
-            f"another {key}" for key, mark in asked["fingerprints"].items() if stored["fingerprints"][key] != mark
+            f"another {key}" for key, mark in asked["fingerprints"].items() if stored["fingerprints"].get(key) != mark
         ]
         if changed:
             raise InputError(f"the run was started with {changed[0]}. Resume it as it was, or choose another --out.")

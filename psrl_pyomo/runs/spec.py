@@ -8,6 +8,7 @@ from importlib.metadata import version
 from numbers import Integral
 from typing import Any
 
+from psrl_pyomo.environments.gymnasium_spaces import local_source
 from psrl_pyomo.environments.live import LiveEnvironment
 from psrl_pyomo.environments.simulator import Environment, Simulator
 from psrl_pyomo.errors import InputError
@@ -51,6 +52,11 @@ def code_fingerprint(code: Any) -> str | None:
         return code_reference(code)
     path, name = split_reference(code)
     return f"{name}:{fingerprint(read_text(path))}"
+
+
+def environment_fingerprint(problem: Problem) -> str | None:
+    source = local_source(problem)
+    return source and fingerprint(source)
 
 
 @dataclass(frozen=True)
@@ -117,6 +123,7 @@ class RunSpec:
             "fingerprints": {
                 "problem": fingerprint(problem_document(self.problem)),
                 "log": self.counts and fingerprint(counts_document(self.counts)),
+                "environment": environment_fingerprint(self.problem) if self.live else None,
                 "algorithm": code_fingerprint(self.algorithm),
                 "customize": code_fingerprint(self.customize),
             },

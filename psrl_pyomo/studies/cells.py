@@ -36,7 +36,7 @@ def run_cell(cell: Cell) -> dict[str, Any]:
     collector = Warnings()
     try:
         with collector, tempfile.TemporaryDirectory(prefix="psrl-cell-") as scratch:
-            problem = problem_from_document(cell["document"]["content"], cell["problem"], None)
+            problem = problem_from_document(cell["document"]["content"], cell["document"]["source"], None)
             problem, settings = problem.with_p(cell["settings"].get("p")), read_settings(cell["config"])
             job = _learn if "algorithm" in cell else _solve_model
             result = {"status": "done", **job(cell, problem, settings, Path(scratch))}

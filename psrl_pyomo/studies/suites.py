@@ -17,7 +17,7 @@ from psrl_pyomo.formats.text import PathLike, located, read_text
 from psrl_pyomo.learning.algorithms import ALGORITHMS, check_algorithm
 from psrl_pyomo.learning.plugins import split_reference
 from psrl_pyomo.learning.settings import Learning, read_settings
-from psrl_pyomo.runs.spec import fingerprint
+from psrl_pyomo.runs.spec import environment_fingerprint, fingerprint
 from psrl_pyomo.solvers.catalogue import SOLVES, list_solvers
 
 SHIPPED = Path(__file__).parent.parent / "data" / "suites"
@@ -86,12 +86,14 @@ def load_suite(source: PathLike) -> Suite:
 
 def _problem(name: str, folder: Path, earlier: Mapping[str, dict[str, Any]]) -> dict[str, Any]:
     shipped = name in shipped_problems() and not (folder / name).is_file()
-    document = problem_document(load_problem(name if shipped else folder / name))
+    problem = load_problem(name if shipped else folder / name)
+    document = problem_document(problem)
     clash = any(other["label"] == document["name"] for other in earlier.values())
     return {
         "label": name if clash else document["name"],
         "content": document,
-        "fingerprint": fingerprint(document),
+        "source": problem.source,
+        "fingerprint": fingerprint([document, environment_fingerprint(problem)]),
     }
 
 
