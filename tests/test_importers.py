@@ -161,3 +161,9 @@ def test_a_grid_by_hand(cli):
     assert psrl.import_problem("grid:" + write("map.txt", "SCG\n...")).task.space.recoverable
     for text, cause in (("S.G\n..", "line 2"), ("S?G", "unknown cell"), ("S..", "no goal")):
         assert cause in cli("import", "grid:" + write("map.txt", text), "--out", "other.json", status=2).stderr
+
+
+def test_a_made_baseline_does_not_seek_a_hole_after_a_fall():
+    problem = psrl.import_problem("grid:" + write("map.txt", "S....G\n.C....\n.H...."), p=0.5, make_baseline=True)
+    row = problem.task.baseline.probabilities("r1c1", after=True)
+    assert max(row, key=row.get) != "down"

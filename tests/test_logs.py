@@ -108,3 +108,43 @@ def test_import_finds_the_start_and_assumes_the_worst_at_a_dead_end():
     looping = write("b.csv", "state,action,next_state,count\ns,go,t,5\nt,go,s,4\nt,go,g,1\n")
     with pytest.raises(psrl.InputError, match="--start"):
         psrl.import_problem(looping, goal="g", unsafe="u")
+
+
+@pytest.mark.parametrize("last", ["s,go,t", "s,stay,s"])
+def test_episodes_that_lost_their_last_step_are_reported(cli, last):
+    task, whole = write("task.json", TASK), "".join(f"{n},0,s,go,t\n{n},1,t,go,g\n" for n in range(200))
+    cut = [f"{n},0,{last}\n" for n in range(200, 207)]
+    assert "stop before" not in cli("plan", task, "--log", write("a.csv", HEADER + whole + cut[0]), "--p", 1).stderr
+    write("a.csv", HEADER + "".join(cut) + whole)
+    for command in (["check", task], ["plan", task], ["certify", task, "logged"]):
+        assert "at least 7 logged episodes stop before" in cli(*command, "--log", "a.csv", "--p", 1).stderr
+
+
+def test_import_names_a_second_spelling_of_an_unsafe_state():
+    log = write("a.csv", HEADER + "1,0,s,go,Fire\n2,0,s,go,fire\n3,0,s,go,g\n")
+    with pytest.raises(psrl.InputError, match="both 'Fire' and 'fire'.* Add it to --unsafe"):
+        psrl.import_problem(log, goal="g", unsafe="Fire")
+    assert psrl.import_problem(log, goal="g", unsafe="Fire,fire").task.space.unsafe.sum() == 2
+
+
+def test_certify_tells_a_risky_policy_from_a_short_log(cli):
+    log = write("a.csv", "state,action,next_state,count\ns,go,t,800\ns,go,u,200\nt,go,g,600\nt,go,u,200\n")
+    result = cli("certify", write("task.json", TASK), "logged", "--log", log, status=3)
+    assert result["estimated_risk"] == approx(0.2 + 0.8 * 0.25)
+
+
+def test_no_output_replaces_an_input(cli):
+    log, task = write("a.csv", HEADER + "1,0,s,go,g\n"), write("task.json", TASK)
+    for command in (
+        ["plan", task, "--log", log, "--policy", log],
+        ["certify", task, "logged", "--log", log, "--certificate", task],
+        ["import", log, "--goal", "g", "--unsafe", "u", "--out", log],
+        ["solve", task, "--policy", task],
+    ):
+        assert "also an input" in cli(*command, "--overwrite", status=2).stderr
+
+
+def test_a_certificate_fits_its_problem_in_any_order_of_actions():
+    certificate = psrl.certify(TASK, "logged", log_of(lambda *_: 0.01)).certificate
+    assert psrl.verify(certificate, TASK | {"actions": TASK["actions"] | {"s": ["stay", "go"]}}).holds
+    assert not psrl.verify(certificate, TASK | {"actions": TASK["actions"] | {"s": ["go"]}}).holds

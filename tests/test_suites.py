@@ -168,3 +168,15 @@ def test_curves_hold_exact_values_and_lose_no_spike():
     regret = [row.objective_regret for row in history for _ in range(row.episodes)]
     assert curves["cumulative_regret"] == approx([sum(regret[:episode]) for episode in curves["episode"]])
     assert max(curves["max_risk"]) == max(row.risk for row in history)
+
+
+def test_a_corrected_planner_resumes_its_suite_and_is_told_why_it_never_played():
+    planner = "class Own:\n    certify = True\n    def __init__(self, task, episodes): self.task = task\n"
+    write("own.py", planner)
+    lists = 'problems = ["paper"]\nalgorithms = ["baseline", "own.py:Own"]\nepisodes = 5\n[settings]\np = [0.6]\n'
+    assert "p 0.6" in psrl.bench(write("suite.toml", lists), "out", workers=1).failures[0]
+    assert [row["p"] for row in rows("out/results.csv")] == ["0.6", "0.6"]
+    write("own.py", planner + "    def plan(self, counts): return self.task.baseline\n")
+    again = psrl.bench("suite.toml", "out", workers=1)
+    assert (again.reused, again.ran, again.failed) == (1, 1, 0)
+    assert "passed the certificate check" in psrl.learn("paper", "own.py:Own", episodes=3).summary["advice"]

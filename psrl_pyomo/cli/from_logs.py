@@ -14,7 +14,7 @@ from psrl_pyomo.errors import InputError, listing
 def _planned(result: Any, certificate: str | None, overwrite: bool) -> Reply:
     data = {key: value for key, value in vars(result).items() if key not in ("policy", "certificate")}
     data["needs_data"] = result.needs_data and [*map(asdict, result.needs_data)]
-    keys = ("status", "risk_bound", "least_p", "p", "estimated_cost", "objective", "guarantee")
+    keys = ("status", "risk_bound", "estimated_risk", "least_p", "p", "estimated_cost", "objective", "guarantee")
     reply = Reply(data, facts(data, *keys), 0 if result.status in ("optimal", "certified") else ANSWER_IS_NO)
     if result.reason not in (None, result.status):
         reply.lines += ["", f"Cause: {result.reason}."]
@@ -23,7 +23,9 @@ def _planned(result: Any, certificate: str | None, overwrite: bool) -> Reply:
             "",
             f"About {result.data_factor:.3g} times this data would be enough, if it looks the same.",
         ]
-    if result.needs_data:
+    if (result.estimated_risk or 0) > result.p:
+        reply.lines += ["", "The logged frequencies alone put this policy above p. More of the same will not help."]
+    elif result.needs_data:
         rows = [[need.state, need.action, need.visits, f"{need.added_risk:.2g}"] for need in result.needs_data]
         heading = ["state", "action", "visits", "adds to the bound"]
         reply.lines += ["", "More data would help most at:", *table([heading, *rows], "  ")]
@@ -56,7 +58,7 @@ def plan(
     """Find a safe policy from logs alone."""
     from psrl_pyomo.formats.storage import refuse_existing
 
-    refuse_existing(policy, certificate, overwrite=overwrite)
+    refuse_existing(policy, certificate, overwrite=overwrite, inputs=[problem, *log])
     if certificate is not None and algorithm in ("psrl", "er-psrl"):
         raise InputError(f"{algorithm} makes no certificate. Use --algorithm certified, or `certify` its policy.")
     result = psrl.plan(
@@ -83,7 +85,7 @@ def certify(
     """Bound the risk of a policy that you already run."""
     from psrl_pyomo.formats.storage import refuse_existing
 
-    refuse_existing(certificate, overwrite=overwrite)
+    refuse_existing(certificate, overwrite=overwrite, inputs=[problem, policy, *log])
     result = psrl.certify(problem, policy, log, p=p, columns=options.assignments("--column", column))
     return _planned(result, certificate, overwrite)
 

@@ -29,15 +29,17 @@ def solve(
     """Find the cheapest policy with risk at most p."""
     from psrl_pyomo.formats.storage import refuse_existing
 
-    refuse_existing(policy, overwrite=overwrite)
+    refuse_existing(policy, overwrite=overwrite, inputs=[problem])
     result = psrl.solve(
         problem, p=p, merged=merged, config=config, lp_solver=lp_solver, route=route, customize=customize
     )
     data = {key: value for key, value in vars(result).items() if key != "policy"}
     reply = Reply(data, facts(data, "status", "cost", "risk", "two_table_risk", "least_risk", "p", "solver"))
     if result.policy is None:
-        cure = "Raise p to the least risk or more." if result.least_risk is not None else "Loosen your constraints."
-        return Reply(data, [*reply.lines, "", f"No policy has risk at most {result.p:g}. {cure}"], ANSWER_IS_NO)
+        cure = ". Raise p to the least risk or more."
+        if result.least_risk is None:
+            cure = " and meets your constraints. Loosen them."
+        return Reply(data, [*reply.lines, "", f"No policy has risk at most {result.p:g}{cure}"], ANSWER_IS_NO)
     policy_reply(reply, result.policy, policy, overwrite)
     return reply
 

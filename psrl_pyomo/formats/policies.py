@@ -102,6 +102,8 @@ def policy_from_arrays(space: Space, tables: list[list[float]] | None) -> Policy
 def save_policy(policy: Policy, path: PathLike, *, overwrite: bool = False) -> None:
     """Write a policy as JSON, or as a CSV table if the path ends in `.csv`. Nothing is rounded."""
     refuse_existing(path, overwrite=overwrite)
+    if Path(path).suffix.lower() in (".xlsx", ".xls", ".ods", ".toml", ".yaml", ".yml"):
+        raise InputError(f"{path}: policies are written as JSON or CSV. End the name with .json or .csv.")
     document = policy_document(policy)
     if _is_csv(path):
         rows = [[table, *row] for table in ("before", "after") for row in document[table]]

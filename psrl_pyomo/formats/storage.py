@@ -46,8 +46,11 @@ def replacing(path: PathLike) -> Iterator[Path]:
             scratch.unlink(missing_ok=True)
 
 
-def refuse_existing(*paths: PathLike | None, overwrite: bool) -> None:
+def refuse_existing(*paths: PathLike | None, overwrite: bool, inputs: Iterable[PathLike] = ()) -> None:
     named = [Path(path) for path in paths if path is not None]
+    read = {Path(path).resolve() for path in inputs}
+    if clashes := [path for path in named if path.exists() and path.resolve() in read]:
+        raise InputError(f"{clashes[0]}: is also an input, which would be lost. Give the output another name.")
     if len({path.resolve() for path in named}) < len(named):
         raise InputError(f"{named[0]}: named for two outputs. Give each its own name.")
     for path in named:

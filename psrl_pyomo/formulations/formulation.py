@@ -77,9 +77,8 @@ class Formulation:
             return self.shipped.create_instance(self.portal(values))
         model = self.shipped if self.edits.model is None else self.edits.model
         if missing := [name for name in (*self.fixed, *self.varying) if model.find_component(name) is None]:
-            raise InputError(
-                f"the model given has no {missing[0]!r}, which {self.name} needs. Start from {self.name}()."
-            )
+            maker = "known_lp(estimated=True)" if self.name == "proposal_lp" else f"{self.name}()"
+            raise InputError(f"the model given has no {missing[0]!r}, which {self.name} needs. Start from {maker}.")
         try:
             instance = self.edits.apply(model.create_instance(self.portal(values)))
             for constraint in instance.component_data_objects(pyo.Constraint, active=True):

@@ -6,9 +6,10 @@ import numpy as np
 
 from psrl_pyomo.learning.estimate import Estimate
 from psrl_pyomo.learning.planner import Planner
+from psrl_pyomo.learning.plugins import UserPlanner
 from psrl_pyomo.mdp.counts import MOST_VISITS, Counts
 from psrl_pyomo.mdp.policy import Policy
-from psrl_pyomo.mdp.space import sum_by
+from psrl_pyomo.mdp.space import Floats, sum_by
 from psrl_pyomo.mdp.task import Task
 from psrl_pyomo.safety.worst_case import WorstCase
 
@@ -37,6 +38,21 @@ def growth_needed(planner: Planner, counts: Counts) -> float | None:
     return high
 
 
+def _risk_to_go(estimate: Estimate, weights: Floats) -> Floats:
+    chain, phases, space = estimate.chain, estimate.phases, estimate.task.space
+    hazard = sum_by(phases.choice_node, weights * chain.hazard, phases.n_nodes)
+    passing = chain.can_end(weights > 0)
+    to_go = np.zeros(space.n_states)
+    to_go[space.living] = chain.solver(weights, passing)(hazard * passing)[: phases.n_before_nodes].clip(0, 1)
+    return to_go
+
+
+def estimated_risk(task: Task, counts: Counts, policy: Policy) -> float:
+    """The risk under the logged frequencies, with untried pairs taken as harmless. It is no bound."""
+    estimate = Estimate(task, counts)
+    return float(task.start @ _risk_to_go(estimate, estimate.phases.weights(policy)))
+
+
 def data_needs(task: Task, counts: Counts, policy: Policy | None = None) -> list[DataNeed]:
     """Rank the pairs of a policy, or of the one that looks safest, by visits times the doubt in each."""
     estimate, space = Estimate(task, counts), task.space
@@ -48,10 +64,7 @@ def data_needs(task: Task, counts: Counts, policy: Policy | None = None) -> list
         weights = phases.pure(estimate.least(charges)[0])
     else:
         weights = phases.weights(policy)
-    hazard = sum_by(phases.choice_node, weights * chain.hazard, phases.n_nodes)
-    passing = chain.can_end(weights > 0)
-    to_go = np.zeros(space.n_states)
-    to_go[space.living] = chain.solver(weights, passing)(hazard * passing)[: phases.n_before_nodes].clip(0, 1)
+    to_go = _risk_to_go(estimate, weights)
     pairs = space.living_pairs
     doubt = WorstCase(task, counts).step(to_go[space.living]) - estimate.kernel.expect(to_go + space.unsafe)[pairs]
     visits = chain.occupation(weights)
@@ -80,6 +93,11 @@ def baseline_advice(planner: Planner, counts: Counts, episodes: int, reason: str
         return f"{opening}the solver gave no usable answer. {planner.last_failure}".strip(), None
     if reason not in ("infeasible", "uncertified"):
         return f"{opening}{reason}.", None
+    if isinstance(planner, UserPlanner):
+        cause = (
+            "none of its policies passed the certificate check" if reason == "uncertified" else "its LP is infeasible"
+        )
+        return f"{opening}your planner gave no plan, as {cause}.", None
     cause = (
         "the radii are too wide for any policy to meet p"
         if reason == "infeasible"
@@ -89,7 +107,8 @@ def baseline_advice(planner: Planner, counts: Counts, episodes: int, reason: str
         untried = int((counts.visits[counts.space.living_pairs] == 0).sum())
         return (
             f"{opening}{cause}, and more data with the frequencies seen so far would not change that. "
-            f"{untried} living pairs are untried. Run for longer, raise p, or use a baseline that tries more.",
+            f"{untried} living pairs are untried. Raise p, or use a baseline that tries more. "
+            "A longer run helps only if it shows something new.",
             None,
         )
     more = max(int(float(f"{episodes * (growth - 1):.2g}")), 1)

@@ -64,10 +64,10 @@ def import_problem(
     `goal` and `unsafe` are label expressions for `.tra` and `.drn`, and otherwise lists of states.
     `make_baseline` derives a first baseline from the model; `hide_model` then leaves the model out.
     """
-    refuse_existing(out, overwrite=overwrite)
+    paths = log_paths(source)
+    refuse_existing(out, overwrite=overwrite, inputs=[str(path).removeprefix("grid:") for path in paths])
     if out is not None and str(out).lower().endswith(".toml"):
         raise InputError(f"{out}: problems are written as JSON. End the name with .json or .json.gz.")
-    paths = log_paths(source)
     first = str(paths[0]) if paths else ""
     kind = first.split(":")[0] if first.startswith(("gymnasium:", "grid:")) else "log"
     kind = "model" if re.search(r"\.(tra|drn)(\.gz)?$", first.lower()) else kind
@@ -144,7 +144,10 @@ def _with_first_baseline(problem: Problem, notes: list[str]) -> Problem:
     """A short route of near-least risk, with as much random play as half the room under p allows."""
     task, evaluate = problem.task, Evaluator(problem)
     phases = evaluate.chain.phases
-    frontier = Frontier(Chain(problem.known_dynamics, task.start), np.ones(phases.n_choices))
+    # Later unsafe states add no risk, but the shortest way on from the first would be to jump into a final one.
+    later = np.arange(phases.n_choices) >= phases.n_before
+    charges = 1 + later * problem.known_dynamics.hazard[phases.choice_pair] * 100 * task.space.n_states
+    frontier = Frontier(Chain(problem.known_dynamics, task.start), charges)
     if (least := frontier.safest.risk) >= task.p:
         raise InputError(f"no baseline can be made: the least risk is {least:.6g}. Give a larger --p.")
     careful = frontier.bracket(least + (task.p - least) / 10)[0].chosen

@@ -11,7 +11,7 @@ from psrl_pyomo.errors import InputError, SolverError, listing, log
 from psrl_pyomo.formats.logs import LogLike, read_counts
 from psrl_pyomo.formats.problems import ProblemLike, load_problem
 from psrl_pyomo.formulations.formulation import Edits
-from psrl_pyomo.learning.advice import DataNeed, data_needs, growth_needed, start_advice
+from psrl_pyomo.learning.advice import DataNeed, data_needs, estimated_risk, growth_needed, start_advice
 from psrl_pyomo.learning.algorithms import Algorithm, disclosed_task, make_planner
 from psrl_pyomo.learning.certified import CertifiedPlanner
 from psrl_pyomo.learning.planner import Planner
@@ -45,6 +45,7 @@ class PlanResult:
     least_p: float | None = None
     needs_data: list[DataNeed] | None = None
     data_factor: float | None = None
+    estimated_risk: float | None = None
 
 
 def offline_planner(
@@ -156,5 +157,10 @@ def certify(
     if certificate.risk_bound <= task.p:
         return result
     return replace(
-        result, status="uncertified", guarantee="none", certificate=None, needs_data=_needs(task, counts, given)
+        result,
+        status="uncertified",
+        guarantee="none",
+        certificate=None,
+        needs_data=_needs(task, counts, given),
+        estimated_risk=estimated_risk(task, counts, given),
     )

@@ -23,6 +23,7 @@ def verify(certificate: Certificate | PathLike, problem: ProblemLike | None = No
 def _difference(certificate: Certificate, task: Task) -> str | None:
     stated, expected = structure_document(certificate.task), structure_document(task)
     fits = {"p": certificate.risk_bound <= task.p, "delta": certificate.task.delta <= task.delta}
-    fits |= {key: stated.get(key) == expected.get(key) for key in ("start", "start_episodes", "actions")}
+    fits |= {key: stated.get(key) == expected.get(key) for key in ("start", "start_episodes")}
+    fits["actions"] = set(certificate.task.space.pairs) == set(task.space.pairs)
     fits |= {key: sorted(stated.get(key, ())) == sorted(expected.get(key, ())) for key in ("goal", "unsafe", "support")}
     return next((key for key, fitting in fits.items() if not fitting), None)

@@ -11,7 +11,7 @@ from psrl_pyomo.formats.storage import FORMAT, write_json, write_text
 from psrl_pyomo.formats.text import PathLike
 from psrl_pyomo.runs.folder import holds_files, intact, locked, read_stored
 from psrl_pyomo.runs.runner import Progress
-from psrl_pyomo.studies.results import Record, write_tables
+from psrl_pyomo.studies.results import Record, cell_name, write_tables
 from psrl_pyomo.studies.suites import load_suite
 from psrl_pyomo.studies.workers import on_cluster, on_local_cores
 
@@ -51,7 +51,8 @@ def bench(
     loaded, folder = load_suite(suite), Path(out)
     with locked(folder):
         cells, outputs = _earlier(folder, overwrite)
-        if holds_files(folder) and not overwrite and not (cells and cells <= set(loaded.cells)):
+        dropped = (_finished(folder / "cells" / f"{key}.json") for key in cells - set(loaded.cells))
+        if holds_files(folder) and not overwrite and (not cells or any(dropped)):
             raise InputError(f"{folder}: holds other results. Choose another --out, or pass --overwrite.")
         manifest = {"format": FORMAT, "name": loaded.name, "cells": list(loaded.cells)}
         write_json(folder / MANIFEST, manifest | {"outputs": sorted(outputs)})
@@ -74,11 +75,7 @@ def bench(
             if path.relative_to(folder).as_posix() in outputs - written:  # It would pass for this suite's result.
                 path.unlink()
         write_json(folder / MANIFEST, manifest | {"outputs": sorted(written)})
-    failures = [
-        f"{record['problem']}, {record.get('algorithm') or record['model']}, seed {record['seed']}: {record['error']}"
-        for record in ordered
-        if record["status"] != "done"
-    ]
+    failures = [f"{cell_name(record)}: {record['error']}" for record in ordered if record["status"] != "done"]
     return BenchResult(len(ordered), len(waiting), len(ordered) - len(waiting), len(failures), failures, report, tables)
 
 

@@ -57,6 +57,7 @@ def figure(paths: Sequence[Path], title: str, size: tuple[float, float] = (7.0, 
             columns = (
                 len(lines) if sum(len(label) + 7 for label in labels) <= 100 else 90 // (max(map(len, labels)) + 7)
             )
+            canvas.set_figheight(size[1] + 0.2 * ((len(lines) - 1) // max(columns, 1)))  # The axes keep their room.
             canvas.legend(lines, labels, loc="outside lower center", ncols=max(columns, 1))
         for path in paths:
             with replacing(path) as scratch:

@@ -13,7 +13,7 @@ from psrl_pyomo.errors import log
 from psrl_pyomo.formats.storage import FORMAT, write_csv, write_text
 from psrl_pyomo.studies.paper import CLAIM_COLUMNS, PaperResults
 from psrl_pyomo.studies.plots import png_and_pdf
-from psrl_pyomo.studies.results import Group, Record, group_runs, solver_rows
+from psrl_pyomo.studies.results import Group, Record, cell_name, group_runs, solver_rows
 from psrl_pyomo.studies.suite_figures import BANDS, Picture, draw_learning, draw_solver_times
 from psrl_pyomo.studies.suites import Suite
 
@@ -44,7 +44,7 @@ def write_report(suite: Suite, records: Sequence[Record], folder: Path) -> list[
     if unsafe := sum(bool(record.get("summary", {}).get("unsafe_policies")) for record in records):
         parts.append(f'<p class="alarm">{unsafe} run(s) played a policy whose true risk is above p.</p>')
     if failed:
-        rows = [[_name(record), record["error"]] for record in failed]
+        rows = [[cell_name(record), record["error"]] for record in failed]
         parts += [
             f'<h2 class="alarm">{len(failed)} of {len(records)} cells failed</h2>',
             _table(["Cell", "Cause"], rows),
@@ -80,11 +80,6 @@ def write_report(suite: Suite, records: Sequence[Record], folder: Path) -> list[
         f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n{body}\n</body></html>\n',
     )
     return written + [path for picture in pictures for path in png_and_pdf(picture.path.parent, picture.path.stem)]
-
-
-def _name(record: Record) -> str:
-    job = record.get("algorithm") or record["model"]
-    return f"{record['problem']}, {job}, solver {record['solver']}, seed {record['seed']}"
 
 
 def _image(picture: Picture) -> str:
@@ -153,7 +148,7 @@ def _provenance(records: Sequence[Record]) -> list[str]:
         seeds.setdefault(key, []).append(str(record["seed"]) if "algorithm" in record else "–")
     rows = [[*key, ", ".join(dict.fromkeys(used))] for key, used in seeds.items()]
     versions = {", ".join(map(" ".join, record["versions"].items())) for record in records if "versions" in record}
-    notices = dict.fromkeys(f"{_name(record)}: {text}" for record in records for text in record.get("warnings", ()))
+    notices = dict.fromkeys(f"{cell_name(record)}: {text}" for record in records for text in record.get("warnings", ()))
     return [
         *(["<h2>Warnings</h2>", *(f"<p>{escape(text)}</p>" for text in notices)] if notices else []),
         "<h2>Settings, seeds and versions</h2>",

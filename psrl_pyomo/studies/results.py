@@ -12,7 +12,7 @@ from psrl_pyomo.studies.curves import COLUMNS
 
 Record = dict[str, Any]  # A cell's labels and its result.
 MEASURES = (
-    "guarantee", "p", "regret", "steadiness", "max_risk", "max_risk_bound", "first_planned_episode",
+    "guarantee", "regret", "steadiness", "max_risk", "max_risk_bound", "first_planned_episode",
     "mean_cost", "unsafe_episodes", "cut_episodes", "plans", "solver_failures", "seconds",
 )  # fmt: skip
 
@@ -73,6 +73,12 @@ def _write(path: Path, rows: Sequence[Mapping[str, Any]]) -> Path:
     return path
 
 
+def cell_name(record: Record) -> str:
+    job = record.get("algorithm") or record["model"]
+    settings = "".join(f", {key} {value}" for key, value in record["settings"].items())
+    return f"{record['problem']}, {job}, solver {record['solver']}{settings}, seed {record['seed']}"
+
+
 def write_tables(records: Sequence[Record], folder: Path) -> list[Path]:
     """`results.csv` has a row for each cell, and `curves.csv` one for each sampled episode of each run."""
     runs, solves = [record for record in records if "algorithm" in record], solver_rows(records)
@@ -83,7 +89,7 @@ def write_tables(records: Sequence[Record], folder: Path) -> list[Path]:
         summary = run.get("summary", {})
         labels = {key: run[key] for key in ("problem", "algorithm", "solver")}
         labels |= {key: run["settings"].get(key) for key in settings}
-        labels |= {"p": summary.get("p"), "seed": run["seed"], "episodes": run["episodes"]}
+        labels |= {"p": summary.get("p", run["settings"].get("p")), "seed": run["seed"], "episodes": run["episodes"]}
         measures = {key: summary.get(key) for key in MEASURES} | {"solver_used": summary.get("solver")}
         results.append(labels | {"status": run["status"]} | measures | {"error": run.get("error")})
         points = zip(*(run["curves"][column] for column in COLUMNS), strict=True) if summary else ()

@@ -117,4 +117,6 @@ def draw_run(run: Run) -> None:
         draw_series(axes, [Series("true risk", [curves])], "max_risk")
         draw_series(axes, [Series(bound, [curves], 2)], "risk_bound", logarithmic=logarithmic)
         draw_limit(axes, summary["p"], f"limit p = {summary['p']:g}")
+        if not scored and summary["max_risk_bound"] is None:
+            axes.text(0.5, 0.45, "No policy played has a proved bound.", ha="center", transform=axes.transAxes)
         axes.set_ylim(0, 1.1 * max(summary["p"], summary["max_risk"] or 0, 1e-9))

@@ -43,8 +43,13 @@ def draw_learning(groups: Sequence[Group], folder: Path) -> list[Picture]:
             with figure(paths, f"{problem}: {words}") as axes:
                 draw_series(axes, series, column, logarithmic=column != "cumulative_regret")
                 if "risk" in column:
-                    for p in sorted({group["summary"]["p"] for group in own}):
-                        draw_limit(axes, p, f"limit p = {p:g}")
+                    limits = sorted({group["summary"]["p"] for group in own})
+                    for p in limits:
+                        if len(limits) == 1:
+                            draw_limit(axes, p, f"limit p = {p:g}")
+                        else:  # One colour serves all, so name each where it lies.
+                            draw_limit(axes, p, "_child")
+                            axes.annotate(f"limit for p = {p:g}", (1, p), (4, 4), textcoords="offset points")
                     axes.set_ylim(bottom=0)
             pictures.append(Picture(problem, f"{problem}: {words}", paths[0]))
     return pictures
