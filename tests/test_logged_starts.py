@@ -109,7 +109,8 @@ COLUMNS = [(), ("episode",), ("step",), ("clock",), ("episode", "step"), ("episo
 @pytest.mark.parametrize("order", [1, -1])
 @pytest.mark.parametrize("columns", COLUMNS)
 def test_one_start_is_found_oldest_or_newest_first(columns, order):
-    assert imported(logged(["stmg"] * 5, columns, order)) == ({"s": 1}, None)
+    start, episodes = imported(logged(["stmg"] * 5, columns, order))
+    assert start == {"s": 1} and episodes in (4, 5)
 
 
 @pytest.mark.parametrize("columns", COLUMNS)
@@ -117,6 +118,40 @@ def test_several_starts_are_counted(columns):
     paths = ["stg", "stg", "stg", "tsu"] * 10 + ["stg"]
     start, episodes = imported(logged(paths, columns))
     assert episodes in (40, 41) and start["t"] * episodes == approx(10)  # Row order cannot vouch for the first row.
+
+
+def test_one_start_seen_in_a_short_log_is_not_taken_as_the_only_one():
+    problem = psrl.import_problem(
+        write("few.csv", logged(["ag"] * 49 + ["abu"], ("episode", "step"))), goal="g", unsafe="u"
+    )
+    later = write("all.csv", logged(["ag"] * 9600 + ["abu"] * 200 + ["bu"] * 200, ("episode", "step")))
+    assert psrl.certify(problem, "logged", later).risk_bound > 0.04
+
+
+def test_a_cut_episode_does_not_hide_a_second_start():
+    start, _ = imported(logged(["sg", "st", *["stg", "sg", "sg", "tu"] * 50], ()))
+    assert start["t"] == approx(0.25, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        [f"{n},0,a,go,g" if n % 5 else f"{n},1,b,go,u" for n in range(200)],  # One start has its own first step.
+        [f"{n},{n % 4},{'m,go,g' if n % 4 else 's,go,u'}" for n in range(200)],  # Most are joined midway.
+    ],
+)
+def test_a_log_that_leaves_many_starts_unexplained_is_refused(rows):
+    with pytest.raises(psrl.InputError, match="Give --start"):
+        imported(HEADER + "\n".join(rows))
+
+
+def test_the_first_tick_of_a_coarse_clock_is_not_the_start():
+    rows = [f"{n // 60},{['s,go,m', 'm,go,m', 'm,go,g'][n % 3]}" for n in range(900)]
+    assert imported("step,state,action,next_state\n" + "\n".join(rows))[0] == {"s": 1}
+
+
+def test_a_log_of_two_episodes_drafts_both_starts():
+    assert imported(logged(["atg", "bu"], ())) == ({"a": 0.5, "b": 0.5}, 2)
 
 
 def test_counts_weigh_the_starts():

@@ -1,7 +1,11 @@
-"""Finding where logged episodes begin. A wrong start gives a wrong bound, so row order is used only if it holds up."""
+"""Finding where logged episodes begin.
+
+A wrong start gives a wrong bound, so each way of counting first steps is held against a fact that no order of the
+rows can change: a state is left more often than it is entered only if episodes begin there.
+"""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,12 +14,16 @@ from psrl_pyomo.errors import InputError, listing
 from psrl_pyomo.formats.log_reader import LogChunk, Move
 from psrl_pyomo.mdp.space import Floats, Ints
 
+MOST_JOINED_MIDWAY = 10  # Episodes that a count may leave unexplained, as a log can open in the middle of a few.
+MOST_CUT_SHARE = 0.1  # With more breaks than this in mid-episode, the rows are taken to be out of order.
+
 
 class StartFinder:
     """Takes a log's chunks, and then gives the problem's keys for the start."""
 
     def __init__(self) -> None:
         self._times: Counter[int] = Counter()  # By move.
+        self._has_counts = False
         self._firsts: list[np.ndarray] = []  # Columns (episode, step, move): each episode's first in a chunk.
         self._by_step: dict[float, Counter[int]] = {}  # With no episodes: the moves at each chunk's lowest step.
         self._in_episode: Counter[tuple[int, int]] = Counter()  # Neighbouring moves, in episodes with no steps.
@@ -25,6 +33,7 @@ class StartFinder:
         move, episode, step = chunk.move, chunk.episode, chunk.step
         times = np.ones_like(move) if chunk.count is None else chunk.count
         self._times.update(_totals(move, times))
+        self._has_counts |= chunk.count is not None
         if episode is not None and step is not None:
             self._firsts.append(_earliest(np.stack([episode, _sortable(step), move])))
         elif episode is not None and (times == 1).all():
@@ -39,55 +48,63 @@ class StartFinder:
             self._in_file.update(zip(move[:-1].tolist(), move[1:].tolist(), strict=True))
 
     def keys(self, moves: Sequence[Move], ended: set[str], notes: list[str]) -> dict[str, Any]:
-        openings: Counter[str] = Counter()
-        for move, times in sorted((self._marked(moves) or self._restarts(moves, ended)).items()):
-            openings[moves[move][0]] += times
-        states = list(openings) or sorted({move[0] for move in moves} - {move[2] for move in moves})
-        if not states or ended & set(states) or (len(states) > 1 and not openings):
-            raise InputError("the log does not show where episodes start. Give --start STATE.")
-        if len(states) > 1:
+        surplus = _by_state(moves, self._times) - _by_state(moves, self._times, arriving=True)
+        for openings in self._countings(moves, ended, surplus):
             total = openings.total()
-            notes.append(
-                f"The start is {listing(states)}, with the frequencies of {total:,} logged episodes. "
-                "Certificates allow for their uncertainty. If you know the probabilities, give --start."
-            )
-            return {"start": {state: times / total for state, times in openings.items()}, "start_episodes": total}
-        evidence = "as the log shows" if openings else "the only state that the log never enters"
-        notes.append(f"The start is {listing(states)}, {evidence}.")
-        if others := [state for state in self._left_more_than_entered(moves) if state not in states]:
+            if total and (surplus - openings).total() <= min(MOST_JOINED_MIDWAY, total / 2) and not ended & {*openings}:
+                notes.append(
+                    f"The start is {listing(openings)}, as counted in {total:,} logged episodes. "
+                    "Certificates allow for its uncertainty. If you know the start, give --start."
+                )
+                return {"start": {state: times / total for state, times in openings.items()}, "start_episodes": total}
+        # Counts need not come from episodes, so they can only suggest a start.
+        unentered = {move[0] for move in moves} - {move[2] for move in moves}
+        if not self._has_counts or len(unentered) != 1 or unentered & ended:
+            hint = f" Some may begin at {listing(surplus)}." if surplus else ""
+            raise InputError(f"the log does not show where episodes start.{hint} Give --start STATE, or a=0.9,b=0.1.")
+        notes.append(f"The start is taken to be {listing(unentered)}, the only state that the log never enters.")
+        if others := [state for state in surplus if state not in unentered]:
             notes.append(
                 f"The log leaves {listing(others)} more often than it enters, so episodes may begin there too. "
                 "If they do, give --start with the probabilities: a certificate holds only for the declared start."
             )
-        return {"start": {states[0]: 1.0}}
+        return {"start": dict.fromkeys(unentered, 1.0)}
 
-    def _marked(self, moves: Sequence[Move]) -> Counter[int]:
-        """How many episodes open with each move, by the `episode` and `step` columns."""
+    def _countings(self, moves: Sequence[Move], ended: set[str], surplus: Counter[str]) -> Iterator[Counter[str]]:
+        """How many episodes begin in each state, by each sign that the log has, the most direct first."""
         if self._firsts and all(moves[a][2] == moves[b][0] for a, b in self._in_episode):
             _, step, move = _earliest(np.concatenate(self._firsts, axis=1))
-            # Leave out episodes that the log joins midway, unless `step` is a clock that never restarts.
-            whole = step == step.min()
-            return Counter((move[whole] if whole.mean() > 0.5 else move).tolist())
-        lowest = self._by_step[min(self._by_step)] if self._by_step else Counter()
-        return lowest if lowest.total() > 1 else Counter()
+            everyone = _by_state(moves, Counter(move.tolist()))
+            clock = len(np.unique(step)) > max(len(step) / 2, MOST_JOINED_MIDWAY)  # `step` never restarts.
+            if len(everyone) == 1 or clock:
+                yield everyone
+            yield _by_state(moves, Counter(move[step == step.min()].tolist()))
+        if self._by_step:
+            lowest = _by_state(moves, self._by_step[min(self._by_step)])
+            if lowest.total() > MOST_JOINED_MIDWAY:  # Fewer may be the first tick of a clock.
+                yield lowest
+        yield self._restarts(moves, ended)
+        if not self._has_counts:
+            yield Counter(dict(surplus.most_common(1)))
+            if surplus.total() <= MOST_JOINED_MIDWAY:  # So few give intervals that rule out next to nothing.
+                yield surplus
 
-    def _restarts(self, moves: Sequence[Move], ended: set[str]) -> Counter[int]:
-        """The same, by the rows that do not begin where the one before ended."""
-        restarts: Counter[int] = Counter()
-        after_ends = True
+    def _restarts(self, moves: Sequence[Move], ended: set[str]) -> Counter[str]:
+        """By the rows that do not begin where the one before ended."""
+        after_end, after_cut = Counter[str](), Counter[str]()
         for (a, b), times in self._in_file.items():
             if moves[a][2] != moves[b][0]:
-                restarts[b] += times
-                after_ends &= moves[a][2] in ended
-        # Breaks in mid-episode are cut episodes if all lead to one state, and otherwise rows out of order.
-        return restarts if after_ends or len({moves[move][0] for move in restarts}) == 1 else Counter()
+                (after_end if moves[a][2] in ended else after_cut)[moves[b][0]] += times
+        if len(after_end + after_cut) > 1 and after_cut.total() > MOST_CUT_SHARE * after_end.total():
+            return Counter()
+        return Counter({state: times + after_cut[state] for state, times in after_end.items()})
 
-    def _left_more_than_entered(self, moves: Sequence[Move]) -> list[str]:
-        surplus: Counter[str] = Counter()
-        for move, times in self._times.items():
-            surplus[moves[move][0]] += times
-            surplus[moves[move][2]] -= times
-        return list(+surplus)
+
+def _by_state(moves: Sequence[Move], times: Counter[int], arriving: bool = False) -> Counter[str]:
+    totals: Counter[str] = Counter()
+    for move in sorted(times):
+        totals[moves[move][2 if arriving else 0]] += times[move]
+    return totals
 
 
 def _totals(move: Ints, times: Ints) -> dict[int, int]:
