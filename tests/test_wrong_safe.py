@@ -155,3 +155,68 @@ def test_a_step_outside_the_support_stops_the_learner():
         learner.tell([("s", "go", "u")])
     with pytest.raises(psrl.InputError, match="left `support`"):
         learner.ask()
+
+
+@pytest.mark.parametrize("name", ["paper", "second-chance"])
+def test_a_saved_problem_remembers_the_p_that_its_baseline_was_given_for(name):
+    psrl.save_problem(psrl.load_problem(without_model(shipped(name))).with_p(0.01), "lowered.json")
+    with pytest.raises(psrl.InputError, match="safe only for p"):
+        psrl.Learner("lowered.json")
+
+
+def test_a_saved_policy_without_its_certificate_is_not_played():
+    learner = psrl.Learner("paper", log=MANY)
+    learner.ask()
+    learner.save("learner.json")
+    document = json.loads(Path("learner.json").read_text())
+    document["learner"]["certificate"] = None
+    with pytest.raises(psrl.InputError, match="lost its certificate"):
+        psrl.Learner.load(write("learner.json", document))
+
+
+def test_dropping_a_refused_episode_is_pointed_out(caplog):
+    learner = psrl.Learner("paper")
+    learner.ask()
+    with pytest.raises(psrl.InputError):
+        learner.tell([("1", "1", "crash")])
+    learner.ask()
+    assert "refused and not told again" in caplog.text
+
+
+def test_a_counter_named_count_is_pointed_out(caplog):
+    psrl.check(COIN, write("log.csv", f"{HEADER},count\ns,go,g,1000\ns,go,u,1001\n"))
+    assert "rename it" not in caplog.text
+    psrl.check(COIN, write("log.csv", f"{HEADER},count\ns,go,g,1000\ns,go,g,1001\n"))
+    assert "rename it" in caplog.text
+
+
+RESHAPED = """
+import gymnasium
+from gymnasium.envs.toy_text import FrozenLakeEnv
+
+class Gusty(FrozenLakeEnv):
+    def step(self, action):
+        return super().step(self.np_random.integers(4))
+
+class Elsewhere(gymnasium.Wrapper):
+    def reset(self, **arguments):
+        _, info = self.env.reset(**arguments)
+        self.unwrapped.s = 4
+        return 4, info
+
+def elsewhere():
+    return Elsewhere(gymnasium.make("FrozenLake-v1"))
+
+def scaled():
+    return gymnasium.wrappers.TransformReward(gymnasium.make("CliffWalking-v1"), lambda reward: reward / 100)
+"""
+
+
+def test_a_reshaped_environment_is_not_judged_by_the_one_inside():
+    source = f"gymnasium:{write('reshaped.py', RESHAPED)}"
+    assert psrl.import_problem(f"{source}:Gusty", unsafe="5").dynamics is None
+    task = psrl.import_problem(f"{source}:elsewhere", unsafe="5").task
+    assert task.space.names(task.start > 0) == ["4"]
+    for name in ("elsewhere", "scaled"):
+        with pytest.raises(psrl.InputError, match="nothing is marked unsafe"):
+            psrl.import_problem(f"{source}:{name}")

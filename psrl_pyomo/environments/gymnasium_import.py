@@ -39,15 +39,15 @@ def gymnasium_document(
     env = make_environment({"id": name, "args": args})
     try:
         inner, notes = getattr(env, "unwrapped", env), []
-        kind = type(inner).__name__
+        kind, plain = type(inner).__name__, not _reshaped(env)  # Only a plain one's attributes describe its steps.
         states = [value_name(value) for value in members(env.observation_space, "observation")]
         values = members(env.action_space, "action")
         actions = list(action_names) or ACTION_NAMES.get(kind, [value_name(value) for value in values])
         if len(actions) != len(values):
             raise InputError(f"it has {len(values)} actions. Give that many names.")
-        if not unsafe and not rules and kind == "FrozenLakeEnv":
+        if not unsafe and not rules and plain and kind == "FrozenLakeEnv":
             unsafe = [str(cell) for cell in np.flatnonzero(inner.desc.ravel() == b"H")]
-        elif not unsafe and not rules and kind in USUAL_HAZARDS:
+        elif not unsafe and not rules and plain and kind in USUAL_HAZARDS:
             rules = [USUAL_HAZARDS[kind][0]]
             notes.append(f"Unsafe is {USUAL_HAZARDS[kind][1]}: a step with the reward {rules[0]['reward']:g}.")
         elif not unsafe and not rules:
@@ -63,7 +63,7 @@ def gymnasium_document(
         }
         document: dict[str, Any] = {
             "name": name,
-            "start": _start(inner, states, start),
+            "start": dict(start) or _start(env, inner if plain else None, states),
             "environment": environment,
             "notes": notes,
         }
@@ -73,12 +73,12 @@ def gymnasium_document(
         table = getattr(inner, "P", None)
         if getattr(inner, "fickle_passenger", False):
             raise InputError("the fickle passenger is not in Taxi's table, nor Markov in its states. Leave it off.")
-        if isinstance(table, Mapping) and not _reshaped(env):
+        if isinstance(table, Mapping) and plain:
             model = _model(table, document["start"], named, set(goal), set(unsafe), rules)
             if unnamed := [state for state in model["goal"] if state not in goal]:
                 notes.append(f"Episodes terminate at {listing(unnamed)}. {AS_GOAL}")
             return document | model
-        notes.append("The environment shows no table of probabilities, so this problem has no model.")
+        notes.append("The environment shows no table that is sure to describe its steps, so this problem has no model.")
         ended = {*goal, *unsafe}
         offered = {state: actions for state in states if state not in ended}
         if not goal:  # Once goals are named, a termination anywhere else may be a crash, and stops the run.
@@ -89,7 +89,7 @@ def gymnasium_document(
 
 
 def _reshaped(env: Any) -> bool:
-    """Whether a wrapper may change the steps, so that the inner table no longer describes them."""
+    """Whether a wrapper or a subclass may change the steps, so that the inner table no longer describes them."""
     while hasattr(env, "env"):
         if type(env).__name__ not in (
             "TimeLimit",
@@ -99,16 +99,15 @@ def _reshaped(env: Any) -> bool:
         ):
             return True
         env = env.env
-    return False
+    own = [kind for kind in type(env).__mro__ if kind.__module__ != "gymnasium.core"]
+    return any(sum(method in vars(kind) for kind in own) > 1 for method in ("step", "reset"))
 
 
-def _start(inner: Any, states: list[str], given: Mapping[str, float]) -> dict[str, float]:
-    if given:
-        return dict(given)
+def _start(env: Any, inner: Any, states: list[str]) -> dict[str, float]:
     shares = getattr(inner, "initial_state_distrib", None)
     if shares is not None and len(shares) == len(states):
         return {state: float(share) for state, share in zip(states, shares, strict=True) if share > 0}
-    seen = {value_name(inner.reset(seed=seed)[0]) for seed in range(200)}
+    seen = {value_name(env.reset(seed=seed)[0]) for seed in range(200)}
     if len(seen) > 1:
         raise InputError("it starts in several states, with chances that it does not show. Give --start a=0.9,b=0.1.")
     log.warning(f"the start is taken to be {listing(seen)}, as in each of 200 resets.")

@@ -58,11 +58,13 @@ class LogReader:
 
     def __iter__(self) -> Iterator[LogChunk]:
         self._refuse_same_file()
-        stamps, unstamped, steps = [], [], False
+        stamps, unstamped, steps, repeating = [], [], False, None
         for path in self.paths:
             for table in self._tables(path):
                 chunk = self._convert(table)
                 steps |= chunk.count is None
+                if chunk.count is not None and chunk.count.max() > 1 and np.bincount(chunk.move).max() > 1:
+                    repeating = path
                 if chunk.episode is not None and chunk.step is not None:
                     stamps.append(_stamps(chunk.episode, chunk.step))
                 elif path not in unstamped:
@@ -71,6 +73,11 @@ class LogReader:
         self._refuse_repeated_steps(stamps)
         if not self.moves:
             log.warning(f"{self.paths[0] if self.paths else 'the log'}: it has no rows.")
+        if repeating is not None:
+            log.warning(
+                f"{repeating}: several rows have the same move, and their `count`s are added up as steps. "
+                "If that column means something else, rename it: false counts narrow the intervals."
+            )
         if unstamped and (steps or len(self.paths) > 1):
             log.warning(
                 f"{unstamped[0]}: without `episode` and `step` columns, overlap cannot be ruled out. "

@@ -40,6 +40,7 @@ def problem_document(problem: Problem) -> dict[str, Any]:
         "t_max": task.t_max,
         "eta": task.eta,
         "baseline_risk": task.baseline_risk,
+        "baseline_p": problem.vouched_p if task.baseline and (problem.vouched_p or 0) > task.p else None,
         "environment": problem.environment,
         "grid": problem.grid and list(problem.grid),
         "costs": None if task.costs is None else pair_rows(task.space, task.costs),

@@ -63,6 +63,7 @@ class ProblemSchema(Schema):
     proxy: list[Name] | None = None
     safe_action_risk: Number | None = None
     mixing: Number | None = None
+    baseline_p: Number | None = None
     baseline_risk: Number | None = None
     environment: EnvironmentSchema | None = None
     support: Any = None

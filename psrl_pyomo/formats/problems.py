@@ -74,12 +74,15 @@ def problem_from_document(document: Mapping[str, Any], source: str, folder: Path
             states_from_log=keys.states_from_log,
             start_episodes=keys.start_episodes,
         )
+        if moves is not None and keys.start_episodes is not None:
+            log.warning(f"{source}: exact risks take the start as written. Only certificates use `start_episodes`.")
         return Problem(
             task=_with_baseline(task, keys, source, folder),
             dynamics=None if moves is None else _dynamics(task, moves, source),
             environment=None if keys.environment is None else keys.environment.model_dump(exclude_none=True),
             grid=None if keys.grid is None else tuple(keys.grid),
             source=source,
+            vouched_p=keys.baseline_p,
         )
 
 

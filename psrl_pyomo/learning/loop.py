@@ -95,5 +95,7 @@ class LearningLoop:
             certificate = Certificate(task, counts, policy, np.array(proof["W"]), state["risk_bound"])
             if not (verdict := verify_certificate(certificate)).holds:
                 raise InputError(f"the saved policy's certificate does not hold: {verdict.reason}.")
+        elif policy is not None and policy is not task.baseline and self.planner.guarantee == "certified":
+            raise InputError("the saved policy has lost its certificate. Restore the file.")
         self.playing = Plan(policy, state["reason"], state["risk_bound"], certificate)
         self.planner.restore(state["planner"])

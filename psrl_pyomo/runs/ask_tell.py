@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from psrl_pyomo.errors import InputError
+from psrl_pyomo.errors import log as warnings
 from psrl_pyomo.formats.logs import LogLike, read_counts
 from psrl_pyomo.formats.names import as_name
 from psrl_pyomo.formats.numbers import parse_number
@@ -62,6 +63,7 @@ class Learner:
         counts = Counts.empty(task.space) if log is None else read_counts(task, log, columns)
         self._loop = LearningLoop(task, planner, self._settings.learning.replan, counts)
         self._asked = False
+        self._refused = False
         self._disproved = False
 
     @property
@@ -88,6 +90,12 @@ class Learner:
             raise InputError("the last episode left `support`, which every bound so far rests on. Correct one of them.")
         if self._loop.planner.guarantee == "radii" and self.episodes >= (self._limit or 0):
             raise InputError(f"the radii cover K = {self._limit} episodes, and all are played. Start a new learner.")
+        if self._refused:
+            self._refused = False
+            warnings.warning(
+                "the last episode was refused and not told again. If it happened as told, the problem's states or "
+                "start are wrong, and no bound holds. Leaving out episodes for their outcome voids the bound too."
+            )
         policy = self._loop.policy()
         self._asked = True
         return policy
@@ -99,7 +107,7 @@ class Learner:
         """
         if not self._asked:
             raise InputError("each `tell` follows an `ask`, so that no episode is counted twice. Call `ask` first.")
-        task = self._loop.task
+        task, self._refused = self._loop.task, True
         rows: list[tuple[int, int, float]] = []
         for number, step in enumerate(steps, 1):
             with located(f"step {number}"):
@@ -116,7 +124,7 @@ class Learner:
         task.support.require(pairs, targets)
         self._disproved = False
         self._loop.absorb(Episodes(1, np.zeros(len(rows), dtype=np.int64), pairs, targets, costs))
-        self._asked = False
+        self._asked = self._refused = False
 
     def _read_step(self, step: Sequence[Any]) -> tuple[int, int, float]:
         if isinstance(step, str) or not hasattr(step, "__len__") or len(step) not in (3, 4):
