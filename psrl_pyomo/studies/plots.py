@@ -85,7 +85,7 @@ def draw_series(axes: Any, series: Sequence[Series], column: str, *, logarithmic
         if np.isnan(values).all():
             continue
         episodes, colour = one.runs[0]["episode"], COLOURS[one.style % len(COLOURS)]
-        dash = DASHES[one.style % len(DASHES)]
+        dash = DASHES[sum(divmod(one.style, len(COLOURS))) % len(DASHES)]  # A colour comes back with the next dash.
         axes.plot(episodes, values.mean(axis=0), linestyle=dash, color=colour, linewidth=1.6, label=one.label)
         if len(values) > 1:
             axes.fill_between(episodes, values.min(axis=0), values.max(axis=0), color=colour, alpha=0.18, linewidth=0)
