@@ -24,8 +24,8 @@ def _planned(result: Any, certificate: str | None, overwrite: bool) -> Reply:
             f"About {result.data_factor:.3g} times this data would be enough, if it looks the same.",
         ]
     if (result.estimated_risk or 0) > result.p:
-        reply.lines += ["", "The logged frequencies alone put this policy above p. More of the same will not help."]
-    elif result.needs_data:
+        reply.lines += ["", "The logged frequencies alone put this policy above p. More data help only if they differ."]
+    if result.needs_data:
         rows = [[need.state, need.action, need.visits, f"{need.added_risk:.2g}"] for need in result.needs_data]
         heading = ["state", "action", "visits", "adds to the bound"]
         reply.lines += ["", "More data would help most at:", *table([heading, *rows], "  ")]
