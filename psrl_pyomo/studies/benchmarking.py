@@ -1,7 +1,7 @@
 """`bench`: run the cells of a suite that are not yet finished, and report on all of them."""
 
 import json
-from contextlib import closing, nullcontext, suppress
+from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -82,9 +82,13 @@ def bench(
 def _earlier(folder: Path, overwrite: bool) -> tuple[set[str], set[str]]:
     """The cells of the suite last run in a folder, and the tables and figures that it wrote."""
     if (folder / MANIFEST).exists():
-        with suppress(InputError) if overwrite else nullcontext(), intact(folder / MANIFEST):
-            manifest = read_stored(folder / MANIFEST)
-            return set(manifest["cells"]), set(manifest["outputs"])
+        try:
+            with intact(folder / MANIFEST):
+                manifest = read_stored(folder / MANIFEST)
+                return set(manifest["cells"]), set(manifest["outputs"])
+        except InputError:
+            if not overwrite:
+                raise
     return set(), set()
 
 

@@ -13,7 +13,7 @@ from psrl_pyomo.runs.solving import PolicyLike, load_policy
 
 SHADES = {grids.START: (0.80, 0.89, 0.98), grids.GOAL: (0.66, 0.87, 0.70), grids.WALL: (0.35, 0.35, 0.35)}
 SHADES |= dict.fromkeys(grids.PIT, (0.96, 0.66, 0.62)) | dict.fromkeys(grids.LEDGE, (0.99, 0.85, 0.60))
-WORDS = {grids.START: "start", grids.GOAL: "goal", **dict.fromkeys(grids.PIT + grids.LEDGE, "unsafe")}
+WORDS = {grids.START: "start", grids.GOAL: "goal", **dict.fromkeys(grids.LEDGE, "unsafe")}
 WORDS |= dict.fromkeys(grids.PIT, "unsafe, final")
 
 

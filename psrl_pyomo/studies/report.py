@@ -37,7 +37,8 @@ KEY = (
 
 def write_report(suite: Suite, records: Sequence[Record], folder: Path) -> list[Path]:
     """Returns the files written, with the report first."""
-    written = [folder / "report.html"]
+    report, claims_table = folder / "report.html", folder / "claims.csv"
+    written = [report]
     groups, solves = group_runs(records), solver_rows(records)
     failed = [record for record in records if record["status"] != "done"]
     parts = [f"<h1>Suite: {escape(suite.name)}</h1>", f"<p>{escape(suite.description)}</p>"]
@@ -57,8 +58,8 @@ def write_report(suite: Suite, records: Sequence[Record], folder: Path) -> list[
             log.warning("the paper's figures need runs that this suite lacks, so the usual ones are drawn.")
         else:
             pictures, claims = paper.draw(folder / "figures"), paper.claims()
-            written.append(folder / "claims.csv")
-            write_csv(written[-1], [*CLAIM_COLUMNS, "format"], ([*claim, FORMAT] for claim in claims))
+            written.append(claims_table)
+            write_csv(claims_table, [*CLAIM_COLUMNS, "format"], ([*claim, FORMAT] for claim in claims))
             parts += ["<h2>The paper's claims</h2>", _table(["Claim", "Measured", "Holds?"], claims)]
     if groups:
         pictures = pictures or draw_learning(groups, folder / "figures")
@@ -76,7 +77,7 @@ def write_report(suite: Suite, records: Sequence[Record], folder: Path) -> list[
     )
     body = "\n".join([*parts, *_provenance(records)])
     write_text(
-        written[0],
+        report,
         f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n{body}\n</body></html>\n',
     )
     return written + [path for picture in pictures for path in png_and_pdf(picture.path.parent, picture.path.stem)]
