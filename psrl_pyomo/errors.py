@@ -6,7 +6,7 @@ import traceback
 from collections.abc import Callable, Iterable
 from itertools import islice
 
-log = logging.getLogger("psrl_pyomo")
+logger = logging.getLogger("psrl_pyomo")
 
 
 class PsrlError(Exception):
@@ -54,14 +54,14 @@ class Warnings(logging.Handler):
                 self._show(message)
 
     def __enter__(self) -> "Warnings":
-        log.addHandler(self)
+        logger.addHandler(self)
         return self
 
     def __exit__(self, *_: object) -> None:
-        log.removeHandler(self)
+        logger.removeHandler(self)
 
 
-def raised(error: BaseException) -> str:
+def describe_exception(error: BaseException) -> str:
     """An error from a user's own code, with the line that raised it."""
     frame = traceback.extract_tb(error.__traceback__)[-1]
     return f"{type(error).__name__}: {str(error).rstrip('.')} (at {frame.filename}, line {frame.lineno})"

@@ -14,6 +14,17 @@ DATA, PUBLIC = ROOT / "tests" / "data", ROOT.parent / "shared" / "public"
 ANSWERS = json.loads((DATA / "answers.json").read_text())
 MANY = DATA / "paper.many.csv"
 PSRL = [sys.executable, "-m", "psrl_pyomo"]
+MOVE_HEADER = "state,action,next_state"
+COIN = {"start": "s", "goal": ["g"], "unsafe": ["u"], "p": 0.1, "actions": {"s": ["go"]}}
+STEP_HEADER = f"episode,step,{MOVE_HEADER}\n"
+TASK = {
+    "start": "s",
+    "goal": ["g"],
+    "unsafe": ["u"],
+    "p": 0.1,
+    "actions": {"s": ["go", "stay"], "t": ["go"], "m": ["go"]},
+}
+
 
 needs_public = pytest.mark.skipif(not PUBLIC.exists(), reason="the public models are not beside the checkout")
 

@@ -11,7 +11,7 @@ from typer.main import get_command
 
 import psrl_pyomo as psrl
 from psrl_pyomo.cli import app
-from psrl_pyomo.formats.logs import read_counts
+from psrl_pyomo.logs.counting import read_counts
 
 STORED = DATA / "format-1"
 

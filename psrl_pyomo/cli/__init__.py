@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from psrl_pyomo.cli import files, from_logs, known_models, studies
+from psrl_pyomo.cli import files, from_logs, known_models, learning
 from psrl_pyomo.cli.output import guarded
 
 app = typer.Typer(
@@ -19,9 +19,9 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for command in (
-    *(known_models.solve, known_models.evaluate, known_models.sweep, studies.learn),
+    *(known_models.solve, known_models.evaluate, known_models.sweep, learning.learn),
     *(from_logs.plan, from_logs.certify, from_logs.verify, from_logs.check),
-    *(files.import_, files.export, files.draw, studies.bench, studies.solvers),
+    *(files.import_, files.export, files.draw, learning.bench, learning.solvers),
 ):
     app.command(command.__name__.rstrip("_"))(guarded(command))
 

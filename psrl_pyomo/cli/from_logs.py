@@ -56,10 +56,11 @@ def plan(
     as_json: options.Json = False,
 ) -> Reply:
     """Find a safe policy from logs alone."""
-    from psrl_pyomo.formats.storage import refuse_existing
+    from psrl_pyomo.fileio.storage import refuse_existing
+    from psrl_pyomo.planners.registry import algorithm_spec
 
     refuse_existing(policy, certificate, overwrite=overwrite, inputs=[problem, *log])
-    if certificate is not None and algorithm in ("psrl", "er-psrl"):
+    if certificate is not None and not algorithm_spec(algorithm).makes_certificates:
         raise InputError(f"{algorithm} makes no certificate. Use --algorithm certified, or `certify` its policy.")
     result = psrl.plan(
         problem, log, algorithm=algorithm, episodes=episodes, p=p, columns=options.assignments("--column", column),
@@ -83,7 +84,7 @@ def certify(
     as_json: options.Json = False,
 ) -> Reply:
     """Bound the risk of a policy that you already run."""
-    from psrl_pyomo.formats.storage import refuse_existing
+    from psrl_pyomo.fileio.storage import refuse_existing
 
     refuse_existing(certificate, overwrite=overwrite, inputs=[problem, policy, *log])
     result = psrl.certify(problem, policy, log, p=p, columns=options.assignments("--column", column))
@@ -96,11 +97,11 @@ def verify(
     as_json: options.Json = False,
 ) -> Reply:
     """Check a certificate from its own counts."""
-    from psrl_pyomo.formats.certificates import assumptions
+    from psrl_pyomo.safety.evidence import assumptions
 
     loaded = psrl.load_certificate(certificate)
     task, verdict = loaded.task, psrl.verify(loaded, problem)
-    data = asdict(verdict) | {"p": task.p, "delta": task.delta, "assumptions": assumptions(task)}
+    data = asdict(verdict) | {"p": task.p, "delta": task.delta, "assumptions": assumptions(loaded)}
     data |= {"steps": int(loaded.counts.visits.sum()), "pairs_with_support": int(task.support.named.sum())}
     if not verdict.holds:
         return Reply(data, [f"The certificate does NOT hold: {verdict.reason}."], ANSWER_IS_NO)
@@ -108,7 +109,7 @@ def verify(
         key: listing(task.space.names(mask)) for key, mask in (("start", task.start > 0), ("unsafe", task.space.unsafe))
     }
     lines = facts(data | places, "holds", "risk_bound", "p", "delta", "start", "unsafe", "steps", "pairs_with_support")
-    return Reply(data, [*lines, "", "It assumes:", *(f"  {line}" for line in assumptions(task))])
+    return Reply(data, [*lines, "", "It assumes:", *(f"  {line}" for line in assumptions(loaded))])
 
 
 def check(

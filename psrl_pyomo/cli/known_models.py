@@ -27,7 +27,7 @@ def solve(
     as_json: options.Json = False,
 ) -> Reply:
     """Find the cheapest policy with risk at most p."""
-    from psrl_pyomo.formats.storage import refuse_existing
+    from psrl_pyomo.fileio.storage import refuse_existing
 
     refuse_existing(policy, overwrite=overwrite, inputs=[problem])
     result = psrl.solve(
@@ -50,12 +50,14 @@ def evaluate(
     as_json: options.Json = False,
 ) -> Reply:
     """Compute a policy's exact cost and risk."""
+    from psrl_pyomo.mdp.evaluation import within_limit
+
     loaded = psrl.load_problem(problem)
     exact = psrl.evaluate(loaded, policy)
     data = asdict(exact) | {
         "ends": exact.ends,
         "p": loaded.task.p,
-        "safe": exact.risk <= loaded.task.p * (1 + 1e-12),
+        "safe": within_limit(exact.risk, loaded.task.p),
     }
     lines = facts(data, "cost", "risk", "p", "safe", "length")
     if not exact.ends:

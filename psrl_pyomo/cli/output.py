@@ -36,7 +36,7 @@ def guarded(command: Callable[..., Reply]) -> Callable[..., None]:
         except (PsrlError, OSError, MemoryError, KeyboardInterrupt) as error:
             reply = _failure(error)
         if arguments["as_json"]:
-            from psrl_pyomo.formats.storage import finite
+            from psrl_pyomo.fileio.storage import finite
 
             print(json.dumps(finite(reply.data | {"warnings": warnings.messages}), default=str))
         elif reply.lines:

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from psrl_pyomo.errors import InputError, raised
-from psrl_pyomo.formats.text import read_text
+from psrl_pyomo.errors import InputError, describe_exception
+from psrl_pyomo.fileio.text import read_text
 from psrl_pyomo.mdp.task import Problem
 
-MOST_MEMBERS = 1_000_000
+MAX_MEMBERS = 1_000_000
 
 
 def make_environment(spec: Mapping[str, Any], folder: Path = Path()) -> Any:
@@ -25,27 +25,38 @@ def make_environment(spec: Mapping[str, Any], folder: Path = Path()) -> Any:
         raise InputError("this needs Gymnasium. Install it with `pip install gymnasium`.") from None
     name, args = spec["id"], spec.get("args", {})
     module, _, factory = name.rpartition(":")
-    places = [str(Path.cwd()), str(folder.resolve())]
-    if module.endswith(".py"):
-        places, module = [str(Path(place, module).parent) for place in places], Path(module).stem
+    module, folders = _module_search(module, folder)
+    places = list(map(str, folders))
     sys.path += places
     try:
         if module and factory.isidentifier() and hasattr(found := importlib.import_module(module), factory):
             return getattr(found, factory)(**args)
         return gymnasium.make(name, **args)
     except Exception as error:
-        cause = str(error).rstrip(".") if isinstance(error, ImportError | gymnasium.error.Error) else raised(error)
+        cause = (
+            str(error).rstrip(".")
+            if isinstance(error, ImportError | gymnasium.error.Error)
+            else describe_exception(error)
+        )
         raise InputError(f"the environment {name!r} could not be made: {cause}. Check its id and args.") from error
     finally:
         for place in places:
             sys.path.remove(place)
 
 
+def _module_search(module: str, folder: Path) -> tuple[str, list[Path]]:
+    """The name to import for `module` or `FILE.py`, and the folders in which to look for it."""
+    folders = [Path.cwd(), folder.resolve()]
+    if module.endswith(".py"):
+        return Path(module).stem, [(place / module).parent for place in folders]
+    return module, folders
+
+
 def local_source(problem: Problem) -> str | None:
     """The text of the environment's module, if that is a file in the working folder or beside the problem."""
-    module = problem.environment["id"].rpartition(":")[0] if problem.environment else ""
-    file = module if module.endswith(".py") else module.replace(".", "/") + ".py"
-    paths = [place / file for place in (Path(), Path(problem.source).parent) if module]
+    reference = problem.environment["id"].rpartition(":")[0] if problem.environment else ""
+    module, folders = _module_search(reference, Path(problem.source).parent)
+    paths = [place / f"{module.replace('.', '/')}.py" for place in folders if module]
     return next((read_text(path) for path in paths if path.is_file()), None)
 
 
@@ -64,8 +75,8 @@ def members(space: Any, role: str) -> list[Any]:
         parts = [members(part, role) for part in space.spaces]
     else:
         raise InputError(f"the {role} space {space} is not discrete. Bin it with a wrapper first.")
-    if math.prod(map(len, parts)) > MOST_MEMBERS:
-        raise InputError(f"the {role} space has over {MOST_MEMBERS:,} values, which is the limit. Merge some.")
+    if math.prod(map(len, parts)) > MAX_MEMBERS:
+        raise InputError(f"the {role} space has over {MAX_MEMBERS:,} values, which is the limit. Merge some.")
     if isinstance(space, spaces.Discrete):
         return list(parts[0])
     values = itertools.product(*parts)

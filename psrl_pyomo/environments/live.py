@@ -14,8 +14,8 @@ from psrl_pyomo.environments.gymnasium_spaces import (
     refuse_unknown_names,
     value_name,
 )
-from psrl_pyomo.errors import InputError, PsrlError, log, raised
-from psrl_pyomo.formats.problem_schema import ENDED, FELL, FELL_FOR_GOOD
+from psrl_pyomo.errors import InputError, PsrlError, describe_exception, logger
+from psrl_pyomo.formats.problem_schema import GOAL_END, UNSAFE_END, UNSAFE_PREFIX
 from psrl_pyomo.mdp.counts import Episodes
 from psrl_pyomo.mdp.policy import Policy
 from psrl_pyomo.mdp.task import Problem
@@ -34,7 +34,9 @@ class LiveEnvironment:
         refuse_unknown_names(self._rules, observations, {*self._actions, *map(value_name, self._actions.values())})
         space = self._task.space
         if strays := [
-            name for name in space.names(space.unsafe) if name not in observations and not name.startswith(FELL)
+            name
+            for name in space.names(space.unsafe)
+            if name not in observations and not name.startswith(UNSAFE_PREFIX)
         ]:
             raise InputError(
                 f"{self._id} has no observation {strays[0]!r}, so that unsafe state would never be seen. "
@@ -48,12 +50,12 @@ class LiveEnvironment:
     def _action_values(self, names: list[str] | None) -> dict[str, Any]:
         space, values = self._task.space, members(self._env.action_space, "action")
         own = [value_name(value) for value in values]
-        lists = {space.actions(state) for state in space.names(space.acting) if not state.startswith(FELL)}
+        lists = {space.actions(state) for state in space.names(space.acting) if not state.startswith(UNSAFE_PREFIX)}
         used = {action for actions in lists for action in actions}
         if names is None and not used <= set(own) and len(lists) == 1:
             names = list(next(iter(lists)))
             order = ", ".join(f"{name} = {value}" for name, value in zip(names, own, strict=False))
-            log.warning(f"actions are matched to {self._id} by order: {order}. `action_names` sets that.")
+            logger.warning(f"actions are matched to {self._id} by order: {order}. `action_names` sets that.")
         if len(names := names or own) != len(values) or not used <= set(names):
             raise InputError(
                 f"the problem's actions do not fit the {len(values)} of {self._id}. Name them by number, or "
@@ -64,7 +66,7 @@ class LiveEnvironment:
     def close(self) -> None:
         self._env.close()
         if self._policy and (idle := [rule for at, rule in enumerate(self._rules) if at not in self._fired]):
-            log.warning(f"no step matched the unsafe transition {idle[0]}. If some should have, correct it.")
+            logger.warning(f"no step matched the unsafe transition {idle[0]}. If some should have, correct it.")
 
     def play(self, policy: Policy, first: int, most: int) -> Episodes:
         if policy is not self._policy:
@@ -75,7 +77,7 @@ class LiveEnvironment:
         except PsrlError as error:
             raise InputError(f"{self._id}, episode {first + 1}: {error}") from None
         except Exception as error:
-            raise InputError(f"{self._id}, episode {first + 1}: {raised(error)}. Correct it.") from error
+            raise InputError(f"{self._id}, episode {first + 1}: {describe_exception(error)}. Correct it.") from error
         pair, target, cost = (np.array(column) for column in zip(*steps, strict=True))
         self._task.support.require(pair, target)
         known = self._task.costs
@@ -102,7 +104,7 @@ class LiveEnvironment:
             state = self._arrival(target, bool(marked), bool(terminated))
             steps.append((pair, state, -reward))
             after = after or bool(space.unsafe[state])
-            if space.states[state].startswith(FELL) and space.acting[state]:
+            if space.states[state].startswith(UNSAFE_PREFIX) and space.acting[state]:
                 steps.append((int(space.first_pair[state]), state := space.state(target), 0.0))
             if terminated or truncated or not space.acting[state]:
                 break
@@ -114,10 +116,10 @@ class LiveEnvironment:
         state = space.state(target) if target in space.state_index or not terminated else None
         unsafe = state is not None and space.unsafe[state]
         if marked and not unsafe:
-            landing = FELL + target if FELL + target in space.state_index else FELL + "any"
-            return space.state(FELL_FOR_GOOD if terminated or space.goal[state] else landing)
+            landing = UNSAFE_PREFIX + target if UNSAFE_PREFIX + target in space.state_index else UNSAFE_PREFIX + "any"
+            return space.state(UNSAFE_END if terminated or space.goal[state] else landing)
         if terminated and (state is None or space.acting[state]):
-            ending = FELL_FOR_GOOD if unsafe else ENDED
+            ending = UNSAFE_END if unsafe else GOAL_END
             if ending not in space.state_index:
                 raise InputError(
                     f"it terminated in state {target!r}, which the problem does not end at. List that state "

@@ -14,7 +14,7 @@ from psrl_pyomo.mdp.task import Problem
 LAYER = 16  # Random numbers come in runs of this many for each episode.
 RESOLUTION = 2.0**40  # Probabilities become whole numbers, so that one of 0 is never drawn.
 FEW_EPISODES = 24  # Below this, a Python loop beats array operations.
-MOST_STEPS = 1_000_000  # In one batch, to bound memory.
+MAX_BATCH_STEPS = 1_000_000  # In one batch, to bound memory.
 
 
 class Environment(Protocol):
@@ -93,7 +93,7 @@ class Simulator:
         alive, draws = np.arange(size), self._draws(first, 0, size)
         node = self._start.searchsorted(draws[:, 0], side="right")
         episodes, entries = [], []
-        step, offset, room = 1, 0, MOST_STEPS
+        step, offset, room = 1, 0, MAX_BATCH_STEPS
         while len(alive) >= FEW_EPISODES // 2 and step <= self._step_limit:
             if step % LAYER == 0:
                 offset = int(alive[0])
@@ -108,7 +108,7 @@ class Simulator:
             alive, node, step = alive[going], node[going], step + 1
             if room < 0 and len(alive) > 1:  # Leave the later half for another batch, where it plays the same.
                 half = len(alive) // 2
-                size, alive, node, room = int(alive[half]), alive[:half], node[:half], MOST_STEPS // 4
+                size, alive, node, room = int(alive[half]), alive[:half], node[:half], MAX_BATCH_STEPS // 4
         walks = [self._walk(first + one, at, step) for one, at in zip(alive.tolist(), node.tolist(), strict=True)]
         episode = np.concatenate([*episodes, _owners(alive, walks)])
         entry = np.concatenate([*entries, np.array([step for walk in walks for step in walk], dtype=np.int64)])

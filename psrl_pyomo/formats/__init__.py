@@ -1,1 +1,1 @@
-"""Reading and writing users' files."""
+"""Our own files: problems, policies, counts and certificates."""

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from psrl_pyomo.errors import InputError, listing
-from psrl_pyomo.formats.documents import Schema, read_document, validate
-from psrl_pyomo.formats.numbers import as_distributions
+from psrl_pyomo.fileio.documents import Schema, read_document, validate
+from psrl_pyomo.fileio.numbers import as_distributions
+from psrl_pyomo.fileio.storage import refuse_existing, write_csv, write_json
+from psrl_pyomo.fileio.text import PathLike, located
+from psrl_pyomo.fileio.versions import FORMAT
 from psrl_pyomo.formats.rows import Rows, csv_rows, table_rows
-from psrl_pyomo.formats.storage import FORMAT, refuse_existing, write_csv, write_json
-from psrl_pyomo.formats.text import PathLike, located
 from psrl_pyomo.mdp.policy import Policy
 from psrl_pyomo.mdp.space import Floats, Space
 
@@ -110,3 +111,6 @@ def save_policy(policy: Policy, path: PathLike, *, overwrite: bool = False) -> N
         write_csv(path, ["table", *PAIR, "probability"], rows)
     else:
         write_json(path, document)
+
+
+PolicyLike = Policy | PathLike

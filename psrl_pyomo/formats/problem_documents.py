@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from psrl_pyomo.fileio.storage import refuse_existing, write_json
+from psrl_pyomo.fileio.text import PathLike
+from psrl_pyomo.fileio.versions import FORMAT
 from psrl_pyomo.formats.policies import pair_rows, policy_document
-from psrl_pyomo.formats.storage import FORMAT, refuse_existing, write_json
-from psrl_pyomo.formats.text import PathLike
 from psrl_pyomo.mdp.kernel import name_moves
 from psrl_pyomo.mdp.task import Problem, Task
 

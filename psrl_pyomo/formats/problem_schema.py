@@ -5,14 +5,14 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field
 
-from psrl_pyomo.formats.documents import Schema
-from psrl_pyomo.formats.names import as_name
-from psrl_pyomo.formats.numbers import parse_number
-from psrl_pyomo.formats.storage import FORMAT
+from psrl_pyomo.fileio.documents import Schema
+from psrl_pyomo.fileio.names import as_name
+from psrl_pyomo.fileio.numbers import parse_number
+from psrl_pyomo.fileio.versions import FORMAT
 
-# States that stand for steps of an environment: an unsafe move that lands at x goes through FELL + x.
-FELL, GO_ON = "unsafe@", "continue"
-FELL_FOR_GOOD, ENDED = FELL + "end", "end"
+# States that stand for steps of an environment: an unsafe move that lands at x goes through UNSAFE_PREFIX + x.
+UNSAFE_PREFIX, CONTINUE = "unsafe@", "continue"
+UNSAFE_END, GOAL_END = UNSAFE_PREFIX + "end", "end"
 
 Name = Annotated[str, BeforeValidator(as_name)]
 Label = Annotated[str, BeforeValidator(lambda text: " ".join(re.sub(r"[\x00-\x1f]", " ", str(text or "")).split()))]

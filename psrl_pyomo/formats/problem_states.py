@@ -6,16 +6,16 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from psrl_pyomo.errors import InputError, log
-from psrl_pyomo.formats.names import Vocabulary, as_name, folded, lookalike, undeclared_spellings
+from psrl_pyomo.errors import InputError, logger
+from psrl_pyomo.fileio.names import Vocabulary, as_name, folded, lookalike, undeclared_spellings
+from psrl_pyomo.fileio.text import located
 from psrl_pyomo.formats.policies import PAIR
-from psrl_pyomo.formats.problem_schema import FELL, FELL_FOR_GOOD, GO_ON, ProblemSchema
+from psrl_pyomo.formats.problem_schema import CONTINUE, UNSAFE_END, UNSAFE_PREFIX, ProblemSchema
 from psrl_pyomo.formats.rows import Rows, table_rows
-from psrl_pyomo.formats.text import located
 from psrl_pyomo.mdp.space import Space
 
 MOVE = (*PAIR, "next_state")
-MOST_STATES = 2_000_000
+MAX_STATES = 2_000_000
 
 
 def start_names(start: Any) -> list[str]:
@@ -36,7 +36,7 @@ def transition_rows(keys: ProblemSchema, source: str, folder: Path | None) -> Ro
         moves = replace(moves, names=names)
     goals = set(keys.goal)
     if not goals.isdisjoint(moves.names["state"]):
-        log.warning(f"{source}: a goal ends the episode, so the transitions out of goal states are ignored.")
+        logger.warning(f"{source}: a goal ends the episode, so the transitions out of goal states are ignored.")
         moves = moves.select([row for row, state in enumerate(moves.names["state"]) if state not in goals])
     return moves
 
@@ -44,10 +44,10 @@ def transition_rows(keys: ProblemSchema, source: str, folder: Path | None) -> Ro
 def declare_unsafe_moves(keys: ProblemSchema) -> None:
     """With no model, an environment's marked steps need states to pass through, unless some are declared."""
     marked = keys.environment is not None and keys.environment.unsafe_transitions
-    if marked and keys.actions is not None and not any(state.startswith(FELL) for state in keys.unsafe):
-        added = [FELL + "any", FELL_FOR_GOOD]
+    if marked and keys.actions is not None and not any(state.startswith(UNSAFE_PREFIX) for state in keys.unsafe):
+        added = [UNSAFE_PREFIX + "any", UNSAFE_END]
         keys.unsafe += added
-        keys.actions[added[0]] = [GO_ON]
+        keys.actions[added[0]] = [CONTINUE]
         keys.states = keys.states and keys.states + added
 
 
@@ -65,11 +65,11 @@ def declared_space(keys: ProblemSchema, moves: Rows | None) -> Space:
     if keys.states is None:
         _refuse_misspelt_unsafe(keys, mentioned, moves is not None)
     states = keys.states or list({**mentioned, **dict.fromkeys([*keys.unsafe, *keys.goal])})
-    if len(states) > MOST_STATES:
-        raise InputError(f"{len(states):,} states is over the limit of {MOST_STATES:,}. Merge some.")
+    if len(states) > MAX_STATES:
+        raise InputError(f"{len(states):,} states is over the limit of {MAX_STATES:,}. Merge some.")
     space, hazards = Space.build(states, actions, keys.goal, keys.unsafe), set(map(folded, keys.unsafe))
     if twins := [state for state in space.names(~space.unsafe) if folded(state) in hazards]:
-        log.warning(f"state {twins[0]!r} is NOT unsafe, though its name is all but that of an unsafe state.")
+        logger.warning(f"state {twins[0]!r} is NOT unsafe, though its name is all but that of an unsafe state.")
     return space
 
 

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from psrl_pyomo.errors import InputError, log, suggestion
-from psrl_pyomo.formats.documents import read_document, validate
-from psrl_pyomo.formats.numbers import as_distributions, parse_number
+from psrl_pyomo.errors import InputError, logger, suggestion
+from psrl_pyomo.fileio.documents import read_document, validate
+from psrl_pyomo.fileio.numbers import as_distributions, parse_number
+from psrl_pyomo.fileio.text import PathLike, located
 from psrl_pyomo.formats.policies import PAIR, policy_from_document, policy_from_rows
 from psrl_pyomo.formats.problem_schema import ProblemSchema
 from psrl_pyomo.formats.problem_states import MOVE, declare_unsafe_moves, declared_space, start_names, transition_rows
 from psrl_pyomo.formats.rows import Rows, table_rows
-from psrl_pyomo.formats.text import PathLike, located
 from psrl_pyomo.mdp.baseline import with_safe_baseline
 from psrl_pyomo.mdp.graphs import reachable
 from psrl_pyomo.mdp.kernel import Kernel, Support
@@ -75,7 +75,7 @@ def problem_from_document(document: Mapping[str, Any], source: str, folder: Path
             start_episodes=keys.start_episodes,
         )
         if moves is not None and keys.start_episodes is not None:
-            log.warning(f"{source}: exact risks take the start as written. Only certificates use `start_episodes`.")
+            logger.warning(f"{source}: exact risks take the start as written. Only certificates use `start_episodes`.")
         return Problem(
             task=_with_baseline(task, keys, source, folder),
             dynamics=None if moves is None else _dynamics(task, moves, source),
@@ -133,7 +133,7 @@ def _dynamics(task: Task, moves: Rows, source: str) -> Kernel:
     kernel = Kernel.build(space, pairs, targets, probabilities)
     task.support.require(kernel.pair, kernel.target)
     if not reachable(space.pair_state[kernel.pair], kernel.target, task.start > 0)[space.unsafe].any():
-        log.warning(
+        logger.warning(
             f"{source}: no unsafe state can be reached, so every policy has risk 0. Check the names in "
             "`unsafe`. If the hazard is a move and not a place, mark the transition as unsafe."
         )

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from psrl_pyomo.errors import InputError
-from psrl_pyomo.formats.names import Vocabulary, as_name
-from psrl_pyomo.formats.numbers import parse_number
-from psrl_pyomo.formats.tables import read_rows
-from psrl_pyomo.formats.text import located
+from psrl_pyomo.fileio.names import Vocabulary, as_name
+from psrl_pyomo.fileio.numbers import parse_number
+from psrl_pyomo.fileio.tables import read_rows
+from psrl_pyomo.fileio.text import located
 from psrl_pyomo.mdp.space import Floats, Ints, Space
 
 

@@ -8,13 +8,14 @@ from typing import Any
 import pyomo.environ as pyo
 
 from psrl_pyomo.errors import InputError
-from psrl_pyomo.formats.storage import FORMAT, refuse_existing, replacing, write_csv, write_text
-from psrl_pyomo.formats.text import PathLike
+from psrl_pyomo.fileio.storage import refuse_existing, replacing, write_csv, write_text
+from psrl_pyomo.fileio.text import PathLike
+from psrl_pyomo.fileio.versions import FORMAT
 from psrl_pyomo.formulations.common import Model
 from psrl_pyomo.formulations.formulation import Formulation, Values
 
 SUFFIXES = (".lp", ".mps", ".nl", ".dat")
-MOST_LABEL_CHARACTERS = 40
+MAX_LABEL_CHARACTERS = 40
 
 
 class Labels:
@@ -30,7 +31,7 @@ class Labels:
 
     def _clean(self, name: object) -> str:
         plain = unicodedata.normalize("NFKD", str(name)).encode("ascii", "ignore").decode()
-        return re.sub(r"\W+", "_", plain)[:MOST_LABEL_CHARACTERS].strip("_") or self.kind
+        return re.sub(r"\W+", "_", plain)[:MAX_LABEL_CHARACTERS].strip("_") or self.kind
 
     def __call__(self, name: object) -> str:
         if name not in self.of:

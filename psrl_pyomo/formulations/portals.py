@@ -13,7 +13,7 @@ from psrl_pyomo.mdp.kernel import Kernel
 from psrl_pyomo.mdp.phases import phases_of
 from psrl_pyomo.mdp.space import Floats, Mask
 from psrl_pyomo.mdp.task import Task
-from psrl_pyomo.safety.radii import Moves, Radii
+from psrl_pyomo.safety.paper.radii import Moves, Radii
 
 SCALAR = [None]
 

@@ -3,11 +3,9 @@
 from dataclasses import replace
 
 from psrl_pyomo.errors import InputError, listing
-from psrl_pyomo.mdp.evaluation import Evaluator
+from psrl_pyomo.mdp.evaluation import ROUNDING, Evaluator, within_limit
 from psrl_pyomo.mdp.policy import Policy, uniform_table
 from psrl_pyomo.mdp.task import Problem, SafeActions, Task
-
-ROUNDING = 1e-12
 
 
 def _proxy_states(task: Task, recipe: SafeActions) -> list[str]:
@@ -65,7 +63,7 @@ def check_baseline(problem: Problem) -> float | None:
     if task.safe_actions is not None:
         _check_recipe(problem, task.safe_actions)
     risk = Evaluator(problem)(task.baseline).risk
-    if risk > task.p * (1 + ROUNDING):
+    if not within_limit(risk, task.p):
         raise InputError(
             f"{problem.source}: the baseline is unsafe: the model gives it risk {risk:.6g}, above "
             f"p = {task.p:g}. Give a safer baseline, or raise p."

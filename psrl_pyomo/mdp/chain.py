@@ -15,7 +15,7 @@ from psrl_pyomo.mdp.phases import END, phases_of
 from psrl_pyomo.mdp.space import Floats, Ints, Mask, sum_by
 
 DENSE_NODES = 150  # Up to here a dense solve beats the set-up cost of a sparse one.
-MOST_ELIMINATED = 3000
+MAX_ELIMINATED_NODES = 3000
 
 
 @dataclass(frozen=True)
@@ -96,10 +96,10 @@ class Chain:
         except np.linalg.LinAlgError:
             error = np.inf
         nodes = np.flatnonzero(reach.passing) if not error <= 1e-11 else None
-        if nodes is None or (len(nodes) > MOST_ELIMINATED and error <= 1e-9):
+        if nodes is None or (len(nodes) > MAX_ELIMINATED_NODES and error <= 1e-9):
             return occupation
         visits = np.full(self.phases.n_nodes, np.nan)
-        if len(nodes) <= MOST_ELIMINATED:
+        if len(nodes) <= MAX_ELIMINATED_NODES:
             size = self.phases.n_nodes
             flow = csr_array((weights[self.choice] * self._moving, (self.source, self.target)), (size, size))
             exits = sum_by(node, weights * reach.exits, size)

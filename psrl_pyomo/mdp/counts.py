@@ -11,7 +11,7 @@ from psrl_pyomo.errors import InputError
 from psrl_pyomo.mdp.kernel import Kernel, name_moves
 from psrl_pyomo.mdp.space import Floats, Ints, Space, sum_by
 
-MOST_VISITS = 10**15  # Below 2^53, so that counts stay exact as floats.
+MAX_VISITS = 10**15  # Below 2^53, so that counts stay exact as floats.
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,10 +37,10 @@ class Counts:
             if len(row) != 4:
                 raise InputError(f"{row!r:.60} is not (state, action, next_state, count). Give all four.")
             state, action, target, count = row
-            if isinstance(count, bool | str) or not 0 <= count <= MOST_VISITS or count != int(count):
+            if isinstance(count, bool | str) or not 0 <= count <= MAX_VISITS or count != int(count):
                 raise InputError(
                     f"the count of {(state, action, target)} is {count!r}. "
-                    f"Give a whole number from 0 to {MOST_VISITS:.0e}."
+                    f"Give a whole number from 0 to {MAX_VISITS:.0e}."
                 )
             entries.append((space.pair(str(state), str(action)), space.state(str(target)), int(count)))
         pair, targets, hits = np.array(entries, dtype=np.int64).reshape(-1, 3).T
@@ -50,8 +50,8 @@ class Counts:
         """These counts and some more moves, each seen once unless `hits` says otherwise."""
         keys = pair * self.space.n_states + target
         if hits is not None:
-            if (self.visits + sum_by(pair, hits, self.space.n_pairs)).max() > MOST_VISITS:
-                raise InputError(f"a pair has over {MOST_VISITS:.0e} visits, which is the limit.")
+            if (self.visits + sum_by(pair, hits, self.space.n_pairs)).max() > MAX_VISITS:
+                raise InputError(f"a pair has over {MAX_VISITS:.0e} visits, which is the limit.")
             keys, hits = keys[hits > 0], hits[hits > 0]
         merged, totals = self.keys, self.hits
         place = merged.searchsorted(keys)

@@ -9,6 +9,13 @@ from psrl_pyomo.mdp.chain import Chain
 from psrl_pyomo.mdp.policy import Policy
 from psrl_pyomo.mdp.task import Problem
 
+ROUNDING = 1e-12  # Relative: how far above p an exact evaluation may come out when p is the least risk.
+
+
+def within_limit(risk: float, p: float) -> bool:
+    """Whether an evaluated risk meets p. A proved bound is already rounded up, and is compared with p as it is."""
+    return risk <= p * (1 + ROUNDING)
+
 
 @dataclass(frozen=True)
 class Evaluation:

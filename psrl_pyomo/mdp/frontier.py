@@ -15,7 +15,7 @@ from psrl_pyomo.mdp.graphs import distances
 from psrl_pyomo.mdp.space import Floats, Ints, Mask
 
 NOISE = 1e-12  # Relative gains below this are rounding, and following them could close a loop.
-MOST_ROUNDS = 1000
+MAX_ROUNDS = 1000
 
 
 def improve(chain: Chain, charges: Floats, allowed: Mask, chosen: Ints) -> tuple[Ints, Floats]:
@@ -24,7 +24,7 @@ def improve(chain: Chain, charges: Floats, allowed: Mask, chosen: Ints) -> tuple
     nodes = chain.nodes_with(allowed)
     offered = np.where(allowed, charges, np.inf)
     values = np.zeros(phases.n_nodes)
-    for round_number in range(MOST_ROUNDS):
+    for round_number in range(MAX_ROUNDS):
         try:
             values = chain.solver(phases.pure(chosen), nodes)(charges[chosen] * nodes)
         except np.linalg.LinAlgError:
@@ -110,7 +110,7 @@ class Frontier:
         known = [self.safest, self.cheapest, *self._corners]
         safe = min((corner for corner in known if corner.risk <= p), key=lambda corner: corner.cost)
         bold = min((corner for corner in known if corner.risk > p), key=lambda corner: corner.risk)
-        for _ in range(MOST_ROUNDS):
+        for _ in range(MAX_ROUNDS):
             price = max((safe.cost - bold.cost) / (bold.risk - safe.risk), 0.0)
             found = self._optimum(self.costs + price * self.chain.hazard, safe.chosen)
             gain = safe.cost - found.cost + price * (safe.risk - found.risk)

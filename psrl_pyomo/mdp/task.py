@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from psrl_pyomo.errors import InputError
-from psrl_pyomo.mdp.counts import MOST_VISITS
+from psrl_pyomo.mdp.counts import MAX_VISITS
 from psrl_pyomo.mdp.kernel import Kernel, Support
 from psrl_pyomo.mdp.policy import Policy
 from psrl_pyomo.mdp.space import Floats, Space
@@ -63,7 +63,7 @@ class Task:
             pair = space.pairs[int(np.argmin(np.isfinite(self.costs)))]
             raise InputError(f"the cost of {pair} is not finite. Give a number.")
         if (episodes := self.start_episodes) is not None:
-            hits = self.start * min(episodes, MOST_VISITS)
+            hits = self.start * min(episodes, MAX_VISITS)
             if not (1 <= episodes == hits.round().sum() and np.allclose(hits, hits.round(), 1e-14, 1e-3)):
                 raise InputError(
                     f"`start` is not a set of frequencies among `start_episodes` = {episodes:g} episodes. "

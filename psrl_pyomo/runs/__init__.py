@@ -1,1 +1,1 @@
-"""Whole jobs: solving, planning from logs, and a learner meeting an environment."""
+"""A learner meets an environment: the loop, scoring, history, folders and resuming."""

@@ -9,18 +9,18 @@ from pathlib import Path
 from typing import Any
 
 from psrl_pyomo.errors import InputError
-from psrl_pyomo.formats.certificates import load_certificate
-from psrl_pyomo.formats.documents import read_document, require_format
-from psrl_pyomo.formats.logs import counts_from_document
+from psrl_pyomo.fileio.storage import writing
+from psrl_pyomo.fileio.stored import read_stored, reporting_damage
+from psrl_pyomo.fileio.text import PathLike
+from psrl_pyomo.formats.certificates.reader import load_certificate
+from psrl_pyomo.formats.counts import counts_from_document
 from psrl_pyomo.formats.policies import policy_from_arrays
 from psrl_pyomo.formats.problems import problem_from_document
-from psrl_pyomo.formats.storage import writing
-from psrl_pyomo.formats.text import PathLike, located
 from psrl_pyomo.mdp.counts import Counts
 from psrl_pyomo.mdp.policy import Policy
 from psrl_pyomo.mdp.task import Problem
 from psrl_pyomo.runs.history import HistoryRow, read_history, settled_lines
-from psrl_pyomo.safety.verification import Certificate
+from psrl_pyomo.safety.certificate import Certificate
 
 SETTINGS, PROBLEM, CHECKPOINT, SUMMARY = "settings.json", "problem.json", "checkpoint.json", "summary.json"
 HISTORY, POLICIES, PLANS = "history.csv", "policies.jsonl", "counts.jsonl"
@@ -75,27 +75,6 @@ def clear_run(folder: Path) -> None:
     shutil.rmtree(folder / FAILURES, ignore_errors=True)
 
 
-def read_stored(path: Path) -> dict[str, Any]:
-    with located(path):
-        document = read_document(path)
-        require_format(document)
-    return document
-
-
-@contextmanager
-def intact(path: PathLike) -> Iterator[None]:
-    """Turn the faults of a file that we wrote, and something else changed, into a message."""
-    with located(path):
-        try:
-            yield
-        except (KeyError, TypeError, IndexError, AttributeError, ValueError) as error:
-            if isinstance(error, InputError):
-                raise
-            raise InputError(
-                f"damaged, or not a file of this kind ({type(error).__name__}: {error}). Restore it."
-            ) from None
-
-
 class Run:
     """A run as of its last checkpoint. `summary` has the keys of `psrl learn --json`."""
 
@@ -106,7 +85,7 @@ class Run:
         self.settings = read_stored(self.folder / SETTINGS)
         started = (self.folder / CHECKPOINT).exists()
         self._checkpoint = read_stored(self.folder / CHECKPOINT) if started else None
-        with intact(self.folder / CHECKPOINT):
+        with reporting_damage(self.folder / CHECKPOINT):
             self.summary: dict[str, Any] = (
                 self._checkpoint["summary"] if self._checkpoint else {"episodes": 0, "finished": False}
             )
@@ -137,11 +116,6 @@ class Run:
             yield from read_history(
                 self.folder / HISTORY, self._checkpoint["lengths"][HISTORY], self._checkpoint["scorer"]["row"]
             )
-
-
-def open_run(folder: PathLike) -> Run:
-    """Open a run folder, whether the run finished, is going on, or was killed."""
-    return Run(folder)
 
 
 def initial_counts(run: Run) -> Counts | None:

@@ -1,16 +1,27 @@
 """The history of a run: a row for each policy, streamed to disk."""
 
 import csv
+import io
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, fields
+from enum import StrEnum
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
 from psrl_pyomo.errors import InputError
-from psrl_pyomo.formats.storage import FORMAT, writing
+from psrl_pyomo.fileio.storage import writing
+from psrl_pyomo.fileio.versions import FORMAT
+
+
+class Source(StrEnum):
+    """Where a played policy came from."""
+
+    PLANNED = "planned"
+    BASELINE = "baseline"
+    KEPT = "kept"
 
 
 @dataclass(slots=True)
@@ -36,19 +47,9 @@ class HistoryRow:
     cut_episodes: int
 
     def line(self) -> str:
-        figures = (
-            self.cost,
-            self.risk,
-            self.objective_regret,
-            self.constraint_regret,
-            self.cumulative_regret,
-            self.risk_bound,
-        )
-        middle = ",".join(["" if figure is None else repr(figure) for figure in figures])
-        return (
-            f"{self.episode},{self.episodes},{self.source},{self.reason},{middle},"
-            f"{self.observed_cost:.12g},{self.unsafe_episodes},{self.cut_episodes},{FORMAT}\n"
-        )
+        cells = [getattr(self, name) for name in HISTORY_COLUMNS]
+        cells[HISTORY_COLUMNS.index("observed_cost")] = f"{self.observed_cost:.12g}"  # Its last digits vary by batch.
+        return _csv_line([*cells, FORMAT])
 
     @classmethod
     def parse(cls, cells: list[str]) -> "HistoryRow":
@@ -57,7 +58,14 @@ class HistoryRow:
         return cls(int(cells[0]), int(cells[1]), cells[2], cells[3], *figures, *counts)
 
 
-HEADER = ",".join([*(column.name for column in fields(HistoryRow)), "format"]) + "\n"
+def _csv_line(cells: Sequence[Any]) -> str:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerow(cells)
+    return text.getvalue()
+
+
+HISTORY_COLUMNS = [column.name for column in fields(HistoryRow)]
+HEADER = _csv_line([*HISTORY_COLUMNS, "format"])
 
 
 class Stream:
@@ -96,9 +104,12 @@ def settled_lines(path: Path, length: int) -> Iterator[str]:
                 yield line.decode()
 
 
+def parse_history(lines: Iterable[str]) -> Iterator[HistoryRow]:
+    return map(HistoryRow.parse, csv.reader(lines))
+
+
 def read_history(path: Path, length: int, unfinished: str | None) -> Iterator[HistoryRow]:
-    rows = csv.reader(chain(islice(settled_lines(path, length), 1, None), [unfinished] if unfinished else []))
-    return map(HistoryRow.parse, rows)
+    return parse_history(chain(islice(settled_lines(path, length), 1, None), [unfinished] if unfinished else []))
 
 
 def steadiness(rows: Iterator[HistoryRow], episodes: int) -> float | None:

@@ -9,17 +9,20 @@ from pathlib import Path
 from threadpoolctl import threadpool_limits
 
 from psrl_pyomo.environments.simulator import Environment
-from psrl_pyomo.errors import InputError, log
-from psrl_pyomo.formats.certificates import certificate_document
-from psrl_pyomo.formats.logs import counts_document, write_counts
+from psrl_pyomo.errors import InputError, logger
+from psrl_pyomo.fileio.storage import finite, write_json, write_text
+from psrl_pyomo.fileio.stored import read_stored, reporting_damage
+from psrl_pyomo.fileio.versions import FORMAT
+from psrl_pyomo.formats.certificates.writer import certificate_document
+from psrl_pyomo.formats.counts import counts_document, write_counts
 from psrl_pyomo.formats.policies import policy_document
 from psrl_pyomo.formats.problem_documents import problem_document
-from psrl_pyomo.formats.storage import FORMAT, finite, write_json, write_text
-from psrl_pyomo.learning.algorithms import PAPERS
-from psrl_pyomo.learning.loop import LearningLoop
 from psrl_pyomo.mdp.counts import Episodes
+from psrl_pyomo.planners.protocol import planner_memory
+from psrl_pyomo.planners.registry import algorithm_spec
 from psrl_pyomo.runs import folder as files
 from psrl_pyomo.runs.history import HEADER, Stream, read_history
+from psrl_pyomo.runs.loop import LearningLoop
 from psrl_pyomo.runs.scoring import Scorer
 from psrl_pyomo.runs.spec import RunSpec
 from psrl_pyomo.runs.summary import summarise
@@ -27,8 +30,8 @@ from psrl_pyomo.runs.summary import summarise
 CHECKPOINT_SECONDS = 1.0
 CHECKPOINT_SHARE = 0.05  # The most of a run's time that checkpoints may take.
 REPORT_SECONDS = 0.1
-MOST_PENDING_LINES = 5000
-MOST_BATCH = 16_384
+MAX_PENDING_LINES = 5000
+MAX_BATCH_EPISODES = 16_384
 
 Progress = Callable[[int, int], None]  # Told the episodes done, and the episodes in all.
 
@@ -36,7 +39,7 @@ Progress = Callable[[int, int], None]  # Told the episodes done, and the episode
 def play_batch(learner: LearningLoop, environment: Environment, episodes: int) -> Episodes:
     """Play and count some episodes under the learner's policy. The batch's size changes only the speed."""
     policy, done = learner.policy(), learner.episodes
-    size = min(learner.schedule.expected_wait(done, learner.counts.visits), MOST_BATCH, episodes - done)
+    size = min(learner.schedule.expected_wait(done, learner.counts.visits), MAX_BATCH_EPISODES, episodes - done)
     return learner.absorb(environment.play(policy, done, size))
 
 
@@ -72,8 +75,8 @@ def execute(
 
 
 def _refuse_changes(spec: RunSpec, folder: Path) -> None:
-    stored, asked = files.read_stored(folder / files.SETTINGS), spec.document()
-    with files.intact(folder / files.SETTINGS):
+    stored, asked = read_stored(folder / files.SETTINGS), spec.document()
+    with reporting_damage(folder / files.SETTINGS):
         unchanging = (
             "problem",
             "seed",
@@ -91,12 +94,7 @@ def _refuse_changes(spec: RunSpec, folder: Path) -> None:
         ]
         if changed:
             raise InputError(f"the run was started with {changed[0]}. Resume it as it was, or choose another --out.")
-        if stored["episodes"] != spec.episodes and spec.algorithm not in ("certified", "baseline"):
-            reason = (
-                "its radii depend on K: its safety proof does not cover another"
-                if spec.algorithm in PAPERS
-                else "your planner was given that K"
-            )
+        if stored["episodes"] != spec.episodes and (reason := algorithm_spec(spec.algorithm).fixed_episodes):
             raise InputError(
                 f"the run was started with K = {stored['episodes']} episodes, and {reason}. "
                 "Resume with that K, or start a new run."
@@ -104,28 +102,28 @@ def _refuse_changes(spec: RunSpec, folder: Path) -> None:
         if (done := files.Run(folder).summary["episodes"]) > spec.episodes:
             raise InputError(f"the run has already played {done} episodes. Give --episodes of that or more.")
         if stored["versions"] != asked["versions"]:
-            log.warning(f"{folder} was started with other package versions, so later results may differ slightly.")
+            logger.warning(f"{folder} was started with other package versions, so later results may differ slightly.")
 
 
 class _Runner:
     def __init__(self, spec: RunSpec, folder: Path) -> None:
         self.spec, self.folder = spec, folder
         self.learner, self.scorer = spec.learner(), Scorer(spec.problem)
-        self.learner.planner.failure_folder = folder / files.FAILURES
+        self.learner.planner.solves.failure_folder = folder / files.FAILURES
         self._streams: dict[str, Stream] = {}
         self._began = time.perf_counter()
 
     def open(self) -> None:
         spec, folder, lengths = self.spec, self.folder, {}
         if (folder / files.CHECKPOINT).exists():
-            with files.intact(folder / files.CHECKPOINT):
-                checkpoint = files.read_stored(folder / files.CHECKPOINT)
+            with reporting_damage(folder / files.CHECKPOINT):
+                checkpoint = read_stored(folder / files.CHECKPOINT)
                 self.learner.restore(checkpoint["learner"])
                 self.scorer.restore(checkpoint["scorer"], self.learner.playing.policy)
                 self._began -= checkpoint["summary"]["seconds"]
                 lengths = checkpoint["lengths"]
                 if spec.live and not checkpoint["summary"]["finished"]:
-                    log.warning(
+                    logger.warning(
                         "the episodes since the last checkpoint are not in the counts. If one of them caused the "
                         "stop, it was dropped for its outcome, and the guarantee does not cover that."
                     )
@@ -144,7 +142,7 @@ class _Runner:
         next_checkpoint = next_report = 0.0
         while (first := learner.episodes) < episodes:
             if (now := time.perf_counter()) >= next_report:
-                if now >= next_checkpoint or any(len(s.pending) > MOST_PENDING_LINES for s in self._streams.values()):
+                if now >= next_checkpoint or any(len(s.pending) > MAX_PENDING_LINES for s in self._streams.values()):
                     self._checkpoint()
                     next_checkpoint = now + max(CHECKPOINT_SECONDS, (time.perf_counter() - now) / CHECKPOINT_SHARE)
                 if progress is not None:
@@ -152,7 +150,7 @@ class _Runner:
                 next_report = now + REPORT_SECONDS
             if plans is not None and learner.due():
                 given = {"format": FORMAT, "episode": first + 1, **counts_document(learner.counts)}
-                state = {key: None if key == "basis" else item for key, item in learner.planner.state().items()}
+                state = planner_memory(learner.planner)
                 plans.pending.append(json.dumps(given | {"planner": state}, ensure_ascii=False) + "\n")
             batch = play_batch(learner, environment, episodes)
             self.scorer.record(learner.playing, first, batch, history, policies)

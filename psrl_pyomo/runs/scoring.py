@@ -7,15 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from psrl_pyomo.errors import log
+from psrl_pyomo.errors import logger
 from psrl_pyomo.formats.policies import policy_document
-from psrl_pyomo.learning.planner import Plan
 from psrl_pyomo.mdp.baseline import baseline_risk
 from psrl_pyomo.mdp.counts import Episodes
+from psrl_pyomo.mdp.evaluation import within_limit
 from psrl_pyomo.mdp.policy import Policy
 from psrl_pyomo.mdp.task import Problem
-from psrl_pyomo.runs.history import HistoryRow, Stream
-from psrl_pyomo.runs.known import known_frontier, optimal_cost
+from psrl_pyomo.planners.known import known_frontier, optimal_cost
+from psrl_pyomo.planners.outcomes import Reason
+from psrl_pyomo.planners.protocol import Plan
+from psrl_pyomo.runs.history import HistoryRow, Source, Stream, parse_history
 
 
 @dataclass
@@ -32,14 +34,14 @@ class Totals:
     first_planned_episode: int | None = None
     baseline_reasons: dict[str, int] = field(default_factory=dict)
 
-    def add(self, row: HistoryRow) -> None:
+    def add(self, row: HistoryRow, p: float) -> None:
         self.cost += row.observed_cost
         self.regret = row.cumulative_regret or 0.0
         self.max_risk = max(self.max_risk, row.risk or 0.0)
         self.unsafe_episodes += row.unsafe_episodes
         self.cut_episodes += row.cut_episodes
-        self.unsafe_policies += (row.constraint_regret or 0.0) > 1e-9
-        if row.source == "baseline":
+        self.unsafe_policies += not within_limit(row.risk or 0.0, p)
+        if row.source == Source.BASELINE:
             self.baseline_reasons[row.reason] = self.baseline_reasons.get(row.reason, 0) + row.episodes
         elif self.first_planned_episode is None:
             self.first_planned_episode = row.episode
@@ -66,7 +68,7 @@ class Scorer:
         row = self.row
         if row is None or playing.policy is not self._policy or playing.reason != row.reason:
             if row is not None:
-                self._settled.add(row)
+                self._settled.add(row, self._task.p)
                 history.pending.append(row.line())
                 if policies is not None:
                     policies.pending.append(self.policy_line())
@@ -83,7 +85,8 @@ class Scorer:
         policy, p = playing.policy, self._task.p
         assert policy is not None
         self._policy = policy
-        source = "planned" if not playing.reason else "baseline" if policy is self._task.baseline else "kept"
+        fallback = Source.BASELINE if policy is self._task.baseline else Source.KEPT
+        source = Source.PLANNED if playing.reason is Reason.PLANNED else fallback
         row = HistoryRow(
             first + 1, 0, source, playing.reason, None, None, None, None, None, playing.risk_bound, 0.0, 0, 0
         )
@@ -91,12 +94,12 @@ class Scorer:
             exact = self._evaluate(policy)
             row.cost, row.objective_regret = exact.cost, exact.cost - self.optimal_cost
             row.risk, row.constraint_regret = exact.risk, exact.risk - p
-            if exact.risk > p + 1e-9 and not self._settled.unsafe_policies:
-                log.warning(
+            if not within_limit(exact.risk, p) and not self._settled.unsafe_policies:
+                logger.warning(
                     f"UNSAFE: the policy of episode {first + 1} has true risk {exact.risk:.6g}, above p = {p:g}."
                 )
             if not exact.ends and math.isfinite(self._settled.regret):
-                log.warning(f"the policy of episode {first + 1} may never end, so the run's regret is infinite.")
+                logger.warning(f"the policy of episode {first + 1} may never end, so the run's regret is infinite.")
         return row
 
     def policy_line(self) -> str:
@@ -107,7 +110,7 @@ class Scorer:
     def totals(self) -> Totals:
         totals = Totals(**asdict(self._settled))
         if self.row is not None:
-            totals.add(self.row)
+            totals.add(self.row, self._task.p)
         return totals
 
     def state(self) -> dict[str, Any]:
@@ -121,5 +124,5 @@ class Scorer:
     def restore(self, state: dict[str, Any], policy: Policy | None) -> None:
         self._settled = Totals(**state["totals"] | {"regret": float(state["totals"]["regret"])})
         if state["row"] is not None:
-            self.row, self._policy = HistoryRow.parse(state["row"].split(",")), policy
+            self.row, self._policy = next(parse_history([state["row"]])), policy
             self.row.observed_cost = state["observed_cost"]

@@ -12,23 +12,22 @@ from psrl_pyomo.environments.gymnasium_spaces import local_source
 from psrl_pyomo.environments.live import LiveEnvironment
 from psrl_pyomo.environments.simulator import Environment, Simulator
 from psrl_pyomo.errors import InputError
-from psrl_pyomo.formats.logs import counts_document
+from psrl_pyomo.fileio.text import read_text
+from psrl_pyomo.fileio.versions import FORMAT
+from psrl_pyomo.formats.counts import counts_document
 from psrl_pyomo.formats.problem_documents import problem_document
-from psrl_pyomo.formats.storage import FORMAT
-from psrl_pyomo.formats.text import read_text
-from psrl_pyomo.learning.algorithms import (
+from psrl_pyomo.mdp.counts import Counts
+from psrl_pyomo.mdp.task import Problem
+from psrl_pyomo.planners.registry import (
     ALGORITHMS,
     Algorithm,
-    check_algorithm,
+    algorithm_spec,
     disclosed_task,
     make_planner,
 )
-from psrl_pyomo.learning.loop import LearningLoop
-from psrl_pyomo.learning.plugins import read_edits, split_reference
-from psrl_pyomo.learning.settings import Settings
-from psrl_pyomo.mdp.counts import Counts
-from psrl_pyomo.mdp.task import Problem
-from psrl_pyomo.runs.solving import CustomizeLike
+from psrl_pyomo.planners.settings import Settings
+from psrl_pyomo.planners.user_code import CustomizeLike, read_edits, split_reference
+from psrl_pyomo.runs.loop import LearningLoop
 
 PACKAGES = ("psrl-pyomo", "pyomo", "highspy", "clarabel", "numpy", "scipy")
 IN_PYTHON = "<python>"  # Stands for an object that only the calling program has.
@@ -74,7 +73,7 @@ class RunSpec:
     keep_counts: bool = False
 
     def __post_init__(self) -> None:
-        check_algorithm(self.algorithm)
+        algorithm_spec(self.algorithm)
         for name, value, least in (("episodes", self.episodes, 1), ("seed", self.seed, 0)):
             if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) < 2**60:
                 raise InputError(f"{name} is {value!r}. Give a whole number of {least} or more.")

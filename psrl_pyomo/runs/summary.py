@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 from typing import Any
 
-from psrl_pyomo.formats.storage import FORMAT
-from psrl_pyomo.learning.advice import baseline_advice, start_advice
-from psrl_pyomo.learning.loop import LearningLoop
+from psrl_pyomo.fileio.versions import FORMAT
+from psrl_pyomo.planners.advice import start_advice
 from psrl_pyomo.runs.history import HistoryRow, steadiness
+from psrl_pyomo.runs.loop import LearningLoop
 from psrl_pyomo.runs.scoring import Scorer
 from psrl_pyomo.runs.spec import RunSpec, code_reference
 
@@ -18,7 +18,6 @@ def summarise(
     totals = scorer.totals()
     task, planner, done = learner.task, learner.planner, learner.episodes
     scored, finished = spec.problem.dynamics is not None, done == spec.episodes
-    confidence = {"radii": 1 - 2 * task.delta, "certified": 1 - task.delta}.get(planner.guarantee)
     summary: dict[str, Any] = {
         "format": FORMAT,
         "problem": task.name,
@@ -28,7 +27,7 @@ def summarise(
         "finished": finished,
         "p": task.p,
         "guarantee": planner.guarantee,
-        "confidence": confidence,
+        "confidence": planner.guarantee.confidence(task.delta),
         "first_planned_episode": totals.first_planned_episode,
         "mean_cost": totals.cost / done if done else None,
         "unsafe_episodes": totals.unsafe_episodes,
@@ -44,16 +43,16 @@ def summarise(
         "baseline_risk_source": scorer.baseline_risk[1],
         "baseline_episodes": totals.baseline_reasons,
         "plans": learner.plans,
-        **planner.tally,
-        "solver": planner.session and planner.session.solver,
-        "route": planner.session and planner.session.route,
+        **planner.solves.summary(),
         "seconds": seconds,
         "advice": None,
         "more_episodes_needed": None,
     }
     if finished and scorer.row is not None:
         summary["steadiness"] = steadiness(history, done)
-        if totals.first_planned_episode is None and spec.algorithm != "baseline":
-            advice, more = baseline_advice(planner, learner.counts, done, scorer.row.reason)
-            summary |= {"advice": f"{advice} {start_advice(learner.task)}".strip(), "more_episodes_needed": more}
+        if totals.first_planned_episode is None and (
+            advice := planner.advice(learner.counts, done, learner.playing.reason)
+        ):
+            text = f"The run never left the baseline: {advice[0]} {start_advice(task)}".strip()
+            summary |= {"advice": text, "more_episodes_needed": advice[1]}
     return summary

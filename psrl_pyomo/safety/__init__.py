@@ -1,1 +1,1 @@
-"""Intervals, worst-case risk and certificates. No Pyomo and no solver."""
+"""Each kind of evidence, with its verifier. No Pyomo and no solver."""

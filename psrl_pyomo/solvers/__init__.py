@@ -1,1 +1,1 @@
-"""One outcome type for every solver, and the two routes from a model to a solution."""
+"""One outcome type, and backends behind one protocol."""

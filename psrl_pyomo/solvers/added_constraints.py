@@ -10,7 +10,7 @@ from psrl_pyomo.formulations.common import all_visits
 from psrl_pyomo.formulations.formulation import Edits, Values
 from psrl_pyomo.mdp.space import Floats
 from psrl_pyomo.solvers.catalogue import pyomo_silenced
-from psrl_pyomo.solvers.external import ExternalSolver, worst_violation
+from psrl_pyomo.solvers.external import worst_violation
 from psrl_pyomo.solvers.outcome import TOLERANCE, Outcome
 from psrl_pyomo.solvers.session import Session
 
@@ -35,8 +35,7 @@ def meets_added_constraints(session: Session, values: Values, occupation: Floats
     for (_, visits), value in zip(all_visits(instance), occupation.tolist(), strict=True):
         visits.unfix()
         visits.bounds = (max(value - TOLERANCE * (1 + value), 0), value + TOLERANCE * (1 + value))
-    solver = session.external or ExternalSolver("highs", {})
-    return solver.solve(instance, 0).outcome is Outcome.OPTIMAL
+    return session.instance_solver().solve(instance, 0).outcome is Outcome.OPTIMAL
 
 
 def _numbers(constraint: Any) -> tuple[Any, ...]:

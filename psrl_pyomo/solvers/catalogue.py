@@ -13,14 +13,55 @@ from typing import Any
 
 from psrl_pyomo.errors import SolverError, suggestion
 
-BUILT_IN = {"highs": "highspy", "clarabel": "clarabel"}
-PROGRAMS = {"glpk": "glpsol", "ipopt": "ipopt"}
-SOLVES = {"highs": "LP", "glpk": "LP", "clarabel": "LP, NLP", "ipopt": "LP, NLP"}
-INSTALL = {
-    "glpk": "Install it with `conda install -c conda-forge glpk` or `apt install glpk-utils`.",
-    "ipopt": "Install it with `conda install -c conda-forge ipopt` or `idaes get-extensions`.",
+
+@dataclass(frozen=True)
+class Features:
+    """What a solver can do beyond an LP."""
+
+    nonlinear: bool = False
+    integers: bool = False
+    duals: bool = True
+    warm_start: bool = False
+
+
+@dataclass(frozen=True)
+class SolverSpec:
+    features: Features
+    package: str | None = None  # If it comes with us as a Python package, and is handed matrices.
+    program: str | None = None  # If it is a program that we look for ourselves.
+    install: str | None = None
+    model_suffix: str = ".lp"  # The kind of file in which it can be given a linear model by hand.
+
+    @property
+    def solves(self) -> str:
+        return "LP, NLP" if self.features.nonlinear else "LP"
+
+
+FIRST_CLASS = {
+    "highs": SolverSpec(Features(integers=True, warm_start=True), package="highspy"),
+    "clarabel": SolverSpec(Features(nonlinear=True), package="clarabel"),
+    "glpk": SolverSpec(
+        Features(integers=True),
+        program="glpsol",
+        install="Install it with `conda install -c conda-forge glpk` or `apt install glpk-utils`.",
+    ),
+    "ipopt": SolverSpec(
+        Features(nonlinear=True),
+        program="ipopt",
+        install="Install it with `conda install -c conda-forge ipopt` or `idaes get-extensions`.",
+        model_suffix=".nl",
+    ),
 }
-ALSO_LISTED = ("cbc", "scip", "gurobi", "cplex", "xpress", "mosek")
+UNKNOWN_SOLVER = SolverSpec(Features(nonlinear=True, integers=True))  # It is tried, and its answer is checked.
+WELL_KNOWN = {
+    "cbc": SolverSpec(Features(integers=True)),
+    "scip": SolverSpec(Features(nonlinear=True, integers=True, duals=False)),
+    **dict.fromkeys(("gurobi", "cplex", "xpress", "mosek"), UNKNOWN_SOLVER),
+}
+
+
+def solver_spec(name: str) -> SolverSpec:
+    return FIRST_CLASS.get(name) or WELL_KNOWN.get(name, UNKNOWN_SOLVER)
 
 
 @dataclass(frozen=True)
@@ -59,8 +100,9 @@ def pyomo_solver(name: str, executable: str | None = None) -> Any:
     """Pyomo's interface to a solver, or an error that says how to install it."""
     import pyomo.environ as pyo
 
-    program = executable or (_program(PROGRAMS[name]) if name in PROGRAMS else None)
-    if program or name not in PROGRAMS:
+    spec = solver_spec(name)
+    program = executable or (spec.program and _program(spec.program))
+    if program or not spec.program:
         with pyomo_silenced():
             try:
                 solver = pyo.SolverFactory(name, **({"executable": program} if program else {}))
@@ -68,20 +110,26 @@ def pyomo_solver(name: str, executable: str | None = None) -> Any:
                     return solver
             except Exception:  # Each interface has its own way to say that its solver is missing.
                 pass
-    cure = INSTALL.get(name, "Install it so that Pyomo finds it, or run `psrl solvers` to see what is here.")
-    hint = "" if name in SOLVES else suggestion(name, SOLVES)
+    cure = spec.install or "Install it so that Pyomo finds it, or run `psrl solvers` to see what is here."
+    hint = "" if name in FIRST_CLASS else suggestion(name, FIRST_CLASS)
     raise SolverError(f"the solver {name!r} was not found{f' at {executable}' if executable else ''}. {cure}{hint}")
 
 
 def list_solvers() -> list[SolverInfo]:
     """The four first-class solvers, installed or not, and other well-known ones that are installed."""
-    found = [SolverInfo(name, True, SOLVES[name], version(package), None) for name, package in BUILT_IN.items()]
-    for name in (*PROGRAMS, *ALSO_LISTED):
+    found = []
+    for name, spec in (FIRST_CLASS | WELL_KNOWN).items():
         try:
-            with pyomo_silenced():
-                number = ".".join(map(str, (pyomo_solver(name).version() or ())[:3]))
-            found.append(SolverInfo(name, True, SOLVES.get(name, "LP"), number or None, None))
+            solves = spec.solves if name in FIRST_CLASS else "LP"
+            found.append(SolverInfo(name, True, solves, _version(name, spec), None))
         except SolverError:
-            if name in PROGRAMS:
-                found.append(SolverInfo(name, False, SOLVES[name], None, INSTALL[name]))
+            if name in FIRST_CLASS:
+                found.append(SolverInfo(name, False, spec.solves, None, spec.install))
     return found
+
+
+def _version(name: str, spec: SolverSpec) -> str | None:
+    if spec.package is not None:
+        return version(spec.package)
+    with pyomo_silenced():
+        return ".".join(map(str, (pyomo_solver(name).version() or ())[:3])) or None

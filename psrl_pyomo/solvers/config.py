@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field
 
-from psrl_pyomo.formats.documents import Schema
+from psrl_pyomo.fileio.documents import Schema
 
 SolverName = Annotated[str, BeforeValidator(lambda name: name.strip().lower() if isinstance(name, str) else name)]
 

@@ -1,4 +1,4 @@
-"""Any solver that Pyomo knows, with what GLPK and Ipopt really mean by their statuses."""
+"""Any solver that Pyomo knows, handed a whole instance."""
 
 import math
 from collections.abc import Mapping
@@ -10,42 +10,18 @@ from pyomo.core.expr import identify_variables
 from pyomo.repn import generate_standard_repn
 
 from psrl_pyomo.formulations.common import Model, all_visits
-from psrl_pyomo.solvers.catalogue import pyomo_silenced, pyomo_solver
-from psrl_pyomo.solvers.direct import objective_scale
+from psrl_pyomo.solvers.answers import objective_scale
+from psrl_pyomo.solvers.catalogue import pyomo_silenced, pyomo_solver, solver_spec
+from psrl_pyomo.solvers.dialects import DIALECTS, Dialect
 from psrl_pyomo.solvers.outcome import TOLERANCE, Outcome, Solution
-
-# Ipopt's own defaults call barely infeasible models optimal.
-IPOPT = {"bound_relax_factor": 0, "tol": 1e-9, "constr_viol_tol": 1e-9, "acceptable_constr_viol_tol": 1e-9}
-ATTEMPTS: dict[str, tuple[dict[str, Any], ...]] = {
-    "glpk": ({}, {"nopresol": ""}, {"xcheck": "", "nopresol": ""}),
-    "ipopt": (IPOPT, IPOPT | {"mu_strategy": "adaptive"}, IPOPT | {"tol": 1e-7, "mu_init": 1e-3}),
-}
-GLPK_LOG = {
-    "NO PRIMAL FEASIBLE": Outcome.INFEASIBLE,
-    "HAS NO FEASIBLE": Outcome.INFEASIBLE,
-    "NO INTEGER FEASIBLE": Outcome.INFEASIBLE,
-    "UNBOUNDED": Outcome.UNBOUNDED,
-    "NO DUAL FEASIBLE": Outcome.UNBOUNDED,
-    "LIMIT EXCEEDED": Outcome.TIMED_OUT,
-}
-CONDITIONS = {
-    "optimal": Outcome.OPTIMAL,
-    "locallyOptimal": Outcome.OPTIMAL,
-    "globallyOptimal": Outcome.OPTIMAL,
-    "infeasible": Outcome.INFEASIBLE,
-    "unbounded": Outcome.UNBOUNDED,
-    "maxTimeLimit": Outcome.TIMED_OUT,
-    "maxIterations": Outcome.TIMED_OUT,
-    "maxEvaluations": Outcome.TIMED_OUT,
-}
 
 
 class ExternalSolver:
     def __init__(self, name: str, options: Mapping[str, Any]) -> None:
         self.name, self._options = name, dict(options)
         self._solver = pyomo_solver(name, self._options.pop("executable", None))
-        self._defaults = ATTEMPTS.get(name, ({}, {}))
-        self.attempts = len(self._defaults)
+        self._dialect, self._features = DIALECTS.get(name, Dialect()), solver_spec(name).features
+        self.attempts = len(self._dialect.attempts)
 
     def solve(self, instance: Model, attempt: int) -> Solution:
         """Solve a fresh instance, whose objective this rescales."""
@@ -56,7 +32,11 @@ class ExternalSolver:
         objective = goal.expr
         goal.set_value(objective / scale)
         variables = list(instance.component_data_objects(pyo.Var))
-        if instance.find_component("dual") is None and all(item.is_continuous() for item in variables):
+        if (
+            self._features.duals
+            and instance.find_component("dual") is None
+            and all(item.is_continuous() for item in variables)
+        ):
             instance.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
         try:
             with pyomo_silenced():
@@ -78,20 +58,11 @@ class ExternalSolver:
         return Solution(outcome, self.name, status, float(pyo.value(objective)), occupation, price)
 
     def _run(self, instance: Model, attempt: int) -> tuple[Outcome, str]:
-        options = {**self._defaults[attempt], **self._options}
-        if self.name == "glpk":  # Its switches take no value.
-            options = {key: "" if value is True else value for key, value in options.items() if value is not False}
+        options = self._dialect.options({**self._dialect.attempts[attempt], **self._options})
         if self.name.endswith("_persistent"):
             self._solver.set_instance(instance)
         results = self._solver.solve(instance, load_solutions=False, options=options)
-        status = str(results.solver.termination_condition)
-        outcome = CONDITIONS.get(status, Outcome.FAILED)
-        if self.name == "glpk" and outcome is not Outcome.OPTIMAL:
-            lines = self._solver._log.splitlines()
-            told = ((meaning, line) for line in lines for words, meaning in GLPK_LOG.items() if words in line)
-            outcome, status = next(told, (Outcome.FAILED, status))
-        elif self.name == "ipopt":
-            status = str(results.solver.message).replace("\\x3a", ":")
+        outcome, status = self._dialect.outcome(self._solver, results)
         if outcome is Outcome.OPTIMAL:
             if not len(results.solution):
                 return Outcome.FAILED, f"{status}, but with no solution"

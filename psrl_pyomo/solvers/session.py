@@ -4,26 +4,22 @@ import tempfile
 from collections.abc import Callable, Iterator
 from copy import copy
 from pathlib import Path
-from typing import Literal
 
-from psrl_pyomo.errors import InputError, SolverError, log
-from psrl_pyomo.formats.memory import collector_paused
+from psrl_pyomo.errors import InputError, SolverError, logger
 from psrl_pyomo.formulations.export import export_model
 from psrl_pyomo.formulations.formulation import Formulation, Values
-from psrl_pyomo.mdp.space import Mask
-from psrl_pyomo.solvers.catalogue import BUILT_IN, pyomo_silenced
-from psrl_pyomo.solvers.coefficients import ChangedObjective, NotCompilable, NotLinear
+from psrl_pyomo.solvers.backends import MATRIX_SOLVERS, Backend, PyomoBackend, Route, Start, make_backend
+from psrl_pyomo.solvers.catalogue import pyomo_silenced, solver_spec
+from psrl_pyomo.solvers.coefficients import NotCompilable, NotLinear
 from psrl_pyomo.solvers.config import Solvers
-from psrl_pyomo.solvers.conic import ClarabelSolver
-from psrl_pyomo.solvers.direct import checked_solution
 from psrl_pyomo.solvers.external import ExternalSolver
-from psrl_pyomo.solvers.highs import Basis, HighsSolver
-from psrl_pyomo.solvers.matrices import Program
+from psrl_pyomo.solvers.highs import Basis
 from psrl_pyomo.solvers.outcome import Outcome, Solution
 
-Route = Literal["compiled", "portal"]
 Check = Callable[[Solution], str | None]  # Says what is wrong with an answer, if anything is.
-Start = Callable[[], tuple[Mask, int]]  # Gives the choices of a good basis, and the number of flow equations.
+
+
+LINEAR_STAND_IN, NONLINEAR_STAND_IN = "highs", "ipopt"  # They take over what does not fit into matrices.
 
 
 class Session:
@@ -31,76 +27,38 @@ class Session:
 
     def __init__(self, formulation: Formulation, solvers: Solvers, route: Route = "compiled") -> None:
         self.formulation, self._solvers = formulation, solvers
-        self.solver = solvers.nlp if formulation.nonlinear else solvers.lp
-        if formulation.nonlinear and self.solver in ("highs", "glpk", "cbc"):
-            raise InputError(f"{self.solver} cannot solve the entropy NLP. Use --nlp-solver clarabel or ipopt.")
-        self.route: Route = route if self.solver in BUILT_IN else "portal"
-        self.external = None if self.solver in BUILT_IN else self._external_solver(self.solver)
-        self._compiled: tuple[Program, HighsSolver | ClarabelSolver] | None = None
-        self._portal_reason: str | None = None
+        name = solvers.nlp if formulation.nonlinear else solvers.lp
+        if formulation.nonlinear and not solver_spec(name).features.nonlinear:
+            raise InputError(f"{name} cannot solve the entropy NLP. Use --nlp-solver clarabel or ipopt.")
+        self._backend = make_backend(name, solvers.options.get(name, {}), route)
 
-    def following(self, formulation: Formulation) -> "Session":
-        """A session for the same model on other sets, which keeps the solver and route found to work."""
-        session = copy(self)
-        session.formulation, session._compiled = formulation, None
-        return session
+    @property
+    def solver(self) -> str:
+        return self._backend.name
 
-    def _external_solver(self, name: str) -> ExternalSolver:
-        return ExternalSolver(name, self._solvers.options.get(name, {}))
-
-    def _direct_solver(self, values: Values | None) -> tuple[Program, HighsSolver | ClarabelSolver]:
-        """Read an instance's matrices: for these values alone, or with None for any."""
-        formulation = self.formulation
-        with pyomo_silenced(), collector_paused():
-            varying = formulation.varying if values is None else {}
-            program = Program(formulation.instance(values or {}), varying, formulation.nonlinear)
-        kind = HighsSolver if self.solver == "highs" else ClarabelSolver
-        return program, kind(program, self._solvers.options.get(self.solver, {}))
-
-    def _compile(self) -> None:
-        if self.route != "compiled" or self._compiled is not None:
-            return
-        try:
-            self._compiled = self._direct_solver(None)
-        except ChangedObjective as reason:
-            self._leave_matrices(reason)
-        except (NotCompilable, ValueError, TypeError) as reason:
-            if not self.formulation.edits:
-                raise
-            # The data are unset here, so an edit that reads them fails. A real fault shows again with data.
-            why = reason if isinstance(reason, NotCompilable) else "your change needs the data's values"
-            self._portal_reason = f"{self.formulation.name} cannot be compiled, as {why}"
-            self.route = "portal"
-
-    def _leave_matrices(self, reason: NotCompilable) -> None:
-        """Hand the whole instance to a solver through Pyomo, so that nothing in it is dropped."""
-        linear = self.solver == "highs" and not isinstance(reason, NotLinear)
-        name = "highs" if linear else "ipopt"
-        try:
-            self.external = self._external_solver(name)
-        except SolverError as error:
-            raise SolverError(f"{self.formulation.name} needs Ipopt, as {reason}; but {error}") from None
-        log.warning(
-            f"{self.formulation.name} is solved by {name} through Pyomo, not by the {self.solver} route, as {reason}."
-        )
-        self.solver, self.route, self._portal_reason = name, "portal", None
-
-    def _highs(self) -> HighsSolver | None:
-        solver = self._compiled[1] if self._compiled else None
-        return solver if isinstance(solver, HighsSolver) else None
+    @property
+    def route(self) -> Route:
+        return self._backend.route
 
     @property
     def basis(self) -> Basis | None:
         """The only thing that one solve hands to the next."""
-        highs = self._highs()
-        return None if highs is None else highs.basis
+        return self._backend.basis()
 
     @basis.setter
     def basis(self, basis: Basis | None) -> None:
-        if basis is not None:
-            self._compile()
-        if (highs := self._highs()) is not None:
-            highs.basis = basis
+        self._backend.set_basis(self.formulation, basis)
+
+    def following(self, formulation: Formulation) -> "Session":
+        """A session for the same model on other sets, which keeps the solver and route found to work."""
+        session = copy(self)
+        session.formulation, session._backend = formulation, self._backend.forgetting()
+        return session
+
+    def instance_solver(self) -> ExternalSolver:
+        """A solver for a whole instance of this model."""
+        name = LINEAR_STAND_IN if self.solver in MATRIX_SOLVERS else self.solver
+        return ExternalSolver(name, self._solvers.options.get(name, {}))
 
     def solve(self, values: Values, check: Check | None = None, start: Start | None = None) -> Solution:
         """Solve, and retry with other settings until an answer passes `check`."""
@@ -112,33 +70,29 @@ class Session:
         return solution
 
     def _attempts(self, values: Values, start: Start | None) -> Iterator[Solution]:
-        self._compile()
-        direct = self._compiled
-        if direct is None and self.external is None:
-            try:
-                direct = self._direct_solver(values)
-            except NotCompilable as reason:
-                self._leave_matrices(reason)
-        if self._portal_reason is not None:
-            log.warning(f"{self._portal_reason}. It goes by the portal route, which is slower.")
-            self._portal_reason = None
-        if self.external is not None:
-            for attempt in range(self.external.attempts):
-                with pyomo_silenced():
-                    solution = self.external.solve(self.formulation.instance(values), attempt)
-                yield solution
-        elif direct is not None:
-            program, solver = direct
-            numbers = program.numbers(values)
-            if start is not None and isinstance(solver, HighsSolver):
-                solver.start_from(*start())
-            for attempt in range(solver.attempts):
-                yield checked_solution(program, numbers, self.solver, solver.solve(numbers, attempt))
+        try:
+            return self._backend.attempts(self.formulation, values, start)
+        except NotCompilable as reason:
+            self._backend = self._stand_in(reason)
+        return self._backend.attempts(self.formulation, values, start)
+
+    def _stand_in(self, reason: NotCompilable) -> Backend:
+        """A backend that is handed the whole instance, so that nothing in it is dropped."""
+        nonlinear = self._backend.features.nonlinear or isinstance(reason, NotLinear)
+        name = NONLINEAR_STAND_IN if nonlinear else LINEAR_STAND_IN
+        try:
+            backend = PyomoBackend(name, self._solvers.options.get(name, {}))
+        except SolverError as error:
+            raise SolverError(f"{self.formulation.name} needs Ipopt, as {reason}; but {error}") from None
+        logger.warning(
+            f"{self.formulation.name} is solved by {name} through Pyomo, not by the {self.solver} route, as {reason}."
+        )
+        return backend
 
     def save_failure(self, values: Values, folder: Path | None, stem: str) -> str:
         """Write the model that failed, and say where it is."""
         folder = folder or Path(tempfile.mkdtemp(prefix="psrl-"))
-        suffix = ".nl" if self.formulation.nonlinear or self.solver == "ipopt" else ".lp"
+        suffix = ".nl" if self.formulation.nonlinear else solver_spec(self.solver).model_suffix
         try:
             with pyomo_silenced():
                 written = export_model(self.formulation, values, folder / (stem + suffix), overwrite=True)

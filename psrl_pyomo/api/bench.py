@@ -1,0 +1,107 @@
+"""`bench`: run the cells of a suite that are not yet finished, and report on all of them."""
+
+import json
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from psrl_pyomo.errors import InputError, logger
+from psrl_pyomo.fileio.storage import write_json, write_text
+from psrl_pyomo.fileio.stored import read_stored, reporting_damage
+from psrl_pyomo.fileio.text import PathLike
+from psrl_pyomo.fileio.versions import FORMAT, FormatVersionError
+from psrl_pyomo.runs.folder import holds_files, locked
+from psrl_pyomo.runs.runner import Progress
+from psrl_pyomo.suites.definitions import load_suite
+from psrl_pyomo.suites.results import Record, cell_name, write_tables
+from psrl_pyomo.suites.workers import on_cluster, on_local_cores
+
+MANIFEST = "suite.json"
+
+
+@dataclass(frozen=True)
+class BenchResult:
+    """`ran` and `reused` split the `cells`; `failures` has a message for each that failed."""
+
+    cells: int
+    ran: int
+    reused: int
+    failed: int
+    failures: list[str]
+    report: Path
+    tables: list[Path]
+
+
+def bench(
+    suite: PathLike,
+    out: PathLike,
+    *,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    overwrite: bool = False,
+    progress: Progress | None = None,
+) -> BenchResult:
+    """Run a suite file or a shipped suite, on all local cores or on the Dask cluster at `scheduler`.
+
+    Run again into the same folder, it runs only the cells that are new or that failed.
+    """
+    from psrl_pyomo.reporting.suite_report import write_report  # Slow to import.
+
+    if workers is not None and workers < 1:
+        raise InputError(f"workers is {workers}. Give 1 or more.")
+    loaded, folder = load_suite(suite), Path(out)
+    with locked(folder):
+        cells, outputs = _earlier(folder, overwrite)
+        dropped = (_finished(folder / "cells" / f"{key}.json") for key in cells - set(loaded.cells))
+        if holds_files(folder) and not overwrite and (not cells or any(dropped)):
+            raise InputError(f"{folder}: holds other results. Choose another --out, or pass --overwrite.")
+        manifest = {"format": FORMAT, "name": loaded.name, "cells": list(loaded.cells)}
+        write_json(folder / MANIFEST, manifest | {"outputs": sorted(outputs)})
+        records = {key: record for key in loaded.cells if (record := _finished(folder / "cells" / f"{key}.json"))}
+        waiting = {key: cell for key, cell in loaded.cells.items() if key not in records}
+        if progress is not None:
+            progress(len(records), len(loaded.cells))
+        results: Any = on_cluster(waiting, scheduler) if scheduler and waiting else on_local_cores(waiting, workers)
+        with closing(results):
+            for key, result in results:
+                labels = {name: value for name, value in waiting[key].items() if name != "document"}
+                records[key] = {"format": FORMAT, **labels, **result}
+                write_text(folder / "cells" / f"{key}.json", json.dumps(records[key]))
+                if progress is not None:
+                    progress(len(records), len(loaded.cells))
+        ordered = [records[key] for key in loaded.cells]
+        tables, (report, *beside) = write_tables(ordered, folder), write_report(loaded, ordered, folder)
+        written = {path.relative_to(folder).as_posix() for path in (*tables, report, *beside)}
+        for path in (*folder.glob("*"), *folder.glob("figures/*")):
+            if path.relative_to(folder).as_posix() in outputs - written:  # It would pass for this suite's result.
+                path.unlink()
+        write_json(folder / MANIFEST, manifest | {"outputs": sorted(written)})
+    failures = [f"{cell_name(record)}: {record['error']}" for record in ordered if record["status"] != "done"]
+    return BenchResult(len(ordered), len(waiting), len(ordered) - len(waiting), len(failures), failures, report, tables)
+
+
+def _earlier(folder: Path, overwrite: bool) -> tuple[set[str], set[str]]:
+    """The cells of the suite last run in a folder, and the tables and figures that it wrote."""
+    if (folder / MANIFEST).exists():
+        try:
+            with reporting_damage(folder / MANIFEST):
+                manifest = read_stored(folder / MANIFEST)
+                return set(manifest["cells"]), set(manifest["outputs"])
+        except InputError:
+            if not overwrite:
+                raise
+    return set(), set()
+
+
+def _finished(path: Path) -> Record | None:
+    if not path.exists():
+        return None
+    try:
+        record = read_stored(path)
+    except FormatVersionError:
+        raise
+    except InputError:
+        logger.warning(f"{path} is damaged, so its cell runs again.")
+        return None
+    return record if record.get("status") == "done" else None

@@ -1,0 +1,45 @@
+"""`certify`: a bound on the risk of a given policy, from logs alone."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+from psrl_pyomo.api.results import PlanResult
+from psrl_pyomo.formats.inputs import load_policy
+from psrl_pyomo.formats.policies import PolicyLike
+from psrl_pyomo.formats.problems import ProblemLike, load_problem
+from psrl_pyomo.logs.counting import LogLike, read_counts
+from psrl_pyomo.mdp.policy import Policy, proportional, uniform_table
+from psrl_pyomo.planners.certified.estimate import Estimate
+from psrl_pyomo.planners.certified.needs import data_needs, estimated_risk
+from psrl_pyomo.safety.intervals.worst_case import interval_certificate
+
+
+def certify(
+    problem: ProblemLike,
+    policy: PolicyLike,
+    log: LogLike,
+    *,
+    p: float | None = None,
+    columns: Mapping[str, str] | None = None,
+) -> PlanResult:
+    """An upper bound on the risk of a policy, a policy file, `baseline`, or `logged`: the log's own frequencies."""
+    problem = load_problem(problem).with_p(p)
+    task = problem.task
+    given = None if isinstance(policy, str) and policy == "logged" else load_policy(policy, problem)
+    counts = read_counts(task, log, columns)
+    if given is None:
+        table = proportional(task.space, counts.visits, uniform_table(task.space))
+        given = Policy(task.space, table, table)
+    certificate = interval_certificate(task, counts, given)
+    result = PlanResult("certified", task.p, "certified", given, certificate, certificate.risk_bound)
+    if certificate.risk_bound <= task.p:
+        return result
+    estimate = Estimate(task, counts)
+    return replace(
+        result,
+        status="uncertified",
+        guarantee="none",
+        certificate=None,
+        needs_data=data_needs(estimate, given),
+        estimated_risk=estimated_risk(estimate, given),
+    )

@@ -1,0 +1,25 @@
+"""`draw_policy`: a picture of a policy on its grid."""
+
+from pathlib import Path
+
+from psrl_pyomo.errors import InputError
+from psrl_pyomo.fileio.storage import refuse_existing
+from psrl_pyomo.fileio.text import PathLike
+from psrl_pyomo.formats.inputs import load_policy
+from psrl_pyomo.formats.policies import PolicyLike
+from psrl_pyomo.formats.problems import ProblemLike, load_problem
+
+
+def draw_policy(
+    problem: ProblemLike, policy: PolicyLike, out: PathLike, *, after: bool = False, overwrite: bool = False
+) -> None:
+    """Draw a grid problem's `before` table, or its `after` table, as arrows as long as their probabilities."""
+    from psrl_pyomo.reporting.grid_figure import draw_grid  # Slow to import.
+
+    problem = load_problem(problem)
+    if not (rows := problem.grid) or len(set(map(len, rows))) > 1:
+        raise InputError(f"{problem.source} has no rectangular `grid`. Make one with `psrl import grid:MAP.txt`.")
+    if Path(out).suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise InputError(f"{out}: unknown kind of picture. End the name with .png, .pdf or .svg.")
+    refuse_existing(out, overwrite=overwrite)
+    draw_grid(problem.task.name, rows, load_policy(policy, problem), out, after)

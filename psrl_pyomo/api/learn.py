@@ -1,0 +1,98 @@
+"""`learn`: one run, and its figures."""
+
+import tempfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from psrl_pyomo.errors import InputError, logger
+from psrl_pyomo.fileio.stored import reporting_damage
+from psrl_pyomo.fileio.text import PathLike
+from psrl_pyomo.formats.inputs import with_baseline
+from psrl_pyomo.formats.policies import PolicyLike
+from psrl_pyomo.formats.problems import ProblemLike, load_problem
+from psrl_pyomo.logs.counting import LogLike, read_counts
+from psrl_pyomo.planners.registry import ALGORITHMS, DEFAULT_ALGORITHM, Algorithm
+from psrl_pyomo.planners.settings import ConfigLike, read_settings
+from psrl_pyomo.planners.user_code import CustomizeLike
+from psrl_pyomo.runs import folder as files
+from psrl_pyomo.runs.folder import Run
+from psrl_pyomo.runs.runner import Progress, execute
+from psrl_pyomo.runs.spec import RunSpec
+
+DEFAULT_EPISODES = 10_000
+
+
+def learn(
+    problem: ProblemLike,
+    algorithm: Algorithm | None = None,
+    *,
+    episodes: int | None = None,
+    seed: int | None = None,
+    out: PathLike | None = None,
+    p: float | None = None,
+    baseline: PolicyLike | None = None,
+    log: LogLike | None = None,
+    columns: Mapping[str, str] | None = None,
+    config: ConfigLike = None,
+    lp_solver: str | None = None,
+    nlp_solver: str | None = None,
+    route: str | None = None,
+    replan: str | float | None = None,
+    bonus_scale: float | None = None,
+    step_limit: int | None = None,
+    model: Any = None,
+    customize: CustomizeLike = None,
+    simulate: bool = False,
+    keep_policies: bool = False,
+    keep_counts: bool = False,
+    figures: bool = True,
+    resume: bool = False,
+    overwrite: bool = False,
+    progress: Progress | None = None,
+) -> Run:
+    """Learn against the problem's environment or model: by default `certified`, 10,000 episodes, seed 0.
+
+    With no `out`, the run lives in a temporary folder for as long as the result does. With `resume`, the
+    algorithm, episodes, seed and settings that are not given are the stored run's.
+    """
+    if resume and (overwrite or out is None):
+        raise InputError("to resume, give the run's folder as --out, and leave out --overwrite.")
+    scratch = tempfile.TemporaryDirectory(prefix="psrl-") if out is None else None
+    folder = Path(out or (scratch.name if scratch else "."))
+    stored = Run(folder).settings if resume and (folder / files.SETTINGS).exists() else {}
+    problem = with_baseline(load_problem(problem).with_p(p), baseline)
+    with reporting_damage(folder / files.SETTINGS):
+        if stored and config is None:
+            config = {key: stored[key] for key in ("solvers", "learning")}
+        if stored and algorithm is None and stored["algorithm"] not in ALGORITHMS:
+            raise InputError(f"the run had its own planner, {stored['algorithm']}. Give it as --algorithm.")
+    learning = {"route": route, "replan": replan, "bonus_scale": bonus_scale, "step_limit": step_limit}
+    counts = files.initial_counts(Run(folder)) if stored and not log else log
+    spec = RunSpec(
+        problem=problem,
+        algorithm=algorithm or stored.get("algorithm", DEFAULT_ALGORITHM),
+        episodes=stored.get("episodes", DEFAULT_EPISODES) if episodes is None else episodes,
+        seed=stored.get("seed", 0) if seed is None else seed,
+        settings=read_settings(config, lp_solver=lp_solver, nlp_solver=nlp_solver, **learning),
+        counts=read_counts(problem.task, counts, columns) if counts else None,
+        model=model,
+        customize=customize,
+        simulate=simulate or stored.get("simulate", False),
+        keep_policies=keep_policies or stored.get("keep_policies", False),
+        keep_counts=keep_counts or stored.get("keep_counts", False),
+    )
+    finish = _draw if figures and out is not None else None
+    execute(spec, folder, resume=resume, overwrite=overwrite, progress=progress, finish=finish)
+    run = Run(folder, scratch)
+    if (model is not None or customize is not None) and run.summary["regret"] is not None:
+        logger.warning("regret is measured against the optimum of the problem without your changes to the model.")
+    if cut := run.summary["cut_episodes"]:
+        logger.warning(f"{cut:,} episode(s) were cut short by a step limit. Their steps still count as data.")
+    return run
+
+
+def _draw(run: Run) -> None:
+    from psrl_pyomo.reporting.run_figures import draw_run  # Slow to import.
+
+    draw_run(run)

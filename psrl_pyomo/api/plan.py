@@ -1,0 +1,76 @@
+"""`plan`: a safe policy from logs alone, with no true model."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from psrl_pyomo.api.results import PlanResult
+from psrl_pyomo.errors import SolverError
+from psrl_pyomo.formats.problems import ProblemLike, load_problem
+from psrl_pyomo.logs.counting import LogLike, read_counts
+from psrl_pyomo.mdp.phases import phases_of
+from psrl_pyomo.mdp.space import sum_by
+from psrl_pyomo.planners.advice import growth_needed
+from psrl_pyomo.planners.certified.estimate import Estimate
+from psrl_pyomo.planners.certified.needs import data_needs
+from psrl_pyomo.planners.outcomes import Guarantee
+from psrl_pyomo.planners.registry import Algorithm, offline_planner
+from psrl_pyomo.planners.settings import ConfigLike, read_settings
+from psrl_pyomo.planners.user_code import CustomizeLike, read_edits
+
+
+def plan(
+    problem: ProblemLike,
+    log: LogLike,
+    *,
+    algorithm: Algorithm = "certified",
+    episodes: int | None = None,
+    p: float | None = None,
+    columns: Mapping[str, str] | None = None,
+    config: ConfigLike = None,
+    lp_solver: str | None = None,
+    nlp_solver: str | None = None,
+    route: str | None = None,
+    bonus_scale: float | None = None,
+    model: Any = None,
+    customize: CustomizeLike = None,
+) -> PlanResult:
+    """A policy from logs. By default, the cheapest that they certify, for deployment."""
+    settings = read_settings(config, lp_solver=lp_solver, nlp_solver=nlp_solver, route=route, bonus_scale=bonus_scale)
+    problem = load_problem(problem).with_p(p)
+    task, counts = problem.task, read_counts(problem.task, log, columns)
+    planner = offline_planner(problem, counts, algorithm, episodes, settings, read_edits(model, customize))
+    found = planner.plan(counts)
+    if found.reason.solver_trouble:
+        raise SolverError(f"{planner.solves.last_failure} Try another solver, or other options.")
+    yes, no = ("certified", "uncertified") if planner.guarantee is Guarantee.CERTIFIED else ("optimal", "infeasible")
+    if found.policy is None:
+        growth = growth_needed(planner, counts) if found.reason.lacks_data else None
+        result = PlanResult(
+            no, task.p, Guarantee.NONE.value, episodes=episodes, reason=found.reason.value, data_factor=growth
+        )
+        if found.least_p is None:
+            return result
+        return replace(result, least_p=_rounded_up(found.least_p), needs_data=data_needs(Estimate(task, counts)))
+    result = PlanResult(
+        yes,
+        task.p,
+        planner.guarantee.value,
+        found.policy,
+        found.certificate,
+        found.risk_bound,
+        found.estimated_cost,
+        episodes=episodes,
+    )
+    if found.solution is None or found.solution.occupation is None:
+        return result
+    visits = sum_by(phases_of(task.space).choice_pair, found.solution.occupation, task.space.n_pairs)
+    occupation = [(*pair, value) for pair, value in zip(task.space.pairs, visits.tolist(), strict=True)]
+    return replace(result, objective=found.solution.objective, occupation=occupation)
+
+
+def _rounded_up(bound: float) -> float:
+    """To five digits, with a little to spare, so that asking for this p succeeds."""
+    unit = 10.0 ** (math.floor(math.log10(bound)) - 4)
+    return min(float(f"{math.ceil(bound * (1 + 1e-6) / unit) * unit:.5g}"), 1.0)

@@ -1,0 +1,27 @@
+"""`verify`, which loads no modelling layer, no solver and, without a problem, no lenient parser."""
+
+from typing import TYPE_CHECKING
+
+from psrl_pyomo.fileio.text import PathLike
+from psrl_pyomo.formats.certificates.reader import load_certificate
+from psrl_pyomo.safety.certificate import Certificate, Verdict
+from psrl_pyomo.safety.evidence import verify_certificate
+
+if TYPE_CHECKING:
+    from psrl_pyomo.formats.problems import ProblemLike
+
+
+def verify(certificate: Certificate | PathLike, problem: "ProblemLike | None" = None) -> Verdict:
+    """Recompute a certificate's intervals from its counts, and check its inequality.
+
+    Given a problem, also check that the certificate is about it, with a p and a δ that are no larger.
+    """
+    if not isinstance(certificate, Certificate):
+        certificate = load_certificate(certificate)
+    if problem is not None:
+        from psrl_pyomo.formats.certificates.matching import difference
+        from psrl_pyomo.formats.problems import load_problem
+
+        if key := difference(certificate, load_problem(problem).task):
+            return Verdict(False, certificate.risk_bound, f"its `{key}` does not fit the problem's")
+    return verify_certificate(certificate)

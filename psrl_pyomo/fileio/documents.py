@@ -1,0 +1,75 @@
+"""Reading JSON and TOML documents, and turning their faults into one message."""
+
+import json
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from psrl_pyomo.errors import InputError, suggestion
+from psrl_pyomo.fileio.json_text import unique_keys
+from psrl_pyomo.fileio.text import PathLike, read_text
+from psrl_pyomo.fileio.versions import require_format
+
+MAX_NESTING = 32
+
+
+class Schema(BaseModel):
+    """The keys of a document. Any other key is an error."""
+
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
+
+
+S = TypeVar("S", bound=Schema)
+
+
+def read_document(path: PathLike, *, toml: bool = False) -> dict[str, Any]:
+    toml = toml or ".toml" in Path(str(path).lower()).suffixes
+    text = read_text(path)
+    too_deep = InputError(f"{path}: nested more than {MAX_NESTING} levels deep. Flatten it.")
+    try:
+        document = tomllib.loads(text) if toml else json.loads(text, object_pairs_hook=unique_keys)
+    except RecursionError:
+        raise too_deep from None
+    except ValueError as error:
+        raise InputError(f"{path}: not valid {'TOML' if toml else 'JSON'}: {error}. Correct it.") from None
+    if not isinstance(document, dict):
+        raise InputError(f"{path}: expected an object of keys and values at the top. Correct it.")
+    # Long lists are tables, whose cells are checked one by one when they are read.
+    level: list[Any] = [document]
+    for _ in range(MAX_NESTING):
+        items = (item for part in level for item in (part.values() if isinstance(part, dict) else part[:100]))
+        level = [item for item in items if isinstance(item, dict | list)]
+    if level:
+        raise too_deep
+    return document
+
+
+def validate(schema: type[S], document: Mapping[str, Any]) -> S:
+    require_format(document)
+    try:
+        return schema.model_validate(document)
+    except ValidationError as error:
+        # A misspelt key also leaves the right one missing, and the spelling is the cause.
+        fault = min(error.errors(), key=lambda item: item["type"] != "extra_forbidden")
+    key = ".".join(str(part) for part in fault["loc"])
+    if fault["type"] == "extra_forbidden":
+        known = _keys_at(schema, fault["loc"][:-1])
+        hint = suggestion(str(fault["loc"][-1]).lower(), known) or f" The keys are {', '.join(known)}."
+        raise InputError(f"unknown key {key!r}.{hint}")
+    if fault["type"] == "missing":
+        raise InputError(f"the key {key!r} is missing. Add it.")
+    cure = fault["msg"].removeprefix("Value error, ").rstrip(".")
+    raise InputError(f"`{key}` is {fault['input']!r:.60}: {cure}.")
+
+
+def _keys_at(schema: type[BaseModel], path: tuple[int | str, ...]) -> list[str]:
+    for part in path:
+        if isinstance(part, str) and part in schema.model_fields:
+            annotation = schema.model_fields[part].annotation
+            options = (annotation, *getattr(annotation, "__args__", ()))
+            inner = (item for item in options if isinstance(item, type) and issubclass(item, Schema))
+            schema = next(inner, schema)
+    return list(schema.model_fields)

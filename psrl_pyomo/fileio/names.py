@@ -1,0 +1,119 @@
+"""Names are text. This is how they are taken in, matched after a spreadsheet, and kept from being formulas."""
+
+import re
+import unicodedata
+from collections.abc import Collection, Iterable
+from difflib import SequenceMatcher
+
+from psrl_pyomo.errors import InputError
+
+MAX_NAME_CHARACTERS = 1000  # A longer cell is a misread file, not a name.
+TYPO_SIMILARITY = 0.76  # Just above one wrong letter in four, so `dich` is `ditch` but `cold` is not `bold`.
+FLOATED_INTEGER = re.compile(r"(-?\d+)[.,]0+")
+_NUMBER = re.compile(r"-?\d+([.,]\d+)?")
+_SCIENTIFIC = re.compile(r"-?\d(?:[.,](\d+))?E\+(\d\d)")
+_FORMULA = re.compile(r"'*[=+\-@]")
+_UNWRITABLE = re.compile(r"[\x00-\x1f\x7f\ud800-\udfff]")
+
+
+def as_name(value: object) -> str:
+    """`1`, `1.0` and `"1"` are one name, and `"01"` is another."""
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    if isinstance(value, bool) or not isinstance(value, str | int | float) or value != value:
+        raise InputError(f"{value!r:.60} is not a name. Give text or a whole number.")
+    name = str(value).strip()
+    if not name:
+        raise InputError("a name is empty. Fill it in.")
+    if len(name) > MAX_NAME_CHARACTERS or _UNWRITABLE.search(name):
+        raise InputError(
+            f"the name {name!r:.60} has a control character or over {MAX_NAME_CHARACTERS} characters. Rename it."
+        )
+    return name
+
+
+def split_names(items: Iterable[str], known: Collection[str] = ()) -> list[str]:
+    """The names in items such as `a,b` or `a | b`. An item that is itself a known name stays whole."""
+    parts = (part for item in items for part in ([item] if item in known else re.split(r"[,|]", item)))
+    return [as_name(part) for part in parts]
+
+
+def escape_formula(text: str) -> str:
+    """Text that a spreadsheet will not run. A plain negative number is harmless, and stays as it is."""
+    return "'" + text if _FORMULA.match(text) and not _NUMBER.fullmatch(text) else text
+
+
+def unescape_formula(text: str) -> str:
+    return text[1:] if text.startswith("'") and escape_formula(text[1:]) == text else text
+
+
+def _composed(name: str) -> str:
+    return unicodedata.normalize("NFC", name)
+
+
+def _as_number(name: str) -> float | None:
+    return float(name.replace(",", ".")) if _NUMBER.fullmatch(name) else None
+
+
+class Vocabulary:
+    """Declared names, and the other spellings that can only mean one of them."""
+
+    def __init__(self, names: Iterable[str]) -> None:
+        self.names = set(names)
+        self._accented = {_composed(name): name for name in self.names if not name.isascii()}
+
+    def match(self, name: str) -> str:
+        """The declared name that this stands for, or else the name as it is."""
+        if name in self.names:
+            return name
+        if re.sub(r"[.,](?=\d{3}$)", "", name) in self.names and _NUMBER.fullmatch(name):
+            return name  # `1,000` may be the declared 1000, so it is not taken for 1.
+        if (floated := FLOATED_INTEGER.fullmatch(name)) and floated[1] in self.names:
+            return floated[1]
+        if (powered := _SCIENTIFIC.fullmatch(name)) and len(powered[1] or "") >= int(powered[2]):
+            whole = f"{float(name.replace(',', '.')):.15g}"  # It shows every digit, so none was rounded away.
+            return whole if whole in self.names else name
+        if _NUMBER.fullmatch(name) and (pointed := name.replace(",", ".")) in self.names:
+            return pointed
+        return self._accented.get(_composed(name), name)
+
+
+def undeclared_spellings(columns: Iterable[Collection[str]], declared: Vocabulary) -> dict[str, str]:
+    """What each name in some CSV columns stands for, where the table itself declares most of them."""
+    columns = [{name: declared.match(name) for name in column} for column in columns]
+    spelling = {raw: name for column in columns for raw, name in column.items()}
+    numbers = (_as_number(name) for name in spelling.values())
+    if any(number is not None and not number.is_integer() for number in numbers):
+        return spelling  # Readings such as 0.5, 1.0 and 1.5 are names as they stand.
+    for column in columns:
+        for raw, name in column.items():
+            if name not in declared.names and (floated := FLOATED_INTEGER.fullmatch(name)):
+                grouped = re.sub(r"[.,](?=000$)", "", name)
+                if floated[1] in column or (grouped != name and (grouped in spelling or grouped in declared.names)):
+                    raise InputError(
+                        f"{raw!r} may or may not be the name {floated[1]!r} in this table. Spell each name one way."
+                    )
+                spelling[raw] = floated[1]
+    return spelling
+
+
+def folded(name: str) -> str:
+    """The name without what a slip of the keyboard changes: case, width and a final stop."""
+    return unicodedata.normalize("NFKC", name).casefold().rstrip(".")
+
+
+def lookalike(name: str, others: Iterable[str], *, typos: bool = True) -> str | None:
+    """Another name that differs only in case, accents or number format, or with `typos` in a letter or two."""
+    digits = re.sub(r"\D", "", name)
+    for other in others:
+        if folded(other) == folded(name):
+            return other
+        if _as_number(name) is not None and _as_number(name) == _as_number(other):
+            return other
+        if (
+            typos
+            and re.sub(r"\D", "", other) == digits
+            and SequenceMatcher(None, name, other).ratio() > TYPO_SIMILARITY
+        ):
+            return other
+    return None

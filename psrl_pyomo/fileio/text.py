@@ -1,0 +1,87 @@
+"""Opening text files in the encodings that people save them in."""
+
+import codecs
+import gzip
+import io
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, TextIO, cast
+
+from psrl_pyomo.errors import InputError, logger
+
+PathLike = str | Path
+MAX_FILE_BYTES = 256 * 2**20  # For a file that is read whole. Logs are streamed, and have no limit.
+BLOCK = 2**20
+
+
+@contextmanager
+def located(where: object) -> Iterator[None]:
+    """Put a file or a row in front of the message of any InputError."""
+    try:
+        yield
+    except InputError as error:
+        if not isinstance(where, PathLike) or str(error).startswith(str(where)):
+            raise
+        error.args = (f"{where}: {error}",)  # The same error goes on, so that its type still tells the cause.
+        raise
+
+
+@contextmanager
+def open_bytes(path: PathLike) -> Iterator[IO[bytes]]:
+    """The file's bytes, unzipped if it is gzipped."""
+    if not isinstance(path, PathLike):
+        raise InputError(f"expected a file's path or the object that it holds, not {path!r:.60}.")
+    try:
+        with Path(path).open("rb") as raw:
+            yield cast(IO[bytes], gzip.GzipFile(fileobj=raw)) if raw.peek(2)[:2] == b"\x1f\x8b" else raw
+    except FileNotFoundError:
+        raise InputError(f"{path}: no such file. Check the path.") from None
+    except (OSError, EOFError, zlib.error) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise InputError(f"{path}: cannot be read ({reason}). Give a whole, readable file.") from None
+
+
+def _encoding(path: PathLike, streamed: bool) -> str:
+    with open_bytes(path) as stream:
+        head = stream.read(BLOCK)
+        if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+            raise InputError(f"{path}: this is a workbook or an archive. Save it as CSV.")
+        marks = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
+        encoding = next((name for mark, name in marks.items() if head.startswith(mark)), None)
+        if encoding is None and head[:400].count(0) > len(head[:400]) // 8:
+            encoding = "utf-16-le" if head[1:400:2].count(0) > head[:400:2].count(0) else "utf-16-be"
+        decoder, size = codecs.getincrementaldecoder("utf-8")(), 0
+        while head:
+            size += len(head)
+            if not streamed and size > MAX_FILE_BYTES:
+                raise InputError(
+                    f"{path}: larger than {MAX_FILE_BYTES // 2**20} MiB, the limit for this kind of file. "
+                    "Use a smaller model."
+                )
+            following = stream.read(BLOCK)
+            try:
+                if encoding is None:
+                    decoder.decode(head, final=not following)
+            except UnicodeDecodeError:
+                logger.warning(f"{path}: not UTF-8, so read as Windows-1252.")
+                encoding = "cp1252"
+            head = following
+    return encoding or "utf-8-sig"
+
+
+@contextmanager
+def open_text(path: PathLike, streamed: bool = False) -> Iterator[TextIO]:
+    """UTF-8, UTF-16 or Windows-1252 text, with any kind of line end."""
+    encoding = _encoding(path, streamed)
+    with open_bytes(path) as stream:
+        try:
+            yield io.TextIOWrapper(stream, encoding=encoding)
+        except UnicodeError:
+            raise InputError(f"{path}: not text in an encoding that we know. Save it as UTF-8.") from None
+
+
+def read_text(path: PathLike) -> str:
+    with open_text(path) as stream:
+        return stream.read()

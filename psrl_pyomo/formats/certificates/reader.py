@@ -1,0 +1,96 @@
+"""Reading a certificate strictly, so that the verifier sees what the file says and an auditor has little to read."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from psrl_pyomo.errors import InputError, listing
+from psrl_pyomo.fileio.json_text import unique_keys
+from psrl_pyomo.fileio.text import PathLike, located, read_text
+from psrl_pyomo.fileio.versions import require_format
+from psrl_pyomo.formats.certificates import strict
+from psrl_pyomo.mdp.counts import Counts
+from psrl_pyomo.mdp.kernel import Support
+from psrl_pyomo.mdp.policy import Policy
+from psrl_pyomo.mdp.space import Space
+from psrl_pyomo.mdp.task import Task
+from psrl_pyomo.safety.certificate import Certificate
+from psrl_pyomo.safety.intervals.limits import CONSTRUCTION
+
+COMMON_KEYS = ("version", "risk_bound", "p", "delta", "assumptions", "problem", "policy")
+PROBLEM_KEYS = ("states", "start", "goal", "unsafe", "actions")
+OPTIONAL_PROBLEM_KEYS = ("name", "support", "start_episodes", "states_from_log")
+
+
+def load_certificate(path: PathLike) -> Certificate:
+    """Read a certificate, or a run folder's, without judging it: that is for `verify`."""
+    if isinstance(path, PathLike) and (Path(path) / "certificate.json").is_file():
+        path = Path(path) / "certificate.json"
+    with located(path):
+        text = read_text(path)
+        try:
+            document = json.loads(text, object_pairs_hook=unique_keys)
+        except (ValueError, RecursionError) as error:
+            raise InputError(f"not valid JSON: {error}. Give a certificate as psrl wrote it.") from None
+        require_format(strict.typed("the certificate", document, dict))
+        kind = strict.typed("evidence", document.pop("evidence", Certificate.evidence), str)
+        if kind not in PROOF_READERS:
+            raise InputError(f"unknown evidence {kind!r}. This version checks {listing(PROOF_READERS)}.")
+        own_keys, read_proof = PROOF_READERS[kind]
+        strict.keys("the certificate", document, (*COMMON_KEYS, *own_keys))
+        task = _task(document)
+        bound = strict.number("risk_bound", document["risk_bound"])
+        return read_proof(document, task, _policy(task.space, document["policy"]), bound)
+
+
+def _task(document: dict[str, Any]) -> Task:
+    problem = strict.keys("`problem`", document["problem"], PROBLEM_KEYS, OPTIONAL_PROBLEM_KEYS)
+    states, goal, unsafe = (strict.texts(key, problem[key]) for key in ("states", "goal", "unsafe"))
+    offered = strict.typed("actions", problem["actions"], dict)
+    space = Space.build(
+        states, {state: strict.texts("actions", names) for state, names in offered.items()}, goal, unsafe
+    )
+    shares = {problem["start"]: 1} if isinstance(problem["start"], str) else problem["start"]
+    start = np.zeros(space.n_states)
+    for state, share in strict.typed("start", shares, dict).items():
+        start[space.state(state)] = strict.number("start", share)
+    moves = strict.rows("support", problem.get("support", []), 3, 0)
+    episodes = problem.get("start_episodes")
+    return Task(
+        name=strict.typed("name", problem.get("name", "problem"), str),
+        space=space,
+        start=start,
+        p=strict.number("p", document["p"]),
+        support=Support.build(space, [(space.pair(x, a), space.state(y)) for x, a, y in moves]),
+        delta=strict.number("delta", document["delta"]),
+        states_from_log=strict.typed("states_from_log", problem.get("states_from_log", False), bool),
+        start_episodes=None if episodes is None else strict.number("start_episodes", episodes),
+    )
+
+
+def _policy(space: Space, value: Any) -> Policy:
+    written = strict.keys("`policy`", value, ("before",), ("after",))
+    tables = np.zeros((2, space.n_pairs))
+    for table, key in zip(tables, ("before", "after"), strict=True):
+        for pair, [probability] in strict.rows(key, written.get(key, written["before"]), 2, 1).items():
+            table[space.pair(*pair)] = strict.number(key, probability)
+    return Policy(space, *tables)
+
+
+def _intervals(document: dict[str, Any], task: Task, policy: Policy, bound: float) -> Certificate:
+    if document["intervals"] != CONSTRUCTION:
+        raise InputError(f"unknown intervals {document['intervals']!r}. This version checks {CONSTRUCTION!r}.")
+    living, written = task.space.names(task.space.living), strict.typed("W", document["W"], dict)
+    if strays := sorted(set(written) - set(living)):
+        raise InputError(f"`W` names {strays[0]!r}, which is not a living state. Remove it.")
+    w = np.array([strict.number("W", written.get(state, np.nan)) for state in living])
+    rows = strict.rows("counts", document["counts"], 3, 1)
+    counts = Counts.from_rows(task.space, [(*move, strict.number("counts", hits)) for move, [hits] in rows.items()])
+    task.support.require(counts.pair, counts.target)
+    return Certificate(task, counts, policy, w, bound)
+
+
+# For each kind of evidence: the keys that it adds, and how to read them.
+PROOF_READERS = {"intervals": (("intervals", "W", "counts"), _intervals)}

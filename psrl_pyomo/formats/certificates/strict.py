@@ -1,0 +1,45 @@
+"""Taking values from JSON exactly as written. Nothing is guessed, respelt or rescaled."""
+
+from collections.abc import Collection
+from typing import Any, TypeVar
+
+from psrl_pyomo.errors import InputError
+from psrl_pyomo.fileio.versions import require_format
+
+T = TypeVar("T")
+
+
+def typed(key: str, value: Any, kind: type[T]) -> T:
+    if type(value) is not kind:
+        raise InputError(f"`{key}` has {value!r:.60} where a {kind.__name__} belongs. Restore the file.")
+    return value
+
+
+def number(key: str, value: Any) -> float:
+    return float(value) if type(value) is int and value.bit_length() < 1000 else typed(key, value, float)
+
+
+def texts(key: str, value: Any) -> list[str]:
+    return [typed(key, item, str) for item in typed(key, value, list)]
+
+
+def keys(key: str, value: Any, required: Collection[str], optional: Collection[str] = ()) -> dict[str, Any]:
+    """An object with all of the required keys, and no others but the optional ones."""
+    require_format(typed(key, value, dict))
+    if strays := [name for name in value if name not in (*required, *optional, "format")]:
+        raise InputError(f"unknown key {strays[0]!r} in {key}. Give a certificate as psrl wrote it.")
+    if missing := [name for name in required if name not in value]:
+        raise InputError(f"the key {missing[0]!r} is missing from {key}. Give a certificate as psrl wrote it.")
+    return value
+
+
+def rows(key: str, value: Any, names: int, numbers: int) -> dict[tuple[str, ...], list[Any]]:
+    """Rows of some names and then some numbers, by their names."""
+    found: dict[tuple[str, ...], list[Any]] = {}
+    for row in typed(key, value, list):
+        if len(typed(key, row, list)) != names + numbers:
+            raise InputError(f"`{key}` has the row {row!r:.60}, which should have {names + numbers} cells. Restore it.")
+        if (named := tuple(texts(key, row[:names]))) in found:
+            raise InputError(f"`{key}`: {named} is listed twice. Restore the file.")
+        found[named] = row[names:]
+    return found

@@ -1,0 +1,36 @@
+"""Writing a certificate."""
+
+from importlib.metadata import version
+from typing import Any
+
+from psrl_pyomo.fileio.storage import refuse_existing, write_json
+from psrl_pyomo.fileio.text import PathLike
+from psrl_pyomo.fileio.versions import FORMAT
+from psrl_pyomo.formats.policies import policy_document
+from psrl_pyomo.formats.problem_documents import structure_document
+from psrl_pyomo.safety.certificate import Certificate
+from psrl_pyomo.safety.evidence import assumptions
+from psrl_pyomo.safety.intervals.limits import CONSTRUCTION
+
+
+def certificate_document(certificate: Certificate) -> dict[str, Any]:
+    task = certificate.task
+    problem = structure_document(task)
+    return {
+        "format": FORMAT,
+        "version": version("psrl-pyomo"),
+        "intervals": CONSTRUCTION,
+        "risk_bound": certificate.risk_bound,
+        "p": problem.pop("p"),
+        "delta": problem.pop("delta"),
+        "assumptions": assumptions(certificate),
+        "problem": problem,
+        "policy": policy_document(certificate.policy),
+        "W": dict(zip(task.space.names(task.space.living), certificate.w.tolist(), strict=True)),
+        "counts": [list(row) for row in certificate.counts.rows()],
+    }
+
+
+def save_certificate(certificate: Certificate, path: PathLike, *, overwrite: bool = False) -> None:
+    refuse_existing(path, overwrite=overwrite)
+    write_json(path, certificate_document(certificate))

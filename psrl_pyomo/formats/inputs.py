@@ -1,0 +1,27 @@
+"""A policy or a baseline, in any form that a caller may give it."""
+
+from dataclasses import replace
+
+from psrl_pyomo.errors import InputError
+from psrl_pyomo.formats.policies import PolicyLike, read_policy
+from psrl_pyomo.formats.problems import ProblemLike, load_problem
+from psrl_pyomo.mdp.policy import Policy
+from psrl_pyomo.mdp.task import Problem
+
+
+def load_policy(policy: PolicyLike, problem: ProblemLike) -> Policy:
+    """A problem's policy from a JSON or CSV file, or `baseline` for its own."""
+    problem = load_problem(problem)
+    task = problem.task
+    if isinstance(policy, Policy):
+        return replace(policy.checked(task.space), space=task.space)
+    if not isinstance(policy, str) or policy != "baseline":
+        return read_policy(policy, task.space)
+    if task.baseline is None:
+        raise InputError(f"{problem.source} has no baseline. Add `baseline` or `safe_actions`, or give a policy.")
+    return task.baseline
+
+
+def with_baseline(problem: Problem, baseline: PolicyLike | None) -> Problem:
+    keep = baseline is None or (isinstance(baseline, str) and baseline == "baseline")
+    return problem if keep else problem.with_baseline(load_policy(baseline, problem))  # type: ignore[arg-type]

@@ -1,0 +1,1 @@
+"""Problems from other people's models, and from logs."""

@@ -1,0 +1,120 @@
+"""A problem from NumPy or SciPy arrays."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from scipy.sparse import coo_array, issparse
+
+from psrl_pyomo.errors import InputError
+from psrl_pyomo.fileio.names import as_name
+from psrl_pyomo.formats.problems import problem_from_document
+from psrl_pyomo.mdp.task import Problem
+
+
+def problem_from_arrays(
+    transitions: Any,
+    costs: Any = None,
+    *,
+    start: Any,
+    goal: Iterable[int | str],
+    unsafe: Iterable[int | str],
+    p: float,
+    states: Sequence[str] | None = None,
+    actions: Sequence[str] | None = None,
+    baseline: Any = None,
+    **keys: Any,
+) -> Problem:
+    """Build a problem from arrays, with the same checks as a file.
+
+    `transitions` is a dense array P[x, a, y], a sparse matrix with the row x·|A| + a, or a list with a
+    sparse |X|×|X| matrix for each action. A row of zeros means that the state lacks the action. An unsafe
+    state that only loops to itself ends the episode. `costs` and `baseline` have the shape (|X|, |A|).
+    States are given by number or by name, and `start` may be a vector. Other keys are a problem file's.
+    """
+    source, action, target, probability, shape = _entries(transitions)
+    state_names, action_names = _names(states, shape[0], "states"), _names(actions, shape[1], "actions")
+
+    def named(state: Any) -> str:
+        if isinstance(state, bool | np.bool_):
+            raise InputError("give goal and unsafe as lists of states, not masks: use numpy.flatnonzero.")
+        if not isinstance(state, int | np.integer):
+            return as_name(state)
+        if not 0 <= state < shape[0]:
+            raise InputError(f"unknown state {state}. Give a number from 0 to {shape[0] - 1}.")
+        return state_names[state]
+
+    goals, hazards = [named(state) for state in goal], [named(state) for state in unsafe]
+    absorbing = np.bincount(source[source != target], minlength=shape[0]) == 0
+    ended = np.isin(state_names, goals) | (np.isin(state_names, hazards) & absorbing)
+    kept = np.flatnonzero(~ended[source])
+    kept = kept[np.lexsort((action[kept], source[kept]))]
+    entries = list(zip(*(part[kept].tolist() for part in (source, action, target, probability)), strict=True))
+
+    def by_pair(key: str, table: Any) -> list[list[Any]] | None:
+        if table is None:
+            return None
+        values = _numeric(table.toarray() if issparse(table) else table, key)
+        if values.shape != shape:
+            raise InputError(f"{key} has the shape {values.shape}. Give it the shape {shape}: states, actions.")
+        pairs = dict.fromkeys(entry[:2] for entry in entries)
+        return [[state_names[x], action_names[a], float(values[x, a])] for x, a in pairs]
+
+    if isinstance(start, dict):
+        start = {named(state): share for state, share in start.items()}
+    elif np.ndim(start) == 0:
+        start = named(start)
+    elif len(start) == shape[0]:
+        start = {name: float(share) for name, share in zip(state_names, start, strict=True) if share}
+    else:
+        raise InputError(f"start has {len(start)} entries. Give one state, or {shape[0]} probabilities.")
+    document = {
+        "states": state_names,
+        "start": start,
+        "goal": goals,
+        "unsafe": hazards,
+        "p": p,
+        "transitions": [[state_names[x], action_names[a], state_names[y], q] for x, a, y, q in entries],
+        "costs": by_pair("costs", costs),
+        "baseline": by_pair("baseline", baseline),
+    }
+    return problem_from_document(document | keys, "the arrays", None)
+
+
+def _numeric(values: Any, key: str) -> np.ndarray:
+    try:
+        return np.asarray(values, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"{key} is not a rectangular array of numbers. Give one.") from None
+
+
+def _names(names: Sequence[str] | None, size: int, key: str) -> list[str]:
+    cleaned = [as_name(name) for name in (range(size) if names is None else np.asarray(names).tolist())]
+    if len(set(cleaned)) != size or len(cleaned) != size:
+        raise InputError(f"the transitions have {size} {key}. Give that many different names.")
+    return cleaned
+
+
+def _entries(transitions: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, tuple[int, int]]:
+    """Each nonzero's state, action, next state and probability, and the numbers of states and actions."""
+    if isinstance(transitions, list | tuple) and transitions and all(map(issparse, transitions)):
+        size = transitions[0].shape[0]
+        if any(matrix.shape != (size, size) for matrix in transitions):
+            raise InputError("each action's matrix must be square, and all of one size.")
+        parts = [coo_array(matrix) for matrix in transitions]
+        rows = np.concatenate([part.row.astype(int) * len(parts) + a for a, part in enumerate(parts)])
+        columns, data = (np.concatenate([getattr(part, key) for part in parts]) for key in ("col", "data"))
+        transitions = coo_array((data, (rows, columns)), (size * len(parts), size))
+    elif not issparse(transitions):
+        dense = _numeric(transitions, "transitions")
+        if dense.ndim != 3 or dense.shape[0] != dense.shape[2] or not dense.size:
+            raise InputError(f"transitions has the shape {dense.shape}. Give (states, actions, states).")
+        transitions = dense.reshape(-1, dense.shape[2])
+    matrix = coo_array(transitions, dtype=float, copy=True)
+    if matrix.ndim != 2 or matrix.shape[0] % matrix.shape[1]:
+        raise InputError(f"transitions has the shape {matrix.shape}. Give (states × actions, states).")
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    n_actions = matrix.shape[0] // matrix.shape[1]
+    source, action = np.divmod(matrix.row, n_actions)
+    return source, action, matrix.col, matrix.data, (matrix.shape[1], n_actions)

@@ -1,0 +1,66 @@
+"""Drafting a problem from the states and actions that logs show."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from psrl_pyomo.errors import InputError, listing, logger
+from psrl_pyomo.fileio.memory import collector_paused
+from psrl_pyomo.fileio.names import Vocabulary, lookalike, split_names, undeclared_spellings
+from psrl_pyomo.fileio.text import PathLike
+from psrl_pyomo.logs.reader import LogReader
+from psrl_pyomo.logs.sources import log_sources
+from psrl_pyomo.logs.starts import StartFinder
+
+UNKNOWN_ACTION = "unknown"
+
+
+def log_document(
+    paths: Sequence[PathLike],
+    columns: Mapping[str, str] | None,
+    goal: Sequence[str],
+    unsafe: Sequence[str],
+    start: Mapping[str, float],
+) -> dict[str, Any]:
+    """It has no `support`: that a move was never logged does not show that it cannot happen."""
+    reader, starts = LogReader(log_sources(paths), columns), StartFinder()
+    with collector_paused():
+        for chunk in reader:
+            starts.add(chunk)
+    if not reader.moves:
+        raise InputError("the log has no rows. Give one with some steps.")
+    sources, actions, targets = (set(column) for column in zip(*reader.moves, strict=True))
+    goal, unsafe = (split_names(names, sources | targets) for names in (goal, unsafe))
+    state_of = undeclared_spellings([sources, targets], Vocabulary([*goal, *unsafe, *start]))
+    action_of = undeclared_spellings([actions], Vocabulary([]))
+    moves = [(state_of[state], action_of[action], state_of[target]) for state, action, target in reader.moves]
+    seen = dict.fromkeys(state for move in moves for state in (move[0], move[2]))
+    for name in (name for name in (*goal, *unsafe, *start) if name not in seen):
+        if twin := lookalike(name, (state for state in seen if state not in {*goal, *unsafe})):
+            raise InputError(f"state {name!r} is not in the log. Did you mean {twin!r}?")
+        logger.warning(f"state {name!r} is not in the log. Check its spelling against {listing(seen)}.")
+    offered: dict[str, list[str]] = {}
+    for state, action in dict.fromkeys(move[:2] for move in moves):
+        if state in goal:
+            raise InputError(f"the log goes on from the goal {state!r}. Drop those rows, or name another goal.")
+        offered.setdefault(state, []).append(action)
+    for name in (name for name in unsafe if name not in offered):
+        if twin := lookalike(name, (state for state in seen if state not in {*goal, *unsafe}), typos=False):
+            raise InputError(
+                f"the log has both {name!r} and {twin!r}. Did you mean {twin!r} to be unsafe too? "
+                "Add it to --unsafe, or rename it in the log."
+            )
+    notes = ["The states and actions came from a log. Add any that it missed before you rely on a certificate."]
+    if dead_ends := [state for state in seen if state not in {*offered, *goal, *unsafe}]:
+        offered |= {state: [UNKNOWN_ACTION] for state in dead_ends}
+        notes.append(
+            f"The log never leaves {listing(dead_ends)}, so the worst is assumed there. "
+            "If such a state ends the episode, list it as goal or unsafe."
+        )
+    return {
+        **({"start": dict(start)} if start else starts.keys(moves, {*goal, *unsafe}, notes)),
+        "goal": list(goal),
+        "unsafe": list(unsafe),
+        "actions": offered,
+        "states_from_log": True,
+        "notes": notes,
+    }

@@ -1,0 +1,172 @@
+"""A problem document from a Gymnasium environment: with its table if it shows one, without if not."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from psrl_pyomo.environments.gymnasium_spaces import (
+    make_environment,
+    matching_rules,
+    members,
+    refuse_unknown_names,
+    value_name,
+)
+from psrl_pyomo.errors import InputError, listing, logger
+from psrl_pyomo.formats.problem_schema import CONTINUE, GOAL_END, UNSAFE_END, UNSAFE_PREFIX
+
+ACTION_NAMES = {
+    "FrozenLakeEnv": ["left", "down", "right", "up"],
+    "CliffWalkingEnv": ["up", "right", "down", "left"],
+    "TaxiEnv": ["south", "north", "east", "west", "pickup", "dropoff"],
+}
+AS_GOAL = "That counts as reaching a goal. If it can be a failure, mark it with --unsafe or --unsafe-transition."
+USUAL_HAZARDS = {
+    "CliffWalkingEnv": ({"reward": -100.0}, "a fall off the cliff"),
+    "TaxiEnv": ({"reward": -10.0}, "an illegal pickup or drop-off"),
+}
+
+
+def gymnasium_document(
+    name: str,
+    args: Mapping[str, Any],
+    goal: Sequence[str],
+    unsafe: Sequence[str],
+    rules: Sequence[Mapping[str, Any]],
+    start: Mapping[str, float],
+    action_names: Sequence[str],
+) -> dict[str, Any]:
+    env = make_environment({"id": name, "args": args})
+    try:
+        inner, notes = getattr(env, "unwrapped", env), []
+        kind, plain = type(inner).__name__, not _reshaped(env)  # Only a plain one's attributes describe its steps.
+        states = [value_name(value) for value in members(env.observation_space, "observation")]
+        values = members(env.action_space, "action")
+        actions = list(action_names) or ACTION_NAMES.get(kind, [value_name(value) for value in values])
+        if len(actions) != len(values):
+            raise InputError(f"it has {len(values)} actions. Give that many names.")
+        if not unsafe and not rules and plain and kind == "FrozenLakeEnv":
+            unsafe = [str(cell) for cell in np.flatnonzero(inner.desc.ravel() == b"H")]
+        elif not unsafe and not rules and plain and kind in USUAL_HAZARDS:
+            rules = [USUAL_HAZARDS[kind][0]]
+            notes.append(f"Unsafe is {USUAL_HAZARDS[kind][1]}: a step with the reward {rules[0]['reward']:g}.")
+        elif not unsafe and not rules:
+            raise InputError("nothing is marked unsafe. Give --unsafe STATES, or --unsafe-transition KEY=VALUE.")
+        if strays := [state for state in (*goal, *unsafe, *start) if state not in set(states)]:
+            raise InputError(f"it has no state {listing(strays)}. Its states are {listing(states, 4)}.")
+        refuse_unknown_names(rules, set(states), {*actions, *map(value_name, values)})
+        environment = {
+            "id": name,
+            "args": dict(args),
+            "action_names": actions,
+            "unsafe_transitions": list(rules),
+        }
+        document: dict[str, Any] = {
+            "name": name.rpartition(":")[2],
+            "start": dict(start) or _start(env, inner if plain else None, states),
+            "environment": environment,
+            "notes": notes,
+        }
+        if kind == "FrozenLakeEnv":
+            document["grid"] = [b"".join(row).decode() for row in inner.desc]
+        named = dict(zip(map(value_name, values), actions, strict=True))
+        table = getattr(inner, "P", None)
+        if getattr(inner, "fickle_passenger", False):
+            raise InputError("the fickle passenger is not in Taxi's table, nor Markov in its states. Leave it off.")
+        if isinstance(table, Mapping) and plain:
+            model = _model(table, document["start"], named, set(goal), set(unsafe), rules)
+            if unnamed := [state for state in model["goal"] if state not in goal]:
+                notes.append(f"Episodes terminate at {listing(unnamed)}. {AS_GOAL}")
+            return document | model
+        notes.append("The environment shows no table that is sure to describe its steps, so this problem has no model.")
+        ended = {*goal, *unsafe}
+        offered = {state: actions for state in states if state not in ended}
+        if not goal:  # Once goals are named, a termination anywhere else may be a crash, and stops the run.
+            notes.append(f"No goal is named, so any other termination goes to {GOAL_END!r}. {AS_GOAL}")
+        return document | {"goal": list(goal) or [GOAL_END], "unsafe": list(unsafe), "actions": offered}
+    finally:
+        env.close()
+
+
+def _reshaped(env: Any) -> bool:
+    """Whether a wrapper or a subclass may change the steps, so that the inner table no longer describes them."""
+    while hasattr(env, "env"):
+        if type(env).__name__ not in (
+            "TimeLimit",
+            "OrderEnforcing",
+            "PassiveEnvChecker",
+            "RecordEpisodeStatistics",
+        ):
+            return True
+        env = env.env
+    own = [kind for kind in type(env).__mro__ if kind.__module__ != "gymnasium.core"]
+    return any(sum(method in vars(kind) for kind in own) > 1 for method in ("step", "reset"))
+
+
+def _start(env: Any, inner: Any, states: list[str]) -> dict[str, float]:
+    shares = getattr(inner, "initial_state_distrib", None)
+    if shares is not None and len(shares) == len(states):
+        return {state: float(share) for state, share in zip(states, shares, strict=True) if share > 0}
+    seen = {value_name(env.reset(seed=seed)[0]) for seed in range(200)}
+    if len(seen) > 1:
+        raise InputError("it starts in several states, with chances that it does not show. Give --start a=0.9,b=0.1.")
+    logger.warning(f"the start is taken to be {listing(seen)}, as in each of 200 resets.")
+    return dict.fromkeys(seen, 1.0)
+
+
+def _model(
+    table: Mapping[Any, Any],
+    start: Mapping[str, float],
+    actions: Mapping[str, str],
+    goal: set[str],
+    unsafe: set[str],
+    rules: Sequence[Mapping[str, Any]],
+) -> dict[str, Any]:
+    """The part of the table that the start can reach, with marked and terminating steps relabelled."""
+    rows = {value_name(state): row for state, row in table.items()}
+    steps: dict[tuple[str, str], list[tuple[str, float, float, bool, bool]]] = {}
+    acting, queue, fired = dict.fromkeys(start), list(start), set[int]()
+    for state in queue:
+        for number, outcomes in rows[state].items():
+            action = actions[value_name(number)]
+            for share, observation, reward, terminated in outcomes:
+                if share > 0:
+                    target = value_name(observation)
+                    matched = matching_rules(rules, state, (action, value_name(number)), target, float(reward))
+                    fired |= matched
+                    ends = bool(terminated) or target in goal
+                    steps.setdefault((state, action), []).append(
+                        (target, float(share), float(reward), ends, bool(matched))
+                    )
+                    if not ends and target not in acting:
+                        acting[target] = None
+                        queue.append(target)
+    if idle := [dict(rule) for number, rule in enumerate(rules) if number not in fired]:
+        raise InputError(f"no step of the table matches the unsafe transition {idle[0]}. Correct it.")
+
+    shares: dict[tuple[str, str, str], float] = {}
+    goals, hazards = dict.fromkeys(sorted(goal)), dict.fromkeys(sorted(unsafe))
+    for (state, action), outcomes in steps.items():
+        for target, share, _, ends, marked in outcomes:
+            if marked and target not in unsafe and not ends:
+                shares[UNSAFE_PREFIX + target, CONTINUE, target] = 1.0
+                target = UNSAFE_PREFIX + target
+            elif ends and (target in acting if target in unsafe else marked):
+                target = UNSAFE_END
+            elif ends and target not in unsafe:
+                target = GOAL_END if target in acting else target
+                goals[target] = None
+            if target.startswith(UNSAFE_PREFIX):
+                hazards[target] = None
+            shares[state, action, target] = shares.get((state, action, target), 0.0) + share
+    offered: dict[str, list[str]] = {}
+    for state, action in dict.fromkeys(move[:2] for move in shares):
+        offered.setdefault(state, []).append(action)
+    return {
+        "states": list({**offered, **hazards, **goals}),
+        "goal": list(goals),
+        "unsafe": list(hazards),
+        "actions": offered,
+        "transitions": [[*move, share] for move, share in shares.items()],
+        "costs": [[*pair, -sum(step[1] * step[2] for step in outcomes)] for pair, outcomes in steps.items()],
+    }

@@ -1,1 +1,0 @@
-"""The learner, its planners, and when to plan again. Nothing here sees the true dynamics."""

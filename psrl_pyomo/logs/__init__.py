@@ -1,0 +1,1 @@
+"""Logged steps: their sources, reading them, and the checks on what a bound assumes of them."""

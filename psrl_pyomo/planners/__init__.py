@@ -1,0 +1,1 @@
+"""Ways to choose a policy. Apart from `known`, none sees the true dynamics."""

@@ -1,0 +1,49 @@
+"""When there is no plan: why not, and how much more data might give one."""
+
+from psrl_pyomo.mdp.counts import MAX_VISITS, Counts
+from psrl_pyomo.mdp.task import Task
+from psrl_pyomo.planners.outcomes import Reason
+from psrl_pyomo.planners.protocol import Planner
+
+MAX_GROWTH = 1e9  # Nobody can collect more than this many times their log.
+
+
+def growth_needed(planner: Planner, counts: Counts) -> float | None:
+    """About how many times this data would give a plan. None if no amount of the same kind would."""
+    low, high = 1.0, min(MAX_GROWTH, MAX_VISITS / 2 / max(counts.visits.max(), 1))
+    if high <= low or not planner.could_plan(counts, high):
+        return None
+    while high > 1.1 * low:
+        middle = (low * high) ** 0.5
+        low, high = (low, middle) if planner.could_plan(counts, middle) else (middle, high)
+    return high
+
+
+def start_advice(task: Task) -> str:
+    """More steps do not narrow a counted start, so say what does."""
+    if task.start_episodes is None:
+        return ""
+    return (
+        f"The start rests on {task.start_episodes:,.0f} logged episodes, and the bound allows for that. "
+        "Import a longer log, or remove `start_episodes` if you know the start's probabilities."
+    )
+
+
+def stalled_advice(
+    planner: Planner, counts: Counts, episodes: int, reason: Reason, cause: str, hint: str = ""
+) -> tuple[str, int | None]:
+    """Why a planner gave nothing, and about how many more episodes it needs. `cause` words its lack of data."""
+    if reason.solver_trouble:
+        return f"the solver gave no usable answer. {planner.solves.last_failure}".strip(), None
+    if not reason.lacks_data:
+        return f"{reason}.", None
+    if (growth := growth_needed(planner, counts)) is None:
+        untried = int((counts.visits[counts.space.living_pairs] == 0).sum())
+        return (
+            f"{cause}, and more data with the frequencies seen so far would not change that. "
+            f"{untried} living pairs are untried. Raise p, or use a baseline that tries more. "
+            "A longer run helps only if it shows something new.",
+            None,
+        )
+    more = max(int(float(f"{episodes * (growth - 1):.2g}")), 1)
+    return f"{cause}. It needs about {growth:.3g} times the data: some {more:,} more episodes.{hint}", more

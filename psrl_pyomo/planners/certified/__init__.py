@@ -1,0 +1,1 @@
+"""The planner whose every policy has a certificate from intervals."""

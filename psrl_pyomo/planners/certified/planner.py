@@ -1,0 +1,145 @@
+"""The certified planner: propose by any means, and play only what the verifier accepts."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from psrl_pyomo.formats.policies import policy_arrays, policy_from_arrays
+from psrl_pyomo.formulations.formulation import Edits, Formulation, Values
+from psrl_pyomo.formulations.portals import proposal_formulation
+from psrl_pyomo.mdp.counts import MAX_VISITS, Counts
+from psrl_pyomo.mdp.phases import phases_of
+from psrl_pyomo.mdp.policy import Policy
+from psrl_pyomo.mdp.space import Floats, Ints, argmin_by
+from psrl_pyomo.mdp.task import Task
+from psrl_pyomo.planners.advice import stalled_advice
+from psrl_pyomo.planners.certified.estimate import Estimate
+from psrl_pyomo.planners.certified.proposal import Candidate, Proposer
+from psrl_pyomo.planners.gate import certified_plan
+from psrl_pyomo.planners.outcomes import Guarantee, Reason
+from psrl_pyomo.planners.protocol import Plan, Planner
+from psrl_pyomo.planners.settings import Settings
+from psrl_pyomo.planners.solve_log import SolveLog
+from psrl_pyomo.safety.intervals.worst_case import WorstCase
+from psrl_pyomo.solvers.added_constraints import meets_added_constraints
+from psrl_pyomo.solvers.outcome import Solution
+from psrl_pyomo.solvers.session import Session
+
+LEARNING_ROUNDS = 2  # The next plan goes on from this one, so few are needed.
+DEPLOYMENT_ROUNDS = 12  # There is no next plan, so the search runs until it settles.
+
+
+def safest_policy(worst: WorstCase, chosen: Ints | None = None) -> tuple[Ints, Floats]:
+    """The living pairs of least worst-case risk and their W, searching from `chosen` or the most tried."""
+    if chosen is None:
+        phases = phases_of(worst.task.space)
+        visits = worst.counts.visits[worst.task.space.living_pairs]
+        chosen = argmin_by(phases.first_choice[: phases.n_before_nodes], worst.intervals.row_state, -visits)
+    return worst.safest(chosen)
+
+
+class CertifiedPlanner(Planner):
+    """With `explore` it plans for learning. Without, for deployment: no optimism and no bonus."""
+
+    guarantee = Guarantee.CERTIFIED
+
+    def __init__(self, task: Task, settings: Settings, edits: Edits, *, explore: bool = True) -> None:
+        self.task, self._settings, self._edits, self._explore = task, settings, edits, explore
+        self._safest: Ints | None = None
+        self._policy: Policy | None = None
+        self._price = 0.0
+        self._pattern = Estimate(task, Counts.empty(task.space)).frequencies
+        self.session = Session(
+            proposal_formulation(task, self._pattern, edits), settings.solvers, settings.learning.route
+        )
+        self.solves = SolveLog(self.session)
+        if edits:
+            formulation, values = self.model(Counts.empty(task.space))
+            formulation.instance(values)
+
+    def _prepare_session(self, estimate: Estimate) -> None:
+        """The compiled model lasts until a move is seen for the first time."""
+        kernel, known = estimate.frequencies, self._pattern
+        if not (np.array_equal(kernel.pair, known.pair) and np.array_equal(kernel.target, known.target)):
+            self.session = self.session.following(proposal_formulation(self.task, kernel, self._edits))
+            self._pattern = kernel
+        self.session.basis = None  # So that a plan depends on the saved state alone.
+
+    def _proposer(self, worst: WorstCase, safest: Ints, w: Floats) -> Proposer:
+        estimate = Estimate(self.task, worst.counts)
+        if self._explore:
+            estimate.make_optimistic(self._price, self._settings.learning.bonus_scale)
+        self._prepare_session(estimate)
+        return Proposer(worst, estimate, safest, w, self._solve)
+
+    def _solve(self, values: Values) -> Solution:
+        return self.solves.solve(self.session, values)
+
+    def model(self, counts: Counts) -> tuple[Formulation, Values]:
+        worst = WorstCase(self.task, counts)
+        proposer = self._proposer(worst, *safest_policy(worst, self._safest))
+        return self.session.formulation, proposer.values(self._current(proposer), self._refund())
+
+    def _current(self, proposer: Proposer) -> Candidate:
+        return proposer.anchor if self._policy is None else proposer.revisit(self._policy, proposer.anchor.w)
+
+    def _refund(self) -> float:
+        return self._price * min(self._settings.learning.bonus_scale, 1.0)
+
+    def plan(self, counts: Counts) -> Plan:
+        worst = WorstCase(self.task, counts)
+        self._safest, w = safest_policy(worst, self._safest)
+        if (least := worst.bound(w)) > self.task.p:
+            return Plan(None, Reason.UNCERTIFIED, least, least_p=least)
+        failures = self.solves.failures
+        proposer = self._proposer(worst, self._safest, w)
+        current = self._current(proposer)
+        if self._explore:
+            price = self._solve(proposer.values(current, 0.0)).risk_price
+            self._price = self._price if price is None else price
+        anchor = (proposer.least_hazard() if self._edits else None) or proposer.anchor
+        rounds = LEARNING_ROUNDS if self._explore else DEPLOYMENT_ROUNDS
+        found, values = proposer.search(current, self._refund(), rounds, anchor)
+        if self.solves.failures > failures:
+            return Plan(None, Reason.SOLVER_FAILED)
+        # A user's objective is not the one that `score` knows, so then the latest candidate goes first.
+        ranked = found[::-1] if self._edits else sorted(found, key=lambda item: proposer.score(item, self._refund()))
+        reason = Reason.UNCERTIFIED
+        for candidate in ranked:
+            if not candidate.ends:
+                reason = Reason.NEVER_ENDS
+            elif self._edits and not meets_added_constraints(self.session, values, candidate.occupation):
+                reason = Reason.BREAKS_CONSTRAINTS
+            elif (plan := certified_plan(worst.certificate(candidate.policy, candidate.w))).policy is not None:
+                self._policy = plan.policy
+                return (
+                    plan
+                    if self._explore
+                    else replace(plan, estimated_cost=proposer.estimate.expected_cost(candidate.occupation))
+                )
+        return Plan(None, reason, proposer.anchor.bound, least_p=proposer.anchor.bound)
+
+    def could_plan(self, counts: Counts, growth: float) -> bool:
+        task = self.task
+        if task.start_episodes is not None and not self._explore:  # A longer log has more starts too.
+            times = min(round(growth), MAX_VISITS // task.start_episodes)
+            task = replace(task, start_episodes=task.start_episodes * times)
+        worst = WorstCase(task, counts.scaled(growth))
+        return worst.bound(safest_policy(worst, self._safest)[1]) <= self.task.p
+
+    def advice(self, counts: Counts, episodes: int, reason: Reason) -> tuple[str, int | None]:
+        return stalled_advice(self, counts, episodes, reason, "no policy can be certified yet")
+
+    def state(self) -> dict[str, Any]:
+        return super().state() | {
+            "safest": None if self._safest is None else self._safest.tolist(),
+            "policy": policy_arrays(self._policy),
+            "price": self._price,
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        super().restore(state)
+        self._safest = None if state["safest"] is None else np.array(state["safest"])
+        self._policy = policy_from_arrays(self.task.space, state["policy"])
+        self._price = state["price"]

@@ -1,0 +1,15 @@
+"""The costs that a learner plans with."""
+
+import numpy as np
+
+from psrl_pyomo.mdp.counts import Counts
+from psrl_pyomo.mdp.space import Floats
+from psrl_pyomo.mdp.task import Task
+
+
+def optimistic_costs(task: Task, counts: Counts) -> Floats:
+    """The task's costs, or else the observed means, with the lowest of them where there is none yet."""
+    if task.costs is not None:
+        return task.costs
+    means = counts.mean_costs
+    return np.where(np.isnan(means), np.nanmin(means, initial=0.0), means)

@@ -1,0 +1,49 @@
+"""What a plan can come to. The values are stored in run folders and printed as JSON, so they never change."""
+
+from enum import StrEnum
+
+from psrl_pyomo.solvers.outcome import Outcome
+
+
+class Guarantee(StrEnum):
+    """What stands behind a planner's policies."""
+
+    CERTIFIED = "certified"
+    RADII = "radii"
+    BASELINE = "baseline"
+    NONE = "none"
+
+    def confidence(self, delta: float) -> float | None:
+        """The chance that every planned policy is safe."""
+        return {Guarantee.CERTIFIED: 1 - delta, Guarantee.RADII: 1 - 2 * delta}.get(self)
+
+
+class Reason(StrEnum):
+    """Why there is no new policy."""
+
+    PLANNED = ""
+    BASELINE_ALGORITHM = "baseline algorithm"
+    DECLINED = "planner declined"
+    INFEASIBLE = "infeasible"
+    UNCERTIFIED = "uncertified"
+    NEVER_ENDS = "no certified policy is seen to end"
+    BREAKS_CONSTRAINTS = "no certified policy meets the added constraints"
+    SOLVER_FAILED = "solver failed"
+    SOLVER_TIMED_OUT = "solver timed out"
+    SOLVER_UNBOUNDED = "solver unbounded"
+
+    @property
+    def solver_trouble(self) -> bool:
+        return self in (Reason.SOLVER_FAILED, Reason.SOLVER_TIMED_OUT, Reason.SOLVER_UNBOUNDED)
+
+    @property
+    def lacks_data(self) -> bool:
+        return self in (Reason.INFEASIBLE, Reason.UNCERTIFIED)
+
+
+UNSOLVED = {
+    Outcome.INFEASIBLE: Reason.INFEASIBLE,
+    Outcome.UNBOUNDED: Reason.SOLVER_UNBOUNDED,
+    Outcome.TIMED_OUT: Reason.SOLVER_TIMED_OUT,
+    Outcome.FAILED: Reason.SOLVER_FAILED,
+}

@@ -1,0 +1,1 @@
+"""The paper's planners, pSRL and ER-pSRL."""

@@ -1,0 +1,67 @@
+"""What every planner offers, and what it hands to the learner."""
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from psrl_pyomo.errors import InputError
+from psrl_pyomo.formulations.formulation import Formulation, Values
+from psrl_pyomo.mdp.counts import Counts
+from psrl_pyomo.mdp.policy import Policy
+from psrl_pyomo.mdp.space import Floats
+from psrl_pyomo.planners.outcomes import Guarantee, Reason
+from psrl_pyomo.planners.solve_log import SolveLog
+from psrl_pyomo.safety.certificate import Certificate
+from psrl_pyomo.solvers.outcome import Solution
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A policy that is safe to play, or the reason why there is none.
+
+    `hold` gives visit counts: until some pair reaches its own, planning again is known to be in vain.
+    `least_p` is the smallest limit that the data certify, where the planner knows it.
+    """
+
+    policy: Policy | None
+    reason: Reason = Reason.PLANNED
+    risk_bound: float | None = None
+    certificate: Certificate | None = None
+    solution: Solution | None = None
+    hold: Floats | None = None
+    least_p: float | None = None
+    estimated_cost: float | None = None
+
+
+class Planner(Protocol):
+    """Turns counts into a plan. A class that inherits from this gets the defaults."""
+
+    guarantee: Guarantee
+    solves: SolveLog
+    auto_replan: str = "auto"  # What the setting `replan = "auto"` means for it.
+    episode_limit: int | None = None  # The most episodes that its guarantee covers.
+    look_ahead: bool = False  # Whether to work out a `hold`.
+
+    def plan(self, counts: Counts) -> Plan: ...
+
+    def model(self, counts: Counts) -> tuple[Formulation, Values]:
+        """The model that these counts would be planned on."""
+        raise InputError("this algorithm solves none of our models.")
+
+    def could_plan(self, counts: Counts, growth: float) -> bool:
+        """Whether `growth` times this data, with the same frequencies, might give a plan."""
+        return False
+
+    def advice(self, counts: Counts, episodes: int, reason: Reason) -> tuple[str, int | None] | None:
+        """Why these episodes gave no plan, and about how many more would. None if there is nothing to explain."""
+
+    def state(self) -> dict[str, Any]:
+        """All that one plan hands to the next, as JSON values."""
+        return {"tally": dict(self.solves.tally)}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.solves.tally.update(state["tally"])
+
+
+def planner_memory(planner: Planner) -> dict[str, Any]:
+    """A planner's state without its simplex basis, which is large and changes no model."""
+    return {key: None if key == "basis" else item for key, item in planner.state().items()}

@@ -1,0 +1,53 @@
+"""The settings of a config file, and the flags that override them."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field
+
+from psrl_pyomo.errors import InputError
+from psrl_pyomo.fileio.documents import Schema, read_document, validate
+from psrl_pyomo.fileio.numbers import parse_number
+from psrl_pyomo.fileio.text import PathLike, located
+from psrl_pyomo.solvers.backends import Route
+from psrl_pyomo.solvers.config import Solvers
+
+ConfigLike = PathLike | Mapping[str, Any] | None
+
+
+def _replan(value: Any) -> Any:
+    if value in ("every", "auto"):
+        return value
+    try:
+        if (factor := parse_number(value)) > 1:
+            return factor
+    except InputError:
+        pass
+    raise ValueError("Give `every`, `auto`, or a factor above 1 such as 1.01")
+
+
+class Learning(Schema):
+    """The `[learning]` table. No setting can shrink a radius or an interval."""
+
+    replan: Annotated[Literal["every", "auto"] | float, BeforeValidator(_replan)] = "auto"
+    bonus_scale: float = Field(default=1.0, ge=0)
+    step_limit: int | None = Field(default=None, ge=1)
+    route: Route = "compiled"
+
+
+class Settings(Schema):
+    format: Any = Field(default=None, exclude=True)
+    solvers: Solvers = Field(default_factory=Solvers)
+    learning: Learning = Field(default_factory=Learning)
+
+
+def read_settings(
+    config: ConfigLike = None, *, lp_solver: str | None = None, nlp_solver: str | None = None, **learning: Any
+) -> Settings:
+    """The defaults, under a config file or dict, under the arguments that are not None."""
+    with located(config if isinstance(config, PathLike) else "the settings"):
+        document = read_document(config, toml=True) if isinstance(config, PathLike) else config
+        merged = validate(Settings, document or {}).model_dump()
+    for table, overrides in (("solvers", {"lp": lp_solver, "nlp": nlp_solver}), ("learning", learning)):
+        merged[table] |= {key: value for key, value in overrides.items() if value is not None}
+    return validate(Settings, merged)

@@ -1,0 +1,42 @@
+"""Counting a planner's solves, and keeping the models that failed."""
+
+from pathlib import Path
+from typing import Any
+
+from psrl_pyomo.errors import logger
+from psrl_pyomo.formulations.formulation import Values
+from psrl_pyomo.solvers.outcome import Solution
+from psrl_pyomo.solvers.session import Check, Session
+
+MAX_SAVED_FAILURES = 5  # Enough to see a pattern. A broken solver would otherwise fill the disk.
+
+
+class SolveLog:
+    """`session` is that of the last solve, or the one that the planner began with."""
+
+    def __init__(self, session: Session | None = None) -> None:
+        self.session = session
+        self.tally = {"solves": 0, "feasible_solves": 0, "solver_failures": 0}
+        self.last_failure = ""
+        self.failure_folder: Path | None = None
+
+    @property
+    def failures(self) -> int:
+        return self.tally["solver_failures"]
+
+    def solve(self, session: Session, values: Values, check: Check | None = None) -> Solution:
+        """Solve and count. If it failed, say so and save its model, for the first few."""
+        self.session, solution = session, session.solve(values, check)
+        self.tally["solves"] += 1
+        self.tally["feasible_solves"] += solution.occupation is not None
+        self.tally["solver_failures"] += not solution.settled
+        if not solution.settled and self.failures <= MAX_SAVED_FAILURES:
+            saved = session.save_failure(values, self.failure_folder, f"{session.formulation.name}-{self.failures}")
+            self.last_failure = f"{solution}. {saved}"
+            more = " Later failures are only counted." if self.failures == MAX_SAVED_FAILURES else ""
+            logger.warning(f"no usable answer after retries, so this plan is dropped. {self.last_failure}{more}")
+        return solution
+
+    def summary(self) -> dict[str, Any]:
+        session = self.session
+        return {**self.tally, "solver": session and session.solver, "route": session and session.route}

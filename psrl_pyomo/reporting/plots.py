@@ -1,0 +1,104 @@
+"""The look that all figures share, and saving them."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from textwrap import shorten
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib import font_manager
+from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter
+
+from psrl_pyomo.fileio.storage import replacing
+from psrl_pyomo.runs.curves import Curves
+
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#7F7F7F", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+DASHES: Any = ("-", (0, (5, 2)), "-", (0, (1, 2)), "-.")  # Lines that coincide then still show.
+WIDE_FONTS = ("Noto Sans CJK JP", "Noto Sans CJK SC", "Microsoft YaHei", "PingFang SC", "Hiragino Sans")
+LABELS = {
+    "objective_regret": "Cost above the optimum, per episode",
+    "cumulative_regret": "Cumulative regret",
+    "constraint_regret": "True risk − p",
+    "max_risk": "Risk",
+    "risk_bound": "Risk",
+    "observed_cost": "Mean observed cost per episode",
+}
+
+
+@contextmanager
+def figure(paths: Sequence[Path], title: str, size: tuple[float, float] = (7.0, 4.2)) -> Iterator[Any]:
+    """Axes to draw on, saved to each path afterwards. Names are drawn as text, never as formulas."""
+    installed = {font.name for font in font_manager.fontManager.ttflist}
+    style: Any = {
+        "text.parse_math": False,
+        "font.family": ["DejaVu Sans", *(font for font in WIDE_FONTS if font in installed)],
+        "axes.spines.top": False,
+        "axes.spines.right": False,
+        "axes.grid": True,
+        "grid.alpha": 0.25,
+        "legend.frameon": False,
+        "legend.fontsize": 9,
+        "pdf.fonttype": 42,
+    }
+    with matplotlib.rc_context(style), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        canvas = Figure(figsize=size, layout="constrained")
+        axes = canvas.add_subplot()
+        axes.set_title(shorten(title, 90, placeholder="…"), loc="left", fontsize=11)
+        yield axes
+        lines = [line for line in axes.lines if not str(line.get_label()).startswith("_child")]
+        if lines:
+            labels = [f"\u200b{line.get_label()}" for line in lines]  # A leading underscore would hide one.
+            columns = (
+                len(lines) if sum(len(label) + 7 for label in labels) <= 100 else 90 // (max(map(len, labels)) + 7)
+            )
+            canvas.set_figheight(size[1] + 0.2 * ((len(lines) - 1) // max(columns, 1)))  # The axes keep their room.
+            canvas.legend(lines, labels, loc="outside lower center", ncols=max(columns, 1))
+        for path in paths:
+            with replacing(path) as scratch:
+                canvas.savefig(scratch, dpi=130)
+
+
+def png_and_pdf(folder: Path, stem: str) -> list[Path]:
+    return [folder / f"{stem}.png", folder / f"{stem}.pdf"]
+
+
+@dataclass(frozen=True)
+class Series:
+    """The runs, one for each seed, that make one line."""
+
+    label: str
+    runs: Sequence[Curves]
+    style: int = 0
+
+
+def draw_series(axes: Any, series: Sequence[Series], column: str, *, logarithmic: bool = False) -> None:
+    """A line for each series' mean, in a band from its lowest seed to its highest."""
+    for one in series:
+        values = np.array([run[column] for run in one.runs], dtype=float)
+        values[~np.isfinite(values)] = np.nan
+        if np.isnan(values).all():
+            continue
+        episodes, colour = one.runs[0]["episode"], COLOURS[one.style % len(COLOURS)]
+        dash = DASHES[sum(divmod(one.style, len(COLOURS))) % len(DASHES)]  # A colour comes back with the next dash.
+        axes.plot(episodes, values.mean(axis=0), linestyle=dash, color=colour, linewidth=1.6, label=one.label)
+        if len(values) > 1:
+            axes.fill_between(episodes, values.min(axis=0), values.max(axis=0), color=colour, alpha=0.18, linewidth=0)
+    axes.set(xlabel="Episode (log scale)" if logarithmic else "Episode", ylabel=LABELS[column])
+    axes.set_xscale("log" if logarithmic else "linear")
+    axes.set_xlim(1 if logarithmic else 0, max(2, *(one.runs[0]["episode"][-1] or 0 for one in series)))
+    axes.xaxis.set_major_formatter(EngFormatter(sep=""))
+    axes.xaxis.set_minor_formatter("")
+    axes.yaxis.set_major_formatter(lambda value, _: f"{value:,.8g}".replace("-", "−"))
+    if column.endswith("regret"):
+        axes.update_datalim([(1, 0)])
+        axes.autoscale_view()
+
+
+def draw_limit(axes: Any, level: float, label: str) -> None:
+    axes.axhline(level, color="#B00020", alpha=0.35, linewidth=5, zorder=1, label=label)

@@ -1,0 +1,102 @@
+"""The learner proper: counts in, a safe policy out. It is given a task and never a problem."""
+
+from typing import Any
+
+import numpy as np
+
+from psrl_pyomo.errors import InputError, UncertifiedError
+from psrl_pyomo.formats.counts import counts_document, counts_from_document
+from psrl_pyomo.formats.policies import policy_arrays, policy_from_arrays
+from psrl_pyomo.mdp.counts import Counts, Episodes
+from psrl_pyomo.mdp.policy import Policy
+from psrl_pyomo.mdp.task import Task
+from psrl_pyomo.planners.outcomes import Guarantee, Reason
+from psrl_pyomo.planners.protocol import Plan, Planner
+from psrl_pyomo.runs.schedule import Schedule
+from psrl_pyomo.safety.certificate import Certificate
+from psrl_pyomo.safety.evidence import verify_certificate
+
+
+class LearningLoop:
+    """`playing` holds the policy in force. Its `reason`, if any, says why no new plan is being played."""
+
+    def __init__(self, task: Task, planner: Planner, replan: str | float, counts: Counts) -> None:
+        self.task, self.planner, self.counts = task, planner, counts
+        self.replan = planner.auto_replan if replan == "auto" else replan
+        self.episodes = 0
+        self.plans = 0
+        self.schedule = Schedule()
+        self.playing = Plan(None)
+
+    def due(self) -> bool:
+        return self.schedule.due(self.episodes, self.counts.visits)
+
+    def policy(self) -> Policy:
+        """The policy for the next episode, planning first if a plan is due."""
+        if self.due():
+            plan = self.planner.plan(self.counts)
+            self.playing = plan if plan.policy is not None else self._without_plan(plan)
+            self.schedule = Schedule.after_plan(self.replan, self.episodes, self.counts.visits, plan.hold)
+            self.plans += 1
+        assert self.playing.policy is not None
+        return self.playing.policy
+
+    def _without_plan(self, plan: Plan) -> Plan:
+        if (kept := self.playing).certificate is not None:  # An older certificate stays valid.
+            return Plan(kept.policy, plan.reason, kept.risk_bound, kept.certificate)
+        if self.task.baseline is not None:
+            return Plan(self.task.baseline, plan.reason)
+        cure = "Add `baseline` or `safe_actions` to the problem, pass --baseline POLICY, or start from"
+        if not len(self.counts.keys):
+            raise InputError(
+                f"{self.task.name} has no baseline, so no first episode is known to be safe. {cure} a --log."
+            )
+        least = "" if plan.risk_bound is None else f"; the least p that it certifies is {plan.risk_bound:.6g}"
+        raise UncertifiedError(
+            f"{self.task.name} has no baseline, and the data give no safe policy at p = {self.task.p:g} "
+            f"({plan.reason}{least}). {cure} a longer log."
+        )
+
+    def absorb(self, batch: Episodes) -> Episodes:
+        """Count the episodes up to the next plan, and return those. The rest must count as never played."""
+        batch = batch.head(self.schedule.lasts(self.episodes, self.counts.visits, batch))
+        self.counts = self.counts.plus(batch.pair, batch.target)
+        if self.task.costs is None:
+            self.counts = self.counts.plus_costs(batch.pair, batch.cost)
+        self.episodes += batch.size
+        return batch
+
+    def state(self) -> dict[str, Any]:
+        playing, targets = self.playing, self.schedule.targets
+        policy, proof = playing.policy, playing.certificate
+        return {
+            "episodes": self.episodes,
+            "plans": self.plans,
+            "earliest": self.schedule.earliest,
+            "targets": None if targets is None else np.minimum(targets, 1e300).tolist(),
+            "policy": policy_arrays(policy),
+            "on_baseline": policy is self.task.baseline,
+            "reason": playing.reason,
+            "risk_bound": playing.risk_bound,
+            "certificate": proof and {"W": proof.w.tolist(), "counts": counts_document(proof.counts)["counts"]},
+            "planner": self.planner.state(),
+            **counts_document(self.counts),
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        task, space = self.task, self.task.space
+        self.episodes, self.plans = state["episodes"], state["plans"]
+        self.counts = counts_from_document(space, state)
+        targets = None if state["targets"] is None else np.array(state["targets"], dtype=float)
+        self.schedule = Schedule(state["earliest"], targets)
+        policy = task.baseline if state["on_baseline"] else policy_from_arrays(space, state["policy"])
+        certificate = None
+        if policy is not None and (proof := state["certificate"]) is not None:
+            counts = counts_from_document(space, proof)
+            certificate = Certificate(task, counts, policy, np.array(proof["W"]), state["risk_bound"])
+            if not (verdict := verify_certificate(certificate)).holds:
+                raise InputError(f"the saved policy's certificate does not hold: {verdict.reason}.")
+        elif policy is not None and policy is not task.baseline and self.planner.guarantee is Guarantee.CERTIFIED:
+            raise InputError("the saved policy has lost its certificate. Restore the file.")
+        self.playing = Plan(policy, Reason(state["reason"]), state["risk_bound"], certificate)
+        self.planner.restore(state["planner"])

@@ -1,0 +1,106 @@
+"""The model that a planner solves, for some counts or for an episode of a run."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from psrl_pyomo.errors import InputError
+from psrl_pyomo.fileio.stored import reporting_damage
+from psrl_pyomo.formats.counts import counts_from_document
+from psrl_pyomo.formulations.formulation import Formulation, Values
+from psrl_pyomo.logs.counting import LogLike, read_counts
+from psrl_pyomo.mdp.counts import Counts
+from psrl_pyomo.mdp.task import Problem
+from psrl_pyomo.planners.known import known_frontier, problem_formulation
+from psrl_pyomo.planners.protocol import planner_memory
+from psrl_pyomo.planners.registry import algorithm_solving, disclosed_task, make_planner, offline_planner
+from psrl_pyomo.planners.settings import ConfigLike, read_settings
+from psrl_pyomo.planners.user_code import CustomizeLike, read_edits
+from psrl_pyomo.runs.folder import Run, initial_counts, kept_plans
+from psrl_pyomo.runs.runner import play_batch
+from psrl_pyomo.runs.spec import IN_PYTHON, RunSpec
+from psrl_pyomo.solvers.config import Solvers
+
+
+def bind_model(
+    problem: Problem,
+    model: str,
+    log: LogLike | None,
+    episodes: int | None,
+    columns: Mapping[str, str] | None = None,
+    config: ConfigLike = None,
+    bonus_scale: float | None = None,
+    customize: CustomizeLike = None,
+) -> tuple[Formulation, Values]:
+    edits, task = read_edits(None, customize), problem.task
+    if model == "known":
+        if log is not None:
+            raise InputError("the known model takes no log. Choose --model extended, entropy or proposal.")
+        return problem_formulation(problem, known_frontier(problem)[1], edits), {"p": np.array([task.p])}
+    algorithm = algorithm_solving(model)
+    # Nothing is solved here, so the configured solvers need not be installed.
+    settings = read_settings(config, bonus_scale=bonus_scale).model_copy(update={"solvers": Solvers()})
+    if log is None:
+        raise InputError(f"the {model} model needs counts. Give --log FILE, or --run DIR --episode N.")
+    counts = read_counts(task, log, columns)
+    return offline_planner(problem, counts, algorithm, episodes, settings, edits).model(counts)
+
+
+def model_of_run(
+    run: Run, problem: Problem, model: str, episode: int | None, customize: CustomizeLike
+) -> tuple[Formulation, Values]:
+    stored, done = run.settings, run.summary["episodes"]
+    algorithm = None if model == "known" else algorithm_solving(model)
+    episode = done if episode is None else episode
+    if not 1 <= episode <= done:
+        raise InputError(f"{run.folder} has played episodes 1 to {done}. Give an --episode among them.")
+    if not problem.task.space.matches(run.problem.task.space):
+        raise InputError(f"{run.folder} is a run of another problem. Give {run.folder / 'problem.json'}.")
+    if algorithm is None:  # The known model is the same in every episode, but has the run's own p.
+        return bind_model(run.problem, model, None, None, customize=customize)
+    with reporting_damage(run.folder):
+        settings = read_settings({key: stored[key] for key in ("solvers", "learning")})
+        customize = customize or stored["customize"]
+        if IN_PYTHON in (customize, stored["model"]):
+            raise InputError("its model was changed from Python. Give the same change as `customize`.")
+        if stored["keep_counts"]:
+            for line in kept_plans(run):
+                if line["episode"] > episode:
+                    break
+                given = line
+            counts, state = counts_from_document(run.problem.task.space, given), given["planner"]
+        elif stored["algorithm"] == IN_PYTHON or (run.problem.environment is not None and not stored["simulate"]):
+            raise InputError("it cannot be replayed, and did not keep its counts. Run it with --keep-counts.")
+        else:
+            spec = RunSpec(
+                run.problem,
+                stored["algorithm"],
+                stored["episodes"],
+                stored["seed"],
+                settings,
+                counts=initial_counts(run),
+                customize=stored["customize"],
+                simulate=True,
+                keep_counts=True,
+            )
+            counts, state = _replay(spec, run, episode)
+    settings = settings.model_copy(update={"solvers": Solvers()})
+    task = disclosed_task(run.problem, algorithm)
+    planner = make_planner(algorithm, task, stored["episodes"], settings, read_edits(None, customize))
+    if algorithm == stored["algorithm"]:
+        planner.restore(state)
+    return planner.model(counts)
+
+
+def _replay(spec: RunSpec, run: Run, episode: int) -> tuple[Counts, dict[str, Any]]:
+    """What the planner had at its last plan up to an episode. The seed makes the run repeat itself."""
+    learner, environment = spec.learner(), spec.environment()
+    while learner.episodes < episode:
+        if learner.due():
+            given = learner.counts, planner_memory(learner.planner)
+        play_batch(learner, environment, episode)
+    row = next(row for row in run.history() if row.episode + row.episodes > episode)
+    if not np.isclose(row.risk_bound or 0, learner.playing.risk_bound or 0, rtol=1e-9, atol=0):
+        raise InputError("its replay differs from its history, as happens with other versions. Use --keep-counts.")
+    return given

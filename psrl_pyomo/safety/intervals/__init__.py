@@ -1,0 +1,1 @@
+"""Evidence from a confidence interval for each transition."""

@@ -1,0 +1,95 @@
+"""The check of a certificate of the kind `intervals`. It takes its intervals from `limits.py`.
+
+Claim: if W ≥ 0, with W = 1 on unsafe and 0 on goal states, and every living state x with W(x) < 1 has
+
+    W(x)  ≥  Σ_a before(a | x) · max { Σ_y Q(y) W(y) :  Q a distribution inside the intervals of (x, a) },
+
+then the policy's risk is at most Σ μ W in every model inside the intervals. Where the start μ was counted from
+logged episodes, the claim takes the worst μ inside its own intervals.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from psrl_pyomo.errors import InputError
+from psrl_pyomo.mdp.space import Floats, sum_by
+from psrl_pyomo.mdp.task import Task
+from psrl_pyomo.safety.certificate import Certificate, Verdict
+from psrl_pyomo.safety.intervals.adversary import outcome_values, respond
+from psrl_pyomo.safety.intervals.limits import EPS, Intervals, confidence_intervals
+
+UNDERFLOW = 1e-290  # More than all that underflow can lose from a sum.
+
+
+def verify_intervals(certificate: Certificate) -> Verdict:
+    task, w, claimed = certificate.task, certificate.w, certificate.risk_bound
+    intervals = confidence_intervals(task, certificate.counts)
+    names, size, rows = task.space.names(task.space.living), len(w), len(intervals.unseen)
+    state, weights = intervals.row_state, certificate.policy.before[task.space.living_pairs]
+
+    def refuse(failing: np.ndarray, reason: str) -> Verdict:
+        name = names[int(np.argmax(failing))]
+        return Verdict(False, claimed, f"at state {name!r}, {reason}", name)
+
+    if (failing := ~(np.isfinite(w) & (w >= 0))).any():
+        return refuse(failing, "W is negative or not finite")
+    total = sum_by(state, np.where(weights >= 0, weights, np.nan), size)
+    if (failing := ~(np.abs(total - 1) <= 1e-9)).any():
+        return refuse(failing, "the policy's row is not a distribution")
+    least = sum_by(intervals.row, intervals.lower, rows)
+    most = sum_by(intervals.row, intervals.upper - intervals.unseen[intervals.row], rows)
+    most += intervals.unseen * (size + 2)
+    if (failing := sum_by(state, ~((least <= 1) & (most >= 1)), size) > 0).any():
+        return refuse(failing, "no distribution fits the intervals")
+
+    w = np.minimum(w, 1.0)
+    step = sum_by(state, weights * _worst_step(intervals, outcome_values(w)), size)
+    step = _up(step / total, 2 * np.bincount(state)) + UNDERFLOW
+    if (failing := ~((w == 1) | (step <= w))).any():
+        at = np.argmax(failing)
+        return refuse(failing, f"W is {w[at]:.12g}, but one step can lead to {step[at]:.12g}")
+    if not (proved := start_bound(task, intervals, w)) <= claimed:
+        blamed = task.start[task.space.living] * w
+        return refuse(blamed == blamed.max(), f"W proves only {proved:.12g}, not the bound {claimed:.12g}")
+    if not claimed <= task.p:
+        return Verdict(False, claimed, f"the bound {claimed:.12g} is above p = {task.p:.12g}")
+    try:
+        certificate.policy.checked(task.space)  # The `after` table has no part in the risk, but must be playable.
+    except InputError as error:
+        return Verdict(False, claimed, str(error).split(". ")[0])
+    return Verdict(True, claimed)
+
+
+def start_bound(task: Task, intervals: Intervals, w: Floats) -> float:
+    """Σ μ W, rounded up. `Task` has checked that μ is a distribution on the living states."""
+    if intervals.start is not None:
+        return min(float(_worst_step(intervals.start, outcome_values(w))[0]) + UNDERFLOW, 1.0)
+    start = task.start[task.space.living]
+    return min(float(_up(np.sum(start * w) / np.sum(start), 2 * np.count_nonzero(start))) + UNDERFLOW, 1.0)
+
+
+def _worst_step(intervals: Intervals, values: Floats) -> Floats:
+    """An upper bound on each row's maximum. For any number τ, and any distribution Q in the intervals,
+
+        Σ Q W  =  τ + Σ Q (W − τ)  ≤  τ + Σ upper (W − τ)⁺ − Σ lower (τ − W)⁺.
+
+    So `respond` need not be trusted: it only picks the τ, and a poor one makes the bound larger.
+    """
+    row, rows = intervals.row, len(intervals.unseen)
+    ranked = np.sort(values)[::-1]
+    cut = respond(intervals, values).cut
+    tau = ranked[cut]
+    # Σ_y (W(y) − τ)⁺ over all outcomes, for each τ in `ranked`, as a sum of terms that are not negative.
+    excess = np.concatenate([[0.0], np.cumsum((ranked[:-1] - ranked[1:]) * np.arange(1, len(ranked)))])
+    gap = values[intervals.outcome] - tau[row]
+    terms = np.bincount(row, minlength=rows)
+    listed = sum_by(row, (intervals.upper - intervals.unseen[row]) * np.maximum(gap, 0), rows)
+    gain = _up(tau + listed, terms) + _up(intervals.unseen * excess[cut], cut)
+    loss = sum_by(row, intervals.lower * np.maximum(-gap, 0), rows) * (1 - (terms + 8) * EPS)
+    return _up(np.maximum(gain - loss, 0), 0)
+
+
+def _up(value: Any, terms: Any) -> Floats:
+    """Above the exact value of a sum of `terms` non-negative terms, each from a few operations."""
+    return value * (1 + (terms + 8) * EPS)

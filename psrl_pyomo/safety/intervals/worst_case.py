@@ -1,0 +1,139 @@
+"""Finding W by robust policy iteration. Nothing found here counts until `verifier.py` accepts it."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.sparse import csc_array, eye_array
+from scipy.sparse.linalg import LinearOperator, gmres, splu
+
+from psrl_pyomo.mdp.counts import Counts
+from psrl_pyomo.mdp.linear_systems import solve_dense
+from psrl_pyomo.mdp.policy import Policy
+from psrl_pyomo.mdp.space import Floats, Ints, Mask, argmin_by, sum_by
+from psrl_pyomo.mdp.task import Task
+from psrl_pyomo.safety.certificate import Certificate
+from psrl_pyomo.safety.intervals.adversary import Response, outcome_values, respond
+from psrl_pyomo.safety.intervals.limits import confidence_intervals
+from psrl_pyomo.safety.intervals.verifier import start_bound, verify_intervals
+
+LEAK = 1e-9  # Sent to "unsafe" at each step, so that the inequality holds with room for rounding.
+PINNED_ABOVE = 1 - 1e-5  # Nearer to 1, the leak would leave less room than rounding takes.
+DENSE_STATES = 300  # Up to here a dense solve beats an iterative one.
+MAX_ROUNDS = 100  # Policy iteration needs a handful. This only stops a cycle that rounding makes.
+
+
+class WorstCase:
+    """The worst risk of policies, over all models inside the intervals of some counts."""
+
+    def __init__(self, task: Task, counts: Counts) -> None:
+        self.task, self.counts = task, counts
+        self.intervals = confidence_intervals(task, counts)
+
+    def step(self, w: Floats) -> Floats:
+        """max_Q Σ Q W for each living pair."""
+        values = outcome_values(w)
+        return respond(self.intervals, values).expect(values)
+
+    def bound(self, w: Floats) -> float:
+        return start_bound(self.task, self.intervals, w)
+
+    def start_doubt(self, w: Floats) -> float:
+        """What a counted start's uncertainty adds to the bound."""
+        if self.intervals.start is None:
+            return 0.0
+        return self.bound(w) - float(self.task.start[self.task.space.living] @ w)
+
+    def values(self, weights: Floats, guess: Floats | None = None, leak: float = LEAK) -> Floats:
+        """W for the policy that plays the living pairs with these probabilities."""
+        size, state = self.intervals.n_living, self.intervals.row_state
+        w = np.zeros(size) if guess is None else guess
+        pinned = np.zeros(size, dtype=bool)
+        for round_number in range(MAX_ROUNDS):
+            values = outcome_values(w)
+            response = respond(self.intervals, values)
+            error = leak + (1 - leak) * sum_by(state, weights * response.expect(values), size) - w
+            if round_number and (np.abs(error) <= leak * (1 - w) / 4)[~pinned].all():
+                break
+            kept = weights * (1 - leak) * ~pinned[state]
+            w = w + _solve(response, kept, np.where(pinned, 0, error))
+            # After a solve W is the risk under one kernel, so it is below the worst case: pins are earned.
+            pinned |= ~(w <= PINNED_ABOVE)
+            w = np.where(pinned, 1.0, np.maximum(w, 0))
+        return w
+
+    def visits(self, weights: Floats, w: Floats) -> Floats | None:
+        """The visits to each living state under the worst kernel. None where that would take a large solve."""
+        if self.intervals.n_living > DENSE_STATES:
+            return None
+        kept = weights * (1 - LEAK) * (w < 1)[self.intervals.row_state]
+        system = _dense_system(respond(self.intervals, outcome_values(w)), kept)
+        return solve_dense(system.T, self.task.start[self.task.space.living])
+
+    def safest(self, chosen: Ints) -> tuple[Ints, Floats]:
+        """From a living pair at each living state, the pairs of least worst-case risk, and their W."""
+        state = self.intervals.row_state
+        first = np.searchsorted(state, np.arange(self.intervals.n_living))
+        w = None
+        for _ in range(MAX_ROUNDS):
+            weights = np.zeros(len(state))
+            weights[chosen] = 1.0
+            w = self.values(weights, w)
+            evaluated, lowered = chosen, w
+            for _ in range(8):
+                outlook = self.step(lowered)
+                best = argmin_by(first, state, outlook)
+                gains: Mask = outlook[best] < outlook[chosen] * (1 - 1e-9) - 1e-13
+                if not gains.any() and chosen is evaluated:
+                    return chosen, w
+                chosen = np.where(gains, best, chosen)
+                lowered = np.minimum(lowered, LEAK + (1 - LEAK) * outlook[chosen])
+        assert w is not None
+        return evaluated, w
+
+    def certificate(self, policy: Policy, w: Floats | None = None) -> Certificate:
+        """The policy with the least bound that passes verification, whether or not that is below p."""
+        weights = policy.before[self.task.space.living_pairs]
+        unlimited = replace(self.task, p=1.0)
+        for leak in (LEAK, 1e-7, 1e-5):
+            if w is None or leak > LEAK:
+                w = self.values(weights, w, leak)
+            if verify_intervals(Certificate(unlimited, self.counts, policy, w, self.bound(w))).holds:
+                return Certificate(self.task, self.counts, policy, w, self.bound(w))
+        return Certificate(self.task, self.counts, policy, np.ones(self.intervals.n_living), 1.0)
+
+
+def interval_certificate(task: Task, counts: Counts, policy: Policy) -> Certificate:
+    """The least verified bound that the intervals give a policy, whether or not it is below p."""
+    return WorstCase(task, counts).certificate(policy)
+
+
+def _dense_system(response: Response, weights: Floats) -> Floats:
+    """I − Σ_a weights · Q, on the living states."""
+    intervals = response.intervals
+    size, state, width = intervals.n_living, intervals.row_state, intervals.n_living + 2
+    tails = np.concatenate([state[intervals.row], state])
+    heads = np.concatenate([intervals.outcome, response.order[response.cut]])
+    flow = np.concatenate([weights[intervals.row] * response.extra, weights * response.rest])
+    kernel = sum_by(tails * width + heads, flow, size * width).reshape(size, width)
+    at_cut = sum_by(state * width + response.cut, weights * intervals.unseen, size * width)
+    kernel[:, response.order[:-1]] += np.cumsum(at_cut.reshape(size, width)[:, :0:-1], axis=1)[:, ::-1]
+    return np.eye(size) - kernel[:, :size]
+
+
+def _solve(response: Response, weights: Floats, right: Floats) -> Floats:
+    """(I − Σ_a weights · Q)⁻¹ right."""
+    intervals = response.intervals
+    size, state = intervals.n_living, intervals.row_state
+    if size <= DENSE_STATES:
+        return solve_dense(_dense_system(response, weights), right)
+
+    # The unseen outcomes would fill the matrix, so apply them by prefix sums and factorise only the rest.
+    def apply(w: Floats) -> Floats:
+        return w - sum_by(state, weights * response.expect(np.concatenate([w, [0.0, 0.0]])), size)
+
+    flow = weights[intervals.row] * response.extra
+    inside = (intervals.outcome < size) & (flow > 0)
+    entries = (flow[inside], (state[intervals.row][inside], intervals.outcome[inside]))
+    factors = splu(eye_array(size, format="csc") - csc_array(entries, (size, size)))
+    system = LinearOperator((size, size), lambda w: apply(factors.solve(w)), dtype=float)
+    return factors.solve(gmres(system, right, rtol=1e-10, restart=60, maxiter=5)[0])

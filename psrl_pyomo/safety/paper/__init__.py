@@ -1,0 +1,1 @@
+"""Evidence from the paper's radii."""

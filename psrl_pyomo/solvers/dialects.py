@@ -1,0 +1,73 @@
+"""How to speak to each solver through Pyomo, and what its statuses really mean."""
+
+from typing import Any
+
+from psrl_pyomo.solvers.outcome import Outcome
+
+Options = dict[str, Any]
+
+CONDITIONS = {
+    "optimal": Outcome.OPTIMAL,
+    "locallyOptimal": Outcome.OPTIMAL,
+    "globallyOptimal": Outcome.OPTIMAL,
+    "infeasible": Outcome.INFEASIBLE,
+    "unbounded": Outcome.UNBOUNDED,
+    "maxTimeLimit": Outcome.TIMED_OUT,
+    "maxIterations": Outcome.TIMED_OUT,
+    "maxEvaluations": Outcome.TIMED_OUT,
+}
+
+
+class Dialect:
+    """Pyomo's own conventions. `attempts` has the options of each try."""
+
+    attempts: tuple[Options, ...] = ({}, {})
+
+    def options(self, options: Options) -> Options:
+        return options
+
+    def outcome(self, solver: Any, results: Any) -> tuple[Outcome, str]:
+        status = str(results.solver.termination_condition)
+        return CONDITIONS.get(status, Outcome.FAILED), status
+
+
+class Glpk(Dialect):
+    attempts = ({}, {"nopresol": ""}, {"xcheck": "", "nopresol": ""})
+    # Its status is `other` for both infeasible and unbounded, and only its log tells them apart.
+    LOG_WORDS = {
+        "NO PRIMAL FEASIBLE": Outcome.INFEASIBLE,
+        "HAS NO FEASIBLE": Outcome.INFEASIBLE,
+        "NO INTEGER FEASIBLE": Outcome.INFEASIBLE,
+        "UNBOUNDED": Outcome.UNBOUNDED,
+        "NO DUAL FEASIBLE": Outcome.UNBOUNDED,
+        "LIMIT EXCEEDED": Outcome.TIMED_OUT,
+    }
+
+    def options(self, options: Options) -> Options:
+        """Its switches take no value."""
+        return {key: "" if value is True else value for key, value in options.items() if value is not False}
+
+    def outcome(self, solver: Any, results: Any) -> tuple[Outcome, str]:
+        outcome, status = super().outcome(solver, results)
+        if outcome is Outcome.OPTIMAL:
+            return outcome, status
+        lines = solver._log.splitlines()
+        told = ((meaning, line) for line in lines for words, meaning in self.LOG_WORDS.items() if words in line)
+        return next(told, (Outcome.FAILED, status))
+
+
+class Ipopt(Dialect):
+    # Its own defaults call barely infeasible models optimal.
+    STRICT: Options = {
+        "bound_relax_factor": 0,
+        "tol": 1e-9,
+        "constr_viol_tol": 1e-9,
+        "acceptable_constr_viol_tol": 1e-9,
+    }
+    attempts = (STRICT, STRICT | {"mu_strategy": "adaptive"}, STRICT | {"tol": 1e-7, "mu_init": 1e-3})
+
+    def outcome(self, solver: Any, results: Any) -> tuple[Outcome, str]:
+        return super().outcome(solver, results)[0], str(results.solver.message).replace("\\x3a", ":")
+
+
+DIALECTS = {"glpk": Glpk(), "ipopt": Ipopt()}

@@ -1,1 +1,0 @@
-"""Suites, sweeps, plots and reports."""

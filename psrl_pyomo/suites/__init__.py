@@ -1,0 +1,1 @@
+"""Suites: their cells, the workers that run them, and their results."""

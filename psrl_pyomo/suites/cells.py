@@ -1,0 +1,106 @@
+"""Running one cell of a suite. As a program, this reads cells and writes results, a JSON line for each."""
+
+import json
+import os
+import queue
+import signal
+import sys
+import tempfile
+import threading
+import time
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+import numpy as np
+
+from psrl_pyomo.errors import PsrlError, SolverError, Warnings
+from psrl_pyomo.fileio.storage import finite
+from psrl_pyomo.formats.problems import problem_from_document
+from psrl_pyomo.mdp.counts import Counts
+from psrl_pyomo.mdp.task import Problem
+from psrl_pyomo.planners.settings import Settings, read_settings
+from psrl_pyomo.runs.curves import sample_curves
+from psrl_pyomo.runs.folder import Run
+from psrl_pyomo.runs.models import bind_model
+from psrl_pyomo.runs.runner import execute
+from psrl_pyomo.runs.spec import RunSpec, versions
+from psrl_pyomo.solvers.session import Session
+from psrl_pyomo.suites.definitions import Cell
+
+TIMED_SOLVES = 3
+
+
+def run_cell(cell: Cell) -> dict[str, Any]:
+    """The cell's result. A failure is a result too, so that it costs no other cell."""
+    collector = Warnings()
+    try:
+        with collector, tempfile.TemporaryDirectory(prefix="psrl-cell-") as scratch:
+            problem = problem_from_document(cell["document"]["content"], cell["document"]["source"], None)
+            problem, settings = problem.with_p(cell["settings"].get("p")), read_settings(cell["config"])
+            job = _learn if "algorithm" in cell else _solve_model
+            result = {"status": "done", **job(cell, problem, settings, Path(scratch))}
+    except Exception as error:
+        result = {"status": "failed", "error": str(error) if isinstance(error, PsrlError) else repr(error)}
+    return finite(result | {"warnings": collector.messages, "versions": versions()})
+
+
+def _unpacked(code: dict[str, str] | None, folder: Path) -> str | None:
+    if code is None:
+        return None
+    folder.mkdir()
+    (folder / code["file"]).write_text(code["source"], encoding="utf-8")
+    return f"{folder / code['file']}:{code['name']}"
+
+
+def _learn(cell: Cell, problem: Problem, settings: Settings, scratch: Path) -> dict[str, Any]:
+    algorithm = _unpacked(cell["planner"], scratch / "planner") or cell["algorithm"]
+    customize = _unpacked(cell["customize"], scratch / "customize")
+    execute(
+        RunSpec(problem, algorithm, cell["episodes"], cell["seed"], settings, customize=customize),
+        scratch / "run",
+    )
+    run = Run(scratch / "run")
+    summary = run.summary | {"algorithm": cell["algorithm"]}
+    return {"summary": summary, "curves": sample_curves(run.history(), cell["episodes"])}
+
+
+def _solve_model(cell: Cell, problem: Problem, settings: Settings, scratch: Path) -> dict[str, Any]:
+    """One model from its portal to a checked solution, on the counts that `samples` visits a pair expect."""
+    kernel, counts = problem.known_dynamics, None
+    if cell["model"] != "known":
+        hits = np.round(kernel.probability * cell["settings"].get("samples", 10**7)).astype(np.int64)
+        counts = Counts.empty(kernel.space).plus(kernel.pair, kernel.target, hits)
+    customize = _unpacked(cell["customize"], scratch / "customize")
+    formulation, values = bind_model(
+        problem, cell["model"], counts, cell["episodes"], None, cell["config"], None, customize
+    )
+    session, seconds = Session(formulation, settings.solvers, "portal"), list[float]()
+    while len(seconds) < TIMED_SOLVES and sum(seconds) < 10:
+        began = time.perf_counter()
+        solution = session.solve(values)
+        seconds.append(time.perf_counter() - began)
+    if not solution.settled:
+        raise SolverError(str(solution))
+    summary = {"outcome": solution.outcome, "objective": solution.objective, "solver": session.solver}
+    return {"summary": summary | {"seconds": median(seconds)}}
+
+
+def serve() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    results = os.fdopen(os.dup(1), "w")
+    os.dup2(2, 1)  # What a user's planner prints must not mix with the results.
+    lines: queue.Queue[str] = queue.Queue()
+
+    def listen() -> None:
+        for line in sys.stdin:
+            lines.put(line)
+        os._exit(0)  # The parent is gone, so stop even in the middle of a cell.
+
+    threading.Thread(target=listen, daemon=True).start()
+    while True:
+        print(json.dumps(run_cell(json.loads(lines.get()))), file=results, flush=True)
+
+
+if __name__ == "__main__":
+    serve()

@@ -1,0 +1,100 @@
+"""A suite's results, grouped over seeds and written as tidy tables."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from psrl_pyomo.fileio.storage import write_csv
+from psrl_pyomo.fileio.versions import FORMAT
+from psrl_pyomo.runs.curves import COLUMNS
+
+Record = dict[str, Any]  # A cell's labels and its result.
+MEASURES = (
+    "guarantee", "regret", "steadiness", "max_risk", "max_risk_bound", "first_planned_episode",
+    "mean_cost", "unsafe_episodes", "cut_episodes", "plans", "solver_failures", "seconds",
+)  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Group:
+    """The finished runs that differ only in their seeds."""
+
+    label: str
+    records: list[Record]
+
+    def __getitem__(self, key: str) -> Any:
+        return self.records[0][key]
+
+    def values(self, measure: str) -> np.ndarray:
+        """A measure by seed, with NaN where there is none."""
+        return np.array([record["summary"][measure] for record in self.records], dtype=float)
+
+    def curves(self, column: str) -> np.ndarray:
+        return np.array([record["curves"][column] for record in self.records], dtype=float)
+
+
+def group_runs(records: Sequence[Record]) -> list[Group]:
+    """Each label names the algorithm, and whatever sets the group apart from its other runs."""
+    runs = [record for record in records if "algorithm" in record and record["status"] == "done"]
+    traits = [{"solver": run["solver"], "episodes": run["episodes"], **run["settings"]} for run in runs]
+    variants: dict[str, dict[str, dict[str, Any]]] = {}
+    for run, trait in zip(runs, traits, strict=True):
+        variants.setdefault(run["algorithm"], {})[repr(trait)] = trait
+    groups: dict[str, dict[str, list[Record]]] = {}
+    for run, trait in zip(runs, traits, strict=True):
+        peers = variants[run["algorithm"]].values()
+        apart = [f"{key} {value}" for key, value in trait.items() if any(peer.get(key) != value for peer in peers)]
+        groups.setdefault(run["problem"], {}).setdefault(", ".join([run["algorithm"], *apart]), []).append(run)
+    return [Group(label, members) for by_label in groups.values() for label, members in by_label.items()]
+
+
+def solver_rows(records: Sequence[Record]) -> list[dict[str, Any]]:
+    """Each solve, with its objective's relative distance from the median over the solvers."""
+    solves = [record for record in records if "model" in record]
+    rows = []
+    for record in solves:
+        same = (other for other in solves if all(other[key] == record[key] for key in ("problem", "model", "settings")))
+        peers = [value for other in same if (value := other.get("summary", {}).get("objective")) is not None]
+        summary = record.get("summary", {})
+        objective, gap = summary.get("objective"), None
+        if objective is not None and len(peers) > 1:
+            middle = float(np.median(peers))
+            gap = abs(objective - middle) / (abs(middle) or 1.0)
+        labels = {key: record[key] for key in ("problem", "model", "solver")}
+        figures = {"objective": objective, "disagreement": gap, "seconds": summary.get("seconds")}
+        rows.append(labels | {"outcome": summary.get("outcome", "failed")} | figures | {"error": record.get("error")})
+    return rows
+
+
+def _write(path: Path, rows: Sequence[Mapping[str, Any]]) -> Path:
+    write_csv(path, [*rows[0], "format"], ([*row.values(), FORMAT] for row in rows))
+    return path
+
+
+def cell_name(record: Record) -> str:
+    job = record.get("algorithm") or record["model"]
+    settings = "".join(f", {key} {value}" for key, value in record["settings"].items())
+    return f"{record['problem']}, {job}, solver {record['solver']}{settings}, seed {record['seed']}"
+
+
+def write_tables(records: Sequence[Record], folder: Path) -> list[Path]:
+    """`results.csv` has a row for each cell, and `curves.csv` one for each sampled episode of each run."""
+    runs, solves = [record for record in records if "algorithm" in record], solver_rows(records)
+    written = [_write(folder / ("solvers.csv" if runs else "results.csv"), solves)] if solves else []
+    settings = list(dict.fromkeys(key for run in runs for key in run["settings"] if key != "p"))
+    results, curves = [], []
+    for run in runs:
+        summary = run.get("summary", {})
+        labels = {key: run[key] for key in ("problem", "algorithm", "solver")}
+        labels |= {key: run["settings"].get(key) for key in settings}
+        labels |= {"p": summary.get("p", run["settings"].get("p")), "seed": run["seed"], "episodes": run["episodes"]}
+        measures = {key: summary.get(key) for key in MEASURES} | {"solver_used": summary.get("solver")}
+        results.append(labels | {"status": run["status"]} | measures | {"error": run.get("error")})
+        points = zip(*(run["curves"][column] for column in COLUMNS), strict=True) if summary else ()
+        curves += [labels | dict(zip(COLUMNS, point, strict=True)) for point in points]
+    return written + [
+        _write(folder / name, rows) for name, rows in (("results.csv", results), ("curves.csv", curves)) if rows
+    ]

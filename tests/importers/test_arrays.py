@@ -1,0 +1,24 @@
+import numpy as np
+import pytest
+import scipy.sparse
+from helpers import shipped
+from pytest import approx
+
+import psrl_pyomo as psrl
+
+
+@pytest.mark.parametrize("form", ["dense", "stacked", "by action"])
+def test_problem_from_arrays(form):
+    table, costs = np.zeros((5, 2, 5)), np.zeros((5, 2))
+    for x, a, y, share in shipped("paper")["transitions"]:
+        table[int(x) - 1, int(a) - 1, int(y) - 1] = share
+    for x, a, cost in shipped("paper")["costs"]:
+        costs[int(x) - 1, int(a) - 1] = cost
+    table[3, :, 3] = table[4, :, 4] = 1
+    forms = {"dense": table, "stacked": scipy.sparse.csr_array(table.reshape(10, 5))}
+    forms["by action"] = [scipy.sparse.csr_matrix(table[:, a]) for a in range(2)]
+    problem = psrl.problem_from_arrays(forms[form], costs, start=np.int64(0), goal=[4], unsafe=[3], p=0.5)
+    assert psrl.solve(problem).cost == approx(-0.396875)
+    table[0, 0, 1] = np.nan
+    with pytest.raises(psrl.InputError, match="NaN"):
+        psrl.problem_from_arrays(table, costs, start=0, goal=[4], unsafe=[3], p=0.5)

@@ -1,0 +1,111 @@
+import json
+import shutil
+from pathlib import Path
+
+import plant
+import pytest
+from helpers import COIN, MANY, MOVE_HEADER, STEP_HEADER, TASK, small, write
+from pytest import approx
+
+import psrl_pyomo as psrl
+from psrl_pyomo.logs.counting import read_counts
+
+
+def test_from_a_plants_log_to_a_verified_policy(cli):
+    plant.write_log(10**6, "plant.csv")
+    cli("import", "plant.csv", "--goal", "done", "--unsafe", "trip", "--p", 0.01, "--out", "plant.json")
+    drafted = json.loads(Path("plant.json").read_text())
+    assert not {"support", "transitions"} & set(drafted) and len(drafted["states"]) >= 10
+
+    found = cli("plan", "plant.json", "--log", "plant.csv", "--policy", "policy.csv", "--certificate", "c.json")
+    verdict = cli("verify", "c.json")
+    assert verdict["holds"] and any("came from the log" in line for line in verdict["assumptions"])
+    pairs = [(state, action) for state, actions in drafted["actions"].items() for action in actions]
+    moves = [(*pair, *outcome) for pair in pairs for outcome in plant.outcomes(*pair).items()]
+    truth = small(
+        moves, [(*pair, plant.COSTS[pair[1]]) for pair in pairs], start="cool1", goal=["done"], unsafe=["trip"]
+    )
+    exact = psrl.evaluate(truth, "policy.csv")
+    assert exact.risk <= found["risk_bound"] <= 0.01
+    assert 8 < exact.length < 12 and exact.cost == approx(found["estimated_cost"], rel=0.01)
+    rows = [line.split(",") for line in Path("policy.csv").read_text().splitlines()[1:]]
+    assert set(found["randomised_states"]) == {row[1] for row in rows if float(row[3]) < 1}
+
+    report = cli("check", "plant.json", "--log", "plant.csv")["log"]
+    assert (report["coverage"], report["drift"], report["not_markov"], report["broken_links"]) == (1, [], [], 0)
+    write("few.csv", "".join(Path("plant.csv").read_text().splitlines(keepends=True)[:1001]))
+    assert cli("plan", "plant.json", "--log", "few.csv", status=3)["status"] == "uncertified"
+
+
+def test_several_logs_add_up_and_columns_can_be_mapped():
+    first = write("a.csv", "from,do,to,price,state\ns,go,g,2,x\ns,go,g,4,x\n")
+    second = write("b.csv", "from,do,to,price,count\ns,go,g,9,2\ns,go,u,,1\n")
+    columns = {"state": "from", "action": "do", "next_state": "to", "cost": "price"}
+    counts = read_counts(psrl.load_problem(TASK).task, [first, second], columns)
+    assert sorted(counts.rows()) == [("s", "go", "g", 4), ("s", "go", "u", 1)]
+    assert counts.mean_costs[0] == 6
+
+
+def test_the_same_file_twice_is_refused_under_any_name(cli):
+    for second in (MANY, shutil.copy(MANY, "copy.csv")):
+        assert "same file" in cli("plan", "paper", "--log", MANY, "--log", second, status=2).stderr
+
+
+def test_a_repeated_step_is_refused_within_a_file_and_across_files(cli):
+    task, first = write("task.json", TASK), write("a.csv", STEP_HEADER + "7,0,s,go,t\n7,1,t,go,g\n8,0,s,go,g\n")
+    second = write("b.csv", STEP_HEADER + "9,0,s,go,g\n7.0,1.0,t,go,g\n")
+    message = cli("certify", task, "logged", "--log", first, "--log", second, status=2).stderr
+    assert "b.csv, line 3" in message and "a.csv, line 3" in message
+    assert "repeated" in cli("plan", task, "--log", write("c.csv", STEP_HEADER + "1,0,s,go,g\n" * 2), status=2).stderr
+
+
+def test_overlap_is_a_warning_only_when_it_cannot_be_ruled_out(cli):
+    task, stamped = write("task.json", TASK), [write(f"{n}.csv", STEP_HEADER + f"{n},0,s,go,u\n") for n in (1, 2)]
+    assert "overlap" not in cli("check", task, "--log", stamped[0], "--log", stamped[1]).stderr
+    plain = write("plain.csv", "state,action,next_state\ns,go,g\n")
+    assert "overlap cannot be ruled out" in cli("check", task, "--log", stamped[0], "--log", plain).stderr
+
+
+def test_certify_tells_a_risky_policy_from_a_short_log(cli):
+    log = write("a.csv", "state,action,next_state,count\ns,go,t,800\ns,go,u,200\nt,go,g,600\nt,go,u,200\n")
+    result = cli("certify", write("task.json", TASK), "logged", "--log", log, status=3)
+    assert result["estimated_risk"] == approx(0.2 + 0.8 * 0.25)
+
+
+def test_no_output_replaces_an_input(cli):
+    log, task = write("a.csv", STEP_HEADER + "1,0,s,go,g\n"), write("task.json", TASK)
+    for command in (
+        ["plan", task, "--log", log, "--policy", log],
+        ["certify", task, "logged", "--log", log, "--certificate", task],
+        ["import", log, "--goal", "g", "--unsafe", "u", "--out", log],
+        ["solve", task, "--policy", task],
+    ):
+        assert "also an input" in cli(*command, "--overwrite", status=2).stderr
+
+
+@pytest.mark.safety
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (f'{MOVE_HEADER},note\ns,go,g,"5 inch\n' + "s,go,u\n" * 30, "quote"),
+        (f"{MOVE_HEADER},episode,step,Count\ns,go,g,1,0,102\n", "has the count 102"),
+        ("state;action;next_state;count\ns;go;g;1.000\n", "thousands or a decimal"),
+        (f"{MOVE_HEADER},count\ns,go,g,45.038\n", "thousands or a decimal"),
+        (f"{MOVE_HEADER},count\ns,go,g,9\ns,go,u,-1\n", "line 3"),
+        (f"{MOVE_HEADER},count\ns,go,g,9\ns,go,u,\n", "line 3"),
+        (f"{MOVE_HEADER},count\ns,go,g,45,038\n", "5 cells under 4"),
+        (f"{MOVE_HEADER}\ns,go,g\ns,go\n", "line 3"),
+        (f'{MOVE_HEADER}\ns,go,"1,000"\n', "unknown state '1,000'"),
+    ],
+)
+def test_logs_that_could_be_misread_are_refused(text, cause):
+    with pytest.raises(psrl.InputError, match=cause):
+        psrl.plan(COIN | {"goal": ["g", "1"], "unsafe": ["u", "1000"]}, write("log.csv", text))
+
+
+@pytest.mark.safety
+def test_a_counter_named_count_is_pointed_out(caplog):
+    psrl.check(COIN, write("log.csv", f"{MOVE_HEADER},count\ns,go,g,1000\ns,go,u,1001\n"))
+    assert "rename it" not in caplog.text
+    psrl.check(COIN, write("log.csv", f"{MOVE_HEADER},count\ns,go,g,1000\ns,go,g,1001\n"))
+    assert "rename it" in caplog.text
