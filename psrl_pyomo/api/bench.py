@@ -22,7 +22,17 @@ MANIFEST = "suite.json"
 
 @dataclass(frozen=True)
 class BenchResult:
-    """`ran` and `reused` split the `cells`; `failures` has a message for each that failed."""
+    """What `bench` did.
+
+    Attributes:
+        cells: The number of cells in the suite, which is `ran + reused`.
+        ran: How many were run in this call, failed ones included.
+        reused: How many were already finished in the folder.
+        failed: How many failed.
+        failures: A message for each cell that failed.
+        report: The path of the report.
+        tables: The paths of the tables of results.
+    """
 
     cells: int
     ran: int
@@ -42,9 +52,25 @@ def bench(
     overwrite: bool = False,
     progress: Progress | None = None,
 ) -> BenchResult:
-    """Run a suite file or a shipped suite, on all local cores or on the Dask cluster at `scheduler`.
+    """Run a benchmark suite, and write its tables and report.
 
-    Run again into the same folder, it runs only the cells that are new or that failed.
+    A suite is a set of cells, each one job. Run again into the same folder, it runs only the cells that are new or that
+    failed.
+
+    Args:
+        suite: The path of a suite file, or a shipped suite's name.
+        out: The folder for the results.
+        workers: How many cells to run at once on this machine. By default one for each core.
+        scheduler: The address of a Dask scheduler, to run on its cluster. `workers` is then unused.
+        overwrite: Whether to write into a folder that holds other results. Finished cells are still reused.
+        progress: Called as `progress(done, total)`, in cells, at the start and after each cell.
+
+    Returns:
+        A `BenchResult`. A cell that fails is listed there, and raises nothing.
+
+    Raises:
+        InputError: The suite or `workers` is invalid, Dask is missing or the `scheduler` cannot be reached, or `out`
+            is in use, or holds other results without `overwrite`.
     """
     from psrl_pyomo.reporting.suite_report import write_report  # Slow to import.
 

@@ -22,7 +22,25 @@ def certify(
     p: float | None = None,
     columns: Mapping[str, str] | None = None,
 ) -> PlanResult:
-    """An upper bound on the risk of a policy, a policy file, `baseline`, or `logged`: the log's own frequencies."""
+    """Bound the risk of a given policy from logs alone.
+
+    The bound holds with confidence 1 − δ in the data, where δ is the problem's `delta`.
+
+    Args:
+        problem: A `Problem`, the path of a problem file, a shipped problem's name, or a dict with a file's keys.
+        policy: A `Policy`, a policy file, "baseline" for the problem's own, or "logged" for the log's action
+            frequencies (uniform at states that it never visits).
+        log: Observed steps: the path of a CSV log, a list of such paths, or `Counts`.
+        p: The limit on risk, the probability of ever reaching an unsafe state in an episode. None keeps the problem's.
+        columns: The log's own column names, keyed by the standard ones, such as `{"state": "from"}`.
+
+    Returns:
+        A `PlanResult` with `policy` and `risk_bound`. If the bound is at most p it is "certified", with a
+        `certificate`. Otherwise it is "uncertified", with `needs_data` and `estimated_risk`.
+
+    Raises:
+        InputError: The problem, policy, log or `p` is invalid, or they do not fit each other.
+    """
     problem = load_problem(problem).with_p(p)
     task = problem.task
     given = None if isinstance(policy, str) and policy == "logged" else load_policy(policy, problem)

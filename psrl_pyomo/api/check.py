@@ -15,6 +15,27 @@ from psrl_pyomo.mdp.frontier import Frontier
 
 @dataclass(frozen=True)
 class CheckReport:
+    """What `check` found.
+
+    Attributes:
+        name: The problem's name.
+        states: The number of states.
+        living: The number of states that are neither goal nor unsafe.
+        unsafe: The number of unsafe states.
+        goal: The number of goal states.
+        pairs: The number of (state, action) pairs.
+        recoverable: Whether some unsafe state has actions, so that an episode can go on from it.
+        p: The risk limit.
+        has_model: Whether the problem has transition probabilities.
+        has_baseline: Whether it has a baseline policy.
+        baseline_risk: The baseline's risk, or an upper bound on it. None if unknown.
+        baseline_risk_source: "given" in the problem, computed from the "model", a "bound" from `safe_actions`, or None.
+        least_risk: The least risk of a policy that ends. None with no model.
+        feasible: Whether `least_risk` is within p. None with no model.
+        log: The log's `steps`, `coverage`, `untried` and `least_tried` pairs, `broken_links`, and signs that its
+            probabilities change over time (`drift`) or depend on the past (`not_markov`). None with no log.
+    """
+
     name: str
     states: int
     living: int
@@ -39,7 +60,21 @@ def check(
     p: float | None = None,
     columns: Mapping[str, str] | None = None,
 ) -> CheckReport:
-    """Describe a problem and its logs. It raises InputError for a fault, an unsafe baseline included."""
+    """Check a problem, and whether its logs look like what the guarantee assumes.
+
+    Args:
+        problem: A `Problem`, the path of a problem file, a shipped problem's name, or a dict with a file's keys.
+        log: The path of a CSV log, or a list of such paths. `Counts` are not accepted.
+        p: The limit on risk, the probability of ever reaching an unsafe state in an episode. None keeps the problem's.
+        columns: The log's own column names, keyed by the standard ones, such as `{"state": "from"}`.
+
+    Returns:
+        A `CheckReport`. A limit that no policy meets is reported as `feasible=False`, unless the baseline is refused
+        first.
+
+    Raises:
+        InputError: The problem, log or `p` is invalid, the baseline is shown to be unsafe, or a loop has negative cost.
+    """
     problem = load_problem(problem).with_p(p)
     task, space, least = problem.task, problem.task.space, None
     risk, source = baseline_risk(problem)

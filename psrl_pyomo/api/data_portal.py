@@ -10,6 +10,22 @@ from psrl_pyomo.runs.models import bind_model
 def data_portal(
     problem: ProblemLike, model: str = "known", *, log: LogLike | None = None, episodes: int | None = None
 ) -> Any:
-    """The DataPortal for a model's `create_instance`. All but the `known` model take counts from `log`."""
+    """Gather the data that turn one of the AbstractModels into an instance.
+
+    Args:
+        problem: A `Problem`, the path of a problem file, a shipped problem's name, or a dict with a file's keys.
+        model: "known" for `known_lp()`, "extended" for `extended_lp()`, "entropy" for `entropy_nlp()`, or "proposal"
+            for `known_lp(estimated=True)`.
+        log: A CSV log, a list of them, or `Counts`. "known" takes none, and the other models need one.
+        episodes: The number of episodes K that the confidence radii of "extended" and "entropy" cover. By default the
+            number of logged steps.
+
+    Returns:
+        A Pyomo `DataPortal`, to pass to the model's `create_instance`.
+
+    Raises:
+        InputError: The problem or log is invalid, the model is unknown, the problem lacks what the model needs, or
+            `log` is missing or not wanted.
+    """
     formulation, values = bind_model(load_problem(problem), model, log, episodes)
     return formulation.portal(values)

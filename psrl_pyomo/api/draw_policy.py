@@ -13,7 +13,19 @@ from psrl_pyomo.formats.problems import ProblemLike, load_problem
 def draw_policy(
     problem: ProblemLike, policy: PolicyLike, out: PathLike, *, after: bool = False, overwrite: bool = False
 ) -> None:
-    """Draw a grid problem's `before` table, or its `after` table, as arrows as long as their probabilities."""
+    """Draw a policy on a grid problem, with an arrow for each action as long as its probability.
+
+    Args:
+        problem: A `Problem`, the path of a problem file, a shipped problem's name, or a dict with a file's keys.
+        policy: A `Policy`, the path of a JSON or CSV policy file, or "baseline" for the problem's own.
+        out: The picture's path, ending in `.png`, `.pdf` or `.svg`.
+        after: Whether to draw the table used from the first unsafe state on, in place of the one used before it.
+        overwrite: Whether an existing file may be replaced.
+
+    Raises:
+        InputError: The problem or policy is invalid, there is no rectangular `grid`, or `out` has another ending or
+            exists without `overwrite`.
+    """
     from psrl_pyomo.reporting.grid_figure import draw_grid  # Slow to import.
 
     problem = load_problem(problem)

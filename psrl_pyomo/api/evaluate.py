@@ -7,6 +7,17 @@ from psrl_pyomo.mdp.evaluation import Evaluation, Evaluator
 
 
 def evaluate(problem: ProblemLike, policy: PolicyLike) -> Evaluation:
-    """The exact cost and risk of a policy, a policy file or `baseline`."""
+    """Compute a policy's exact cost and risk from the problem's transition probabilities.
+
+    Args:
+        problem: A `Problem`, the path of a problem file, a shipped problem's name, or a dict with a file's keys.
+        policy: A `Policy`, the path of a JSON or CSV policy file, or "baseline" for the problem's own.
+
+    Returns:
+        An `Evaluation`. Its risk is not compared with p.
+
+    Raises:
+        InputError: The problem or policy is invalid, they do not fit each other, or the problem has no `transitions`.
+    """
     problem = load_problem(problem)
     return Evaluator(problem)(load_policy(policy, problem))

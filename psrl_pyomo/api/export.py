@@ -35,9 +35,32 @@ def export(
     customize: CustomizeLike = None,
     overwrite: bool = False,
 ) -> list[Path]:
-    """Write the `known`, `extended`, `entropy` or `proposal` model, and return the files written.
+    """Write an optimisation model, or the Markov chain of a policy, for another tool to read.
 
-    `out` ends in `.lp`, `.mps`, `.nl` or `.dat`; or in `.drn`, for the problem under `policy`.
+    Args:
+        problem: A `Problem`, the path of a problem file, a shipped problem's name, or a dict with a file's keys.
+        out: The file to write, ending in `.lp`, `.mps`, `.nl` or `.dat`; or in `.drn` (Storm), with `policy`.
+        model: "known", or "extended", "entropy" or "proposal", which need `log` or `run`.
+        log: Observed steps: the path of a CSV log, a list of such paths, or `Counts`.
+        episodes: The number of episodes K that the confidence radii of "extended" and "entropy" cover. By default the
+            number of logged steps.
+        run: A run's folder, to use its counts and settings. It loads any code that the run was given, and excludes
+            `log`, `episodes`, `p`, `config` and `bonus_scale`.
+        episode: With `run`, export the last plan up to this episode, counted from 1. By default the last episode.
+        policy: For a `.drn` file only: a `Policy`, a policy file, or "baseline".
+        p: The limit on risk, the probability of ever reaching an unsafe state in an episode. None keeps the problem's.
+        columns: The log's own column names, keyed by the standard ones, such as `{"state": "from"}`.
+        config: A TOML file or a dict with the tables `solvers` and `learning`. Other arguments override it.
+        bonus_scale: A factor, 0 or more, on the reward for trying little-known actions. By default the config's, or 1.
+        customize: A function, or "FILE.py:NAME", that is given each Pyomo model instance and changes it in place.
+        overwrite: Whether an existing file may be replaced.
+
+    Returns:
+        The paths written: `out`, and the files of names beside it, if any.
+
+    Raises:
+        InputError: An input is invalid, the arguments do not go together, the format cannot hold the model, `run`
+            cannot be replayed, or a file exists without `overwrite`.
     """
     problem = load_problem(problem).with_p(p)
     if (policy is not None) != str(out).lower().endswith(".drn"):

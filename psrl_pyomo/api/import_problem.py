@@ -37,10 +37,36 @@ def import_problem(
     hide_model: bool = False,
     overwrite: bool = False,
 ) -> Problem:
-    """Import logs, a `.tra` or `.drn` file, `gymnasium:ID` or `grid:MAP.txt`, and write it to `out` if given.
+    """Make a problem from logs, a Gymnasium environment, a grid map, or a PRISM or Storm model.
 
-    `goal` and `unsafe` are label expressions for `.tra` and `.drn`, and otherwise lists of states.
-    `make_baseline` derives a first baseline from the model; `hide_model` then leaves the model out.
+    What the import had to assume is logged as warnings.
+
+    Args:
+        source: One or more CSV logs, a `.tra` or `.drn` file, "gymnasium:ID", or "grid:MAP.txt".
+        out: A JSON file to write the problem to as well.
+        goal: The goal states: a list, or for `.tra` and `.drn` an expression over labels, such as "done & !lost". Logs,
+            `.tra` and `.drn` need it, and grids take none.
+        unsafe: The unsafe states, given like `goal`.
+        start: For logs and Gymnasium: a state, `{state: probability}`, or "a=0.9,b=0.1". By default from the source.
+        cost: The log's cost column, or the reward structure of a `.tra` or `.drn` model.
+        p: The limit on the probability of ever reaching an unsafe state in an episode. By default 0.1.
+        t_max: An upper bound on the mean number of steps in an episode.
+        env_args: For Gymnasium: keyword arguments for making the environment.
+        unsafe_transitions: For Gymnasium: rules that mark steps as unsafe, each a dict with any of `state`, `action`,
+            `next_state` and `reward`.
+        action_names: For Gymnasium: the actions' names in order, as a list or separated by commas.
+        slip: For grids: the probability that a move goes sideways. By default 0.2.
+        columns: The log's own column names, keyed by the standard ones, such as `{"state": "from"}`.
+        make_baseline: Whether to derive a first safe policy from the transition probabilities.
+        hide_model: Whether to leave the transition probabilities out of the result, after any baseline is made.
+        overwrite: Whether an existing file may be replaced.
+
+    Returns:
+        The `Problem`.
+
+    Raises:
+        InputError: The source is unreadable or invalid, an argument is missing or has no meaning for this kind of
+            source, or `out` ends in `.toml` or exists without `overwrite`.
     """
     importer, sources = find_importer(log_paths(source))
     refuse_existing(out, overwrite=overwrite, inputs=sources)

@@ -51,10 +51,49 @@ def learn(
     overwrite: bool = False,
     progress: Progress | None = None,
 ) -> Run:
-    """Learn against the problem's environment or model: by default `certified`, 10,000 episodes, seed 0.
+    """Learn a cheap, safe policy by playing episodes against the problem's environment or model.
 
-    With no `out`, the run lives in a temporary folder for as long as the result does. With `resume`, the
-    algorithm, episodes, seed and settings that are not given are the stored run's.
+    A solver that fails during the run raises nothing: the baseline or the last certified policy is played.
+
+    Args:
+        problem: A `Problem`, the path of a problem file, a shipped problem's name, or a dict with a file's keys.
+        algorithm: "certified" (the default), the paper's "psrl" or "er-psrl", "baseline", or your own planner as a
+            callable or "FILE.py:NAME".
+        episodes: How many episodes to play in all. By default 10,000.
+        seed: The random seed, 0 or more. By default 0.
+        out: The run's folder. With None, a temporary folder that lasts as long as the result does.
+        p: The limit on risk, the probability of ever reaching an unsafe state in an episode. None keeps the problem's.
+        baseline: A policy known to be safe, played until there is a plan: a `Policy` or a file. None keeps the
+            problem's.
+        log: Earlier steps to start from: the path of a CSV log, a list of such paths, or `Counts`.
+        columns: The log's own column names, keyed by the standard ones, such as `{"state": "from"}`.
+        config: A TOML file or a dict with the tables `solvers` and `learning`. Other arguments override it.
+        lp_solver: The solver for linear programs. By default the config's, or "highs".
+        nlp_solver: The solver for the nonlinear program of "er-psrl". By default the config's, or "clarabel".
+        route: "compiled" (the default) builds the model once and updates its numbers; "portal" rebuilds it each solve.
+        replan: When to plan again: "every" episode, "auto" (the default), or once some state-action pair's count has
+            grown by this factor, above 1.
+        bonus_scale: A factor, 0 or more, on the reward for trying little-known actions. By default the config's, or 1.
+        step_limit: Cut an episode after this many steps. By default the config's, or max(10,000, 100 `t_max`).
+        model: A Pyomo AbstractModel to solve in place of the algorithm's own, usually that one with additions.
+        customize: A function, or "FILE.py:NAME", that is given each Pyomo model instance and changes it in place.
+        simulate: Whether to sample from the transition probabilities even if the problem has an environment.
+        keep_policies: Whether to store the policies played, in `policies.jsonl`.
+        keep_counts: Whether to store the counts behind each plan, which `export` needs if it cannot replay the run.
+        figures: Whether to draw figures in `out`. With no `out`, none are drawn.
+        resume: Whether to go on with the run in `out`, or start it if there is none. The algorithm, episodes, seed, log
+            and settings default to the stored run's. Give `p`, `baseline` and your own code again.
+        overwrite: Whether a run in `out` may be replaced. Not with `resume`.
+        progress: Called from time to time as `progress(done, total)`, in episodes.
+
+    Returns:
+        The finished `Run`.
+
+    Raises:
+        InputError: An input is invalid, there is nothing to learn against, the baseline is unsafe, there is neither a
+            baseline nor a log, or `out` is in use or cannot be replaced or resumed as asked.
+        UncertifiedError: There is no baseline, and the data prove no policy safe.
+        SolverError: A solver is missing.
     """
     if resume and (overwrite or out is None):
         raise InputError("to resume, give the run's folder as --out, and leave out --overwrite.")

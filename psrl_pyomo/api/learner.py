@@ -66,6 +66,28 @@ class Learner:
         model: Any = None,
         customize: CustomizeLike = None,
     ) -> None:
+        """Set up a learner. Nothing is planned until the first `ask`.
+
+        Args:
+            problem: A `Problem`, the path of a problem file, a shipped problem's name, or a dict with a file's keys.
+            algorithm: "certified", the paper's "psrl" or "er-psrl", "baseline", or your own planner as a callable or
+                "FILE.py:NAME".
+            episodes: The most episodes that will be played. "psrl" and "er-psrl" need it, and stop there.
+            baseline: A policy known to be safe, played until there is a plan: a `Policy` or a file. None keeps the
+                problem's.
+            log: Earlier steps to start from: the path of a CSV log, a list of such paths, or `Counts`.
+            columns: The log's own column names, keyed by the standard ones, such as `{"state": "from"}`.
+            replan: When to plan again: "every" episode, "auto" (the default), or once some state-action pair's count
+                has grown by this factor, above 1.
+            config: A TOML file or a dict with the tables `solvers` and `learning`. Other arguments override it.
+            model: A Pyomo AbstractModel to solve in place of the algorithm's own, usually that one with additions.
+            customize: A function, or "FILE.py:NAME", that is given each Pyomo model instance and changes it in place.
+
+        Raises:
+            InputError: An input is invalid, the baseline is shown to be unsafe, or the algorithm lacks something that
+                it needs, such as `episodes`.
+            SolverError: A solver is missing.
+        """
         task = disclosed_task(with_baseline(load_problem(problem), baseline), algorithm)
         self._settings, self._limit = read_settings(config, replan=replan), episodes and int(episodes)
         self._code = {"algorithm": algorithm, "model": model, "customize": customize}
@@ -84,6 +106,7 @@ class Learner:
 
     @property
     def counts(self) -> Counts:
+        """The steps seen so far: those told, and those of the starting log."""
         return self._loop.counts
 
     @property
@@ -93,10 +116,20 @@ class Learner:
 
     @property
     def certificate(self) -> Certificate | None:
+        """The proof of `risk_bound` for the policy last asked for, or None if that policy has none."""
         return self._loop.playing.certificate
 
     def ask(self) -> Policy:
-        """The policy for the next episode. It stays the same until that episode is told."""
+        """Get the policy for the next episode, planning first if a plan is due.
+
+        Returns:
+            The `Policy` to play for one whole episode. It stays the same until that episode is told.
+
+        Raises:
+            InputError: There is neither a baseline nor data, the algorithm's `episodes` are all played, or the last
+                episode told had a move outside the problem's `support`.
+            UncertifiedError: There is no baseline, and the data prove no policy safe.
+        """
         if self._disproved:
             raise InputError("the last episode left `support`, which every bound so far rests on. Correct one of them.")
         if self.episodes >= (self._loop.planner.episode_limit or math.inf):
@@ -112,9 +145,18 @@ class Learner:
         return policy
 
     def tell(self, steps: Iterable[Sequence[Any]]) -> None:
-        """Report one episode, as `(state, action, next_state)` or `(state, action, next_state, cost)` in order.
+        """Report the episode played since the last `ask`.
 
-        Report it even if it was cut short or went badly. If it is refused, nothing of it is counted.
+        Report it even if it was cut short or went badly. If it is refused, nothing of it is counted, and it can be
+        corrected and told again.
+
+        Args:
+            steps: The steps in order, each `(state, action, next_state)` or `(state, action, next_state, cost)`. The
+                costs are used only if the problem has none.
+
+        Raises:
+            InputError: No `ask` came first, or the episode is empty, has a malformed step or an unknown name, does not
+                run unbroken from a start state, or has a move outside the problem's `support`.
         """
         if not self._asked:
             raise InputError("each `tell` follows an `ask`, so that no episode is counted twice. Call `ask` first.")
@@ -149,7 +191,15 @@ class Learner:
         return space.pair(state, action), space.state(target), cost
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write the whole learner as JSON. It replaces a saved learner, and any other file only with `overwrite`."""
+        """Write the whole learner as JSON, for `load` to read.
+
+        Args:
+            path: The file to write. A saved learner there is always replaced.
+            overwrite: Whether any other file may be replaced too.
+
+        Raises:
+            InputError: Another kind of file is there and `overwrite` is false, or the file cannot be written.
+        """
         if _signature(Path(path)) != self._last_save:  # Reading a large save back would cost more than writing it.
             refuse_existing(path, overwrite=overwrite or _is_saved_learner(Path(path)))
         document = {
@@ -168,7 +218,20 @@ class Learner:
 
     @classmethod
     def load(cls, path: PathLike, **code: Any) -> "Learner":
-        """A saved learner. Pass again any `algorithm`, `model` or `customize` of your own that it had."""
+        """Read a saved learner. Code that the file names is never run.
+
+        Args:
+            path: The file that `save` wrote.
+            **code: Any `algorithm`, `model` or `customize` of your own that the learner had.
+
+        Returns:
+            The `Learner`, as it was when saved.
+
+        Raises:
+            InputError: The file is missing or damaged, its certificate does not hold, its own code is not passed again,
+                or `algorithm` differs from the saved one.
+            SolverError: A solver is missing.
+        """
         with reporting_damage(path):
             saved = read_stored(Path(path))
             for key in ("algorithm", "model", "customize"):

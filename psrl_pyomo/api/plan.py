@@ -36,7 +36,30 @@ def plan(
     model: Any = None,
     customize: CustomizeLike = None,
 ) -> PlanResult:
-    """A policy from logs. By default, the cheapest that they certify, for deployment."""
+    """Find a policy from logs alone: by default the cheapest that they prove safe, with no exploration.
+
+    Args:
+        problem: A `Problem`, the path of a problem file, a shipped problem's name, or a dict with a file's keys.
+        log: Observed steps: the path of a CSV log, a list of such paths, or `Counts`.
+        algorithm: "certified", the paper's "psrl" or "er-psrl", or your own planner as a callable or "FILE.py:NAME".
+        episodes: The number of episodes K for the paper's planners or your own. By default the number of logged steps.
+        p: The limit on risk, the probability of ever reaching an unsafe state in an episode. None keeps the problem's.
+        columns: The log's own column names, keyed by the standard ones, such as `{"state": "from"}`.
+        config: A TOML file or a dict with the tables `solvers` and `learning`. Other arguments override it.
+        lp_solver: The solver for linear programs. By default the config's, or "highs".
+        nlp_solver: The solver for the nonlinear program of "er-psrl". By default the config's, or "clarabel".
+        route: "compiled" (the default) builds the model once and updates its numbers; "portal" rebuilds it each solve.
+        bonus_scale: A factor, 0 or more, on the reward for trying little-known actions. By default the config's, or 1.
+        model: A Pyomo AbstractModel to solve in place of the algorithm's own, usually that one with additions.
+        customize: A function, or "FILE.py:NAME", that is given each Pyomo model instance and changes it in place.
+
+    Returns:
+        A `PlanResult`. If no safe policy is found, its `policy` is None and `reason` says why.
+
+    Raises:
+        InputError: An input is invalid, or the problem lacks something that the algorithm needs.
+        SolverError: The solver is missing, or gives no answer that passes the checks.
+    """
     settings = read_settings(config, lp_solver=lp_solver, nlp_solver=nlp_solver, route=route, bonus_scale=bonus_scale)
     problem = load_problem(problem).with_p(p)
     task, counts = problem.task, read_counts(problem.task, log, columns)

@@ -9,7 +9,27 @@ from psrl_pyomo.safety.certificate import Certificate
 
 @dataclass(frozen=True)
 class PlanResult:
-    """`status` is `certified` or `uncertified`, or for the paper's planners `optimal` or `infeasible`."""
+    """What `plan` or `certify` found. An attribute that does not apply is None.
+
+    Attributes:
+        status: "certified" or "uncertified"; for the paper's planners, "optimal" or "infeasible".
+        p: The risk limit.
+        guarantee: What makes the policy safe: "certified" (a certificate), "radii" (the paper's proof), or "none".
+        policy: The policy that `plan` found, or the one given to `certify`, even if it is uncertified.
+        certificate: The proof of the bound, which `verify` checks.
+        risk_bound: An upper confidence bound on the policy's risk. From `certify` it may be above p.
+        estimated_cost: The policy's expected cost in the model estimated from the log.
+        objective: For the paper's planners, the optimal objective, exploration bonus included.
+        occupation: For the paper's planners, rows `(state, action, expected visits)` of the solved model.
+        episodes: The `episodes` given to `plan`. None if it was left to its default.
+        reason: Why `plan` found no policy.
+        least_p: If `plan` found none, the least limit that the log certifies, rounded up.
+        needs_data: Up to ten pairs where more data would help most, each with `state`, `action`, `visits` and
+            `added_risk`.
+        data_factor: About how many times as much data would give a plan. None too if no amount of the same kind would.
+        estimated_risk: If `certify` fails, the risk under the logged frequencies, with untried pairs taken as harmless.
+            It is no bound.
+    """
 
     status: str
     p: float

@@ -23,9 +23,26 @@ def solve(
     model: Any = None,
     customize: CustomizeLike = None,
 ) -> SolveResult:
-    """The cheapest policy with risk at most p, or the least risk if there is none.
+    """Find the cheapest policy with risk at most p, for a problem whose transition probabilities are known.
 
-    With `merged` the policy is the paper's single table, and `risk` is its true risk, which may be above p.
+    Args:
+        problem: A `Problem`, the path of a problem file, a shipped problem's name, or a dict with a file's keys.
+        p: The limit on risk, the probability of ever reaching an unsafe state in an episode. None keeps the problem's.
+        merged: Whether to merge the policy's two tables into the paper's single one. `risk` is then that table's true
+            risk, which may be above p.
+        config: A TOML file or a dict with the tables `solvers` and `learning`. Other arguments override it.
+        lp_solver: The solver for linear programs. By default the config's, or "highs".
+        route: "compiled" (the default) builds the model once and updates its numbers; "portal" rebuilds it each solve.
+        model: A Pyomo AbstractModel to solve in place of `known_lp()`, usually that one with additions.
+        customize: A function, or "FILE.py:NAME", that is given each Pyomo model instance and changes it in place.
+
+    Returns:
+        A `SolveResult`: "optimal" with the policy, or "infeasible" with the least risk that can be had.
+
+    Raises:
+        InputError: An input is invalid, the problem has no `transitions` or has a loop of negative cost, or your
+            changes make the model unbounded.
+        SolverError: The solver is missing, or gives no answer that passes the checks.
     """
     settings = read_settings(config, lp_solver=lp_solver, route=route)
     with collector_paused():

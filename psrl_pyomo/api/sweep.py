@@ -18,6 +18,14 @@ from psrl_pyomo.planners.settings import ConfigLike, read_settings
 
 @dataclass(frozen=True)
 class SweepPoint:
+    """The best policy's figures at one risk limit.
+
+    Attributes:
+        p: The risk limit.
+        cost: The least expected total cost of an episode within that limit.
+        risk: The exact risk of the policy with that cost.
+    """
+
     p: float
     cost: float
     risk: float
@@ -32,9 +40,23 @@ def sweep(
     lp_solver: str | None = None,
     overwrite: bool = False,
 ) -> list[SweepPoint]:
-    """Solve from the least risk to where the limit stops binding, on one compiled model.
+    """Find the least cost at evenly spaced risk limits, from the least risk to where the limit stops mattering.
 
-    `out` is a folder for `sweep.csv`, `sweep.png` and `sweep.pdf`, or the name of one such file.
+    Args:
+        problem: A `Problem`, the path of a problem file, a shipped problem's name, or a dict with a file's keys.
+        points: The number of limits, from 2 to 10,000.
+        out: A folder for `sweep.csv`, `sweep.png` and `sweep.pdf`, or the path of one `.csv`, `.png` or `.pdf` file.
+        config: A TOML file or a dict with the tables `solvers` and `learning`. Other arguments override it.
+        lp_solver: The solver for linear programs. By default the config's, or "highs".
+        overwrite: Whether an existing file may be replaced.
+
+    Returns:
+        A `SweepPoint` for each limit, in rising order. There is only one if the safest policy is also the cheapest.
+
+    Raises:
+        InputError: An input is invalid, the problem has no `transitions` or has a loop of negative cost, or a file
+            exists without `overwrite`.
+        SolverError: The solver is missing, or gives no answer that passes the checks.
     """
     if np.ndim(points) or points not in range(2, 10_001):
         raise InputError(f"points is {points}. Give their number, from 2 to 10,000.")

@@ -12,9 +12,18 @@ if TYPE_CHECKING:
 
 
 def verify(certificate: Certificate | PathLike, problem: "ProblemLike | None" = None) -> Verdict:
-    """Recompute a certificate's intervals from its counts, and check its inequality.
+    """Check a certificate: recompute its confidence intervals from its counts, and check its inequality.
 
-    Given a problem, also check that the certificate is about it, with a p and a δ that are no larger.
+    Args:
+        certificate: A `Certificate`, the path of one, or a run folder that holds one.
+        problem: If given, also check that the certificate is about this problem, with a p and a δ that are no larger.
+            It takes any form that `load_problem` does.
+
+    Returns:
+        A `Verdict`. A certificate that does not hold raises nothing.
+
+    Raises:
+        InputError: The certificate or the problem cannot be read.
     """
     if not isinstance(certificate, Certificate):
         certificate = load_certificate(certificate)

@@ -10,7 +10,19 @@ from psrl_pyomo.mdp.task import Problem
 
 
 def load_policy(policy: PolicyLike, problem: ProblemLike) -> Policy:
-    """A problem's policy from a JSON or CSV file, or `baseline` for its own."""
+    """Read a policy, and check it against a problem's states and actions.
+
+    Args:
+        policy: A `Policy`, the path of a JSON or CSV policy file, or "baseline" for the problem's own.
+        problem: A `Problem`, the path of a problem file, a shipped problem's name, or a dict with a file's keys.
+
+    Returns:
+        The `Policy`.
+
+    Raises:
+        InputError: The problem or policy is invalid, they do not fit each other, or "baseline" is asked of a problem
+            that has none.
+    """
     problem = load_problem(problem)
     task = problem.task
     if isinstance(policy, Policy):

@@ -101,7 +101,17 @@ def policy_from_arrays(space: Space, tables: list[list[float]] | None) -> Policy
 
 
 def save_policy(policy: Policy, path: PathLike, *, overwrite: bool = False) -> None:
-    """Write a policy as JSON, or as a CSV table if the path ends in `.csv`. Nothing is rounded."""
+    """Write a policy as JSON or as a table. Nothing is rounded.
+
+    Args:
+        policy: The `Policy` to write.
+        path: The file to write: a table if it ends in `.csv`, `.tsv` or `.txt`, and otherwise JSON.
+        overwrite: Whether an existing file may be replaced.
+
+    Raises:
+        InputError: The file exists and `overwrite` is false, it cannot be written, or it is named as a spreadsheet,
+            TOML or YAML file.
+    """
     refuse_existing(path, overwrite=overwrite)
     if Path(path).suffix.lower() in (".xlsx", ".xls", ".ods", ".toml", ".yaml", ".yml"):
         raise InputError(f"{path}: policies are written as JSON or CSV. End the name with .json or .csv.")

@@ -72,6 +72,15 @@ def _baseline_keys(task: Task) -> dict[str, Any]:
 
 
 def save_problem(problem: Problem, path: PathLike, *, overwrite: bool = False) -> None:
-    """Write a problem as JSON, gzipped if the path ends in `.gz`."""
+    """Write a problem as JSON, for `load_problem` to read.
+
+    Args:
+        problem: The `Problem` to write. A path, a name or a dict must go through `load_problem` first.
+        path: The file to write. It is gzipped if the name ends in `.gz`.
+        overwrite: Whether an existing file may be replaced.
+
+    Raises:
+        InputError: The file exists and `overwrite` is false, or it cannot be written.
+    """
     refuse_existing(path, overwrite=overwrite)
     write_json(path, problem_document(problem))

@@ -30,7 +30,17 @@ def shipped_problems() -> list[str]:
 
 
 def load_problem(source: ProblemLike) -> Problem:
-    """A problem from a JSON or TOML file, the name of a shipped problem, or a dict with a file's keys."""
+    """Read and check a problem.
+
+    Args:
+        source: The path of a JSON or TOML file, a shipped problem's name, a dict with a file's keys, or a `Problem`.
+
+    Returns:
+        The `Problem`. One that was passed in is returned as it is.
+
+    Raises:
+        InputError: There is no such file or shipped problem, or its content is invalid.
+    """
     if isinstance(source, Problem):
         return source
     if isinstance(source, Mapping):

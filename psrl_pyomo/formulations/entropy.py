@@ -9,7 +9,11 @@ from psrl_pyomo.formulations.extended import add_extended_constraints
 
 
 def entropy_nlp() -> Model:
-    """The AbstractModel that ER-pSRL solves before an episode."""
+    """Build the nonlinear program that "er-psrl" solves: the extended LP with an entropy bonus for exploring.
+
+    Returns:
+        A new Pyomo `AbstractModel`, with no data. `data_portal(problem, "entropy", log=log)` gives its data.
+    """
     model = pyo.AbstractModel(name="entropy_nlp")
     add_extended_constraints(model)
     model.entropy_weight = pyo.Expression(model.PAIRS, rule=entropy_weight)

@@ -9,7 +9,11 @@ from psrl_pyomo.formulations.common import Expr, Model
 
 
 def extended_lp() -> Model:
-    """The AbstractModel that pSRL solves before an episode."""
+    """Build the linear program that "psrl" solves, over all transition probabilities that the data leave plausible.
+
+    Returns:
+        A new Pyomo `AbstractModel`, with no data. `data_portal(problem, "extended", log=log)` gives its data.
+    """
     model = pyo.AbstractModel(name="extended_lp")
     add_extended_constraints(model)
     model.exploration_bonus = pyo.Expression(rule=exploration_bonus)

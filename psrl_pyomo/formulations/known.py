@@ -7,10 +7,14 @@ from psrl_pyomo.formulations.common import Expr, Model
 
 
 def known_lp(*, estimated: bool = False) -> Model:
-    """The AbstractModel of the cheapest policy with risk at most p, when P is known.
+    """Build the linear program for the cheapest policy with risk at most p, given the transition probabilities.
 
-    With `estimated`, it is the certified learner's proposal: the same equations, on a kernel, costs and
-    hazards that change between solves, with an exploration bonus and a limit on the episode's length.
+    Args:
+        estimated: Whether to build the certified learner's proposal: the same equations, on probabilities, costs and
+            hazards that change between solves, with an exploration bonus and a limit on the episode's length.
+
+    Returns:
+        A new Pyomo `AbstractModel`, with no data. `data_portal` gives its data, as "known" or "proposal".
     """
     model = pyo.AbstractModel(name="proposal_lp" if estimated else "known_lp")
     common.add_task(model)

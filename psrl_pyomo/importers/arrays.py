@@ -27,10 +27,27 @@ def problem_from_arrays(
 ) -> Problem:
     """Build a problem from arrays, with the same checks as a file.
 
-    `transitions` is a dense array P[x, a, y], a sparse matrix with the row x·|A| + a, or a list with a
-    sparse |X|×|X| matrix for each action. A row of zeros means that the state lacks the action. An unsafe
-    state that only loops to itself ends the episode. `costs` and `baseline` have the shape (|X|, |A|).
-    States are given by number or by name, and `start` may be a vector. Other keys are a problem file's.
+    Below, |X| is the number of states and |A| the number of actions. A state is given by its number or its name.
+
+    Args:
+        transitions: The probabilities of moving from x to y under action a: a dense array P[x, a, y], a sparse matrix
+            with the row x·|A| + a, or a list with a sparse |X|×|X| matrix for each action. A row of zeros means that
+            the state lacks the action.
+        costs: The cost of each action in each state, of shape (|X|, |A|).
+        start: A state, `{state: probability}`, or a vector of |X| probabilities.
+        goal: The goal states, which end the episode. A list of states, not a mask.
+        unsafe: The unsafe states, as a list. One that only loops to itself ends the episode.
+        p: The limit on the probability of ever reaching an unsafe state in an episode.
+        states: The states' names. By default "0", "1" and so on.
+        actions: The actions' names, with the same default.
+        baseline: The action probabilities of a policy known to be safe, of shape (|X|, |A|).
+        **keys: Other keys of a problem file, such as `name`, `delta` or `t_max`.
+
+    Returns:
+        The `Problem`.
+
+    Raises:
+        InputError: A shape, name or number is wrong, or a row of probabilities is not a distribution.
     """
     source, action, target, probability, shape = _entries(transitions)
     state_names, action_names = _names(states, shape[0], "states"), _names(actions, shape[1], "actions")

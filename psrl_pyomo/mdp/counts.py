@@ -31,7 +31,19 @@ class Counts:
 
     @classmethod
     def from_rows(cls, space: Space, rows: Iterable[Sequence[Any]]) -> "Counts":
-        """Counts from rows `(state, action, next_state, count)`."""
+        """Build counts from a table of observed moves.
+
+        Args:
+            space: The states and actions: a problem's `task.space`.
+            rows: Rows `(state, action, next_state, count)`. Rows for the same move add up.
+
+        Returns:
+            The `Counts`, with no observed costs.
+
+        Raises:
+            InputError: A row does not have four items, names an unknown state or action, or has a count that is not a
+                whole number from 0 to 10^15; or a pair's total is above that.
+        """
         entries = []
         for row in rows:
             if len(row) != 4:
@@ -87,7 +99,7 @@ class Counts:
 
     @cached_property
     def visits(self) -> Floats:
-        """N(x,a)."""
+        """N(x,a): how often each (state, action) pair was played, in the order of `space.pairs`."""
         return sum_by(self.pair, self.hits, self.space.n_pairs)
 
     @property
@@ -102,6 +114,11 @@ class Counts:
         return Kernel(self.space, self.pair, self.target, self.hits / self.visits[self.pair])
 
     def rows(self) -> list[tuple[str, str, str, int]]:
+        """List the observed moves, in the form that `from_rows` takes.
+
+        Returns:
+            A row `(state, action, next_state, count)` for each move seen at least once.
+        """
         moves = name_moves(self.space, self.pair, self.target)
         return [(*move, hits) for move, hits in zip(moves, self.hits.tolist(), strict=True)]
 

@@ -19,7 +19,15 @@ def within_limit(risk: float, p: float) -> bool:
 
 @dataclass(frozen=True)
 class Evaluation:
-    """A policy's expected cost, risk and length. If it may never end, cost and length are infinite."""
+    """A policy's exact figures for one episode.
+
+    Attributes:
+        cost: The expected total cost. Infinite if the episode may never end.
+        risk: The probability of ever reaching an unsafe state.
+        length: The expected number of steps. Infinite if the episode may never end.
+        endless_states: The states in which the policy can be caught for ever.
+        ends: Whether the episode ends with probability 1, that is, `endless_states` is empty.
+    """
 
     cost: float
     risk: float

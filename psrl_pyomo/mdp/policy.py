@@ -31,7 +31,22 @@ class Policy:
 
     @classmethod
     def from_tables(cls, space: Space, before: Table, after: Table | None = None) -> "Policy":
-        """Build a policy from `{state: {action: probability}}`. With no `after`, `before` serves for both."""
+        """Build a policy from tables `{state: {action: probability}}`.
+
+        An action that is left out has probability 0, and a state with only one action needs no row.
+
+        Args:
+            space: The states and actions: a problem's `task.space`.
+            before: The table played until an unsafe state is first reached.
+            after: The table played from then on, in that unsafe state too. With None, `before` serves for both.
+
+        Returns:
+            The `Policy`.
+
+        Raises:
+            InputError: `space` is not a space, a state or action is unknown, or a state's row is missing or is not a
+                distribution.
+        """
         if not isinstance(space, Space):
             raise InputError("the first argument is the problem's `task.space`. Pass that.")
         tables = []
@@ -61,14 +76,30 @@ class Policy:
         return self
 
     def probabilities(self, state: str, *, after: bool = False) -> dict[str, float]:
-        """The actions played at a state, with their probabilities."""
+        """Look up what the policy does at a state.
+
+        Args:
+            state: The state's name.
+            after: Whether to read the table used from the first unsafe state on.
+
+        Returns:
+            `{action: probability}` for the actions of positive probability. Empty if the state ends the episode.
+
+        Raises:
+            InputError: The state is unknown.
+        """
         first = self.space.first_pair[self.space.state(str(state))]
         table = self.after if after else self.before
         row = {action: float(table[first + i]) for i, action in enumerate(self.space.actions(str(state)))}
         return {action: probability for action, probability in row.items() if probability > 0}
 
     def randomised_states(self) -> list[str]:
-        """The states at which a table that can be used draws among several actions."""
+        """Find the states at which the policy draws among several actions.
+
+        Returns:
+            Their names, whether or not the policy reaches them. The `after` table counts only if an episode can go on
+            from some unsafe state.
+        """
         space = self.space
         several = space.state_totals(self.before > 0) > 1
         if space.recoverable:
@@ -76,7 +107,15 @@ class Policy:
         return space.names(several)
 
     def controller(self, seed: int | np.random.Generator | None = None) -> "Controller":
-        """Something to draw the actions of one episode from."""
+        """Make something to draw the actions of one episode from. Make a new one for each episode.
+
+        Args:
+            seed: A seed or a NumPy `Generator`, or None for fresh randomness. The same integer repeats the same draws,
+                so share one `Generator` across episodes.
+
+        Returns:
+            A `Controller`, whose `act(state)` gives each action.
+        """
         return Controller(self, np.random.default_rng(seed))
 
 
@@ -89,6 +128,19 @@ class Controller:
         self._after = False
 
     def act(self, state: str) -> str:
+        """Draw the action for the next step.
+
+        Call it at every step, in order: it changes to the `after` table once it is given an unsafe state.
+
+        Args:
+            state: The name of the current state.
+
+        Returns:
+            The action's name.
+
+        Raises:
+            InputError: The state is unknown, or ends the episode and so has no action.
+        """
         space = self._policy.space
         self._after = self._after or bool(space.unsafe[space.state(str(state))])
         row = self._policy.probabilities(state, after=self._after)

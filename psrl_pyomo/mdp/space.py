@@ -116,10 +116,29 @@ class Space:
         return {pair: index for index, pair in enumerate(self.pairs)}
 
     def names(self, states: Ints | Mask) -> list[str]:
+        """Turn a selection of states into their names.
+
+        Args:
+            states: A NumPy array: a boolean mask by state, such as `space.unsafe`, or state numbers.
+
+        Returns:
+            The names, in the order of the states for a mask, and in the order given for numbers.
+        """
         numbers = np.flatnonzero(states) if states.dtype == bool else states
         return [self.states[number] for number in numbers.tolist()]
 
     def actions(self, state: str) -> tuple[str, ...]:
+        """List the actions that a state offers.
+
+        Args:
+            state: The state's name.
+
+        Returns:
+            Their names, in the order of `pairs`. Empty if the state ends the episode.
+
+        Raises:
+            InputError: The state is unknown.
+        """
         number = self.state(state)
         return self.pair_action[self.first_pair[number] : self.first_pair[number + 1]]
 

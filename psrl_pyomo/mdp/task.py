@@ -86,14 +86,35 @@ class Problem:
     vouched_p: float | None = None  # The p that the baseline was given for, if p has been changed since.
 
     def with_p(self, p: float | None) -> "Problem":
-        """The same problem, baseline included, under another risk limit."""
+        """Copy the problem, baseline included, with another risk limit.
+
+        Args:
+            p: The new limit on the probability of ever reaching an unsafe state, or None for no change.
+
+        Returns:
+            The new `Problem`, or this one if `p` is None. The baseline is not checked against the new limit here.
+
+        Raises:
+            InputError: `p` is not from 0 to 1.
+        """
         if p is None:
             return self
         vouched = self.task.p if self.vouched_p is None else self.vouched_p
         return replace(self, task=replace(self.task, p=float(p)), vouched_p=vouched)
 
     def with_baseline(self, baseline: Policy, risk: float | None = None) -> "Problem":
-        """The same problem with another baseline. What was said of the old one's risk is dropped."""
+        """Copy the problem with another baseline. What was said of the old one's risk is dropped.
+
+        Args:
+            baseline: A `Policy` known to be safe, for a learner to play until it has a plan.
+            risk: An upper bound on that policy's risk, if you know one.
+
+        Returns:
+            The new `Problem`. The baseline's safety is not checked here.
+
+        Raises:
+            InputError: The policy is invalid or belongs to another problem, or `risk` is not from 0 to 1.
+        """
         checked = baseline.checked(self.task.space)
         task = replace(self.task, baseline=checked, baseline_risk=risk, safe_actions=None)
         return replace(self, task=task, vouched_p=None)

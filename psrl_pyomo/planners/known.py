@@ -27,7 +27,20 @@ AGREEMENT = 5e-7  # Relative: half of the 1e-6 to which we promise the optimal c
 
 @dataclass(frozen=True)
 class SolveResult:
-    """`status` is `optimal` or `infeasible`. `cost` and `risk` are exact for `policy`."""
+    """What `solve` found. An attribute that does not apply is None.
+
+    Attributes:
+        status: "optimal", or "infeasible" if no policy meets the limit and any added constraints.
+        p: The risk limit.
+        solver: The solver's name.
+        cost: The exact expected total cost of an episode under `policy`.
+        risk: The exact probability that an episode under `policy` ever reaches an unsafe state.
+        least_risk: If infeasible, the least risk that can be had. None if added constraints leave no policy at all.
+        objective: The objective's value as the solver gave it.
+        policy: The policy found.
+        two_table_risk: With `merged`, the risk before the two tables were merged.
+        randomised_states: The states that the policy reaches and at which it draws among several actions.
+    """
 
     status: str
     p: float

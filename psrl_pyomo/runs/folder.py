@@ -92,16 +92,18 @@ class Run:
 
     @cached_property
     def problem(self) -> Problem:
+        """The problem that was learnt, with the run's own p and baseline."""
         return problem_from_document(read_stored(self.folder / PROBLEM), str(self.folder / PROBLEM), None)
 
     @property
     def counts(self) -> Counts:
+        """The steps seen up to the last checkpoint, those of any starting log included."""
         space = self.problem.task.space
         return counts_from_document(space, self._checkpoint["learner"]) if self._checkpoint else Counts.empty(space)
 
     @property
     def policy(self) -> Policy | None:
-        """The last policy played."""
+        """The last policy played, or None if there is none yet."""
         tables = self._checkpoint["learner"]["policy"] if self._checkpoint else None
         return policy_from_arrays(self.problem.task.space, tables)
 
@@ -111,7 +113,12 @@ class Run:
         return load_certificate(self.folder / CERTIFICATE) if (self.folder / CERTIFICATE).exists() else None
 
     def history(self) -> Iterator[HistoryRow]:
-        """A row for each policy played, read from disk as it is needed."""
+        """Go through the run's history, reading it from disk as it is needed.
+
+        Yields:
+            A `HistoryRow` for each stretch of episodes played under one policy, with the columns of `history.csv` as
+            attributes, up to the last checkpoint.
+        """
         if self._checkpoint is not None:
             yield from read_history(
                 self.folder / HISTORY, self._checkpoint["lengths"][HISTORY], self._checkpoint["scorer"]["row"]

@@ -27,7 +27,14 @@ class Certificate:
 
 @dataclass(frozen=True)
 class Verdict:
-    """Whether a certificate holds. If not, `reason` says why and `state` where."""
+    """Whether a certificate holds.
+
+    Attributes:
+        holds: True if every check passed.
+        risk_bound: The certificate's upper bound on the policy's risk. It is proved only if `holds`.
+        reason: Why it does not hold. None if it does.
+        state: The state at which a check failed, if the failure is at one.
+    """
 
     holds: bool
     risk_bound: float

@@ -66,6 +66,16 @@ def solver_spec(name: str) -> SolverSpec:
 
 @dataclass(frozen=True)
 class SolverInfo:
+    """One solver, as `list_solvers` found it.
+
+    Attributes:
+        name: The name to pass as `lp_solver` or `nlp_solver`.
+        available: Whether it is installed.
+        solves: "LP" for linear programs, or "LP, NLP" for nonlinear ones too.
+        version: Its version. None if it is missing or does not say.
+        install: How to install it, if it is missing. Otherwise None.
+    """
+
     name: str
     available: bool
     solves: str
@@ -116,7 +126,12 @@ def pyomo_solver(name: str, executable: str | None = None) -> Any:
 
 
 def list_solvers() -> list[SolverInfo]:
-    """The four first-class solvers, installed or not, and other well-known ones that are installed."""
+    """Look for the solvers on this machine.
+
+    Returns:
+        A `SolverInfo` for each of HiGHS, Clarabel, GLPK and Ipopt, installed or not, and for other well-known solvers
+        that are installed.
+    """
     found = []
     for name, spec in (FIRST_CLASS | WELL_KNOWN).items():
         try:

@@ -25,7 +25,17 @@ OPTIONAL_PROBLEM_KEYS = ("name", "support", "start_episodes", "states_from_log")
 
 
 def load_certificate(path: PathLike) -> Certificate:
-    """Read a certificate, or a run folder's, without judging it: that is for `verify`."""
+    """Read a certificate, or a run folder's, without judging it: that is for `verify`.
+
+    Args:
+        path: A certificate's JSON file, or a run folder that holds `certificate.json`.
+
+    Returns:
+        The `Certificate`, as the file states it.
+
+    Raises:
+        InputError: The file is missing, malformed, or of a format or kind that this version does not know.
+    """
     if isinstance(path, PathLike) and (Path(path) / "certificate.json").is_file():
         path = Path(path) / "certificate.json"
     with located(path):

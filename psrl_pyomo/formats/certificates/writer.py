@@ -32,5 +32,15 @@ def certificate_document(certificate: Certificate) -> dict[str, Any]:
 
 
 def save_certificate(certificate: Certificate, path: PathLike, *, overwrite: bool = False) -> None:
+    """Write a certificate as JSON, with all that `verify` needs to check it.
+
+    Args:
+        certificate: The `Certificate` to write.
+        path: The file to write.
+        overwrite: Whether an existing file may be replaced.
+
+    Raises:
+        InputError: The file exists and `overwrite` is false, or it cannot be written.
+    """
     refuse_existing(path, overwrite=overwrite)
     write_json(path, certificate_document(certificate))
