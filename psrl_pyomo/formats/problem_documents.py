@@ -8,6 +8,7 @@ from psrl_pyomo.fileio.storage import refuse_existing, write_json
 from psrl_pyomo.fileio.text import PathLike
 from psrl_pyomo.fileio.versions import FORMAT
 from psrl_pyomo.formats.policies import pair_rows, policy_document
+from psrl_pyomo.formats.problems import ProblemLike, load_problem
 from psrl_pyomo.mdp.kernel import name_moves
 from psrl_pyomo.mdp.task import Problem, Task
 
@@ -71,7 +72,7 @@ def _baseline_keys(task: Task) -> dict[str, Any]:
     return {"baseline": tables["before"] if np.array_equal(baseline.before, baseline.after) else tables}
 
 
-def save_problem(problem: Problem, path: PathLike, *, overwrite: bool = False) -> None:
+def save_problem(problem: ProblemLike, path: PathLike, *, overwrite: bool = False) -> None:
     """Write a problem as JSON, for `load_problem` to read.
 
     Args:
@@ -83,4 +84,4 @@ def save_problem(problem: Problem, path: PathLike, *, overwrite: bool = False) -
         InputError: The file exists and `overwrite` is false, or it cannot be written.
     """
     refuse_existing(path, overwrite=overwrite)
-    write_json(path, problem_document(problem))
+    write_json(path, problem_document(load_problem(problem)))

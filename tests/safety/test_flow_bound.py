@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from helpers import sampled
+from helpers import MANY, sampled
 from pytest import approx
 from random_problems import random_learning_problem
 
@@ -57,3 +57,11 @@ def test_there_are_no_radii_for_counts_outside_the_support_or_for_no_episodes(ra
         confidence_radii(radii.moves, psrl.Counts.from_rows(task.space, [("s", "b", "s", 1)]))
     with pytest.raises(psrl.InputError, match="episodes is 0"):
         Moves(task, 0)
+
+
+def test_the_papers_planner_plays_nothing_whose_bound_is_above_p():
+    def loosened(model):
+        model.risk_limit.set_value(model.risk <= 0.7)
+
+    with pytest.raises(psrl.SolverError, match=r"risk only by 0\.[56]"):
+        psrl.plan("paper", MANY, algorithm="psrl", episodes=10**5, bonus_scale=0, customize=loosened)

@@ -11,8 +11,7 @@ from random_problems import random_learning_problem
 
 import psrl_pyomo as psrl
 from psrl_pyomo.safety.intervals import worst_case
-from psrl_pyomo.safety.intervals.adversary import outcome_values
-from psrl_pyomo.safety.intervals.limits import confidence_intervals, limits
+from psrl_pyomo.safety.intervals.limits import confidence_intervals, limits, outcome_values
 from psrl_pyomo.safety.intervals.verifier import _worst_step
 
 pytestmark = pytest.mark.safety

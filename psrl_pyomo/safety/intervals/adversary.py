@@ -8,11 +8,6 @@ from psrl_pyomo.mdp.space import Floats, Ints, sum_by
 from psrl_pyomo.safety.intervals.limits import Intervals
 
 
-def outcome_values(w: Floats) -> Floats:
-    """W on the living states, then 1 for unsafe and 0 for goal."""
-    return np.concatenate([w, [1.0, 0.0]])
-
-
 @dataclass(frozen=True)
 class Response:
     """A kernel Q, kept sparse.

@@ -43,6 +43,11 @@ def outcome_numbers(space: Space) -> Ints:
     return np.where(space.living, np.cumsum(space.living) - 1, n_living + space.goal)
 
 
+def outcome_values(w: Floats) -> Floats:
+    """W on the living states, then 1 for unsafe and 0 for goal."""
+    return np.concatenate([w, [1.0, 0.0]])
+
+
 def confidence_intervals(task: Task, counts: Counts) -> Intervals:
     space, support = task.space, task.support
     if not counts.space.matches(space):

@@ -16,8 +16,8 @@ from psrl_pyomo.errors import InputError
 from psrl_pyomo.mdp.space import Floats, sum_by
 from psrl_pyomo.mdp.task import Task
 from psrl_pyomo.safety.certificate import Certificate, Verdict
-from psrl_pyomo.safety.intervals.adversary import outcome_values, respond
-from psrl_pyomo.safety.intervals.limits import EPS, Intervals, confidence_intervals
+from psrl_pyomo.safety.intervals.adversary import respond
+from psrl_pyomo.safety.intervals.limits import EPS, Intervals, confidence_intervals, outcome_values
 
 UNDERFLOW = 1e-290  # More than all that underflow can lose from a sum.
 

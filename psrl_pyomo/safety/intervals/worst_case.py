@@ -12,8 +12,8 @@ from psrl_pyomo.mdp.policy import Policy
 from psrl_pyomo.mdp.space import Floats, Ints, Mask, argmin_by, sum_by
 from psrl_pyomo.mdp.task import Task
 from psrl_pyomo.safety.certificate import Certificate
-from psrl_pyomo.safety.intervals.adversary import Response, outcome_values, respond
-from psrl_pyomo.safety.intervals.limits import confidence_intervals
+from psrl_pyomo.safety.intervals.adversary import Response, respond
+from psrl_pyomo.safety.intervals.limits import confidence_intervals, outcome_values
 from psrl_pyomo.safety.intervals.verifier import start_bound, verify_intervals
 
 LEAK = 1e-9  # Sent to "unsafe" at each step, so that the inequality holds with room for rounding.
