@@ -39,6 +39,8 @@ def test_an_installed_copy_learns_the_papers_example(source, tmp_path):
     assert summary["first_planned_episode"] < 20_000 and summary["max_risk"] <= 0.5
     assert (tmp_path / "run" / "risk.png").exists()
     assert len(list((tmp_path / "site" / "psrl_pyomo" / "data" / "suites").glob("*.toml"))) == 4
+    templates = "psrl_pyomo/reporting/templates"
+    assert all((tmp_path / "site" / templates / file.name).exists() for file in (ROOT / templates).iterdir())
 
 
 def test_help_loads_nothing_heavy():
