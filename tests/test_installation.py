@@ -17,7 +17,7 @@ def test_an_installed_copy_learns_the_papers_example(source, tmp_path):
 
     pip, copy = [sys.executable, "-m", "pip", "--quiet"], tmp_path / "source"
     shutil.copytree(ROOT / "psrl_pyomo", copy / "psrl_pyomo")
-    for name in ("pyproject.toml", "README.md", ".gitignore"):
+    for name in ("pyproject.toml", "README.md", "LICENSE", ".gitignore"):
         shutil.copy(ROOT / name, copy)
     if source == "wheel":
         run(*pip, "wheel", "--no-deps", "--no-build-isolation", copy)
