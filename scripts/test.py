@@ -43,9 +43,9 @@ def link_solvers() -> None:
 
 
 fetch_solvers()
-if not install("[test,storm]", required=False):
+if not install("[test,storm]", required=False, locked=True):
     print("stormpy has no build for this machine, so the tests against Storm are skipped.")
-    install("[test]")
+    install("[test]", locked=True)
 link_solvers()
 path = os.pathsep.join([str(PROGRAMS), os.environ["PATH"], str(SOLVER_PROGRAMS)])
 command = [PYTHON, "-m", "pytest", "--numprocesses", str(min(os.cpu_count() or 1, 4)), *sys.argv[1:]]
