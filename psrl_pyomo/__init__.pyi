@@ -16,6 +16,7 @@ from .api.sweep import sweep as sweep
 from .api.verify import verify as verify
 from .errors import InputError as InputError
 from .errors import PsrlError as PsrlError
+from .errors import RefutedError as RefutedError
 from .errors import SolverError as SolverError
 from .errors import UncertifiedError as UncertifiedError
 from .formats.certificates.reader import load_certificate as load_certificate

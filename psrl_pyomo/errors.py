@@ -21,6 +21,14 @@ class UncertifiedError(InputError):
     """There is no baseline and the data prove no policy safe, so no episode may be played."""
 
 
+class RefutedError(UncertifiedError):
+    """The episodes played show that the risk is above p, so learning has stopped."""
+
+
+class ContradictionError(InputError):
+    """The system did what the problem rules out, so no bound from that problem holds."""
+
+
 class SolverError(PsrlError, RuntimeError):
     """A solver is missing, or gave no answer that passed our checks."""
 

@@ -8,6 +8,7 @@ import pytest
 
 import psrl_pyomo as psrl
 from psrl_pyomo.formats.problems import SHIPPED
+from psrl_pyomo.logs.counting import read_log
 
 ROOT = Path(__file__).resolve().parent.parent
 DATA, PUBLIC = ROOT / "tests" / "data", ROOT.parent / "shared" / "public"
@@ -62,6 +63,10 @@ def sampled(problem, visits, seed=0):
         hits = random.multinomial(each, kernel.probability[entries])
         rows += [(*kernel.moves[entry], int(count)) for entry, count in zip(entries, hits, strict=True)]
     return psrl.Counts.from_rows(problem.task.space, rows)
+
+
+def read_counts(task, log, columns=None):
+    return read_log(psrl.Problem(task), log, columns).counts
 
 
 def wait_for(condition, seconds=120):

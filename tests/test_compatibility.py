@@ -5,13 +5,12 @@ import json
 import shutil
 
 import pytest
-from helpers import DATA, shipped
+from helpers import DATA, read_counts, shipped
 from pytest import approx
 from typer.main import get_command
 
 import psrl_pyomo as psrl
 from psrl_pyomo.cli import app
-from psrl_pyomo.logs.counting import read_counts
 
 STORED = DATA / "format-1"
 

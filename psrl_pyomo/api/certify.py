@@ -7,7 +7,7 @@ from psrl_pyomo.api.results import PlanResult
 from psrl_pyomo.formats.inputs import load_policy
 from psrl_pyomo.formats.policies import PolicyLike
 from psrl_pyomo.formats.problems import ProblemLike, load_problem
-from psrl_pyomo.logs.counting import LogLike, read_counts
+from psrl_pyomo.logs.counting import Assume, LogLike, read_log
 from psrl_pyomo.mdp.policy import Policy, proportional, uniform_table
 from psrl_pyomo.planners.certified.estimate import Estimate
 from psrl_pyomo.planners.certified.needs import data_needs, estimated_risk
@@ -21,6 +21,7 @@ def certify(
     *,
     p: float | None = None,
     columns: Mapping[str, str] | None = None,
+    assume: Assume = None,
 ) -> PlanResult:
     """Bound the risk of a given policy from logs alone.
 
@@ -33,6 +34,7 @@ def certify(
         log: Observed steps: the path of a CSV log, a list of such paths, or `Counts`.
         p: The limit on risk, the probability of ever reaching an unsafe state in an episode. None keeps the problem's.
         columns: The log's own column names, keyed by the standard ones, such as `{"state": "from"}`.
+        assume: The names of failed checks to go on despite, such as `["start"]`. The certificate lists them.
 
     Returns:
         A `PlanResult` with `policy` and `risk_bound`. If the bound is at most p it is "certified", with a
@@ -44,12 +46,13 @@ def certify(
     problem = load_problem(problem).with_p(p)
     task = problem.task
     given = None if isinstance(policy, str) and policy == "logged" else load_policy(policy, problem)
-    counts = read_counts(task, log, columns)
+    counts, provenance = read_log(problem, log, columns).accepted(assume)
     if given is None:
         table = proportional(task.space, counts.visits, uniform_table(task.space))
         given = Policy(task.space, table, table)
-    certificate = interval_certificate(task, counts, given)
+    certificate = replace(interval_certificate(task, counts, given), provenance=provenance)
     result = PlanResult("certified", task.p, "certified", given, certificate, certificate.risk_bound)
+    result = replace(result, waived=list(provenance.waived), unchecked=list(provenance.unchecked))
     if certificate.risk_bound <= task.p:
         return result
     estimate = Estimate(task, counts)

@@ -1,12 +1,13 @@
 """`check`: is the problem sound, and does a log look like what the guarantee assumes?"""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from psrl_pyomo.errors import listing, logger
-from psrl_pyomo.fileio.text import PathLike, located
+from psrl_pyomo.fileio.text import located
 from psrl_pyomo.formats.problems import ProblemLike, load_problem
-from psrl_pyomo.logs.diagnostics import LogReport, inspect_log
+from psrl_pyomo.logs.counting import LogLike, read_log
+from psrl_pyomo.logs.report import LogReport, log_report
 from psrl_pyomo.mdp.baseline import baseline_risk
 from psrl_pyomo.mdp.endings import refuse_negative_loop
 from psrl_pyomo.mdp.evaluation import Evaluator, within_limit
@@ -55,7 +56,7 @@ class CheckReport:
 
 def check(
     problem: ProblemLike,
-    log: PathLike | Sequence[PathLike] | None = None,
+    log: LogLike | None = None,
     *,
     p: float | None = None,
     columns: Mapping[str, str] | None = None,
@@ -82,7 +83,8 @@ def check(
         evaluate = Evaluator(problem)
         with located(problem.source):
             refuse_negative_loop(evaluate.chain, evaluate.costs)
-            least = Frontier(evaluate.chain, evaluate.costs).safest.risk
+            safest = Frontier(evaluate.chain, evaluate.costs).safest
+        evaluate.refuse_gaps(safest.occupation, least := safest.risk)
         if task.baseline is not None and not (exact := evaluate(task.baseline)).ends:
             logger.warning(f"the baseline may never end: it can be caught in {listing(exact.endless_states)}.")
         elif task.baseline is not None and task.t_max is not None and exact.length > task.t_max:
@@ -102,5 +104,5 @@ def check(
         baseline_risk_source=source,
         least_risk=least,
         feasible=None if least is None else within_limit(least, task.p),
-        log=inspect_log(task, log, columns) if log else None,
+        log=log_report(read_log(problem, log, columns)) if log else None,
     )

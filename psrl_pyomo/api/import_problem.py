@@ -8,7 +8,7 @@ from psrl_pyomo.errors import InputError, logger
 from psrl_pyomo.fileio.memory import collector_paused
 from psrl_pyomo.fileio.storage import refuse_existing, write_json
 from psrl_pyomo.fileio.text import PathLike, located
-from psrl_pyomo.formats.problem_documents import problem_document
+from psrl_pyomo.formats.problem_documents import stored_document
 from psrl_pyomo.formats.problems import problem_from_document
 from psrl_pyomo.importers.first_baseline import with_first_baseline
 from psrl_pyomo.importers.registry import ImportOptions, States, find_importer
@@ -88,5 +88,5 @@ def import_problem(
     for note in notes:
         logger.warning(note)
     if out is not None:
-        write_json(out, {"notes": notes, **problem_document(problem)} if notes else problem_document(problem))
+        write_json(out, {"notes": notes, **stored_document(problem)} if notes else stored_document(problem))
     return problem

@@ -11,7 +11,7 @@ from psrl_pyomo.fileio.text import PathLike
 from psrl_pyomo.formats.inputs import with_baseline
 from psrl_pyomo.formats.policies import PolicyLike
 from psrl_pyomo.formats.problems import ProblemLike, load_problem
-from psrl_pyomo.logs.counting import LogLike, read_counts
+from psrl_pyomo.logs.counting import Assume, LogLike, read_log
 from psrl_pyomo.planners.registry import ALGORITHMS, DEFAULT_ALGORITHM, Algorithm
 from psrl_pyomo.planners.settings import ConfigLike, read_settings
 from psrl_pyomo.planners.user_code import CustomizeLike
@@ -19,6 +19,8 @@ from psrl_pyomo.runs import folder as files
 from psrl_pyomo.runs.folder import Run
 from psrl_pyomo.runs.runner import Progress, execute
 from psrl_pyomo.runs.spec import RunSpec
+from psrl_pyomo.safety.assumptions import assumed_checks
+from psrl_pyomo.safety.certificate import Provenance
 
 DEFAULT_EPISODES = 10_000
 
@@ -50,6 +52,7 @@ def learn(
     resume: bool = False,
     overwrite: bool = False,
     progress: Progress | None = None,
+    assume: Assume = None,
 ) -> Run:
     """Learn a cheap, safe policy by playing episodes against the problem's environment or model.
 
@@ -85,11 +88,13 @@ def learn(
             and settings default to the stored run's. Give `p`, `baseline` and your own code again.
         overwrite: Whether a run in `out` may be replaced. Not with `resume`.
         progress: Called from time to time as `progress(done, total)`, in episodes.
+        assume: The names of failed checks to go on despite, such as `["start"]`. The certificate lists them.
 
     Returns:
         The finished `Run`.
 
     Raises:
+        RefutedError: The episodes show a risk above p. The run stops there, and is kept in `out`.
         InputError: An input is invalid, there is nothing to learn against, the baseline is unsafe, there is neither a
             baseline nor a log, or `out` is in use or cannot be replaced or resumed as asked.
         UncertifiedError: There is no baseline, and the data prove no policy safe.
@@ -107,14 +112,19 @@ def learn(
         if stored and algorithm is None and stored["algorithm"] not in ALGORITHMS:
             raise InputError(f"the run had its own planner, {stored['algorithm']}. Give it as --algorithm.")
     learning = {"route": route, "replan": replan, "bonus_scale": bonus_scale, "step_limit": step_limit}
-    counts = files.initial_counts(Run(folder)) if stored and not log else log
+    counts, provenance, assume = None, Provenance(), assumed_checks(assume)
+    if stored:
+        counts, provenance = files.initial_counts(Run(folder)), files.initial_provenance(Run(folder))
+    if log:
+        counts, provenance = read_log(problem, log, columns).accepted({*assume, *provenance.waived})
     spec = RunSpec(
         problem=problem,
         algorithm=algorithm or stored.get("algorithm", DEFAULT_ALGORITHM),
         episodes=stored.get("episodes", DEFAULT_EPISODES) if episodes is None else episodes,
         seed=stored.get("seed", 0) if seed is None else seed,
         settings=read_settings(config, lp_solver=lp_solver, nlp_solver=nlp_solver, **learning),
-        counts=read_counts(problem.task, counts, columns) if counts else None,
+        counts=counts,
+        provenance=provenance,
         model=model,
         customize=customize,
         simulate=simulate or stored.get("simulate", False),

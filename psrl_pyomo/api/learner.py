@@ -1,33 +1,38 @@
 """A learner for a loop that the user owns."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from psrl_pyomo.errors import InputError, logger
-from psrl_pyomo.fileio.names import as_name
-from psrl_pyomo.fileio.numbers import parse_number
 from psrl_pyomo.fileio.storage import refuse_existing, write_json
-from psrl_pyomo.fileio.stored import read_stored, reporting_damage
+from psrl_pyomo.fileio.stored import read_stored, reporting_damage, require_checksum, with_checksum
 from psrl_pyomo.fileio.text import PathLike, located
 from psrl_pyomo.fileio.versions import FORMAT
 from psrl_pyomo.formats.inputs import with_baseline
 from psrl_pyomo.formats.policies import PolicyLike
 from psrl_pyomo.formats.problem_documents import problem_document
 from psrl_pyomo.formats.problems import ProblemLike, load_problem, problem_from_document
-from psrl_pyomo.logs.counting import LogLike, read_counts
-from psrl_pyomo.mdp.counts import Counts, Episodes
-from psrl_pyomo.mdp.policy import Policy
+from psrl_pyomo.logs.counting import Assume, LogLike, read_log
+from psrl_pyomo.mdp.counts import Counts
+from psrl_pyomo.mdp.kernel import Support
+from psrl_pyomo.mdp.policy import Policy, Seed
+from psrl_pyomo.mdp.relabelling import Relabeller
 from psrl_pyomo.mdp.task import Problem
 from psrl_pyomo.planners.registry import ALGORITHMS, Algorithm, disclosed_task, make_planner
 from psrl_pyomo.planners.settings import ConfigLike, read_settings
 from psrl_pyomo.planners.user_code import CustomizeLike, read_edits
+from psrl_pyomo.runs.ledger import IssuedPolicy, Ledger
 from psrl_pyomo.runs.loop import LearningLoop
 from psrl_pyomo.runs.spec import code_reference, versions
-from psrl_pyomo.safety.certificate import Certificate
+from psrl_pyomo.runs.telling import Episode, ToldEpisode
+from psrl_pyomo.safety.assumptions import assumed_checks, in_order
+from psrl_pyomo.safety.certificate import Certificate, Provenance
 
 
 def _is_saved_learner(path: Path) -> bool:
@@ -47,9 +52,9 @@ def _signature(path: Path) -> tuple[int, ...]:
 
 
 class Learner:
-    """`ask` for a policy, play one whole episode with it, and `tell` the steps.
+    """`ask` for a policy, play one whole episode with it, and `tell` the steps. `episode` does both for you.
 
-    The paper's algorithms need `episodes`, and stop there. Of the problem, the learner keeps only the task.
+    The paper's algorithms need `episodes`, and stop there. The learner never sees a true model's probabilities.
     """
 
     def __init__(
@@ -65,6 +70,7 @@ class Learner:
         config: ConfigLike = None,
         model: Any = None,
         customize: CustomizeLike = None,
+        assume: Assume = None,
     ) -> None:
         """Set up a learner. Nothing is planned until the first `ask`.
 
@@ -82,21 +88,25 @@ class Learner:
             config: A TOML file or a dict with the tables `solvers` and `learning`. Other arguments override it.
             model: A Pyomo AbstractModel to solve in place of the algorithm's own, usually that one with additions.
             customize: A function, or "FILE.py:NAME", that is given each Pyomo model instance and changes it in place.
+            assume: The names of failed checks to go on despite, such as `["start"]`. The certificate lists them.
 
         Raises:
             InputError: An input is invalid, the baseline is shown to be unsafe, or the algorithm lacks something that
                 it needs, such as `episodes`.
             SolverError: A solver is missing.
         """
-        task = disclosed_task(with_baseline(load_problem(problem), baseline), algorithm)
+        problem, self._assume = with_baseline(load_problem(problem), baseline), assumed_checks(assume)
+        task = disclosed_task(problem, algorithm)
         self._settings, self._limit = read_settings(config, replan=replan), episodes and int(episodes)
         self._code = {"algorithm": algorithm, "model": model, "customize": customize}
         planner = make_planner(algorithm, task, episodes, self._settings, read_edits(model, customize))
-        counts = Counts.empty(task.space) if log is None else read_counts(task, log, columns)
-        self._loop = LearningLoop(task, planner, self._settings.learning.replan, counts)
-        self._asked = False
-        self._refused = False
-        self._disproved = False
+        counts, provenance = Counts.empty(task.space), Provenance(environment=problem.environment)
+        if log is not None:
+            counts, provenance = read_log(problem, log, columns).accepted(self._assume)
+        self._loop = LearningLoop(task, planner, self._settings.learning.replan, counts, provenance)
+        self._relabeller, self._ledger = Relabeller(task.space, problem.environment), Ledger()
+        self._possible = problem.possible_moves  # For `tell` alone: no planner sees it.
+        self._issued: tuple[Policy, Policy] | None = None
         self._last_save: tuple[int, ...] | None = None
 
     @property
@@ -112,83 +122,100 @@ class Learner:
     @property
     def risk_bound(self) -> float | None:
         """The proved bound on the risk of the policy last asked for. None while that is the baseline."""
-        return self._loop.playing.risk_bound
+        return None if self._loop.stopped or self._ledger.disproved else self._loop.playing.risk_bound
 
     @property
     def certificate(self) -> Certificate | None:
         """The proof of `risk_bound` for the policy last asked for, or None if that policy has none."""
-        return self._loop.playing.certificate
+        return None if self._ledger.disproved else self._loop.certificate
 
     def ask(self) -> Policy:
         """Get the policy for the next episode, planning first if a plan is due.
 
         Returns:
-            The `Policy` to play for one whole episode. It stays the same until that episode is told.
+            The policy. Asking again before anything is played gives the same one.
 
         Raises:
-            InputError: There is neither a baseline nor data, the algorithm's `episodes` are all played, or the last
-                episode told had a move outside the problem's `support`.
+            InputError: An episode was played or refused and has not been told, the paper's K episodes are all played,
+                or there is no baseline and no data.
             UncertifiedError: There is no baseline, and the data prove no policy safe.
+            RefutedError: The episodes so far show a risk above p.
         """
-        if self._disproved:
-            raise InputError("the last episode left `support`, which every bound so far rests on. Correct one of them.")
-        if self.episodes >= (self._loop.planner.episode_limit or math.inf):
-            raise InputError(f"the radii cover K = {self._limit} episodes, and all are played. Start a new learner.")
-        if self._refused:
-            self._refused = False
-            logger.warning(
-                "the last episode was refused and not told again. If it happened as told, the problem's states or "
-                "start are wrong, and no bound holds. Leaving out episodes for their outcome voids the bound too."
+        ledger, loop = self._ledger, self._loop
+        if ledger.disproved:
+            raise InputError(
+                "the last episode left `support` or the problem's table, which every bound so far rests on. "
+                "Correct one of them."
             )
-        policy = self._loop.policy()
-        self._asked = True
-        return policy
+        if fault := ledger.fault():
+            if "all-episodes" not in self._assume:
+                raise InputError(f"{fault} Leaving out an episode for its outcome voids the bound.")
+            ledger.refused, ledger.untold = False, 0
+            loop.provenance = replace(loop.provenance, waived=in_order({*loop.provenance.waived, "all-episodes"}))
+        if self.episodes >= (loop.planner.episode_limit or math.inf):
+            raise InputError(f"the radii cover K = {self._limit} episodes, and all are played. Start a new learner.")
+        policy, ledger.asked = loop.policy(), True
+        if self._issued is None or self._issued[0] is not policy:
+            self._issued = policy, IssuedPolicy(policy.space, policy.before, policy.after, ledger)
+        return self._issued[1]
 
-    def tell(self, steps: Iterable[Sequence[Any]]) -> None:
-        """Report the episode played since the last `ask`.
-
-        Report it even if it was cut short or went badly. If it is refused, nothing of it is counted, and it can be
-        corrected and told again.
+    def tell(self, steps: Iterable[Sequence[Any]], *, terminated: bool = False) -> None:
+        """Report one episode, even if it was cut short or went badly.
 
         Args:
-            steps: The steps in order, each `(state, action, next_state)` or `(state, action, next_state, cost)`. The
-                costs are used only if the problem has none.
+            steps: `(state, action, next_state)` or `(state, action, next_state, cost)`, in order and as the system gave
+                them. Where the problem marks a reward as unsafe, each needs its cost, which is minus the reward.
+            terminated: Whether the system ended the episode at its last step. A time limit does not count.
 
         Raises:
-            InputError: No `ask` came first, or the episode is empty, has a malformed step or an unknown name, does not
-                run unbroken from a start state, or has a move outside the problem's `support`.
+            InputError: There was no `ask`, or the steps do not fit the problem. Nothing of them is counted then, and
+                the learner waits for them to be corrected and told again.
         """
-        if not self._asked:
+        if not self._ledger.asked:
             raise InputError("each `tell` follows an `ask`, so that no episode is counted twice. Call `ask` first.")
-        task, self._refused = self._loop.task, True
-        rows: list[tuple[int, int, float]] = []
+        was_refused, self._ledger.refused = self._ledger.refused, True
+        if not (steps := list(steps)):
+            self._ledger.refused = was_refused
+            raise InputError("the episode has no steps. Report at least one.")
+        told = self._told_episode()
         for number, step in enumerate(steps, 1):
             with located(f"step {number}"):
-                pair, target, cost = self._read_step(step)
-                state = int(task.space.pair_state[pair])
-                if (state != rows[-1][1]) if rows else not task.may_start(state):
-                    place = "where the step before ended" if rows else "in a start state"
-                    raise InputError(f"it does not begin {place}. Report one whole episode, in order.")
-            rows.append((pair, target, cost))
-        if not rows:
-            raise InputError("the episode has no steps. Report at least one.")
-        pairs, targets, costs = (np.array(column) for column in zip(*rows, strict=True))
-        self._disproved = True
-        task.support.require(pairs, targets)
-        self._disproved = False
-        self._loop.absorb(Episodes(1, np.zeros(len(rows), dtype=np.int64), pairs, targets, costs))
-        self._asked = self._refused = False
+                told.add(step, terminated and number == len(steps))
+        self._absorb(told, len(steps))
 
-    def _read_step(self, step: Sequence[Any]) -> tuple[int, int, float]:
-        if isinstance(step, str) or not hasattr(step, "__len__") or len(step) not in (3, 4):
-            raise InputError(f"{step!r} is not (state, action, next_state), with or without a cost.")
-        space, cells = (
-            self._loop.task.space,
-            [cell.item() if isinstance(cell, np.generic) else cell for cell in step],
-        )
-        state, action, target = map(as_name, cells[:3])
-        cost = math.nan if len(cells) == 3 or cells[3] is None else parse_number(cells[3])
-        return space.pair(state, action), space.state(target), cost
+    @contextmanager
+    def episode(self, seed: Seed = None) -> Iterator[Episode]:
+        """Play one episode in a `with` block, which asks for its policy and tells its steps however the block ends.
+
+        An action whose outcome was never reported, as when your code raises, counts as an accident.
+
+        Args:
+            seed: A seed or a NumPy generator for the actions. One seed for every episode is safe here.
+
+        Yields:
+            An object with `act(state)`, which draws an action, and `observe(next_state, reward, terminated=False)`.
+
+        Raises:
+            InputError: As `ask` does.
+        """
+        told = self._told_episode()
+        episode = Episode(self.ask().controller(seed), told)
+        try:
+            yield episode
+        finally:
+            if not self._ledger.disproved:
+                episode.close()
+                self._absorb(told, self._ledger.untold)
+
+    def _told_episode(self) -> ToldEpisode:
+        return ToldEpisode(self._loop.task, self._relabeller, self._possible, self._ledger)
+
+    def _absorb(self, told: ToldEpisode, steps: int) -> None:
+        if told.rows:
+            self._loop.absorb(told.batch())
+        self._ledger.told(steps, cut=not told.ended)
+        if self._loop.stopped:
+            logger.warning(self._loop.stopped)
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write the whole learner as JSON, for `load` to read.
@@ -208,12 +235,12 @@ class Learner:
             **{key: code_reference(code) for key, code in self._code.items()},
             "episodes": self._limit,
             "settings": self._settings.model_dump(),
-            "asked": self._asked,
-            "disproved": self._disproved,
-            "problem": problem_document(Problem(self._loop.task)),
+            **asdict(self._ledger),
+            "problem": problem_document(Problem(self._loop.task, environment=self._loop.provenance.environment)),
+            "possible_moves": self._possible and self._possible.keys.tolist(),
             "learner": self._loop.state(),
         }
-        write_json(path, document)
+        write_json(path, with_checksum(document))
         self._last_save = _signature(Path(path))
 
     @classmethod
@@ -244,5 +271,8 @@ class Learner:
                 raise InputError(f"the learner's algorithm is {saved['algorithm']}. Load it as that.")
             learner = cls(problem, episodes=saved["episodes"], config=saved["settings"], **code)
             learner._loop.restore(saved["learner"])
-            learner._asked, learner._disproved = saved["asked"], saved["disproved"]
+            require_checksum(saved)
+            learner._ledger = Ledger(**{key: saved[key] for key in asdict(Ledger()) if key in saved})
+            if (keys := saved.get("possible_moves")) is not None:
+                learner._possible = Support(problem.task.space, *np.divmod(np.array(keys), problem.task.space.n_states))
         return learner

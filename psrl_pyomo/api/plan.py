@@ -8,7 +8,7 @@ from typing import Any
 from psrl_pyomo.api.results import PlanResult
 from psrl_pyomo.errors import SolverError
 from psrl_pyomo.formats.problems import ProblemLike, load_problem
-from psrl_pyomo.logs.counting import LogLike, read_counts
+from psrl_pyomo.logs.counting import Assume, LogLike, read_log
 from psrl_pyomo.mdp.phases import phases_of
 from psrl_pyomo.mdp.space import sum_by
 from psrl_pyomo.planners.advice import growth_needed
@@ -18,6 +18,7 @@ from psrl_pyomo.planners.outcomes import Guarantee
 from psrl_pyomo.planners.registry import Algorithm, offline_planner
 from psrl_pyomo.planners.settings import ConfigLike, read_settings
 from psrl_pyomo.planners.user_code import CustomizeLike, read_edits
+from psrl_pyomo.safety.assumptions import assumed_checks
 
 
 def plan(
@@ -35,6 +36,7 @@ def plan(
     bonus_scale: float | None = None,
     model: Any = None,
     customize: CustomizeLike = None,
+    assume: Assume = None,
 ) -> PlanResult:
     """Find a policy from logs alone: by default the cheapest that they prove safe, with no exploration.
 
@@ -52,6 +54,7 @@ def plan(
         bonus_scale: A factor, 0 or more, on the reward for trying little-known actions. By default the config's, or 1.
         model: A Pyomo AbstractModel to solve in place of the algorithm's own, usually that one with additions.
         customize: A function, or "FILE.py:NAME", that is given each Pyomo model instance and changes it in place.
+        assume: The names of failed checks to go on despite, such as `["start"]`. The certificate lists them.
 
     Returns:
         A `PlanResult`. If no safe policy is found, its `policy` is None and `reason` says why.
@@ -61,8 +64,8 @@ def plan(
         SolverError: The solver is missing, or gives no answer that passes the checks.
     """
     settings = read_settings(config, lp_solver=lp_solver, nlp_solver=nlp_solver, route=route, bonus_scale=bonus_scale)
-    problem = load_problem(problem).with_p(p)
-    task, counts = problem.task, read_counts(problem.task, log, columns)
+    problem, assume = load_problem(problem).with_p(p), assumed_checks(assume)
+    task, (counts, provenance) = problem.task, read_log(problem, log, columns).accepted(assume)
     planner = offline_planner(problem, counts, algorithm, episodes, settings, read_edits(model, customize))
     found = planner.plan(counts)
     if found.reason.solver_trouble:
@@ -81,11 +84,12 @@ def plan(
         task.p,
         planner.guarantee.value,
         found.policy,
-        found.certificate,
+        found.certificate and replace(found.certificate, provenance=provenance),
         found.risk_bound,
         found.estimated_cost,
         episodes=episodes,
     )
+    result = replace(result, waived=list(provenance.waived), unchecked=list(provenance.unchecked))
     if found.solution is None or found.solution.occupation is None:
         return result
     visits = sum_by(phases_of(task.space).choice_pair, found.solution.occupation, task.space.n_pairs)

@@ -1,6 +1,6 @@
 """The result of `plan` and `certify`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from psrl_pyomo.mdp.policy import Policy
 from psrl_pyomo.planners.certified.needs import DataNeed
@@ -29,6 +29,8 @@ class PlanResult:
         data_factor: About how many times as much data would give a plan. None too if no amount of the same kind would.
         estimated_risk: If `certify` fails, the risk under the logged frequencies, with untried pairs taken as harmless.
             It is no bound.
+        waived: The failed checks on the log that `assume` went on despite.
+        unchecked: The checks that the log did not allow.
     """
 
     status: str
@@ -46,3 +48,5 @@ class PlanResult:
     needs_data: list[DataNeed] | None = None
     data_factor: float | None = None
     estimated_risk: float | None = None
+    waived: list[str] = field(default_factory=list)
+    unchecked: list[str] = field(default_factory=list)

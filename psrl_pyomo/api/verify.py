@@ -1,5 +1,6 @@
 """`verify`, which loads no modelling layer, no solver and, without a problem, no lenient parser."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from psrl_pyomo.fileio.text import PathLike
@@ -27,10 +28,12 @@ def verify(certificate: Certificate | PathLike, problem: "ProblemLike | None" = 
     """
     if not isinstance(certificate, Certificate):
         certificate = load_certificate(certificate)
-    if problem is not None:
-        from psrl_pyomo.formats.certificates.matching import difference
-        from psrl_pyomo.formats.problems import load_problem
+    verdict = verify_certificate(certificate)
+    if problem is None:
+        return verdict
+    from psrl_pyomo.formats.certificates.matching import mismatch, refutation
+    from psrl_pyomo.formats.problems import load_problem
 
-        if key := difference(certificate, load_problem(problem).task):
-            return Verdict(False, certificate.risk_bound, f"its `{key}` does not fit the problem's")
-    return verify_certificate(certificate)
+    problem = load_problem(problem)
+    reason = mismatch(certificate, problem) or (verdict.holds and refutation(certificate, problem))
+    return replace(verdict, holds=False, reason=reason, state=None) if reason else verdict

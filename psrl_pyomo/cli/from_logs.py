@@ -1,5 +1,6 @@
 """Commands that work from logged data."""
 
+from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Annotated, Any
 
@@ -9,6 +10,16 @@ import psrl_pyomo as psrl
 from psrl_pyomo.cli import options
 from psrl_pyomo.cli.output import ANSWER_IS_NO, Reply, facts, policy_reply, table
 from psrl_pyomo.errors import InputError, listing
+
+
+def _taken_on_trust(waived: Sequence[str], unchecked: Sequence[str]) -> list[str]:
+    from psrl_pyomo.safety.assumptions import CHECKS
+
+    lines = []
+    for heading, names in (("WAIVED, though the data speak against it:", waived), ("Not checked:", unchecked)):
+        if names:
+            lines += ["", heading, *table([[name, CHECKS.get(name, "")] for name in names], "  ")]
+    return lines
 
 
 def _planned(result: Any, certificate: str | None, overwrite: bool) -> Reply:
@@ -29,6 +40,8 @@ def _planned(result: Any, certificate: str | None, overwrite: bool) -> Reply:
         rows = [[need.state, need.action, need.visits, f"{need.added_risk:.2g}"] for need in result.needs_data]
         heading = ["state", "action", "visits", "adds to the bound"]
         reply.lines += ["", "More data would help most at:", *table([heading, *rows], "  ")]
+    if result.certificate is not None:
+        reply.lines += _taken_on_trust(result.waived, result.unchecked)
     if certificate is not None and result.certificate is not None:
         psrl.save_certificate(result.certificate, certificate, overwrite=overwrite)
         reply.lines += ["", f"Wrote {certificate}"]
@@ -46,6 +59,7 @@ def plan(
     policy: options.PolicyOut = None,
     certificate: options.CertificateOut = None,
     column: options.Columns = None,
+    assume: options.Assume = None,
     config: options.Config = None,
     lp_solver: options.LpSolver = None,
     nlp_solver: options.NlpSolver = None,
@@ -65,7 +79,7 @@ def plan(
     result = psrl.plan(
         problem, log, algorithm=algorithm, episodes=episodes, p=p, columns=options.assignments("--column", column),
         config=config, lp_solver=lp_solver, nlp_solver=nlp_solver, route=route, bonus_scale=bonus_scale,
-        customize=customize,
+        customize=customize, assume=assume,
     )  # fmt: skip
     reply = _planned(result, certificate, overwrite)
     if result.policy is not None:
@@ -80,6 +94,7 @@ def certify(
     p: options.P = None,
     certificate: options.CertificateOut = None,
     column: options.Columns = None,
+    assume: options.Assume = None,
     overwrite: options.Overwrite = False,
     as_json: options.Json = False,
 ) -> Reply:
@@ -87,7 +102,7 @@ def certify(
     from psrl_pyomo.fileio.storage import refuse_existing
 
     refuse_existing(certificate, overwrite=overwrite, inputs=[problem, policy, *log])
-    result = psrl.certify(problem, policy, log, p=p, columns=options.assignments("--column", column))
+    result = psrl.certify(problem, policy, log, p=p, columns=options.assignments("--column", column), assume=assume)
     return _planned(result, certificate, overwrite)
 
 
@@ -109,7 +124,8 @@ def verify(
         key: listing(task.space.names(mask)) for key, mask in (("start", task.start > 0), ("unsafe", task.space.unsafe))
     }
     lines = facts(data | places, "holds", "risk_bound", "p", "delta", "start", "unsafe", "steps", "pairs_with_support")
-    return Reply(data, [*lines, "", "It assumes:", *(f"  {line}" for line in assumptions(loaded))])
+    lines += ["", "It assumes:", *(f"  {line}" for line in assumptions(loaded))]
+    return Reply(data, lines + _taken_on_trust(verdict.waived, verdict.unchecked))
 
 
 def check(
@@ -136,5 +152,10 @@ def check(
         for name, signs in (("drift", seen.drift), ("not Markov", seen.not_markov)):
             found = listing((sign.state, sign.action) for sign in signs or ()) or "no sign"
             rows.append([name, "not tested: counts have no order" if signs is None else found])
-        reply.lines += ["", *table(rows)]
+        failed = dict.fromkeys(finding.check for finding in seen.failed)
+        rows += [["unexplained stops", seen.unexplained_stops], ["failed checks", ", ".join(failed) or "none"]]
+        reply.lines += ["", *table(rows), *_taken_on_trust([], seen.unchecked)]
+        if failed:
+            reply.lines += ["", "No bound from this log would hold. The warnings give each cause and its cure."]
+            reply.status = ANSWER_IS_NO
     return reply

@@ -27,6 +27,7 @@ def learn(
     baseline: Annotated[str | None, Option(metavar="POLICY", help="A safe policy to start from.")] = None,
     log: options.Logs = None,
     column: options.Columns = None,
+    assume: options.Assume = None,
     p: options.P = None,
     config: options.Config = None,
     lp_solver: options.LpSolver = None,
@@ -50,7 +51,7 @@ def learn(
             columns=options.assignments("--column", column), config=config, lp_solver=lp_solver,
             nlp_solver=nlp_solver, route=route, replan=replan, bonus_scale=bonus_scale, step_limit=step_limit,
             customize=customize, simulate=simulate, keep_policies=keep_policies, keep_counts=keep_counts,
-            figures=figures, resume=resume, overwrite=overwrite, progress=progress,
+            figures=figures, resume=resume, overwrite=overwrite, progress=progress, assume=assume,
         )  # fmt: skip
     summary = run.summary
     harmed = summary["unsafe_episodes"]

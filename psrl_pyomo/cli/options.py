@@ -19,7 +19,12 @@ BonusScale = Annotated[float | None, Option(help="Scales the exploration bonus, 
 Customize = Annotated[str | None, Option(metavar="FILE.py:FUNC", help="Edits the model before each solve.")]
 Logs = Annotated[list[str] | None, Option("--log", metavar="FILE", help="A CSV log of steps or counts. Repeatable.")]
 NeededLogs = Annotated[list[str], Option("--log", metavar="FILE", help="A CSV log of steps or counts. Repeatable.")]
-Columns = Annotated[list[str] | None, Option("--column", metavar="OURS=YOURS", help="Maps a log's column.")]
+Columns = Annotated[
+    list[str] | None, Option("--column", metavar="OURS=YOURS", help="Maps a log's column, or with OURS= leaves it out.")
+]
+Assume = Annotated[
+    list[str] | None, Option("--assume", metavar="NAME", help="Go on despite this failed check. Repeatable.")
+]
 RadiiEpisodes = Annotated[int | None, Option("--episodes", metavar="K", help="The K of the paper's radii.")]
 PolicyOut = Annotated[str | None, Option("--policy", metavar="OUT", help="Write the policy, as .json or .csv.")]
 CertificateOut = Annotated[str | None, Option("--certificate", metavar="OUT", help="Write the certificate.")]

@@ -90,25 +90,3 @@ def value_name(value: Any) -> str:
     if isinstance(value, tuple | list) or np.ndim(value):
         return "_".join(map(value_name, value))
     return str(int(value))
-
-
-def matching_rules(
-    rules: Sequence[Mapping[str, Any]], state: str, actions: tuple[str, str], target: str, reward: float
-) -> set[int]:
-    """Which of the `unsafe_transitions` a step matches. An action goes by its name or its number."""
-    return {
-        number
-        for number, rule in enumerate(rules)
-        if rule.get("state", state) == state
-        and rule.get("action", actions[0]) in actions
-        and rule.get("next_state", target) == target
-        and math.isclose(rule.get("reward", reward), reward, rel_tol=1e-6)
-    }
-
-
-def refuse_unknown_names(rules: Sequence[Mapping[str, Any]], states: set[str], actions: set[str]) -> None:
-    """A rule that can never match would hide the hazard that it was meant to mark."""
-    for rule in rules:
-        for key, known in (("state", states), ("next_state", states), ("action", actions)):
-            if key in rule and rule[key] not in known:
-                raise InputError(f"an unsafe transition names the unknown {key} {rule[key]!r}. Correct it.")

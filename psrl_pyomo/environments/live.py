@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from psrl_pyomo.environments.gymnasium_spaces import (
-    make_environment,
-    matching_rules,
-    members,
-    refuse_unknown_names,
-    value_name,
-)
-from psrl_pyomo.errors import InputError, PsrlError, describe_exception, logger
-from psrl_pyomo.formats.problem_schema import GOAL_END, UNSAFE_END, UNSAFE_PREFIX
+from psrl_pyomo.environments.gymnasium_spaces import make_environment, members, value_name
+from psrl_pyomo.errors import ContradictionError, InputError, PsrlError, describe_exception, logger
 from psrl_pyomo.mdp.counts import Episodes
 from psrl_pyomo.mdp.policy import Policy
+from psrl_pyomo.mdp.relabelling import (
+    OTHER_SYSTEM,
+    UNSAFE_PREFIX,
+    Relabeller,
+    refuse_unknown_names,
+    require_possible,
+)
 from psrl_pyomo.mdp.task import Problem
 
 
@@ -27,12 +27,13 @@ class LiveEnvironment:
     def __init__(self, problem: Problem, seed: int, step_limit: int) -> None:
         assert problem.environment is not None
         self._task, self._seed, self._step_limit = problem.task, seed, step_limit
-        self._id, self._rules = problem.environment["id"], problem.environment.get("unsafe_transitions", [])
+        self._id, self._possible = problem.environment["id"], problem.possible_moves
         self._env = make_environment(problem.environment, Path(problem.source).parent)
         observations = {value_name(value) for value in members(self._env.observation_space, "observation")}
         self._actions = self._action_values(problem.environment.get("action_names"))
-        refuse_unknown_names(self._rules, observations, {*self._actions, *map(value_name, self._actions.values())})
-        space = self._task.space
+        space, numbers = self._task.space, {action: value_name(value) for action, value in self._actions.items()}
+        self._relabeller = Relabeller(space, problem.environment, numbers)
+        refuse_unknown_names(self._relabeller.rules, observations, {*numbers, *numbers.values()})
         if strays := [
             name
             for name in space.names(space.unsafe)
@@ -42,8 +43,7 @@ class LiveEnvironment:
                 f"{self._id} has no observation {strays[0]!r}, so that unsafe state would never be seen. "
                 "Name states by their observations, or mark `unsafe_transitions`."
             )
-        self._numbers = {action: value_name(value) for action, value in self._actions.items()}
-        self._fired: set[int] = set()
+        self._seen: set[tuple[int, int]] = set()
         self._policy: Policy | None = None
         self._sums: list[list[float]] = []
 
@@ -65,8 +65,8 @@ class LiveEnvironment:
 
     def close(self) -> None:
         self._env.close()
-        if self._policy and (idle := [rule for at, rule in enumerate(self._rules) if at not in self._fired]):
-            logger.warning(f"no step matched the unsafe transition {idle[0]}. If some should have, correct it.")
+        if self._policy:
+            self._relabeller.warn_of_idle_rules()
 
     def play(self, policy: Policy, first: int, most: int) -> Episodes:
         if policy is not self._policy:
@@ -75,11 +75,11 @@ class LiveEnvironment:
         try:
             steps = self._episode(np.random.default_rng([self._seed, first]))
         except PsrlError as error:
-            raise InputError(f"{self._id}, episode {first + 1}: {error}") from None
+            kind = ContradictionError if isinstance(error, ContradictionError) else InputError
+            raise kind(f"{self._id}, episode {first + 1}: {error}") from None
         except Exception as error:
             raise InputError(f"{self._id}, episode {first + 1}: {describe_exception(error)}. Correct it.") from error
         pair, target, cost = (np.array(column) for column in zip(*steps, strict=True))
-        self._task.support.require(pair, target)
         known = self._task.costs
         return Episodes(1, np.zeros(len(pair), dtype=np.int64), pair, target, cost if known is None else known[pair])
 
@@ -87,7 +87,9 @@ class LiveEnvironment:
         space = self._task.space
         state = space.state(value_name(self._env.reset(seed=int(random.integers(2**62)))[0]))
         if not self._task.may_start(state):
-            raise InputError(f"it began in state {space.states[state]!r}, which `start` rules out. Correct `start`.")
+            raise ContradictionError(
+                f"it began in state {space.states[state]!r}, which `start` rules out. Correct `start`."
+            )
         steps, after = [], False
         for _ in range(self._step_limit):
             sums, low, high = self._sums[after], space.first_pair[state], space.first_pair[state + 1]
@@ -98,34 +100,24 @@ class LiveEnvironment:
             observation, reward, terminated, truncated, _ = returned
             if not math.isfinite(reward := float(reward)):
                 raise InputError(f"the reward at state {name!r} is {reward}. Rewards must be finite.")
-            target = value_name(observation)
-            marked = matching_rules(self._rules, name, (action, self._numbers[action]), target, reward)
-            self._fired |= marked
-            state = self._arrival(target, bool(marked), bool(terminated))
-            steps.append((pair, state, -reward))
-            after = after or bool(space.unsafe[state])
-            if space.states[state].startswith(UNSAFE_PREFIX) and space.acting[state]:
-                steps.append((int(space.first_pair[state]), state := space.state(target), 0.0))
+            moves = self._relabelled(pair, value_name(observation), reward, bool(terminated))
+            steps += [(*move, cost) for move, cost in zip(moves, (-reward, 0.0), strict=False)]
+            after, state = after or bool(space.unsafe[moves[0][1]]), moves[-1][1]
             if terminated or truncated or not space.acting[state]:
                 break
         return steps
 
-    def _arrival(self, target: str, marked: bool, terminated: bool) -> int:
-        """The problem's state for a step's end. Unsafe overrides `terminated`."""
-        space = self._task.space
-        state = space.state(target) if target in space.state_index or not terminated else None
-        unsafe = state is not None and space.unsafe[state]
-        if marked and not unsafe:
-            landing = UNSAFE_PREFIX + target if UNSAFE_PREFIX + target in space.state_index else UNSAFE_PREFIX + "any"
-            return space.state(UNSAFE_END if terminated or space.goal[state] else landing)
-        if terminated and (state is None or space.acting[state]):
-            ending = UNSAFE_END if unsafe else GOAL_END
-            if ending not in space.state_index:
-                raise InputError(
-                    f"it terminated in state {target!r}, which the problem does not end at. List that state "
-                    f"as goal or unsafe, mark the step under `unsafe_transitions`, or add {ending!r} to "
-                    f"`{'unsafe' if unsafe else 'goal'}` (and to `states`, if given) for such steps."
-                )
-            return space.state(ending)
-        assert state is not None
-        return state
+    def _relabelled(self, pair: int, target: str, reward: float, terminated: bool) -> list[tuple[int, int]]:
+        try:
+            moves = self._relabeller.steps(pair, target, reward, terminated)
+        except InputError:
+            if self._possible is None:
+                raise
+            step = f"{self._task.space.pairs[pair]} to {target!r}{', which terminated,' * terminated}"
+            raise ContradictionError(
+                f"the step from {step} is not in the problem's `transitions`. {OTHER_SYSTEM}"
+            ) from None
+        if not self._seen.issuperset(moves):
+            require_possible(self._task, self._possible, *np.array(moves).T)
+            self._seen.update(moves)
+        return moves

@@ -1,6 +1,7 @@
 """Reading JSON and TOML documents, and turning their faults into one message."""
 
 import json
+import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -14,6 +15,8 @@ from psrl_pyomo.fileio.text import PathLike, read_text
 from psrl_pyomo.fileio.versions import require_format
 
 MAX_NESTING = 32
+_KEY_PART = r"""[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+"""
+_DEEP_KEY = re.compile(rf"(?m)(?:^|[\[{{,])(?:{_KEY_PART}\.){{{MAX_NESTING + 1}}}")
 
 
 class Schema(BaseModel):
@@ -29,6 +32,8 @@ def read_document(path: PathLike, *, toml: bool = False) -> dict[str, Any]:
     toml = toml or ".toml" in Path(str(path).lower()).suffixes
     text = read_text(path)
     too_deep = InputError(f"{path}: nested more than {MAX_NESTING} levels deep. Flatten it.")
+    if toml and _DEEP_KEY.search(text):  # The parser's memory grows with the square of a key's parts.
+        raise too_deep
     try:
         document = tomllib.loads(text) if toml else json.loads(text, object_pairs_hook=unique_keys)
     except RecursionError:

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Collection, Iterable
 from difflib import SequenceMatcher
+from functools import cached_property
 
 from psrl_pyomo.errors import InputError
 
@@ -13,6 +14,9 @@ FLOATED_INTEGER = re.compile(r"(-?\d+)[.,]0+")
 _NUMBER = re.compile(r"-?\d+([.,]\d+)?")
 _SCIENTIFIC = re.compile(r"-?\d(?:[.,](\d+))?E\+(\d\d)")
 _FORMULA = re.compile(r"'*[=+\-@]")
+_FILLERS = re.compile(
+    "[\\u034f\\u115f\\u1160\\u180b-\\u180f\\u2800\\u3164\\ufe00-\\ufe0f\\uffa0\\U000e0100-\\U000e01ef]"
+)
 _UNWRITABLE = re.compile(r"[\x00-\x1f\x7f\ud800-\udfff]")
 
 
@@ -47,6 +51,14 @@ def unescape_formula(text: str) -> str:
     return text[1:] if text.startswith("'") and escape_formula(text[1:]) == text else text
 
 
+def visible(name: str) -> str:
+    """The name as it looks: accents composed, spaces plain, and without characters that take no room."""
+    if name.isascii():
+        return name
+    kept = (letter for letter in _FILLERS.sub("", name) if unicodedata.category(letter) != "Cf")
+    return unicodedata.normalize("NFC", re.sub(r"\s", " ", "".join(kept))).strip()
+
+
 def _composed(name: str) -> str:
     return unicodedata.normalize("NFC", name)
 
@@ -62,6 +74,13 @@ class Vocabulary:
         self.names = set(names)
         self._accented = {_composed(name): name for name in self.names if not name.isascii()}
 
+    @cached_property
+    def _by_look(self) -> dict[str, list[str]]:
+        found: dict[str, list[str]] = {}
+        for name in self.names:
+            found.setdefault(visible(name), []).append(name)
+        return found
+
     def match(self, name: str) -> str:
         """The declared name that this stands for, or else the name as it is."""
         if name in self.names:
@@ -75,7 +94,10 @@ class Vocabulary:
             return whole if whole in self.names else name
         if _NUMBER.fullmatch(name) and (pointed := name.replace(",", ".")) in self.names:
             return pointed
-        return self._accented.get(_composed(name), name)
+        if (composed := _composed(name)) in self._accented:
+            return self._accented[composed]
+        alike = self._by_look.get(visible(name), [])
+        return alike[0] if len(alike) == 1 else name
 
 
 def undeclared_spellings(columns: Iterable[Collection[str]], declared: Vocabulary) -> dict[str, str]:
@@ -99,7 +121,7 @@ def undeclared_spellings(columns: Iterable[Collection[str]], declared: Vocabular
 
 def folded(name: str) -> str:
     """The name without what a slip of the keyboard changes: case, width and a final stop."""
-    return unicodedata.normalize("NFKC", name).casefold().rstrip(".")
+    return unicodedata.normalize("NFKC", visible(name)).casefold().rstrip(".")
 
 
 def lookalike(name: str, others: Iterable[str], *, typos: bool = True) -> str | None:

@@ -16,6 +16,7 @@ MAX_DECIMALS = 7  # Numbers with this many were not rounded by hand.
 HALF_DIGIT = 0.4999  # Under a half, so that a missing row of one last digit is not taken for rounding.
 MAX_ROUNDING_GAP = 0.021  # Six times 0.17 is the worst that people write.
 
+BLANK_CELLS = frozenset({"", "na", "n/a", "null", "none"})
 _SPACED_THOUSANDS = re.compile(r"[+-]?\d{1,3}([ '’\u00a0\u202f\u2009]\d{3})+([.,]\d*)?")
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = {

@@ -1,6 +1,9 @@
 """Reading back files that we wrote."""
 
-from collections.abc import Iterator
+import csv
+import hashlib
+import json
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -24,9 +27,25 @@ def reporting_damage(path: PathLike) -> Iterator[None]:
     with located(path):
         try:
             yield
-        except (KeyError, TypeError, IndexError, AttributeError, ValueError) as error:
+        except (KeyError, TypeError, IndexError, AttributeError, ValueError, ArithmeticError, csv.Error) as error:
             if isinstance(error, InputError):
                 raise
             raise InputError(
                 f"damaged, or not a file of this kind ({type(error).__name__}: {error}). Restore it."
             ) from None
+
+
+def _checksum(document: Mapping[str, Any]) -> str:
+    content = {key: value for key, value in document.items() if key != "checksum"}
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def with_checksum(document: Mapping[str, Any]) -> dict[str, Any]:
+    """It depends on the values alone, so another layout or other line ends do not change it."""
+    return {**document, "checksum": _checksum(document)}
+
+
+def require_checksum(document: Mapping[str, Any]) -> None:
+    """The first files of format 1 have none."""
+    if "checksum" in document and document["checksum"] != _checksum(document):
+        raise InputError("damaged: its content has changed since it was written. Restore it.")

@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice
 from typing import TextIO
@@ -11,7 +11,7 @@ import numpy as np
 
 from psrl_pyomo.errors import InputError, listing, logger
 from psrl_pyomo.fileio.names import as_name, unescape_formula
-from psrl_pyomo.fileio.numbers import decimal_mark, parse_count, parse_number
+from psrl_pyomo.fileio.numbers import BLANK_CELLS, decimal_mark, parse_count, parse_number
 from psrl_pyomo.fileio.text import PathLike, located, open_text
 from psrl_pyomo.mdp.space import Floats
 
@@ -19,7 +19,6 @@ DELIMITERS = ",;\t|"
 HEADER_WITHIN = 100
 MAX_HEADER_CHARACTERS = 2**20
 CHUNK_ROWS = 2000  # Small enough to stay in the processor's cache, which doubles the speed.
-BLANKS = frozenset({"", "na", "n/a", "null", "none"})
 
 
 def _heading(cell: str) -> str:
@@ -37,7 +36,11 @@ class Chunk:
     marks: dict[str, str | None]  # The decimal mark that each column has shown so far.
 
     def where(self, row: int) -> str:
-        return f"{self.path}, line {self.lines[row]}"
+        return self.locator()(row)
+
+    def locator(self) -> Callable[[int], str]:
+        path, lines = self.path, self.lines
+        return lambda row: f"{path}, line {lines[row]}"
 
     def name(self, column: str, row: int) -> str:
         with located(f"{self.where(row)}, `{column}`"):
@@ -68,7 +71,7 @@ class Chunk:
             mark = ","
         for cell in parsed:
             try:
-                if not (blanks and cell.strip().casefold() in BLANKS):
+                if not (blanks and cell.strip().casefold() in BLANK_CELLS):
                     parsed[cell] = parse_count(cell, mark) if whole else parse_number(cell, mark)
             except InputError as error:
                 raise InputError(f"{self.where(cells.index(cell))}, `{column}`: {error}") from None
@@ -82,14 +85,15 @@ def read_chunks(
     renamed: Mapping[str, str] | None = None,
     streamed: bool = False,
 ) -> Iterator[Chunk]:
-    """The wanted columns, some thousands of rows at a time. `renamed` maps our names to the file's."""
-    renamed = renamed or {}
+    """The wanted columns, a chunk of rows at a time. `renamed` maps our names to the file's, or to "" for none."""
+    optional = [name for name in optional if (renamed or {}).get(name) != ""]
+    renamed = {name: heading for name, heading in (renamed or {}).items() if heading or name in required}
     headings = {name: _heading(renamed.get(name, name)) for name in (*required, *optional)}
     taken = {headings[name] for name in renamed}
     headings = {name: text for name, text in headings.items() if name in renamed or text not in taken}
     if len(set(headings.values())) < len(headings) or not set(required) <= set(headings):
         raise InputError(f"{path}: one column is mapped to two names. Give each its own --column.")
-    with open_text(path, streamed) as stream:
+    with open_text(path, streamed, lines=True) as stream:
         needed = {name: headings[name] for name in (*required, *renamed)}
         line, delimiter, header = _find_header(path, stream, needed, renamed)
         places = {name: header.index(text) for name, text in headings.items() if text in header}

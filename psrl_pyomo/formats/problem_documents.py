@@ -31,6 +31,8 @@ def structure_document(task: Task) -> dict[str, Any]:
         document["support"] = [list(move) for move in name_moves(space, support.pair, support.target)]
     if task.start_episodes is not None:
         document["start_episodes"] = int(task.start_episodes)
+    if task.unknown_starts:
+        document["unknown_starts"] = task.unknown_starts
     if task.states_from_log:
         document["states_from_log"] = True
     return document
@@ -52,6 +54,12 @@ def problem_document(problem: Problem) -> dict[str, Any]:
         rows = zip(kernel.moves, kernel.probability.tolist(), strict=True)
         document["transitions"] = [[*move, probability] for move, probability in rows]
     return {key: value for key, value in document.items() if value is not None}
+
+
+def stored_document(problem: Problem) -> dict[str, Any]:
+    """With the gaps that were closed on reading, which are no part of a problem's fingerprint."""
+    gaps = problem.closed_gaps if problem.dynamics is not None else None
+    return problem_document(problem) | ({} if gaps is None else {"closed_gaps": pair_rows(problem.task.space, gaps)})
 
 
 def _baseline_keys(task: Task) -> dict[str, Any]:
@@ -84,4 +92,4 @@ def save_problem(problem: ProblemLike, path: PathLike, *, overwrite: bool = Fals
         InputError: The file exists and `overwrite` is false, or it cannot be written.
     """
     refuse_existing(path, overwrite=overwrite)
-    write_json(path, problem_document(load_problem(problem)))
+    write_json(path, stored_document(load_problem(problem)))

@@ -10,10 +10,6 @@ from psrl_pyomo.fileio.names import as_name
 from psrl_pyomo.fileio.numbers import parse_number
 from psrl_pyomo.fileio.versions import FORMAT
 
-# States that stand for steps of an environment: an unsafe move that lands at x goes through UNSAFE_PREFIX + x.
-UNSAFE_PREFIX, CONTINUE = "unsafe@", "continue"
-UNSAFE_END, GOAL_END = UNSAFE_PREFIX + "end", "end"
-
 Name = Annotated[str, BeforeValidator(as_name)]
 Label = Annotated[str, BeforeValidator(lambda text: " ".join(re.sub(r"[\x00-\x1f]", " ", str(text or "")).split()))]
 Number = Annotated[float, BeforeValidator(lambda value: parse_number(value))]
@@ -49,10 +45,12 @@ class ProblemSchema(Schema):
     states: list[Name] | None = None
     start: Any
     start_episodes: Number | None = None
+    unknown_starts: int = 0
     goal: list[Name]
     unsafe: list[Name]
     p: Number
     transitions: Any = None
+    closed_gaps: Any = None
     actions: dict[Name, list[Name]] | None = None
     costs: Any = None
     t_max: Number | None = None

@@ -7,11 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from psrl_pyomo.errors import InputError, logger
-from psrl_pyomo.fileio.names import Vocabulary, as_name, folded, lookalike, undeclared_spellings
+from psrl_pyomo.fileio.names import Vocabulary, as_name, folded, lookalike, undeclared_spellings, visible
 from psrl_pyomo.fileio.text import located
 from psrl_pyomo.formats.policies import PAIR
-from psrl_pyomo.formats.problem_schema import CONTINUE, UNSAFE_END, UNSAFE_PREFIX, ProblemSchema
+from psrl_pyomo.formats.problem_schema import ProblemSchema
 from psrl_pyomo.formats.rows import Rows, table_rows
+from psrl_pyomo.mdp.relabelling import CONTINUE, UNSAFE_ANY, UNSAFE_END, UNSAFE_PREFIX
 from psrl_pyomo.mdp.space import Space
 
 MOVE = (*PAIR, "next_state")
@@ -45,7 +46,7 @@ def declare_unsafe_moves(keys: ProblemSchema) -> None:
     """With no model, an environment's marked steps need states to pass through, unless some are declared."""
     marked = keys.environment is not None and keys.environment.unsafe_transitions
     if marked and keys.actions is not None and not any(state.startswith(UNSAFE_PREFIX) for state in keys.unsafe):
-        added = [UNSAFE_PREFIX + "any", UNSAFE_END]
+        added = [UNSAFE_ANY, UNSAFE_END]
         keys.unsafe += added
         keys.actions[added[0]] = [CONTINUE]
         keys.states = keys.states and keys.states + added
@@ -69,6 +70,12 @@ def declared_space(keys: ProblemSchema, moves: Rows | None) -> Space:
         raise InputError(f"{len(states):,} states is over the limit of {MAX_STATES:,}. Merge some.")
     space, hazards = Space.build(states, actions, keys.goal, keys.unsafe), set(map(folded, keys.unsafe))
     if twins := [state for state in space.names(~space.unsafe) if folded(state) in hazards]:
+        looks = {visible(state) for state in keys.unsafe}
+        if hidden := [state for state in twins if visible(state) in looks]:
+            raise InputError(
+                f"state {hidden[0]!a} looks the same as an unsafe state, but is not unsafe: they differ only in "
+                "characters that cannot be seen. Spell it one way, or rename it."
+            )
         logger.warning(f"state {twins[0]!r} is NOT unsafe, though its name is all but that of an unsafe state.")
     return space
 

@@ -9,19 +9,21 @@ import numpy as np
 
 from psrl_pyomo.errors import InputError, logger, suggestion
 from psrl_pyomo.fileio.documents import read_document, validate
-from psrl_pyomo.fileio.numbers import as_distributions, parse_number
+from psrl_pyomo.fileio.numbers import FLOAT_GAP, as_distributions, parse_number
 from psrl_pyomo.fileio.text import PathLike, located
 from psrl_pyomo.formats.policies import PAIR, policy_from_document, policy_from_rows
 from psrl_pyomo.formats.problem_schema import ProblemSchema
 from psrl_pyomo.formats.problem_states import MOVE, declare_unsafe_moves, declared_space, start_names, transition_rows
 from psrl_pyomo.formats.rows import Rows, table_rows
 from psrl_pyomo.mdp.baseline import with_safe_baseline
+from psrl_pyomo.mdp.evaluation import GAP_SHARE
 from psrl_pyomo.mdp.graphs import reachable
 from psrl_pyomo.mdp.kernel import Kernel, Support
-from psrl_pyomo.mdp.space import Floats, Space
+from psrl_pyomo.mdp.space import Floats, Ints, Space, sum_by
 from psrl_pyomo.mdp.task import Problem, SafeActions, Task
 
 SHIPPED = Path(__file__).parent.parent / "data" / "problems"
+EVEN_GAP_SHARE = 0.05  # Equal shares such as 0.333 are plainly 1/3, unless one gap alone is this share of p.
 ProblemLike = Problem | PathLike | Mapping[str, Any]
 
 
@@ -73,7 +75,7 @@ def problem_from_document(document: Mapping[str, Any], source: str, folder: Path
         task = Task(
             name=keys.name or "problem",
             space=space,
-            start=_start(space, keys.start, source),
+            start=_start(space, keys.start, keys.p, source),
             p=keys.p,
             support=_support(space, keys.support, folder),
             costs=None if keys.costs is None else _costs(space, keys.costs, folder),
@@ -83,20 +85,24 @@ def problem_from_document(document: Mapping[str, Any], source: str, folder: Path
             baseline_risk=keys.baseline_risk,
             states_from_log=keys.states_from_log,
             start_episodes=keys.start_episodes,
+            unknown_starts=keys.unknown_starts,
         )
         if moves is not None and keys.start_episodes is not None:
             logger.warning(f"{source}: exact risks take the start as written. Only certificates use `start_episodes`.")
+        task = _with_baseline(task, keys, source, folder)
+        pairs = np.zeros(0, dtype=np.int64) if moves is None else moves.pairs(space)
         return Problem(
-            task=_with_baseline(task, keys, source, folder),
-            dynamics=None if moves is None else _dynamics(task, moves, source),
+            task=task,
+            dynamics=None if moves is None else _dynamics(task, moves, pairs, source),
             environment=None if keys.environment is None else keys.environment.model_dump(exclude_none=True),
             grid=None if keys.grid is None else tuple(keys.grid),
             source=source,
             vouched_p=keys.baseline_p,
+            closed_gaps=None if moves is None else _closed_gaps(task, moves, pairs, keys.closed_gaps),
         )
 
 
-def _start(space: Space, start: Any, source: str) -> Floats:
+def _start(space: Space, start: Any, p: float, source: str) -> Floats:
     names = start_names(start)
     with located("`start`"):
         if len(set(names)) < len(names):
@@ -106,6 +112,10 @@ def _start(space: Space, start: Any, source: str) -> Floats:
         vector[[space.state(name) for name in names]] = as_distributions(
             np.zeros(len(names), dtype=np.int64), np.array(shares), 1, lambda _: "the start", source
         )
+        if 1 - sum(shares) > max(_harmless_gap(p, min(shares) == max(shares)), FLOAT_GAP):
+            raise InputError(
+                f"its probabilities sum to {sum(shares):.12g}, and that gap matters beside p. Correct them."
+            )
     return vector
 
 
@@ -127,9 +137,9 @@ def _costs(space: Space, value: Any, folder: Path | None) -> Floats:
     return costs
 
 
-def _dynamics(task: Task, moves: Rows, source: str) -> Kernel:
+def _dynamics(task: Task, moves: Rows, pairs: Ints, source: str) -> Kernel:
     space = task.space
-    pairs, targets = moves.pairs(space), moves.targets(space)
+    targets = moves.targets(space)
     moves.refuse_repeats(pairs * space.n_states + targets)
 
     def describe(pair: int) -> str:
@@ -148,6 +158,23 @@ def _dynamics(task: Task, moves: Rows, source: str) -> Kernel:
             "`unsafe`. If the hazard is a move and not a place, mark the transition as unsafe."
         )
     return kernel
+
+
+def _harmless_gap(p: float, even: bool) -> float:
+    return p * (EVEN_GAP_SHARE if even else GAP_SHARE)
+
+
+def _closed_gaps(task: Task, moves: Rows, pairs: Ints, stored: Any) -> Floats | None:
+    space = task.space
+    gaps, largest = 1 - sum_by(pairs, moves.numbers, space.n_pairs), np.zeros(space.n_pairs)
+    if stored is None and not (gaps > FLOAT_GAP).any():
+        return None
+    np.maximum.at(largest, pairs, moves.numbers)
+    uneven = sum_by(pairs, (moves.numbers > 0) & (moves.numbers < largest[pairs]), space.n_pairs) > 0
+    gaps[(gaps <= FLOAT_GAP) | (~uneven & (largest <= 0.5) & (gaps <= _harmless_gap(task.p, even=True)))] = 0
+    earlier = table_rows("closed_gaps", stored or [], PAIR, "gap", None)
+    gaps[earlier.pairs(space)] += np.abs(earlier.numbers)
+    return gaps if gaps.any() else None
 
 
 def _with_baseline(task: Task, keys: ProblemSchema, source: str, folder: Path | None) -> Task:

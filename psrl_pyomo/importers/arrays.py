@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 from scipy.sparse import coo_array, issparse
 
-from psrl_pyomo.errors import InputError
+from psrl_pyomo.errors import InputError, listing
 from psrl_pyomo.fileio.names import as_name
 from psrl_pyomo.formats.problems import problem_from_document
 from psrl_pyomo.mdp.task import Problem
+
+LAYOUTS = ("state-action", "action-state")
 
 
 def problem_from_arrays(
@@ -23,6 +25,7 @@ def problem_from_arrays(
     states: Sequence[str] | None = None,
     actions: Sequence[str] | None = None,
     baseline: Any = None,
+    layout: str | None = None,
     **keys: Any,
 ) -> Problem:
     """Build a problem from arrays, with the same checks as a file.
@@ -41,6 +44,8 @@ def problem_from_arrays(
         states: The states' names. By default "0", "1" and so on.
         actions: The actions' names, with the same default.
         baseline: The action probabilities of a policy known to be safe, of shape (|X|, |A|).
+        layout: For a dense array, "state-action" for P[x, a, y] or "action-state" for P[a, x, y]. It is needed only
+            where there are as many actions as states, and the rows of the goals do not show which is meant.
         **keys: Other keys of a problem file, such as `name`, `delta` or `t_max`.
 
     Returns:
@@ -49,7 +54,8 @@ def problem_from_arrays(
     Raises:
         InputError: A shape, name or number is wrong, or a row of probabilities is not a distribution.
     """
-    source, action, target, probability, shape = _entries(transitions)
+    goal, unsafe = list(goal), list(unsafe)
+    source, action, target, probability, shape = _entries(_by_state(transitions, layout, goal, states))
     state_names, action_names = _names(states, shape[0], "states"), _names(actions, shape[1], "actions")
 
     def named(state: Any) -> str:
@@ -135,3 +141,39 @@ def _entries(transitions: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.n
     n_actions = matrix.shape[0] // matrix.shape[1]
     source, action = np.divmod(matrix.row, n_actions)
     return source, action, matrix.col, matrix.data, (matrix.shape[1], n_actions)
+
+
+def _by_state(transitions: Any, layout: str | None, goal: list[int | str], states: Sequence[str] | None) -> Any:
+    """A dense table as P[x, a, y]. A sparse one has a layout of its own."""
+    if layout not in (None, *LAYOUTS):
+        raise InputError(f"layout is {layout!r}. Use {listing(LAYOUTS)}.")
+    listed = isinstance(transitions, list | tuple)
+    if issparse(transitions) or (listed and transitions and all(map(issparse, transitions))):
+        return transitions
+    dense = _numeric(transitions, "transitions")
+    if dense.ndim != 3:
+        return dense
+    by_action = dense.transpose(1, 0, 2)
+    if layout is not None or dense.shape[1] != dense.shape[2] or np.array_equal(dense, by_action):
+        return by_action if layout == LAYOUTS[1] else dense
+    if dense.shape[0] != dense.shape[2]:
+        return by_action
+    names = _names(states, len(dense), "states")
+    goals = [
+        x if isinstance(x, int | np.integer) else names.index(as_name(x))
+        for x in goal
+        if not isinstance(x, str) or as_name(x) in names
+    ]
+    staying = [
+        all(not np.delete(table[x], x, axis=1).any() for x in goals if 0 <= x < len(dense))
+        for table in (dense, by_action)
+    ]
+    matrices = listed and all(isinstance(matrix, np.ndarray) for matrix in transitions)
+    if staying == [True, False] or (not matrices and staying != [False, True]):
+        return dense
+    if matrices and staying == [False, True]:  # A matrix for each action, as with sparse ones.
+        return by_action
+    raise InputError(
+        "there are as many actions as states, so the array may be P[state, action, next] or P[action, state, next]. "
+        f"Say which, with layout={LAYOUTS[0]!r} or {LAYOUTS[1]!r}."
+    )

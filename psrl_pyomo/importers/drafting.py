@@ -1,7 +1,10 @@
 """Drafting a problem from the states and actions that logs show."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from psrl_pyomo.errors import InputError, listing, logger
 from psrl_pyomo.fileio.memory import collector_paused
@@ -9,7 +12,8 @@ from psrl_pyomo.fileio.names import Vocabulary, lookalike, split_names, undeclar
 from psrl_pyomo.fileio.text import PathLike
 from psrl_pyomo.logs.reader import LogReader
 from psrl_pyomo.logs.sources import log_sources
-from psrl_pyomo.logs.starts import StartFinder
+from psrl_pyomo.logs.starts import start_keys
+from psrl_pyomo.logs.steps import StepCollector, Steps
 
 UNKNOWN_ACTION = "unknown"
 
@@ -22,17 +26,18 @@ def log_document(
     start: Mapping[str, float],
 ) -> dict[str, Any]:
     """It has no `support`: that a move was never logged does not show that it cannot happen."""
-    reader, starts = LogReader(log_sources(paths), columns), StartFinder()
+    reader, collector = LogReader(log_sources(paths), columns), StepCollector()
     with collector_paused():
         for chunk in reader:
-            starts.add(chunk)
-    if not reader.moves:
+            collector.add(chunk, chunk.state, chunk.action, chunk.target, chunk.target)
+    if not (groups := collector.groups()):
         raise InputError("the log has no rows. Give one with some steps.")
-    sources, actions, targets = (set(column) for column in zip(*reader.moves, strict=True))
+    written = _moves_as_written(reader, groups)
+    sources, actions, targets = (set(column) for column in zip(*written, strict=True))
     goal, unsafe = (split_names(names, sources | targets) for names in (goal, unsafe))
     state_of = undeclared_spellings([sources, targets], Vocabulary([*goal, *unsafe, *start]))
     action_of = undeclared_spellings([actions], Vocabulary([]))
-    moves = [(state_of[state], action_of[action], state_of[target]) for state, action, target in reader.moves]
+    moves = [(state_of[state], action_of[action], state_of[target]) for state, action, target in written]
     seen = dict.fromkeys(state for move in moves for state in (move[0], move[2]))
     for name in (name for name in (*goal, *unsafe, *start) if name not in seen):
         if twin := lookalike(name, (state for state in seen if state not in {*goal, *unsafe})):
@@ -56,11 +61,33 @@ def log_document(
             f"The log never leaves {listing(dead_ends)}, so the worst is assumed there. "
             "If such a state ends the episode, list it as goal or unsafe."
         )
+    keys: dict[str, Any] = {"start": dict(start)}
+    if not start:
+        index = {state: number for number, state in enumerate(seen)}
+        renumbered = np.array([index[state_of[name]] for name in reader.states], dtype=np.int32)
+        groups = [
+            replace(
+                steps, state=renumbered[steps.state], landing=(landing := renumbered[steps.landing]), target=landing
+            )
+            for steps in groups
+        ]
+        keys = start_keys(groups, list(seen), np.isin(list(seen), list(offered)), np.isin(list(seen), unsafe), notes)
     return {
-        **({"start": dict(start)} if start else starts.keys(moves, {*goal, *unsafe}, notes)),
+        **keys,
         "goal": list(goal),
         "unsafe": list(unsafe),
         "actions": offered,
         "states_from_log": True,
         "notes": notes,
     }
+
+
+def _moves_as_written(reader: LogReader, groups: Sequence[Steps]) -> list[tuple[str, str, str]]:
+    """Each move once, in the order of its first row. Before there is a problem, a row's `pair` is its action."""
+    states, actions, moves = reader.states, reader.actions, dict[tuple[str, str, str], None]()
+    for steps in groups:
+        keys = (steps.state.astype(np.int64) * len(actions) + steps.pair) * len(states) + steps.landing
+        rows = np.sort(np.unique(keys, return_index=True)[1])
+        columns = (column[rows].tolist() for column in (steps.state, steps.pair, steps.landing))
+        moves |= {(states[x], actions[a], states[y]): None for x, a, y in zip(*columns, strict=True)}
+    return list(moves)

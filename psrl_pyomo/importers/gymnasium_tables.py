@@ -1,19 +1,23 @@
 """A problem document from a Gymnasium environment: with its table if it shows one, without if not."""
 
+import time
+from collections import Counter
 from collections.abc import Mapping, Sequence
+from contextlib import closing, suppress
 from typing import Any
 
 import numpy as np
 
-from psrl_pyomo.environments.gymnasium_spaces import (
-    make_environment,
+from psrl_pyomo.environments.gymnasium_spaces import make_environment, members, value_name
+from psrl_pyomo.errors import InputError, listing
+from psrl_pyomo.mdp.relabelling import (
+    CONTINUE,
+    GOAL_END,
+    UNSAFE_END,
+    UNSAFE_PREFIX,
     matching_rules,
-    members,
     refuse_unknown_names,
-    value_name,
 )
-from psrl_pyomo.errors import InputError, listing, logger
-from psrl_pyomo.formats.problem_schema import CONTINUE, GOAL_END, UNSAFE_END, UNSAFE_PREFIX
 
 ACTION_NAMES = {
     "FrozenLakeEnv": ["left", "down", "right", "up"],
@@ -21,6 +25,8 @@ ACTION_NAMES = {
     "TaxiEnv": ["south", "north", "east", "west", "pickup", "dropoff"],
 }
 AS_GOAL = "That counts as reaching a goal. If it can be a failure, mark it with --unsafe or --unsafe-transition."
+# Resets that show the start: enough to leave it under 0.2% of doubt, unless the environment is slow.
+MIN_RESETS, MAX_RESETS, RESET_SECONDS = 200, 10_000, 5.0
 USUAL_HAZARDS = {
     "CliffWalkingEnv": ({"reward": -100.0}, "a fall off the cliff"),
     "TaxiEnv": ({"reward": -10.0}, "an illegal pickup or drop-off"),
@@ -63,7 +69,7 @@ def gymnasium_document(
         }
         document: dict[str, Any] = {
             "name": name.rpartition(":")[2],
-            "start": dict(start) or _start(env, inner if plain else None, states),
+            **({"start": dict(start)} if start else _start(env, inner if plain else None, states, notes)),
             "environment": environment,
             "notes": notes,
         }
@@ -74,6 +80,7 @@ def gymnasium_document(
         if getattr(inner, "fickle_passenger", False):
             raise InputError("the fickle passenger is not in Taxi's table, nor Markov in its states. Leave it off.")
         if isinstance(table, Mapping) and plain:
+            environment["args"] = _repeatable_args(name, args, table, document.get("grid"), notes)
             model = _model(table, document["start"], named, set(goal), set(unsafe), rules)
             if unnamed := [state for state in model["goal"] if state not in goal]:
                 notes.append(f"Episodes terminate at {listing(unnamed)}. {AS_GOAL}")
@@ -103,15 +110,35 @@ def _reshaped(env: Any) -> bool:
     return any(sum(method in vars(kind) for kind in own) > 1 for method in ("step", "reset"))
 
 
-def _start(env: Any, inner: Any, states: list[str]) -> dict[str, float]:
+def _start(env: Any, inner: Any, states: list[str], notes: list[str]) -> dict[str, Any]:
+    """The problem's keys for the start: as the environment shows it, or else counted."""
     shares = getattr(inner, "initial_state_distrib", None)
     if shares is not None and len(shares) == len(states):
-        return {state: float(share) for state, share in zip(states, shares, strict=True) if share > 0}
-    seen = {value_name(env.reset(seed=seed)[0]) for seed in range(200)}
-    if len(seen) > 1:
-        raise InputError("it starts in several states, with chances that it does not show. Give --start a=0.9,b=0.1.")
-    logger.warning(f"the start is taken to be {listing(seen)}, as in each of 200 resets.")
-    return dict.fromkeys(seen, 1.0)
+        return {"start": {state: float(share) for state, share in zip(states, shares, strict=True) if share > 0}}
+    seen, deadline = Counter[str](), time.monotonic() + RESET_SECONDS
+    for seed in range(MAX_RESETS):
+        if seed >= MIN_RESETS and time.monotonic() > deadline:
+            break
+        seen[value_name(env.reset(seed=seed)[0])] += 1
+    resets = seen.total()
+    notes.append(
+        f"The start is {listing(seen)}, as counted in {resets:,} resets. Certificates allow for its uncertainty."
+    )
+    return {"start": {state: times / resets for state, times in seen.items()}, "start_episodes": resets}
+
+
+def _repeatable_args(
+    name: str, args: Mapping[str, Any], table: Mapping[Any, Any], grid: list[str] | None, notes: list[str]
+) -> dict[str, Any]:
+    """Arguments that make this very table again. Some environments draw a new one each time."""
+    pinned = {**args, "desc": grid}
+    drawn = grid is not None and args.get("desc") is None and args.get("map_name", "") is None
+    for candidate in [pinned] if drawn else [dict(args), *([pinned] if grid else [])]:
+        with suppress(InputError), closing(make_environment({"id": name, "args": candidate})) as again:
+            if getattr(getattr(again, "unwrapped", again), "P", None) == table:
+                notes += ["The map was drawn at random, and the problem keeps this one."] * (candidate is pinned)
+                return candidate
+    raise InputError("it has another table each time that it is made. Fix its seed or its layout with --env-arg.")
 
 
 def _model(

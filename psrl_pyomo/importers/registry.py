@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from psrl_pyomo.errors import InputError
+from psrl_pyomo.errors import InputError, logger
 from psrl_pyomo.fileio.documents import validate
 from psrl_pyomo.fileio.names import as_name, split_names
 from psrl_pyomo.fileio.numbers import parse_number
@@ -77,6 +77,10 @@ def _explicit(read: Callable[[str], ExplicitModel], sources: list[str], options:
 
 def _logs(sources: list[str], options: ImportOptions) -> dict[str, Any]:
     columns = {**(options.columns or {}), **({"cost": options.cost} if options.cost else {})}
+    if options.cost and options.cost.casefold() not in ("cost", "reward"):
+        logger.warning(
+            f"a problem holds no costs from a log. Give --column cost={options.cost} to the commands that read it."
+        )
     return log_document(sources, columns, _items(options.goal), _items(options.unsafe), _start(options.start))
 
 
@@ -85,8 +89,18 @@ IMPORTERS = (
         r"gymnasium:(.*)", ("goal", "unsafe", "start", "env_args", "unsafe_transitions", "action_names"), _gymnasium
     ),
     Importer(r"grid:(.*)", ("slip",), _grid),
-    Importer(r"(?i)(.*\.tra(?:\.gz)?)", ("goal", "unsafe", "cost"), partial(_explicit, read_prism), needs_labels=True),
-    Importer(r"(?i)(.*\.drn(?:\.gz)?)", ("goal", "unsafe", "cost"), partial(_explicit, read_drn), needs_labels=True),
+    Importer(
+        r"(?i)(.*\.tra(?:\.gz|\.xz|\.bz2)?)",
+        ("goal", "unsafe", "cost"),
+        partial(_explicit, read_prism),
+        needs_labels=True,
+    ),
+    Importer(
+        r"(?i)(.*\.drn(?:\.gz|\.xz|\.bz2)?)",
+        ("goal", "unsafe", "cost"),
+        partial(_explicit, read_drn),
+        needs_labels=True,
+    ),
     Importer(r"(?s)(.*)", ("goal", "unsafe", "start", "cost", "columns"), _logs, needs_labels=True, several=True),
 )
 

@@ -1,69 +1,161 @@
-"""Logs as counts."""
+"""Reading logs for a problem: their counts, and what the checks found."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from psrl_pyomo.errors import InputError, logger
+from psrl_pyomo.errors import InputError, listing, logger
 from psrl_pyomo.fileio.memory import collector_paused
-from psrl_pyomo.fileio.names import Vocabulary
-from psrl_pyomo.fileio.text import PathLike, located
-from psrl_pyomo.logs.endings import EndingCheck
-from psrl_pyomo.logs.reader import LogChunk, LogReader
-from psrl_pyomo.logs.sources import LogSource, log_sources
+from psrl_pyomo.fileio.text import PathLike
+from psrl_pyomo.logs.checks.endings import with_stops_as_accidents
+from psrl_pyomo.logs.checks.findings import Finding
+from psrl_pyomo.logs.inspection import ORDERED_CHECKS, Inspection
+from psrl_pyomo.logs.reader import LogReader
+from psrl_pyomo.logs.resolving import NO_REWARD_MARKED, Resolver
+from psrl_pyomo.logs.sources import log_sources
+from psrl_pyomo.logs.steps import StepCollector, Steps
 from psrl_pyomo.mdp.counts import Counts
+from psrl_pyomo.mdp.relabelling import Relabeller
 from psrl_pyomo.mdp.space import Ints
-from psrl_pyomo.mdp.task import Task
+from psrl_pyomo.mdp.task import Problem, Task
+from psrl_pyomo.safety.assumptions import assumed_checks, in_order
+from psrl_pyomo.safety.certificate import Provenance
 
 LogLike = Counts | PathLike | Sequence[PathLike]
+Assume = str | Iterable[str] | None
+REWARD_DOUBTS = {
+    "missing": ("a step has no reward", "Add a `reward` column, or a `cost` that is minus the reward."),
+    "means": ("a row of counts has only the mean of several rewards", "Give the log step by step."),
+    "sign": ("no step has that reward, while some have its opposite", "A `cost` must be minus the reward."),
+}
 
 
-def located_steps(
-    task: Task, sources: Sequence[LogSource], columns: Mapping[str, str] | None
-) -> Iterator[tuple[LogChunk, Ints, Ints]]:
-    """Each chunk of the logs, with its rows' pairs and next states."""
-    space, reader = task.space, LogReader(sources, columns)
-    states, actions = Vocabulary(space.states), Vocabulary(space.pair_action)
-    allowed = set(task.support.keys.tolist())
-    found, endings = np.zeros((0, 2), dtype=np.int64), EndingCheck(space)
-    for chunk in reader:
-        fresh = []
-        for number in range(len(found), len(reader.moves)):
-            state, action, next_state = reader.moves[number]
-            with located(reader.first_seen[number]):
-                pair = space.pair(states.match(state), actions.match(action))
-                target = space.state(states.match(next_state))
-                seen = chunk.count is None or not task.support.named[pair] or chunk.count[chunk.move == number].any()
-                if task.support.named[pair] and seen and pair * space.n_states + target not in allowed:
-                    task.support.require(np.array([pair]), np.array([target]))
-            fresh.append((pair, target))
-        if fresh:
-            found = np.concatenate([found, fresh])
-        steps = chunk, found[chunk.move, 0], found[chunk.move, 1]
-        endings.add(*steps)
-        yield steps
-    endings.warn(len(sources))
+@dataclass(frozen=True)
+class Log:
+    """`counts` has the steps as logged. No bound may come from them but through `accepted`."""
+
+    counts: Counts
+    findings: list[Finding]
+    unchecked: set[str]
+    inspection: Inspection | None
+    environment: Mapping[str, Any] | None
+
+    def accepted(self, assume: Assume = None, needless: Collection[str] = ()) -> tuple[Counts, Provenance]:
+        """The counts, unless a check failed that is neither waived nor `needless` for the claim."""
+        waived, findings = assumed_checks(assume), [one for one in self.findings if one.check not in needless]
+        if failed := [finding for finding in findings if finding.check not in waived]:
+            others = dict.fromkeys(finding.check for finding in failed if finding.check != failed[0].check)
+            more = f" It also fails {listing(others)}: `psrl check` shows them all." if others else ""
+            raise InputError(f"no bound from this log would hold: {failed[0].refusal()}{more}")
+        counts, used, notes = self.counts, {finding.check for finding in findings}, []
+        if self.inspection is not None and len(stops := self.inspection.stop_states):
+            if "endings" in waived:
+                used.add("endings")
+            else:
+                counts = with_stops_as_accidents(counts, self.inspection.task, stops)
+                logger.warning(stops_warning(self.inspection))
+                notes.append(
+                    f"{len(stops):,} logged episode(s) stop with no ending, and count as accidents at every action of "
+                    "their last state. None of them lost more than its last step."
+                )
+        if self.inspection is not None and self.inspection.joined_midway:
+            notes.append(
+                f"{self.inspection.joined_midway:,} logged episode(s) lack their first steps, which were not dropped "
+                "for their outcome."
+            )
+        unchecked = self.unchecked - used - set(needless)
+        return counts, Provenance(in_order(used), in_order(unchecked), tuple(notes), self.environment)
 
 
-def add_chunk(counts: Counts, chunk: LogChunk, pair: Ints, target: Ints) -> Counts:
-    counts = counts.plus(pair, target, chunk.count)
-    if chunk.cost is None:
-        return counts
-    return counts.plus_costs(pair, chunk.cost, 1 if chunk.count is None else chunk.count)
+def stops_warning(inspection: Inspection) -> str:
+    stops, space = inspection.stop_states, inspection.task.space
+    return (
+        f"at least {len(stops):,} logged episodes stop before a goal or an unsafe state, at "
+        f"{listing(space.names(np.unique(stops)))}. Nothing explains that, so each counts as an accident."
+    )
 
 
-def read_counts(task: Task, logs: LogLike, columns: Mapping[str, str] | None = None) -> Counts:
+def read_log(problem: Problem, logs: LogLike, columns: Mapping[str, str] | None = None) -> Log:
+    task, relabeller = problem.task, Relabeller(problem.task.space, problem.environment)
     if isinstance(logs, Counts):
-        if not logs.space.matches(task.space):
-            raise InputError("the counts belong to another problem: their states or actions differ.")
-        counts = replace(logs, space=task.space)
-    else:
-        counts = Counts.empty(task.space)
-        with collector_paused():
-            for step in located_steps(task, log_sources(logs), columns):
-                counts = add_chunk(counts, *step)
-        if len(counts.keys) and not task.space.unsafe[counts.target].any():
-            logger.warning("the log never enters an unsafe state. If it should, check the names in `unsafe`.")
+        unchecked = {*ORDERED_CHECKS, "stationary", "overlap", *(["unsafe-transitions"] if relabeller.rewards else [])}
+        return Log(_relabelled_counts(task, logs, relabeller), [], unchecked, None, problem.environment)
+    reader = LogReader(log_sources(logs), columns)
+    resolver, collector, counts = Resolver(task, relabeller, reader), StepCollector(), Counts.empty(task.space)
+    with collector_paused():
+        for chunk in reader:
+            state, pair, landing, target = resolver.resolve(chunk)
+            collector.add(chunk, state, pair, landing, target)
+            if chunk.cost is not None:
+                counts = counts.plus_costs(pair, chunk.cost, 1 if chunk.count is None else chunk.count)
+    groups = collector.groups()
+    for steps in groups:
+        counts = _plus_steps(counts, steps.pair, steps.landing, steps.target, steps.count)
+    inspection = Inspection(task, groups)
+    _warn(reader, groups, counts)
+    findings = inspection.findings + _reward_findings(resolver, relabeller, groups)
+    return Log(counts, findings, inspection.unchecked, inspection, problem.environment)
+
+
+def _plus_steps(counts: Counts, pair: NDArray, landing: NDArray, target: NDArray, hits: Ints | None) -> Counts:
+    """With the step onward from each unsafe move, which costs nothing."""
+    space = counts.space
+    counts = counts.plus(pair.astype(np.int64), target.astype(np.int64), hits)
+    if not (through := (target != landing) & space.acting[target]).any():
+        return counts
+    onward, times = space.first_pair[target[through]], None if hits is None else hits[through]
+    counts = counts.plus(onward, landing[through].astype(np.int64), times)
+    return counts.plus_costs(onward, np.zeros(len(onward)), 1 if times is None else times)
+
+
+def _relabelled_counts(task: Task, counts: Counts, relabeller: Relabeller) -> Counts:
+    """Counts have no rewards, so only the rules on moves alone can be applied."""
+    space = task.space
+    if not counts.space.matches(space):
+        raise InputError("the counts belong to another problem: their states or actions differ.")
+    counts, target = replace(counts, space=space), counts.target
+    for at, pair in enumerate(counts.pair.tolist() if relabeller.rules else ()):
+        if relabeller.marks(pair, name := space.states[target[at]], NO_REWARD_MARKED):
+            target[at] = relabeller.steps(pair, name, NO_REWARD_MARKED, False)[0][1]
+    if (target != counts.target).any():
+        costs_only = replace(counts, keys=counts.keys[:0], hits=counts.hits[:0])
+        counts = _plus_steps(costs_only, counts.pair, counts.target, target, counts.hits)
     task.support.require(counts.pair, counts.target)
     return counts
+
+
+def _reward_findings(resolver: Resolver, relabeller: Relabeller, groups: Sequence[Steps]) -> list[Finding]:
+    doubts = dict(resolver.doubts)
+    if any((steps.target != steps.landing).any() for steps in groups):
+        doubts.pop("sign", None)
+    elif resolver.saw_relabelled:  # Whoever wrote it has marked the unsafe moves already.
+        return []
+    elif not doubts and groups:
+        relabeller.warn_of_idle_rules()
+    rule = f"a step with the reward {listing(relabeller.rewards)} is unsafe, and "
+    return [
+        Finding("unsafe-transitions", rule + REWARD_DOUBTS[kind][0], [place], REWARD_DOUBTS[kind][1])
+        for kind, place in doubts.items()
+    ]
+
+
+def _warn(reader: LogReader, groups: Sequence[Steps], counts: Counts) -> None:
+    for steps in groups:
+        label = reader.sources[steps.source[0]].label
+        if steps.count is not None and steps.count.max() > 1:
+            moves = steps.pair.astype(np.int64) * counts.space.n_states + steps.landing
+            if len(np.unique(moves)) < len(moves):
+                logger.warning(
+                    f"{label}: several rows have the same move, and their `count`s are added up as steps. "
+                    "If that column means something else, rename it: false counts narrow the intervals."
+                )
+        if (steps.episode is None or steps.step is None) and (steps.count is None or len(reader.sources) > 1):
+            logger.warning(
+                f"{label}: without `episode` and `step` columns, overlap cannot be ruled out. "
+                "A step that is counted twice narrows the intervals falsely."
+            )
+    if len(counts.keys) and not counts.space.unsafe[counts.target].any():
+        logger.warning("the log never enters an unsafe state. If it should, check the names in `unsafe`.")

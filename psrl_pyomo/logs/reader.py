@@ -1,116 +1,120 @@
 """Streaming the rows of logs into compact arrays."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from psrl_pyomo.errors import InputError, logger, suggestion
-from psrl_pyomo.fileio.names import FLOATED_INTEGER
+from psrl_pyomo.fileio.versions import FORMAT
+from psrl_pyomo.logs.columns import FLAGS, is_other_column, read_episodes, read_flags
 from psrl_pyomo.logs.sources import LogSource, LogTable
 from psrl_pyomo.mdp.space import Floats, Ints
 
 REQUIRED = ("state", "action", "next_state")
-OPTIONAL = ("count", "cost", "episode", "step")
-Move = tuple[str, str, str]
+OPTIONAL = ("count", "cost", "reward", "episode", "step", *FLAGS)
+OUR_MARK = "format"  # Only the tables that we wrote have this column.
+Numbers32 = NDArray[np.int32]
 
 
 @dataclass(frozen=True)
 class LogChunk:
-    """Some rows of a log. `move` indexes the reader's `moves`; `episode` is a hash of the episode's name."""
+    """Some rows of a log. States and actions are numbers into the reader's lists of names."""
 
-    move: Ints
+    source: int
+    state: Numbers32
+    action: Numbers32
+    target: Numbers32
+    flags: NDArray[np.int8]
     count: Ints | None
     cost: Floats | None
+    reward: Floats | None  # From its own column, or else minus the cost.
     episode: Ints | None
     step: Floats | None
+    ours: bool
+    where: Callable[[int], str]
 
 
-class _Numbering(dict[Any, int]):
-    def __missing__(self, key: Any) -> int:
-        self[key] = len(self)
-        return self[key]
+class _Numbering(dict[str, int]):
+    """Cells as written, numbered as they first come."""
 
+    def __init__(self) -> None:
+        self.names: list[str] = []
 
-def _episode_hash(cell: str) -> int:
-    name = cell.strip()
-    floated = FLOATED_INTEGER.fullmatch(name)
-    return hash(floated[1] if floated else name)
+    def __missing__(self, cell: str) -> int:
+        self[cell] = len(self)
+        return self[cell]
+
+    def column(self, table: LogTable, column: str) -> Numbers32:
+        cells = table.columns[column]
+        numbers = np.fromiter(map(self.__getitem__, cells), np.int32, len(cells))
+        if len(self) > len(self.names):
+            found, rows = np.unique(numbers, return_index=True)
+            self.names += [table.name(column, row) for row in rows[found >= len(self.names)].tolist()]
+        return numbers
 
 
 class LogReader:
-    """Reads some logs once, and refuses them if a step could be counted twice."""
+    """Reads some logs once. `states` and `actions` grow as it goes, and may list a name more than once."""
 
     def __init__(self, sources: Sequence[LogSource], columns: Mapping[str, str] | None = None) -> None:
-        for name in columns or {}:
+        self.sources, self._columns = sources, dict(columns or {})
+        for name in self._columns:
             if name not in REQUIRED + OPTIONAL:
                 raise InputError(
                     f"--column {name}=…: a log's columns are {', '.join(REQUIRED + OPTIONAL)}."
                     + suggestion(name, REQUIRED + OPTIONAL)
                 )
-        self.sources, self._columns = sources, columns or {}
-        self.moves: list[Move] = []
-        self.first_seen: list[str] = []  # The file and line of each move's first row.
-        self._numbering = _Numbering()
+        if "reward" not in self._columns and "reward" in self._columns.get("cost", "").casefold():
+            self._columns |= {"reward": self._columns["cost"], "cost": ""}
+            logger.warning(f"the column {self._columns['reward']!r} is a reward, so the cost is minus its value.")
+        self._states, self._actions = _Numbering(), _Numbering()
+        self.states, self.actions = self._states.names, self._actions.names
 
     def __iter__(self) -> Iterator[LogChunk]:
         self._refuse_same_file()
-        stamps, unstamped, steps, repeating = [], [], False, None
-        for source in self.sources:
-            for table in self._tables(source):
-                chunk = self._convert(table)
-                steps |= chunk.count is None
-                if chunk.count is not None and chunk.count.max() > 1 and np.bincount(chunk.move).max() > 1:
-                    repeating = source.label
-                if chunk.episode is not None and chunk.step is not None:
-                    stamps.append(_stamps(chunk.episode, chunk.step))
-                elif source.label not in unstamped:
-                    unstamped.append(source.label)
-                yield chunk
-        self._refuse_repeated_steps(stamps)
-        if not self.moves:
+        for number, source in enumerate(self.sources):
+            used: set[str] | None = None
+            for table in source.tables(REQUIRED, (*OPTIONAL, OUR_MARK), self._columns):
+                used = used or self._usable_columns(source, table)
+                yield self._convert(number, table, used)
+        if not self.states:
             logger.warning(f"{self.sources[0].label if self.sources else 'the log'}: it has no rows.")
-        if repeating is not None:
-            logger.warning(
-                f"{repeating}: several rows have the same move, and their `count`s are added up as steps. "
-                "If that column means something else, rename it: false counts narrow the intervals."
-            )
-        if unstamped and (steps or len(self.sources) > 1):
-            logger.warning(
-                f"{unstamped[0]}: without `episode` and `step` columns, overlap cannot be ruled out. "
-                "A step that is counted twice narrows the intervals falsely."
-            )
 
-    def _tables(self, source: LogSource) -> Iterator[LogTable]:
-        return source.tables(REQUIRED, OPTIONAL, self._columns)
+    def _usable_columns(self, source: LogSource, table: LogTable) -> set[str]:
+        used = set(table.columns)
+        for column in sorted(used & {"reward", *FLAGS} - set(self._columns)):
+            if is_other_column(table, column):
+                logger.warning(f"{source.label}: its `{column}` column holds something else, and is not read.")
+                used.remove(column)
+        if OUR_MARK in used and ("count" not in used or set(table.columns[OUR_MARK]) != {str(FORMAT)}):
+            used.remove(OUR_MARK)
+        return used
 
-    def _convert(self, table: LogTable) -> LogChunk:
-        cells, size = table.columns, len(table.columns["state"])
-        keys = zip(*(cells[name] for name in REQUIRED), strict=True)
-        move = np.fromiter(map(self._numbering.__getitem__, keys), np.int64, size)
-        if len(self._numbering) > len(self.moves):
-            numbers, rows = np.unique(move, return_index=True)
-            for row in rows[numbers >= len(self.moves)].tolist():
-                state, action, target = (table.name(column, row) for column in REQUIRED)
-                self.moves.append((state, action, target))
-                self.first_seen.append(table.where(row))
-        episode = None
-        if "episode" in cells:
-            hashes = {cell: _episode_hash(cell) for cell in set(cells["episode"])}
-            episode = np.fromiter(map(hashes.__getitem__, cells["episode"]), np.int64, size)
-        count = table.numbers("count", whole=True) if "count" in cells else None
-        if count is not None and episode is not None and "step" in cells and count.max() > 1:
+    def _convert(self, source: int, table: LogTable, used: set[str]) -> LogChunk:
+        state = self._states.column(table, "state")
+        action, target = self._actions.column(table, "action"), self._states.column(table, "next_state")
+        count = table.numbers("count", whole=True) if "count" in used else None
+        if count is not None and {"episode", "step"} <= used and count.max() > 1:
             raise InputError(
                 f"{table.where(int(count.argmax()))}: one step of one episode has the count {count.max():g}. "
-                "If that column means something else, rename it."
+                "If that column means something else, leave it out with --column count=."
             )
+        cost, reward = (table.numbers(name, blanks=True) if name in used else None for name in ("cost", "reward"))
         return LogChunk(
-            move=move,
+            source=source,
+            state=state,
+            action=action,
+            target=target,
+            flags=read_flags(table, sorted(used & set(FLAGS)), len(state)),
             count=None if count is None else np.minimum(count, 2.0**62).astype(np.int64),
-            cost=table.numbers("cost", blanks=True) if "cost" in cells else None,
-            episode=episode,
-            step=table.numbers("step") if "step" in cells else None,
+            cost=cost if cost is not None or reward is None else -reward,
+            reward=reward if reward is not None or cost is None else -cost,
+            episode=read_episodes(table) if "episode" in used else None,
+            step=table.numbers("step") if "step" in used else None,
+            ours=OUR_MARK in used,
+            where=table.locator(),
         )
 
     def _refuse_same_file(self) -> None:
@@ -122,31 +126,3 @@ class LogReader:
                     "intervals falsely: give it once."
                 )
             seen[digest] = source.label
-
-    def _refuse_repeated_steps(self, stamps: list[Ints]) -> None:
-        ordered = np.concatenate([np.zeros(0, dtype=np.int64), *stamps])
-        ordered.sort()
-        suspects = ordered[1:][ordered[1:] == ordered[:-1]]
-        if not len(suspects):
-            return
-        # Read again to name the rows. Comparing the values also clears a chance collision of stamps.
-        seen: dict[tuple[int, float], str] = {}
-        for table in (table for source in self.sources for table in self._tables(source)):
-            chunk = self._convert(table)
-            if chunk.episode is None or chunk.step is None:
-                continue
-            for row in np.flatnonzero(np.isin(_stamps(chunk.episode, chunk.step), suspects[:1000])).tolist():
-                key = (int(chunk.episode[row]), float(chunk.step[row]))
-                if key in seen:
-                    raise InputError(
-                        f"{table.where(row)}: episode {table.columns['episode'][row]!r}, step "
-                        f"{table.columns['step'][row]!r} is repeated from {seen[key]}. Counting a step twice "
-                        "narrows the intervals falsely: drop the repeat, or give each episode its own name."
-                    )
-                seen[key] = table.where(row)
-
-
-def _stamps(episode: Ints, step: Floats) -> Ints:
-    """A 64-bit hash of each (episode, step)."""
-    bits = (step + 0.0).view(np.int64)
-    return episode + (bits ^ (bits >> 32)) * np.int64(0x2545F4914F6CDD1D)

@@ -1,7 +1,7 @@
 """Where logged rows come from. The reader and the checks know a log only through these two protocols."""
 
 import hashlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Protocol
@@ -22,6 +22,9 @@ class LogTable(Protocol):
     def where(self, row: int) -> str:
         """The row's place, as its owner would look it up."""
 
+    def locator(self) -> Callable[[int], str]:
+        """`where`, without keeping the cells alive."""
+
     def name(self, column: str, row: int) -> str: ...
 
     def numbers(self, column: str, *, whole: bool = False, blanks: bool = False) -> Floats:
@@ -35,7 +38,7 @@ class LogSource(Protocol):
     def tables(
         self, required: Sequence[str], optional: Sequence[str], renamed: Mapping[str, str]
     ) -> Iterator[LogTable]:
-        """All rows in order, a table at a time. It may be called again, to find the rows that show a fault."""
+        """All rows in order, a table at a time."""
 
     def digest(self) -> bytes:
         """The same for two sources only if their content is."""

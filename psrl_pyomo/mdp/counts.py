@@ -103,6 +103,11 @@ class Counts:
         return sum_by(self.pair, self.hits, self.space.n_pairs)
 
     @property
+    def endings(self) -> int:
+        """The steps that ended an episode."""
+        return int(self.hits[~self.space.acting[self.target]].sum())
+
+    @property
     def mean_costs(self) -> Floats:
         """The mean observed cost of each pair, and NaN where none was observed."""
         unknown = np.full(self.space.n_pairs, np.nan)

@@ -5,11 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from psrl_pyomo.errors import InputError
 from psrl_pyomo.mdp.chain import Chain
 from psrl_pyomo.mdp.policy import Policy
+from psrl_pyomo.mdp.space import Floats
 from psrl_pyomo.mdp.task import Problem
 
 ROUNDING = 1e-12  # Relative: how far above p an exact evaluation may come out when p is the least risk.
+GAP_SHARE = 0.01  # Gaps in rounded probabilities may hide at most this share of p.
 
 
 def within_limit(risk: float, p: float) -> bool:
@@ -43,6 +46,7 @@ class Evaluator:
     """Evaluates many policies on one problem."""
 
     def __init__(self, problem: Problem) -> None:
+        self._problem = problem
         self.chain = Chain(problem.known_dynamics, problem.task.start)
         self.costs = problem.known_costs[self.chain.phases.choice_pair]
         self._measures = np.stack([self.costs, self.chain.hazard, np.ones(len(self.costs))])
@@ -50,12 +54,29 @@ class Evaluator:
     def __call__(self, policy: Policy) -> Evaluation:
         phases = self.chain.phases
         weights = phases.weights(policy)
-        cost, risk, length = (self._measures @ self.chain.occupation(weights)).tolist()
+        occupation = self.chain.occupation(weights)
+        cost, risk, length = (self._measures @ occupation).tolist()
+        self.refuse_gaps(occupation, risk)
         stuck = self.chain.classify(weights > 0).stuck
         if stuck.any():
             endless = phases.space.names(np.unique(phases.node_state[stuck]))
             return Evaluation(math.inf, min(risk, 1.0), math.inf, tuple(endless))
         return Evaluation(cost, min(risk, 1.0), length)
+
+    def refuse_gaps(self, occupation: Floats, risk: float) -> None:
+        """A row that fell short of 1 may have lacked a hazard, and a policy meets that at every visit."""
+        if (gaps := self._problem.closed_gaps) is None:
+            return
+        task = self._problem.task
+        hidden = occupation[: self.chain.phases.n_before] * gaps[task.space.living_pairs]
+        if hidden.sum() > max(GAP_SHARE * max(task.p, risk), ROUNDING):
+            pair = task.space.living_pairs[hidden.argmax()]
+            raise InputError(
+                f"{self._problem.source}: the probabilities of {task.space.pairs[pair]} sum to {1 - gaps[pair]:.12g}, "
+                f"not 1. Such gaps could hide a risk of {min(hidden.sum(), 1):.2g}, which matters beside p = "
+                f"{task.p:g}. "
+                "Add the missing row, or write more digits or fractions such as 1/3."
+            )
 
     def randomised_states(self, policy: Policy) -> list[str]:
         """The states at which the policy draws among several actions, leaving out rows that it never reaches."""

@@ -12,9 +12,10 @@ from psrl_pyomo.errors import InputError, listing
 from psrl_pyomo.mdp.chain import Chain
 from psrl_pyomo.mdp.endings import ending_choices, reachable_choices
 from psrl_pyomo.mdp.graphs import distances
-from psrl_pyomo.mdp.space import Floats, Ints, Mask
+from psrl_pyomo.mdp.space import Floats, Ints, Mask, sum_by
 
 NOISE = 1e-12  # Relative gains below this are rounding, and following them could close a loop.
+SLOW_GAIN = 1e-9  # Relative: a smaller fall in an exactly evaluated risk is not worth a much longer episode.
 MAX_ROUNDS = 1000
 
 
@@ -89,7 +90,33 @@ class Frontier:
 
     @cached_property
     def safest(self) -> Corner:
-        return self._optimum(self.chain.hazard, self.cheapest.chosen)
+        corner = self._optimum(self.chain.hazard, self.cheapest.chosen)
+        while corner.risk > 0 and (safer := self._by_slow_exits(corner)).risk < corner.risk * (1 - SLOW_GAIN):
+            corner = safer
+        return corner
+
+    def _by_slow_exits(self, corner: Corner) -> Corner:
+        """The policy with every gain that `improve` took for noise. Round a slow loop, such gains add up."""
+        chain, node = self.chain, self.chain.phases.choice_node
+        nodes = chain.nodes_with(self.usable)
+        try:
+            risk = chain.solver(chain.phases.pure(corner.chosen), nodes)(chain.hazard[corner.chosen] * nodes)
+        except np.linalg.LinAlgError:
+            return corner
+        # Taken as differences, a step that stays put adds exactly nothing, however slow its exit.
+        moved = np.where(chain.source == chain.target, 0.0, chain.probability)
+        change = sum_by(chain.choice, moved * (risk[chain.target] - risk[chain.source]), len(node))
+        change += chain.hazard - chain.ending * risk[node]
+        rounding = 8 * np.finfo(float).eps * risk[node] * (chain.ending + sum_by(chain.choice, moved, len(node)))
+        best = chain.phases.best(np.where(self.usable, change + rounding, np.inf))
+        chosen = np.where(nodes & ((change + rounding)[best] < 0), best, corner.chosen)
+        chosen = np.where(chain.can_end(chain.phases.pure(chosen) > 0), chosen, corner.chosen)
+        if (chosen == corner.chosen).all() or not chain.can_end(chain.phases.pure(chosen) > 0)[nodes].all():
+            return corner
+        try:
+            return self._corner(chosen)
+        except InputError:  # Too long to be evaluated.
+            return corner
 
     @cached_property
     def unbinding(self) -> Corner:

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from psrl_pyomo.errors import InputError
+from psrl_pyomo.errors import ContradictionError
 from psrl_pyomo.mdp.space import Floats, Ints, Mask, Space, sum_by
 
 
@@ -67,11 +67,19 @@ class Support:
     def keys(self) -> Ints:
         return self.pair * self.space.n_states + self.target
 
+    def outside(self, pair: Ints, target: Ints) -> Mask:
+        if not len(self.pair):
+            return np.zeros(len(pair), dtype=bool)
+        keys = pair.astype(np.int64) * self.space.n_states + target
+        return self.named[pair] & (self.keys.take(self.keys.searchsorted(keys), mode="clip") != keys)
+
+    def first_outside(self, pair: Ints, target: Ints) -> tuple[str, str, str] | None:
+        outside = self.outside(pair, target)
+        return name_moves(self.space, pair[outside], target[outside])[0] if outside.any() else None
+
     def require(self, pair: Ints, target: Ints) -> None:
         """Refuse a move outside the support: it could empty a confidence set and 'prove' a risk of 0."""
-        if not len(self.pair):
-            return
-        outside = self.named[pair] & ~np.isin(pair * self.space.n_states + target, self.keys)
-        if outside.any():
-            move = name_moves(self.space, pair[outside], target[outside])[0]
-            raise InputError(f"the move {move} is outside `support`. Add it there, or take that pair out of `support`.")
+        if move := self.first_outside(pair, target):
+            raise ContradictionError(
+                f"the move {move} is outside `support`. Add it there, or take that pair out of `support`."
+            )

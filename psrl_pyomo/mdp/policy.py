@@ -1,14 +1,15 @@
 """The two-table policy."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from psrl_pyomo.errors import InputError
+from psrl_pyomo.errors import InputError, logger
 from psrl_pyomo.mdp.space import Floats, Space
 
 Table = Mapping[str, Mapping[str, float]]
+Seed = int | np.random.Generator | None
 
 
 def proportional(space: Space, weights: Floats, fallback: Floats) -> Floats:
@@ -106,7 +107,7 @@ class Policy:
             several |= space.state_totals(self.after > 0) > 1
         return space.names(several)
 
-    def controller(self, seed: int | np.random.Generator | None = None) -> "Controller":
+    def controller(self, seed: Seed = None) -> "Controller":
         """Make something to draw the actions of one episode from. Make a new one for each episode.
 
         Args:
@@ -116,7 +117,27 @@ class Policy:
         Returns:
             A `Controller`, whose `act(state)` gives each action.
         """
+        if isinstance(seed, int | np.integer):
+            if self.__dict__.get("_last_seed") == seed:
+                logger.warning(
+                    "two controllers with one seed draw alike, so the policy's risk does not hold over their "
+                    "episodes. Take one for each episode from `controllers(seed)`."
+                )
+            self.__dict__["_last_seed"] = seed
         return Controller(self, np.random.default_rng(seed))
+
+    def controllers(self, seed: Seed = None) -> Iterator["Controller"]:
+        """Give a fresh controller for each episode, without end. This is the safe way to play many episodes.
+
+        Args:
+            seed: A seed or a NumPy generator for all of the episodes together. None gives fresh randomness.
+
+        Yields:
+            Controllers that each begin on the `before` table, and draw independently of one another.
+        """
+        random = np.random.default_rng(seed)
+        while True:
+            yield self.controller(random)
 
 
 class Controller:
@@ -125,7 +146,7 @@ class Controller:
     def __init__(self, policy: Policy, random: np.random.Generator) -> None:
         self._policy = policy
         self._random = random
-        self._after = False
+        self.after = False
 
     def act(self, state: str) -> str:
         """Draw the action for the next step.
@@ -142,8 +163,8 @@ class Controller:
             InputError: The state is unknown, or ends the episode and so has no action.
         """
         space = self._policy.space
-        self._after = self._after or bool(space.unsafe[space.state(str(state))])
-        row = self._policy.probabilities(state, after=self._after)
+        self.after = self.after or bool(space.unsafe[space.state(str(state))])
+        row = self._policy.probabilities(state, after=self.after)
         if not row:
             raise InputError(f"state {state!r} ends the episode, so it has no action.")
         draw = self._random.random() * sum(row.values())

@@ -115,7 +115,7 @@ class Space:
     def pair_index(self) -> dict[tuple[str, str], int]:
         return {pair: index for index, pair in enumerate(self.pairs)}
 
-    def names(self, states: Ints | Mask) -> list[str]:
+    def names(self, states: NDArray) -> list[str]:
         """Turn a selection of states into their names.
 
         Args:

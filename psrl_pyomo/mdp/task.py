@@ -42,6 +42,7 @@ class Task:
     safe_actions: SafeActions | None = None
     states_from_log: bool = False
     start_episodes: float | None = None  # If set, `start` is only the frequencies among this many episodes.
+    unknown_starts: int = 0  # Further episodes, joined midway, each of which may have begun anywhere.
 
     def __post_init__(self) -> None:
         space = self.space
@@ -62,6 +63,8 @@ class Task:
         if self.costs is not None and not np.isfinite(self.costs).all():
             pair = space.pairs[int(np.argmin(np.isfinite(self.costs)))]
             raise InputError(f"the cost of {pair} is not finite. Give a number.")
+        if not 0 <= self.unknown_starts <= (0 if self.start_episodes is None else MAX_VISITS):
+            raise InputError("`unknown_starts` counts episodes beside `start_episodes`. Give both, or remove it.")
         if (episodes := self.start_episodes) is not None:
             hits = self.start * min(episodes, MAX_VISITS)
             if not (1 <= episodes == hits.round().sum() and np.allclose(hits, hits.round(), 1e-14, 1e-3)):
@@ -84,6 +87,7 @@ class Problem:
     grid: tuple[str, ...] | None = None
     source: str = "the problem"
     vouched_p: float | None = None  # The p that the baseline was given for, if p has been changed since.
+    closed_gaps: Floats | None = None  # By pair: what its probabilities fell short of 1, as they were written.
 
     def with_p(self, p: float | None) -> "Problem":
         """Copy the problem, baseline included, with another risk limit.
@@ -127,6 +131,11 @@ class Problem:
                 "Add them, or work from a log with `plan` and `certify`."
             )
         return self.dynamics
+
+    @property
+    def possible_moves(self) -> Support | None:
+        """Those that have a positive probability in the model, if there is one."""
+        return None if self.dynamics is None else Support(self.task.space, self.dynamics.pair, self.dynamics.target)
 
     @property
     def known_costs(self) -> Floats:

@@ -22,6 +22,8 @@ from psrl_pyomo.solvers.config import Solvers
 from psrl_pyomo.solvers.outcome import Outcome, Solution
 from psrl_pyomo.solvers.session import Session
 
+NO_INTERIOR = 1e-7  # Solvers' usual feasibility tolerance.
+MAX_SOLVER_VISITS = 1e8  # Beyond this, that tolerance on a flow equation is a whole episode.
 AGREEMENT = 5e-7  # Relative: half of the 1e-6 to which we promise the optimal cost.
 
 
@@ -65,9 +67,12 @@ def optimal_cost(frontier: Frontier, p: float) -> float:
     return _between(*frontier.bracket(p)[:2], p)
 
 
+def _bold_share(safe: Corner, bold: Corner, p: float) -> float:
+    return 0.0 if safe is bold else max(p - safe.risk, 0.0) / (bold.risk - safe.risk)
+
+
 def _between(safe: Corner, bold: Corner, p: float) -> float:
-    share = 0.0 if safe is bold else max(p - safe.risk, 0.0) / (bold.risk - safe.risk)
-    return safe.cost + share * (bold.cost - safe.cost)
+    return safe.cost + _bold_share(safe, bold, p) * (bold.cost - safe.cost)
 
 
 def problem_formulation(problem: Problem, frontier: Frontier, edits: Edits) -> Formulation:
@@ -116,12 +121,33 @@ class KnownSolver:
             return SolveResult("infeasible", p, session.solver, least_risk=self._least_risk())
         if solution.outcome is Outcome.UNBOUNDED and self._edits:
             raise InputError("with your changes the model is unbounded. Check the objective.")
+        if solution.outcome is not Outcome.OPTIMAL and not self._edits and self._beyond_solvers(p, safe):
+            return self._from_corners(p, safe, bold, solution)
         if solution.outcome is not Outcome.OPTIMAL:
             saved = session.save_failure(values, None, "known_lp")
             raise SolverError(f"{solution}. {saved} Try another --lp-solver, or other options.")
         policy, exact = accepted[-1]
         result = SolveResult("optimal", p, session.solver, exact.cost, exact.risk, None, solution.objective, policy)
         return replace(result, randomised_states=self._evaluate.randomised_states(policy))
+
+    def _beyond_solvers(self, p: float, safe: Corner) -> bool:
+        """Whether the LP has next to no interior, or visits so large that its tolerances mean nothing."""
+        return p <= self.frontier.safest.risk + NO_INTERIOR or safe.occupation.max() > MAX_SOLVER_VISITS
+
+    def _from_corners(self, p: float, safe: Corner, bold: Corner, failure: Solution) -> SolveResult:
+        """The mixture of the two policies that policy iteration found on either side of p, evaluated exactly."""
+        phases, share = self.frontier.chain.phases, _bold_share(safe, bold, p)
+        mixture = phases.policy(
+            (1 - share) * safe.occupation + share * bold.occupation, phases.pure_policy(safe.chosen)
+        )
+        policy, exact = self._within(p, mixture, safe)
+        if not within_limit(exact.risk, p):
+            raise SolverError(f"{failure}. Try another --lp-solver, or a larger p.")
+        logger.warning(f"at p = {p:.6g} the LP is beyond {failure.solver}'s tolerances, so policy iteration answers.")
+        randomised = self._evaluate.randomised_states(policy)
+        return SolveResult(
+            "optimal", p, "policy iteration", exact.cost, exact.risk, None, exact.cost, policy, None, randomised
+        )
 
     def _readings(self, occupation: Floats, safe: Corner) -> Iterator[Policy]:
         """Policies from an occupation. Noise at a state that is hardly reached can cost dear, so trim it."""

@@ -10,17 +10,19 @@ from typing import Any
 
 from psrl_pyomo.errors import InputError
 from psrl_pyomo.fileio.storage import writing
-from psrl_pyomo.fileio.stored import read_stored, reporting_damage
+from psrl_pyomo.fileio.stored import read_stored, reporting_damage, require_checksum
 from psrl_pyomo.fileio.text import PathLike
 from psrl_pyomo.formats.certificates.reader import load_certificate
 from psrl_pyomo.formats.counts import counts_from_document
 from psrl_pyomo.formats.policies import policy_from_arrays
 from psrl_pyomo.formats.problems import problem_from_document
+from psrl_pyomo.formats.provenance import provenance_from_document
 from psrl_pyomo.mdp.counts import Counts
 from psrl_pyomo.mdp.policy import Policy
 from psrl_pyomo.mdp.task import Problem
-from psrl_pyomo.runs.history import HistoryRow, read_history, settled_lines
-from psrl_pyomo.safety.certificate import Certificate
+from psrl_pyomo.runs.history import HistoryRow, read_history
+from psrl_pyomo.runs.streams import settled_lines
+from psrl_pyomo.safety.certificate import Certificate, Provenance
 
 SETTINGS, PROBLEM, CHECKPOINT, SUMMARY = "settings.json", "problem.json", "checkpoint.json", "summary.json"
 HISTORY, POLICIES, PLANS = "history.csv", "policies.jsonl", "counts.jsonl"
@@ -86,6 +88,7 @@ class Run:
         started = (self.folder / CHECKPOINT).exists()
         self._checkpoint = read_stored(self.folder / CHECKPOINT) if started else None
         with reporting_damage(self.folder / CHECKPOINT):
+            require_checksum(self._checkpoint or {})
             self.summary: dict[str, Any] = (
                 self._checkpoint["summary"] if self._checkpoint else {"episodes": 0, "finished": False}
             )
@@ -127,7 +130,13 @@ class Run:
 
 def initial_counts(run: Run) -> Counts | None:
     path = run.folder / LOG
-    return counts_from_document(run.problem.task.space, read_stored(path)) if path.exists() else None
+    with reporting_damage(path):
+        return counts_from_document(run.problem.task.space, read_stored(path)) if path.exists() else None
+
+
+def initial_provenance(run: Run) -> Provenance:
+    path = run.folder / LOG
+    return provenance_from_document(read_stored(path)) if path.exists() else Provenance()
 
 
 def kept_plans(run: Run) -> Iterator[dict[str, Any]]:

@@ -3,7 +3,6 @@
 import csv
 import io
 import math
-import os
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, fields
 from enum import StrEnum
@@ -11,9 +10,8 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
-from psrl_pyomo.errors import InputError
-from psrl_pyomo.fileio.storage import writing
 from psrl_pyomo.fileio.versions import FORMAT
+from psrl_pyomo.runs.streams import settled_lines
 
 
 class Source(StrEnum):
@@ -66,42 +64,6 @@ def _csv_line(cells: Sequence[Any]) -> str:
 
 HISTORY_COLUMNS = [column.name for column in fields(HistoryRow)]
 HEADER = _csv_line([*HISTORY_COLUMNS, "format"])
-
-
-class Stream:
-    """A file that grows by lines. Only its first `length` bytes count, and the checkpoint stores that length."""
-
-    def __init__(self, path: Path, length: int, header: str = "") -> None:
-        if length and (not path.exists() or path.stat().st_size < length):
-            raise InputError(f"{path}: shorter than the checkpoint says. Restore it, or start a new run.")
-        self.path, self.length = path, length
-        self.pending = [] if length else [header]
-
-    def flush(self, unfinished: str = "") -> None:
-        """Write the pending lines, and after them the line that is still growing."""
-        settled = "".join(self.pending).encode()
-        with writing(self.path), self.path.open("r+b" if self.path.exists() else "wb", buffering=0) as file:
-            try:
-                file.truncate(self.length)
-                file.seek(self.length)
-                rest = memoryview(settled + unfinished.encode())
-                while rest:
-                    rest = rest[file.write(rest) :]
-                os.fsync(file.fileno())
-            except BaseException:
-                file.truncate(self.length)
-                raise
-        self.length += len(settled)
-        self.pending.clear()
-
-
-def settled_lines(path: Path, length: int) -> Iterator[str]:
-    if length:
-        with path.open("rb") as file:
-            for line in file:
-                if (length := length - len(line)) < 0:
-                    return
-                yield line.decode()
 
 
 def parse_history(lines: Iterable[str]) -> Iterator[HistoryRow]:

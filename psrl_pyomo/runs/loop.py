@@ -1,38 +1,55 @@
 """The learner proper: counts in, a safe policy out. It is given a task and never a problem."""
 
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 
-from psrl_pyomo.errors import InputError, UncertifiedError
+from psrl_pyomo.errors import InputError, RefutedError, UncertifiedError
 from psrl_pyomo.formats.counts import counts_document, counts_from_document
 from psrl_pyomo.formats.policies import policy_arrays, policy_from_arrays
+from psrl_pyomo.formats.provenance import provenance_document, provenance_from_document
 from psrl_pyomo.mdp.counts import Counts, Episodes
 from psrl_pyomo.mdp.policy import Policy
 from psrl_pyomo.mdp.task import Task
 from psrl_pyomo.planners.outcomes import Guarantee, Reason
 from psrl_pyomo.planners.protocol import Plan, Planner
 from psrl_pyomo.runs.schedule import Schedule
-from psrl_pyomo.safety.certificate import Certificate
+from psrl_pyomo.runs.watch import RiskWatch
+from psrl_pyomo.safety.certificate import Certificate, Provenance
 from psrl_pyomo.safety.evidence import verify_certificate
 
 
 class LearningLoop:
     """`playing` holds the policy in force. Its `reason`, if any, says why no new plan is being played."""
 
-    def __init__(self, task: Task, planner: Planner, replan: str | float, counts: Counts) -> None:
-        self.task, self.planner, self.counts = task, planner, counts
+    def __init__(
+        self, task: Task, planner: Planner, replan: str | float, counts: Counts, provenance: Provenance
+    ) -> None:
+        self.task, self.planner, self.counts, self.provenance = task, planner, counts, provenance
+        self.stopped: str | None = None  # Why the guarantee is void, once it is.
+        self._watch = RiskWatch()
         self.replan = planner.auto_replan if replan == "auto" else replan
         self.episodes = 0
         self.plans = 0
         self.schedule = Schedule()
         self.playing = Plan(None)
 
+    @property
+    def certificate(self) -> Certificate | None:
+        proof = None if self.stopped else self.playing.certificate
+        return proof and replace(proof, provenance=self.provenance)
+
+    def refuse_if_stopped(self) -> None:
+        if self.stopped:
+            raise RefutedError(self.stopped)
+
     def due(self) -> bool:
         return self.schedule.due(self.episodes, self.counts.visits)
 
     def policy(self) -> Policy:
         """The policy for the next episode, planning first if a plan is due."""
+        self.refuse_if_stopped()
         if self.due():
             plan = self.planner.plan(self.counts)
             self.playing = plan if plan.policy is not None else self._without_plan(plan)
@@ -60,11 +77,22 @@ class LearningLoop:
     def absorb(self, batch: Episodes) -> Episodes:
         """Count the episodes up to the next plan, and return those. The rest must count as never played."""
         batch = batch.head(self.schedule.lasts(self.episodes, self.counts.visits, batch))
+        if self.planner.guarantee is not Guarantee.NONE and (played := self._watch.add(self.task, batch)):
+            batch, self.stopped = batch.head(played), self._refutation()
         self.counts = self.counts.plus(batch.pair, batch.target)
         if self.task.costs is None:
             self.counts = self.counts.plus_costs(batch.pair, batch.cost)
         self.episodes += batch.size
         return batch
+
+    def _refutation(self) -> str:
+        cause = "An assumption is false: the system may have changed, or its states may not be Markov."
+        if self.playing.policy is self.task.baseline:
+            cause = "The baseline is not safe. Start again with a safer one, or a larger p."
+        return (
+            f"learning has stopped: {self._watch.failures:,} of {self._watch.episodes:,} episodes were unsafe, which "
+            f"refutes p = {self.task.p:g} with confidence {1 - self.task.delta:g}. {cause}"
+        )
 
     def state(self) -> dict[str, Any]:
         playing, targets = self.playing, self.schedule.targets
@@ -80,6 +108,9 @@ class LearningLoop:
             "risk_bound": playing.risk_bound,
             "certificate": proof and {"W": proof.w.tolist(), "counts": counts_document(proof.counts)["counts"]},
             "planner": self.planner.state(),
+            "watch": asdict(self._watch),
+            "stopped": self.stopped,
+            "provenance": provenance_document(self.provenance),
             **counts_document(self.counts),
         }
 
@@ -87,7 +118,13 @@ class LearningLoop:
         task, space = self.task, self.task.space
         self.episodes, self.plans = state["episodes"], state["plans"]
         self.counts = counts_from_document(space, state)
+        self._watch, self.stopped = RiskWatch(**state.get("watch", {})), state.get("stopped")
+        self.provenance = provenance_from_document(
+            state.get("provenance", {"environment": self.provenance.environment})
+        )
         targets = None if state["targets"] is None else np.array(state["targets"], dtype=float)
+        if targets is not None and targets.shape != (space.n_pairs,):
+            raise ValueError("`targets` does not fit the problem")
         self.schedule = Schedule(state["earliest"], targets)
         policy = task.baseline if state["on_baseline"] else policy_from_arrays(space, state["policy"])
         certificate = None

@@ -9,7 +9,7 @@ from psrl_pyomo.errors import InputError
 from psrl_pyomo.fileio.stored import reporting_damage
 from psrl_pyomo.formats.counts import counts_from_document
 from psrl_pyomo.formulations.formulation import Formulation, Values
-from psrl_pyomo.logs.counting import LogLike, read_counts
+from psrl_pyomo.logs.counting import LogLike, read_log
 from psrl_pyomo.mdp.counts import Counts
 from psrl_pyomo.mdp.task import Problem
 from psrl_pyomo.planners.known import known_frontier, problem_formulation
@@ -43,7 +43,7 @@ def bind_model(
     settings = read_settings(config, bonus_scale=bonus_scale).model_copy(update={"solvers": Solvers()})
     if log is None:
         raise InputError(f"the {model} model needs counts. Give --log FILE, or --run DIR --episode N.")
-    counts = read_counts(task, log, columns)
+    counts = read_log(problem, log, columns).counts  # A model claims nothing, so a failed check does not stop it.
     return offline_planner(problem, counts, algorithm, episodes, settings, edits).model(counts)
 
 

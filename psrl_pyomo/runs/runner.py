@@ -5,26 +5,29 @@ import time
 from collections.abc import Callable
 from contextlib import closing
 from pathlib import Path
+from typing import Any
 
 from threadpoolctl import threadpool_limits
 
 from psrl_pyomo.environments.simulator import Environment
-from psrl_pyomo.errors import InputError, logger
+from psrl_pyomo.errors import ContradictionError, InputError, logger
 from psrl_pyomo.fileio.storage import finite, write_json, write_text
-from psrl_pyomo.fileio.stored import read_stored, reporting_damage
+from psrl_pyomo.fileio.stored import read_stored, reporting_damage, with_checksum
 from psrl_pyomo.fileio.versions import FORMAT
 from psrl_pyomo.formats.certificates.writer import certificate_document
 from psrl_pyomo.formats.counts import counts_document, write_counts
 from psrl_pyomo.formats.policies import policy_document
-from psrl_pyomo.formats.problem_documents import problem_document
+from psrl_pyomo.formats.problem_documents import stored_document
+from psrl_pyomo.formats.provenance import provenance_document
 from psrl_pyomo.mdp.counts import Episodes
 from psrl_pyomo.planners.protocol import planner_memory
-from psrl_pyomo.planners.registry import algorithm_spec
 from psrl_pyomo.runs import folder as files
-from psrl_pyomo.runs.history import HEADER, Stream, read_history
+from psrl_pyomo.runs.history import HEADER, read_history
 from psrl_pyomo.runs.loop import LearningLoop
+from psrl_pyomo.runs.resuming import refuse_changes, require_agreement
 from psrl_pyomo.runs.scoring import Scorer
 from psrl_pyomo.runs.spec import RunSpec
+from psrl_pyomo.runs.streams import Stream
 from psrl_pyomo.runs.summary import summarise
 
 CHECKPOINT_SECONDS = 1.0
@@ -61,7 +64,7 @@ def execute(
             spec.learner().policy()  # Refuses if not even the first episode can be made safe.
         with files.locked(folder):
             if resume and (folder / files.SETTINGS).exists():
-                _refuse_changes(spec, folder)
+                refuse_changes(spec, folder)
             elif files.holds_files(folder) and not overwrite:
                 flags = "--resume or --overwrite" if (folder / files.SETTINGS).exists() else "--overwrite"
                 raise InputError(f"{folder}: already holds files. Choose another --out, or pass {flags}.")
@@ -72,37 +75,7 @@ def execute(
                 runner.run(environment, progress)
             if finish is not None:
                 finish(files.Run(folder))
-
-
-def _refuse_changes(spec: RunSpec, folder: Path) -> None:
-    stored, asked = read_stored(folder / files.SETTINGS), spec.document()
-    with reporting_damage(folder / files.SETTINGS):
-        unchanging = (
-            "problem",
-            "seed",
-            "p",
-            "solvers",
-            "learning",
-            "model",
-            "simulate",
-            "keep_policies",
-            "keep_counts",
-        )
-        changed = [f"`{key}` {stored[key]}, not {asked[key]}" for key in unchanging if stored[key] != asked[key]]
-        changed += [
-            f"another {key}" for key, mark in asked["fingerprints"].items() if stored["fingerprints"].get(key) != mark
-        ]
-        if changed:
-            raise InputError(f"the run was started with {changed[0]}. Resume it as it was, or choose another --out.")
-        if stored["episodes"] != spec.episodes and (reason := algorithm_spec(spec.algorithm).fixed_episodes):
-            raise InputError(
-                f"the run was started with K = {stored['episodes']} episodes, and {reason}. "
-                "Resume with that K, or start a new run."
-            )
-        if (done := files.Run(folder).summary["episodes"]) > spec.episodes:
-            raise InputError(f"the run has already played {done} episodes. Give --episodes of that or more.")
-        if stored["versions"] != asked["versions"]:
-            logger.warning(f"{folder} was started with other package versions, so later results may differ slightly.")
+    runner.learner.refuse_if_stopped()
 
 
 class _Runner:
@@ -114,33 +87,59 @@ class _Runner:
         self._began = time.perf_counter()
 
     def open(self) -> None:
-        spec, folder, lengths = self.spec, self.folder, {}
-        if (folder / files.CHECKPOINT).exists():
-            with reporting_damage(folder / files.CHECKPOINT):
-                checkpoint = read_stored(folder / files.CHECKPOINT)
-                self.learner.restore(checkpoint["learner"])
-                self.scorer.restore(checkpoint["scorer"], self.learner.playing.policy)
-                self._began -= checkpoint["summary"]["seconds"]
-                lengths = checkpoint["lengths"]
-                if spec.live and not checkpoint["summary"]["finished"]:
-                    logger.warning(
-                        "the episodes since the last checkpoint are not in the counts. If one of them caused the "
-                        "stop, it was dropped for its outcome, and the guarantee does not cover that."
-                    )
-        write_json(folder / files.SETTINGS, spec.document())
-        write_json(folder / files.PROBLEM, problem_document(spec.problem))
-        if spec.counts is not None:
-            write_json(folder / files.LOG, {"format": FORMAT, **counts_document(spec.counts)})
+        """Nothing is written until all that is there has been read and found whole."""
+        spec, folder = self.spec, self.folder
+        checkpoint = self._restore() if (folder / files.CHECKPOINT).exists() else {}
+        if not checkpoint and (folder / files.SUMMARY).exists():
+            raise InputError(f"{folder / files.CHECKPOINT}: missing, so the run cannot go on. Restore it.")
         wanted = {files.HISTORY: True, files.POLICIES: spec.keep_policies, files.PLANS: spec.keep_counts}
         for name in filter(wanted.get, wanted):
-            self._streams[name] = Stream(folder / name, lengths.get(name, 0), HEADER * (name == files.HISTORY))
+            with reporting_damage(folder / name):
+                length = checkpoint["lengths"][name] if checkpoint else 0
+                checksum = checkpoint.get("checksums", {}).get(name)
+                self._streams[name] = Stream(folder / name, length, checksum, HEADER * (name == files.HISTORY))
+        with reporting_damage(folder / files.CHECKPOINT):
+            if checkpoint and "checksum" not in checkpoint:
+                require_agreement(spec, folder, self.learner, self.scorer.totals(), checkpoint["summary"])
+        self.learner.refuse_if_stopped()
+        write_json(folder / files.SETTINGS, spec.document())
+        write_json(folder / files.PROBLEM, stored_document(spec.problem))
+        if spec.counts is not None:
+            write_json(
+                folder / files.LOG,
+                {"format": FORMAT, **counts_document(spec.counts), **provenance_document(spec.provenance)},
+            )
+
+    def _restore(self) -> dict[str, Any]:
+        with reporting_damage(self.folder / files.CHECKPOINT):
+            checkpoint = read_stored(self.folder / files.CHECKPOINT)
+            self.learner.restore(checkpoint["learner"])
+            self.scorer.restore(checkpoint["scorer"], self.learner.playing.policy)
+            self._began -= checkpoint["summary"]["seconds"]
+            if self.spec.live and not checkpoint["summary"]["finished"] and not self.learner.stopped:
+                logger.warning(
+                    "the episodes since the last checkpoint are not in the counts. If one of them caused the "
+                    "stop, it was dropped for its outcome, and the guarantee does not cover that."
+                )
+        return checkpoint
 
     def run(self, environment: Environment, progress: Progress | None) -> None:
+        try:
+            self._play(environment, progress)
+        except ContradictionError as error:
+            self.learner.stopped = f"learning has stopped: {error}"
+            self._checkpoint()
+            raise
+        self._checkpoint()
+        if progress is not None:
+            progress(self.learner.episodes, self.spec.episodes)
+
+    def _play(self, environment: Environment, progress: Progress | None) -> None:
         learner, episodes = self.learner, self.spec.episodes
         history = self._streams[files.HISTORY]
         policies, plans = self._streams.get(files.POLICIES), self._streams.get(files.PLANS)
         next_checkpoint = next_report = 0.0
-        while (first := learner.episodes) < episodes:
+        while (first := learner.episodes) < episodes and not learner.stopped:
             if (now := time.perf_counter()) >= next_report:
                 if now >= next_checkpoint or any(len(s.pending) > MAX_PENDING_LINES for s in self._streams.values()):
                     self._checkpoint()
@@ -154,9 +153,6 @@ class _Runner:
                 plans.pending.append(json.dumps(given | {"planner": state}, ensure_ascii=False) + "\n")
             batch = play_batch(learner, environment, episodes)
             self.scorer.record(learner.playing, first, batch, history, policies)
-        self._checkpoint()
-        if progress is not None:
-            progress(episodes, episodes)
 
     def _checkpoint(self) -> None:
         """The streams go first, and the checkpoint then makes their new lines count. The rest are views of it."""
@@ -173,13 +169,16 @@ class _Runner:
             "summary": summary,
             "random_state": {"seed": self.spec.seed, "episode": learner.episodes},
             "lengths": {name: stream.length for name, stream in self._streams.items()},
+            "checksums": {name: stream.checksum for name, stream in self._streams.items()},
             "learner": learner.state(),
             "scorer": self.scorer.state(),
         }
-        write_text(folder / files.CHECKPOINT, json.dumps(checkpoint, allow_nan=False))
+        write_text(folder / files.CHECKPOINT, json.dumps(with_checksum(checkpoint), allow_nan=False))
         write_counts(learner.counts, folder / files.COUNTS)
         if learner.playing.policy is not None:
             write_json(folder / files.POLICY, policy_document(learner.playing.policy))
-        if learner.playing.certificate is not None:
-            write_json(folder / files.CERTIFICATE, certificate_document(learner.playing.certificate))
+        if (certificate := learner.certificate) is not None:
+            write_json(folder / files.CERTIFICATE, certificate_document(certificate))
+        elif learner.stopped:
+            (folder / files.CERTIFICATE).unlink(missing_ok=True)
         write_json(folder / files.SUMMARY, summary)

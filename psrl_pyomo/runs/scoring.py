@@ -17,7 +17,8 @@ from psrl_pyomo.mdp.task import Problem
 from psrl_pyomo.planners.known import known_frontier, optimal_cost
 from psrl_pyomo.planners.outcomes import Reason
 from psrl_pyomo.planners.protocol import Plan
-from psrl_pyomo.runs.history import HistoryRow, Source, Stream, parse_history
+from psrl_pyomo.runs.history import HistoryRow, Source, parse_history
+from psrl_pyomo.runs.streams import Stream
 
 
 @dataclass

@@ -3,7 +3,7 @@
 import hashlib
 import json
 import platform
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from importlib.metadata import version
 from numbers import Integral
 from typing import Any
@@ -28,6 +28,7 @@ from psrl_pyomo.planners.registry import (
 from psrl_pyomo.planners.settings import Settings
 from psrl_pyomo.planners.user_code import CustomizeLike, read_edits, split_reference
 from psrl_pyomo.runs.loop import LearningLoop
+from psrl_pyomo.safety.certificate import Provenance
 
 PACKAGES = ("psrl-pyomo", "pyomo", "highspy", "clarabel", "numpy", "scipy")
 IN_PYTHON = "<python>"  # Stands for an object that only the calling program has.
@@ -71,6 +72,7 @@ class RunSpec:
     simulate: bool = False
     keep_policies: bool = False
     keep_counts: bool = False
+    provenance: Provenance = Provenance()  # Of `counts`.
 
     def __post_init__(self) -> None:
         algorithm_spec(self.algorithm)
@@ -92,7 +94,11 @@ class RunSpec:
         edits = read_edits(self.model, self.customize)
         planner = make_planner(self.algorithm, task, self.episodes, self.settings, edits)
         planner.look_ahead &= not self.keep_counts
-        return LearningLoop(task, planner, self.settings.learning.replan, self.counts or Counts.empty(task.space))
+        counts, provenance = (
+            self.counts or Counts.empty(task.space),
+            replace(self.provenance, environment=self.problem.environment),
+        )
+        return LearningLoop(task, planner, self.settings.learning.replan, counts, provenance)
 
     def environment(self) -> Environment:
         if not self.live and self.problem.dynamics is None:

@@ -5,6 +5,7 @@ from typing import Any
 
 from psrl_pyomo.fileio.versions import FORMAT
 from psrl_pyomo.planners.advice import start_advice
+from psrl_pyomo.planners.outcomes import Guarantee
 from psrl_pyomo.runs.history import HistoryRow, steadiness
 from psrl_pyomo.runs.loop import LearningLoop
 from psrl_pyomo.runs.scoring import Scorer
@@ -17,7 +18,8 @@ def summarise(
     """`history` is read only once the run is finished."""
     totals = scorer.totals()
     task, planner, done = learner.task, learner.planner, learner.episodes
-    scored, finished = spec.problem.dynamics is not None, done == spec.episodes
+    scored, finished = spec.problem.dynamics is not None, done == spec.episodes and not learner.stopped
+    guarantee = Guarantee.NONE if learner.stopped else planner.guarantee
     summary: dict[str, Any] = {
         "format": FORMAT,
         "problem": task.name,
@@ -25,9 +27,12 @@ def summarise(
         "seed": spec.seed,
         "episodes": done,
         "finished": finished,
+        "stopped": learner.stopped,
+        "waived": learner.provenance.waived,
+        "unchecked": learner.provenance.unchecked,
         "p": task.p,
-        "guarantee": planner.guarantee,
-        "confidence": planner.guarantee.confidence(task.delta),
+        "guarantee": guarantee,
+        "confidence": guarantee.confidence(task.delta),
         "first_planned_episode": totals.first_planned_episode,
         "mean_cost": totals.cost / done if done else None,
         "unsafe_episodes": totals.unsafe_episodes,
@@ -37,7 +42,7 @@ def summarise(
         "unsafe_policies": totals.unsafe_policies if scored else None,
         "optimal_cost": scorer.optimal_cost,
         "steadiness": None,
-        "risk_bound": learner.playing.risk_bound,
+        "risk_bound": None if learner.stopped else learner.playing.risk_bound,
         "max_risk_bound": totals.max_risk_bound,
         "baseline_risk": scorer.baseline_risk[0],
         "baseline_risk_source": scorer.baseline_risk[1],

@@ -1,5 +1,8 @@
 """What a certificate takes for granted, in the words that it is printed with."""
 
+from collections.abc import Collection, Iterable
+
+from psrl_pyomo.errors import InputError, suggestion
 from psrl_pyomo.mdp.task import Task
 
 ASSUMPTIONS = (
@@ -23,5 +26,39 @@ COUNTED_START = "Episodes draw their start independently, as did the logged ones
 
 
 def markov_assumptions(task: Task) -> list[str]:
+    """The verifier looks for these very words in a stored certificate, so they may never be reworded."""
     start = EXACT_START if task.start_episodes is None else COUNTED_START
     return [*ASSUMPTIONS, start, *([STATES_FROM_LOG] if task.states_from_log else [])]
+
+
+UNSEEN = (
+    "All of the data come from one system, or from systems that behave alike: unlike machines were not pooled.",
+    "Each logged action is the one that led to its row's next state, and was not logged a row late.",
+)
+
+# What each check is about, by the name that `--assume` takes. A certificate stores these names.
+CHECKS = {
+    "links": "No row was dropped from an episode or repeated in it.",
+    "endings": "No episode lost its last step for its outcome, as when a logger dies in an accident.",
+    "terminations": "An episode that was flagged as over in a living state was only cut short there.",
+    "resets": "The last row of a cut episode shows where it really got to, and not the next episode's start.",
+    "counts": "The `count` column is the number of times that its row's step happened.",
+    "start": "Episodes begin as `start` says.",
+    "stationary": "The outcomes of each action did not change over the log.",
+    "markov": "The outcomes of each action depend on the state alone, and not on how or when it was reached.",
+    "unsafe-transitions": "Every step that `unsafe_transitions` marks is counted as unsafe.",
+    "overlap": "No step is logged twice.",
+    "all-episodes": "No episode that was played was left out for its outcome.",
+}
+
+
+def assumed_checks(assume: str | Iterable[str] | None) -> frozenset[str]:
+    items = [assume] if isinstance(assume, str) else list(assume or ())
+    names = frozenset(name.strip() for item in items for name in str(item).split(","))
+    if strays := sorted(names - set(CHECKS)):
+        raise InputError(f"--assume {strays[0]}: the checks are {', '.join(CHECKS)}.{suggestion(strays[0], CHECKS)}")
+    return names
+
+
+def in_order(checks: Collection[str]) -> tuple[str, ...]:
+    return tuple(name for name in CHECKS if name in checks)

@@ -1,12 +1,23 @@
 """A claim about a policy's risk, with what proves it."""
 
-from dataclasses import dataclass
-from typing import ClassVar
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
 
 from psrl_pyomo.mdp.counts import Counts
 from psrl_pyomo.mdp.policy import Policy
 from psrl_pyomo.mdp.space import Floats
 from psrl_pyomo.mdp.task import Task
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """Where a certificate's data came from, and what was taken on trust. Checks go by their names in `CHECKS`."""
+
+    waived: tuple[str, ...] = ()  # They failed, and the user went on.
+    unchecked: tuple[str, ...] = ()  # The data could not show whether they hold.
+    notes: tuple[str, ...] = ()
+    environment: Mapping[str, Any] | None = None
 
 
 @dataclass(frozen=True)
@@ -23,6 +34,8 @@ class Certificate:
     policy: Policy
     w: Floats  # By living state.
     risk_bound: float
+    provenance: Provenance = field(default=Provenance(), kw_only=True)
+    stated_assumptions: tuple[str, ...] | None = field(default=None, kw_only=True)  # As its file has them.
 
 
 @dataclass(frozen=True)
@@ -34,9 +47,13 @@ class Verdict:
         risk_bound: The certificate's upper bound on the policy's risk. It is proved only if `holds`.
         reason: Why it does not hold. None if it does.
         state: The state at which a check failed, if the failure is at one.
+        waived: The checks on the data that failed, and that the user chose to go on without.
+        unchecked: The checks that the data did not allow.
     """
 
     holds: bool
     risk_bound: float
     reason: str | None = None
     state: str | None = None
+    waived: tuple[str, ...] = ()
+    unchecked: tuple[str, ...] = ()

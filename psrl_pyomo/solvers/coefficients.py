@@ -32,6 +32,10 @@ class NotLinear(NotCompilable):
     """A constraint or the objective of an LP is not linear."""
 
 
+class HasIntegers(NotCompilable):
+    """A variable is not continuous."""
+
+
 class ChangedObjective(NotCompilable):
     """The objective of the NLP is not the shipped one."""
 

@@ -1,10 +1,21 @@
 """How to speak to each solver through Pyomo, and what its statuses really mean."""
 
+from contextlib import suppress
 from typing import Any
 
 from psrl_pyomo.solvers.outcome import Outcome
 
 Options = dict[str, Any]
+TIME_LIMIT_OPTIONS = {
+    "tmlim",
+    "max_cpu_time",
+    "max_wall_time",
+    "sec",
+    "seconds",
+    "limits/time",
+    "timelimit",
+    "time_limit",
+}
 
 CONDITIONS = {
     "optimal": Outcome.OPTIMAL,
@@ -25,6 +36,12 @@ class Dialect:
 
     def options(self, options: Options) -> Options:
         return options
+
+    def time_limit(self, options: Options) -> float | None:
+        limits = [value for key, value in options.items() if key.lower() in TIME_LIMIT_OPTIONS]
+        with suppress(TypeError, ValueError):  # The solver itself refuses one that is no number.
+            return min(map(float, limits))
+        return None
 
     def outcome(self, solver: Any, results: Any) -> tuple[Outcome, str]:
         status = str(results.solver.termination_condition)

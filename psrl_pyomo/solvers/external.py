@@ -1,6 +1,7 @@
 """Any solver that Pyomo knows, handed a whole instance."""
 
 import math
+import subprocess
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,11 +10,15 @@ import pyomo.environ as pyo
 from pyomo.core.expr import identify_variables
 from pyomo.repn import generate_standard_repn
 
+from psrl_pyomo.errors import InputError
 from psrl_pyomo.formulations.common import Model, all_visits
 from psrl_pyomo.solvers.answers import objective_scale
 from psrl_pyomo.solvers.catalogue import pyomo_silenced, pyomo_solver, solver_spec
+from psrl_pyomo.solvers.deadline import deadline
 from psrl_pyomo.solvers.dialects import DIALECTS, Dialect
 from psrl_pyomo.solvers.outcome import TOLERANCE, Outcome, Solution
+
+INTEGER_TOLERANCE = 1e-5  # The loosest default among MILP solvers.
 
 
 class ExternalSolver:
@@ -32,6 +37,12 @@ class ExternalSolver:
         objective = goal.expr
         goal.set_value(objective / scale)
         variables = list(instance.component_data_objects(pyo.Var))
+        integers = [variable for variable in variables if not variable.is_continuous() and not variable.fixed]
+        if integers and not self._features.integers:
+            raise InputError(
+                f"{self.name} would treat the integer variable {integers[0].name} as continuous. "
+                "Use a solver that takes integers: highs or glpk for a linear model, or scip."
+            )
         if (
             self._features.duals
             and instance.find_component("dual") is None
@@ -41,6 +52,8 @@ class ExternalSolver:
         try:
             with pyomo_silenced():
                 outcome, status = self._run(instance, attempt)
+        except subprocess.TimeoutExpired:
+            return Solution(Outcome.TIMED_OUT, self.name, "it went on past its time limit, and was stopped")
         except Exception as error:  # A solver can crash in many ways, and none of them means "infeasible".
             lines = (getattr(self._solver, "_log", None) or "").strip().splitlines()
             return Solution(Outcome.FAILED, self.name, "; ".join([str(error).strip()[:200], *lines[-2:]]))
@@ -50,6 +63,10 @@ class ExternalSolver:
             least, most = variable.bounds
             value = max(variable.value or 0.0, -math.inf if least is None else least)
             variable.set_value(min(value, math.inf if most is None else most), skip_validation=True)
+        if (
+            stray := next((item for item in integers if abs(item.value - round(item.value)) > INTEGER_TOLERANCE), None)
+        ) is not None:
+            return Solution(Outcome.FAILED, self.name, f"{status}, but the integer {stray.name} is {stray.value:g}")
         if not (excess := worst_violation(instance)) <= TOLERANCE:
             return Solution(Outcome.FAILED, self.name, f"{status}, but a constraint is broken by {excess:.2g}")
         occupation = np.maximum([visits.value for _, visits in all_visits(instance)], 0.0)
@@ -61,7 +78,8 @@ class ExternalSolver:
         options = self._dialect.options({**self._dialect.attempts[attempt], **self._options})
         if self.name.endswith("_persistent"):
             self._solver.set_instance(instance)
-        results = self._solver.solve(instance, load_solutions=False, options=options)
+        with deadline(self._dialect.time_limit(options)):
+            results = self._solver.solve(instance, load_solutions=False, options=options)
         outcome, status = self._dialect.outcome(self._solver, results)
         if outcome is Outcome.OPTIMAL:
             if not len(results.solution):

@@ -12,7 +12,7 @@ from psrl_pyomo.formulations.common import Expr, Model
 from psrl_pyomo.formulations.entropy import has_shipped_objective
 from psrl_pyomo.formulations.formulation import Values
 from psrl_pyomo.mdp.space import Floats, Ints
-from psrl_pyomo.solvers.coefficients import NUMBERS, Affine, ChangedObjective, NotCompilable, linear_terms
+from psrl_pyomo.solvers.coefficients import NUMBERS, Affine, ChangedObjective, HasIntegers, NotCompilable, linear_terms
 
 
 @dataclass(frozen=True)
@@ -126,7 +126,7 @@ class Program:
         floor, ceiling = [], []
         for variable in self.variables:
             if variable.domain is not pyo.Reals and not variable.is_continuous():
-                raise NotCompilable(f"{variable.name} is not continuous")
+                raise HasIntegers(f"{variable.name} is not continuous")
             least, most = (variable.value,) * 2 if variable.fixed else (variable.lower, variable.upper)
             floor.append(-np.inf if least is None else least)
             ceiling.append(np.inf if most is None else most)

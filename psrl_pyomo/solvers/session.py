@@ -10,7 +10,7 @@ from psrl_pyomo.formulations.export import export_model
 from psrl_pyomo.formulations.formulation import Formulation, Values
 from psrl_pyomo.solvers.backends import MATRIX_SOLVERS, Backend, PyomoBackend, Route, Start, make_backend
 from psrl_pyomo.solvers.catalogue import pyomo_silenced, solver_spec
-from psrl_pyomo.solvers.coefficients import NotCompilable, NotLinear
+from psrl_pyomo.solvers.coefficients import HasIntegers, NotCompilable, NotLinear
 from psrl_pyomo.solvers.config import Solvers
 from psrl_pyomo.solvers.external import ExternalSolver
 from psrl_pyomo.solvers.highs import Basis
@@ -78,7 +78,8 @@ class Session:
 
     def _stand_in(self, reason: NotCompilable) -> Backend:
         """A backend that is handed the whole instance, so that nothing in it is dropped."""
-        nonlinear = self._backend.features.nonlinear or isinstance(reason, NotLinear)
+        nonlinear = self._backend.features.nonlinear and not isinstance(reason, HasIntegers)
+        nonlinear |= self.formulation.nonlinear or isinstance(reason, NotLinear)
         name = NONLINEAR_STAND_IN if nonlinear else LINEAR_STAND_IN
         try:
             backend = PyomoBackend(name, self._solvers.options.get(name, {}))

@@ -12,7 +12,7 @@ from psrl_pyomo.errors import InputError, suggestion
 from psrl_pyomo.fileio.documents import Schema, read_document, validate
 from psrl_pyomo.fileio.numbers import parse_number
 from psrl_pyomo.fileio.text import PathLike, located, read_text
-from psrl_pyomo.formats.problem_documents import problem_document
+from psrl_pyomo.formats.problem_documents import problem_document, stored_document
 from psrl_pyomo.formats.problems import load_problem, shipped_problems
 from psrl_pyomo.planners.registry import ALGORITHMS, algorithm_spec
 from psrl_pyomo.planners.settings import Learning, read_settings
@@ -91,7 +91,7 @@ def _problem(name: str, folder: Path, earlier: Mapping[str, dict[str, Any]]) -> 
     clash = any(other["label"] == document["name"] for other in earlier.values())
     return {
         "label": name if clash else document["name"],
-        "content": document,
+        "content": stored_document(problem),
         "source": problem.source,
         "fingerprint": fingerprint([document, environment_fingerprint(problem)]),
     }

@@ -1,9 +1,12 @@
 import json
+from collections import Counter
+from itertools import islice, pairwise
 from pathlib import Path
 
 import numpy as np
 import pytest
 from helpers import COIN, MANY, shipped, without_model, write
+from pytest import approx
 
 import psrl_pyomo as psrl
 
@@ -29,14 +32,100 @@ def test_a_saved_policy_without_its_certificate_is_not_played():
         psrl.Learner.load(write("learner.json", document))
 
 
+def reloaded(learner, **arguments):
+    learner.save("learner.json")
+    return psrl.Learner.load("learner.json", **arguments)
+
+
 @pytest.mark.safety
-def test_dropping_a_refused_episode_is_pointed_out(caplog):
+@pytest.mark.parametrize("fault", ["refused and not told again", "never told"])
+def test_an_episode_that_goes_missing_stops_the_learner_until_it_is_told(fault):
     learner = psrl.Learner("paper")
+    policy = learner.ask()
+    if fault == "never told":
+        policy.controller().act("1")
+    else:
+        with pytest.raises(psrl.InputError):
+            learner.tell([("1", "1", "crash")])
+    for stopped in (learner, reloaded(learner)):
+        with pytest.raises(psrl.InputError, match=fault):
+            stopped.ask()
+    (waived := reloaded(learner, assume="all-episodes")).ask()
+    assert json.loads(Path("learner.json").read_text())["learner"]["provenance"]["waived"] == []
+    waived.save("learner.json")
+    assert json.loads(Path("learner.json").read_text())["learner"]["provenance"]["waived"] == ["all-episodes"]
+    learner.tell([("1", "1", "2"), ("2", "1", "4")])
+    assert learner.ask() is learner.ask()
+
+
+@pytest.mark.safety
+def test_two_episodes_under_one_ask_must_both_be_told():
+    learner = psrl.Learner(COIN | {"baseline": [["s", "go", 1]]})
+    for controller in islice(learner.ask().controllers(0), 2):
+        controller.act("s")
+    learner.tell([("s", "go", "g")])
+    with pytest.raises(psrl.InputError, match="never told"):
+        learner.ask()
+    learner.tell([("s", "go", "u")])
+    assert learner.ask() and learner.episodes == 2
+
+
+RECOVERING = {
+    "start": "s", "goal": ["g"], "unsafe": ["u"], "p": 1, "actions": {"s": ["a", "b", "c"], "u": ["back"]},
+    "baseline": {"before": [["s", "a", 0.5], ["s", "b", 0.5]], "after": [["s", "c", 1]]},
+}  # fmt: skip
+
+
+@pytest.mark.safety
+@pytest.mark.parametrize("way", ["one controller", "one seed", "episode"])
+def test_each_episode_begins_on_the_before_table_with_fresh_draws(way):
+    learner, firsts = psrl.Learner(RECOVERING, "baseline"), []
+    controller = learner.ask().controller(4)
+    for _ in range(200):
+        if way == "episode":
+            with learner.episode(seed=4) as episode:
+                actions = [[episode.act(state), episode.observe(following)][0] for state, following in pairwise("susg")]
+        else:
+            controller = learner.ask().controller(4) if way == "one seed" else learner.ask() and controller
+            actions = [controller.act(state) for state in "sus"]
+            learner.tell(zip("sus", actions, "usg", strict=True))
+        assert actions[1:] == ["back", "c"]
+        firsts.append(actions[0])
+    assert Counter(firsts) == approx({"a": 100, "b": 100}, abs=30)
+
+
+@pytest.mark.safety
+def test_an_episode_that_raises_is_told_with_its_last_action_as_an_accident():
+    learner = psrl.Learner(COIN | {"baseline": [["s", "go", 1]]})
+    with pytest.raises(ZeroDivisionError), learner.episode() as episode:
+        episode.act("s")
+        episode.observe("s", reward=-1)
+        episode.act("s")
+        episode.observe(1 / 0)
+    assert sorted(learner.counts.rows()) == [("s", "go", "s", 1), ("s", "go", "u", 1)] and learner.ask()
+
+
+@pytest.mark.safety
+def test_episodes_that_refute_p_stop_the_learner_for_good():
+    # With no success the ratio is (1 − p^(n+1)) / ((n + 1) (1 − p) p^n): 37 at n = 2, and 278 > 1/δ at n = 3.
+    learner = psrl.Learner(COIN | {"baseline": [["s", "go", 1]]})
+    for _ in range(3):
+        learner.ask()
+        learner.tell([("s", "go", "u")])
+    for stopped in (learner, reloaded(learner)):
+        with pytest.raises(psrl.RefutedError, match="3 of 3 episodes were unsafe"):
+            stopped.ask()
+
+
+@pytest.mark.safety
+def test_a_step_that_the_problems_table_rules_out_stops_the_learner():
+    learner = reloaded(psrl.Learner("paper", log=MANY))
     learner.ask()
-    with pytest.raises(psrl.InputError):
-        learner.tell([("1", "1", "crash")])
-    learner.ask()
-    assert "refused and not told again" in caplog.text
+    with pytest.raises(psrl.InputError, match="probability 0"):
+        learner.tell([("1", "1", "4")])
+    with pytest.raises(psrl.InputError, match="table"):
+        reloaded(learner).ask()
+    assert learner.certificate is None
 
 
 def play(learner, episodes, first=0):

@@ -4,11 +4,10 @@ from pathlib import Path
 
 import numpy as np
 import oracles
-from helpers import DATA, MANY, PUBLIC, needs_public, sampled, shipped, small, write
+from helpers import DATA, MANY, PUBLIC, needs_public, read_counts, sampled, shipped, small, write
 from pytest import approx
 
 import psrl_pyomo as psrl
-from psrl_pyomo.logs.counting import read_counts
 
 
 def test_plan_is_as_cheap_as_any_certified_policy_on_a_grid():

@@ -2,10 +2,13 @@ import json
 import re
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
-from helpers import MANY, ROOT, shipped, without_model, write
+from helpers import MANY, ROOT, sampled, shipped, without_model, write
+
+import psrl_pyomo as psrl
 
 
 @pytest.fixture
@@ -96,3 +99,20 @@ def test_verify_can_hold_a_certificate_to_the_problem(cli):
     assert "support" in cli("verify", "forged.json", "--problem", "paper", status=3)["reason"]
     forged["policy"]["after"][0][2] = -7
     assert "`after`" in cli("verify", write("forged.json", forged), status=3)["reason"]
+
+
+@pytest.mark.safety
+def test_a_certificate_for_the_dry_lake_does_not_hold_on_the_slippery_one():
+    dry = psrl.import_problem("gymnasium:FrozenLake-v1", env_args={"is_slippery": False})
+    slippery = psrl.import_problem("gymnasium:FrozenLake-v1")
+    psrl.save_certificate(psrl.plan(dry, sampled(dry, 10**4)).certificate, "c.json")
+    assert psrl.verify("c.json", dry).holds
+    assert "`environment`" in psrl.verify("c.json", replace(slippery, dynamics=None)).reason
+    assert "own model its policy has risk 0.9" in psrl.verify("c.json", replace(slippery, environment=None)).reason
+
+
+@pytest.mark.safety
+def test_a_certificate_cannot_drop_an_assumption(certificate):
+    assert "`assumptions`" in psrl.verify("c.json", shipped("paper", states_from_log=True)).reason
+    del certificate["assumptions"][0]
+    assert "leave out 'The process is Markov" in psrl.verify(write("changed.json", certificate)).reason

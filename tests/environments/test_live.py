@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -104,3 +105,24 @@ def test_a_changed_environment_is_neither_resumed_nor_reused():
     with pytest.raises(psrl.InputError, match="another environment"):
         psrl.learn("own/task.json", episodes=9, out="run", resume=True)
     assert psrl.bench(suite, "out", workers=1, overwrite=True).reused == 0
+
+
+@pytest.mark.safety
+def test_a_baseline_that_the_episodes_refute_stops_the_run_and_keeps_it(cli):
+    task = write("lake.json", lake(p=0.05, baseline_risk=None))
+    assert "refutes p = 0.05" in cli("learn", task, "--episodes", 3000, "--out", "run", "--no-figures", status=3).stderr
+    summary = psrl.open_run("run").summary
+    assert (summary["guarantee"], summary["finished"]) == ("none", False) and "baseline is not safe" in summary[
+        "stopped"
+    ]
+    assert sum(row.episodes for row in psrl.open_run("run").history()) == summary["episodes"] < 100
+    cli("learn", task, "--out", "run", "--resume", status=3)
+    assert psrl.open_run("run").summary == summary
+
+
+@pytest.mark.safety
+def test_a_system_that_differs_from_the_problems_table_stops_the_run(cli):
+    dry = psrl.import_problem("gymnasium:FrozenLake-v1", env_args={"is_slippery": False}, p=0.5, make_baseline=True)
+    psrl.save_problem(replace(dry, environment=dry.environment | {"args": {}}), "lake.json")
+    assert "differs from that table" in cli("learn", "lake.json", "--out", "run", status=2).stderr
+    assert psrl.open_run("run").summary["guarantee"] == "none"

@@ -7,14 +7,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import MANY, sampled, shipped, small, write
+from helpers import MANY, read_counts, sampled, shipped, small, write
 from pytest import approx
 
 import psrl_pyomo as psrl
 from psrl_pyomo.fileio.numbers import parse_number
 from psrl_pyomo.formats.counts import write_counts
 from psrl_pyomo.formats.problem_documents import problem_document
-from psrl_pyomo.logs.counting import read_counts
 
 
 def table(rows, delimiter=",", line_end="\n"):

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 from helpers import PUBLIC, needs_public, write
@@ -89,3 +91,24 @@ def test_coin2(path, cli):
     labels = ["--goal", "finished & !all_coins_equal_1", "--unsafe", "finished & all_coins_equal_1"]
     cli("import", PUBLIC / path, *labels, "--cost", "steps", "--p", 0.4, "--out", "coin2.json")
     assert cli("solve", "coin2.json")["cost"] == approx(55.0875, rel=1e-9)
+
+
+@pytest.mark.parametrize(("ending", "packer"), [("gz", "gzip"), ("xz", "lzma"), ("bz2", "bz2")])
+def test_no_file_of_a_model_is_skipped_for_being_compressed(ending, packer, tiny):
+    for name in ("m.lab", "m1.srew", "m1.trew"):
+        Path(f"{name}.{ending}").write_bytes(__import__(packer).compress(Path(name).read_bytes()))
+        Path(name).unlink()
+    assert psrl.solve(psrl.import_problem("m.tra", **LABELS)).cost == approx(0.2 * 3 + 0.8 * 10)
+    Path("m2.trew.zst").write_bytes(b"\x28\xb5\x2f\xfd")
+    with pytest.raises(psrl.InputError, match="m2.trew.zst.* Unpack it"):
+        psrl.import_problem("m.tra", **LABELS)
+
+
+def test_a_dtmc_has_a_reward_for_each_action_between_two_states():
+    write("d.lab", '0="init" 1="goal" 2="bad"\n0: 0\n1: 1\n2: 2\n')
+    write("d.tra", "3 5\n0 1 0.25 a\n0 1 0.5 b\n0 2 0.25 a\n1 1 1\n2 2 1\n")
+    write("d.trew", "3 3\n0 1 4\n0 1 10\n0 2 4\n")
+    assert psrl.solve(psrl.import_problem("d.tra", goal="goal", unsafe="bad", p=0.5)).cost == approx(1 + 5 + 1)
+    write("d.trew", "3 1\n0 1 10\n")
+    with pytest.raises(psrl.InputError, match="which reward is whose"):
+        psrl.import_problem("d.tra", goal="goal", unsafe="bad")

@@ -89,3 +89,17 @@ def test_taxi_honours_terminated_and_its_300_starts():
 def test_an_environment_with_no_table_imports_without_a_model():
     problem = psrl.import_problem("gymnasium:hidden_lake:Hidden", goal="15", unsafe="5,7,11,12")
     assert problem.dynamics is None and problem.task.space.n_pairs == 44
+
+
+@pytest.mark.safety
+def test_a_lake_that_is_drawn_at_random_keeps_its_map():
+    problem = psrl.import_problem("gymnasium:FrozenLake-v1", env_args={"map_name": None}, p=1)
+    assert problem.environment["args"]["desc"] == list(problem.grid)
+    table = {state: dict.fromkeys(problem.task.space.actions(state), 0.25) for state, _ in problem.task.space.pairs}
+    assert psrl.learn(problem, "baseline", baseline=psrl.Policy.from_tables(problem.task.space, table), episodes=50)
+
+
+@pytest.mark.safety
+def test_a_start_that_only_resets_show_is_counted_with_its_uncertainty():
+    task = psrl.import_problem("gymnasium:hidden_lake:Hidden", goal="15", unsafe="5,7,11,12").task
+    assert task.start_episodes >= 200 and task.space.names(task.start > 0) == ["0"]

@@ -1,14 +1,14 @@
+import gzip
 import json
 import shutil
 from pathlib import Path
 
 import plant
 import pytest
-from helpers import COIN, MANY, MOVE_HEADER, STEP_HEADER, TASK, small, write
+from helpers import COIN, MANY, MOVE_HEADER, STEP_HEADER, TASK, read_counts, small, write
 from pytest import approx
 
 import psrl_pyomo as psrl
-from psrl_pyomo.logs.counting import read_counts
 
 
 def test_from_a_plants_log_to_a_verified_policy(cli):
@@ -109,3 +109,28 @@ def test_a_counter_named_count_is_pointed_out(caplog):
     assert "rename it" not in caplog.text
     psrl.check(COIN, write("log.csv", f"{MOVE_HEADER},count\ns,go,g,1000\ns,go,g,1001\n"))
     assert "rename it" in caplog.text
+
+
+@pytest.mark.parametrize("columns", [None, {"cost": "reward"}, {"reward": "reward"}])
+def test_a_reward_is_minus_a_cost(columns):
+    log = write("log.csv", "state,action,reward,next_state,count\ns,cheap,-1,g,1000\ns,dear,-9,g,1000\n")
+    found = psrl.plan(COIN | {"actions": {"s": ["cheap", "dear"]}}, log, columns=columns)
+    assert (found.policy.probabilities("s"), found.estimated_cost) == ({"cheap": 1}, approx(1))
+
+
+def test_a_column_can_be_left_out():
+    log = write("log.csv", f"episode,step,{MOVE_HEADER},count\n1,0,s,go,g,102\n")
+    assert psrl.check(COIN, log, columns={"count": ""}).log.steps == 1
+
+
+def test_a_huge_line_is_refused_before_it_is_read():
+    Path("log.csv.gz").write_bytes(gzip.compress(f"{MOVE_HEADER}\n".encode() + b"," * 6 * 2**20))
+    with pytest.raises(psrl.InputError, match="line of over 4 MiB"):
+        psrl.check(COIN, "log.csv.gz")
+
+
+def test_the_estimated_risk_counts_accidents_of_a_policy_that_never_ends():
+    log = write("log.csv", f"{MOVE_HEADER},count\ns,go,s,50\ns,go,u,50\nu,fix,s,50\n")
+    assert psrl.certify(
+        COIN | {"actions": {"s": ["go", "stop"], "u": ["fix"]}}, "logged", log
+    ).estimated_risk == approx(1)

@@ -124,7 +124,7 @@ def test_one_start_seen_in_a_short_log_is_not_taken_as_the_only_one():
     problem = psrl.import_problem(
         write("few.csv", logged(["ag"] * 49 + ["abu"], ("episode", "step"))), goal="g", unsafe="u"
     )
-    later = write("all.csv", logged(["ag"] * 9600 + ["abu"] * 200 + ["bu"] * 200, ("episode", "step")))
+    later = write("all.csv", logged((["ag"] * 48 + ["abu", "bu"]) * 200, ("episode", "step")))
     assert psrl.certify(problem, "logged", later).risk_bound > 0.04
 
 

@@ -100,3 +100,12 @@ def test_only_reached_states_are_said_to_randomise(cli):
 def test_a_problem_with_no_hazard_solves_and_warns(caplog):
     assert psrl.solve(small([("s", "go", "g", 1)], [("s", "go", 2)]), p=0).cost == 2
     assert "no unsafe state can be reached" in caplog.text
+
+
+@pytest.mark.parametrize(
+    "loop", [[("s", "wait", "s", 1 - 1e-12)], [("s", "wait", "t", 1 - 1e-12), ("t", "go", "s", 1)]]
+)
+def test_a_very_slow_exit_is_not_called_infeasible(loop):
+    moves = [*loop, ("s", "wait", "g", 1e-12), ("s", "jump", "g", 0.8), ("s", "jump", "u", 0.2)]
+    result = psrl.solve(small(moves, [("s", "wait", 1), ("s", "jump", 1)], p=0.05))
+    assert (result.cost, result.risk) == approx((0.75e12, 0.05), rel=1e-3)

@@ -2,13 +2,14 @@ import csv
 import errno
 import json
 import os
+import shutil
 import signal
 import subprocess
 from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import MANY, PSRL, shipped, wait_for, write
+from helpers import DATA, MANY, PSRL, shipped, wait_for, write
 from pytest import approx
 
 import psrl_pyomo as psrl
@@ -217,3 +218,45 @@ def test_a_run_started_from_its_own_counts_draws_new_episodes():
 def test_a_history_row_survives_a_comma_in_its_reason():
     row = HistoryRow(1, 2, "kept", 'too few, "far" too few', 0.1, None, None, None, None, 0.3, 4.5, 0, 1)
     assert list(parse_history([row.line()])) == [row]
+
+
+def with_crlf(path):
+    path.write_bytes(path.read_bytes().replace(b"\n", b"\r\n"))
+
+
+def edited(change):
+    def edit(path):
+        change(document := json.loads(path.read_text()))
+        write(path, document)
+
+    return edit
+
+
+DAMAGE = {
+    "history with CRLF": ("history.csv", with_crlf),
+    "policies with CRLF": ("policies.jsonl", with_crlf),
+    "checkpoint cut short": ("checkpoint.json", lambda path: path.write_text(path.read_text()[:500])),
+    "checkpoint gone": ("checkpoint.json", Path.unlink),
+    "other episodes": ("checkpoint.json", edited(lambda state: state["learner"].update(episodes=77))),
+    "other length": ("checkpoint.json", edited(lambda state: state["lengths"].update({"history.csv": 300}))),
+    "other counts": ("checkpoint.json", edited(lambda state: state["learner"]["counts"].pop(0))),
+    "other targets": ("checkpoint.json", edited(lambda state: state["learner"].update(targets=[1]))),
+}
+
+
+@pytest.mark.parametrize("stored", ["now", "format-1"])
+@pytest.mark.parametrize("damage", DAMAGE)
+def test_a_damaged_run_is_refused_and_left_as_it_is(damage, stored, cli):
+    if stored == "now":
+        psrl.learn("second-chance", episodes=2000, out="run", keep_policies=True, figures=False)
+    else:
+        shutil.copytree(DATA / stored / "run", "run")
+    name, harm = DAMAGE[damage]
+    history = list(psrl.open_run("run").history())
+    harm(Path("run", name))
+    before = {file: file.read_bytes() for file in Path("run").glob("[!.]*")}
+    assert "Restore" in cli(
+        "learn", "second-chance", "--episodes", 3000, "--out", "run", "--resume", status=2
+    ).stderr.replace("Correct", "Restore")
+    assert {file: file.read_bytes() for file in Path("run").glob("[!.]*")} == before
+    assert "CRLF" not in damage or list(psrl.open_run("run").history()) == history

@@ -5,7 +5,7 @@ from math import comb
 import numpy as np
 import oracles
 import pytest
-from helpers import sampled, shipped
+from helpers import STEP_HEADER, sampled, shipped, write
 from pytest import approx
 from random_problems import random_learning_problem
 
@@ -82,3 +82,17 @@ def test_the_verifiers_rounding_goes_against_the_certificate(seed):
             exact += (low + min(left, high - low)) * Fraction(values[outcome])
             left -= min(left, high - low)
         assert exact <= Fraction(computed) <= exact + Fraction(1e-14)
+
+
+def test_episodes_joined_midway_may_have_begun_anywhere():
+    """A tenth of the episodes may begin doomed, and count their steps from 1."""
+    log = write(
+        "log.csv", STEP_HEADER + "".join(f"{n},0,a,go,g\n" if n % 10 else f"{n},1,b,go,u\n" for n in range(100))
+    )
+    problem = psrl.import_problem(log, goal="g", unsafe="u")
+    assert (problem.task.start_episodes, problem.task.unknown_starts) == (90, 10)
+    intervals, level = confidence_intervals(problem.task, psrl.Counts.empty(problem.task.space)).start, 0.01 / (3 * 4)
+    assert intervals.lower[0] == approx(oracles.interval(90, 100, level)[0], rel=1e-6)
+    assert (intervals.upper[0], intervals.unseen[0]) == approx((1, oracles.interval(10, 100, level)[1]), rel=1e-6)
+    psrl.save_certificate(psrl.certify(problem, "logged", log, p=1).certificate, "c.json")
+    assert psrl.load_certificate("c.json").task.unknown_starts == 10

@@ -139,3 +139,18 @@ def reach_of_state_3(policy, by_action_1, by_action_2, from_state_2):
 def test_an_added_constraint_that_nothing_certified_meets_is_refused():
     found = psrl.plan("paper", MANY, customize=lambda model: model.gamma["3", "1"].setlb(0.75))
     assert (found.status, found.reason) == ("uncertified", "no certified policy meets the added constraints")
+
+
+def test_no_solver_is_left_to_relax_an_integer(need):
+    need("ipopt")
+
+    def half_open(model):
+        model.open = pyo.Var(within=pyo.Binary)
+        model.gate = pyo.Constraint(expr=model.gamma["3", "1"] <= 2 * model.open)
+        model.budget = pyo.Constraint(expr=model.open <= 0.5)
+
+    assert psrl.solve("paper", lp_solver="clarabel", customize=half_open).policy.probabilities("3") == {"2": 1}
+    with pytest.raises(psrl.InputError, match="integer variable open"):
+        psrl.solve("paper", lp_solver="ipopt", customize=half_open)
+    with pytest.raises(psrl.InputError, match="integer variable open"):
+        psrl.plan("paper", MANY, algorithm="er-psrl", episodes=10**5, customize=half_open)

@@ -97,3 +97,11 @@ def test_flags_override_the_config_file(cli):
     assert cli("solve", "paper", "--config", config, "--lp-solver", "highs")["solver"] == "highs"
     assert cli("learn", "paper", "--episodes", 5, "--config", config)["cut_episodes"] == 5
     assert cli("learn", "paper", "--episodes", 5, "--config", config, "--step-limit", 9)["cut_episodes"] == 0
+
+
+def test_a_program_that_hangs_is_stopped_after_its_time_limit(tmp_path, monkeypatch):
+    monkeypatch.setattr("psrl_pyomo.solvers.deadline.GRACE_SECONDS", 0.3)
+    program = tmp_path / "hanging"
+    program.write_text('#!/bin/sh\ncase "$1" in -v|--version) echo "solver v5.0.0";; *) sleep 600;; esac\n')
+    program.chmod(0o755)
+    assert outcome("glpk", "paper", MANY, options={"executable": str(program), "tmlim": 0}) == "timed out"

@@ -1,15 +1,51 @@
 """Whether a certificate is about a given problem."""
 
+import json
+from typing import Any
+
+from psrl_pyomo.errors import logger
 from psrl_pyomo.formats.problem_documents import structure_document
-from psrl_pyomo.mdp.task import Task
+from psrl_pyomo.mdp.evaluation import Evaluator, within_limit
+from psrl_pyomo.mdp.policy import Policy
+from psrl_pyomo.mdp.task import Problem
 from psrl_pyomo.safety.certificate import Certificate
 
+SYSTEM_KEYS = ("id", "args", "unsafe_transitions", "action_names")
 
-def difference(certificate: Certificate, task: Task) -> str | None:
-    """The first key in which they differ. The certificate's bound and δ may be smaller than the problem's."""
+
+def mismatch(certificate: Certificate, problem: Problem) -> str | None:
+    """Why it is not. The certificate's bound and δ may be smaller than the problem's p and δ."""
+    task = problem.task
     stated, expected = structure_document(certificate.task), structure_document(task)
     fits = {"p": certificate.risk_bound <= task.p, "delta": certificate.task.delta <= task.delta}
-    fits |= {key: stated.get(key) == expected.get(key) for key in ("start", "start_episodes")}
+    fits |= {key: stated.get(key) == expected.get(key) for key in ("start", "start_episodes", "unknown_starts")}
     fits["actions"] = set(certificate.task.space.pairs) == set(task.space.pairs)
     fits |= {key: sorted(stated.get(key, ())) == sorted(expected.get(key, ())) for key in ("goal", "unsafe", "support")}
-    return next((key for key, fitting in fits.items() if not fitting), None)
+    fits["assumptions"] = certificate.task.states_from_log or not task.states_from_log
+    if (own := certificate.provenance.environment) is not None and problem.environment is not None:
+        fits["environment"] = all(_same(own.get(key), problem.environment.get(key), key) for key in SYSTEM_KEYS)
+    elif problem.environment is not None:
+        logger.warning("the certificate names no environment, so nothing shows that its data came from the problem's.")
+    key = next((key for key, fitting in fits.items() if not fitting), None)
+    return key and f"its `{key}` does not fit the problem's"
+
+
+def _same(stated: Any, expected: Any, key: str) -> bool:
+    if key == "action_names" and not (stated and expected):  # They are then matched by order.
+        return True
+    return json.dumps(stated or None, sort_keys=True) == json.dumps(expected or None, sort_keys=True)
+
+
+def refutation(certificate: Certificate, problem: Problem) -> str | None:
+    """Where the problem has a model, what that says against the bound."""
+    if problem.dynamics is None:
+        return None
+    space, own = problem.task.space, certificate.policy
+    place = [own.space.pair_index[pair] for pair in space.pairs]
+    risk = Evaluator(problem)(Policy(space, own.before[place], own.after[place])).risk
+    if within_limit(risk, certificate.risk_bound):
+        return None
+    return (
+        f"in the problem's own model its policy has risk {risk:.6g}, above the bound, so the data came from "
+        "another system"
+    )

@@ -1,6 +1,7 @@
 """Reading a certificate strictly, so that the verifier sees what the file says and an auditor has little to read."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from psrl_pyomo.fileio.json_text import unique_keys
 from psrl_pyomo.fileio.text import PathLike, located, read_text
 from psrl_pyomo.fileio.versions import require_format
 from psrl_pyomo.formats.certificates import strict
+from psrl_pyomo.formats.provenance import PROVENANCE_KEYS, provenance_from_document
 from psrl_pyomo.mdp.counts import Counts
 from psrl_pyomo.mdp.kernel import Support
 from psrl_pyomo.mdp.policy import Policy
@@ -21,7 +23,7 @@ from psrl_pyomo.safety.intervals.limits import CONSTRUCTION
 
 COMMON_KEYS = ("version", "risk_bound", "p", "delta", "assumptions", "problem", "policy")
 PROBLEM_KEYS = ("states", "start", "goal", "unsafe", "actions")
-OPTIONAL_PROBLEM_KEYS = ("name", "support", "start_episodes", "states_from_log")
+OPTIONAL_PROBLEM_KEYS = ("name", "support", "start_episodes", "unknown_starts", "states_from_log")
 
 
 def load_certificate(path: PathLike) -> Certificate:
@@ -49,10 +51,17 @@ def load_certificate(path: PathLike) -> Certificate:
         if kind not in PROOF_READERS:
             raise InputError(f"unknown evidence {kind!r}. This version checks {listing(PROOF_READERS)}.")
         own_keys, read_proof = PROOF_READERS[kind]
-        strict.keys("the certificate", document, (*COMMON_KEYS, *own_keys))
+        strict.keys("the certificate", document, (*COMMON_KEYS, *own_keys), PROVENANCE_KEYS)
         task = _task(document)
         bound = strict.number("risk_bound", document["risk_bound"])
-        return read_proof(document, task, _policy(task.space, document["policy"]), bound)
+        certificate = read_proof(document, task, _policy(task.space, document["policy"]), bound)
+        stated = tuple(strict.texts("assumptions", document["assumptions"]))
+        # Files from before the checks word their assumptions in other ways.
+        return replace(
+            certificate,
+            provenance=provenance_from_document(document),
+            stated_assumptions=stated if "waived" in document else None,
+        )
 
 
 def _task(document: dict[str, Any]) -> Task:
@@ -77,6 +86,7 @@ def _task(document: dict[str, Any]) -> Task:
         delta=strict.number("delta", document["delta"]),
         states_from_log=strict.typed("states_from_log", problem.get("states_from_log", False), bool),
         start_episodes=None if episodes is None else strict.number("start_episodes", episodes),
+        unknown_starts=strict.typed("unknown_starts", problem.get("unknown_starts", 0), int),
     )
 
 

@@ -8,6 +8,7 @@ from psrl_pyomo.fileio.text import PathLike
 from psrl_pyomo.fileio.versions import FORMAT
 from psrl_pyomo.formats.policies import policy_document
 from psrl_pyomo.formats.problem_documents import structure_document
+from psrl_pyomo.formats.provenance import provenance_document
 from psrl_pyomo.safety.certificate import Certificate
 from psrl_pyomo.safety.evidence import assumptions
 from psrl_pyomo.safety.intervals.limits import CONSTRUCTION
@@ -19,11 +20,13 @@ def certificate_document(certificate: Certificate) -> dict[str, Any]:
     return {
         "format": FORMAT,
         "version": version("psrl-pyomo"),
+        "evidence": certificate.evidence,
         "intervals": CONSTRUCTION,
         "risk_bound": certificate.risk_bound,
         "p": problem.pop("p"),
         "delta": problem.pop("delta"),
         "assumptions": assumptions(certificate),
+        **provenance_document(certificate.provenance),
         "problem": problem,
         "policy": policy_document(certificate.policy),
         "W": dict(zip(task.space.names(task.space.living), certificate.w.tolist(), strict=True)),

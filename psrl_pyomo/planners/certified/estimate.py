@@ -55,10 +55,6 @@ class Estimate:
         self.costs = self.plain_costs + self.unknown * largest * self.length_limit * UNKNOWN_COST_EPISODES
 
     @property
-    def episodes(self) -> int:
-        return int(self.counts.hits[~self.task.space.acting[self.counts.target]].sum())
-
-    @property
     def length_limit(self) -> float:
         return self.task.t_max or max(MIN_LENGTH_LIMIT, LENGTH_LIMIT_PER_STATE * self.task.space.n_states)
 
@@ -125,7 +121,7 @@ class Estimate:
         """The share of a reward that each step loses: to a step limit, as seen, and a fading share against dawdling."""
         space, counts = self.task.space, self.counts
         stranded = sum_by(counts.target, counts.hits, space.n_states) - space.state_totals(counts.visits)
-        return float(np.maximum(stranded[space.acting], 0).sum() / (counts.hits.sum() + 1) + 1 / (self.episodes + 1))
+        return float(np.maximum(stranded[space.acting], 0).sum() / (counts.hits.sum() + 1) + 1 / (counts.endings + 1))
 
     def _use(self, probability: Floats, costs: Floats) -> None:
         self.kernel, self.costs = replace(self.frequencies, probability=probability), costs

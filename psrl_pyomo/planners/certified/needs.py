@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from psrl_pyomo.errors import logger
+from psrl_pyomo.mdp.graphs import reachable
 from psrl_pyomo.mdp.policy import Policy
 from psrl_pyomo.mdp.space import Floats, sum_by
 from psrl_pyomo.planners.advice import start_advice
@@ -29,7 +30,8 @@ class DataNeed:
 def _risk_to_go(estimate: Estimate, weights: Floats) -> Floats:
     chain, phases, space = estimate.chain, estimate.phases, estimate.task.space
     hazard = sum_by(phases.choice_node, weights * chain.hazard, phases.n_nodes)
-    passing = chain.can_end(weights > 0)
+    tails, heads = chain.edges(weights > 0)
+    passing = chain.can_end(weights > 0) | reachable(heads, tails, hazard > 0)  # Risk counts even with no end.
     to_go = np.zeros(space.n_states)
     to_go[space.living] = chain.solver(weights, passing)(hazard * passing)[: phases.n_before_nodes].clip(0, 1)
     return to_go

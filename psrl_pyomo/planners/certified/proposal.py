@@ -108,9 +108,7 @@ class Proposer:
     def _future_case(self) -> WorstCase:
         if self._future is None:
             counts, space = self.estimate.counts, self.task.space
-            more = (
-                FUTURE_GROWTH * np.maximum(space.state_totals(counts.visits), self.estimate.episodes)[space.pair_state]
-            )
+            more = FUTURE_GROWTH * np.maximum(space.state_totals(counts.visits), counts.endings)[space.pair_state]
             growth = np.minimum(counts.visits + more, MAX_FUTURE_VISITS) / np.maximum(counts.visits, 1)
             self._future = WorstCase(self.task, counts.scaled(growth[counts.pair]))
         return self._future

@@ -82,7 +82,11 @@ def _start_intervals(task: Task, log_level: float) -> Intervals | None:
     hits = np.round(task.start[task.space.living] * task.start_episodes)
     outcome = np.flatnonzero(hits)
     row = np.zeros_like(outcome)
-    bounds = _row_limits(row, hits[outcome], hits.sum(keepdims=True), np.array([False]), log_level)
+    episodes, unknown = hits.sum(keepdims=True) + task.unknown_starts, task.unknown_starts
+    bounds = _row_limits(row, hits[outcome], episodes, np.array([False]), log_level)
+    if unknown:  # Both ends grow with the hits, so give the unknown starts to no outcome, and then to each in turn.
+        _, upper = limits(np.r_[hits[outcome], 0] + unknown, episodes.repeat(len(outcome) + 1), log_level)
+        bounds = bounds[0], np.maximum(upper[:-1], upper[-1]), upper[-1:]
     return Intervals(task.space, row, outcome, *bounds, row[:1], len(hits))
 
 

@@ -1,0 +1,24 @@
+"""A `Provenance` as keys of a stored document. Format 1 first came without them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from psrl_pyomo.formats.certificates import strict
+from psrl_pyomo.safety.assumptions import CHECKS
+from psrl_pyomo.safety.certificate import Provenance
+
+PROVENANCE_KEYS = ("waived", "unchecked", "notes", "environment")
+BEFORE_THE_CHECKS = tuple(name for name in CHECKS if name != "all-episodes")
+
+
+def provenance_document(provenance: Provenance) -> dict[str, Any]:
+    document: dict[str, Any] = {key: list(getattr(provenance, key)) for key in ("waived", "unchecked", "notes")}
+    return document | ({} if provenance.environment is None else {"environment": dict(provenance.environment)})
+
+
+def provenance_from_document(document: Mapping[str, Any]) -> Provenance:
+    """A file from before the checks existed had none of them made."""
+    written: dict[str, Any] = {"waived": [], "unchecked": list(BEFORE_THE_CHECKS), "notes": []} | dict(document)
+    waived, unchecked, notes = (tuple(strict.texts(key, written[key])) for key in ("waived", "unchecked", "notes"))
+    environment = written.get("environment")
+    return Provenance(waived, unchecked, notes, environment and strict.typed("environment", environment, dict))

@@ -1,0 +1,129 @@
+"""How episodes stop: at an end, cut short, or for no reason that the log gives."""
+
+import numpy as np
+
+from psrl_pyomo.errors import listing
+from psrl_pyomo.logs.checks.findings import FALSE_ALARM, Finding, excess_chance
+from psrl_pyomo.logs.columns import DONE, TERMINATED, TRUNCATED
+from psrl_pyomo.logs.episodes import LoggedEpisodes
+from psrl_pyomo.logs.steps import Steps
+from psrl_pyomo.mdp.counts import Counts
+from psrl_pyomo.mdp.space import Ints, Mask, Space
+from psrl_pyomo.mdp.task import Task
+
+FEW_STOPS = 10  # Up to this many unexplained stops are counted as accidents however short the log is.
+MULTIPLE_SHARE = 0.9  # With no episode names, this share of the stops must fit a limit for it to count as one.
+
+
+class Endings:
+    """By episode: `cut` by a flag or a limit, `terminated` in a living state, or `unexplained`."""
+
+    def __init__(self, episodes: LoggedEpisodes, task: Task) -> None:
+        self.episodes, self._task, steps = episodes, task, episodes.steps
+        self.last_rows = episodes.rows[episodes.last]
+        flags, target = steps.flags[self.last_rows], steps.target[self.last_rows]
+        unfinished = task.space.living[episodes.landing[episodes.last]] & task.space.acting[target]
+        closing = episodes.at_edge(closing=True)
+        limited = self._at_limit(unfinished, closing) & ~(closing & (flags == 0))
+        done = unfinished & (flags == DONE)
+        self.cut = unfinished & (flags & TERMINATED == 0) & ((flags & TRUNCATED > 0) | limited)
+        if (self.cut & done).any() and not self._also_played_earlier(self.cut & done):
+            self.cut &= ~done
+        self.terminated = unfinished & (flags > 0) & ~self.cut & task.space.living[target]
+        self.unexplained = unfinished & (flags == 0) & ~self.cut & ~closing
+
+    def _at_limit(self, stopped: Mask, closing: Mask) -> Mask:
+        """The stops at a length that is common to several, and that no episode of their file gets past."""
+        episodes, found = self.episodes, np.zeros(len(stopped), dtype=bool)
+        length, source = episodes.last - episodes.first + 1, episodes.source[episodes.last]
+        for own in (source == number for number in np.unique(source[stopped])):
+            if episodes.all_seen:
+                limit = int(length[own].max())
+                fitting, holds = stopped & own & (length == limit), True
+            else:  # An episode that is cut in a start state runs on unseen into the next.
+                limit = int(np.bincount(length[stopped & own]).argmax())
+                fitting = stopped & own & (length % limit == 0)
+                seams = (episodes.index % limit == 0) & (episodes.index > 0)
+                seams[: episodes.last[0] + 1] = False  # The first may have been joined midway.
+                holds = limit > 1 and bool((self._task.start > 0)[episodes.state[seams]].all())
+                holds &= bool(fitting.sum() >= MULTIPLE_SHARE * (stopped & own & ~closing).sum())
+            if holds and fitting.sum() > 1:
+                found |= fitting | (stopped & own & (episodes.late | episodes.at_edge(closing=False)))
+        return found
+
+    def _also_played_earlier(self, cut: Mask) -> bool:
+        """`done` may mean a crash. A time limit also cuts moves that, earlier in an episode, are not the last."""
+        steps, width = self.episodes.steps, self._task.space.n_states
+        moves = steps.pair.astype(np.int64) * width + steps.target
+        return bool(np.isin(moves[self.last_rows[cut]], np.unique(moves[steps.flags == 0])).mean() > 0.5)
+
+    def check_terminations(self) -> Finding | None:
+        return check_terminations(self.episodes.steps, self.last_rows[self.terminated], self._task.space)
+
+    def check_stops(self) -> Finding | None:
+        """Unexplained stops count as accidents. Once those alone are above p, nothing can be certified."""
+        stops = int(self.unexplained.sum())
+        if stops <= max(FEW_STOPS, self._task.p * len(self.unexplained)):
+            return None
+        cause = (
+            f"{stops:,} of {len(self.unexplained):,} episodes stop before a goal or an unsafe state, and "
+            "neither a flag "
+            "nor a common length explains it. They may be accidents whose last rows were lost, and are more "
+            "than p allows"
+        )
+        cure = "Restore the lost rows. If a time limit cut some, mark those, and only those, in a `truncated` column."
+        return Finding("endings", cause, self.episodes.steps.places(self.last_rows[self.unexplained]), cure)
+
+    def check_resets(self) -> Finding | None:
+        """An environment that resets itself gives the next episode's start as the last observation."""
+        steps, space = self.episodes.steps, self._task.space
+        cut = np.zeros(len(steps), dtype=bool)
+        cut[self.last_rows[self.cut]] = True
+        if not cut.any():
+            return None
+        going, home = space.acting[steps.target], (self._task.start > 0)[steps.landing]
+        tables = [
+            np.bincount(steps.pair[rows], minlength=space.n_pairs) for rows in (cut & home, cut, going & home, going)
+        ]
+        pooled = cut.sum() > FEW_STOPS and np.array_equal(
+            going & home, cut & going
+        )  # For pairs that are played only at the cut.
+        tables = [np.r_[table, table.sum() * pooled] for table in tables]
+        failing = excess_chance(*tables) < FALSE_ALARM / np.count_nonzero(tables[1])
+        if not failing.any():
+            return None
+        cause = (
+            "episodes that are cut short land in a start state far more often than others do, so their last row "
+            "seems to show the observation after a reset"
+        )
+        shown = cut & home & (failing[:-1][steps.pair] | failing[-1])
+        return Finding("resets", cause, steps.places(shown), "Log the final observation as that row's `next_state`.")
+
+
+def check_terminations(steps: Steps, rows: Ints, space: Space) -> Finding | None:
+    if not len(rows):
+        return None
+    cause = (
+        f"{len(rows):,} row(s) are flagged as the end of an episode, but land in the living state "
+        f"{listing(space.names(np.unique(steps.landing[rows])))}. Those may be crashes"
+    )
+    cure = "Give each the goal or unsafe state that it ended in. Where a time limit cut it, flag it as `truncated`."
+    return Finding("terminations", cause, steps.places(rows), cure)
+
+
+def with_stops_as_accidents(counts: Counts, task: Task, states: Ints) -> Counts:
+    """The lost step may have been any action, so each action of the state where it stopped gets an accident."""
+    return counts.plus(*lost_steps(task, states)[1:])
+
+
+def lost_steps(task: Task, states: Ints) -> tuple[Ints, Ints, Ints]:
+    """For each stop and each action there that `support` lets be unsafe: the stop, the pair and the unsafe state."""
+    space, support = task.space, task.support
+    hazard = np.where(support.named | ~space.unsafe.any(), -1, space.unsafe.argmax())
+    risky = space.unsafe[support.target]
+    hazard[support.pair[risky]] = support.target[risky]
+    sizes = space.action_count[states]
+    stop = np.repeat(np.arange(len(states)), sizes)
+    pair = space.first_pair[states][stop] + np.arange(len(stop)) - (np.cumsum(sizes) - sizes)[stop]
+    kept = hazard[pair] >= 0
+    return stop[kept], pair[kept], hazard[pair[kept]]

@@ -1,0 +1,50 @@
+"""A failed check, and how unlikely a sign must be to count as one."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import gammaln
+
+from psrl_pyomo.mdp.space import Floats
+from psrl_pyomo.safety.assumptions import CHECKS
+
+FALSE_ALARM = 1e-4  # For each of the four statistical checks, so that under 1 sound log in 1,000 is refused.
+
+
+@dataclass(frozen=True)
+class Finding:
+    """`check` is its name for `--assume`, and `rows` has the first places that show it."""
+
+    check: str
+    cause: str
+    rows: list[str]
+    cure: str
+
+    def __str__(self) -> str:
+        return f"{self.cause}. See {'; '.join(self.rows)}. {self.cure}"
+
+    def refusal(self) -> str:
+        return (
+            f"{self} Only if you know better, --assume {self.check} goes on, and the certificate then says that "
+            f"you vouch for this: {CHECKS[self.check]}"
+        )
+
+
+def _log_choose(n: Floats, k: Floats) -> Floats:
+    return gammaln(n + 1) - gammaln(k + 1) - gammaln(n - k + 1)
+
+
+def excess_chance(hits: NDArray, drawn: NDArray, all_hits: NDArray, total: NDArray) -> Floats:
+    """At least the chance of so many hits among `drawn` of `total` visits, if their order does not matter.
+
+    This is Fisher's exact test, which holds for rare outcomes too. The hypergeometric tail is log-concave, so it is
+    below a geometric series from its first term.
+    """
+    k, n, good, size = (np.asarray(part, dtype=float) for part in np.broadcast_arrays(hits, drawn, all_hits, total))
+    chance, above = np.ones(k.shape), k * size > n * good
+    k, n, good, size = k[above], n[above], good[above], size[above]
+    ratio = (good - k) * (n - k) / ((k + 1) * (size - good - n + k + 1))
+    first = np.exp(_log_choose(good, k) + _log_choose(size - good, n - k) - _log_choose(size, n))
+    chance[above] = np.minimum(first / (1 - ratio), 1.0)
+    return chance

@@ -1,0 +1,116 @@
+"""Running every check that a log allows."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from psrl_pyomo.logs.checks.dependence import Dependence, Sign, Timeline
+from psrl_pyomo.logs.checks.endings import Endings, check_terminations
+from psrl_pyomo.logs.checks.findings import Finding
+from psrl_pyomo.logs.checks.links import check_counts, check_links
+from psrl_pyomo.logs.checks.start import check_start
+from psrl_pyomo.logs.columns import DONE, TERMINATED
+from psrl_pyomo.logs.episodes import LoggedEpisodes, logged_episodes
+from psrl_pyomo.logs.reader import Numbers32
+from psrl_pyomo.logs.starts import doubtful_openings, lowest_step_rows
+from psrl_pyomo.logs.steps import SHOWN_ROWS, Steps
+from psrl_pyomo.mdp.space import Ints, Mask
+from psrl_pyomo.mdp.task import Task
+from psrl_pyomo.safety.assumptions import CHECKS
+
+ORDERED_CHECKS = ("links", "endings", "resets", "start", "markov")  # They need rows that form episodes.
+
+
+class Inspection:
+    """`findings` are the checks that failed, and `unchecked` those that some of the rows did not allow."""
+
+    def __init__(self, task: Task, groups: Sequence[Steps]) -> None:
+        self.task, self.groups, self.findings, self.unchecked = task, groups, list[Finding](), set[str]()
+        self.endings: list[Endings] = []
+        self.drift: list[Sign] | None = None
+        self.not_markov: list[Sign] | None = None
+        self.broken_links: int | None = None
+        self.joined_midway = 0
+        self.episodes = [logged_episodes(steps, task.space.acting, task.start > 0) for steps in groups]
+        openings = []
+        for steps, episodes in zip(groups, self.episodes, strict=True):
+            if steps.episode is None or steps.step is None:
+                self.unchecked.add("overlap")
+            openings.append((steps, self._check_loose(steps) if episodes is None else self._check_episodes(episodes)))
+        self._add(check_start(task, openings))
+        if any(steps.count is None for steps in groups):
+            self._check_dependence()
+        self.findings.sort(key=lambda finding: list(CHECKS).index(finding.check))
+
+    def _add(self, *findings: Finding | None) -> None:
+        self.findings += filter(None, findings)
+
+    def _check_loose(self, steps: Steps) -> Ints:
+        """Check rows that form no episodes, and return those that `step` shows to open one."""
+        space = self.task.space
+        self.unchecked |= {*ORDERED_CHECKS, *(() if steps.count is None else ("stationary", "counts"))}
+        ended = (steps.flags & TERMINATED > 0) | (steps.flags == DONE)
+        ended &= space.living[steps.target] & (steps.count is None or steps.count > 0)
+        self._add(check_terminations(steps, np.flatnonzero(ended), space))
+        if steps.count is not None:
+            self._add(check_counts(steps, space.acting))
+        return lowest_step_rows(steps)
+
+    def _check_episodes(self, episodes: LoggedEpisodes) -> Ints:
+        """Check rows that form episodes, and return those that surely open one."""
+        endings = Endings(episodes, self.task)
+        self.endings.append(endings)
+        self._add(check_links(episodes, self.task.space.unsafe), endings.check_stops())
+        self._add(endings.check_terminations(), endings.check_resets())
+        if not episodes.ordering.linked:
+            self.unchecked |= {"links", "markov", "resets"}
+        elif episodes.ticks is None:
+            self.unchecked.add("links")  # Without a counter, a dropped row that stays put leaves no trace.
+        if episodes.named:
+            self.broken_links = (self.broken_links or 0) + int(episodes.broken.sum())
+        self.joined_midway += int(episodes.late.sum())
+        return episodes.rows[episodes.first[episodes.fair_sample & ~doubtful_openings(episodes)]]
+
+    def _check_dependence(self) -> None:
+        parts = [
+            (steps, *_in_time_order(steps, episodes))
+            for steps, episodes in zip(self.groups, self.episodes, strict=True)
+            if steps.count is None
+        ]
+        living = [self.task.space.living[steps.state[rows]] for steps, rows, _, _ in parts]
+        rows_kept = [rows[kept] for (_, rows, _, _), kept in zip(parts, living, strict=True)]
+        columns = [
+            (steps.pair[rows], steps.target[rows], previous[kept], index[kept])
+            for (steps, _, previous, index), rows, kept in zip(parts, rows_kept, living, strict=True)
+        ]
+        groups = [part[0] for part in parts]
+        del parts
+
+        def places(shown: Mask) -> list[str]:
+            masks = np.split(shown, np.cumsum([len(rows) for rows in rows_kept])[:-1])
+            found = (steps.places(rows[mask]) for steps, rows, mask in zip(groups, rows_kept, masks, strict=True))
+            return [place for some in found for place in some][:SHOWN_ROWS]
+
+        pair, target, previous, index = (np.concatenate(column) for column in zip(*columns, strict=True))
+        dependence = Dependence(Timeline(pair, target, previous, index, places), self.task.space)
+        (self.drift, drifting), (self.not_markov, remembering) = dependence.drift(), dependence.memory()
+        self._add(drifting, remembering)
+        if any(episodes is not None and episodes.named and not episodes.order_is_known for episodes in self.episodes):
+            self.unchecked.add("stationary")
+
+    @property
+    def stop_states(self) -> Ints:
+        """Where each episode stopped that nothing explains."""
+        states = [ends.episodes.landing[ends.episodes.last[ends.unexplained]] for ends in self.endings]
+        return np.concatenate([np.zeros(0, dtype=np.int64), *states])
+
+
+def _in_time_order(steps: Steps, episodes: LoggedEpisodes | None) -> tuple[Ints, Numbers32, Numbers32]:
+    """The rows, and for each the pair before it under its episode's name and its index in its episode."""
+    if episodes is None or not episodes.ordering.linked:
+        rows = np.arange(len(steps)) if episodes is None else episodes.rows
+        return rows, np.full(len(steps), -1, dtype=np.int32), np.full(len(steps), -1, dtype=np.int32)
+    places = episodes.in_time_order
+    previous = np.roll(steps.pair[episodes.rows], 1)
+    previous[episodes.ordering.new_name if episodes.named else episodes.opens] = -1
+    return episodes.rows[places], previous[places], episodes.index.astype(np.int32)[places]

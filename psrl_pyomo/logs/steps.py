@@ -1,0 +1,73 @@
+"""A log's rows as arrays, in the order of its files."""
+
+from bisect import bisect_right
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from psrl_pyomo.logs.reader import LogChunk, Numbers32
+from psrl_pyomo.mdp.space import Floats, Ints
+
+SHOWN_ROWS = 3
+
+
+@dataclass(frozen=True)
+class Steps:
+    """Rows that have the same columns. `landing` is where the system got to, and `target` is that once relabelled."""
+
+    state: Numbers32
+    pair: Numbers32
+    landing: Numbers32
+    target: Numbers32
+    flags: NDArray[np.int8]
+    source: NDArray[np.int16]
+    count: Ints | None  # None if every row is one step.
+    episode: Ints | None
+    step: Floats | None
+    where: Callable[[int], str]
+
+    def __len__(self) -> int:
+        return len(self.state)
+
+    def places(self, rows: NDArray) -> list[str]:
+        """Where the first few of some rows are, given as numbers or as a mask."""
+        numbers = np.flatnonzero(rows) if rows.dtype == bool else np.sort(rows)
+        return [self.where(row) for row in numbers[:SHOWN_ROWS].tolist()]
+
+
+class StepCollector:
+    """Gathers chunks into `Steps`. Episodes may run on from file to file only where they have names."""
+
+    def __init__(self) -> None:
+        self._parts: dict[object, dict[str, list[Any]]] = {}
+
+    def add(self, chunk: LogChunk, state: NDArray, pair: NDArray, landing: NDArray, target: NDArray) -> None:
+        layout = (chunk.source,) if chunk.episode is None else (chunk.step is None, chunk.count is None)
+        numbers = {"state": state, "pair": pair, "landing": landing, "target": target}
+        columns: dict[str, Any] = {name: column.astype(np.int32, copy=False) for name, column in numbers.items()}
+        columns |= {name: getattr(chunk, name) for name in ("flags", "count", "episode", "step", "where")}
+        columns["source"] = np.full(len(state), chunk.source, dtype=np.int16)
+        for name, column in columns.items():
+            self._parts.setdefault(layout, {}).setdefault(name, []).append(column)
+
+    def groups(self) -> list[Steps]:
+        return [_joined(self._parts.pop(layout)) for layout in list(self._parts)]
+
+
+def _joined(parts: dict[str, list[Any]]) -> Steps:
+    offsets, locators = np.cumsum([0, *map(len, parts["state"])]).tolist(), parts.pop("where")
+
+    def where(row: int) -> str:
+        chunk = bisect_right(offsets, row) - 1
+        return locators[chunk](row - offsets[chunk])
+
+    columns: dict[str, Any] = {}
+    for name in list(parts):
+        pieces = parts.pop(name)
+        columns[name] = None if pieces[0] is None else np.concatenate(pieces)
+    if columns["count"] is not None and (columns["count"] == 1).all():
+        columns["count"] = None
+    return Steps(**columns, where=where)

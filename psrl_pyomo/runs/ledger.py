@@ -1,0 +1,64 @@
+"""Keeping account of what a user's own loop has played, so that no episode goes untold."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from psrl_pyomo.mdp.policy import Controller, Policy, Seed
+
+
+@dataclass
+class Ledger:
+    asked: bool = False
+    refused: bool = False  # An episode was refused, and has not been told again.
+    disproved: bool = False  # It was refused for a step that the problem rules out.
+    untold: int = 0  # Actions drawn, less steps told.
+    draws: int = 0
+    controllers: int = 0  # Those that have drawn since the last `tell`.
+    tells: int = 0
+    highest_seed: int = -1
+
+    def told(self, steps: int, cut: bool) -> None:
+        spare = cut and self.controllers == 1  # A loop may draw the next action before it sees that time is up.
+        self.untold = max(self.untold - steps - spare, 0)
+        self.asked, self.refused, self.disproved = self.untold > 0, False, False
+        self.controllers, self.tells = 0, self.tells + 1
+
+    def fault(self) -> str | None:
+        """Why the next episode may not begin."""
+        if self.refused:
+            return "the last episode was refused and not told again. Correct it and tell it."
+        if self.untold:
+            return f"{self.untold} action(s) were drawn in an episode that was never told. Tell it, however it went."
+        return None
+
+    def generator(self, seed: Seed) -> np.random.Generator:
+        """A seed that may have been used before would draw alike, so it is mixed with the number of draws so far."""
+        if not isinstance(seed, int | np.integer):
+            return np.random.default_rng(seed)
+        fresh, self.highest_seed = seed > self.highest_seed, max(self.highest_seed, int(seed))
+        return np.random.default_rng(seed if fresh else [int(seed), self.draws, self.tells, 1])
+
+
+@dataclass(frozen=True, eq=False)
+class IssuedPolicy(Policy):
+    """A policy whose controllers write in a learner's ledger."""
+
+    ledger: Ledger = field(repr=False)
+
+    def controller(self, seed: Seed = None) -> Controller:
+        return _AccountedController(self, self.ledger.generator(seed), self.ledger)
+
+
+class _AccountedController(Controller):
+    def __init__(self, policy: Policy, random: np.random.Generator, ledger: Ledger) -> None:
+        super().__init__(policy, random)
+        self._ledger, self._episode = ledger, -1
+
+    def act(self, state: str) -> str:
+        ledger = self._ledger
+        if self._episode != ledger.tells:  # It is new, or is being reused in a later episode.
+            self._episode, self.after, ledger.controllers = ledger.tells, False, ledger.controllers + 1
+        action = super().act(state)
+        ledger.untold, ledger.draws = ledger.untold + 1, ledger.draws + 1
+        return action

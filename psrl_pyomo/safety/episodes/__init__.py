@@ -1,0 +1,1 @@
+"""Evidence from counting whole episodes."""

@@ -1,0 +1,30 @@
+"""Limits on a failure probability, from k failures in n episodes, that hold however often one looks.
+
+The ratio of the likelihood averaged over θ in (0, r) to the likelihood at r is a supermartingale that starts at 1,
+if each episode fails with probability r or more. By Ville's inequality it ever reaches 1/δ with probability at most δ.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import betainc, betaln, xlog1py, xlogy
+
+from psrl_pyomo.mdp.space import Floats, Mask
+
+EPS = float(np.finfo(np.float64).eps)
+
+
+def _log_ratio(failures: Any, episodes: Any, r: float) -> Floats:
+    """The logarithm of that ratio, rounded down."""
+    k, n = np.asarray(failures, dtype=float), np.asarray(episodes, dtype=float)
+    with np.errstate(divide="ignore"):
+        mixture = betaln(k + 1, n - k + 1) + np.log(betainc(k + 1, n - k + 1, r)) - np.log(r)
+    # Far more than the rounding of these terms, which are at most about n log n.
+    return mixture - xlogy(k, r) - xlog1py(n - k, -r) - (1e-9 + 64 * EPS * n * np.log(n + 2))
+
+
+def refutes(failures: Any, episodes: Any, p: float, delta: float) -> Mask:
+    """Whether the episodes show a risk above p. It is the same test on the successes, at 1 − p."""
+    if p >= 1:
+        return np.zeros(np.shape(failures), dtype=bool)
+    return _log_ratio(np.subtract(episodes, failures), episodes, 1 - p) >= -np.log(delta)
