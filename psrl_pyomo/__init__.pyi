@@ -28,6 +28,7 @@ from .formats.problems import load_problem as load_problem
 from .formulations.entropy import entropy_nlp as entropy_nlp
 from .formulations.extended import extended_lp as extended_lp
 from .formulations.known import known_lp as known_lp
+from .formulations.replay import replay_lp as replay_lp
 from .importers.arrays import problem_from_arrays as problem_from_arrays
 from .mdp.counts import Counts as Counts
 from .mdp.evaluation import Evaluation as Evaluation

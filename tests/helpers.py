@@ -1,4 +1,7 @@
 import json
+import re
+import shutil
+import subprocess
 import sys
 import time
 from pathlib import Path
@@ -26,6 +29,13 @@ TASK = {
     "actions": {"s": ["go", "stay"], "t": ["go"], "m": ["go"]},
 }
 
+MODEL_SCRIPTS = {
+    "known": "known_lp",
+    "extended": "extended_lp",
+    "entropy": "entropy_nlp",
+    "proposal": "proposal_lp",
+    "replay": "replay_lp",
+}
 
 needs_public = pytest.mark.skipif(not PUBLIC.exists(), reason="the public models are not beside the checkout")
 
@@ -74,3 +84,17 @@ def wait_for(condition, seconds=120):
     while not condition():
         assert time.monotonic() < deadline, "the awaited state never came"
         time.sleep(0.02)
+
+
+def by_hand(path, model="known", solver="glpk"):
+    """The objective that a solver's own program finds in a file."""
+    suffix = Path(path).suffix
+    if suffix == ".dat":
+        pyomo = shutil.which("pyomo", path=Path(sys.executable).parent)
+        script = ROOT / "models" / f"{MODEL_SCRIPTS[model]}.py"
+        subprocess.run([pyomo, "solve", script, path, "--solver", solver, "--save-results", "r.json"], check=True)
+        return json.loads(Path("r.json").read_text())["Solution"][1]["Objective"]["objective"]["Value"]
+    command = ["ipopt", path] if suffix == ".nl" else ["glpsol", {".lp": "--lp", ".mps": "--freemps"}[suffix], path]
+    output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    assert "OPTIMAL" in output.upper()
+    return float(re.findall(r"(?:obj =|Objective\.+:\s+\S+)\s+(\S+)", output)[-1])

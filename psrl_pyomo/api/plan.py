@@ -1,24 +1,31 @@
 """`plan`: a safe policy from logs alone, with no true model."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from psrl_pyomo.api.results import PlanResult
+from psrl_pyomo.api.results import PlanResult, certified_result, chosen_evidence, uncertified_result
 from psrl_pyomo.errors import SolverError
 from psrl_pyomo.formats.problems import ProblemLike, load_problem
-from psrl_pyomo.logs.counting import Assume, LogLike, read_log
+from psrl_pyomo.formulations.formulation import Edits
+from psrl_pyomo.logs.counting import Assume, Log, LogLike, read_log
+from psrl_pyomo.logs.history import order_doubt
+from psrl_pyomo.mdp.counts import Counts
 from psrl_pyomo.mdp.phases import phases_of
 from psrl_pyomo.mdp.space import sum_by
+from psrl_pyomo.mdp.task import Problem, Task
 from psrl_pyomo.planners.advice import growth_needed
 from psrl_pyomo.planners.certified.estimate import Estimate
 from psrl_pyomo.planners.certified.needs import data_needs
+from psrl_pyomo.planners.offline import INTERVALS_SHARE, Attempt, ordered_history, plan_by_intervals, plan_by_replay
 from psrl_pyomo.planners.outcomes import Guarantee
-from psrl_pyomo.planners.registry import Algorithm, offline_planner
-from psrl_pyomo.planners.settings import ConfigLike, read_settings
+from psrl_pyomo.planners.protocol import Planner
+from psrl_pyomo.planners.registry import DEFAULT_ALGORITHM, Algorithm, algorithm_spec, offline_planner
+from psrl_pyomo.planners.settings import ConfigLike, Settings, read_settings
 from psrl_pyomo.planners.user_code import CustomizeLike, read_edits
 from psrl_pyomo.safety.assumptions import assumed_checks
+from psrl_pyomo.safety.certificate import Provenance
+from psrl_pyomo.safety.replay import proposing_steps
 
 
 def plan(
@@ -37,6 +44,7 @@ def plan(
     model: Any = None,
     customize: CustomizeLike = None,
     assume: Assume = None,
+    evidence: str = "best",
 ) -> PlanResult:
     """Find a policy from logs alone: by default the cheapest that they prove safe, with no exploration.
 
@@ -55,6 +63,8 @@ def plan(
         model: A Pyomo AbstractModel to solve in place of the algorithm's own, usually that one with additions.
         customize: A function, or "FILE.py:NAME", that is given each Pyomo model instance and changes it in place.
         assume: The names of failed checks to go on despite, such as `["start"]`. The certificate lists them.
+        evidence: "intervals", "replay", or "best": the cheaper policy of the two, with δ split between them. Replay
+            needs steps in order, and "best" leaves it out when the model is changed.
 
     Returns:
         A `PlanResult`. If no safe policy is found, its `policy` is None and `reason` says why.
@@ -65,39 +75,66 @@ def plan(
     """
     settings = read_settings(config, lp_solver=lp_solver, nlp_solver=nlp_solver, route=route, bonus_scale=bonus_scale)
     problem, assume = load_problem(problem).with_p(p), assumed_checks(assume)
-    task, (counts, provenance) = problem.task, read_log(problem, log, columns).accepted(assume)
-    planner = offline_planner(problem, counts, algorithm, episodes, settings, read_edits(model, customize))
+    can_replay = algorithm_spec(algorithm).can_replay
+    chosen_evidence(evidence, ("best", "intervals", *["replay"] * can_replay), "`plan` with this algorithm")
+    read, edits = read_log(problem, log, columns), read_edits(model, customize)
+    counts, provenance = read.accepted(assume)
+    if can_replay:
+        return replace(_certified(problem, read, counts, provenance, evidence, settings, edits), episodes=episodes)
+    planner = offline_planner(problem, counts, algorithm, episodes, settings, edits)
+    result = _by_planner(planner, problem.task, counts, provenance)
+    return replace(result, episodes=episodes, waived=list(provenance.waived), unchecked=list(provenance.unchecked))
+
+
+def _certified(
+    problem: Problem, log: Log, counts: Counts, provenance: Provenance, evidence: str, settings: Settings, edits: Edits
+) -> PlanResult:
+    task, whole, attempts = problem.task, Estimate(problem.task, counts), list[Attempt]()
+    doubt = order_doubt(log.inspection, provenance.waived) if evidence == "best" else None
+    both = evidence == "best" and doubt is None and not edits
+    if evidence != "replay":
+        share = replace(problem, task=replace(task, delta=task.delta * (INTERVALS_SHARE if both else 1)))
+        attempts.append(
+            plan_by_intervals(offline_planner(share, counts, DEFAULT_ALGORITHM, None, settings, edits), counts)
+        )
+    if both or evidence == "replay":
+        history = ordered_history(log, provenance.waived)
+        if not both or proposing_steps(len(history)):
+            attempts.append(
+                plan_by_replay(history, whole, task.delta * (1 - INTERVALS_SHARE if both else 1), settings, edits)
+            )
+    if attempts[0].reason.solver_trouble:
+        raise SolverError(f"{attempts[0].failure} Try another solver, or other options.")
+    passed = [
+        (one.certificate, one.occupation)
+        for one in attempts
+        if one.passed and one.certificate and one.occupation is not None
+    ]
+    if passed:
+        certificate, occupation = min(passed, key=lambda found: whole.ranking_cost(found[1]))
+        result = replace(certified_result(certificate, provenance), estimated_cost=whole.expected_cost(occupation))
+    else:
+        result = replace(uncertified_result(attempts, task, log, provenance), needs_data=data_needs(whole))
+    advice = doubt and (
+        f"Only intervals were used, as this log cannot be replayed: {doubt}. Its steps in order, with `episode` and "
+        "`step` columns, would allow replay, which needs far less data on a problem of many states."
+    )
+    return replace(result, advice=advice)
+
+
+def _by_planner(planner: Planner, task: Task, counts: Counts, provenance: Provenance) -> PlanResult:
     found = planner.plan(counts)
     if found.reason.solver_trouble:
         raise SolverError(f"{planner.solves.last_failure} Try another solver, or other options.")
-    yes, no = ("certified", "uncertified") if planner.guarantee is Guarantee.CERTIFIED else ("optimal", "infeasible")
+    if found.certificate is not None:
+        return certified_result(found.certificate, provenance)
     if found.policy is None:
-        growth = growth_needed(planner, counts) if found.reason.lacks_data else None
-        result = PlanResult(
-            no, task.p, Guarantee.NONE.value, episodes=episodes, reason=found.reason.value, data_factor=growth
-        )
-        if found.least_p is None:
-            return result
-        return replace(result, least_p=_rounded_up(found.least_p), needs_data=data_needs(Estimate(task, counts)))
-    result = PlanResult(
-        yes,
-        task.p,
-        planner.guarantee.value,
-        found.policy,
-        found.certificate and replace(found.certificate, provenance=provenance),
-        found.risk_bound,
-        found.estimated_cost,
-        episodes=episodes,
-    )
-    result = replace(result, waived=list(provenance.waived), unchecked=list(provenance.unchecked))
+        status = "uncertified" if planner.guarantee is Guarantee.CERTIFIED else "infeasible"
+        growth = growth_needed(planner.could_plan, counts) if found.reason.lacks_data else None
+        return PlanResult(status, task.p, Guarantee.NONE.value, reason=found.reason.value, data_factor=growth)
+    result = PlanResult("optimal", task.p, planner.guarantee.value, found.policy, risk_bound=found.risk_bound)
     if found.solution is None or found.solution.occupation is None:
         return result
     visits = sum_by(phases_of(task.space).choice_pair, found.solution.occupation, task.space.n_pairs)
     occupation = [(*pair, value) for pair, value in zip(task.space.pairs, visits.tolist(), strict=True)]
     return replace(result, objective=found.solution.objective, occupation=occupation)
-
-
-def _rounded_up(bound: float) -> float:
-    """To five digits, with a little to spare, so that asking for this p succeeds."""
-    unit = 10.0 ** (math.floor(math.log10(bound)) - 4)
-    return min(float(f"{math.ceil(bound * (1 + 1e-6) / unit) * unit:.5g}"), 1.0)

@@ -1,10 +1,18 @@
 """The result of `plan` and `certify`."""
 
-from dataclasses import dataclass, field
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
+from psrl_pyomo.errors import InputError, suggestion
+from psrl_pyomo.logs.counting import Log
 from psrl_pyomo.mdp.policy import Policy
+from psrl_pyomo.mdp.task import Task
+from psrl_pyomo.planners.advice import more_episodes
 from psrl_pyomo.planners.certified.needs import DataNeed
-from psrl_pyomo.safety.certificate import Certificate
+from psrl_pyomo.planners.offline import Attempt, RanOut
+from psrl_pyomo.planners.outcomes import Guarantee
+from psrl_pyomo.safety.certificate import Certificate, Provenance
 
 
 @dataclass(frozen=True)
@@ -31,6 +39,11 @@ class PlanResult:
             It is no bound.
         waived: The failed checks on the log that `assume` went on despite.
         unchecked: The checks that the log did not allow.
+        evidence: The kind that gave the bound, or the least p: "intervals", "replay" or "episodes".
+        claim: What the bound is about: the "policy", or the "logged behaviour" that wrote the log.
+        ran_out: If nothing is certified by replay: the pairs whose logged steps its walkers used up.
+        more_episodes_needed: If nothing is certified: about how many more episodes would do, if any number would.
+        advice: What a log in order would have allowed, if this one is not.
     """
 
     status: str
@@ -50,3 +63,58 @@ class PlanResult:
     estimated_risk: float | None = None
     waived: list[str] = field(default_factory=list)
     unchecked: list[str] = field(default_factory=list)
+    evidence: str | None = None
+    claim: str | None = None
+    ran_out: list[RanOut] | None = None
+    more_episodes_needed: int | None = None
+    advice: str | None = None
+
+
+def chosen_evidence(evidence: str, allowed: Sequence[str], command: str) -> str:
+    if evidence not in allowed:
+        raise InputError(
+            f"--evidence {evidence}: {command} takes {', '.join(allowed)}.{suggestion(str(evidence), allowed)}"
+        )
+    return evidence
+
+
+def certified_result(certificate: Certificate, provenance: Provenance) -> PlanResult:
+    return PlanResult(
+        "certified",
+        certificate.task.p,
+        Guarantee.CERTIFIED.value,
+        certificate.policy,
+        replace(certificate, provenance=provenance),
+        certificate.risk_bound,
+        waived=list(provenance.waived),
+        unchecked=list(provenance.unchecked),
+        evidence=certificate.evidence,
+        claim=certificate.claim,
+    )
+
+
+def uncertified_result(attempts: Sequence[Attempt], task: Task, log: Log, provenance: Provenance) -> PlanResult:
+    """What the attempt that came nearest says, with where any walkers ran out."""
+    ranked = sorted(attempts, key=lambda attempt: math.inf if attempt.least_bound is None else attempt.least_bound)
+    nearest, growth = ranked[0], next(filter(None, (attempt.growth() for attempt in ranked)), None)
+    endings = log.inspection.endings if log.inspection else []
+    episodes = sum(len(ends.last_rows) for ends in endings) or log.counts.endings
+    return PlanResult(
+        "uncertified",
+        task.p,
+        Guarantee.NONE.value,
+        reason=nearest.reason.value,
+        least_p=None if nearest.least_bound is None else _rounded_up(nearest.least_bound),
+        data_factor=growth,
+        waived=list(provenance.waived),
+        unchecked=list(provenance.unchecked),
+        evidence=nearest.evidence,
+        ran_out=next((attempt.ran_out for attempt in attempts if attempt.ran_out is not None), None),
+        more_episodes_needed=more_episodes(episodes, growth) if growth and episodes else None,
+    )
+
+
+def _rounded_up(bound: float) -> float:
+    """To five digits, with a little to spare, so that asking for this p succeeds."""
+    unit = 10.0 ** (math.floor(math.log10(bound)) - 4)
+    return min(float(f"{math.ceil(bound * (1 + 1e-6) / unit) * unit:.5g}"), 1.0)

@@ -22,21 +22,48 @@ def _taken_on_trust(waived: Sequence[str], unchecked: Sequence[str]) -> list[str
     return lines
 
 
-def _planned(result: Any, certificate: str | None, overwrite: bool) -> Reply:
+def _planned(result: Any, certificate: str | None, overwrite: bool, *, logged: bool = False) -> Reply:
     data = {key: value for key, value in vars(result).items() if key not in ("policy", "certificate")}
     data["needs_data"] = result.needs_data and [*map(asdict, result.needs_data)]
-    keys = ("status", "risk_bound", "estimated_risk", "least_p", "p", "estimated_cost", "objective", "guarantee")
+    data["ran_out"] = result.ran_out and [*map(asdict, result.ran_out)]
+    keys = (
+        "status",
+        "evidence",
+        "risk_bound",
+        "estimated_risk",
+        "least_p",
+        "p",
+        "estimated_cost",
+        "objective",
+        "guarantee",
+    )
     reply = Reply(data, facts(data, *keys), 0 if result.status in ("optimal", "certified") else ANSWER_IS_NO)
+    if result.claim not in (None, "policy"):
+        reply.lines += ["", "The bound is about the behaviour that wrote the log, and not about any table of actions."]
+    elif logged:
+        reply.lines += ["", "The bound is about the policy that plays the log's action frequencies."]
     if result.reason not in (None, result.status):
         reply.lines += ["", f"Cause: {result.reason}."]
     if result.data_factor is not None:
+        more = f": some {result.more_episodes_needed:,} more episodes" if result.more_episodes_needed else ""
         reply.lines += [
             "",
-            f"About {result.data_factor:.3g} times this data would be enough, if it looks the same.",
+            f"About {result.data_factor:.3g} times this data would be enough, if it looks the same{more}.",
         ]
+    elif result.least_p is not None and result.reason in (None, result.status):
+        reply.lines += ["", "No number of episodes like these is expected to be enough."]
     if (result.estimated_risk or 0) > result.p:
         reply.lines += ["", "The logged frequencies alone put this policy above p. More data help only if they differ."]
-    if result.needs_data:
+    if result.ran_out:
+        rows = [[place.state, place.action, place.walkers] for place in result.ran_out]
+        reply.lines += [
+            "",
+            "Walkers ran out of logged steps at:",
+            *table([["state", "action", "walkers"], *rows], "  "),
+        ]
+    if result.advice:
+        reply.lines += ["", result.advice]
+    if result.needs_data and result.evidence == "intervals":
         rows = [[need.state, need.action, need.visits, f"{need.added_risk:.2g}"] for need in result.needs_data]
         heading = ["state", "action", "visits", "adds to the bound"]
         reply.lines += ["", "More data would help most at:", *table([heading, *rows], "  ")]
@@ -60,6 +87,7 @@ def plan(
     certificate: options.CertificateOut = None,
     column: options.Columns = None,
     assume: options.Assume = None,
+    evidence: options.Evidence = "best",
     config: options.Config = None,
     lp_solver: options.LpSolver = None,
     nlp_solver: options.NlpSolver = None,
@@ -79,7 +107,7 @@ def plan(
     result = psrl.plan(
         problem, log, algorithm=algorithm, episodes=episodes, p=p, columns=options.assignments("--column", column),
         config=config, lp_solver=lp_solver, nlp_solver=nlp_solver, route=route, bonus_scale=bonus_scale,
-        customize=customize, assume=assume,
+        customize=customize, assume=assume, evidence=evidence,
     )  # fmt: skip
     reply = _planned(result, certificate, overwrite)
     if result.policy is not None:
@@ -95,6 +123,7 @@ def certify(
     certificate: options.CertificateOut = None,
     column: options.Columns = None,
     assume: options.Assume = None,
+    evidence: options.Evidence = "best",
     overwrite: options.Overwrite = False,
     as_json: options.Json = False,
 ) -> Reply:
@@ -102,8 +131,10 @@ def certify(
     from psrl_pyomo.fileio.storage import refuse_existing
 
     refuse_existing(certificate, overwrite=overwrite, inputs=[problem, policy, *log])
-    result = psrl.certify(problem, policy, log, p=p, columns=options.assignments("--column", column), assume=assume)
-    return _planned(result, certificate, overwrite)
+    result = psrl.certify(
+        problem, policy, log, p=p, columns=options.assignments("--column", column), assume=assume, evidence=evidence
+    )
+    return _planned(result, certificate, overwrite, logged=policy == "logged")
 
 
 def verify(
@@ -111,19 +142,36 @@ def verify(
     problem: Annotated[str | None, Option(help="Also check that it is about this problem.")] = None,
     as_json: options.Json = False,
 ) -> Reply:
-    """Check a certificate from its own counts."""
+    """Check a certificate from its own data."""
     from psrl_pyomo.safety.evidence import assumptions
 
     loaded = psrl.load_certificate(certificate)
     task, verdict = loaded.task, psrl.verify(loaded, problem)
-    data = asdict(verdict) | {"p": task.p, "delta": task.delta, "assumptions": assumptions(loaded)}
+    data = asdict(verdict) | {
+        "claim": loaded.claim,
+        "p": task.p,
+        "delta": task.delta,
+        "assumptions": assumptions(loaded),
+    }
     data |= {"steps": int(loaded.counts.visits.sum()), "pairs_with_support": int(task.support.named.sum())}
     if not verdict.holds:
         return Reply(data, [f"The certificate does NOT hold: {verdict.reason}."], ANSWER_IS_NO)
     places = {
         key: listing(task.space.names(mask)) for key, mask in (("start", task.start > 0), ("unsafe", task.space.unsafe))
     }
-    lines = facts(data | places, "holds", "risk_bound", "p", "delta", "start", "unsafe", "steps", "pairs_with_support")
+    lines = facts(
+        data | places,
+        "holds",
+        "evidence",
+        "claim",
+        "risk_bound",
+        "p",
+        "delta",
+        "start",
+        "unsafe",
+        "steps",
+        "pairs_with_support",
+    )
     lines += ["", "It assumes:", *(f"  {line}" for line in assumptions(loaded))]
     return Reply(data, lines + _taken_on_trust(verdict.waived, verdict.unchecked))
 

@@ -61,7 +61,7 @@ def refuse_existing(*paths: PathLike | None, overwrite: bool, inputs: Iterable[P
 def write_text(path: PathLike, text: str) -> None:
     content = text.encode()
     with replacing(path) as scratch:
-        scratch.write_bytes(gzip.compress(content, mtime=0) if str(path).endswith(".gz") else content)
+        scratch.write_bytes(gzip.compress(content, 6, mtime=0) if str(path).endswith(".gz") else content)
 
 
 def finite(value: Any) -> Any:

@@ -4,6 +4,7 @@ import csv
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import chain, islice
 from typing import TextIO
 
@@ -21,6 +22,7 @@ MAX_HEADER_CHARACTERS = 2**20
 CHUNK_ROWS = 2000  # Small enough to stay in the processor's cache, which doubles the speed.
 
 
+@lru_cache(maxsize=2**16)  # It is asked of every distinct name in every chunk.
 def _heading(cell: str) -> str:
     return re.sub(r"[\s_\-\ufeff]+", "", cell.strip().strip('"')).casefold()
 

@@ -17,6 +17,21 @@ def known_lp(*, estimated: bool = False) -> Model:
         A new Pyomo `AbstractModel`, with no data. `data_portal` gives its data, as "known" or "proposal".
     """
     model = pyo.AbstractModel(name="proposal_lp" if estimated else "known_lp")
+    add_known_flows(model, estimated)
+    model.risk = pyo.Expression(rule=risk)
+    model.risk_limit = pyo.Constraint(rule=risk_limit)
+    model.total_cost = pyo.Expression(rule=common.total_cost)
+    if estimated:
+        model.bonus = pyo.Param(model.PAIRS, mutable=True, within=pyo.Any)
+        model.t_max = pyo.Param(mutable=True, within=pyo.Any)
+        model.length_limit = pyo.Constraint(rule=common.length_limit)
+    model.exploration_bonus = pyo.Expression(rule=exploration_bonus) if estimated else pyo.Expression(expr=0)
+    model.objective = pyo.Objective(rule=common.objective)
+    return model
+
+
+def add_known_flows(model: Model, estimated: bool) -> None:
+    """The data, the variables and the flow equations."""
     common.add_task(model)
     model.MOVES = pyo.Set(dimen=3, doc="(state, action, next state) of positive probability")
     model.BLOCKED_BEFORE = pyo.Set(dimen=2, doc="Pairs that no policy which ends can play, by phase")
@@ -30,16 +45,6 @@ def known_lp(*, estimated: bool = False) -> Model:
     model.block_pairs = pyo.BuildAction(rule=block_pairs)
     model.index_flows = pyo.BuildAction(rule=index_flows)
     common.add_flow_equations(model)
-    model.risk = pyo.Expression(rule=risk)
-    model.risk_limit = pyo.Constraint(rule=risk_limit)
-    model.total_cost = pyo.Expression(rule=common.total_cost)
-    if estimated:
-        model.bonus = pyo.Param(model.PAIRS, mutable=True, within=pyo.Any)
-        model.t_max = pyo.Param(mutable=True, within=pyo.Any)
-        model.length_limit = pyo.Constraint(rule=common.length_limit)
-    model.exploration_bonus = pyo.Expression(rule=exploration_bonus) if estimated else pyo.Expression(expr=0)
-    model.objective = pyo.Objective(rule=common.objective)
-    return model
 
 
 def block_pairs(model: Model) -> None:

@@ -1,5 +1,6 @@
 """The data that each model's DataPortal carries."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,44 @@ from psrl_pyomo.formulations.entropy import entropy_nlp
 from psrl_pyomo.formulations.extended import extended_lp
 from psrl_pyomo.formulations.formulation import Edits, Formulation, Values
 from psrl_pyomo.formulations.known import known_lp
+from psrl_pyomo.formulations.replay import replay_lp
 from psrl_pyomo.mdp.kernel import Kernel
 from psrl_pyomo.mdp.phases import phases_of
-from psrl_pyomo.mdp.space import Floats, Mask
+from psrl_pyomo.mdp.space import Floats, Ints, Mask, Space
 from psrl_pyomo.mdp.task import Task
 from psrl_pyomo.safety.paper.radii import Moves, Radii
 
 SCALAR = [None]
+
+
+@dataclass(frozen=True)
+class Caps:
+    """For some pairs: rising numbers of entries, by tier, beyond each of which a larger share of the walkers fails."""
+
+    pairs: Ints
+    entries: Floats
+    shortfall: Floats
+
+    def failures(self, demand: Floats) -> float:
+        """The walkers that run out, for each pair's demand."""
+        return float(np.diff(self.shortfall, prepend=0) @ np.maximum(demand[self.pairs] - self.entries, 0).sum(axis=1))
+
+    def data(self, space: Space) -> dict[str, dict]:
+        names, last = [space.pairs[pair] for pair in self.pairs.tolist()], len(self.shortfall) - 1
+        width = {
+            (*name, str(tier + 1)): entries
+            for tier, row in enumerate(np.diff(self.entries, axis=0).tolist())
+            for name, entries in zip(names, row, strict=True)
+            if entries
+        }
+        tiers = [*width, *((*name, str(last + 1)) for name in names)]
+        return {
+            "CAPPED": {None: names},
+            "TIERS": {None: tiers},
+            "entries": dict(zip(names, self.entries[0].tolist(), strict=True)),
+            "width": width,
+            "shortfall": {tier: float(self.shortfall[int(tier[2]) - 1]) for tier in tiers},
+        }
 
 
 def _task_data(task: Task) -> dict[str, dict]:
@@ -29,20 +61,33 @@ def _task_data(task: Task) -> dict[str, dict]:
     }
 
 
-def known_formulation(task: Task, kernel: Kernel, costs: Floats, usable: Mask, edits: Edits) -> Formulation:
-    """The known-model LP. Only p varies, for sweeps. `usable` has the choices that are not blocked."""
+def _known_data(task: Task, kernel: Kernel, costs: Floats, hazard: Floats, usable: Mask) -> dict[str, dict]:
     pairs, phases = task.space.pairs, phases_of(task.space)
     blocked = np.flatnonzero(~usable)
     early = blocked < phases.n_before
-    fixed = _task_data(task) | {
+    return _task_data(task) | {
         "MOVES": {None: kernel.moves},
         "BLOCKED_BEFORE": {None: [pairs[pair] for pair in phases.choice_pair[blocked[early]]]},
         "BLOCKED_AFTER": {None: [pairs[pair] for pair in phases.choice_pair[blocked[~early]]]},
         "probability": dict(zip(kernel.moves, kernel.probability.tolist(), strict=True)),
         "cost": {pair: cost for pair, cost in zip(pairs, costs.tolist(), strict=True) if cost},
-        "hazard": {pair: risk for pair, risk in zip(pairs, kernel.hazard.tolist(), strict=True) if risk},
+        "hazard": {pair: risk for pair, risk in zip(pairs, hazard.tolist(), strict=True) if risk},
     }
-    return Formulation(known_lp(), fixed, {"p": SCALAR}, edits)
+
+
+def known_formulation(task: Task, kernel: Kernel, costs: Floats, usable: Mask, edits: Edits) -> Formulation:
+    """The known-model LP. Only p varies, for sweeps. `usable` has the choices that are not blocked."""
+    return Formulation(known_lp(), _known_data(task, kernel, costs, kernel.hazard, usable), {"p": SCALAR}, edits)
+
+
+def replay_formulation(
+    task: Task, kernel: Kernel, costs: Floats, hazard: Floats, usable: Mask, caps: Caps, t_max: float, edits: Edits
+) -> Formulation:
+    fixed = _known_data(task, kernel, costs, hazard, usable) | {"t_max": {None: t_max}}
+    fixed |= caps.data(task.space)
+    return Formulation(
+        replay_lp(), fixed, dict.fromkeys(("p", "per_walker", "cost_weight", "risk_weight"), SCALAR), edits
+    )
 
 
 def proposal_formulation(task: Task, pattern: Kernel, edits: Edits) -> Formulation:

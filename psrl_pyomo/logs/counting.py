@@ -5,21 +5,21 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from psrl_pyomo.errors import InputError, listing, logger
 from psrl_pyomo.fileio.memory import collector_paused
 from psrl_pyomo.fileio.text import PathLike
 from psrl_pyomo.logs.checks.endings import with_stops_as_accidents
-from psrl_pyomo.logs.checks.findings import Finding
+from psrl_pyomo.logs.checks.findings import FailedCheckError, Finding
 from psrl_pyomo.logs.inspection import ORDERED_CHECKS, Inspection
+from psrl_pyomo.logs.outcomes import NEEDLESS_FOR_EPISODES, episode_doubt, episode_failures
 from psrl_pyomo.logs.reader import LogReader
 from psrl_pyomo.logs.resolving import NO_REWARD_MARKED, Resolver
 from psrl_pyomo.logs.sources import log_sources
 from psrl_pyomo.logs.steps import StepCollector, Steps
 from psrl_pyomo.mdp.counts import Counts
-from psrl_pyomo.mdp.relabelling import Relabeller
-from psrl_pyomo.mdp.space import Ints
+from psrl_pyomo.mdp.relabelling import Relabeller, plus_relabelled
+from psrl_pyomo.mdp.space import Mask
 from psrl_pyomo.mdp.task import Problem, Task
 from psrl_pyomo.safety.assumptions import assumed_checks, in_order
 from psrl_pyomo.safety.certificate import Provenance
@@ -43,14 +43,10 @@ class Log:
     inspection: Inspection | None
     environment: Mapping[str, Any] | None
 
-    def accepted(self, assume: Assume = None, needless: Collection[str] = ()) -> tuple[Counts, Provenance]:
-        """The counts, unless a check failed that is neither waived nor `needless` for the claim."""
-        waived, findings = assumed_checks(assume), [one for one in self.findings if one.check not in needless]
-        if failed := [finding for finding in findings if finding.check not in waived]:
-            others = dict.fromkeys(finding.check for finding in failed if finding.check != failed[0].check)
-            more = f" It also fails {listing(others)}: `psrl check` shows them all." if others else ""
-            raise InputError(f"no bound from this log would hold: {failed[0].refusal()}{more}")
-        counts, used, notes = self.counts, {finding.check for finding in findings}, []
+    def accepted(self, assume: Assume = None) -> tuple[Counts, Provenance]:
+        """The counts, unless a check failed that is not waived."""
+        waived = assumed_checks(assume)
+        counts, used, notes = self.counts, _require_waived(self.findings, waived), []
         if self.inspection is not None and len(stops := self.inspection.stop_states):
             if "endings" in waived:
                 used.add("endings")
@@ -66,8 +62,30 @@ class Log:
                 f"{self.inspection.joined_midway:,} logged episode(s) lack their first steps, which were not dropped "
                 "for their outcome."
             )
-        unchecked = self.unchecked - used - set(needless)
+        unchecked = self.unchecked - used
         return counts, Provenance(in_order(used), in_order(unchecked), tuple(notes), self.environment)
+
+    def accepted_episodes(self, assume: Assume = None) -> tuple[Mask, Provenance]:
+        """Whether each episode failed, under the checks that counting them needs."""
+        if doubt := episode_doubt(self.inspection):
+            raise InputError(
+                f"this log's episodes cannot be counted, as {doubt}. Give it `episode` and `step` columns."
+            )
+        assert self.inspection is not None
+        failures, drift = episode_failures(self.inspection)
+        findings = [one for one in self.findings if one.check not in (*NEEDLESS_FOR_EPISODES, "stationary")] + drift
+        used = _require_waived(findings, assumed_checks(assume))
+        unchecked = in_order(self.unchecked - used - set(NEEDLESS_FOR_EPISODES))
+        return failures, Provenance(in_order(used), unchecked, (), self.environment)
+
+
+def _require_waived(findings: Sequence[Finding], waived: Collection[str]) -> set[str]:
+    """The checks that failed, all of which must be waived."""
+    if failed := [finding for finding in findings if finding.check not in waived]:
+        others = dict.fromkeys(finding.check for finding in failed if finding.check != failed[0].check)
+        more = f" It also fails {listing(others)}: `psrl check` shows them all." if others else ""
+        raise FailedCheckError(f"no bound from this log would hold: {failed[0].refusal()}{more}")
+    return {finding.check for finding in findings}
 
 
 def stops_warning(inspection: Inspection) -> str:
@@ -93,22 +111,11 @@ def read_log(problem: Problem, logs: LogLike, columns: Mapping[str, str] | None 
                 counts = counts.plus_costs(pair, chunk.cost, 1 if chunk.count is None else chunk.count)
     groups = collector.groups()
     for steps in groups:
-        counts = _plus_steps(counts, steps.pair, steps.landing, steps.target, steps.count)
+        counts = plus_relabelled(counts, steps.pair, steps.landing, steps.target, steps.count)
     inspection = Inspection(task, groups)
     _warn(reader, groups, counts)
     findings = inspection.findings + _reward_findings(resolver, relabeller, groups)
     return Log(counts, findings, inspection.unchecked, inspection, problem.environment)
-
-
-def _plus_steps(counts: Counts, pair: NDArray, landing: NDArray, target: NDArray, hits: Ints | None) -> Counts:
-    """With the step onward from each unsafe move, which costs nothing."""
-    space = counts.space
-    counts = counts.plus(pair.astype(np.int64), target.astype(np.int64), hits)
-    if not (through := (target != landing) & space.acting[target]).any():
-        return counts
-    onward, times = space.first_pair[target[through]], None if hits is None else hits[through]
-    counts = counts.plus(onward, landing[through].astype(np.int64), times)
-    return counts.plus_costs(onward, np.zeros(len(onward)), 1 if times is None else times)
 
 
 def _relabelled_counts(task: Task, counts: Counts, relabeller: Relabeller) -> Counts:
@@ -122,7 +129,7 @@ def _relabelled_counts(task: Task, counts: Counts, relabeller: Relabeller) -> Co
             target[at] = relabeller.steps(pair, name, NO_REWARD_MARKED, False)[0][1]
     if (target != counts.target).any():
         costs_only = replace(counts, keys=counts.keys[:0], hits=counts.hits[:0])
-        counts = _plus_steps(costs_only, counts.pair, counts.target, target, counts.hits)
+        counts = plus_relabelled(costs_only, counts.pair, counts.target, target, counts.hits)
     task.support.require(counts.pair, counts.target)
     return counts
 

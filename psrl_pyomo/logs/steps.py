@@ -27,6 +27,7 @@ class Steps:
     count: Ints | None  # None if every row is one step.
     episode: Ints | None
     step: Floats | None
+    cost: NDArray[np.float32] | None
     where: Callable[[int], str]
 
     def __len__(self) -> int:
@@ -49,6 +50,7 @@ class StepCollector:
         numbers = {"state": state, "pair": pair, "landing": landing, "target": target}
         columns: dict[str, Any] = {name: column.astype(np.int32, copy=False) for name, column in numbers.items()}
         columns |= {name: getattr(chunk, name) for name in ("flags", "count", "episode", "step", "where")}
+        columns["cost"] = None if chunk.cost is None else chunk.cost.astype(np.float32)
         columns["source"] = np.full(len(state), chunk.source, dtype=np.int16)
         for name, column in columns.items():
             self._parts.setdefault(layout, {}).setdefault(name, []).append(column)
@@ -67,7 +69,11 @@ def _joined(parts: dict[str, list[Any]]) -> Steps:
     columns: dict[str, Any] = {}
     for name in list(parts):
         pieces = parts.pop(name)
-        columns[name] = None if pieces[0] is None else np.concatenate(pieces)
+        if all(piece is None for piece in pieces):
+            columns[name] = None
+        else:  # Only `cost` can be in some files of a group and not in others.
+            sized = zip(pieces, np.diff(offsets), strict=True)
+            columns[name] = np.concatenate([np.full(size, np.nan) if piece is None else piece for piece, size in sized])
     if columns["count"] is not None and (columns["count"] == 1).all():
         columns["count"] = None
     return Steps(**columns, where=where)

@@ -9,7 +9,7 @@ import numpy as np
 
 from psrl_pyomo.errors import InputError
 from psrl_pyomo.mdp.kernel import Kernel, name_moves
-from psrl_pyomo.mdp.space import Floats, Ints, Space, sum_by
+from psrl_pyomo.mdp.space import Floats, Ints, Space, distinct, sum_by
 
 MAX_VISITS = 10**15  # Below 2^53, so that counts stay exact as floats.
 
@@ -68,7 +68,7 @@ class Counts:
         merged, totals = self.keys, self.hits
         place = merged.searchsorted(keys)
         if not len(merged) or (merged.take(place, mode="clip") != keys).any():
-            merged = np.union1d(self.keys, keys)
+            merged = distinct(np.concatenate([self.keys, keys]))
             totals = np.zeros(len(merged), dtype=np.int64)
             totals[merged.searchsorted(self.keys)] = self.hits
             place = merged.searchsorted(keys)

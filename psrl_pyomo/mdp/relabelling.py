@@ -7,7 +7,11 @@ import math
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 from psrl_pyomo.errors import ContradictionError, InputError, logger
+from psrl_pyomo.mdp.counts import Counts
 from psrl_pyomo.mdp.kernel import Support
 from psrl_pyomo.mdp.space import Ints, Space
 from psrl_pyomo.mdp.task import Task
@@ -126,3 +130,14 @@ def require_possible(task: Task, table: Support | None, pair: Ints, target: Ints
     task.support.require(pair, target)
     if table is not None and (move := table.first_outside(pair, target)):
         raise ContradictionError(f"the move {move} has probability 0 in the problem's `transitions`. {OTHER_SYSTEM}")
+
+
+def plus_relabelled(counts: Counts, pair: NDArray, landing: NDArray, target: NDArray, hits: Ints | None) -> Counts:
+    """With the step onward from each unsafe move, which costs nothing."""
+    space = counts.space
+    counts = counts.plus(pair.astype(np.int64), target.astype(np.int64), hits)
+    if not (through := (target != landing) & space.acting[target]).any():
+        return counts
+    onward, times = space.first_pair[target[through]], None if hits is None else hits[through]
+    counts = counts.plus(onward, landing[through].astype(np.int64), times)
+    return counts.plus_costs(onward, np.zeros(len(onward)), 1 if times is None else times)

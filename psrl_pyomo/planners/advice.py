@@ -1,5 +1,8 @@
 """When there is no plan: why not, and how much more data might give one."""
 
+from collections.abc import Callable
+from dataclasses import replace
+
 from psrl_pyomo.mdp.counts import MAX_VISITS, Counts
 from psrl_pyomo.mdp.task import Task
 from psrl_pyomo.planners.outcomes import Reason
@@ -8,15 +11,27 @@ from psrl_pyomo.planners.protocol import Planner
 MAX_GROWTH = 1e9  # Nobody can collect more than this many times their log.
 
 
-def growth_needed(planner: Planner, counts: Counts) -> float | None:
+def growth_needed(could_plan: Callable[[Counts, float], bool], counts: Counts) -> float | None:
     """About how many times this data would give a plan. None if no amount of the same kind would."""
     low, high = 1.0, min(MAX_GROWTH, MAX_VISITS / 2 / max(counts.visits.max(), 1))
-    if high <= low or not planner.could_plan(counts, high):
+    if high <= low or not could_plan(counts, high):
         return None
     while high > 1.1 * low:
         middle = (low * high) ** 0.5
-        low, high = (low, middle) if planner.could_plan(counts, middle) else (middle, high)
+        low, high = (low, middle) if could_plan(counts, middle) else (middle, high)
     return high
+
+
+def more_episodes(episodes: int, growth: float) -> int:
+    """To two digits, which is all that such a guess is worth."""
+    return max(int(float(f"{episodes * (growth - 1):.2g}")), 1)
+
+
+def grown_task(task: Task, growth: float) -> Task:
+    """A longer log has more starts too."""
+    if task.start_episodes is None:
+        return task
+    return replace(task, start_episodes=task.start_episodes * min(round(growth), MAX_VISITS // task.start_episodes))
 
 
 def start_advice(task: Task) -> str:
@@ -37,7 +52,7 @@ def stalled_advice(
         return f"the solver gave no usable answer. {planner.solves.last_failure}".strip(), None
     if not reason.lacks_data:
         return f"{reason}.", None
-    if (growth := growth_needed(planner, counts)) is None:
+    if (growth := growth_needed(planner.could_plan, counts)) is None:
         untried = int((counts.visits[counts.space.living_pairs] == 0).sum())
         return (
             f"{cause}, and more data with the frequencies seen so far would not change that. "
@@ -45,5 +60,5 @@ def stalled_advice(
             "A longer run helps only if it shows something new.",
             None,
         )
-    more = max(int(float(f"{episodes * (growth - 1):.2g}")), 1)
+    more = more_episodes(episodes, growth)
     return f"{cause}. It needs about {growth:.3g} times the data: some {more:,} more episodes.{hint}", more

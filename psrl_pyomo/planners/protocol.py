@@ -29,7 +29,7 @@ class Plan:
     solution: Solution | None = None
     hold: Floats | None = None
     least_p: float | None = None
-    estimated_cost: float | None = None
+    occupation: Floats | None = None  # Of a certified policy, under the planner's estimate.
 
 
 class Planner(Protocol):

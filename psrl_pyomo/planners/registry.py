@@ -28,6 +28,7 @@ class AlgorithmSpec:
     for_deployment: MakePlanner | None  # For `plan`, which does not explore.
     model: str | None = None  # What `export --model` calls the model that it solves.
     makes_certificates: bool = False
+    can_replay: bool = False  # Whether `plan` may answer by replay in its place.
     needs_baseline_risk: bool = False
     fixed_episodes: str | None = None  # Why a run cannot be given more episodes, if it cannot.
 
@@ -58,6 +59,7 @@ ALGORITHMS = {
         lambda task, _, settings, edits: CertifiedPlanner(task, settings, edits),
         lambda task, _, settings, edits: CertifiedPlanner(task, settings, edits, explore=False),
         model="proposal",
+        can_replay=True,
         makes_certificates=True,
     ),
     "psrl": _paper_spec("psrl", "extended", entropy=False),
@@ -80,7 +82,7 @@ def algorithm_spec(algorithm: Algorithm) -> AlgorithmSpec:
 def algorithm_solving(model: str) -> str:
     names = {spec.model: name for name, spec in ALGORITHMS.items() if spec.model}
     if model not in names:
-        raise InputError(f"unknown model {model!r}. Use known, {', '.join(sorted(names))}.")
+        raise InputError(f"unknown model {model!r}. Use known, replay, {', '.join(sorted(names))}.")
     return names[model]
 
 

@@ -13,8 +13,10 @@ from psrl_pyomo.logs.counting import LogLike, read_log
 from psrl_pyomo.mdp.counts import Counts
 from psrl_pyomo.mdp.task import Problem
 from psrl_pyomo.planners.known import known_frontier, problem_formulation
+from psrl_pyomo.planners.offline import ordered_history
 from psrl_pyomo.planners.protocol import planner_memory
 from psrl_pyomo.planners.registry import algorithm_solving, disclosed_task, make_planner, offline_planner
+from psrl_pyomo.planners.replay.search import replay_model
 from psrl_pyomo.planners.settings import ConfigLike, read_settings
 from psrl_pyomo.planners.user_code import CustomizeLike, read_edits
 from psrl_pyomo.runs.folder import Run, initial_counts, kept_plans
@@ -38,13 +40,15 @@ def bind_model(
         if log is not None:
             raise InputError("the known model takes no log. Choose --model extended, entropy or proposal.")
         return problem_formulation(problem, known_frontier(problem)[1], edits), {"p": np.array([task.p])}
-    algorithm = algorithm_solving(model)
+    algorithm = None if model == "replay" else algorithm_solving(model)
     # Nothing is solved here, so the configured solvers need not be installed.
     settings = read_settings(config, bonus_scale=bonus_scale).model_copy(update={"solvers": Solvers()})
     if log is None:
         raise InputError(f"the {model} model needs counts. Give --log FILE, or --run DIR --episode N.")
-    counts = read_log(problem, log, columns).counts  # A model claims nothing, so a failed check does not stop it.
-    return offline_planner(problem, counts, algorithm, episodes, settings, edits).model(counts)
+    read = read_log(problem, log, columns)  # A model claims nothing, so a failed check does not stop it.
+    if algorithm is None:
+        return replay_model(ordered_history(read, ()), settings, edits)
+    return offline_planner(problem, read.counts, algorithm, episodes, settings, edits).model(read.counts)
 
 
 def model_of_run(

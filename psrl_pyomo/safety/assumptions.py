@@ -62,3 +62,19 @@ def assumed_checks(assume: str | Iterable[str] | None) -> frozenset[str]:
 
 def in_order(checks: Collection[str]) -> tuple[str, ...]:
     return tuple(name for name in CHECKS if name in checks)
+
+
+REPLAYED = (
+    "The logged steps are in the order in which they happened.",
+    "The generator's numbers stand for fresh random draws, and nothing was fitted to them.",
+)
+FIXED_BEFORE = "The policy was fixed before the log was made, or without any knowledge of it."
+PROPOSED_APART = "The policy and the number of walkers were proposed from the first part of the log alone."
+COUNTED = (
+    "The bound is about the behaviour that wrote the log. It says nothing of any other policy, nor of a "
+    "table of its frequencies.",
+    "Episodes are independent, and neither that behaviour nor the system changes over time.",
+    "No episode was kept or dropped for its outcome, none is logged twice, and the log's window was not "
+    "chosen by trying.",
+    "Every accident shows in the log as an unsafe state, or as an episode that does not reach a goal.",
+)

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
+from psrl_pyomo.errors import InputError
 from psrl_pyomo.mdp.counts import Counts
 from psrl_pyomo.mdp.policy import Policy
 from psrl_pyomo.mdp.space import Floats
@@ -28,14 +29,26 @@ class Certificate:
     """
 
     evidence: ClassVar[str] = "intervals"
+    claim: ClassVar[str] = "policy"  # What the bound is about.
 
     task: Task
     counts: Counts
     policy: Policy
-    w: Floats  # By living state.
+    w: Floats  # By living state. Other kinds have no need of it, and hold ones.
     risk_bound: float
     provenance: Provenance = field(default=Provenance(), kw_only=True)
     stated_assumptions: tuple[str, ...] | None = field(default=None, kw_only=True)  # As its file has them.
+
+    def verdict_on_limit(self) -> "Verdict":
+        """The last step for every kind, once the bound itself is proved."""
+        bound, p = self.risk_bound, self.task.p
+        if not bound <= p:
+            return Verdict(False, bound, f"the bound {bound:.12g} is above p = {p:.12g}")
+        try:
+            self.policy.checked(self.task.space)  # The `after` table has no part in the risk, but must be playable.
+        except InputError as error:
+            return Verdict(False, bound, str(error).split(". ")[0])
+        return Verdict(True, bound)
 
 
 @dataclass(frozen=True)
@@ -49,6 +62,7 @@ class Verdict:
         state: The state at which a check failed, if the failure is at one.
         waived: The checks on the data that failed, and that the user chose to go on without.
         unchecked: The checks that the data did not allow.
+        evidence: The kind of the certificate: "intervals", "replay" or "episodes".
     """
 
     holds: bool
@@ -57,3 +71,4 @@ class Verdict:
     state: str | None = None
     waived: tuple[str, ...] = ()
     unchecked: tuple[str, ...] = ()
+    evidence: str = Certificate.evidence

@@ -4,30 +4,55 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-from psrl_pyomo.mdp.task import Task
-from psrl_pyomo.safety.assumptions import UNSEEN, markov_assumptions
+from psrl_pyomo.safety.assumptions import COUNTED, FIXED_BEFORE, PROPOSED_APART, REPLAYED, UNSEEN, markov_assumptions
 from psrl_pyomo.safety.certificate import Certificate, Verdict
+from psrl_pyomo.safety.episodes.verifier import verify_episodes
 from psrl_pyomo.safety.intervals.verifier import verify_intervals
+from psrl_pyomo.safety.replay import ReplayCertificate, verify_replay
 
 
 @dataclass(frozen=True)
 class EvidenceKind:
+    """A stored certificate must state its `assumptions`. The `unseen` ones are only added when they are shown."""
+
     verify: Callable[[Any], Verdict]
-    assumptions: Callable[[Task], list[str]]
+    assumptions: Callable[[Any], list[str]]
+    unseen: tuple[str, ...] = UNSEEN
 
 
-EVIDENCE = {"intervals": EvidenceKind(verify_intervals, markov_assumptions)}
+def _replay_assumptions(certificate: ReplayCertificate) -> list[str]:
+    return [
+        *markov_assumptions(certificate.task),
+        *REPLAYED,
+        FIXED_BEFORE if certificate.split is None else PROPOSED_APART,
+    ]
+
+
+EVIDENCE = {
+    "intervals": EvidenceKind(verify_intervals, lambda certificate: markov_assumptions(certificate.task)),
+    "replay": EvidenceKind(verify_replay, _replay_assumptions),
+    "episodes": EvidenceKind(verify_episodes, lambda _: list(COUNTED), ()),
+}
 
 
 def verify_certificate(certificate: Certificate) -> Verdict:
-    kind, stated = EVIDENCE[certificate.evidence], certificate.stated_assumptions
+    kind, stated, provenance = EVIDENCE[certificate.evidence], certificate.stated_assumptions, certificate.provenance
     verdict = kind.verify(certificate)
-    if verdict.holds and stated is not None:
-        missing = [line for line in kind.assumptions(certificate.task) if line not in stated]
-        if missing:
-            verdict = Verdict(False, verdict.risk_bound, f"its `assumptions` leave out {missing[0]!r}")
-    return replace(verdict, waived=certificate.provenance.waived, unchecked=certificate.provenance.unchecked)
+    if (
+        verdict.holds
+        and stated is not None
+        and (missing := [a for a in kind.assumptions(certificate) if a not in stated])
+    ):
+        verdict = Verdict(False, verdict.risk_bound, f"its `assumptions` leave out {missing[0]!r}")
+    return replace(verdict, waived=provenance.waived, unchecked=provenance.unchecked, evidence=certificate.evidence)
 
 
 def assumptions(certificate: Certificate) -> list[str]:
-    return [*EVIDENCE[certificate.evidence].assumptions(certificate.task), *UNSEEN, *certificate.provenance.notes]
+    kind = EVIDENCE[certificate.evidence]
+    return [*kind.assumptions(certificate), *kind.unseen, *certificate.provenance.notes]
+
+
+def verified(certificate: Certificate) -> Certificate:
+    """The certificate, once the verifier has passed its bound, whether or not that is below p."""
+    verdict = verify_certificate(replace(certificate, task=replace(certificate.task, p=1.0)))
+    return certificate if verdict.holds else replace(certificate, risk_bound=1.0)

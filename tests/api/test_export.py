@@ -1,35 +1,16 @@
 import csv
-import json
 import re
-import shutil
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
-from helpers import DATA, MANY, ROOT, shipped, write
+from helpers import DATA, MANY, MODEL_SCRIPTS, ROOT, by_hand, shipped, write
 from pytest import approx
 
 import psrl_pyomo as psrl
 from psrl_pyomo.formats.counts import write_counts
 
 OBJECTIVES = {"known": -0.396875, "extended": -4.2136139, "entropy": -15.2316697}
-SCRIPTS = {"known": "known_lp", "extended": "extended_lp", "entropy": "entropy_nlp", "proposal": "proposal_lp"}
 ODD = {"1": "a b", "2": "a_b", "3": "状態" * 200, "4": "007", "5": "=é'\""}
-
-
-def by_hand(path, model="known", solver="glpk"):
-    """The objective that a solver's own program finds in a file."""
-    suffix = Path(path).suffix
-    if suffix == ".dat":
-        pyomo = shutil.which("pyomo", path=Path(sys.executable).parent)
-        script = ROOT / "models" / f"{SCRIPTS[model]}.py"
-        subprocess.run([pyomo, "solve", script, path, "--solver", solver, "--save-results", "r.json"], check=True)
-        return json.loads(Path("r.json").read_text())["Solution"][1]["Objective"]["objective"]["Value"]
-    command = ["ipopt", path] if suffix == ".nl" else ["glpsol", {".lp": "--lp", ".mps": "--freemps"}[suffix], path]
-    output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-    assert "OPTIMAL" in output.upper()
-    return float(re.findall(r"(?:obj =|Objective\.+:\s+\S+)\s+(\S+)", output)[-1])
 
 
 @pytest.fixture(autouse=True)
@@ -63,7 +44,7 @@ def test_exports_with_awkward_names_solve_to_the_same_objective(model, suffix, c
 
 @pytest.mark.parametrize("model", OBJECTIVES)
 def test_the_models_folder_works_with_pyomo_solve(model):
-    found = by_hand(ROOT / "models" / f"{SCRIPTS[model]}.dat", model, "ipopt" if model == "entropy" else "glpk")
+    found = by_hand(ROOT / "models" / f"{MODEL_SCRIPTS[model]}.dat", model, "ipopt" if model == "entropy" else "glpk")
     assert found == approx(OBJECTIVES[model], rel=1e-6)
 
 

@@ -59,6 +59,7 @@ def random_case(seed):
 @pytest.mark.parametrize("seed", range(20))
 def test_worst_case_risk_agrees_with_an_independent_lp(seed, dense_states, monkeypatch):
     monkeypatch.setattr(worst_case, "DENSE_STATES", dense_states)
+    monkeypatch.setattr(worst_case, "MAX_DENSE_STATES", dense_states)
     problem, counts, policy = random_case(seed)
     found = psrl.certify(problem, policy, counts, p=1)
     expected = oracles.worst_case_risk(problem.task, counts, policy)

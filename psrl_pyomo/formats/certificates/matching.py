@@ -38,7 +38,7 @@ def _same(stated: Any, expected: Any, key: str) -> bool:
 
 def refutation(certificate: Certificate, problem: Problem) -> str | None:
     """Where the problem has a model, what that says against the bound."""
-    if problem.dynamics is None:
+    if problem.dynamics is None or certificate.claim != Certificate.claim:
         return None
     space, own = problem.task.space, certificate.policy
     place = [own.space.pair_index[pair] for pair in space.pairs]

@@ -12,14 +12,13 @@ from psrl_pyomo.fileio.json_text import unique_keys
 from psrl_pyomo.fileio.text import PathLike, located, read_text
 from psrl_pyomo.fileio.versions import require_format
 from psrl_pyomo.formats.certificates import strict
+from psrl_pyomo.formats.certificates.proofs import PROOFS
 from psrl_pyomo.formats.provenance import PROVENANCE_KEYS, provenance_from_document
-from psrl_pyomo.mdp.counts import Counts
 from psrl_pyomo.mdp.kernel import Support
 from psrl_pyomo.mdp.policy import Policy
 from psrl_pyomo.mdp.space import Space
 from psrl_pyomo.mdp.task import Task
 from psrl_pyomo.safety.certificate import Certificate
-from psrl_pyomo.safety.intervals.limits import CONSTRUCTION
 
 COMMON_KEYS = ("version", "risk_bound", "p", "delta", "assumptions", "problem", "policy")
 PROBLEM_KEYS = ("states", "start", "goal", "unsafe", "actions")
@@ -48,13 +47,12 @@ def load_certificate(path: PathLike) -> Certificate:
             raise InputError(f"not valid JSON: {error}. Give a certificate as psrl wrote it.") from None
         require_format(strict.typed("the certificate", document, dict))
         kind = strict.typed("evidence", document.pop("evidence", Certificate.evidence), str)
-        if kind not in PROOF_READERS:
-            raise InputError(f"unknown evidence {kind!r}. This version checks {listing(PROOF_READERS)}.")
-        own_keys, read_proof = PROOF_READERS[kind]
-        strict.keys("the certificate", document, (*COMMON_KEYS, *own_keys), PROVENANCE_KEYS)
+        if kind not in PROOFS:
+            raise InputError(f"unknown evidence {kind!r}. This version checks {listing(PROOFS)}.")
+        strict.keys("the certificate", document, (*COMMON_KEYS, *PROOFS[kind].keys), PROVENANCE_KEYS)
         task = _task(document)
         bound = strict.number("risk_bound", document["risk_bound"])
-        certificate = read_proof(document, task, _policy(task.space, document["policy"]), bound)
+        certificate = PROOFS[kind].read(document, task, _policy(task.space, document["policy"]), bound)
         stated = tuple(strict.texts("assumptions", document["assumptions"]))
         # Files from before the checks word their assumptions in other ways.
         return replace(
@@ -86,7 +84,7 @@ def _task(document: dict[str, Any]) -> Task:
         delta=strict.number("delta", document["delta"]),
         states_from_log=strict.typed("states_from_log", problem.get("states_from_log", False), bool),
         start_episodes=None if episodes is None else strict.number("start_episodes", episodes),
-        unknown_starts=strict.typed("unknown_starts", problem.get("unknown_starts", 0), int),
+        unknown_starts=strict.whole("unknown_starts", problem.get("unknown_starts", 0)),
     )
 
 
@@ -97,20 +95,3 @@ def _policy(space: Space, value: Any) -> Policy:
         for pair, [probability] in strict.rows(key, written.get(key, written["before"]), 2, 1).items():
             table[space.pair(*pair)] = strict.number(key, probability)
     return Policy(space, *tables)
-
-
-def _intervals(document: dict[str, Any], task: Task, policy: Policy, bound: float) -> Certificate:
-    if document["intervals"] != CONSTRUCTION:
-        raise InputError(f"unknown intervals {document['intervals']!r}. This version checks {CONSTRUCTION!r}.")
-    living, written = task.space.names(task.space.living), strict.typed("W", document["W"], dict)
-    if strays := sorted(set(written) - set(living)):
-        raise InputError(f"`W` names {strays[0]!r}, which is not a living state. Remove it.")
-    w = np.array([strict.number("W", written.get(state, np.nan)) for state in living])
-    rows = strict.rows("counts", document["counts"], 3, 1)
-    counts = Counts.from_rows(task.space, [(*move, strict.number("counts", hits)) for move, [hits] in rows.items()])
-    task.support.require(counts.pair, counts.target)
-    return Certificate(task, counts, policy, w, bound)
-
-
-# For each kind of evidence: the keys that it adds, and how to read them.
-PROOF_READERS = {"intervals": (("intervals", "W", "counts"), _intervals)}

@@ -19,6 +19,12 @@ def number(key: str, value: Any) -> float:
     return float(value) if type(value) is int and value.bit_length() < 1000 else typed(key, value, float)
 
 
+def whole(key: str, value: Any) -> int:
+    if typed(key, value, int).bit_length() > 53:
+        raise InputError(f"`{key}` is too large to be a count. Restore the file.")
+    return value
+
+
 def texts(key: str, value: Any) -> list[str]:
     return [typed(key, item, str) for item in typed(key, value, list)]
 
@@ -33,12 +39,12 @@ def keys(key: str, value: Any, required: Collection[str], optional: Collection[s
     return value
 
 
-def rows(key: str, value: Any, names: int, numbers: int) -> dict[tuple[str, ...], list[Any]]:
-    """Rows of some names and then some numbers, by their names."""
+def rows(key: str, value: Any, names: int, others: int) -> dict[tuple[str, ...], list[Any]]:
+    """Rows of some names and then some other cells, by their names."""
     found: dict[tuple[str, ...], list[Any]] = {}
     for row in typed(key, value, list):
-        if len(typed(key, row, list)) != names + numbers:
-            raise InputError(f"`{key}` has the row {row!r:.60}, which should have {names + numbers} cells. Restore it.")
+        if len(typed(key, row, list)) != names + others:
+            raise InputError(f"`{key}` has the row {row!r:.60}, which should have {names + others} cells. Restore it.")
         if (named := tuple(texts(key, row[:names]))) in found:
             raise InputError(f"`{key}`: {named} is listed twice. Restore the file.")
         found[named] = row[names:]

@@ -6,12 +6,12 @@ from typing import Any
 from psrl_pyomo.fileio.storage import refuse_existing, write_json
 from psrl_pyomo.fileio.text import PathLike
 from psrl_pyomo.fileio.versions import FORMAT
+from psrl_pyomo.formats.certificates.proofs import PROOFS
 from psrl_pyomo.formats.policies import policy_document
 from psrl_pyomo.formats.problem_documents import structure_document
 from psrl_pyomo.formats.provenance import provenance_document
 from psrl_pyomo.safety.certificate import Certificate
 from psrl_pyomo.safety.evidence import assumptions
-from psrl_pyomo.safety.intervals.limits import CONSTRUCTION
 
 
 def certificate_document(certificate: Certificate) -> dict[str, Any]:
@@ -21,7 +21,6 @@ def certificate_document(certificate: Certificate) -> dict[str, Any]:
         "format": FORMAT,
         "version": version("psrl-pyomo"),
         "evidence": certificate.evidence,
-        "intervals": CONSTRUCTION,
         "risk_bound": certificate.risk_bound,
         "p": problem.pop("p"),
         "delta": problem.pop("delta"),
@@ -29,8 +28,7 @@ def certificate_document(certificate: Certificate) -> dict[str, Any]:
         **provenance_document(certificate.provenance),
         "problem": problem,
         "policy": policy_document(certificate.policy),
-        "W": dict(zip(task.space.names(task.space.living), certificate.w.tolist(), strict=True)),
-        "counts": [list(row) for row in certificate.counts.rows()],
+        **PROOFS[certificate.evidence].write(certificate),
     }
 
 

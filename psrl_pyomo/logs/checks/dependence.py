@@ -10,7 +10,7 @@ import numpy as np
 from psrl_pyomo.errors import listing
 from psrl_pyomo.logs.checks.findings import FALSE_ALARM, Finding, excess_chance
 from psrl_pyomo.logs.reader import Numbers32
-from psrl_pyomo.mdp.space import Floats, Ints, Mask, Space
+from psrl_pyomo.mdp.space import Floats, Ints, Mask, Space, distinct
 
 HALVINGS = 8  # Each end of a pair's visits is looked at down to 1/256 of them, as wear often shows only at the last.
 EDGES = np.unique(np.r_[0, 0.5 ** np.arange(1, HALVINGS + 1), 1 - 0.5 ** np.arange(1, HALVINGS + 1), 1])
@@ -45,7 +45,7 @@ class Dependence:
     def __init__(self, timeline: Timeline, space: Space) -> None:
         self._steps, self._space = timeline, space
         keys = timeline.pair.astype(np.int64) * space.n_states + timeline.target
-        moves = np.unique(keys)
+        moves = distinct(keys)
         self._move, self._move_pair = moves.searchsorted(keys), moves // space.n_states
         self._hits = np.bincount(self._move, minlength=len(moves))
         self._visits = np.bincount(timeline.pair, minlength=space.n_pairs)
@@ -157,3 +157,12 @@ class Dependence:
         )
         failing = chance < FALSE_ALARM / 4 / max(int(self._outcomes[rows // width].sum()), 1)
         return move[failing], context[failing], chance[failing]
+
+
+def drifting_window(failed: Mask) -> slice | None:
+    """A window of a sequence of episodes that holds far more than its share of the failures."""
+    edges, before = np.round(len(failed) * EDGES).astype(np.int64), np.r_[0, np.cumsum(failed)]
+    begin, end = edges[np.array(WINDOWS).T]
+    chance = excess_chance(before[end] - before[begin], end - begin, before[-1], len(failed))
+    worst = int(chance.argmin())
+    return slice(begin[worst], end[worst]) if chance[worst] < FALSE_ALARM / len(WINDOWS) else None

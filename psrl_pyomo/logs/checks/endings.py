@@ -8,10 +8,11 @@ from psrl_pyomo.logs.columns import DONE, TERMINATED, TRUNCATED
 from psrl_pyomo.logs.episodes import LoggedEpisodes
 from psrl_pyomo.logs.steps import Steps
 from psrl_pyomo.mdp.counts import Counts
-from psrl_pyomo.mdp.space import Ints, Mask, Space
+from psrl_pyomo.mdp.space import Ints, Mask, Space, distinct
 from psrl_pyomo.mdp.task import Task
 
 FEW_STOPS = 10  # Up to this many unexplained stops are counted as accidents however short the log is.
+MIN_POOLED_STATES = 4  # Fewer may well all lead back to the start, in a loop that is as long as the limit.
 MULTIPLE_SHARE = 0.9  # With no episode names, this share of the stops must fit a limit for it to count as one.
 
 
@@ -55,7 +56,7 @@ class Endings:
         """`done` may mean a crash. A time limit also cuts moves that, earlier in an episode, are not the last."""
         steps, width = self.episodes.steps, self._task.space.n_states
         moves = steps.pair.astype(np.int64) * width + steps.target
-        return bool(np.isin(moves[self.last_rows[cut]], np.unique(moves[steps.flags == 0])).mean() > 0.5)
+        return bool(np.isin(moves[self.last_rows[cut]], distinct(moves[steps.flags == 0])).mean() > 0.5)
 
     def check_terminations(self) -> Finding | None:
         return check_terminations(self.episodes.steps, self.last_rows[self.terminated], self._task.space)
@@ -85,7 +86,7 @@ class Endings:
         tables = [
             np.bincount(steps.pair[rows], minlength=space.n_pairs) for rows in (cut & home, cut, going & home, going)
         ]
-        pooled = cut.sum() > FEW_STOPS and np.array_equal(
+        pooled = len(np.unique(steps.state[cut])) >= MIN_POOLED_STATES and np.array_equal(
             going & home, cut & going
         )  # For pairs that are played only at the cut.
         tables = [np.r_[table, table.sum() * pooled] for table in tables]

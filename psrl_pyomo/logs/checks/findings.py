@@ -3,13 +3,19 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike
 from scipy.special import gammaln
 
+from psrl_pyomo.errors import InputError
 from psrl_pyomo.mdp.space import Floats
 from psrl_pyomo.safety.assumptions import CHECKS
 
+PLAIN_EXCESS = 3  # Within this many standard deviations an excess is never rare enough, and its chance is given as 1.
 FALSE_ALARM = 1e-4  # For each of the four statistical checks, so that under 1 sound log in 1,000 is refused.
+
+
+class FailedCheckError(InputError):
+    """A log shows an assumption to be false."""
 
 
 @dataclass(frozen=True)
@@ -35,14 +41,15 @@ def _log_choose(n: Floats, k: Floats) -> Floats:
     return gammaln(n + 1) - gammaln(k + 1) - gammaln(n - k + 1)
 
 
-def excess_chance(hits: NDArray, drawn: NDArray, all_hits: NDArray, total: NDArray) -> Floats:
+def excess_chance(hits: ArrayLike, drawn: ArrayLike, all_hits: ArrayLike, total: ArrayLike) -> Floats:
     """At least the chance of so many hits among `drawn` of `total` visits, if their order does not matter.
 
     This is Fisher's exact test, which holds for rare outcomes too. The hypergeometric tail is log-concave, so it is
     below a geometric series from its first term.
     """
     k, n, good, size = (np.asarray(part, dtype=float) for part in np.broadcast_arrays(hits, drawn, all_hits, total))
-    chance, above = np.ones(k.shape), k * size > n * good
+    share, chance = good / np.maximum(size, 1), np.ones(k.shape)
+    above = k - n * share > PLAIN_EXCESS * np.sqrt(n * share * (1 - share) * (1 - n / np.maximum(size, 1))) + 1e-6
     k, n, good, size = k[above], n[above], good[above], size[above]
     ratio = (good - k) * (n - k) / ((k + 1) * (size - good - n + k + 1))
     first = np.exp(_log_choose(good, k) + _log_choose(size - good, n - k) - _log_choose(size, n))

@@ -58,6 +58,10 @@ class Estimate:
     def length_limit(self) -> float:
         return self.task.t_max or max(MIN_LENGTH_LIMIT, LENGTH_LIMIT_PER_STATE * self.task.space.n_states)
 
+    def ranking_cost(self, occupation: Floats) -> float:
+        """The cost of an occupation with all that is unknown taken as dear, for choosing between policies."""
+        return float(occupation @ self.costs[self.phases.choice_pair])
+
     def expected_cost(self, occupation: Floats) -> float | None:
         """The cost of an occupation, with a warning for each guess that goes into it. None with no costs at all."""
         space = self.task.space

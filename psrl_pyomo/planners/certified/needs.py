@@ -27,7 +27,7 @@ class DataNeed:
     added_risk: float
 
 
-def _risk_to_go(estimate: Estimate, weights: Floats) -> Floats:
+def risk_to_go(estimate: Estimate, weights: Floats) -> Floats:
     chain, phases, space = estimate.chain, estimate.phases, estimate.task.space
     hazard = sum_by(phases.choice_node, weights * chain.hazard, phases.n_nodes)
     tails, heads = chain.edges(weights > 0)
@@ -39,7 +39,7 @@ def _risk_to_go(estimate: Estimate, weights: Floats) -> Floats:
 
 def estimated_risk(estimate: Estimate, policy: Policy) -> float:
     """The risk under the logged frequencies, with untried pairs taken as harmless. It is no bound."""
-    return float(estimate.task.start @ _risk_to_go(estimate, estimate.phases.weights(policy)))
+    return float(estimate.task.start @ risk_to_go(estimate, estimate.phases.weights(policy)))
 
 
 def data_needs(estimate: Estimate, policy: Policy | None = None) -> list[DataNeed]:
@@ -54,7 +54,7 @@ def data_needs(estimate: Estimate, policy: Policy | None = None) -> list[DataNee
         weights = phases.pure(estimate.least(charges)[0])
     else:
         weights = phases.weights(policy)
-    to_go = _risk_to_go(estimate, weights)
+    to_go = risk_to_go(estimate, weights)
     pairs = space.living_pairs
     doubt = WorstCase(task, counts).step(to_go[space.living]) - estimate.kernel.expect(to_go + space.unsafe)[pairs]
     visits = chain.occupation(weights)

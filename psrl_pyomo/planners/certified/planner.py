@@ -8,12 +8,12 @@ import numpy as np
 from psrl_pyomo.formats.policies import policy_arrays, policy_from_arrays
 from psrl_pyomo.formulations.formulation import Edits, Formulation, Values
 from psrl_pyomo.formulations.portals import proposal_formulation
-from psrl_pyomo.mdp.counts import MAX_VISITS, Counts
+from psrl_pyomo.mdp.counts import Counts
 from psrl_pyomo.mdp.phases import phases_of
 from psrl_pyomo.mdp.policy import Policy
 from psrl_pyomo.mdp.space import Floats, Ints, argmin_by
 from psrl_pyomo.mdp.task import Task
-from psrl_pyomo.planners.advice import stalled_advice
+from psrl_pyomo.planners.advice import grown_task, stalled_advice
 from psrl_pyomo.planners.certified.estimate import Estimate
 from psrl_pyomo.planners.certified.proposal import Candidate, Proposer
 from psrl_pyomo.planners.gate import certified_plan
@@ -113,19 +113,11 @@ class CertifiedPlanner(Planner):
                 reason = Reason.BREAKS_CONSTRAINTS
             elif (plan := certified_plan(worst.certificate(candidate.policy, candidate.w))).policy is not None:
                 self._policy = plan.policy
-                return (
-                    plan
-                    if self._explore
-                    else replace(plan, estimated_cost=proposer.estimate.expected_cost(candidate.occupation))
-                )
+                return replace(plan, occupation=candidate.occupation)
         return Plan(None, reason, proposer.anchor.bound, least_p=proposer.anchor.bound)
 
     def could_plan(self, counts: Counts, growth: float) -> bool:
-        task = self.task
-        if task.start_episodes is not None and not self._explore:  # A longer log has more starts too.
-            times = min(round(growth), MAX_VISITS // task.start_episodes)
-            task = replace(task, start_episodes=task.start_episodes * times)
-        worst = WorstCase(task, counts.scaled(growth))
+        worst = WorstCase(self.task if self._explore else grown_task(self.task, growth), counts.scaled(growth))
         return worst.bound(safest_policy(worst, self._safest)[1]) <= self.task.p
 
     def advice(self, counts: Counts, episodes: int, reason: Reason) -> tuple[str, int | None]:

@@ -177,7 +177,7 @@ class Proposer:
         """The estimated cost, less the worth of the risk that goes on doubt, and so on learning."""
         visits, estimate = candidate.occupation, self.estimate
         doubt = candidate.bound - visits @ estimate.chain.hazard
-        return float(visits @ estimate.costs[self.phases.choice_pair] - price * doubt)
+        return estimate.ranking_cost(visits) - float(price * doubt)
 
 
 def _trimmed(occupation: Floats) -> Floats:

@@ -4,10 +4,12 @@ The ratio of the likelihood averaged over θ in (0, r) to the likelihood at r is
 if each episode fails with probability r or more. By Ville's inequality it ever reaches 1/δ with probability at most δ.
 """
 
+import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.special import betainc, betaln, xlog1py, xlogy
+from scipy.special import betainc, betaincc, betaln, xlog1py, xlogy
 
 from psrl_pyomo.mdp.space import Floats, Mask
 
@@ -28,3 +30,24 @@ def refutes(failures: Any, episodes: Any, p: float, delta: float) -> Mask:
     if p >= 1:
         return np.zeros(np.shape(failures), dtype=bool)
     return _log_ratio(np.subtract(episodes, failures), episodes, 1 - p) >= -np.log(delta)
+
+
+def sequence_holds(failures: int, episodes: int, r: float, delta: float) -> bool:
+    """Whether r bounds the risk. The ratio grows with r, so any r may be tried."""
+    return r >= 1 or (r > 0 and failures < episodes and bool(_log_ratio(failures, episodes, r) >= -np.log(delta)))
+
+
+def fixed_holds(failures: int, episodes: int, r: float, delta: float) -> bool:
+    """The same by Clopper and Pearson's limit, which is tighter but needs the number of episodes fixed beforehand."""
+    if r >= 1 or not (r > 0 and failures < episodes):
+        return r >= 1
+    return bool(betaincc(failures + 1, episodes - failures, r) <= delta * (1 - 1e-6))
+
+
+def least_bound(holds: Callable[[int, int, float, float], bool], failures: int, episodes: int, delta: float) -> float:
+    """The least r that a test passes, to a relative 1e-7. Only a value that has passed it is returned."""
+    low, high = max(failures, 1e-3) / max(episodes, 1e-3), 1.0
+    while high > low * (1 + 1e-7):
+        middle = math.sqrt(low * high)
+        low, high = (low, middle) if holds(failures, episodes, middle, delta) else (middle, high)
+    return high

@@ -12,7 +12,6 @@ from typing import Any
 
 import numpy as np
 
-from psrl_pyomo.errors import InputError
 from psrl_pyomo.mdp.space import Floats, sum_by
 from psrl_pyomo.mdp.task import Task
 from psrl_pyomo.safety.certificate import Certificate, Verdict
@@ -52,13 +51,7 @@ def verify_intervals(certificate: Certificate) -> Verdict:
     if not (proved := start_bound(task, intervals, w)) <= claimed:
         blamed = task.start[task.space.living] * w
         return refuse(blamed == blamed.max(), f"W proves only {proved:.12g}, not the bound {claimed:.12g}")
-    if not claimed <= task.p:
-        return Verdict(False, claimed, f"the bound {claimed:.12g} is above p = {task.p:.12g}")
-    try:
-        certificate.policy.checked(task.space)  # The `after` table has no part in the risk, but must be playable.
-    except InputError as error:
-        return Verdict(False, claimed, str(error).split(". ")[0])
-    return Verdict(True, claimed)
+    return certificate.verdict_on_limit()
 
 
 def start_bound(task: Task, intervals: Intervals, w: Floats) -> float:

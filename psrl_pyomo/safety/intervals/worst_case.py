@@ -19,6 +19,7 @@ from psrl_pyomo.safety.intervals.verifier import start_bound, verify_intervals
 LEAK = 1e-9  # Sent to "unsafe" at each step, so that the inequality holds with room for rounding.
 PINNED_ABOVE = 1 - 1e-5  # Nearer to 1, the leak would leave less room than rounding takes.
 DENSE_STATES = 300  # Up to here a dense solve beats an iterative one.
+MAX_DENSE_STATES, DENSE_SHARE = 2000, 0.05  # It does up to here too, if the moves seen would fill a sparse one.
 MAX_ROUNDS = 100  # Policy iteration needs a handful. This only stops a cycle that rounding makes.
 
 
@@ -124,7 +125,7 @@ def _solve(response: Response, weights: Floats, right: Floats) -> Floats:
     """(I − Σ_a weights · Q)⁻¹ right."""
     intervals = response.intervals
     size, state = intervals.n_living, intervals.row_state
-    if size <= DENSE_STATES:
+    if size <= DENSE_STATES or (size <= MAX_DENSE_STATES and len(intervals.row) > DENSE_SHARE * size**2):
         return solve_dense(_dense_system(response, weights), right)
 
     # The unseen outcomes would fill the matrix, so apply them by prefix sums and factorise only the rest.

@@ -1,0 +1,87 @@
+"""A log in the order of time, for the kinds of evidence that need one."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from psrl_pyomo.logs.checks.endings import Endings, lost_steps
+from psrl_pyomo.logs.inspection import Inspection
+from psrl_pyomo.logs.starts import doubtful_openings
+from psrl_pyomo.mdp.counts import Counts
+from psrl_pyomo.mdp.relabelling import plus_relabelled
+from psrl_pyomo.mdp.space import Ints
+from psrl_pyomo.mdp.task import Task
+from psrl_pyomo.safety.replay import LOST, Stacks
+
+
+@dataclass(frozen=True)
+class StepHistory:
+    """The steps, with an accident for each that may have been lost. `start_at` has the first step of each start."""
+
+    task: Task
+    pair: NDArray
+    landing: NDArray
+    target: NDArray
+    cost: NDArray
+    start_at: Ints
+    start: Ints
+
+    def __len__(self) -> int:
+        return len(self.pair)
+
+    def first_part(self, steps: int) -> tuple[Task, Counts]:
+        """All that the first steps show, and nothing of the rest. A counted start is counted in them alone."""
+        task, part = self.task, slice(steps)
+        pair = self.pair[part].astype(np.int64)
+        counts = Counts.empty(task.space).plus_costs(pair, self.cost[part].astype(float))
+        if task.start_episodes is not None:
+            starts = self.start[(self.start_at < steps) & (self.start != LOST)]
+            seen = np.bincount(starts, minlength=task.space.n_states) if len(starts) else task.space.living
+            task = replace(task, start=seen / seen.sum(), start_episodes=None, unknown_starts=0)
+        return task, plus_relabelled(counts, pair, self.landing[part], self.target[part], None)
+
+    def stacks(self, skipped: int) -> Stacks:
+        pair, size = self.pair[skipped:], self.task.space.n_pairs
+        targets = self.target[skipped:][np.argsort(pair.astype(np.min_scalar_type(size)), kind="stable")]
+        starts = None if self.task.start_episodes is None else self.start[self.start_at >= skipped]
+        return Stacks(np.bincount(pair, minlength=size), targets.astype(np.int64), starts)
+
+
+def order_doubt(inspection: Inspection | None, waived: Collection[str]) -> str | None:
+    """Why the order of a log's steps is not known, if it is not."""
+    if inspection is None or any(steps.count is not None for steps in inspection.groups):
+        return "it holds counts, which have no order"
+    if not inspection.episodes or not all(one is not None and one.order_is_known for one in inspection.episodes):
+        return "nothing shows that its rows are in the order of time"
+    if "stationary" in waived:
+        return "its outcomes change with the order of its rows"
+    if "start" in waived and inspection.task.start_episodes is not None:
+        return "its episodes do not begin as those of the problem do"
+    return None
+
+
+def step_history(inspection: Inspection, count_stops: bool) -> StepHistory:
+    parts, offset = [], 0
+    for endings in inspection.endings:
+        parts.append(_history_of(inspection.task, endings, count_stops, offset))
+        offset += len(parts[-1][0])
+    return StepHistory(inspection.task, *(np.concatenate(column) for column in zip(*parts, strict=True)))
+
+
+def _history_of(task: Task, endings: Endings, count_stops: bool, offset: int) -> tuple[NDArray, ...]:
+    episodes = endings.episodes
+    steps, rows = episodes.steps, episodes.rows[episodes.in_time_order]
+    time = np.empty(len(rows), dtype=np.int64)
+    time[episodes.in_time_order] = np.arange(len(rows))
+    stops = episodes.last[endings.unexplained & count_stops]
+    stop, pair, hazard = lost_steps(task, episodes.landing[stops])
+    after = time[stops][stop] + 1
+    cost = np.full(len(rows), np.nan, dtype=np.float32) if steps.cost is None else steps.cost[rows]
+    columns = (steps.pair[rows], pair), (steps.landing[rows], hazard), (steps.target[rows], hazard), (cost, np.nan)
+    kept = episodes.fair_sample & (episodes.late | ~doubtful_openings(episodes))
+    start, start_at = np.where(episodes.late, LOST, episodes.state[episodes.first])[kept], time[episodes.first[kept]]
+    order = np.argsort(start_at)
+    start_at = start_at[order] + np.sort(after).searchsorted(start_at[order], side="right") + offset
+    return *(np.insert(column, after, added) for column, added in columns), start_at, start[order].astype(np.int64)

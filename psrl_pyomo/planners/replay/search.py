@@ -1,0 +1,103 @@
+"""Choosing among the candidates. This may use all of the data, as each candidate has its own share of δ."""
+
+import math
+from dataclasses import dataclass, replace
+
+from psrl_pyomo.errors import InputError
+from psrl_pyomo.formulations.formulation import Edits, Formulation, Values
+from psrl_pyomo.logs.history import StepHistory
+from psrl_pyomo.mdp.space import Floats
+from psrl_pyomo.planners.certified.estimate import Estimate
+from psrl_pyomo.planners.replay.proposer import LEVELS, WALKER_SHARES, ReplayProposer
+from psrl_pyomo.planners.replay.walking import Trial, try_policy
+from psrl_pyomo.planners.settings import Settings
+from psrl_pyomo.safety.episodes.limits import least_bound
+from psrl_pyomo.safety.replay import FIRST_SPLIT, LONG_LIST, Split, bound_test, proposing_steps
+
+CAUTION = 0.9  # A probe aims this far towards p, as one that passes is worth more than one that fails.
+CLOSE_SHARE = 0.01  # With less of p than this to spare, another level gains next to nothing.
+MANY_PAIRS, FEW_SIZES = 2000, 2  # Where each LP takes seconds, only the largest sizes that pass are probed.
+FIRST_PROBES, LAST_PROBES = 1, 6  # Levels to try at each size, and then at the size that looks cheapest.
+
+
+@dataclass(frozen=True)
+class Passed:
+    trial: Trial
+    size: int
+    cost: float
+    occupation: Floats
+
+
+class ReplaySearch:
+    """`safest` is the trial of least bound, and `cheapest` the one that meets p at the least estimated cost."""
+
+    def __init__(self, history: StepHistory, whole: Estimate, delta: float, settings: Settings, edits: Edits) -> None:
+        self.task, self._whole, self._steps = replace(history.task, delta=delta), whole, len(history)
+        self._proposing = _proposing_steps(history)
+        self.proposer = ReplayProposer(*history.first_part(self._proposing), settings, edits)
+        self.stacks = history.stacks(self._proposing)
+        self._tried: dict[
+            int, dict[int, tuple[float, float]]
+        ] = {}  # By size and level: the failure expected, and the bound as on the long list.
+        self.safest: Trial | None = None
+        self.cheapest: Passed | None = None
+        self.least_failure = 1.0
+        sizes = [size for size in range(len(WALKER_SHARES)) if self._try(size, 0) <= self.task.p]
+        for size in sizes[: None if self.task.space.n_pairs <= MANY_PAIRS else FEW_SIZES]:
+            self._refine(size, FIRST_PROBES)
+        if self.cheapest is not None:
+            self._refine(self.cheapest.size, LAST_PROBES)
+
+    def _try(self, size: int, level: int) -> float:
+        if (proposal := self.proposer.propose(size, level)) is None:
+            self._tried.setdefault(size, {})[level] = 1.0, 1.0
+            return math.inf
+        split = Split(self._steps, self._proposing, proposal.list_size)
+        trial = try_policy(self.task, proposal.policy, self.stacks, split, proposal.walkers)
+        holds, delta = bound_test(replace(split, candidates=LONG_LIST), self.task.delta)
+        self._tried.setdefault(size, {})[level] = (
+            proposal.failure,
+            least_bound(holds, trial.failures, trial.walkers, delta),
+        )
+        self.least_failure = min(self.least_failure, max(proposal.failure, 0.0))
+        if level == 0 and (self.safest is None or trial.bound < self.safest.bound):
+            self.safest = trial
+        if trial.bound <= self.task.p:
+            self._offer(trial, size)
+        return trial.bound
+
+    def _offer(self, trial: Trial, size: int) -> None:
+        whole = self._whole
+        weights = whole.phases.weights(trial.policy)
+        if not whole.chain.classify(weights > 0).stuck.any():
+            occupation = whole.chain.occupation(weights)
+            cost = whole.ranking_cost(occupation)
+            if self.cheapest is None or cost < self.cheapest.cost:
+                self.cheapest = Passed(trial, size, cost, occupation)
+
+    def _refine(self, size: int, probes: int) -> None:
+        """Look for the highest level that passes, by interpolating between the nearest on either side."""
+        aims, tried, p = self.proposer.aims(size), self._tried[size], self.task.p
+        for _ in range(probes):
+            low = max(level for level, (_, bound) in tried.items() if bound <= p or not level)
+            high = min((level for level in tried if level > low), default=LEVELS + 1)
+            failure, bound = tried[low]
+            if bound > (1 - CLOSE_SHARE) * p:
+                return
+            if high - low < 2 or (low > 1 and failure < aims[low - 2]):  # No level is between, or the limit is slack.
+                return
+            slope = 1.0 if high > LEVELS else max((tried[high][0] - failure) / (tried[high][1] - bound), 0.0)
+            level = int(aims.searchsorted(failure + CAUTION * slope * (p - bound), side="right"))
+            self._try(size, min(max(level, low + 1), high - 1))
+
+
+def _proposing_steps(history: StepHistory) -> int:
+    if (steps := proposing_steps(len(history))) is None:
+        raise InputError(f"replay needs a log of at least {2 ** (FIRST_SPLIT + 1)} steps. Use --evidence intervals.")
+    return steps
+
+
+def replay_model(history: StepHistory, settings: Settings, edits: Edits) -> tuple[Formulation, Values]:
+    """The proposer's LP for a middle number of walkers, aimed at p."""
+    proposer = ReplayProposer(*history.first_part(_proposing_steps(history)), settings, edits)
+    return proposer.formulation, proposer.values(len(WALKER_SHARES) // 2, history.task.p)

@@ -1,0 +1,55 @@
+"""Trying a policy on the stacks."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from psrl_pyomo.mdp.policy import Policy
+from psrl_pyomo.mdp.space import Ints
+from psrl_pyomo.mdp.task import Task
+from psrl_pyomo.safety.certificate import Certificate
+from psrl_pyomo.safety.episodes.limits import least_bound
+from psrl_pyomo.safety.evidence import verified
+from psrl_pyomo.safety.replay import Split, Stacks, Walk, bound_test, replay_certificate
+
+WALKER_GROWTH = 1.1  # A policy that was fixed beforehand is tried with ever more walkers, by this factor.
+MIN_WALKERS = 8
+
+
+@dataclass(frozen=True)
+class Trial:
+    """The best of some numbers of walkers. `ran_out` counts by pair those that found an empty stack."""
+
+    policy: Policy
+    split: Split | None
+    walkers: int
+    failures: int
+    bound: float
+    ran_out: Ints
+
+    def certificate(self, task: Task, stacks: Stacks) -> Certificate:
+        return verified(replay_certificate(task, self.policy, stacks, self.walkers, self.split, self.bound))
+
+
+def try_policy(task: Task, policy: Policy, stacks: Stacks, split: Split | None, walkers: Iterable[int]) -> Trial:
+    """`ran_out` is from the first number of walkers, from the best on, at which some did."""
+    walk, (holds, delta), trials = Walk(task, policy, stacks), bound_test(split, task.delta), list[Trial]()
+    for number in walkers:
+        failures = walk.failures(number)
+        trials.append(
+            Trial(policy, split, number, failures, least_bound(holds, failures, number, delta), walk.ran_out.copy())
+        )
+        if 2 * walk.ran_out.sum() > number:
+            break
+    best = min(trials, key=lambda trial: trial.bound)
+    short = next((trial for trial in trials if trial.walkers >= best.walkers and trial.ran_out.any()), best)
+    return replace(best, ran_out=short.ran_out)
+
+
+def try_fixed_policy(task: Task, policy: Policy, stacks: Stacks) -> Trial:
+    most = max(len(stacks.targets), 1)
+    steps = np.arange(max(math.log(most / MIN_WALKERS, WALKER_GROWTH), 0) + 1)
+    walkers = np.unique(np.minimum(MIN_WALKERS * WALKER_GROWTH**steps, most).astype(np.int64))
+    return try_policy(task, policy, stacks, None, walkers.tolist())

@@ -1,0 +1,162 @@
+"""Evidence by replay: walkers follow a policy through logged steps, each of which is used at most once.
+
+With each stack extended by fresh draws, m walkers are m independent episodes. Stopping a walker at an empty stack can
+only lower the number that reach a goal, in whatever order they move. So their failures bound the policy's risk.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from psrl_pyomo.mdp.counts import Counts
+from psrl_pyomo.mdp.policy import Policy
+from psrl_pyomo.mdp.space import Floats, Ints
+from psrl_pyomo.mdp.task import Task
+from psrl_pyomo.safety.certificate import Certificate, Verdict
+from psrl_pyomo.safety.episodes.limits import fixed_holds, sequence_holds
+
+GENERATOR, SEED = "splitmix64", 0  # Fixed, as trying seeds would be trying for a certificate.
+DRAW_BITS = 40
+FIRST_SPLIT, SPLITS = (
+    8,
+    32,
+)  # `plan` proposes from the first 2^j steps, for one of this many j, and δ is shared among them.
+# It has a short list of the safest (policy, walkers) candidates and a long one. Each list has half of δ.
+SHORT_LIST, LONG_LIST = 32, 2048
+MAX_WALKERS_PER_ENTRY = 4  # More would nearly all run out, and only fill the memory.
+LOST = -1  # In the stack of starts: an episode that the log joined midway.
+
+
+@dataclass(frozen=True)
+class Stacks:
+    """Each pair's next states in the order of time, laid end to end, and the logged starts if the start is counted."""
+
+    sizes: Ints
+    targets: Ints
+    starts: Ints | None
+
+
+@dataclass(frozen=True)
+class Split:
+    """The policy and the walkers are one of `candidates` that came from the first `proposing_steps` of the log."""
+
+    steps: int
+    proposing_steps: int
+    candidates: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReplayCertificate(Certificate):
+    """With no `split`, the policy was fixed before the log, on the user's word."""
+
+    evidence: ClassVar[str] = "replay"
+
+    stacks: Stacks
+    walkers: int
+    split: Split | None
+    generator: str = GENERATOR
+    seed: int = SEED
+
+
+def replay_certificate(
+    task: Task, policy: Policy, stacks: Stacks, walkers: int, split: Split | None, bound: float
+) -> ReplayCertificate:
+    counts = Counts.empty(task.space).plus(np.repeat(np.arange(task.space.n_pairs), stacks.sizes), stacks.targets)
+    ones = np.ones(task.space.living.sum())
+    return ReplayCertificate(task, counts, policy, ones, bound, stacks=stacks, walkers=walkers, split=split)
+
+
+def proposing_steps(steps: int) -> int | None:
+    """The largest 2^j that is at most half of the log."""
+    power = (steps // 2).bit_length() - 1
+    return 2**power if FIRST_SPLIT <= power < FIRST_SPLIT + SPLITS else None
+
+
+def _draws(stream: Ints, index: Ints) -> Ints:
+    """The index-th number of each stream."""
+    mixed = (stream.astype(np.uint64) << np.uint64(40)) + index.astype(np.uint64) + np.uint64(SEED + 1)
+    mixed *= np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        mixed = (mixed ^ (mixed >> np.uint64(shift))) * np.uint64(factor)
+    return ((mixed ^ (mixed >> np.uint64(31))) >> np.uint64(64 - DRAW_BITS)).astype(np.int64)
+
+
+def _edges(shares: Floats) -> Ints:
+    """Cumulative whole numbers, each share rounded down. A draw that falls in what is left fails."""
+    return np.r_[0, np.cumsum(np.maximum(np.floor(shares * 2.0**DRAW_BITS) - 1, 0).astype(np.int64))]
+
+
+def _ranges(first: Ints, sizes: Ints) -> Ints:
+    return np.repeat(first - np.cumsum(sizes) + sizes, sizes) + np.arange(sizes.sum())
+
+
+class Walk:
+    """Walkers may be released a few at a time, as their order changes nothing. `ran_out` counts by pair."""
+
+    def __init__(self, task: Task, policy: Policy, stacks: Stacks) -> None:
+        self._space, self._stacks = (space := task.space), stacks
+        self._action_edges = _edges(policy.before / space.state_totals(policy.before)[space.pair_state])
+        self._start_edges = _edges(task.start / task.start.sum())
+        self._bottom = np.cumsum(stacks.sizes) - stacks.sizes
+        self._departures, self._used = np.zeros(space.n_states, np.int64), np.zeros(space.n_pairs, np.int64)
+        self.walkers, self.successes, self.ran_out = 0, 0, np.zeros(space.n_pairs, np.int64)
+
+    def failures(self, walkers: int) -> int:
+        """Release more walkers, up to this many in all."""
+        space, stacks = self._space, self._stacks
+        at = self._starts(self.walkers, walkers)
+        while len(at := at[space.living[at]]):
+            states, waiting = np.unique(at, return_counts=True)
+            state = np.repeat(states, waiting)
+            point = self._action_edges[space.first_pair[state]] + _draws(
+                state, _ranges(self._departures[states], waiting)
+            )
+            self._departures[states] += waiting
+            pair = self._action_edges.searchsorted(point, side="right") - 1
+            pairs, wanting = np.unique(pair[pair < space.first_pair[state + 1]], return_counts=True)
+            served = np.minimum(wanting, stacks.sizes[pairs] - self._used[pairs])
+            at = stacks.targets[_ranges(self._bottom[pairs] + self._used[pairs], served)]
+            self._used[pairs] += served
+            self.ran_out[pairs] += wanting - served
+            self.successes += int(space.goal[at].sum())
+        self.walkers = walkers
+        return walkers - self.successes
+
+    def _starts(self, first: int, last: int) -> Ints:
+        if (logged := self._stacks.starts) is not None:
+            return logged[first:last][logged[first:last] != LOST]
+        index, size = np.arange(first, last), self._space.n_states
+        state = self._start_edges.searchsorted(_draws(np.full(len(index), size), index), side="right") - 1
+        return state[state < size]
+
+
+def bound_test(split: Split | None, delta: float) -> tuple[Callable[[int, int, float, float], bool], float]:
+    """The test and its error probability. With no list, any number of walkers may be tried."""
+    return (sequence_holds, delta) if split is None else (fixed_holds, delta / (SPLITS * 2 * split.candidates))
+
+
+def verify_replay(certificate: ReplayCertificate) -> Verdict:
+    task, stacks, split, walkers = certificate.task, certificate.stacks, certificate.split, certificate.walkers
+    bound, entries = certificate.risk_bound, len(stacks.targets)
+    if not (verdict := certificate.verdict_on_limit()).holds:
+        return verdict
+    if (certificate.generator, certificate.seed) != (GENERATOR, SEED):
+        return Verdict(False, bound, f"the walk must draw from {GENERATOR} with the seed {SEED}")
+    if split is not None and not (
+        split.proposing_steps == proposing_steps(split.steps) == split.steps - entries
+        and split.candidates in (SHORT_LIST, LONG_LIST)
+    ):
+        return Verdict(False, bound, "its split is not the one that a log of this length has")
+    if (stacks.starts is None) != (task.start_episodes is None):
+        return Verdict(False, bound, "the walkers must take logged starts if the start was counted, and only then")
+    if not 0 < walkers <= MAX_WALKERS_PER_ENTRY * (entries + 1):
+        return Verdict(False, bound, f"{walkers:,} walkers do not fit {entries:,} logged steps")
+    failures = Walk(task, certificate.policy, stacks).failures(walkers)
+    holds, delta = bound_test(split, task.delta)
+    if not holds(failures, walkers, bound, delta):
+        return Verdict(
+            False, bound, f"{failures:,} of {walkers:,} walkers fail, which does not prove the bound {bound:.12g}"
+        )
+    return verdict
