@@ -124,6 +124,11 @@ class LoggedEpisodes:
         return places
 
     @cached_property
+    def by_beginning(self) -> Ints:
+        """The episodes, in the order in which they began."""
+        return self.first.searchsorted(self.in_time_order[self.opens[self.in_time_order]])
+
+    @cached_property
     def order_is_known(self) -> bool:
         if self.has_clock or not self.ordering.chronological or self.steps.episode is None:
             return self.has_clock or self.ordering.chronological

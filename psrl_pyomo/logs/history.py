@@ -6,8 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from psrl_pyomo.logs.checks.dependence import drifting_window
 from psrl_pyomo.logs.checks.endings import Endings, lost_steps
+from psrl_pyomo.logs.episodes import LoggedEpisodes
 from psrl_pyomo.logs.inspection import Inspection
+from psrl_pyomo.logs.outcomes import episode_failures
 from psrl_pyomo.logs.starts import doubtful_openings
 from psrl_pyomo.mdp.counts import Counts
 from psrl_pyomo.mdp.relabelling import plus_relabelled
@@ -57,9 +60,21 @@ def order_doubt(inspection: Inspection | None, waived: Collection[str]) -> str |
         return "nothing shows that its rows are in the order of time"
     if "stationary" in waived:
         return "its outcomes change with the order of its rows"
-    if "start" in waived and inspection.task.start_episodes is not None:
+    if inspection.task.start_episodes is None:
+        return None
+    if "start" in waived:  # The walkers take their starts from the log.
         return "its episodes do not begin as those of the problem do"
+    starts = np.concatenate([_starts(ends.episodes)[1] for ends in inspection.endings])
+    if drifting_window(starts[starts != LOST]) or episode_failures(inspection)[1]:
+        return "its start was counted, and where or how well its episodes go changes with their order"
     return None
+
+
+def _starts(episodes: LoggedEpisodes) -> tuple[Ints, Ints]:
+    """In the order of time: the place of each opening that counts, and its state."""
+    kept = episodes.fair_sample & (episodes.late | ~doubtful_openings(episodes))
+    order = episodes.by_beginning[kept[episodes.by_beginning]]
+    return episodes.first[order], np.where(episodes.late, LOST, episodes.state[episodes.first])[order].astype(np.int64)
 
 
 def step_history(inspection: Inspection, count_stops: bool) -> StepHistory:
@@ -80,8 +95,6 @@ def _history_of(task: Task, endings: Endings, count_stops: bool, offset: int) ->
     after = time[stops][stop] + 1
     cost = np.full(len(rows), np.nan, dtype=np.float32) if steps.cost is None else steps.cost[rows]
     columns = (steps.pair[rows], pair), (steps.landing[rows], hazard), (steps.target[rows], hazard), (cost, np.nan)
-    kept = episodes.fair_sample & (episodes.late | ~doubtful_openings(episodes))
-    start, start_at = np.where(episodes.late, LOST, episodes.state[episodes.first])[kept], time[episodes.first[kept]]
-    order = np.argsort(start_at)
-    start_at = start_at[order] + np.sort(after).searchsorted(start_at[order], side="right") + offset
-    return *(np.insert(column, after, added) for column, added in columns), start_at, start[order].astype(np.int64)
+    places, start = _starts(episodes)
+    start_at = time[places] + np.sort(after).searchsorted(time[places], side="right") + offset
+    return *(np.insert(column, after, added) for column, added in columns), start_at, start

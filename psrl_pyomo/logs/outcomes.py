@@ -29,9 +29,7 @@ def episode_failures(inspection: Inspection) -> tuple[Mask, list[Finding]]:
         episodes, steps = endings.episodes, endings.episodes.steps
         harmed = np.logical_or.reduceat(space.unsafe[steps.target[episodes.rows]], episodes.first)
         failed = harmed | episodes.late | ~space.goal[steps.target[endings.last_rows]]
-        begun = episodes.in_time_order[episodes.opens[episodes.in_time_order]]
-        order = episodes.first.searchsorted(begun)
-        order = order[(episodes.late | ~doubtful_openings(episodes))[order]]
+        order = episodes.by_beginning[(episodes.late | ~doubtful_openings(episodes))[episodes.by_beginning]]
         parts.append(failed[order])
         places.append((steps, endings.last_rows[order], (episodes.at_edge(False) | episodes.at_edge(True))[order]))
     failures = np.concatenate(parts)

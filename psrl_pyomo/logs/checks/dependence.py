@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
+from numpy.typing import NDArray
 
 from psrl_pyomo.errors import listing
 from psrl_pyomo.logs.checks.findings import FALSE_ALARM, Finding, excess_chance
@@ -159,10 +160,13 @@ class Dependence:
         return move[failing], context[failing], chance[failing]
 
 
-def drifting_window(failed: Mask) -> slice | None:
-    """A window of a sequence of episodes that holds far more than its share of the failures."""
-    edges, before = np.round(len(failed) * EDGES).astype(np.int64), np.r_[0, np.cumsum(failed)]
-    begin, end = edges[np.array(WINDOWS).T]
-    chance = excess_chance(before[end] - before[begin], end - begin, before[-1], len(failed))
+def drifting_window(labels: NDArray) -> slice | None:
+    """A window of a sequence that holds far more than its share of one label, such as a failure or a start state."""
+    edges, kinds = np.round(len(labels) * EDGES).astype(np.int64), np.unique(labels, return_inverse=True)[1]
+    size = int(kinds.max(initial=0)) + 1
+    before = np.cumsum([np.zeros(size), *(np.bincount(kinds[a:b], minlength=size) for a, b in pairwise(edges))], axis=0)
+    first, last = np.array(WINDOWS).T
+    drawn = (edges[last] - edges[first])[:, None]
+    chance = excess_chance(before[last] - before[first], drawn, before[-1], len(labels)).min(axis=1)
     worst = int(chance.argmin())
-    return slice(begin[worst], end[worst]) if chance[worst] < FALSE_ALARM / len(WINDOWS) else None
+    return slice(edges[first[worst]], edges[last[worst]]) if chance[worst] < FALSE_ALARM / len(WINDOWS) / size else None
