@@ -75,7 +75,9 @@ def certify(
         attempts = _logged_attempts(task, read, given, assume, evidence)
     else:
         counts, provenance = read.accepted(assume)
-        attempts = [(_policy_attempt(task, read, counts, provenance, given, evidence), provenance)]
+        shared = logged and evidence == "best" and read.inspection is not None and read.inspection.has_episodes
+        own = replace(task, delta=task.delta * intervals_share(task)) if shared else task
+        attempts = [(_policy_attempt(own, read, counts, provenance, given, evidence), provenance)]
     best, provenance = min(attempts, key=lambda found: found[0].least_bound or 1.0)
     assert best.certificate is not None
     if best.passed:

@@ -106,6 +106,7 @@ class Learner:
         self._loop = LearningLoop(task, planner, self._settings.learning.replan, counts, provenance)
         self._relabeller, self._ledger = Relabeller(task.space, problem.environment), Ledger()
         self._possible = problem.possible_moves  # For `tell` alone: no planner sees it.
+        self._in_block = False
         self._issued: tuple[Policy, Policy] | None = None
         self._last_save: tuple[int, ...] | None = None
 
@@ -159,18 +160,21 @@ class Learner:
             self._issued = policy, IssuedPolicy(policy.space, policy.before, policy.after, ledger)
         return self._issued[1]
 
-    def tell(self, steps: Iterable[Sequence[Any]], *, terminated: bool = False) -> None:
+    def tell(self, steps: Iterable[Sequence[Any]], *, terminated: bool = False, truncated: bool = False) -> None:
         """Report one episode, even if it was cut short or went badly.
 
         Args:
             steps: `(state, action, next_state)` or `(state, action, next_state, cost)`, in order and as the system gave
                 them. Where the problem marks a reward as unsafe, each needs its cost, which is minus the reward.
             terminated: Whether the system ended the episode at its last step. A time limit does not count.
+            truncated: Whether you cut it short. Then one more action may have been drawn, and never played.
 
         Raises:
             InputError: There was no `ask`, or the steps do not fit the problem. Nothing of them is counted then, and
                 the learner waits for them to be corrected and told again.
         """
+        if self._in_block:
+            raise InputError("`with learner.episode()` tells its own steps, so a `tell` inside would count them twice.")
         if not self._ledger.asked:
             raise InputError("each `tell` follows an `ask`, so that no episode is counted twice. Call `ask` first.")
         was_refused, self._ledger.refused = self._ledger.refused, True
@@ -181,7 +185,7 @@ class Learner:
         for number, step in enumerate(steps, 1):
             with located(f"step {number}"):
                 told.add(step, terminated and number == len(steps))
-        self._absorb(told, len(steps))
+        self._absorb(told, len(steps), truncated)
 
     @contextmanager
     def episode(self, seed: Seed = None) -> Iterator[Episode]:
@@ -200,9 +204,11 @@ class Learner:
         """
         told = self._told_episode()
         episode = Episode(self.ask().controller(seed), told)
+        self._in_block = True
         try:
             yield episode
         finally:
+            self._in_block = False
             if not self._ledger.disproved:
                 episode.close()
                 self._absorb(told, self._ledger.untold)
@@ -210,10 +216,10 @@ class Learner:
     def _told_episode(self) -> ToldEpisode:
         return ToldEpisode(self._loop.task, self._relabeller, self._possible, self._ledger)
 
-    def _absorb(self, told: ToldEpisode, steps: int) -> None:
+    def _absorb(self, told: ToldEpisode, steps: int, truncated: bool = False) -> None:
         if told.rows:
             self._loop.absorb(told.batch())
-        self._ledger.told(steps, cut=not told.ended)
+        self._ledger.told(steps, not told.ended, truncated)
         if self._loop.stopped:
             logger.warning(self._loop.stopped)
 

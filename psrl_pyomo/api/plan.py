@@ -93,7 +93,8 @@ def _certified(
     doubt = order_doubt(log.inspection, provenance.waived) if evidence == "best" else None
     both = evidence == "best" and doubt is None and not edits
     if evidence != "replay":
-        share = replace(problem, task=replace(task, delta=task.delta * (INTERVALS_SHARE if both else 1)))
+        shared = evidence == "best" and not edits and log.inspection is not None and log.inspection.has_episodes
+        share = replace(problem, task=replace(task, delta=task.delta * (INTERVALS_SHARE if shared else 1)))
         attempts.append(
             plan_by_intervals(offline_planner(share, counts, DEFAULT_ALGORITHM, None, settings, edits), counts)
         )

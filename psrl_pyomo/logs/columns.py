@@ -1,6 +1,5 @@
 """A log's optional columns as arrays."""
 
-import hashlib
 from collections import Counter
 from collections.abc import Iterable
 
@@ -11,22 +10,20 @@ from psrl_pyomo.errors import InputError
 from psrl_pyomo.fileio.names import FLOATED_INTEGER
 from psrl_pyomo.fileio.numbers import BLANK_CELLS, parse_number
 from psrl_pyomo.logs.sources import LogTable
-from psrl_pyomo.mdp.space import Ints
 
 TERMINATED, TRUNCATED, DONE = 1, 2, 4  # The bits of a row's flags.
 FLAGS = {"terminated": TERMINATED, "truncated": TRUNCATED, "done": DONE}
 TRUE_WORDS = frozenset({"1", "true", "t", "yes", "y", "x", "wahr", "vrai", "verdadero", "vero", "waar"})
 FALSE_WORDS = frozenset({"0", "false", "f", "no", "n", "nan", "falsch", "faux", "falso", "onwaar", *BLANK_CELLS})
-NAMED_EPISODES = 2**62  # Whole numbers stand for themselves, and other names get numbers from here up.
 
 
-def _whole(cell: str) -> str:
+def whole_text(cell: str) -> str:
     floated = FLOATED_INTEGER.fullmatch(cell := cell.strip())
     return floated[1] if floated else cell
 
 
 def _truth(cell: str) -> bool | None:
-    word = _whole(cell).casefold()
+    word = whole_text(cell).casefold()
     return True if word in TRUE_WORDS else False if word in FALSE_WORDS else None
 
 
@@ -58,16 +55,3 @@ def read_flags(table: LogTable, columns: Iterable[str], size: int) -> NDArray[np
             )
         flags |= np.fromiter(map(truths.__getitem__, cells), np.int8, size) * np.int8(FLAGS[column])
     return flags
-
-
-def _episode_number(cell: str) -> int:
-    name = _whole(cell)
-    if name.isascii() and name.isdigit() and len(name) < 19 and (name[0] != "0" or name == "0"):
-        return int(name)
-    return NAMED_EPISODES + int.from_bytes(hashlib.blake2b(name.encode(), digest_size=8).digest()) % NAMED_EPISODES
-
-
-def read_episodes(table: LogTable) -> Ints:
-    cells = table.columns["episode"]
-    numbers = {cell: _episode_number(cell) for cell in set(cells)}
-    return np.fromiter(map(numbers.__getitem__, cells), np.int64, len(cells))

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from psrl_pyomo.logs.columns import NAMED_EPISODES
+from psrl_pyomo.logs.episode_names import out_of_order
 from psrl_pyomo.logs.ordering import Ordering, order_rows
 from psrl_pyomo.logs.steps import Steps
 from psrl_pyomo.mdp.space import Floats, Ints, Mask
@@ -13,7 +13,6 @@ MIN_EPISODES = 20  # With fewer, the first steps do not show whether `step` star
 # At most this many episodes, or this share, can be at a file's edge. More means that it is not in the order of time.
 EDGE_EPISODES, EDGE_SHARE = 64, 0.05
 PAUSE_SLACK = 2  # The pause that the edge cut may be longer than any that the log shows.
-NEWEST_FIRST_SHARE = 0.75  # Of neighbouring episodes: a file sorted by anything else has at most about half falling.
 SCATTER = 0.1  # First steps that jump by this share of their spread from one episode to the next are no clock.
 
 
@@ -26,7 +25,8 @@ class LoggedEpisodes:
             column[self.rows] for column in (steps.state, steps.landing, steps.source, over)
         )
         self.step = None if steps.step is None else steps.step[self.rows]
-        self.opens, self.broken = self._boundaries(starts)
+        self.in_start = np.ones(len(self.rows), dtype=bool) if starts is None else starts[self.state]
+        self.opens, self.broken = self._boundaries(self.in_start)
         self.first = np.flatnonzero(self.opens)
         self.last = np.r_[self.first[1:], len(self.rows)] - 1
         self.named = steps.episode is not None
@@ -37,11 +37,10 @@ class LoggedEpisodes:
         # The places at which `step` should start again.
         self.restarts = np.flatnonzero(ordering.new_name) if self.named else self.first
 
-    def _boundaries(self, starts: Mask | None) -> tuple[Mask, Mask]:
+    def _boundaries(self, starting: Mask) -> tuple[Mask, Mask]:
         """The rows that open an episode, and those that follow neither from the row before nor from a start."""
         apart = np.r_[False, self.landing[:-1] != self.state[1:]] & self.ordering.linked
         after_end = np.r_[False, self.over[:-1]] & self.ordering.linked
-        starting = np.ones(len(apart), dtype=bool) if starts is None else starts[self.state]
         opens = self.ordering.new_name.copy()
         if self.steps.episode is not None:
             opens |= apart & np.r_[False, self.source[1:] != self.source[:-1]] & starting
@@ -132,9 +131,8 @@ class LoggedEpisodes:
     def order_is_known(self) -> bool:
         if self.has_clock or not self.ordering.chronological or self.steps.episode is None:
             return self.has_clock or self.ordering.chronological
-        numbered = self.rows[self.restarts][self.steps.episode[self.rows[self.restarts]] < NAMED_EPISODES]
-        falls = np.count_nonzero(np.diff(self.ordering.position[numbered]) < 0)
-        return bool(falls <= NEWEST_FIRST_SHARE * len(numbered))
+        openings = self.rows[self.restarts]
+        return not out_of_order(self.steps.episode[openings[np.argsort(self.ordering.position[openings])]])
 
     def at_edge(self, closing: bool) -> Mask:
         """By episode: whether it may have been going on as its file opened, or with `closing` as it closed.

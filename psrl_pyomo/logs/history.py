@@ -21,7 +21,11 @@ from psrl_pyomo.safety.replay import LOST, Stacks
 
 @dataclass(frozen=True)
 class StepHistory:
-    """The steps, with an accident for each that may have been lost. `start_at` has the first step of each start."""
+    """The logged steps. `start_at` has the first step of each start.
+
+    `lost_*` are the accidents that may have been lost, each with the number of steps before it. Which stops count so
+    depends on the whole log, so only the stacks get them.
+    """
 
     task: Task
     pair: NDArray
@@ -30,6 +34,9 @@ class StepHistory:
     cost: NDArray
     start_at: Ints
     start: Ints
+    lost_at: Ints
+    lost_pair: Ints
+    lost_target: Ints
 
     def __len__(self) -> int:
         return len(self.pair)
@@ -46,8 +53,12 @@ class StepHistory:
         return task, plus_relabelled(counts, pair, self.landing[part], self.target[part], None)
 
     def stacks(self, skipped: int) -> Stacks:
-        pair, size = self.pair[skipped:], self.task.space.n_pairs
-        targets = self.target[skipped:][np.argsort(pair.astype(np.min_scalar_type(size)), kind="stable")]
+        size, later = self.task.space.n_pairs, self.lost_at >= skipped
+        pair, target = (
+            np.insert(logged[skipped:], self.lost_at[later] - skipped, lost[later])
+            for logged, lost in ((self.pair, self.lost_pair), (self.target, self.lost_target))
+        )
+        targets = target[np.argsort(pair.astype(np.min_scalar_type(size)), kind="stable")]
         starts = None if self.task.start_episodes is None else self.start[self.start_at >= skipped]
         return Stacks(np.bincount(pair, minlength=size), targets.astype(np.int64), starts)
 
@@ -57,7 +68,9 @@ def order_doubt(inspection: Inspection | None, waived: Collection[str]) -> str |
     if inspection is None or any(steps.count is not None for steps in inspection.groups):
         return "it holds counts, which have no order"
     if not inspection.episodes or not all(one is not None and one.order_is_known for one in inspection.episodes):
-        return "nothing shows that its rows are in the order of time"
+        return "its rows, or its files, do not seem to be in the order of time, oldest first"
+    if len(inspection.groups) > 1 and any(steps.episode is not None for steps in inspection.groups):
+        return "its files differ in their `episode` and `step` columns"
     if "stationary" in waived:
         return "its outcomes change with the order of its rows"
     if inspection.task.start_episodes is None:
@@ -92,9 +105,7 @@ def _history_of(task: Task, endings: Endings, count_stops: bool, offset: int) ->
     time[episodes.in_time_order] = np.arange(len(rows))
     stops = episodes.last[endings.unexplained & count_stops]
     stop, pair, hazard = lost_steps(task, episodes.landing[stops])
-    after = time[stops][stop] + 1
     cost = np.full(len(rows), np.nan, dtype=np.float32) if steps.cost is None else steps.cost[rows]
-    columns = (steps.pair[rows], pair), (steps.landing[rows], hazard), (steps.target[rows], hazard), (cost, np.nan)
     places, start = _starts(episodes)
-    start_at = time[places] + np.sort(after).searchsorted(time[places], side="right") + offset
-    return *(np.insert(column, after, added) for column, added in columns), start_at, start
+    logged = steps.pair[rows], steps.landing[rows], steps.target[rows], cost
+    return *logged, time[places] + offset, start, time[stops][stop] + 1 + offset, pair, hazard

@@ -5,11 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from psrl_pyomo.logs.checks.dependence import Dependence, Sign, Timeline
-from psrl_pyomo.logs.checks.endings import Endings, check_terminations
+from psrl_pyomo.logs.checks.endings import Endings, check_terminations, open_sources
 from psrl_pyomo.logs.checks.findings import Finding
 from psrl_pyomo.logs.checks.links import check_counts, check_links
 from psrl_pyomo.logs.checks.start import check_start
 from psrl_pyomo.logs.columns import DONE, TERMINATED
+from psrl_pyomo.logs.episode_names import skipped_share
 from psrl_pyomo.logs.episodes import LoggedEpisodes, logged_episodes
 from psrl_pyomo.logs.reader import Numbers32
 from psrl_pyomo.logs.starts import doubtful_openings, lowest_step_rows
@@ -19,6 +20,7 @@ from psrl_pyomo.mdp.task import Task
 from psrl_pyomo.safety.assumptions import CHECKS
 
 ORDERED_CHECKS = ("links", "endings", "resets", "start", "markov")  # They need rows that form episodes.
+SKIPPED_OF_LIMIT = 0.1  # Fewer missing episodes than this share of p could hide little.
 
 
 class Inspection:
@@ -32,7 +34,7 @@ class Inspection:
         self.broken_links: int | None = None
         self.joined_midway = 0
         self.episodes = [logged_episodes(steps, task.space.acting, task.start > 0) for steps in groups]
-        openings = []
+        self._open_sources, openings = open_sources(groups, task.start > 0), []
         for steps, episodes in zip(groups, self.episodes, strict=True):
             if steps.episode is None or steps.step is None:
                 self.unchecked.add("overlap")
@@ -58,7 +60,7 @@ class Inspection:
 
     def _check_episodes(self, episodes: LoggedEpisodes) -> Ints:
         """Check rows that form episodes, and return those that surely open one."""
-        endings = Endings(episodes, self.task)
+        endings = Endings(episodes, self.task, self._open_sources)
         self.endings.append(endings)
         self._add(check_links(episodes, self.task.space.unsafe), endings.check_stops())
         self._add(endings.check_terminations(), endings.check_resets())
@@ -66,7 +68,9 @@ class Inspection:
             self.unchecked |= {"links", "markov", "resets"}
         elif episodes.ticks is None:
             self.unchecked.add("links")  # Without a counter, a dropped row that stays put leaves no trace.
-        if episodes.named:
+        if (names := episodes.steps.episode) is not None:
+            if skipped_share(names[episodes.rows[episodes.restarts]]) > SKIPPED_OF_LIMIT * self.task.p:
+                self.unchecked.add("all-episodes")  # A fair sample has gaps too, so this proves nothing.
             self.broken_links = (self.broken_links or 0) + int(episodes.broken.sum())
         self.joined_midway += int(episodes.late.sum())
         return episodes.rows[episodes.first[episodes.fair_sample & ~doubtful_openings(episodes)]]
@@ -97,6 +101,11 @@ class Inspection:
         self._add(drifting, remembering)
         if any(episodes is not None and episodes.named and not episodes.order_is_known for episodes in self.episodes):
             self.unchecked.add("stationary")
+
+    @property
+    def has_episodes(self) -> bool:
+        """Shares of δ go by this, which is the log's form, and not by any check of its outcomes."""
+        return bool(self.episodes) and None not in self.episodes
 
     @property
     def stop_states(self) -> Ints:

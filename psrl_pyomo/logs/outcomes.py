@@ -15,7 +15,7 @@ NEEDLESS_FOR_EPISODES = ("markov", "endings", "terminations", "resets")
 
 def episode_doubt(inspection: Inspection | None) -> str | None:
     """Why a log's episodes cannot be counted, if they cannot."""
-    if inspection is None or not inspection.episodes or None in inspection.episodes:
+    if inspection is None or not inspection.has_episodes:
         return "its rows form no episodes"
     if any(not ends.episodes.all_seen and (ends.cut | ends.unexplained).any() for ends in inspection.endings):
         return "some episodes are cut short, and no column shows where"

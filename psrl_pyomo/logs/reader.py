@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 
 from psrl_pyomo.errors import InputError, logger, suggestion
 from psrl_pyomo.fileio.versions import FORMAT
-from psrl_pyomo.logs.columns import FLAGS, is_other_column, read_episodes, read_flags
+from psrl_pyomo.logs.columns import FLAGS, is_other_column, read_flags
+from psrl_pyomo.logs.episode_names import EpisodeCodes
 from psrl_pyomo.logs.sources import LogSource, LogTable
 from psrl_pyomo.mdp.space import Floats, Ints
 
@@ -69,7 +70,7 @@ class LogReader:
         if "reward" not in self._columns and "reward" in self._columns.get("cost", "").casefold():
             self._columns |= {"reward": self._columns["cost"], "cost": ""}
             logger.warning(f"the column {self._columns['reward']!r} is a reward, so the cost is minus its value.")
-        self._states, self._actions = _Numbering(), _Numbering()
+        self._states, self._actions, self._episodes = _Numbering(), _Numbering(), EpisodeCodes()
         self.states, self.actions = self._states.names, self._actions.names
 
     def __iter__(self) -> Iterator[LogChunk]:
@@ -111,7 +112,7 @@ class LogReader:
             count=None if count is None else np.minimum(count, 2.0**62).astype(np.int64),
             cost=cost if cost is not None or reward is None else -reward,
             reward=reward if reward is not None or cost is None else -cost,
-            episode=read_episodes(table) if "episode" in used else None,
+            episode=self._episodes.column(table.columns["episode"]) if "episode" in used else None,
             step=table.numbers("step") if "step" in used else None,
             ours=OUR_MARK in used,
             where=table.locator(),

@@ -25,7 +25,11 @@ ONLY_IF_KNOWN = (
 
 def doubtful_openings(episodes: LoggedEpisodes) -> Mask:
     """By episode: whether the log may have joined it midway."""
-    return episodes.late if episodes.ticks is not None else episodes.at_edge(closing=False)
+    if episodes.ticks is not None:
+        return episodes.late
+    source = episodes.source[episodes.first]
+    whole_file = (np.bincount(source)[source] == 1) & episodes.in_start[episodes.first]
+    return episodes.at_edge(closing=False) & ~whole_file
 
 
 def lowest_step_rows(steps: Steps) -> Ints:

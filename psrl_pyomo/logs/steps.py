@@ -12,6 +12,7 @@ from psrl_pyomo.logs.reader import LogChunk, Numbers32
 from psrl_pyomo.mdp.space import Floats, Ints
 
 SHOWN_ROWS = 3
+WHEN_ABSENT = {"cost": np.nan, "count": 1}  # The columns that can be in some files of a group and not in others.
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,12 @@ class StepCollector:
         self._parts: dict[object, dict[str, list[Any]]] = {}
 
     def add(self, chunk: LogChunk, state: NDArray, pair: NDArray, landing: NDArray, target: NDArray) -> None:
-        layout = (chunk.source,) if chunk.episode is None else (chunk.step is None, chunk.count is None)
+        # Rows with an episode and a step are single steps, so repeats among them are found whatever else they have.
+        layout = (
+            chunk.source
+            if chunk.episode is None
+            else ("steps" if chunk.step is not None else ("names", chunk.count is None))
+        )
         numbers = {"state": state, "pair": pair, "landing": landing, "target": target}
         columns: dict[str, Any] = {name: column.astype(np.int32, copy=False) for name, column in numbers.items()}
         columns |= {name: getattr(chunk, name) for name in ("flags", "count", "episode", "step", "where")}
@@ -71,9 +77,11 @@ def _joined(parts: dict[str, list[Any]]) -> Steps:
         pieces = parts.pop(name)
         if all(piece is None for piece in pieces):
             columns[name] = None
-        else:  # Only `cost` can be in some files of a group and not in others.
+        else:
             sized = zip(pieces, np.diff(offsets), strict=True)
-            columns[name] = np.concatenate([np.full(size, np.nan) if piece is None else piece for piece, size in sized])
+            columns[name] = np.concatenate(
+                [np.full(size, WHEN_ABSENT[name]) if piece is None else piece for piece, size in sized]
+            )
     if columns["count"] is not None and (columns["count"] == 1).all():
         columns["count"] = None
     return Steps(**columns, where=where)

@@ -17,9 +17,12 @@ class Ledger:
     controllers: int = 0  # Those that have drawn since the last `tell`.
     tells: int = 0
     highest_seed: int = -1
+    longest: int = 0  # The most steps in an episode so far.
 
-    def told(self, steps: int, cut: bool) -> None:
-        spare = cut and self.controllers == 1  # A loop may draw the next action before it sees that time is up.
+    def told(self, steps: int, unfinished: bool, truncated: bool = False) -> None:
+        # A loop may draw the next action before it sees that time is up. Short of the limit, it may be a lost accident.
+        self.longest = max(self.longest, steps)
+        spare = unfinished and (truncated or steps == self.longest) and self.controllers == 1
         self.untold = max(self.untold - steps - spare, 0)
         self.asked, self.refused, self.disproved = self.untold > 0, False, False
         self.controllers, self.tells = 0, self.tells + 1
@@ -29,7 +32,10 @@ class Ledger:
         if self.refused:
             return "the last episode was refused and not told again. Correct it and tell it."
         if self.untold:
-            return f"{self.untold} action(s) were drawn in an episode that was never told. Tell it, however it went."
+            return (
+                f"{self.untold} action(s) were drawn in an episode, or a part of one, that was never told. Tell "
+                "it, however it went, and say `truncated=True` if it was only cut short."
+            )
         return None
 
     def generator(self, seed: Seed) -> np.random.Generator:

@@ -45,6 +45,7 @@ class Split:
     steps: int
     proposing_steps: int
     candidates: int
+    added: int = 0  # Accidents that were put in the stacks for episodes that stop with no reason.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -145,7 +146,7 @@ def verify_replay(certificate: ReplayCertificate) -> Verdict:
     if (certificate.generator, certificate.seed) != (GENERATOR, SEED):
         return Verdict(False, bound, f"the walk must draw from {GENERATOR} with the seed {SEED}")
     if split is not None and not (
-        split.proposing_steps == proposing_steps(split.steps) == split.steps - entries
+        split.proposing_steps == proposing_steps(split.steps) == split.steps + split.added - entries
         and split.candidates in (SHORT_LIST, LONG_LIST)
     ):
         return Verdict(False, bound, "its split is not the one that a log of this length has")

@@ -58,7 +58,7 @@ def load_certificate(path: PathLike) -> Certificate:
         return replace(
             certificate,
             provenance=provenance_from_document(document),
-            stated_assumptions=stated if "waived" in document else None,
+            stated_assumptions=stated if "waived" in document or kind != Certificate.evidence else None,
         )
 
 

@@ -1,5 +1,8 @@
 """How episodes stop: at an end, cut short, or for no reason that the log gives."""
 
+from collections.abc import Sequence
+from itertools import pairwise
+
 import numpy as np
 
 from psrl_pyomo.errors import listing
@@ -17,27 +20,34 @@ MULTIPLE_SHARE = 0.9  # With no episode names, this share of the stops must fit 
 
 
 class Endings:
-    """By episode: `cut` by a flag or a limit, `terminated` in a living state, or `unexplained`."""
+    """By episode: `cut` by a flag or a limit, `terminated` in a living state, or `unexplained`.
 
-    def __init__(self, episodes: LoggedEpisodes, task: Task) -> None:
+    The end of a file explains a stop only among `open_sources`, as a logger that dies in an accident ends its file too.
+    """
+
+    def __init__(self, episodes: LoggedEpisodes, task: Task, open_sources: Sequence[int]) -> None:
         self.episodes, self._task, steps = episodes, task, episodes.steps
         self.last_rows = episodes.rows[episodes.last]
         flags, target = steps.flags[self.last_rows], steps.target[self.last_rows]
         unfinished = task.space.living[episodes.landing[episodes.last]] & task.space.acting[target]
         closing = episodes.at_edge(closing=True)
-        limited = self._at_limit(unfinished, closing) & ~(closing & (flags == 0))
+        going_on = closing & np.isin(episodes.source[episodes.last], open_sources)
+        going_on &= episodes.ordering.chronological or episodes.has_clock or not episodes.named
+        limited = self._at_limit(unfinished, closing) & ~(going_on & (flags == 0))
         done = unfinished & (flags == DONE)
         self.cut = unfinished & (flags & TERMINATED == 0) & ((flags & TRUNCATED > 0) | limited)
         if (self.cut & done).any() and not self._also_played_earlier(self.cut & done):
             self.cut &= ~done
         self.terminated = unfinished & (flags > 0) & ~self.cut & task.space.living[target]
-        self.unexplained = unfinished & (flags == 0) & ~self.cut & ~closing
+        self.unexplained = unfinished & (flags == 0) & ~self.cut & ~going_on
 
     def _at_limit(self, stopped: Mask, closing: Mask) -> Mask:
         """The stops at a length that is common to several, and that no episode of their file gets past."""
         episodes, found = self.episodes, np.zeros(len(stopped), dtype=bool)
         length, source = episodes.last - episodes.first + 1, episodes.source[episodes.last]
-        for own in (source == number for number in np.unique(source[stopped])):
+        if episodes.all_seen and (longest := stopped & (length == length.max())).sum() > 1:
+            found |= longest
+        for own in (source == number for number in np.flatnonzero(np.bincount(source[stopped]) > 1)):
             if episodes.all_seen:
                 limit = int(length[own].max())
                 fitting, holds = stopped & own & (length == limit), True
@@ -65,7 +75,7 @@ class Endings:
         """Unexplained stops count as accidents. Once those alone are above p, nothing can be certified."""
         stops = int(self.unexplained.sum())
         if stops <= max(FEW_STOPS, self._task.p * len(self.unexplained)):
-            return None
+            return self._check_last_moves()
         cause = (
             f"{stops:,} of {len(self.unexplained):,} episodes stop before a goal or an unsafe state, and "
             "neither a flag "
@@ -75,11 +85,35 @@ class Endings:
         cure = "Restore the lost rows. If a time limit cut some, mark those, and only those, in a `truncated` column."
         return Finding("endings", cause, self.episodes.steps.places(self.last_rows[self.unexplained]), cure)
 
+    def _check_last_moves(self) -> Finding | None:
+        """A stop is charged to the state where it is. That is wrong if it comes from the move that led there."""
+        steps, width, stops = self.episodes.steps, self._task.space.n_states, self.last_rows[self.unexplained]
+        if not len(stops):
+            return None
+        moves = steps.pair.astype(np.int64) * width + steps.landing
+        suspects, stopped = np.unique(moves[stops], return_counts=True)
+        made = np.bincount(suspects.searchsorted(moves[np.isin(moves, suspects)]))
+        stops_there, arrivals, openings = (
+            np.bincount(states, minlength=width)[suspects % width]
+            for states in (steps.landing[stops], steps.landing, self.episodes.state[self.episodes.first])
+        )
+        # An episode that stops at its opening leaves no row, so openings speak only against a move that mostly stops.
+        arrivals = arrivals + openings * (2 * stopped > made)
+        failing = suspects[excess_chance(stopped, made, stops_there, arrivals) < FALSE_ALARM / len(suspects)]
+        if not len(failing):
+            return None
+        cause = (
+            "episodes stop for no given reason far more often after some moves than after others into the same state, "
+            "so those rows may be accidents with a wrong `next_state`"
+        )
+        cure = "Give each the state that it really ended in."
+        return Finding("endings", cause, steps.places(stops[np.isin(moves[stops], failing)]), cure)
+
     def check_resets(self) -> Finding | None:
         """An environment that resets itself gives the next episode's start as the last observation."""
         steps, space = self.episodes.steps, self._task.space
         cut = np.zeros(len(steps), dtype=bool)
-        cut[self.last_rows[self.cut]] = True
+        cut[self.last_rows[self.cut | self.unexplained]] = True
         if not cut.any():
             return None
         going, home = space.acting[steps.target], (self._task.start > 0)[steps.landing]
@@ -94,7 +128,7 @@ class Endings:
         if not failing.any():
             return None
         cause = (
-            "episodes that are cut short land in a start state far more often than others do, so their last row "
+            "episodes that stop short land in a start state far more often than others do, so their last row "
             "seems to show the observation after a reset"
         )
         shown = cut & home & (failing[:-1][steps.pair] | failing[-1])
@@ -128,3 +162,14 @@ def lost_steps(task: Task, states: Ints) -> tuple[Ints, Ints, Ints]:
     pair = space.first_pair[states][stop] + np.arange(len(stop)) - (np.cumsum(sizes) - sizes)[stop]
     kept = hazard[pair] >= 0
     return stop[kept], pair[kept], hazard[pair[kept]]
+
+
+def open_sources(groups: Sequence[Steps], starts: Mask) -> list[int]:
+    """The last file, and each file of unnamed episodes whose last one runs on in the next."""
+    unnamed = [steps for steps in groups if steps.episode is None]
+    running_on = [
+        int(one.source[0])
+        for one, following in pairwise(unnamed)
+        if one.landing[-1] == following.state[0] and not starts[following.state[0]]
+    ]
+    return [*running_on, max((int(steps.source[-1]) for steps in groups), default=0)]

@@ -4,6 +4,7 @@ Nor does it depend on p or on the log's length, so looking again with more data 
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -21,7 +22,6 @@ from psrl_pyomo.planners.settings import Settings
 from psrl_pyomo.planners.solve_log import SolveLog
 from psrl_pyomo.planners.thinning import thinned
 from psrl_pyomo.safety.replay import LONG_LIST, SHORT_LIST
-from psrl_pyomo.solvers.highs import Basis
 from psrl_pyomo.solvers.session import Session
 
 STACK_RATIO = 1.7  # The stacks hold from 1 to 3 times the steps of the first part. This is about the geometric middle.
@@ -75,7 +75,7 @@ class ReplayProposer:
         )
         self._session = Session(self.formulation, settings.solvers, settings.learning.route)
         self.solves = SolveLog(self._session)
-        self._safest: dict[int, tuple[Proposal | None, Basis | None]] = {}
+        self._safest: dict[int, tuple[Proposal | None, Any]] = {}  # With the solver's basis.
 
     def _steadied_hazard(self) -> Floats:
         """κ̂, less the luck in each pair's outlook. Otherwise the LP picks the pairs whose few visits went well.

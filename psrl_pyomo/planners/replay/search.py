@@ -52,7 +52,8 @@ class ReplaySearch:
         if (proposal := self.proposer.propose(size, level)) is None:
             self._tried.setdefault(size, {})[level] = 1.0, 1.0
             return math.inf
-        split = Split(self._steps, self._proposing, proposal.list_size)
+        added = len(self.stacks.targets) + self._proposing - self._steps
+        split = Split(self._steps, self._proposing, proposal.list_size, added)
         trial = try_policy(self.task, proposal.policy, self.stacks, split, proposal.walkers)
         holds, delta = bound_test(replace(split, candidates=LONG_LIST), self.task.delta)
         self._tried.setdefault(size, {})[level] = (
