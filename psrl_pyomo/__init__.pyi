@@ -8,6 +8,7 @@ from .api.export import export as export
 from .api.import_problem import import_problem as import_problem
 from .api.learn import learn as learn
 from .api.learner import Learner as Learner
+from .api.load_policy import load_policy as load_policy
 from .api.open_run import open_run as open_run
 from .api.plan import PlanResult as PlanResult
 from .api.plan import plan as plan
@@ -21,7 +22,6 @@ from .errors import SolverError as SolverError
 from .errors import UncertifiedError as UncertifiedError
 from .formats.certificates.reader import load_certificate as load_certificate
 from .formats.certificates.writer import save_certificate as save_certificate
-from .formats.inputs import load_policy as load_policy
 from .formats.policies import save_policy as save_policy
 from .formats.problem_documents import save_problem as save_problem
 from .formats.problems import load_problem as load_problem
@@ -29,10 +29,12 @@ from .formulations.entropy import entropy_nlp as entropy_nlp
 from .formulations.extended import extended_lp as extended_lp
 from .formulations.known import known_lp as known_lp
 from .formulations.replay import replay_lp as replay_lp
+from .formulations.weights import weights_lp as weights_lp
 from .importers.arrays import problem_from_arrays as problem_from_arrays
 from .mdp.counts import Counts as Counts
 from .mdp.evaluation import Evaluation as Evaluation
 from .mdp.policy import Policy as Policy
+from .mdp.portfolio import Portfolio as Portfolio
 from .mdp.task import Problem as Problem
 from .mdp.task import Task as Task
 from .planners.known import SolveResult as SolveResult

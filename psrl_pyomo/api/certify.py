@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from psrl_pyomo.api.results import PlanResult, certified_result, chosen_evidence, uncertified_result
 from psrl_pyomo.errors import logger
-from psrl_pyomo.formats.inputs import load_policy
+from psrl_pyomo.formats.inputs import load_table
 from psrl_pyomo.formats.policies import PolicyLike
 from psrl_pyomo.formats.problems import ProblemLike, load_problem
 from psrl_pyomo.logs.checks.findings import FailedCheckError
@@ -66,7 +66,7 @@ def certify(
     logged = isinstance(policy, str) and policy == "logged"
     allowed = ("best", "intervals", "episodes" if logged else "replay")  # Logged frequencies are fitted to the log.
     chosen_evidence(evidence, allowed, "`certify` of `logged`" if logged else "`certify` of a policy")
-    task, given = problem.task, None if logged else load_policy(policy, problem)
+    task, given = problem.task, None if logged else load_table(policy, problem)
     read = read_log(problem, log, columns)
     if given is None:
         table = proportional(task.space, read.counts.visits, uniform_table(task.space))

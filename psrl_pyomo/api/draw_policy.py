@@ -5,7 +5,7 @@ from pathlib import Path
 from psrl_pyomo.errors import InputError
 from psrl_pyomo.fileio.storage import refuse_existing
 from psrl_pyomo.fileio.text import PathLike
-from psrl_pyomo.formats.inputs import load_policy
+from psrl_pyomo.formats.inputs import load_table
 from psrl_pyomo.formats.policies import PolicyLike
 from psrl_pyomo.formats.problems import ProblemLike, load_problem
 
@@ -34,4 +34,4 @@ def draw_policy(
     if Path(out).suffix.lower() not in (".png", ".pdf", ".svg"):
         raise InputError(f"{out}: unknown kind of picture. End the name with .png, .pdf or .svg.")
     refuse_existing(out, overwrite=overwrite)
-    draw_grid(problem.task.name, rows, load_policy(policy, problem), out, after)
+    draw_grid(problem.task.name, rows, load_table(policy, problem), out, after)

@@ -1,12 +1,13 @@
 """`evaluate`: the exact cost and risk of a policy."""
 
-from psrl_pyomo.formats.inputs import load_policy
+from psrl_pyomo.api.load_policy import load_policy
 from psrl_pyomo.formats.policies import PolicyLike
 from psrl_pyomo.formats.problems import ProblemLike, load_problem
 from psrl_pyomo.mdp.evaluation import Evaluation, Evaluator
+from psrl_pyomo.mdp.portfolio import Portfolio
 
 
-def evaluate(problem: ProblemLike, policy: PolicyLike) -> Evaluation:
+def evaluate(problem: ProblemLike, policy: PolicyLike | Portfolio) -> Evaluation:
     """Compute a policy's exact cost and risk from the problem's transition probabilities.
 
     Args:
@@ -20,4 +21,4 @@ def evaluate(problem: ProblemLike, policy: PolicyLike) -> Evaluation:
         InputError: The problem or policy is invalid, they do not fit each other, or the problem has no `transitions`.
     """
     problem = load_problem(problem)
-    return Evaluator(problem)(load_policy(policy, problem))
+    return Evaluator(problem).of(load_policy(policy, problem))

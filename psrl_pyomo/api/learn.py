@@ -12,7 +12,7 @@ from psrl_pyomo.formats.inputs import with_baseline
 from psrl_pyomo.formats.policies import PolicyLike
 from psrl_pyomo.formats.problems import ProblemLike, load_problem
 from psrl_pyomo.logs.counting import Assume, LogLike, read_log
-from psrl_pyomo.planners.registry import ALGORITHMS, DEFAULT_ALGORITHM, Algorithm
+from psrl_pyomo.planners.registry import ALGORITHMS, Algorithm, default_algorithm
 from psrl_pyomo.planners.settings import ConfigLike, read_settings
 from psrl_pyomo.planners.user_code import CustomizeLike
 from psrl_pyomo.runs import folder as files
@@ -119,7 +119,7 @@ def learn(
         counts, provenance = read_log(problem, log, columns).accepted({*assume, *provenance.waived})
     spec = RunSpec(
         problem=problem,
-        algorithm=algorithm or stored.get("algorithm", DEFAULT_ALGORITHM),
+        algorithm=algorithm or stored.get("algorithm", default_algorithm(problem.task)),
         episodes=stored.get("episodes", DEFAULT_EPISODES) if episodes is None else episodes,
         seed=stored.get("seed", 0) if seed is None else seed,
         settings=read_settings(config, lp_solver=lp_solver, nlp_solver=nlp_solver, **learning),
@@ -134,6 +134,7 @@ def learn(
     finish = _draw if figures and out is not None else None
     execute(spec, folder, resume=resume, overwrite=overwrite, progress=progress, finish=finish)
     run = Run(folder, scratch)
+    run.live_problem = spec.problem
     if (model is not None or customize is not None) and run.summary["regret"] is not None:
         logger.warning("regret is measured against the optimum of the problem without your changes to the model.")
     if cut := run.summary["cut_episodes"]:

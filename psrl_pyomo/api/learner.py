@@ -21,15 +21,17 @@ from psrl_pyomo.formats.problems import ProblemLike, load_problem, problem_from_
 from psrl_pyomo.logs.counting import Assume, LogLike, read_log
 from psrl_pyomo.mdp.counts import Counts
 from psrl_pyomo.mdp.kernel import Support
-from psrl_pyomo.mdp.policy import Policy, Seed
+from psrl_pyomo.mdp.policy import Seed
 from psrl_pyomo.mdp.relabelling import Relabeller
 from psrl_pyomo.mdp.task import Problem
-from psrl_pyomo.planners.registry import ALGORITHMS, Algorithm, disclosed_task, make_planner
+from psrl_pyomo.planners.registry import ALGORITHMS, Algorithm, default_algorithm, disclosed_task, make_planner
 from psrl_pyomo.planners.settings import ConfigLike, read_settings
 from psrl_pyomo.planners.user_code import CustomizeLike, read_edits
-from psrl_pyomo.runs.ledger import IssuedPolicy, Ledger
+from psrl_pyomo.runs.binding import bound_problem, described_environment
+from psrl_pyomo.runs.ledger import Ledger, issued
 from psrl_pyomo.runs.loop import LearningLoop
-from psrl_pyomo.runs.spec import code_reference, versions
+from psrl_pyomo.runs.spec import code_reference, problem_fingerprint, versions
+from psrl_pyomo.runs.system_telling import SystemEpisode, ToldSystemEpisode
 from psrl_pyomo.runs.telling import Episode, ToldEpisode
 from psrl_pyomo.safety.assumptions import assumed_checks, in_order
 from psrl_pyomo.safety.certificate import Certificate, Provenance
@@ -60,7 +62,7 @@ class Learner:
     def __init__(
         self,
         problem: ProblemLike,
-        algorithm: Algorithm = "certified",
+        algorithm: Algorithm | None = None,
         *,
         episodes: int | None = None,
         baseline: PolicyLike | None = None,
@@ -76,8 +78,8 @@ class Learner:
 
         Args:
             problem: A `Problem`, the path of a problem file, a shipped problem's name, or a dict with a file's keys.
-            algorithm: "certified", the paper's "psrl" or "er-psrl", "baseline", or your own planner as a callable or
-                "FILE.py:NAME".
+            algorithm: "certified", "portfolio", the paper's "psrl" or "er-psrl", "baseline", or your own planner as a
+                callable or "FILE.py:NAME". By default "certified", or "portfolio" if there is no list of states.
             episodes: The most episodes that will be played. "psrl" and "er-psrl" need it, and stop there.
             baseline: A policy known to be safe, played until there is a plan: a `Policy` or a file. None keeps the
                 problem's.
@@ -96,18 +98,19 @@ class Learner:
             SolverError: A solver is missing.
         """
         problem, self._assume = with_baseline(load_problem(problem), baseline), assumed_checks(assume)
-        task = disclosed_task(problem, algorithm)
+        problem, algorithm = bound_problem(problem), algorithm or default_algorithm(problem.task)
+        task, self._functions = disclosed_task(problem, algorithm), problem.functions and problem_fingerprint(problem)
         self._settings, self._limit = read_settings(config, replan=replan), episodes and int(episodes)
         self._code = {"algorithm": algorithm, "model": model, "customize": customize}
         planner = make_planner(algorithm, task, episodes, self._settings, read_edits(model, customize))
-        counts, provenance = Counts.empty(task.space), Provenance(environment=problem.environment)
+        counts, provenance = Counts.empty(task.space), Provenance(environment=described_environment(problem))
         if log is not None:
             counts, provenance = read_log(problem, log, columns).accepted(self._assume)
         self._loop = LearningLoop(task, planner, self._settings.learning.replan, counts, provenance)
         self._relabeller, self._ledger = Relabeller(task.space, problem.environment), Ledger()
         self._possible = problem.possible_moves  # For `tell` alone: no planner sees it.
         self._in_block = False
-        self._issued: tuple[Policy, Policy] | None = None
+        self._issued: tuple[Any, Any] | None = None
         self._last_save: tuple[int, ...] | None = None
 
     @property
@@ -128,13 +131,14 @@ class Learner:
     @property
     def certificate(self) -> Certificate | None:
         """The proof of `risk_bound` for the policy last asked for, or None if that policy has none."""
-        return None if self._ledger.disproved else self._loop.certificate
+        return None if self._ledger.disproved else self._loop.stamped(self._loop.playing)
 
-    def ask(self) -> Policy:
+    def ask(self) -> Any:
         """Get the policy for the next episode, planning first if a plan is due.
 
         Returns:
-            The policy. Asking again before anything is played gives the same one.
+            The `Policy`, or the `Portfolio`, which must be played through its `controller`.
+            Asking again before anything is played gives the same one.
 
         Raises:
             InputError: An episode was played or refused and has not been told, the paper's K episodes are all played,
@@ -151,13 +155,13 @@ class Learner:
         if fault := ledger.fault():
             if "all-episodes" not in self._assume:
                 raise InputError(f"{fault} Leaving out an episode for its outcome voids the bound.")
-            ledger.refused, ledger.untold = False, 0
+            ledger.excuse()
             loop.provenance = replace(loop.provenance, waived=in_order({*loop.provenance.waived, "all-episodes"}))
         if self.episodes >= (loop.planner.episode_limit or math.inf):
             raise InputError(f"the radii cover K = {self._limit} episodes, and all are played. Start a new learner.")
         policy, ledger.asked = loop.policy(), True
         if self._issued is None or self._issued[0] is not policy:
-            self._issued = policy, IssuedPolicy(policy.space, policy.before, policy.after, ledger)
+            self._issued = policy, issued(policy, ledger)
         return self._issued[1]
 
     def tell(self, steps: Iterable[Sequence[Any]], *, terminated: bool = False, truncated: bool = False) -> None:
@@ -166,6 +170,7 @@ class Learner:
         Args:
             steps: `(state, action, next_state)` or `(state, action, next_state, cost)`, in order and as the system gave
                 them. Where the problem marks a reward as unsafe, each needs its cost, which is minus the reward.
+                With no list of states they are observations, and the step's `info` may follow the cost.
             terminated: Whether the system ended the episode at its last step. A time limit does not count.
             truncated: Whether you cut it short. Then one more action may have been drawn, and never played.
 
@@ -177,6 +182,8 @@ class Learner:
             raise InputError("`with learner.episode()` tells its own steps, so a `tell` inside would count them twice.")
         if not self._ledger.asked:
             raise InputError("each `tell` follows an `ask`, so that no episode is counted twice. Call `ask` first.")
+        if self._ledger.arm is None and len(getattr(self._loop.playing.policy, "arms", ())) > 1:
+            raise InputError("no arm was drawn for this episode. Play the portfolio through its `controller()`.")
         was_refused, self._ledger.refused = self._ledger.refused, True
         if not (steps := list(steps)):
             self._ledger.refused = was_refused
@@ -185,10 +192,11 @@ class Learner:
         for number, step in enumerate(steps, 1):
             with located(f"step {number}"):
                 told.add(step, terminated and number == len(steps))
+        told.close(truncated)
         self._absorb(told, len(steps), truncated)
 
     @contextmanager
-    def episode(self, seed: Seed = None) -> Iterator[Episode]:
+    def episode(self, seed: Seed = None) -> Iterator[Episode | SystemEpisode]:
         """Play one episode in a `with` block, which asks for its policy and tells its steps however the block ends.
 
         An action whose outcome was never reported, as when your code raises, counts as an accident.
@@ -198,12 +206,14 @@ class Learner:
 
         Yields:
             An object with `act(state)`, which draws an action, and `observe(next_state, reward, terminated=False)`.
+            With no list of states, `observe` also needs `truncated` and `info`.
 
         Raises:
             InputError: As `ask` does.
         """
         told = self._told_episode()
-        episode = Episode(self.ask().controller(seed), told)
+        controller = self.ask().controller(seed)
+        episode = Episode(controller, told) if isinstance(told, ToldEpisode) else SystemEpisode(controller, told)
         self._in_block = True
         try:
             yield episode
@@ -213,12 +223,14 @@ class Learner:
                 episode.close()
                 self._absorb(told, self._ledger.untold)
 
-    def _told_episode(self) -> ToldEpisode:
+    def _told_episode(self) -> ToldEpisode | ToldSystemEpisode:
+        if (system := self._loop.task.system) is not None:
+            return ToldSystemEpisode(system)
         return ToldEpisode(self._loop.task, self._relabeller, self._possible, self._ledger)
 
-    def _absorb(self, told: ToldEpisode, steps: int, truncated: bool = False) -> None:
-        if told.rows:
-            self._loop.absorb(told.batch())
+    def _absorb(self, told: ToldEpisode | ToldSystemEpisode, steps: int, truncated: bool = False) -> None:
+        if told.begun:
+            self._loop.absorb(replace(told.batch(), arm=np.array([self._ledger.arm or 0])))
         self._ledger.told(steps, not told.ended, truncated)
         if self._loop.stopped:
             logger.warning(self._loop.stopped)
@@ -242,7 +254,10 @@ class Learner:
             "episodes": self._limit,
             "settings": self._settings.model_dump(),
             **asdict(self._ledger),
-            "problem": problem_document(Problem(self._loop.task, environment=self._loop.provenance.environment)),
+            "functions": self._functions,
+            "problem": None
+            if self._functions
+            else problem_document(Problem(self._loop.task, environment=self._loop.provenance.environment)),
             "possible_moves": self._possible and self._possible.keys.tolist(),
             "learner": self._loop.state(),
         }
@@ -255,7 +270,8 @@ class Learner:
 
         Args:
             path: The file that `save` wrote.
-            **code: Any `algorithm`, `model` or `customize` of your own that the learner had.
+            **code: Any `algorithm`, `model` or `customize` of your own that the learner had, and the `problem` if
+                that names functions or candidates.
 
         Returns:
             The `Learner`, as it was when saved.
@@ -271,14 +287,22 @@ class Learner:
                 # Opening a file never runs code that the file names.
                 if key not in code and saved[key] is not None and saved[key] not in ALGORITHMS:
                     raise InputError(f"the learner had its own {key}, {saved[key]}. Pass it as `{key}=`.")
-            problem = problem_from_document(saved["problem"], str(path), None)
+            if not saved.get("functions"):
+                problem = problem_from_document(saved["problem"], str(path), None)
+            elif "problem" in code:
+                problem = code.pop("problem")
+            else:
+                raise InputError("the learner's problem names functions or candidates. Pass it as `problem=`.")
             code = {"algorithm": saved["algorithm"]} | code
             if saved["algorithm"] in ALGORITHMS and code["algorithm"] != saved["algorithm"]:
                 raise InputError(f"the learner's algorithm is {saved['algorithm']}. Load it as that.")
             learner = cls(problem, episodes=saved["episodes"], config=saved["settings"], **code)
+            if learner._functions != saved.get("functions"):
+                raise InputError("the problem, or a function that it names, has changed. Pass it as it was.")
             learner._loop.restore(saved["learner"])
             require_checksum(saved)
             learner._ledger = Ledger(**{key: saved[key] for key in asdict(Ledger()) if key in saved})
             if (keys := saved.get("possible_moves")) is not None:
-                learner._possible = Support(problem.task.space, *np.divmod(np.array(keys), problem.task.space.n_states))
+                space = learner._loop.task.space
+                learner._possible = Support(space, *np.divmod(np.array(keys), space.n_states))
         return learner

@@ -14,6 +14,8 @@ from psrl_pyomo.planners.offline import Attempt, RanOut
 from psrl_pyomo.planners.outcomes import Guarantee
 from psrl_pyomo.safety.certificate import Certificate, Provenance
 
+FAR_BEHIND = 3  # Evidence whose bound is this many times the least is not asked how much more data it needs.
+
 
 @dataclass(frozen=True)
 class PlanResult:
@@ -96,7 +98,8 @@ def certified_result(certificate: Certificate, provenance: Provenance) -> PlanRe
 def uncertified_result(attempts: Sequence[Attempt], task: Task, log: Log, provenance: Provenance) -> PlanResult:
     """What the attempt that came nearest says, with where any walkers ran out."""
     ranked = sorted(attempts, key=lambda attempt: math.inf if attempt.least_bound is None else attempt.least_bound)
-    nearest, growth = ranked[0], next(filter(None, (attempt.growth() for attempt in ranked)), None)
+    rivals = [one for one in ranked if (one.least_bound or 1) <= FAR_BEHIND * (ranked[0].least_bound or 1)]
+    nearest, growth = ranked[0], next(filter(None, (attempt.growth() for attempt in rivals)), None)
     endings = log.inspection.endings if log.inspection else []
     episodes = sum(len(ends.last_rows) for ends in endings) or log.counts.endings
     return PlanResult(

@@ -53,7 +53,7 @@ def import_(
 def export(
     problem: options.Problem,
     out: Annotated[str, Option(metavar="FILE", help="Ends in .lp, .mps, .nl, .dat, or .drn with --policy.")],
-    model: Annotated[str, Option(help="known, extended, entropy, proposal or replay.")] = "known",
+    model: Annotated[str, Option(help="known, extended, entropy, proposal, replay, arms or weights.")] = "known",
     log: options.Logs = None,
     episodes: options.RadiiEpisodes = None,
     run: Annotated[str | None, Option(metavar="DIR", help="Take the counts from this run.")] = None,

@@ -159,19 +159,8 @@ def verify(
     places = {
         key: listing(task.space.names(mask)) for key, mask in (("start", task.start > 0), ("unsafe", task.space.unsafe))
     }
-    lines = facts(
-        data | places,
-        "holds",
-        "evidence",
-        "claim",
-        "risk_bound",
-        "p",
-        "delta",
-        "start",
-        "unsafe",
-        "steps",
-        "pairs_with_support",
-    )
+    of_states = ("start", "unsafe", "steps", "pairs_with_support") * task.has_states
+    lines = facts(data | places, "holds", "evidence", "claim", "risk_bound", "p", "delta", *of_states)
     lines += ["", "It assumes:", *(f"  {line}" for line in assumptions(loaded))]
     return Reply(data, lines + _taken_on_trust(verdict.waived, verdict.unchecked))
 

@@ -18,7 +18,8 @@ SHOWN = (
 def learn(
     problem: options.Problem,
     algorithm: Annotated[
-        str | None, Option(help="certified (default), psrl, er-psrl, baseline or FILE.py:NAME.")
+        str | None,
+        Option(help="certified (default if tabular), portfolio, psrl, er-psrl, baseline or FILE.py:NAME."),
     ] = None,
     episodes: Annotated[int | None, Option(metavar="K", help="Default 10000.")] = None,
     seed: Annotated[int | None, Option(help="Default 0.")] = None,

@@ -1,7 +1,8 @@
 """Episodes drawn from a known model, one at a time or in bulk."""
 
 from bisect import bisect_right
-from typing import Protocol
+from collections.abc import Sequence
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -14,11 +15,12 @@ from psrl_pyomo.mdp.task import Problem
 LAYER = 16  # Random numbers come in runs of this many for each episode.
 RESOLUTION = 2.0**40  # Probabilities become whole numbers, so that one of 0 is never drawn.
 FEW_EPISODES = 24  # Below this, a Python loop beats array operations.
+MAX_LISTED = 2000  # A list is quicker to search than an array, but beyond this too slow to make for each policy.
 MAX_BATCH_STEPS = 1_000_000  # In one batch, to bound memory.
 
 
 class Environment(Protocol):
-    def play(self, policy: Policy, first: int, most: int) -> Episodes:
+    def play(self, policy: Any, first: int, most: int) -> Episodes:
         """Play from 1 to `most` episodes, numbered from `first`."""
 
     def close(self) -> None: ...
@@ -45,7 +47,7 @@ class Simulator:
         self._bits_state = self._bits.state
         self._random = np.random.Generator(self._bits)
         self._edges = np.zeros(len(entry) + 1, dtype=np.int64)
-        self._edge_list: list[int] = []
+        self._edge_list: Sequence[int] = []
         self._policy: Policy | None = None
 
     def close(self) -> None:
@@ -61,7 +63,10 @@ class Simulator:
             # One draw picks the action and the next state together, from the node's stretch of `edges`.
             widths = self._phases.weights(policy)[self._choice] * self._share
             np.add.accumulate(widths.astype(np.int64), out=self._edges[1:])
-            self._policy, self._edge_list = policy, self._edges.tolist()
+            self._policy, self._edge_list = (
+                policy,
+                self._edges.tolist() if len(widths) < MAX_LISTED else self._edges.data,
+            )
         if most < FEW_EPISODES:
             walks = [self._walk(first + number, END, 0) for number in range(most)]
             entry = np.array(walks[0] if most == 1 else [step for walk in walks for step in walk])

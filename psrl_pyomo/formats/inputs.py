@@ -9,20 +9,8 @@ from psrl_pyomo.mdp.policy import Policy
 from psrl_pyomo.mdp.task import Problem
 
 
-def load_policy(policy: PolicyLike, problem: ProblemLike) -> Policy:
-    """Read a policy, and check it against a problem's states and actions.
-
-    Args:
-        policy: A `Policy`, the path of a JSON or CSV policy file, or "baseline" for the problem's own.
-        problem: A `Problem`, the path of a problem file, a shipped problem's name, or a dict with a file's keys.
-
-    Returns:
-        The `Policy`.
-
-    Raises:
-        InputError: The problem or policy is invalid, they do not fit each other, or "baseline" is asked of a problem
-            that has none.
-    """
+def load_table(policy: PolicyLike, problem: ProblemLike) -> Policy:
+    """A table from a file, a `Policy` or "baseline", checked against the problem."""
     problem = load_problem(problem)
     task = problem.task
     if isinstance(policy, Policy):
@@ -36,4 +24,4 @@ def load_policy(policy: PolicyLike, problem: ProblemLike) -> Policy:
 
 def with_baseline(problem: Problem, baseline: PolicyLike | None) -> Problem:
     keep = baseline is None or (isinstance(baseline, str) and baseline == "baseline")
-    return problem if keep else problem.with_baseline(load_policy(baseline, problem))  # type: ignore[arg-type]
+    return problem if keep else problem.with_baseline(load_table(baseline, problem))  # type: ignore[arg-type]

@@ -12,8 +12,10 @@ from psrl_pyomo.fileio.numbers import as_distributions
 from psrl_pyomo.fileio.storage import refuse_existing, write_csv, write_json
 from psrl_pyomo.fileio.text import PathLike, located
 from psrl_pyomo.fileio.versions import FORMAT
+from psrl_pyomo.formats.portfolios import policy_document
 from psrl_pyomo.formats.rows import Rows, csv_rows, table_rows
 from psrl_pyomo.mdp.policy import Policy
+from psrl_pyomo.mdp.portfolio import Portfolio
 from psrl_pyomo.mdp.space import Floats, Space
 
 PAIR = ("state", "action")
@@ -57,6 +59,8 @@ def policy_from_rows(space: Space, before: Rows, after: Rows | None, source: str
 
 
 def policy_from_document(space: Space, document: Mapping[str, Any], source: str) -> Policy:
+    if "arms" in document:
+        raise InputError("this is a portfolio, and here a single table is needed.")
     tables = validate(PolicySchema, document)
     before = table_rows("before", tables.before, PAIR, "probability", None)
     after = None if tables.after is None else table_rows("after", tables.after, PAIR, "probability", None)
@@ -82,25 +86,16 @@ def pair_rows(space: Space, values: Floats) -> list[list[Any]]:
     return [[*pair, value] for pair, value in zip(space.pairs, values.tolist(), strict=True) if value]
 
 
-def policy_document(policy: Policy) -> dict[str, Any]:
-    space = policy.space
-    return {
-        "format": FORMAT,
-        "before": pair_rows(space, policy.before),
-        "after": pair_rows(space, policy.after),
-    }
-
-
-def policy_arrays(policy: Policy | None) -> list[list[float]] | None:
+def policy_arrays(policy: Policy | Portfolio | None) -> list[list[float]] | None:
     """The two tables by pair, as checkpoints keep them: bit for bit, with nothing renormalised on reading."""
-    return None if policy is None else [policy.before.tolist(), policy.after.tolist()]
+    return [policy.before.tolist(), policy.after.tolist()] if isinstance(policy, Policy) else None
 
 
 def policy_from_arrays(space: Space, tables: list[list[float]] | None) -> Policy | None:
     return None if tables is None else Policy(space, *np.array(tables, dtype=float)).checked(space)
 
 
-def save_policy(policy: Policy, path: PathLike, *, overwrite: bool = False) -> None:
+def save_policy(policy: Policy | Portfolio, path: PathLike, *, overwrite: bool = False) -> None:
     """Write a policy as JSON or as a table. Nothing is rounded.
 
     Args:
@@ -116,6 +111,8 @@ def save_policy(policy: Policy, path: PathLike, *, overwrite: bool = False) -> N
     if Path(path).suffix.lower() in (".xlsx", ".xls", ".ods", ".toml", ".yaml", ".yml"):
         raise InputError(f"{path}: policies are written as JSON or CSV. End the name with .json or .csv.")
     document = policy_document(policy)
+    if _is_csv(path) and isinstance(policy, Portfolio):
+        raise InputError(f"{path}: a portfolio is not one table, so it is written as JSON. End the name with .json.")
     if _is_csv(path):
         rows = [[table, *row] for table in ("before", "after") for row in document[table]]
         write_csv(path, ["table", *PAIR, "probability"], rows)

@@ -1,5 +1,6 @@
 """Writing a problem so that it reads back the same, down to the numbering of its states."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -7,9 +8,13 @@ import numpy as np
 from psrl_pyomo.fileio.storage import refuse_existing, write_json
 from psrl_pyomo.fileio.text import PathLike
 from psrl_pyomo.fileio.versions import FORMAT
-from psrl_pyomo.formats.policies import pair_rows, policy_document
+from psrl_pyomo.formats.functions import reference_of
+from psrl_pyomo.formats.policies import pair_rows
+from psrl_pyomo.formats.portfolios import policy_document
 from psrl_pyomo.formats.problems import ProblemLike, load_problem
 from psrl_pyomo.mdp.kernel import name_moves
+from psrl_pyomo.mdp.policy import Policy
+from psrl_pyomo.mdp.system import UserFunctions
 from psrl_pyomo.mdp.task import Problem, Task
 
 
@@ -33,13 +38,29 @@ def structure_document(task: Task) -> dict[str, Any]:
         document["start_episodes"] = int(task.start_episodes)
     if task.unknown_starts:
         document["unknown_starts"] = task.unknown_starts
+    if not task.has_states:
+        document["has_states"] = False
     if task.states_from_log:
         document["states_from_log"] = True
     return document
 
 
 def problem_document(problem: Problem) -> dict[str, Any]:
-    task, kernel = problem.task, problem.dynamics
+    task, kernel, functions = problem.task, problem.dynamics, problem.functions or UserFunctions()
+    named = {
+        "candidates": list(map(_candidate_entry, functions.candidates)) or None,
+        "baseline": reference_of(functions.baseline),
+    }
+    if not task.has_states:
+        named |= {"unsafe": reference_of(functions.unsafe), "cells": functions.cells and list(functions.cells)}
+        keys = {
+            "format": FORMAT,
+            "name": task.name,
+            "p": task.p,
+            "delta": task.delta,
+            "environment": problem.environment,
+        }
+        return {key: value for key, value in (keys | named).items() if value is not None}
     document = structure_document(task) | {
         "t_max": task.t_max,
         "eta": task.eta,
@@ -48,12 +69,19 @@ def problem_document(problem: Problem) -> dict[str, Any]:
         "environment": problem.environment,
         "grid": problem.grid and list(problem.grid),
         "costs": None if task.costs is None else pair_rows(task.space, task.costs),
+        **named,
         **_baseline_keys(task),
     }
     if kernel is not None:
         rows = zip(kernel.moves, kernel.probability.tolist(), strict=True)
         document["transitions"] = [[*move, probability] for move, probability in rows]
     return {key: value for key, value in document.items() if value is not None}
+
+
+def _candidate_entry(candidate: Any) -> Any:
+    if isinstance(candidate, Policy):
+        return policy_document(candidate)
+    return candidate if isinstance(candidate, Mapping) else str(reference_of(candidate))
 
 
 def stored_document(problem: Problem) -> dict[str, Any]:

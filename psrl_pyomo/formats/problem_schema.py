@@ -3,7 +3,7 @@
 import re
 from typing import Annotated, Any
 
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, PositiveInt
 
 from psrl_pyomo.fileio.documents import Schema
 from psrl_pyomo.fileio.names import as_name
@@ -65,6 +65,22 @@ class ProblemSchema(Schema):
     baseline_risk: Number | None = None
     environment: EnvironmentSchema | None = None
     support: Any = None
+    candidates: list[Any] = Field(default_factory=list)
     grid: list[str] | None = None
     states_from_log: bool = False
+    notes: list[str] = Field(default_factory=list)
+
+
+class SystemSchema(Schema):
+    """A problem with no list of states."""
+
+    format: Any = FORMAT
+    name: Label = ""
+    p: Number
+    delta: Number = 0.01
+    environment: EnvironmentSchema
+    baseline: Any
+    unsafe: Any = None
+    candidates: list[Any] = Field(default_factory=list)
+    cells: PositiveInt | list[PositiveInt] | None = None
     notes: list[str] = Field(default_factory=list)

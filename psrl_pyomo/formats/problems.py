@@ -11,8 +11,9 @@ from psrl_pyomo.errors import InputError, logger, suggestion
 from psrl_pyomo.fileio.documents import read_document, validate
 from psrl_pyomo.fileio.numbers import FLOAT_GAP, as_distributions, parse_number
 from psrl_pyomo.fileio.text import PathLike, located
+from psrl_pyomo.formats.functions import IN_PYTHON, is_reference
 from psrl_pyomo.formats.policies import PAIR, policy_from_document, policy_from_rows
-from psrl_pyomo.formats.problem_schema import ProblemSchema
+from psrl_pyomo.formats.problem_schema import ProblemSchema, SystemSchema
 from psrl_pyomo.formats.problem_states import MOVE, declare_unsafe_moves, declared_space, start_names, transition_rows
 from psrl_pyomo.formats.rows import Rows, table_rows
 from psrl_pyomo.mdp.baseline import with_safe_baseline
@@ -20,6 +21,7 @@ from psrl_pyomo.mdp.evaluation import GAP_SHARE
 from psrl_pyomo.mdp.graphs import reachable
 from psrl_pyomo.mdp.kernel import Kernel, Support
 from psrl_pyomo.mdp.space import Floats, Ints, Space, sum_by
+from psrl_pyomo.mdp.system import UserFunctions, system_space
 from psrl_pyomo.mdp.task import Problem, SafeActions, Task
 
 SHIPPED = Path(__file__).parent.parent / "data" / "problems"
@@ -63,7 +65,11 @@ def load_problem(source: ProblemLike) -> Problem:
 
 def problem_from_document(document: Mapping[str, Any], source: str, folder: Path | None) -> Problem:
     with located(source):
+        if "environment" in document and not {"start", "goal", "actions", "transitions"} & set(document):
+            return _system_problem(validate(SystemSchema, document), source)
         keys = validate(ProblemSchema, document)
+        functions = UserFunctions(keys.baseline if is_reference(keys.baseline) else None, None, tuple(keys.candidates))
+        keys.baseline = keys.baseline if functions.baseline is None else None
         moves = None
         if keys.transitions is not None:
             moves = transition_rows(keys, source, folder)
@@ -98,8 +104,25 @@ def problem_from_document(document: Mapping[str, Any], source: str, folder: Path
             grid=None if keys.grid is None else tuple(keys.grid),
             source=source,
             vouched_p=keys.baseline_p,
+            functions=None if functions == UserFunctions() else functions,
             closed_gaps=None if moves is None else _closed_gaps(task, moves, pairs, keys.closed_gaps),
         )
+
+
+def _system_problem(keys: SystemSchema, source: str) -> Problem:
+    named = [("baseline", keys.baseline), *(("candidates", one) for one in keys.candidates)]
+    for key, value in named + [("unsafe", keys.unsafe)] * (keys.unsafe is not None):
+        if not is_reference(value) and not str(value).startswith(IN_PYTHON):
+            raise InputError(f"`{key}` is {value!r:.60}. With no list of states, it names a function, as FILE.py:NAME.")
+    if keys.environment.unsafe_transitions:
+        raise InputError("`unsafe_transitions` needs a list of states. Name a function under `unsafe` instead.")
+    space, cells = system_space(), (keys.cells,) if isinstance(keys.cells, int) else keys.cells and tuple(keys.cells)
+    start = space.living.astype(float)
+    task = Task(
+        keys.name or "problem", space, start, keys.p, Support.build(space, []), delta=keys.delta, has_states=False
+    )
+    functions = UserFunctions(keys.baseline, keys.unsafe, tuple(keys.candidates), cells or None)
+    return Problem(task, environment=keys.environment.model_dump(exclude_none=True), source=source, functions=functions)
 
 
 def _start(space: Space, start: Any, p: float, source: str) -> Floats:

@@ -105,3 +105,10 @@ class Flows:
         self.beta_out = grouped((x, visits) for (x, _), visits in model.beta.items())
         self.gamma_in = grouped(gamma_in)
         self.beta_in = grouped(beta_in)
+
+
+def decisions(model: Model) -> list[Expr]:
+    """The variables that make a solution: γ and then β, or in a model without them all that it has."""
+    if model.find_component("gamma") is None:
+        return list(model.component_data_objects(pyo.Var))
+    return [*model.gamma.values(), *model.beta.values()]

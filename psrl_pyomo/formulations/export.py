@@ -48,8 +48,8 @@ class Labeler:
 
     def __init__(self, formulation: Formulation) -> None:
         data = formulation.fixed
-        pairs, moves = data["PAIRS"][None], data["MOVES"][None]
-        states = [*(pair[0] for pair in pairs), *data["UNSAFE"][None], *(move[2] for move in moves)]
+        pairs, moves, unsafe = (data.get(name, {None: []})[None] for name in ("PAIRS", "MOVES", "UNSAFE"))
+        states = [*(pair[0] for pair in pairs), *unsafe, *(move[2] for move in moves)]
         self.states, self.actions = Labels("state", states), Labels("action", [pair[1] for pair in pairs])
         self._components = Labels("item", [])
 

@@ -11,6 +11,7 @@ from psrl_pyomo.formulations.extended import extended_lp
 from psrl_pyomo.formulations.formulation import Edits, Formulation, Values
 from psrl_pyomo.formulations.known import known_lp
 from psrl_pyomo.formulations.replay import replay_lp
+from psrl_pyomo.formulations.weights import weights_lp
 from psrl_pyomo.mdp.kernel import Kernel
 from psrl_pyomo.mdp.phases import phases_of
 from psrl_pyomo.mdp.space import Floats, Ints, Mask, Space
@@ -125,3 +126,9 @@ def extended_formulation(moves: Moves, *, entropy: bool, bonus_scale: float, edi
 
 def extended_values(radii: Radii, costs: Floats) -> Values:
     return {"cost": costs, "count": radii.count, "estimate": radii.estimate, "radius": radii.radius}
+
+
+def weights_formulation(places: int, p: float) -> Formulation:
+    arms = [f"arm{number}" for number in range(places)]
+    varying: dict[str, Any] = dict.fromkeys(("score", "bound", "floor", "ceiling"), arms)
+    return Formulation(weights_lp(), {"ARMS": {None: arms}, "p": {None: p}}, varying)

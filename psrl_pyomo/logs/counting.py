@@ -97,6 +97,7 @@ def stops_warning(inspection: Inspection) -> str:
 
 
 def read_log(problem: Problem, logs: LogLike, columns: Mapping[str, str] | None = None) -> Log:
+    problem.task.require_states("a log")
     task, relabeller = problem.task, Relabeller(problem.task.space, problem.environment)
     if isinstance(logs, Counts):
         unchecked = {*ORDERED_CHECKS, "stationary", "overlap", *(["unsafe-transitions"] if relabeller.rewards else [])}

@@ -47,6 +47,11 @@ def with_safe_baseline(task: Task, recipe: SafeActions) -> Task:
 def check_baseline(problem: Problem) -> float | None:
     """Refuse a baseline that is shown to be unsafe, and return its true risk if the model is known."""
     task = problem.task
+    if not task.has_states and (problem.vouched_p or 0) > task.p:
+        raise InputError(
+            f"{problem.source}: the baseline was given for p = {problem.vouched_p:g}. Lower p in the file if "
+            f"it is safe for {task.p:g} too."
+        )
     if task.baseline is None:
         return None
     stated = task.baseline_risk

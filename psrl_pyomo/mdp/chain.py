@@ -15,6 +15,7 @@ from psrl_pyomo.mdp.phases import END, phases_of
 from psrl_pyomo.mdp.space import Floats, Ints, Mask, sum_by
 
 DENSE_NODES = 150  # Up to here a dense solve beats the set-up cost of a sparse one.
+MAX_DENSE_NODES, DENSE_SHARE = 2000, 0.02  # It does up to here too, if a sparse one would fill in.
 MAX_ELIMINATED_NODES = 3000
 
 
@@ -117,7 +118,7 @@ class Chain:
         size, choice_node = self.phases.n_nodes, self.phases.choice_node
         flow = weights[self.choice] * self._moving * nodes[self.source]
         diagonal = np.where(nodes, np.bincount(choice_node, weights * self._leaving, size), 1.0)
-        if size <= DENSE_NODES:
+        if size <= DENSE_NODES or (size <= MAX_DENSE_NODES and np.count_nonzero(flow) > DENSE_SHARE * size**2):
             dense = -sum_by(self.source * size + self.target, flow, size * size)
             dense[:: size + 1] = diagonal
             square = dense.reshape(size, size)

@@ -137,9 +137,12 @@ class Episodes:
     pair: Ints
     target: Ints
     cost: Floats
+    arm: Ints | None = None  # By episode, under a portfolio: which arm played it, or −1 if that is not known.
+    paths: list[Any] | None = None  # By episode, on a system with no list of states.
 
     def head(self, size: int) -> "Episodes":
         if size >= self.size:
             return self
         kept = self.episode < size
-        return Episodes(size, self.episode[kept], self.pair[kept], self.target[kept], self.cost[kept])
+        steps = self.episode[kept], self.pair[kept], self.target[kept], self.cost[kept]
+        return Episodes(size, *steps, None if self.arm is None else self.arm[:size], self.paths and self.paths[:size])

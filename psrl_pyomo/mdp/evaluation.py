@@ -2,12 +2,14 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any, cast
 
 import numpy as np
 
 from psrl_pyomo.errors import InputError
 from psrl_pyomo.mdp.chain import Chain
 from psrl_pyomo.mdp.policy import Policy
+from psrl_pyomo.mdp.portfolio import Portfolio
 from psrl_pyomo.mdp.space import Floats
 from psrl_pyomo.mdp.task import Problem
 
@@ -46,10 +48,22 @@ class Evaluator:
     """Evaluates many policies on one problem."""
 
     def __init__(self, problem: Problem) -> None:
-        self._problem = problem
+        self._problem, self._arms = problem, dict[Any, Evaluation]()
         self.chain = Chain(problem.known_dynamics, problem.task.start)
         self.costs = problem.known_costs[self.chain.phases.choice_pair]
         self._measures = np.stack([self.costs, self.chain.hazard, np.ones(len(self.costs))])
+
+    def of(self, policy: Policy | Portfolio) -> Evaluation:
+        """A portfolio's figures are over the draw of its arm too."""
+        if isinstance(policy, Policy):
+            return self(policy)
+        played = [(arm, weight) for arm, weight in zip(policy.arms, policy.weights, strict=True) if weight > 0]
+        self._arms = {arm: self._arms.get(arm) or self(cast(Policy, arm)) for arm, _ in played}
+        parts = [(self._arms[arm], weight / sum(policy.weights)) for arm, weight in played]
+        cost, risk, length = (
+            sum(getattr(part, key) * share for part, share in parts) for key in ("cost", "risk", "length")
+        )
+        return Evaluation(cost, risk, length, tuple(dict.fromkeys(x for part, _ in parts for x in part.endless_states)))
 
     def __call__(self, policy: Policy) -> Evaluation:
         phases = self.chain.phases

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,6 +12,10 @@ from psrl_pyomo.mdp.counts import MAX_VISITS
 from psrl_pyomo.mdp.kernel import Kernel, Support
 from psrl_pyomo.mdp.policy import Policy
 from psrl_pyomo.mdp.space import Floats, Space
+
+if TYPE_CHECKING:
+    from psrl_pyomo.mdp.portfolio import ArmPolicy
+    from psrl_pyomo.mdp.system import System, UserFunctions
 
 
 @dataclass(frozen=True)
@@ -43,6 +47,9 @@ class Task:
     states_from_log: bool = False
     start_episodes: float | None = None  # If set, `start` is only the frequencies among this many episodes.
     unknown_starts: int = 0  # Further episodes, joined midway, each of which may have begun anywhere.
+    has_states: bool = True  # If not, `space` only stands for whole episodes.
+    system: "System | None" = None  # Then this describes it, once the user's functions are loaded.
+    candidates: tuple[tuple[str, "ArmPolicy"], ...] = ()
 
     def __post_init__(self) -> None:
         space = self.space
@@ -73,6 +80,12 @@ class Task:
                     "If you know the start's probabilities, remove `start_episodes`."
                 )
 
+    def require_states(self, needed_by: str) -> None:
+        if not self.has_states:
+            raise InputError(
+                f"{needed_by} needs a list of states, and {self.name} has none. Use `learn --algorithm portfolio`."
+            )
+
     def may_start(self, state: int) -> bool:
         return bool(self.start[state] if self.start_episodes is None else self.space.living[state])
 
@@ -88,6 +101,7 @@ class Problem:
     source: str = "the problem"
     vouched_p: float | None = None  # The p that the baseline was given for, if p has been changed since.
     closed_gaps: Floats | None = None  # By pair: what its probabilities fell short of 1, as they were written.
+    functions: "UserFunctions | None" = None
 
     def with_p(self, p: float | None) -> "Problem":
         """Copy the problem, baseline included, with another risk limit.
@@ -119,12 +133,14 @@ class Problem:
         Raises:
             InputError: The policy is invalid or belongs to another problem, or `risk` is not from 0 to 1.
         """
+        self.task.require_states("a baseline that is a table")
         checked = baseline.checked(self.task.space)
         task = replace(self.task, baseline=checked, baseline_risk=risk, safe_actions=None)
         return replace(self, task=task, vouched_p=None)
 
     @property
     def known_dynamics(self) -> Kernel:
+        self.task.require_states("this")
         if self.dynamics is None:
             raise InputError(
                 f"{self.source} has no `transitions`, and this needs the true model. "

@@ -28,6 +28,7 @@ class Reason(StrEnum):
     UNCERTIFIED = "uncertified"
     NEVER_ENDS = "no certified policy is seen to end"
     BREAKS_CONSTRAINTS = "no certified policy meets the added constraints"
+    DEARER = "no certified policy seems cheaper"
     SOLVER_FAILED = "solver failed"
     SOLVER_TIMED_OUT = "solver timed out"
     SOLVER_UNBOUNDED = "solver unbounded"

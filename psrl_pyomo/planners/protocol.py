@@ -5,8 +5,7 @@ from typing import Any, Protocol
 
 from psrl_pyomo.errors import InputError
 from psrl_pyomo.formulations.formulation import Formulation, Values
-from psrl_pyomo.mdp.counts import Counts
-from psrl_pyomo.mdp.policy import Policy
+from psrl_pyomo.mdp.counts import Counts, Episodes
 from psrl_pyomo.mdp.space import Floats
 from psrl_pyomo.planners.outcomes import Guarantee, Reason
 from psrl_pyomo.planners.solve_log import SolveLog
@@ -22,7 +21,7 @@ class Plan:
     `least_p` is the smallest limit that the data certify, where the planner knows it.
     """
 
-    policy: Policy | None
+    policy: Any  # A Policy, a Portfolio, or None.
     reason: Reason = Reason.PLANNED
     risk_bound: float | None = None
     certificate: Certificate | None = None
@@ -30,6 +29,7 @@ class Plan:
     hold: Floats | None = None
     least_p: float | None = None
     occupation: Floats | None = None  # Of a certified policy, under the planner's estimate.
+    lasts: int | None = None  # The episodes until the next plan, from a planner that keeps its own schedule.
 
 
 class Planner(Protocol):
@@ -42,6 +42,21 @@ class Planner(Protocol):
     look_ahead: bool = False  # Whether to work out a `hold`.
 
     def plan(self, counts: Counts) -> Plan: ...
+
+    def observe(self, batch: Episodes) -> None:
+        """Whole episodes, for a planner that needs more than their counts."""
+        return
+
+    def result(self, playing: Plan) -> Plan:
+        """What to hand to the user, when this is the plan in force."""
+        return playing
+
+    def outlook(self, counts: Counts, growth: float) -> str | None:
+        """A warning, if this many times the counts would still leave it on the baseline."""
+        return None
+
+    def weights_model(self) -> tuple[Formulation, Values]:
+        raise InputError("only the portfolio learner weights arms.")
 
     def model(self, counts: Counts) -> tuple[Formulation, Values]:
         """The model that these counts would be planned on."""
@@ -58,8 +73,10 @@ class Planner(Protocol):
         """All that one plan hands to the next, as JSON values."""
         return {"tally": dict(self.solves.tally)}
 
-    def restore(self, state: dict[str, Any]) -> None:
+    def restore(self, state: dict[str, Any]) -> Plan | None:
+        """It returns the plan in force, if its state holds that."""
         self.solves.tally.update(state["tally"])
+        return None
 
 
 def planner_memory(planner: Planner) -> dict[str, Any]:

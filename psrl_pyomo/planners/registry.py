@@ -13,6 +13,7 @@ from psrl_pyomo.mdp.task import Problem, Task
 from psrl_pyomo.planners.baseline import BaselinePlanner
 from psrl_pyomo.planners.certified.planner import CertifiedPlanner
 from psrl_pyomo.planners.paper.planner import PaperPlanner
+from psrl_pyomo.planners.portfolio.planner import PortfolioPlanner
 from psrl_pyomo.planners.protocol import Planner
 from psrl_pyomo.planners.settings import Settings
 from psrl_pyomo.planners.user import UserPlanner
@@ -30,6 +31,7 @@ class AlgorithmSpec:
     makes_certificates: bool = False
     can_replay: bool = False  # Whether `plan` may answer by replay in its place.
     needs_baseline_risk: bool = False
+    needs_states: bool = True
     fixed_episodes: str | None = None  # Why a run cannot be given more episodes, if it cannot.
 
 
@@ -62,10 +64,17 @@ ALGORITHMS = {
         can_replay=True,
         makes_certificates=True,
     ),
+    "portfolio": AlgorithmSpec(
+        lambda task, _, settings, edits: PortfolioPlanner(task, settings, edits), None, model="arms", needs_states=False
+    ),
     "psrl": _paper_spec("psrl", "extended", entropy=False),
     "er-psrl": _paper_spec("er-psrl", "entropy", entropy=True),
-    "baseline": AlgorithmSpec(lambda *_: BaselinePlanner(), None),
+    "baseline": AlgorithmSpec(lambda task, *_: BaselinePlanner(task), None, needs_states=False),
 }
+
+
+def default_algorithm(task: Task) -> str:
+    return DEFAULT_ALGORITHM if task.has_states else "portfolio"
 
 
 def algorithm_spec(algorithm: Algorithm) -> AlgorithmSpec:
@@ -82,7 +91,7 @@ def algorithm_spec(algorithm: Algorithm) -> AlgorithmSpec:
 def algorithm_solving(model: str) -> str:
     names = {spec.model: name for name, spec in ALGORITHMS.items() if spec.model}
     if model not in names:
-        raise InputError(f"unknown model {model!r}. Use known, replay, {', '.join(sorted(names))}.")
+        raise InputError(f"unknown model {model!r}. Use known, replay, weights, {', '.join(sorted(names))}.")
     return names[model]
 
 
@@ -93,6 +102,10 @@ def disclosed_task(problem: Problem, algorithm: Algorithm) -> Task:
 
 
 def make_planner(algorithm: Algorithm, task: Task, episodes: int | None, settings: Settings, edits: Edits) -> Planner:
+    if algorithm_spec(algorithm).needs_states:
+        task.require_states(f"the algorithm {algorithm}")
+        if task.candidates:
+            logger.warning("only the portfolio learner tries the problem's `candidates`.")
     return algorithm_spec(algorithm).for_learning(task, episodes, settings, edits)
 
 
@@ -101,7 +114,9 @@ def offline_planner(
 ) -> Planner:
     spec = algorithm_spec(algorithm)
     if spec.for_deployment is None:
-        raise InputError("the baseline needs no planning. Use `certify PROBLEM baseline` to bound its risk.")
+        raise InputError(
+            f"{algorithm} makes no plan from a log. Use `certify PROBLEM baseline` for the baseline, or `learn`."
+        )
     if episodes is None and spec.fixed_episodes:
         episodes = max(int(counts.visits.sum()), 1)
         logger.warning(f"no number of episodes K is given, so the radii take the number of logged steps, {episodes}.")

@@ -3,21 +3,14 @@
 import sys
 import types
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 from psrl_pyomo.errors import InputError, PsrlError, describe_exception, suggestion
 from psrl_pyomo.fileio.text import read_text
+from psrl_pyomo.formats.functions import split_reference
 from psrl_pyomo.formulations.formulation import Edits
 
 CustomizeLike = Callable[[Any], Any] | str | None
-
-
-def split_reference(reference: str) -> tuple[Path, str]:
-    file, _, name = reference.rpartition(":")
-    if not file.endswith(".py") or not name.isidentifier():
-        raise InputError(f"{reference!r} does not name Python code. Write it as FILE.py:NAME.")
-    return Path(file), name
 
 
 def load_reference(reference: str) -> Callable[..., Any]:

@@ -1,5 +1,6 @@
 """The figures of one run."""
 
+from psrl_pyomo.reporting.arm_figures import draw_arms
 from psrl_pyomo.reporting.plots import Series, draw_limit, draw_series, figure, png_and_pdf
 from psrl_pyomo.runs.curves import sample_curves
 from psrl_pyomo.runs.folder import Run
@@ -26,3 +27,5 @@ def draw_run(run: Run) -> None:
         if not scored and summary["max_risk_bound"] is None:
             axes.text(0.5, 0.45, "No policy played has a proved bound.", ha="center", transform=axes.transAxes)
         axes.set_ylim(0, 1.1 * max(summary["p"], summary["max_risk"] or 0, 1e-9))
+
+    draw_arms(run, name)

@@ -4,6 +4,7 @@ import json
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -18,8 +19,8 @@ from psrl_pyomo.formats.policies import policy_from_arrays
 from psrl_pyomo.formats.problems import problem_from_document
 from psrl_pyomo.formats.provenance import provenance_from_document
 from psrl_pyomo.mdp.counts import Counts
-from psrl_pyomo.mdp.policy import Policy
 from psrl_pyomo.mdp.task import Problem
+from psrl_pyomo.runs.binding import read_portfolio
 from psrl_pyomo.runs.history import HistoryRow, read_history
 from psrl_pyomo.runs.streams import settled_lines
 from psrl_pyomo.safety.certificate import Certificate, Provenance
@@ -27,8 +28,9 @@ from psrl_pyomo.safety.certificate import Certificate, Provenance
 SETTINGS, PROBLEM, CHECKPOINT, SUMMARY = "settings.json", "problem.json", "checkpoint.json", "summary.json"
 HISTORY, POLICIES, PLANS = "history.csv", "policies.jsonl", "counts.jsonl"
 POLICY, COUNTS, CERTIFICATE, LOG = "policy.json", "counts.csv", "certificate.json", "initial_counts.json"
+ARMS, ARM_COLUMNS = "arms.csv", ("episode", "arm", "weight", "risk_bound", "estimated_cost")
 FAILURES, LOCK = "failures", ".lock"
-FIGURES = ("regret", "cumulative_regret", "risk", "observed_cost")
+FIGURES = ("regret", "cumulative_regret", "risk", "observed_cost", "arm_weights", "arm_bounds", "policy")
 
 
 @contextmanager
@@ -60,6 +62,7 @@ def holds_files(folder: Path) -> bool:
 def clear_run(folder: Path) -> None:
     """Remove a run's own files, and nothing else that the user keeps there."""
     names = (
+        ARMS,
         CHECKPOINT,
         SUMMARY,
         HISTORY,
@@ -84,6 +87,7 @@ class Run:
         self.folder, self._keep_alive = Path(folder), keep_alive
         if not (self.folder / SETTINGS).is_file():
             raise InputError(f"{folder}: not a run folder, as it has no {SETTINGS}. Check the path.")
+        self.live_problem: Problem | None = None  # With any functions that only the calling program has.
         self.settings = read_stored(self.folder / SETTINGS)
         started = (self.folder / CHECKPOINT).exists()
         self._checkpoint = read_stored(self.folder / CHECKPOINT) if started else None
@@ -96,7 +100,8 @@ class Run:
     @cached_property
     def problem(self) -> Problem:
         """The problem that was learnt, with the run's own p and baseline."""
-        return problem_from_document(read_stored(self.folder / PROBLEM), str(self.folder / PROBLEM), None)
+        problem = problem_from_document(read_stored(self.folder / PROBLEM), str(self.folder / PROBLEM), None)
+        return replace(problem, source=self.settings.get("source") or problem.source)
 
     @property
     def counts(self) -> Counts:
@@ -105,9 +110,11 @@ class Run:
         return counts_from_document(space, self._checkpoint["learner"]) if self._checkpoint else Counts.empty(space)
 
     @property
-    def policy(self) -> Policy | None:
-        """The last policy played, or None if there is none yet."""
+    def policy(self) -> Any:
+        """The last policy played, or the portfolio to deploy. None if there is none yet."""
         tables = self._checkpoint["learner"]["policy"] if self._checkpoint else None
+        if tables is None and (self.folder / POLICY).exists():
+            return read_portfolio(read_stored(self.folder / POLICY), self.live_problem or self.problem)
         return policy_from_arrays(self.problem.task.space, tables)
 
     @property
@@ -143,3 +150,7 @@ def kept_plans(run: Run) -> Iterator[dict[str, Any]]:
     """The lines of `counts.jsonl`: what the planner was given, each time that it planned."""
     length = read_stored(run.folder / CHECKPOINT)["lengths"][PLANS]
     return map(json.loads, settled_lines(run.folder / PLANS, length))
+
+
+def planner_state(run: Run) -> dict[str, Any]:
+    return read_stored(run.folder / CHECKPOINT)["learner"]["planner"]

@@ -1,10 +1,13 @@
 """Keeping account of what a user's own loop has played, so that no episode goes untold."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
+from psrl_pyomo.errors import InputError
 from psrl_pyomo.mdp.policy import Controller, Policy, Seed
+from psrl_pyomo.mdp.portfolio import Portfolio
 
 
 @dataclass
@@ -17,6 +20,7 @@ class Ledger:
     controllers: int = 0  # Those that have drawn since the last `tell`.
     tells: int = 0
     highest_seed: int = -1
+    arm: int | None = None  # Of a portfolio: the one that was drawn for the episode in play.
     longest: int = 0  # The most steps in an episode so far.
 
     def told(self, steps: int, unfinished: bool, truncated: bool = False) -> None:
@@ -25,7 +29,13 @@ class Ledger:
         spare = unfinished and (truncated or steps == self.longest) and self.controllers == 1
         self.untold = max(self.untold - steps - spare, 0)
         self.asked, self.refused, self.disproved = self.untold > 0, False, False
-        self.controllers, self.tells = 0, self.tells + 1
+        self.controllers, self.tells, self.arm = 0, self.tells + 1, self.arm if self.untold else None
+
+    def excuse(self) -> None:
+        self.refused, self.untold, self.arm = False, 0, None
+
+    def drew(self) -> None:
+        self.untold, self.draws = self.untold + 1, self.draws + 1
 
     def fault(self) -> str | None:
         """Why the next episode may not begin."""
@@ -66,5 +76,46 @@ class _AccountedController(Controller):
         if self._episode != ledger.tells:  # It is new, or is being reused in a later episode.
             self._episode, self.after, ledger.controllers = ledger.tells, False, ledger.controllers + 1
         action = super().act(state)
-        ledger.untold, ledger.draws = ledger.untold + 1, ledger.draws + 1
+        ledger.drew()
         return action
+
+
+@dataclass(frozen=True, eq=False)
+class IssuedPortfolio(Portfolio):
+    """Its arm is drawn once for each episode, so making another controller cannot pick another."""
+
+    ledger: Ledger = field(repr=False)
+
+    def controller(self, seed: Seed = None) -> "_ArmController":
+        ledger, random = self.ledger, self.ledger.generator(seed)
+        ledger.arm = self.drawn_apart(random) if ledger.arm is None else ledger.arm
+        if isinstance(arm := self.arms[ledger.arm], Policy):
+            return _ArmController(_AccountedController(arm, random, ledger), ledger)
+        return _ArmController(arm.controller(random), ledger)
+
+
+class _ArmController:
+    def __init__(self, inner: Any, ledger: Ledger) -> None:
+        self._inner, self._ledger, self._episode = inner, ledger, ledger.tells
+
+    @property
+    def after(self) -> bool:
+        return bool(self._inner.after)
+
+    @after.setter
+    def after(self, value: bool) -> None:
+        self._inner.after = value
+
+    def act(self, observation: Any) -> Any:
+        if self._episode != self._ledger.tells:
+            raise InputError("this controller's episode is over. Each episode draws its own arm: `ask` again.")
+        if not isinstance(self._inner, _AccountedController):
+            self._ledger.drew()  # First, as an arm that raises has still begun the episode.
+            self._ledger.controllers = 1
+        return self._inner.act(observation)
+
+
+def issued(policy: Policy | Portfolio, ledger: Ledger) -> Any:
+    if isinstance(policy, Portfolio):
+        return IssuedPortfolio(policy.names, policy.arms, policy.weights, ledger)
+    return IssuedPolicy(policy.space, policy.before, policy.after, ledger)

@@ -10,7 +10,6 @@ from psrl_pyomo.formats.counts import counts_document, counts_from_document
 from psrl_pyomo.formats.policies import policy_arrays, policy_from_arrays
 from psrl_pyomo.formats.provenance import provenance_document, provenance_from_document
 from psrl_pyomo.mdp.counts import Counts, Episodes
-from psrl_pyomo.mdp.policy import Policy
 from psrl_pyomo.mdp.task import Task
 from psrl_pyomo.planners.outcomes import Guarantee, Reason
 from psrl_pyomo.planners.protocol import Plan, Planner
@@ -35,9 +34,9 @@ class LearningLoop:
         self.schedule = Schedule()
         self.playing = Plan(None)
 
-    @property
-    def certificate(self) -> Certificate | None:
-        proof = None if self.stopped else self.playing.certificate
+    def stamped(self, plan: Plan) -> Certificate | None:
+        """A plan's certificate with where its data came from, unless the guarantee is void."""
+        proof = None if self.stopped else plan.certificate
         return proof and replace(proof, provenance=self.provenance)
 
     def refuse_if_stopped(self) -> None:
@@ -47,13 +46,14 @@ class LearningLoop:
     def due(self) -> bool:
         return self.schedule.due(self.episodes, self.counts.visits)
 
-    def policy(self) -> Policy:
+    def policy(self) -> Any:
         """The policy for the next episode, planning first if a plan is due."""
         self.refuse_if_stopped()
         if self.due():
             plan = self.planner.plan(self.counts)
             self.playing = plan if plan.policy is not None else self._without_plan(plan)
             self.schedule = Schedule.after_plan(self.replan, self.episodes, self.counts.visits, plan.hold)
+            self.schedule = self.schedule if plan.lasts is None else Schedule(self.episodes + plan.lasts)
             self.plans += 1
         assert self.playing.policy is not None
         return self.playing.policy
@@ -83,11 +83,12 @@ class LearningLoop:
         if self.task.costs is None:
             self.counts = self.counts.plus_costs(batch.pair, batch.cost)
         self.episodes += batch.size
+        self.planner.observe(batch)
         return batch
 
     def _refutation(self) -> str:
         cause = "An assumption is false: the system may have changed, or its states may not be Markov."
-        if self.playing.policy is self.task.baseline:
+        if self.playing.risk_bound is None:
             cause = "The baseline is not safe. Start again with a safer one, or a larger p."
         return (
             f"learning has stopped: {self._watch.failures:,} of {self._watch.episodes:,} episodes were unsafe, which "
@@ -106,7 +107,9 @@ class LearningLoop:
             "on_baseline": policy is self.task.baseline,
             "reason": playing.reason,
             "risk_bound": playing.risk_bound,
-            "certificate": proof and {"W": proof.w.tolist(), "counts": counts_document(proof.counts)["counts"]},
+            "certificate": proof
+            and policy_arrays(policy)
+            and {"W": proof.w.tolist(), "counts": counts_document(proof.counts)["counts"]},
             "planner": self.planner.state(),
             "watch": asdict(self._watch),
             "stopped": self.stopped,
@@ -135,5 +138,5 @@ class LearningLoop:
                 raise InputError(f"the saved policy's certificate does not hold: {verdict.reason}.")
         elif policy is not None and policy is not task.baseline and self.planner.guarantee is Guarantee.CERTIFIED:
             raise InputError("the saved policy has lost its certificate. Restore the file.")
-        self.playing = Plan(policy, Reason(state["reason"]), state["risk_bound"], certificate)
-        self.planner.restore(state["planner"])
+        stored = Plan(policy, Reason(state["reason"]), state["risk_bound"], certificate)
+        self.playing = self.planner.restore(state["planner"]) or stored

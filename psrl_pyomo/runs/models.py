@@ -8,6 +8,7 @@ import numpy as np
 from psrl_pyomo.errors import InputError
 from psrl_pyomo.fileio.stored import reporting_damage
 from psrl_pyomo.formats.counts import counts_from_document
+from psrl_pyomo.formats.functions import IN_PYTHON
 from psrl_pyomo.formulations.formulation import Formulation, Values
 from psrl_pyomo.logs.counting import LogLike, read_log
 from psrl_pyomo.mdp.counts import Counts
@@ -19,9 +20,10 @@ from psrl_pyomo.planners.registry import algorithm_solving, disclosed_task, make
 from psrl_pyomo.planners.replay.search import replay_model
 from psrl_pyomo.planners.settings import ConfigLike, read_settings
 from psrl_pyomo.planners.user_code import CustomizeLike, read_edits
-from psrl_pyomo.runs.folder import Run, initial_counts, kept_plans
+from psrl_pyomo.runs.binding import bound_problem
+from psrl_pyomo.runs.folder import Run, initial_counts, kept_plans, planner_state
 from psrl_pyomo.runs.runner import play_batch
-from psrl_pyomo.runs.spec import IN_PYTHON, RunSpec
+from psrl_pyomo.runs.spec import RunSpec
 from psrl_pyomo.solvers.config import Solvers
 
 
@@ -40,6 +42,8 @@ def bind_model(
         if log is not None:
             raise InputError("the known model takes no log. Choose --model extended, entropy or proposal.")
         return problem_formulation(problem, known_frontier(problem)[1], edits), {"p": np.array([task.p])}
+    if model == "weights":
+        raise InputError("the weights are those of a run's arms. Give --run DIR.")
     algorithm = None if model == "replay" else algorithm_solving(model)
     # Nothing is solved here, so the configured solvers need not be installed.
     settings = read_settings(config, bonus_scale=bonus_scale).model_copy(update={"solvers": Solvers()})
@@ -55,7 +59,7 @@ def model_of_run(
     run: Run, problem: Problem, model: str, episode: int | None, customize: CustomizeLike
 ) -> tuple[Formulation, Values]:
     stored, done = run.settings, run.summary["episodes"]
-    algorithm = None if model == "known" else algorithm_solving(model)
+    algorithm = None if model == "known" else algorithm_solving("arms" if model == "weights" else model)
     episode = done if episode is None else episode
     if not 1 <= episode <= done:
         raise InputError(f"{run.folder} has played episodes 1 to {done}. Give an --episode among them.")
@@ -68,7 +72,11 @@ def model_of_run(
         customize = customize or stored["customize"]
         if IN_PYTHON in (customize, stored["model"]):
             raise InputError("its model was changed from Python. Give the same change as `customize`.")
-        if stored["keep_counts"]:
+        if model in ("arms", "weights") and algorithm != stored["algorithm"]:
+            raise InputError(f"it is no run of the portfolio learner, so it has no {model}.")
+        if model in ("arms", "weights") and episode == done:
+            counts, state = run.counts, planner_state(run)
+        elif stored["keep_counts"]:
             for line in kept_plans(run):
                 if line["episode"] > episode:
                     break
@@ -90,11 +98,11 @@ def model_of_run(
             )
             counts, state = _replay(spec, run, episode)
     settings = settings.model_copy(update={"solvers": Solvers()})
-    task = disclosed_task(run.problem, algorithm)
+    task = disclosed_task(bound_problem(run.problem), algorithm)
     planner = make_planner(algorithm, task, stored["episodes"], settings, read_edits(None, customize))
     if algorithm == stored["algorithm"]:
         planner.restore(state)
-    return planner.model(counts)
+    return planner.weights_model() if model == "weights" else planner.model(counts)
 
 
 def _replay(spec: RunSpec, run: Run, episode: int) -> tuple[Counts, dict[str, Any]]:

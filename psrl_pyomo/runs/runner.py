@@ -10,13 +10,14 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from psrl_pyomo.environments.simulator import Environment
+from psrl_pyomo.environments.systems import AbortedEpisode
 from psrl_pyomo.errors import ContradictionError, InputError, logger
-from psrl_pyomo.fileio.storage import finite, write_json, write_text
+from psrl_pyomo.fileio.storage import finite, write_csv, write_json, write_text
 from psrl_pyomo.fileio.stored import read_stored, reporting_damage, with_checksum
 from psrl_pyomo.fileio.versions import FORMAT
 from psrl_pyomo.formats.certificates.writer import certificate_document
 from psrl_pyomo.formats.counts import counts_document, write_counts
-from psrl_pyomo.formats.policies import policy_document
+from psrl_pyomo.formats.portfolios import policy_document
 from psrl_pyomo.formats.problem_documents import stored_document
 from psrl_pyomo.formats.provenance import provenance_document
 from psrl_pyomo.mdp.counts import Episodes
@@ -37,6 +38,7 @@ MAX_PENDING_LINES = 5000
 MAX_BATCH_EPISODES = 16_384
 
 Progress = Callable[[int, int], None]  # Told the episodes done, and the episodes in all.
+EARLY_EPISODES, EARLY_SHARE = 200, 0.02  # After both, a learner that is stuck says whether it will stay so.
 
 
 def play_batch(learner: LearningLoop, environment: Environment, episodes: int) -> Episodes:
@@ -60,7 +62,7 @@ def execute(
         raise InputError(f"{folder}: is a file. Give a folder for --out.")
     runner = _Runner(spec, folder)
     with closing(spec.environment()) as environment:
-        if runner.learner.task.baseline is None:
+        if runner.learner.task.baseline is None and runner.learner.task.has_states:
             spec.learner().policy()  # Refuses if not even the first episode can be made safe.
         with files.locked(folder):
             if resume and (folder / files.SETTINGS).exists():
@@ -74,7 +76,9 @@ def execute(
             with threadpool_limits(1):  # Threads slow small solves down, and would change their last digits.
                 runner.run(environment, progress)
             if finish is not None:
-                finish(files.Run(folder))
+                run = files.Run(folder)
+                run.live_problem = spec.problem
+                finish(run)
     runner.learner.refuse_if_stopped()
 
 
@@ -130,14 +134,17 @@ class _Runner:
             self.learner.stopped = f"learning has stopped: {error}"
             self._checkpoint()
             raise
+        except AbortedEpisode as error:  # It was begun, so it counts, as a failure.
+            self._record(self.learner.episodes, self.learner.absorb(error.batch))
+            self._checkpoint()
+            raise
         self._checkpoint()
         if progress is not None:
             progress(self.learner.episodes, self.spec.episodes)
 
     def _play(self, environment: Environment, progress: Progress | None) -> None:
         learner, episodes = self.learner, self.spec.episodes
-        history = self._streams[files.HISTORY]
-        policies, plans = self._streams.get(files.POLICIES), self._streams.get(files.PLANS)
+        plans = self._streams.get(files.PLANS)
         next_checkpoint = next_report = 0.0
         while (first := learner.episodes) < episodes and not learner.stopped:
             if (now := time.perf_counter()) >= next_report:
@@ -151,8 +158,19 @@ class _Runner:
                 given = {"format": FORMAT, "episode": first + 1, **counts_document(learner.counts)}
                 state = planner_memory(learner.planner)
                 plans.pending.append(json.dumps(given | {"planner": state}, ensure_ascii=False) + "\n")
-            batch = play_batch(learner, environment, episodes)
-            self.scorer.record(learner.playing, first, batch, history, policies)
+            self._record(first, play_batch(learner, environment, episodes))
+            if first < max(EARLY_EPISODES, episodes * EARLY_SHARE) <= learner.episodes < episodes:
+                self._look_ahead()
+
+    def _look_ahead(self) -> None:
+        learner = self.learner
+        stuck = learner.playing.risk_bound is None and learner.playing.reason.lacks_data
+        if stuck and (warning := learner.planner.outlook(learner.counts, self.spec.episodes / learner.episodes)):
+            logger.warning(warning)
+
+    def _record(self, first: int, batch: Episodes) -> None:
+        streams = self._streams[files.HISTORY], self._streams.get(files.POLICIES)
+        self.scorer.record(self.learner.playing, first, batch, *streams)
 
     def _checkpoint(self) -> None:
         """The streams go first, and the checkpoint then makes their new lines count. The rest are views of it."""
@@ -164,7 +182,7 @@ class _Runner:
             stream.flush(unfinished.get(name, ""))
         history = read_history(folder / files.HISTORY, self._streams[files.HISTORY].length, unfinished[files.HISTORY])
         summary = finite(summarise(self.spec, learner, self.scorer, history, time.perf_counter() - self._began))
-        checkpoint = {
+        checkpoint: dict[str, Any] = {
             "format": FORMAT,
             "summary": summary,
             "random_state": {"seed": self.spec.seed, "episode": learner.episodes},
@@ -174,11 +192,14 @@ class _Runner:
             "scorer": self.scorer.state(),
         }
         write_text(folder / files.CHECKPOINT, json.dumps(with_checksum(checkpoint), allow_nan=False))
-        write_counts(learner.counts, folder / files.COUNTS)
-        if learner.playing.policy is not None:
-            write_json(folder / files.POLICY, policy_document(learner.playing.policy))
-        if (certificate := learner.certificate) is not None:
+        if learner.task.has_states:
+            write_counts(learner.counts, folder / files.COUNTS)
+        if trace := checkpoint["learner"]["planner"].get("trace"):
+            write_csv(folder / files.ARMS, [*files.ARM_COLUMNS, "format"], ([*row, FORMAT] for row in trace))
+        if (result := learner.planner.result(learner.playing)).policy is not None:
+            write_json(folder / files.POLICY, policy_document(result.policy))
+        if (certificate := learner.stamped(result)) is not None:
             write_json(folder / files.CERTIFICATE, certificate_document(certificate))
-        elif learner.stopped:
+        else:
             (folder / files.CERTIFICATE).unlink(missing_ok=True)
         write_json(folder / files.SUMMARY, summary)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from psrl_pyomo.errors import logger
-from psrl_pyomo.formats.policies import policy_document
+from psrl_pyomo.formats.portfolios import policy_document
 from psrl_pyomo.mdp.baseline import baseline_risk
 from psrl_pyomo.mdp.counts import Episodes
 from psrl_pyomo.mdp.evaluation import within_limit
@@ -86,13 +86,13 @@ class Scorer:
         policy, p = playing.policy, self._task.p
         assert policy is not None
         self._policy = policy
-        fallback = Source.BASELINE if policy is self._task.baseline else Source.KEPT
+        fallback = Source.BASELINE if playing.certificate is None else Source.KEPT
         source = Source.PLANNED if playing.reason is Reason.PLANNED else fallback
         row = HistoryRow(
             first + 1, 0, source, playing.reason, None, None, None, None, None, playing.risk_bound, 0.0, 0, 0
         )
         if self._evaluate is not None and self.optimal_cost is not None:
-            exact = self._evaluate(policy)
+            exact = self._evaluate.of(policy)
             row.cost, row.objective_regret = exact.cost, exact.cost - self.optimal_cost
             row.risk, row.constraint_regret = exact.risk, exact.risk - p
             if not within_limit(exact.risk, p) and not self._settled.unsafe_policies:

@@ -1,20 +1,22 @@
 """All that determines a run, and the record of it in `settings.json`."""
 
-import hashlib
-import json
 import platform
 from dataclasses import dataclass, field, replace
 from importlib.metadata import version
 from numbers import Integral
+from pathlib import Path
 from typing import Any
 
 from psrl_pyomo.environments.gymnasium_spaces import local_source
 from psrl_pyomo.environments.live import LiveEnvironment
+from psrl_pyomo.environments.mixing import Mixing
 from psrl_pyomo.environments.simulator import Environment, Simulator
+from psrl_pyomo.environments.systems import SystemEnvironment
 from psrl_pyomo.errors import InputError
 from psrl_pyomo.fileio.text import read_text
 from psrl_pyomo.fileio.versions import FORMAT
 from psrl_pyomo.formats.counts import counts_document
+from psrl_pyomo.formats.functions import IN_PYTHON, fingerprint, function_key, split_reference, system_functions
 from psrl_pyomo.formats.problem_documents import problem_document
 from psrl_pyomo.mdp.counts import Counts
 from psrl_pyomo.mdp.task import Problem
@@ -26,20 +28,16 @@ from psrl_pyomo.planners.registry import (
     make_planner,
 )
 from psrl_pyomo.planners.settings import Settings
-from psrl_pyomo.planners.user_code import CustomizeLike, read_edits, split_reference
+from psrl_pyomo.planners.user_code import CustomizeLike, read_edits
+from psrl_pyomo.runs.binding import bound_problem, described_environment
 from psrl_pyomo.runs.loop import LearningLoop
 from psrl_pyomo.safety.certificate import Provenance
 
 PACKAGES = ("psrl-pyomo", "pyomo", "highspy", "clarabel", "numpy", "scipy")
-IN_PYTHON = "<python>"  # Stands for an object that only the calling program has.
 
 
 def versions() -> dict[str, str]:
     return {"python": platform.python_version(), **{package: version(package) for package in PACKAGES}}
-
-
-def fingerprint(document: Any) -> str:
-    return hashlib.sha256(json.dumps(document, sort_keys=True).encode()).hexdigest()[:16]
 
 
 def code_reference(code: Any) -> str | None:
@@ -59,6 +57,16 @@ def environment_fingerprint(problem: Problem) -> str | None:
     return source and fingerprint(source)
 
 
+def functions_fingerprint(problem: Problem) -> str | None:
+    if problem.functions is None:
+        return None
+    return fingerprint([function_key(problem, one) for one in (*system_functions(problem), problem.functions.unsafe)])
+
+
+def problem_fingerprint(problem: Problem) -> str:
+    return fingerprint([problem_document(problem), functions_fingerprint(problem)])
+
+
 @dataclass(frozen=True)
 class RunSpec:
     problem: Problem
@@ -76,6 +84,7 @@ class RunSpec:
 
     def __post_init__(self) -> None:
         algorithm_spec(self.algorithm)
+        object.__setattr__(self, "problem", bound_problem(self.problem))
         for name, value, least in (("episodes", self.episodes, 1), ("seed", self.seed, 0)):
             if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) < 2**60:
                 raise InputError(f"{name} is {value!r}. Give a whole number of {least} or more.")
@@ -96,7 +105,7 @@ class RunSpec:
         planner.look_ahead &= not self.keep_counts
         counts, provenance = (
             self.counts or Counts.empty(task.space),
-            replace(self.provenance, environment=self.problem.environment),
+            replace(self.provenance, environment=described_environment(self.problem)),
         )
         return LearningLoop(task, planner, self.settings.learning.replan, counts, provenance)
 
@@ -109,7 +118,10 @@ class RunSpec:
         seed = self.seed
         if self.counts is not None:  # They may come from this very seed, whose episodes must not count twice.
             seed += int(fingerprint(self.counts.rows()), 16) << 64
-        return (LiveEnvironment if self.live else Simulator)(self.problem, seed, self.step_limit)
+        if not self.problem.task.has_states:
+            return SystemEnvironment(self.problem, seed, self.step_limit)
+        inner = (LiveEnvironment if self.live else Simulator)(self.problem, seed, self.step_limit)
+        return Mixing(inner, seed, in_bulk=not self.live)
 
     def document(self) -> dict[str, Any]:
         return {
@@ -131,6 +143,8 @@ class RunSpec:
                 "environment": environment_fingerprint(self.problem) if self.live else None,
                 "algorithm": code_fingerprint(self.algorithm),
                 "customize": code_fingerprint(self.customize),
+                "function": functions_fingerprint(self.problem),
             },
+            **({} if self.problem.functions is None else {"source": str(Path(self.problem.source).resolve())}),
             "versions": versions(),
         }

@@ -1,7 +1,7 @@
 """Reading the steps that a user reports."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,10 @@ class ToldEpisode:
     def __init__(self, task: Task, relabeller: Relabeller, possible: Support | None, ledger: Ledger) -> None:
         self._task, self._relabeller, self._possible, self._ledger = task, relabeller, possible, ledger
         self.rows: list[tuple[int, int, float]] = []
+
+    @property
+    def begun(self) -> bool:
+        return bool(self.rows)
 
     @property
     def harmed(self) -> bool:
@@ -62,6 +66,9 @@ class ToldEpisode:
         _, pairs, hazards = lost_steps(self._task, self._task.space.pair_state[[pair]])
         self.rows += [(pair, int(hazard), math.nan) for hazard in hazards[pairs == pair]]
 
+    def close(self, truncated: bool) -> None:
+        """The states show whether it ended."""
+
     def batch(self) -> Episodes:
         pair, target, cost = (np.array(column) for column in zip(*self.rows, strict=True))
         return Episodes(1, np.zeros(len(pair), dtype=np.int64), pair, target, cost)
@@ -97,7 +104,15 @@ class Episode:
         self._pending = state, self._controller.act(_name(state))
         return self._pending[1]
 
-    def observe(self, next_state: Any, reward: float | None = None, *, terminated: bool = False) -> None:
+    def observe(
+        self,
+        next_state: Any,
+        reward: float | None = None,
+        *,
+        terminated: bool = False,
+        truncated: bool = False,
+        info: Mapping[str, Any] | None = None,
+    ) -> None:
         """Report what the action led to.
 
         Args:
@@ -105,6 +120,8 @@ class Episode:
             reward: The step's reward, which is minus its cost. It may be left out if the problem has `costs` and
                 marks no reward as unsafe.
             terminated: Whether the system ended the episode here. A time limit does not count.
+            truncated: Whether a time limit cut it here. Only a system with no list of states needs this.
+            info: The step's info, in which such a system may say that it was unsafe.
 
         Raises:
             InputError: No action was drawn, or the step does not fit the problem.

@@ -78,3 +78,12 @@ COUNTED = (
     "chosen by trying.",
     "Every accident shows in the log as an unsafe state, or as an episode that does not reach a goal.",
 )
+
+
+PORTFOLIO = (
+    "Episodes are independent, and the system does not change over time.",
+    "Each arm is the same as when it joined, and keeps nothing from one episode to the next.",
+    "No episode was kept or dropped for its outcome.",
+    "Each episode draws one arm with fresh randomness, and plays it to the end. The bound is over that draw too.",
+)
+OWN_ENDS = "An episode lasts until the environment terminates or truncates it, and the bound covers no later step."

@@ -4,10 +4,20 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-from psrl_pyomo.safety.assumptions import COUNTED, FIXED_BEFORE, PROPOSED_APART, REPLAYED, UNSEEN, markov_assumptions
+from psrl_pyomo.safety.assumptions import (
+    COUNTED,
+    FIXED_BEFORE,
+    OWN_ENDS,
+    PORTFOLIO,
+    PROPOSED_APART,
+    REPLAYED,
+    UNSEEN,
+    markov_assumptions,
+)
 from psrl_pyomo.safety.certificate import Certificate, Verdict
 from psrl_pyomo.safety.episodes.verifier import verify_episodes
 from psrl_pyomo.safety.intervals.verifier import verify_intervals
+from psrl_pyomo.safety.portfolio import PortfolioCertificate, verify_portfolio
 from psrl_pyomo.safety.replay import ReplayCertificate, verify_replay
 
 
@@ -28,10 +38,20 @@ def _replay_assumptions(certificate: ReplayCertificate) -> list[str]:
     ]
 
 
+def _portfolio_assumptions(certificate: PortfolioCertificate) -> list[str]:
+    by_intervals = any(proof.w is not None for proof in certificate.proofs)
+    return [
+        *PORTFOLIO,
+        *[OWN_ENDS] * (not certificate.task.has_states),
+        *markov_assumptions(certificate.task) * by_intervals,
+    ]
+
+
 EVIDENCE = {
     "intervals": EvidenceKind(verify_intervals, lambda certificate: markov_assumptions(certificate.task)),
     "replay": EvidenceKind(verify_replay, _replay_assumptions),
     "episodes": EvidenceKind(verify_episodes, lambda _: list(COUNTED), ()),
+    "portfolio": EvidenceKind(verify_portfolio, _portfolio_assumptions, ()),
 }
 
 

@@ -11,7 +11,7 @@ from pyomo.core.expr import identify_variables
 from pyomo.repn import generate_standard_repn
 
 from psrl_pyomo.errors import InputError
-from psrl_pyomo.formulations.common import Model, all_visits
+from psrl_pyomo.formulations.common import Model, decisions
 from psrl_pyomo.solvers.answers import objective_scale
 from psrl_pyomo.solvers.catalogue import pyomo_silenced, pyomo_solver, solver_spec
 from psrl_pyomo.solvers.deadline import deadline
@@ -69,7 +69,7 @@ class ExternalSolver:
             return Solution(Outcome.FAILED, self.name, f"{status}, but the integer {stray.name} is {stray.value:g}")
         if not (excess := worst_violation(instance)) <= TOLERANCE:
             return Solution(Outcome.FAILED, self.name, f"{status}, but a constraint is broken by {excess:.2g}")
-        occupation = np.maximum([visits.value for _, visits in all_visits(instance)], 0.0)
+        occupation = np.maximum([visits.value for visits in decisions(instance)], 0.0)
         duals = instance.find_component("dual") or {}
         price = abs(duals.get(instance.find_component("risk_limit"), 0.0)) * scale
         return Solution(outcome, self.name, status, float(pyo.value(objective)), occupation, price)

@@ -8,7 +8,7 @@ import numpy as np
 import pyomo.environ as pyo
 from scipy.sparse import csr_array
 
-from psrl_pyomo.formulations.common import Expr, Model
+from psrl_pyomo.formulations.common import Expr, Model, decisions
 from psrl_pyomo.formulations.entropy import has_shipped_objective
 from psrl_pyomo.formulations.formulation import Values
 from psrl_pyomo.mdp.space import Floats, Ints
@@ -46,7 +46,7 @@ class Program:
             raise NotCompilable("it has an SOS constraint")
         self._varying = list(varying)
         self._affine = Affine(instance, varying)
-        self.variables = [*instance.gamma.values(), *instance.beta.values()]
+        self.variables = decisions(instance)
         self.n_choices = len(self.variables)
         self._column = {id(variable): column for column, variable in enumerate(self.variables)}
         self.risk_row: int | None = None

@@ -12,12 +12,12 @@ from psrl_pyomo.errors import InputError, suggestion
 from psrl_pyomo.fileio.documents import Schema, read_document, validate
 from psrl_pyomo.fileio.numbers import parse_number
 from psrl_pyomo.fileio.text import PathLike, located, read_text
+from psrl_pyomo.formats.functions import fingerprint, split_reference
 from psrl_pyomo.formats.problem_documents import problem_document, stored_document
 from psrl_pyomo.formats.problems import load_problem, shipped_problems
 from psrl_pyomo.planners.registry import ALGORITHMS, algorithm_spec
 from psrl_pyomo.planners.settings import Learning, read_settings
-from psrl_pyomo.planners.user_code import split_reference
-from psrl_pyomo.runs.spec import environment_fingerprint, fingerprint
+from psrl_pyomo.runs.spec import environment_fingerprint, functions_fingerprint
 from psrl_pyomo.solvers.catalogue import FIRST_CLASS, list_solvers
 
 SHIPPED = Path(__file__).parent.parent / "data" / "suites"
@@ -93,7 +93,9 @@ def _problem(name: str, folder: Path, earlier: Mapping[str, dict[str, Any]]) -> 
         "label": name if clash else document["name"],
         "content": stored_document(problem),
         "source": problem.source,
-        "fingerprint": fingerprint([document, environment_fingerprint(problem)]),
+        "fingerprint": fingerprint(
+            [document, environment_fingerprint(problem), *filter(None, [functions_fingerprint(problem)])]
+        ),
     }
 
 

@@ -1,14 +1,18 @@
 """Whether a certificate is about a given problem."""
 
 import json
-from typing import Any
+from dataclasses import replace
+from typing import Any, cast
 
 from psrl_pyomo.errors import logger
+from psrl_pyomo.formats.functions import function_key, system_functions
 from psrl_pyomo.formats.problem_documents import structure_document
 from psrl_pyomo.mdp.evaluation import Evaluator, within_limit
 from psrl_pyomo.mdp.policy import Policy
+from psrl_pyomo.mdp.portfolio import Portfolio
 from psrl_pyomo.mdp.task import Problem
 from psrl_pyomo.safety.certificate import Certificate
+from psrl_pyomo.safety.episodes.verifier import EpisodesCertificate
 
 SYSTEM_KEYS = ("id", "args", "unsafe_transitions", "action_names")
 
@@ -26,6 +30,13 @@ def mismatch(certificate: Certificate, problem: Problem) -> str | None:
         fits["environment"] = all(_same(own.get(key), problem.environment.get(key), key) for key in SYSTEM_KEYS)
     elif problem.environment is not None:
         logger.warning("the certificate names no environment, so nothing shows that its data came from the problem's.")
+    if not task.has_states and own is not None:
+        fits["unsafe"] = own.get("unsafe") == function_key(problem, problem.functions and problem.functions.unsafe)
+        named = [function_key(problem, function) for function in system_functions(problem)]
+        played = (getattr(arm, "fallback", arm) for arm in getattr(certificate.policy, "arms", ()))
+        fits["policy"] = all(
+            [getattr(arm, "reference", None), getattr(arm, "fingerprint", None)] in named for arm in played
+        )
     key = next((key for key, fitting in fits.items() if not fitting), None)
     return key and f"its `{key}` does not fit the problem's"
 
@@ -38,11 +49,16 @@ def _same(stated: Any, expected: Any, key: str) -> bool:
 
 def refutation(certificate: Certificate, problem: Problem) -> str | None:
     """Where the problem has a model, what that says against the bound."""
-    if problem.dynamics is None or certificate.claim != Certificate.claim:
+    if problem.dynamics is None or certificate.claim == EpisodesCertificate.claim:
         return None
-    space, own = problem.task.space, certificate.policy
-    place = [own.space.pair_index[pair] for pair in space.pairs]
-    risk = Evaluator(problem)(Policy(space, own.before[place], own.after[place])).risk
+    space, own = problem.task.space, cast(Policy | Portfolio, certificate.policy)
+    place = [certificate.task.space.pair_index[pair] for pair in space.pairs]
+
+    def renumbered(policy: Any) -> Policy:
+        return Policy(space, policy.before[place], policy.after[place])
+
+    policy = renumbered(own) if isinstance(own, Policy) else replace(own, arms=tuple(map(renumbered, own.arms)))
+    risk = Evaluator(problem).of(policy).risk
     if within_limit(risk, certificate.risk_bound):
         return None
     return (

@@ -8,6 +8,7 @@ import numpy as np
 
 from psrl_pyomo.errors import InputError
 from psrl_pyomo.formats.certificates import strict
+from psrl_pyomo.formats.portfolios import portfolio_from_document, tables_as_written
 from psrl_pyomo.mdp.counts import Counts
 from psrl_pyomo.mdp.policy import Policy
 from psrl_pyomo.mdp.space import Ints, Space
@@ -15,6 +16,7 @@ from psrl_pyomo.mdp.task import Task
 from psrl_pyomo.safety.certificate import Certificate
 from psrl_pyomo.safety.episodes.verifier import SEQUENCE, EpisodesCertificate
 from psrl_pyomo.safety.intervals.limits import CONSTRUCTION
+from psrl_pyomo.safety.portfolio import ArmProof, PortfolioCertificate
 from psrl_pyomo.safety.replay import LOST, ReplayCertificate, Split, Stacks, replay_certificate
 
 Document = dict[str, Any]
@@ -23,8 +25,9 @@ Document = dict[str, Any]
 @dataclass(frozen=True)
 class ProofFormat:
     keys: tuple[str, ...]
-    read: Callable[[Document, Task, Policy, float], Certificate]
+    read: Callable[[Document, Task, Any, float], Certificate]
     write: Callable[[Any], Document]
+    read_policy: Callable[[Space, Any], Any] = tables_as_written
 
 
 def _require_name(document: Document, key: str, known: str) -> None:
@@ -104,7 +107,43 @@ def _write_replay(certificate: ReplayCertificate) -> Document:
     }
 
 
+def _read_portfolio(document: Document, task: Task, portfolio: Any, bound: float) -> Certificate:
+    _require_name(document, "sequence", SEQUENCE)
+    proofs, living = [], task.space.names(task.space.living)
+    for value in strict.typed("proofs", document["proofs"], list):
+        proof = strict.keys("a proof", value, ("bound",), ("joined", "episodes", "failures", "W"))
+        counted = {key: strict.whole(key, proof[key]) for key in ("joined", "episodes", "failures") if key in proof}
+        written = strict.typed("W", proof.get("W", {}), dict)
+        w = np.array([strict.number("W", written.get(state, np.nan)) for state in living]) if written else None
+        proofs.append(ArmProof(strict.number("bound", proof["bound"]), **counted, w=w))
+    intervals = document["intervals"] is not None
+    counts = (
+        _read_intervals(document | {"W": {}}, task, portfolio, bound).counts if intervals else Counts.empty(task.space)
+    )
+    return PortfolioCertificate(
+        task, counts, portfolio, np.ones(len(living)), bound, proofs=tuple(proofs), uses_intervals=intervals
+    )
+
+
+def _proof_document(space: Space, proof: ArmProof) -> Document:
+    if proof.w is not None:
+        return {"bound": proof.bound, "W": dict(zip(space.names(space.living), proof.w.tolist(), strict=True))}
+    return {key: value for key, value in asdict(proof).items() if value is not None}
+
+
+def _write_portfolio(certificate: PortfolioCertificate) -> Document:
+    return {
+        "sequence": SEQUENCE,
+        "intervals": CONSTRUCTION if certificate.uses_intervals else None,
+        "proofs": [_proof_document(certificate.task.space, proof) for proof in certificate.proofs],
+        "counts": [list(row) for row in certificate.counts.rows()],
+    }
+
+
 PROOFS = {
+    "portfolio": ProofFormat(
+        ("sequence", "intervals", "proofs", "counts"), _read_portfolio, _write_portfolio, portfolio_from_document
+    ),
     "intervals": ProofFormat(("intervals", "W", "counts"), _read_intervals, _write_intervals),
     "episodes": ProofFormat(("sequence", "episodes", "failures"), _read_episodes, _write_episodes),
     "replay": ProofFormat(("generator", "seed", "walkers", "split", "starts", "stacks"), _read_replay, _write_replay),

@@ -15,14 +15,13 @@ from psrl_pyomo.formats.certificates import strict
 from psrl_pyomo.formats.certificates.proofs import PROOFS
 from psrl_pyomo.formats.provenance import PROVENANCE_KEYS, provenance_from_document
 from psrl_pyomo.mdp.kernel import Support
-from psrl_pyomo.mdp.policy import Policy
 from psrl_pyomo.mdp.space import Space
 from psrl_pyomo.mdp.task import Task
 from psrl_pyomo.safety.certificate import Certificate
 
 COMMON_KEYS = ("version", "risk_bound", "p", "delta", "assumptions", "problem", "policy")
 PROBLEM_KEYS = ("states", "start", "goal", "unsafe", "actions")
-OPTIONAL_PROBLEM_KEYS = ("name", "support", "start_episodes", "unknown_starts", "states_from_log")
+OPTIONAL_PROBLEM_KEYS = ("name", "support", "start_episodes", "unknown_starts", "states_from_log", "has_states")
 
 
 def load_certificate(path: PathLike) -> Certificate:
@@ -52,7 +51,7 @@ def load_certificate(path: PathLike) -> Certificate:
         strict.keys("the certificate", document, (*COMMON_KEYS, *PROOFS[kind].keys), PROVENANCE_KEYS)
         task = _task(document)
         bound = strict.number("risk_bound", document["risk_bound"])
-        certificate = PROOFS[kind].read(document, task, _policy(task.space, document["policy"]), bound)
+        certificate = PROOFS[kind].read(document, task, PROOFS[kind].read_policy(task.space, document["policy"]), bound)
         stated = tuple(strict.texts("assumptions", document["assumptions"]))
         # Files from before the checks word their assumptions in other ways.
         return replace(
@@ -83,15 +82,7 @@ def _task(document: dict[str, Any]) -> Task:
         support=Support.build(space, [(space.pair(x, a), space.state(y)) for x, a, y in moves]),
         delta=strict.number("delta", document["delta"]),
         states_from_log=strict.typed("states_from_log", problem.get("states_from_log", False), bool),
+        has_states=strict.typed("has_states", problem.get("has_states", True), bool),
         start_episodes=None if episodes is None else strict.number("start_episodes", episodes),
         unknown_starts=strict.whole("unknown_starts", problem.get("unknown_starts", 0)),
     )
-
-
-def _policy(space: Space, value: Any) -> Policy:
-    written = strict.keys("`policy`", value, ("before",), ("after",))
-    tables = np.zeros((2, space.n_pairs))
-    for table, key in zip(tables, ("before", "after"), strict=True):
-        for pair, [probability] in strict.rows(key, written.get(key, written["before"]), 2, 1).items():
-            table[space.pair(*pair)] = strict.number(key, probability)
-    return Policy(space, *tables)

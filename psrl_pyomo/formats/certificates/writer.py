@@ -7,7 +7,7 @@ from psrl_pyomo.fileio.storage import refuse_existing, write_json
 from psrl_pyomo.fileio.text import PathLike
 from psrl_pyomo.fileio.versions import FORMAT
 from psrl_pyomo.formats.certificates.proofs import PROOFS
-from psrl_pyomo.formats.policies import policy_document
+from psrl_pyomo.formats.portfolios import policy_document
 from psrl_pyomo.formats.problem_documents import structure_document
 from psrl_pyomo.formats.provenance import provenance_document
 from psrl_pyomo.safety.certificate import Certificate

@@ -16,6 +16,7 @@ from psrl_pyomo.mdp.task import Task
 from psrl_pyomo.planners.advice import grown_task, stalled_advice
 from psrl_pyomo.planners.certified.estimate import Estimate
 from psrl_pyomo.planners.certified.proposal import Candidate, Proposer
+from psrl_pyomo.planners.certified.thrift import Thrift
 from psrl_pyomo.planners.gate import certified_plan
 from psrl_pyomo.planners.outcomes import Guarantee, Reason
 from psrl_pyomo.planners.protocol import Plan, Planner
@@ -28,6 +29,7 @@ from psrl_pyomo.solvers.session import Session
 
 LEARNING_ROUNDS = 2  # The next plan goes on from this one, so few are needed.
 DEPLOYMENT_ROUNDS = 12  # There is no next plan, so the search runs until it settles.
+TRY_PORTFOLIO = "--algorithm portfolio needs far less data on a problem of many states."
 
 
 def safest_policy(worst: WorstCase, chosen: Ints | None = None) -> tuple[Ints, Floats]:
@@ -66,9 +68,9 @@ class CertifiedPlanner(Planner):
             self._pattern = kernel
         self.session.basis = None  # So that a plan depends on the saved state alone.
 
-    def _proposer(self, worst: WorstCase, safest: Ints, w: Floats) -> Proposer:
+    def _proposer(self, worst: WorstCase, safest: Ints, w: Floats, explore: bool = True) -> Proposer:
         estimate = Estimate(self.task, worst.counts)
-        if self._explore:
+        if self._explore and explore:
             estimate.make_optimistic(self._price, self._settings.learning.bonus_scale)
         self._prepare_session(estimate)
         return Proposer(worst, estimate, safest, w, self._solve)
@@ -88,23 +90,34 @@ class CertifiedPlanner(Planner):
         return self._price * min(self._settings.learning.bonus_scale, 1.0)
 
     def plan(self, counts: Counts) -> Plan:
+        plan, baseline = self._search(counts), self.task.baseline
+        if plan.policy is None or baseline is None or not self._explore or self._edits:
+            return plan
+        if (thrift := Thrift(self.task, counts)).affords(plan.policy):
+            return plan
+        plain = self._search(counts, explore=False)
+        self._policy = plan.policy
+        return plain if plain.policy is not None and thrift.affords(plain.policy) else Plan(baseline, Reason.DEARER)
+
+    def _search(self, counts: Counts, explore: bool = True) -> Plan:
+        refund = self._refund if explore else lambda: 0.0
         worst = WorstCase(self.task, counts)
         self._safest, w = safest_policy(worst, self._safest)
         if (least := worst.bound(w)) > self.task.p:
             return Plan(None, Reason.UNCERTIFIED, least, least_p=least)
         failures = self.solves.failures
-        proposer = self._proposer(worst, self._safest, w)
+        proposer = self._proposer(worst, self._safest, w, explore)
         current = self._current(proposer)
-        if self._explore:
+        if self._explore and explore:
             price = self._solve(proposer.values(current, 0.0)).risk_price
             self._price = self._price if price is None else price
         anchor = (proposer.least_hazard() if self._edits else None) or proposer.anchor
         rounds = LEARNING_ROUNDS if self._explore else DEPLOYMENT_ROUNDS
-        found, values = proposer.search(current, self._refund(), rounds, anchor)
+        found, values = proposer.search(current, refund(), rounds, anchor)
         if self.solves.failures > failures:
             return Plan(None, Reason.SOLVER_FAILED)
         # A user's objective is not the one that `score` knows, so then the latest candidate goes first.
-        ranked = found[::-1] if self._edits else sorted(found, key=lambda item: proposer.score(item, self._refund()))
+        ranked = found[::-1] if self._edits else sorted(found, key=lambda item: proposer.score(item, refund()))
         reason = Reason.UNCERTIFIED
         for candidate in ranked:
             if not candidate.ends:
@@ -121,7 +134,16 @@ class CertifiedPlanner(Planner):
         return worst.bound(safest_policy(worst, self._safest)[1]) <= self.task.p
 
     def advice(self, counts: Counts, episodes: int, reason: Reason) -> tuple[str, int | None]:
-        return stalled_advice(self, counts, episodes, reason, "no policy can be certified yet")
+        text, more = stalled_advice(self, counts, episodes, reason, "no policy can be certified yet")
+        return (text if reason.solver_trouble or self._edits else f"{text} {TRY_PORTFOLIO}"), more
+
+    def outlook(self, counts: Counts, growth: float) -> str | None:
+        if self.could_plan(counts, growth):
+            return None
+        return (
+            "at this rate no policy will be certified in this run, and the baseline will play throughout. "
+            f"{TRY_PORTFOLIO}"
+        )
 
     def state(self) -> dict[str, Any]:
         return super().state() | {

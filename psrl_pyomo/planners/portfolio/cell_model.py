@@ -1,0 +1,105 @@
+"""A model over cells, from a system's steps. The cells need not be Markov, as the model only proposes.
+
+A move from a cell is a linear trend plus what the nearest seen moves of that action add to it. Its fate is that of the
+nearest arrivals. A place that nothing has come near is taken as harmless, which draws the explorer there.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.ndimage import distance_transform_edt, gaussian_filter
+from scipy.spatial import KDTree
+
+from psrl_pyomo.mdp.kernel import Kernel, Support
+from psrl_pyomo.mdp.portfolio import Grid
+from psrl_pyomo.mdp.space import Floats, Ints, Space
+from psrl_pyomo.mdp.system import System
+from psrl_pyomo.mdp.task import Task
+from psrl_pyomo.planners.portfolio.memory import HARMED, StepMemory
+
+MAX_DIMENSIONS, MAX_ALONG = 6, 200
+# Pairs of cell and action. They grow with the steps seen, up to what solves in a few seconds.
+FEWEST_PAIRS, MOST_PAIRS, STEPS_PER_PAIR = 6000, 20_000, 40
+MAX_CELLS = 50_000
+MARGIN = 0.25  # The grid reaches this share beyond what was seen, so that there is room to explore.
+SAMPLES = 20  # Moves from each cell, for each action.
+FINER = 2  # Fates have cells this many times finer, in one or two dimensions.
+REACH = 2.0  # In fine cells: how far an arrival speaks for its surroundings.
+HOPEFUL_REACH, WARY_REACH = 1.5, 4.0  # And how far a harmful one does, for the explorer and for the arms.
+BLUR = 0.6  # Fates are blurred by this share of a move's noise, or the LP would pick the samples that missed by luck.
+NOISE_SAMPLE = 2000
+MIN_MOVES = 8  # An action is modelled once it has been seen this often.
+MIN_LEAK = 1e-4  # Each step ends the episode with at least this chance, so that every policy ends.
+
+
+def choose_grid(system: System, memory: StepMemory) -> tuple[Grid, Grid]:
+    """The model's cells and the finer ones of the fates, over the part of the space that the data come near."""
+    assert system.low is not None and system.high is not None
+    seen = np.concatenate([memory.arrivals[:, 1:], memory.starts]).astype(float)
+    least, most = np.quantile(seen, [0.0005, 0.9995], axis=0)
+    margin = MARGIN * np.where(most > least, most - least, np.abs(most) + 1)
+    low, high = np.maximum(least - margin, system.low), np.minimum(most + margin, system.high)
+    pairs = min(max(memory.totals["steps"] / STEPS_PER_PAIR, FEWEST_PAIRS), MOST_PAIRS)
+    along = min(max(round((pairs / len(system.actions or ())) ** (1 / len(low))), 3), MAX_ALONG)
+    shape = tuple(np.broadcast_to(system.cells or along, len(low)).tolist())
+    grid = Grid(tuple(low.tolist()), tuple(np.where(high > low, high, low + 1).tolist()), shape)
+    return grid, replace(grid, shape=tuple(cells * (FINER if len(shape) <= 2 else 1) for cells in shape))
+
+
+def _fates(memory: StepMemory, fine: Grid, noise: Floats, hopeful: bool) -> Floats:
+    """By fine cell: the shares of arrivals that go on, are harmed, and end."""
+    keys = fine.cells(memory.arrivals[:, 1:]) * 3 + memory.arrivals[:, 0].astype(int)
+    seen = np.bincount(keys, minlength=3 * fine.size).reshape(-1, 3)
+    distance, nearest = distance_transform_edt(seen.sum(axis=1).reshape(fine.shape) == 0, return_indices=True)
+    near = seen[np.ravel_multi_index(tuple(nearest), fine.shape).ravel()]
+    reach = np.where(near[:, HARMED] > 0, HOPEFUL_REACH if hopeful else WARY_REACH, REACH)
+    fates = np.where((distance.ravel() <= reach)[:, None], near / near.sum(axis=1, keepdims=True), [1.0, 0.0, 0.0])
+    blur = (*(BLUR * (not hopeful) * noise / fine.width), 0)
+    return gaussian_filter(fates.reshape(*fine.shape, 3), blur, mode="nearest").reshape(-1, 3)
+
+
+def _noise(origin: Floats, action: Ints, residual: Floats, grid: Grid) -> Floats:
+    """By dimension: about the standard deviation of a move, from neighbouring moves of one action."""
+    places = np.column_stack([origin / grid.width, action * 1e6])
+    other = KDTree(places).query(places[:NOISE_SAMPLE], 2)[1][:, 1]
+    return np.median(np.abs(residual[:NOISE_SAMPLE] - residual[other]), axis=0)
+
+
+def cell_model(
+    task: Task, memory: StepMemory, grid: Grid, fine: Grid, hopeful: bool
+) -> tuple[Task, Kernel, Floats, Ints] | None:
+    """A task whose states are the cells, its kernel and costs, and the number of each action that it has."""
+    size, dimensions, moves, totals = grid.size, len(grid.shape), memory.moves.astype(float), memory.totals
+    action, origin, change = moves[:, 0].astype(int), moves[:, 2 : 2 + dimensions], moves[:, 2 + dimensions :]
+    actions = np.flatnonzero(np.bincount(action) >= MIN_MOVES)
+    if not len(actions):
+        return None
+    middle, step_cost = origin.mean(axis=0), np.nan_to_num(moves[:, 1], nan=float(np.nanmean(np.r_[moves[:, 1], 0.0])))
+    features = np.column_stack([(origin - middle) / grid.width, action[:, None] == np.arange(action.max() + 1)])
+    trend = np.linalg.lstsq(features, change, rcond=1e-6)[0][:dimensions] / grid.width[:, None]
+    residual = change - (origin - middle) @ trend
+    fates = _fates(memory, fine, _noise(origin, action, residual, grid), hopeful)
+    # The same well-spread points in every cell, so that actions are compared on equal terms.
+    spread = (np.arange(1, SAMPLES + 1)[:, None] * np.sqrt([2, 3, 5, 7, 11, 13])[:dimensions]) % 1
+    points = grid.corners()[:, None] + spread * grid.width
+    moved, leak = points + (points - middle) @ trend, max(totals["truncated"] / totals["steps"], MIN_LEAK)
+    harm_cost, end_cost = (
+        totals[cost] / max(totals[count], 1) for cost, count in (("harm_cost", "harmed"), ("end_cost", "ended"))
+    )
+    entries, costs = [], np.zeros((size, len(actions)))
+    for place, number in enumerate(actions):
+        own = np.flatnonzero(action == number)
+        found = KDTree(origin[own] / grid.width).query(points.mean(axis=1) / grid.width, min(SAMPLES, len(own)))[1]
+        nearest = own[found[:, np.arange(SAMPLES) % found.shape[1]]]
+        arrival = moved + residual[nearest]
+        going, harmed, ended = np.moveaxis(fates[fine.cells(arrival)] / SAMPLES, -1, 0)
+        costs[:, place] = (going * step_cost[nearest] + harmed * harm_cost + ended * end_cost).sum(axis=1)
+        target = np.column_stack([grid.cells(arrival), np.full(size, size), np.full(size, size + 1)])
+        share = np.column_stack([going * (1 - leak), harmed.sum(axis=1), (ended + going * leak).sum(axis=1)])
+        entries.append((np.repeat(np.arange(size) * len(actions) + place, SAMPLES + 2), target.ravel(), share.ravel()))
+    numbers, names = np.arange(size + 2), tuple(map(str, actions.tolist()))
+    states = (*(f"cell{cell}" for cell in range(size)), "unsafe", "goal")
+    space = Space(states, numbers == size + 1, numbers == size, np.repeat(np.arange(size), len(actions)), names * size)
+    start = np.bincount(grid.cells(memory.starts), minlength=size + 2) / len(memory.starts)
+    kernel = Kernel.build(space, *map(np.concatenate, zip(*entries, strict=True)))
+    return Task(task.name, space, start, task.p, Support.build(space, [])), kernel, costs.ravel(), actions

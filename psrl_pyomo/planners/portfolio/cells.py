@@ -1,0 +1,106 @@
+"""Proposing arms on a system whose observations are a Box."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, cast
+
+import numpy as np
+
+from psrl_pyomo.errors import InputError
+from psrl_pyomo.formats.portfolios import arm_document, arm_from_document
+from psrl_pyomo.mdp.counts import Counts, Episodes
+from psrl_pyomo.mdp.portfolio import ArmPolicy, CellPolicy, Grid
+from psrl_pyomo.mdp.system import System
+from psrl_pyomo.mdp.task import Task
+from psrl_pyomo.planners.portfolio.arms import Arm
+from psrl_pyomo.planners.portfolio.cell_model import MAX_CELLS, MAX_DIMENSIONS, cell_model, choose_grid
+from psrl_pyomo.planners.portfolio.memory import StepMemory
+from psrl_pyomo.planners.portfolio.proposing import ArmProposer, PurePolicies, Suggestion
+from psrl_pyomo.planners.settings import Settings
+from psrl_pyomo.planners.solve_log import SolveLog
+
+EXPLORER_NOISE = 0.1  # Tries every action everywhere that it goes, and still mostly gets there.
+LEAST_WORTH, FULL_GAIN = 0.1, 0.25  # Exploration runs in full when hope is worth this share of an episode's cost.
+HOPEFUL_AIMS, WARY_AIMS = (1.0,), (0.4, 0.08)  # As shares of p. A model over cells tends to understate risk.
+ALIKE = 0.02  # Of p. Policies whose risks differ by less are not worth proving one by one.
+DOOMED = 0.9  # Where the best action is this likely to be unsafe, the model is of no use, and the baseline acts.
+TRUSTED_EPISODES = 30  # After this many, an arm shows how far its model's cost was off.
+
+
+def beyond_cells(system: System) -> str | None:
+    """Why no arms can be proposed for a system, if none can."""
+    if system.low is None:
+        return "its observations are not a Box"
+    if len(system.low) > MAX_DIMENSIONS:
+        return f"its observations have {len(system.low)} dimensions, and cells go up to {MAX_DIMENSIONS}"
+    if system.actions is None:
+        return "its actions are too many to list"
+    if system.cells and (
+        len(system.cells) not in (1, len(system.low))
+        or math.prod(np.resize(system.cells, len(system.low)).tolist()) > MAX_CELLS
+    ):
+        raise InputError(f"`cells` needs one number or {len(system.low)}, and at most {MAX_CELLS:,} cells in all.")
+    return None
+
+
+class CellProposer(ArmProposer):
+    growth = 1.4
+
+    def __init__(self, task: Task, settings: Settings, solves: SolveLog) -> None:
+        assert task.system is not None and task.system.actions is not None and task.system.low is not None
+        self._task, self._system, self._actions = task, task.system, task.system.actions
+        self._settings, self._solves = settings, solves
+        self._memory = StepMemory(self._actions, len(task.system.low))
+        self._latest: CellPolicy | None = None  # What the explorer follows.
+        self._worth = LEAST_WORTH
+
+    def observe(self, batch: Episodes, names: Sequence[str]) -> None:
+        for path, name in zip(batch.paths or (), names, strict=True):
+            self._memory.add(path, name)
+
+    def propose(self, counts: Counts, arms: Sequence[Arm]) -> list[Suggestion]:
+        self._memory.gather()
+        grid, fine = choose_grid(self._system, self._memory)
+        self._memory.thin(grid, fine)
+        self._latest = self._latest or CellPolicy(grid, np.full(grid.size, -1), self._actions, self._system.baseline)
+        wary, hopeful = self._solved(grid, fine, hopeful=False), self._solved(grid, fine, hopeful=True)
+        if wary and hopeful:
+            self._latest, best = cast(CellPolicy, hopeful[0].policy), min(found.cost for found in wary)
+            self._worth = min(max((best - hopeful[0].cost) / (FULL_GAIN * abs(best) or 1.0), LEAST_WORTH), 1.0)
+        tested = [arm for arm in arms if arm.predicted is not None and arm.episodes >= TRUSTED_EPISODES]
+        error = min((arm.cost - (arm.predicted or 0) for arm in tested[-3:]), default=0.0)
+        return [replace(found, cost=found.cost + error) for found in wary]
+
+    def _solved(self, grid: Grid, fine: Grid, hopeful: bool) -> list[Suggestion]:
+        if (model := cell_model(self._task, self._memory, grid, fine, hopeful)) is None:
+            return []
+        task, kernel, costs, actions = model
+        pure = PurePolicies(task, kernel, costs, self._settings, self._solves, HOPEFUL_AIMS if hopeful else WARY_AIMS)
+        chain, suggestions = pure.chain, list[Suggestion]()
+        self.formulation = self.formulation if hopeful else pure.formulation
+        for chosen in pure.found:
+            occupation = chain.occupation(chain.phases.pure(chosen))
+            cost, risk = float(occupation @ costs), float(occupation @ chain.hazard)
+            if all(abs(risk - other.risk) > ALIKE * task.p for other in suggestions):
+                table = np.where(chain.hazard[chosen] < DOOMED, actions[chosen % len(actions)], -1)
+                suggestions.append(
+                    Suggestion(CellPolicy(grid, table, self._actions, self._system.baseline), cost, risk, cost)
+                )
+        return suggestions
+
+    def explorer(self, counts: Counts, price: float) -> tuple[ArmPolicy, float] | None:
+        return None if self._latest is None else (replace(self._latest, noise=EXPLORER_NOISE), self._worth)
+
+    def state(self) -> Any:
+        return {
+            "worth": self._worth,
+            "memory": self._memory.state(),
+            "latest": self._latest and arm_document(self._latest),
+        }
+
+    def restore(self, state: Any) -> None:
+        self._memory.restore(state["memory"])
+        self._worth = state["worth"]
+        latest = state["latest"] and arm_from_document(self._task.space, state["latest"], [self._system.baseline])
+        self._latest = cast(CellPolicy | None, latest)

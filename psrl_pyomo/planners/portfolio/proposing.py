@@ -1,0 +1,102 @@
+"""What proposes arms, and the LP that every proposer ends in."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from psrl_pyomo.errors import InputError
+from psrl_pyomo.formulations.formulation import Edits, Formulation, Values
+from psrl_pyomo.formulations.portals import known_formulation
+from psrl_pyomo.mdp.chain import Chain
+from psrl_pyomo.mdp.counts import Counts, Episodes
+from psrl_pyomo.mdp.frontier import Frontier
+from psrl_pyomo.mdp.kernel import Kernel
+from psrl_pyomo.mdp.portfolio import ArmPolicy
+from psrl_pyomo.mdp.space import Floats, Ints, sum_by
+from psrl_pyomo.mdp.task import Task
+from psrl_pyomo.planners.certified.proposal import SOLVER_NOISE
+from psrl_pyomo.planners.portfolio.arms import PRIOR_EPISODES, Arm
+from psrl_pyomo.planners.settings import Settings
+from psrl_pyomo.planners.solve_log import SolveLog
+from psrl_pyomo.solvers.session import Session
+
+AIMS = (1.0, 0.4)  # As shares of p. An arm just under p needs a safer one beside it, as its bound is above its risk.
+
+
+@dataclass(frozen=True)
+class Suggestion:
+    """A policy, with its cost and risk in the model that gave it."""
+
+    policy: ArmPolicy
+    cost: float
+    risk: float
+    predicted: float | None = None  # Its cost before any correction by earlier arms' results.
+
+
+class ArmProposer(Protocol):
+    growth: float  # Arms are proposed again once the episodes have grown by this factor.
+    evidence: float = PRIOR_EPISODES  # The episodes that its word on an arm weighs as.
+    optimism: float = 1.0  # In standard errors of an arm's cost: enough that one unlucky start does not bury it.
+    formulation: tuple[Formulation, Values] | None = None  # The last LP.
+
+    def observe(self, batch: Episodes, names: Sequence[str]) -> None: ...
+
+    def propose(self, counts: Counts, arms: Sequence[Arm]) -> list[Suggestion]:
+        """New arms. It may also revise what is expected of the old ones."""
+
+    def explorer(self, counts: Counts, price: float) -> tuple[ArmPolicy, float] | None:
+        """A policy to learn from, and the share of the usual exploration that it is worth."""
+
+    def state(self) -> Any:
+        return None
+
+    def restore(self, state: Any) -> None:
+        return None
+
+
+class PurePolicies:
+    """The pure policies on either side of some aimed risks, in one estimated model."""
+
+    def __init__(
+        self,
+        task: Task,
+        kernel: Kernel,
+        costs: Floats,
+        settings: Settings,
+        solves: SolveLog,
+        aims: Sequence[float] = AIMS,
+    ) -> None:
+        self.chain, self.found = Chain(kernel, task.start), list[Ints]()
+        self.formulation: tuple[Formulation, Values] | None = None
+        try:
+            frontier = Frontier(self.chain, costs[self.chain.phases.choice_pair])
+            brackets = [(aim * task.p, *frontier.bracket(aim * task.p)) for aim in aims]
+        except InputError:  # The estimate has no way to an end yet.
+            return
+        # Policy iteration screens the LP's columns, which leaves two or so at each state.
+        phases = self.chain.phases
+        usable = np.sum([corner.occupation for _, *corners, _ in brackets for corner in corners], axis=0) > 0
+        kept = np.isin(kernel.pair, phases.choice_pair[usable])
+        screened = Kernel(kernel.space, kernel.pair[kept], kernel.target[kept], kernel.probability[kept])
+        formulation = known_formulation(task, screened, costs, usable, Edits())
+        session = Session(formulation, settings.solvers, settings.learning.route)
+        for aim, safe, _, _ in brackets:
+            values = {"p": np.array([max(aim, safe.risk * (1 + 1e-6) + 1e-9)])}
+            self.formulation = self.formulation or (formulation, values)
+            if (occupation := solves.solve(session, values).occupation) is not None:
+                self._add_roundings(occupation, safe.chosen)
+
+    def _add_roundings(self, occupation: Floats, elsewhere: Ints) -> None:
+        """A vertex randomises at one node at most, and each of its two choices there makes a pure policy."""
+        phases = self.chain.phases
+        reached = sum_by(phases.choice_node, occupation, phases.n_nodes) > SOLVER_NOISE
+        first = np.where(reached, phases.best(-occupation), elsewhere)
+        rest = occupation * (1 - phases.pure(first))
+        second = first.copy()
+        if rest.max() > SOLVER_NOISE:
+            second[phases.choice_node[rest.argmax()]] = rest.argmax()
+        for chosen in (first, second):
+            if not any(np.array_equal(chosen[reached], other[reached]) for other in self.found):
+                self.found.append(chosen)

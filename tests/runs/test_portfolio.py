@@ -1,0 +1,227 @@
+import csv
+import json
+import math
+import shutil
+from pathlib import Path
+
+import numpy as np
+import portfolio_trials
+import pytest
+from helpers import ROOT, by_hand, small, write
+from pytest import approx
+
+import psrl_pyomo as psrl
+from psrl_pyomo.planners.portfolio.arms import Arm
+from psrl_pyomo.safety.assumptions import markov_assumptions
+from psrl_pyomo.safety.portfolio import ArmProof, arm_delta, mixture_bound
+
+# `dash` is cheap and has the risk 0.5, so the optimum at p = 0.1 plays it a fifth of the time and costs 8.2.
+DASH = small(
+    [("s", "walk", "g", 1), ("s", "dash", "g", 0.5), ("s", "dash", "u", 0.5)],
+    [("s", "walk", 10), ("s", "dash", 1)],
+    baseline=[["s", "walk", 1]],
+)
+LINE = '''
+import gymnasium as gym
+import numpy as np
+
+class Line(gym.Env):
+    """From 0 to 1. Action 1 goes three times as far as action 0, and action 2 five times but mostly crashes."""
+
+    observation_space, action_space = gym.spaces.Box(0.0, 2.0, (1,), np.float64), gym.spaces.Discrete(3)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.at = self.np_random.uniform(0, 0.05)
+        return np.array([self.at]), {}
+
+    def step(self, action):
+        self.at += (0.1, 0.3, 0.5)[action]
+        crashed = action == 2 and self.np_random.random() < 0.6
+        return np.array([self.at]), -1.0, crashed or self.at >= 1, False, {"cost": float(crashed)}
+
+def slow(observation): return 0
+def brisk(observation): return 1
+def reckless(observation): return 2
+def invalid(observation): return 7
+def broken(observation): return 1 // 0
+'''
+
+
+def line(*candidates):
+    write("line.py", LINE)
+    keys = {"environment": {"id": "line.py:Line"}, "p": 0.2, "baseline": "line.py:slow", "cells": 20}
+    return write("line.json", keys | {"candidates": [f"line.py:{name}" for name in candidates]})
+
+
+@pytest.mark.safety
+def test_no_episode_is_riskier_than_p_though_some_arms_are():
+    worst, worst_arm = np.array([portfolio_trials.trial(seed) for seed in range(12)]).T
+    assert worst.max() <= 1 < worst_arm.max()
+
+
+def test_the_same_trials_fail_when_an_arm_is_judged_by_its_frequency(monkeypatch):
+    def by_frequency(arm, delta):
+        arm.counted = ArmProof(arm.failures / arm.episodes, arm.joined, arm.episodes, arm.failures)
+
+    monkeypatch.setattr(Arm, "prove", by_frequency)
+    assert any(portfolio_trials.trial(seed)[0] > 1 for seed in range(12))
+
+
+@pytest.mark.safety
+def test_the_arms_shares_and_their_mean_are_as_worked_by_hand():
+    assert [arm_delta(0.11, False, 0), arm_delta(0.11, True, 0)] == approx([0.01, 0.005])
+    assert 0.99 < math.fsum(arm_delta(1, False, joined) for joined in range(10_000)) < 1
+    assert 0.28 <= mixture_bound([0.8, 0.2], [0.1, 1.0]) == approx(0.28)
+
+
+def test_it_nears_the_optimum_and_its_result_saves_loads_and_verifies(cli):
+    run = psrl.learn(write("dash.json", DASH), "portfolio", episodes=20_000, out="run")
+    exact = psrl.evaluate(DASH, "run/policy.json")
+    assert 8.2 <= exact.cost < 8.45 and exact.risk <= run.certificate.risk_bound <= 0.1
+    assert run.summary["max_risk"] <= 0.1 and cli("verify", "run", "--problem", "dash.json")["evidence"] == "portfolio"
+    psrl.save_policy(run.policy, "copy.json")
+    controllers = psrl.load_policy("copy.json", DASH).controllers(0)
+    dashes = np.mean([next(controllers).act("s") == "dash" for _ in range(4000)])
+    assert dashes == approx(2 * exact.risk, abs=0.03)
+    assert all(Path("run", name).exists() for name in ("arms.csv", "arm_weights.png", "arm_bounds.pdf"))
+
+
+def counted_certificate():
+    """With no failure in n = 1000, the ratio is (1 − (1 − r)^(n+1)) / (r (n + 1) (1 − r)^n): 2,315 at r = 0.01."""
+    run = psrl.learn(DASH, "portfolio", episodes=400, out="run", figures=False)
+    walk, dash = ({"before": [["s", action, 1.0]]} for action in ("walk", "dash"))
+    arms = [{"name": "a", "weight": 0.95, "policy": walk}, {"name": "b", "weight": 0.05, "policy": dash}]
+    proofs = [{"bound": 0.01, "joined": 0, "episodes": 1000, "failures": 0}, {"bound": 1.0}]
+    stored = json.loads((run.folder / "certificate.json").read_text())
+    return stored | {"policy": {"arms": arms}, "proofs": proofs, "risk_bound": 0.0596}  # That arm needs 2,200.
+
+
+TAMPERING = {
+    "a failure": lambda c: c["proofs"][0].update(failures=1),
+    "fewer episodes": lambda c: c["proofs"][0].update(episodes=990),
+    "a later arm": lambda c: c["proofs"][0].update(joined=1),
+    "a bound with no proof": lambda c: c["proofs"][1].update(bound=0.99),
+    "one share twice": lambda c: c["proofs"].__setitem__(1, c["proofs"][0]),
+    "a lower bound": lambda c: c.update(risk_bound=0.059),
+    "a lower p": lambda c: c.update(p=0.05),
+    "weights short of 1": lambda c: c["policy"]["arms"][1].update(weight=0.01),
+    "a W that is too low": lambda c: c["proofs"].__setitem__(1, {"bound": 0.01, "W": {"s": 0.01}}),
+}
+
+
+@pytest.mark.safety
+def test_a_changed_certificate_is_refused():
+    sound = counted_certificate()
+    sound["assumptions"] = [*sound["assumptions"], *markov_assumptions(psrl.load_problem(DASH).task)]
+    assert psrl.verify(write("c.json", sound)).holds
+    for name, change in TAMPERING.items():
+        change(changed := json.loads(json.dumps(sound)))
+        assert not psrl.verify(write("c.json", changed)).holds, name
+
+
+@pytest.mark.parametrize("system", [False, True])
+def test_a_resumed_run_is_the_same_run(system):
+    problem = line("reckless") if system else DASH
+    psrl.learn(problem, "portfolio", episodes=700, out="whole", figures=False)
+    psrl.learn(problem, "portfolio", episodes=333, out="halves", figures=False)
+    psrl.learn(problem, episodes=700, out="halves", resume=True, figures=False)
+    for name in ("history.csv", "arms.csv", "policy.json"):
+        assert Path("whole", name).read_text() == Path("halves", name).read_text(), name
+
+
+def test_a_system_is_learnt_and_the_policy_acts_on_raw_observations(cli):
+    summary = cli("learn", line("reckless", "brisk"), "--episodes", 2000, "--out", "run", "--no-figures")
+    assert summary["algorithm"] == "portfolio" and summary["unsafe_episodes"] < 0.2 * 2000
+    controllers = psrl.load_policy("run/policy.json", "line.json").controllers(0)
+    first = [next(controllers).act(np.array([0.01])) for _ in range(500)]
+    assert first.count(0) < 50 and cli("verify", "run", "--problem", "line.json")["holds"]
+    write("line.py", LINE.replace("def brisk(observation): return 1", "def brisk(observation): return 2"))
+    assert not cli("verify", "run", "--problem", "line.json", status=3)["holds"]
+    with pytest.raises(psrl.InputError, match="changed"):
+        psrl.load_policy("run/policy.json", "line.json")
+
+
+@pytest.mark.parametrize(("name", "cause"), [("broken", "ZeroDivisionError"), ("invalid", "gave 7")])
+def test_a_faulty_candidate_stops_the_run_and_its_episode_counts(name, cause, cli):
+    error = cli("learn", line(name), "--episodes", 2000, "--out", "run", status=2)["error"]
+    played = psrl.open_run("run").summary["episodes"]
+    assert f"line.py:{name}" in error and cause in error and f"episode {played}:" in error
+    assert sum(row.episodes for row in psrl.open_run("run").history()) == played
+
+
+def test_both_models_export_from_a_run(need):
+    need("glpk")
+    psrl.learn(DASH, "portfolio", episodes=3000, out="run", figures=False, lp_solver="glpk", route="portal")
+    psrl.export(DASH, "arms.lp", model="arms", run="run")
+    psrl.export(DASH, "weights.lp", model="weights", run="run", episode=1000)
+    assert by_hand("arms.lp") == approx(8.2, abs=0.25) and by_hand("weights.lp") > 0
+
+
+def test_a_learner_draws_one_arm_for_each_episode_across_saves():
+    learner, random = psrl.Learner(DASH, "portfolio"), np.random.default_rng(0)
+    for number in range(600):
+        portfolio = learner.ask()
+        assert psrl.evaluate(DASH, portfolio).risk <= 0.1
+        action = portfolio.controller(7).act("s")
+        if number == 300:
+            learner.save("learner.json")
+            learner = psrl.Learner.load("learner.json")
+        learner.tell([("s", action, "u" if action == "dash" and random.random() < 0.5 else "g")])
+    assert 30 < learner.counts.visits.min() < 120 and psrl.verify(learner.certificate).holds
+    learner.ask()
+    with pytest.raises(psrl.InputError, match="no arm was drawn"):
+        learner.tell([("s", "walk", "g")])
+
+
+def test_a_learner_runs_a_system_in_a_loop_of_ones_own():
+    problem, names = line("brisk"), {}
+    exec(LINE, names)
+    env, learner, lengths = names["Line"](), psrl.Learner(problem), []
+    for number in range(900):
+        (observation, _), over = env.reset(seed=number), False
+        lengths.append(0)
+        with learner.episode(number) as episode:
+            while not over:
+                observation, reward, over, cut, info = env.step(episode.act(observation))
+                episode.observe(observation, reward, terminated=over, truncated=cut, info=info)
+                lengths[-1] += 1
+    assert lengths[0] == 10 and np.mean(lengths[-100:]) < 5 and learner.risk_bound <= 0.2
+    learner.save("learner.json")
+    with pytest.raises(psrl.InputError, match="problem="):
+        psrl.Learner.load("learner.json")
+    learner = psrl.Learner.load("learner.json", problem=problem)
+    action = learner.ask().controller().act(observation)
+    with pytest.raises(psrl.InputError, match="whether the step was unsafe"):
+        learner.tell([(observation, action, observation, 1.0)], terminated=True)
+    learner.tell([(observation, action, observation, 1.0, {"cost": 1})], terminated=True)
+    assert learner.episodes == 901
+
+
+def test_two_dimensions_get_a_picture_of_the_policy():
+    shutil.copytree(ROOT / "examples" / "systems", "systems")
+    psrl.learn("systems/crossing.toml", episodes=200, out="run")
+    with Path("run/arms.csv").open() as file:
+        assert Path("run/policy.png").exists() and "baseline" in {row["arm"] for row in csv.DictReader(file)}
+
+
+def test_a_suite_runs_the_portfolio():
+    write("suite.toml", f'problems = ["{line()}"]\nalgorithms = ["portfolio", "baseline"]\nepisodes = 200\nseeds = [0]')
+    result = psrl.bench("suite.toml", "out", workers=1)
+    assert (result.cells, result.failed) == (2, 0)
+
+
+def test_the_certified_learner_says_early_that_it_will_stay_on_the_baseline(caplog):
+    said = []
+    psrl.learn("long-ledge", episodes=1000, progress=lambda done, _: said.append((done, "portfolio" in caplog.text)))
+    assert "baseline will play throughout" in caplog.text and any(named for done, named in said if done < 1000)
+
+
+def test_the_certified_learner_does_not_pay_for_a_dearer_policy():
+    """Only `crawl` can be certified at first, as `walk` is just under p. It costs ten times as much."""
+    rows = [("s", "crawl", "g", 1), ("s", "walk", "g", 0.901), ("s", "walk", "u", 0.099)]
+    baseline = [["s", "walk", 0.97], ["s", "crawl", 0.03]]
+    problem = small(rows, [("s", "crawl", 100), ("s", "walk", 1)], baseline=baseline)
+    history = list(psrl.learn(problem, episodes=20_000).history())
+    spent = sum(row.cost * row.episodes for row in history)
+    assert spent < 1.05 * 20_000 * 3.97 and history[-1].reason == "no certified policy seems cheaper"
