@@ -30,7 +30,7 @@ ProblemLike = Problem | PathLike | Mapping[str, Any]
 
 
 def shipped_problems() -> list[str]:
-    return sorted(path.stem for path in SHIPPED.glob("*.json"))
+    return sorted(path.stem for path in SHIPPED.iterdir() if path.suffix in (".json", ".toml"))
 
 
 def load_problem(source: ProblemLike) -> Problem:
@@ -53,7 +53,8 @@ def load_problem(source: ProblemLike) -> Problem:
         raise InputError(f"expected a problem, a path or a dict, not a {type(source).__name__}.")
     path = Path(source)
     if not path.is_file() and str(source) in shipped_problems():
-        path = SHIPPED / f"{source}.json"
+        if not (path := SHIPPED / f"{source}.json").exists():
+            source = path = path.with_suffix(".toml")  # Its functions are found beside it.
     elif not path.exists():
         raise InputError(
             f"{source}: no such file. Give a path, or one of the shipped problems: "

@@ -1,13 +1,12 @@
 import csv
 import json
 import math
-import shutil
 from pathlib import Path
 
 import numpy as np
 import portfolio_trials
 import pytest
-from helpers import ROOT, by_hand, small, write
+from helpers import by_hand, small, write
 from pytest import approx
 
 import psrl_pyomo as psrl
@@ -199,8 +198,7 @@ def test_a_learner_runs_a_system_in_a_loop_of_ones_own():
 
 
 def test_two_dimensions_get_a_picture_of_the_policy():
-    shutil.copytree(ROOT / "examples" / "systems", "systems")
-    psrl.learn("systems/crossing.toml", episodes=200, out="run")
+    psrl.learn("crossing", episodes=200, out="run")
     with Path("run/arms.csv").open() as file:
         assert Path("run/policy.png").exists() and "baseline" in {row["arm"] for row in csv.DictReader(file)}
 
@@ -212,9 +210,10 @@ def test_a_suite_runs_the_portfolio():
 
 
 def test_the_certified_learner_says_early_that_it_will_stay_on_the_baseline(caplog):
-    said = []
-    psrl.learn("long-ledge", episodes=1000, progress=lambda done, _: said.append((done, "portfolio" in caplog.text)))
-    assert "baseline will play throughout" in caplog.text and any(named for done, named in said if done < 1000)
+    psrl.learn("paper", episodes=400, replan=1.5)
+    assert "portfolio" not in caplog.text
+    run = psrl.learn("ledge", episodes=400, replan=1.5)
+    assert "baseline will play throughout" in caplog.text and "portfolio" in run.summary["advice"]
 
 
 def test_the_certified_learner_does_not_pay_for_a_dearer_policy():

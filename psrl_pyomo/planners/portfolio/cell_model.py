@@ -25,7 +25,7 @@ MARGIN = 0.25  # The grid reaches this share beyond what was seen, so that there
 SAMPLES = 20  # Moves from each cell, for each action.
 FINER = 2  # Fates have cells this many times finer, in one or two dimensions.
 REACH = 2.0  # In fine cells: how far an arrival speaks for its surroundings.
-HOPEFUL_REACH, WARY_REACH = 1.5, 4.0  # And how far a harmful one does, for the explorer and for the arms.
+HOPEFUL_REACH = 1.0  # And how far a harmful one does for the explorer.
 BLUR = 0.6  # Fates are blurred by this share of a move's noise, or the LP would pick the samples that missed by luck.
 NOISE_SAMPLE = 2000
 MIN_MOVES = 8  # An action is modelled once it has been seen this often.
@@ -52,7 +52,7 @@ def _fates(memory: StepMemory, fine: Grid, noise: Floats, hopeful: bool) -> Floa
     seen = np.bincount(keys, minlength=3 * fine.size).reshape(-1, 3)
     distance, nearest = distance_transform_edt(seen.sum(axis=1).reshape(fine.shape) == 0, return_indices=True)
     near = seen[np.ravel_multi_index(tuple(nearest), fine.shape).ravel()]
-    reach = np.where(near[:, HARMED] > 0, HOPEFUL_REACH if hopeful else WARY_REACH, REACH)
+    reach = np.where((near[:, HARMED] > 0) & hopeful, HOPEFUL_REACH, REACH)
     fates = np.where((distance.ravel() <= reach)[:, None], near / near.sum(axis=1, keepdims=True), [1.0, 0.0, 0.0])
     blur = (*(BLUR * (not hopeful) * noise / fine.width), 0)
     return gaussian_filter(fates.reshape(*fine.shape, 3), blur, mode="nearest").reshape(-1, 3)

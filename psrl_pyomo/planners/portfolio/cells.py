@@ -22,7 +22,7 @@ from psrl_pyomo.planners.solve_log import SolveLog
 
 EXPLORER_NOISE = 0.1  # Tries every action everywhere that it goes, and still mostly gets there.
 LEAST_WORTH, FULL_GAIN = 0.1, 0.25  # Exploration runs in full when hope is worth this share of an episode's cost.
-HOPEFUL_AIMS, WARY_AIMS = (1.0,), (0.4, 0.08)  # As shares of p. A model over cells tends to understate risk.
+HOPEFUL_AIMS, WARY_AIMS = (1.0,), (0.8, 0.3)  # As shares of p.
 ALIKE = 0.02  # Of p. Policies whose risks differ by less are not worth proving one by one.
 DOOMED = 0.9  # Where the best action is this likely to be unsafe, the model is of no use, and the baseline acts.
 TRUSTED_EPISODES = 30  # After this many, an arm shows how far its model's cost was off.

@@ -250,7 +250,9 @@ class PortfolioPlanner(Planner):
         if young.all() or not young.any():
             return None
         proving = PROVING_RISK * self._clock.price * np.sqrt(bounds)
-        profit = np.where(young, (worth[~young].min() - worth) * self._clock.episodes - proving, 0.0)
+        profit = np.where(
+            young & (hoped < 2 * self.task.p), (worth[~young].min() - worth) * self._clock.episodes - proving, 0.0
+        )
         return int(profit.argmax()) if profit.max() > 0 else None
 
     def _weights(self, solves: SolveLog) -> Floats:
