@@ -20,7 +20,7 @@ class CheckReport:
 
     Attributes:
         name: The problem's name.
-        states: The number of states.
+        states: The number of states. This and the other counts are 0 if the problem lists none.
         living: The number of states that are neither goal nor unsafe.
         unsafe: The number of unsafe states.
         goal: The number of goal states.
@@ -89,17 +89,18 @@ def check(
             logger.warning(f"the baseline may never end: it can be caught in {listing(exact.endless_states)}.")
         elif task.baseline is not None and task.t_max is not None and exact.length > task.t_max:
             logger.warning(f"the baseline's mean length is {exact.length:.4g}, above t_max = {task.t_max:g}.")
+    listed = task.has_states
     return CheckReport(
         name=task.name,
-        states=space.n_states,
-        living=int(space.living.sum()),
-        unsafe=int(space.unsafe.sum()),
-        goal=int(space.goal.sum()),
-        pairs=space.n_pairs,
+        states=space.n_states * listed,
+        living=int(space.living.sum()) * listed,
+        unsafe=int(space.unsafe.sum()) * listed,
+        goal=int(space.goal.sum()) * listed,
+        pairs=space.n_pairs * listed,
         recoverable=space.recoverable,
         p=task.p,
         has_model=problem.dynamics is not None,
-        has_baseline=task.baseline is not None,
+        has_baseline=task.baseline is not None or bool(problem.functions and problem.functions.baseline),
         baseline_risk=risk,
         baseline_risk_source=source,
         least_risk=least,

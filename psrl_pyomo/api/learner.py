@@ -22,6 +22,7 @@ from psrl_pyomo.logs.counting import Assume, LogLike, read_log
 from psrl_pyomo.mdp.counts import Counts
 from psrl_pyomo.mdp.kernel import Support
 from psrl_pyomo.mdp.policy import Seed
+from psrl_pyomo.mdp.portfolio import Portfolio
 from psrl_pyomo.mdp.relabelling import Relabeller
 from psrl_pyomo.mdp.task import Problem
 from psrl_pyomo.planners.registry import ALGORITHMS, Algorithm, default_algorithm, disclosed_task, make_planner
@@ -182,7 +183,7 @@ class Learner:
             raise InputError("`with learner.episode()` tells its own steps, so a `tell` inside would count them twice.")
         if not self._ledger.asked:
             raise InputError("each `tell` follows an `ask`, so that no episode is counted twice. Call `ask` first.")
-        if self._ledger.arm is None and len(getattr(self._loop.playing.policy, "arms", ())) > 1:
+        if self._ledger.arm is None and isinstance(self._loop.playing.policy, Portfolio):
             raise InputError("no arm was drawn for this episode. Play the portfolio through its `controller()`.")
         was_refused, self._ledger.refused = self._ledger.refused, True
         if not (steps := list(steps)):
@@ -225,7 +226,7 @@ class Learner:
 
     def _told_episode(self) -> ToldEpisode | ToldSystemEpisode:
         if (system := self._loop.task.system) is not None:
-            return ToldSystemEpisode(system)
+            return ToldSystemEpisode(system, not self.episodes)
         return ToldEpisode(self._loop.task, self._relabeller, self._possible, self._ledger)
 
     def _absorb(self, told: ToldEpisode | ToldSystemEpisode, steps: int, truncated: bool = False) -> None:

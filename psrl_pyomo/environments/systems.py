@@ -93,6 +93,13 @@ class Recording:
         self.costs.append(-reward)
         self.terminated = terminated
 
+    def warn_if_unjudged(self) -> None:
+        if not self.judged:
+            logger.warning(
+                "the first episode's info has neither `unsafe` nor `cost`. If it never does, no step counts "
+                "as unsafe, and the bound means nothing: name a function under `unsafe`."
+            )
+
     def batch(self, arm: int, finished: bool) -> Episodes:
         return system_batch(
             Trajectory(self.observations, self.actions, self.costs, self.harm, self.terminated, finished), arm
@@ -100,7 +107,7 @@ class Recording:
 
 
 def _kept(value: Any) -> Any:
-    """An environment may change in place the array that it returned."""
+    """An environment may change in place an array that it returned or was given."""
     return value.copy() if type(value) is np.ndarray else value
 
 
@@ -115,8 +122,7 @@ class SystemEnvironment:
             seed,
             step_limit,
         )
-
-        self._unjudged = 0
+        self._warned = False
 
     def close(self) -> None:
         self._env.close()
@@ -134,12 +140,9 @@ class SystemEnvironment:
             raise (
                 InputError(message) if recording is None else AbortedEpisode(message, recording.batch(arm, False))
             ) from error
-        self._unjudged = self._unjudged + 1 if self._unjudged >= 0 and not recording.judged else -1
-        if self._unjudged == 1:
-            logger.warning(
-                f"{self._id} gave neither `unsafe` nor `cost` in its info. If it never does, no step counts "
-                "as unsafe: name a function under `unsafe`."
-            )
+        if not self._warned:
+            recording.warn_if_unjudged()
+            self._warned = True
         return recording.batch(arm, finished)
 
     def _episode(self, name: str, act: Callable[[Any], Any], observation: Any, recording: Recording) -> bool:
@@ -147,7 +150,7 @@ class SystemEnvironment:
         for _ in range(self._step_limit):
             if not is_action(action := act(observation)):
                 raise InputError(f"{name} gave {action!r:.60}, which is not an action in {self._env.action_space}.")
-            observation, reward, terminated, truncated, info = step(action)
+            observation, reward, terminated, truncated, info = step(_kept(action))
             recording.add(action, observation, float(reward), bool(terminated), info)
             if terminated or truncated:
                 return True

@@ -2,8 +2,13 @@
 
 import hashlib
 import json
+from collections.abc import Iterable
+from functools import partial
 from pathlib import Path
+from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
+
+import numpy as np
 
 from psrl_pyomo.errors import InputError
 from psrl_pyomo.fileio.text import read_text
@@ -11,6 +16,7 @@ from psrl_pyomo.mdp.system import UserFunctions
 from psrl_pyomo.mdp.task import Problem
 
 IN_PYTHON = "<python>"  # Stands for an object that only the calling program has.
+CONTENT_DEPTH = 5  # Objects within objects, as far as a fingerprint follows them.
 
 
 def fingerprint(document: Any) -> str:
@@ -52,15 +58,31 @@ def function_key(problem: Problem, function: Any) -> list[str] | None:
         return None
     if not callable(function):
         return [function, fingerprint(read_text(split_reference(located_reference(problem, function))[0]))]
-    code, closure = getattr(function, "__code__", None), getattr(function, "__closure__", None) or ()
-    plain = [*(cell.cell_contents for cell in closure), *(getattr(function, "__defaults__", None) or ())]
-    plain += [
-        *getattr(code, "co_consts", ()),
-        *getattr(function, "args", ()),
-        *getattr(function, "keywords", {}).values(),
-    ]
-    values = [value for value in plain if isinstance(value, str | int | float)]
-    return [reference_of(function), fingerprint([code and code.co_code.hex(), values])]
+    place = next((at for at, other in enumerate(system_functions(problem)) if other is function), None)
+    return [reference_of(function), fingerprint([place, _content(function, CONTENT_DEPTH)])]
+
+
+def _content(value: Any, depth: int) -> Any:
+    """The code and numbers that a callable holds. Its place in the problem keeps apart any two that look alike."""
+    if isinstance(value, str | int | float | None):
+        return value
+    if isinstance(value, np.ndarray | np.generic) and value.dtype != object:
+        return hashlib.sha256(value.tobytes()).hexdigest()
+    if isinstance(value, CodeType):
+        parts: Iterable[Any] = (value.co_code.hex(), value.co_names, value.co_consts)
+    elif isinstance(value, FunctionType):
+        parts = (value.__code__, value.__defaults__, *(cell.cell_contents for cell in value.__closure__ or ()))
+    elif isinstance(value, partial):
+        parts = (value.func, value.args, value.keywords)
+    elif isinstance(value, MethodType):
+        parts = (value.__func__, value.__self__)
+    elif isinstance(value, list | tuple):
+        parts = value
+    elif isinstance(value, type | ModuleType):
+        return value.__name__
+    else:
+        parts = (value if isinstance(value, dict) else getattr(value, "__dict__", {})).values()
+    return [_content(part, depth - 1) for part in parts] if depth else None
 
 
 def system_functions(problem: Problem) -> list[Any]:

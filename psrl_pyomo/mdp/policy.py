@@ -124,7 +124,7 @@ class Policy:
                     "episodes. Take one for each episode from `controllers(seed)`."
                 )
             self.__dict__["_last_seed"] = seed
-        return Controller(self, np.random.default_rng(seed))
+        return Controller(self, own_stream(seed))
 
     def controllers(self, seed: Seed = None) -> Iterator["Controller"]:
         """Give a fresh controller for each episode, without end. This is the safe way to play many episodes.
@@ -135,7 +135,7 @@ class Policy:
         Yields:
             Controllers that each begin on the `before` table, and draw independently of one another.
         """
-        random = np.random.default_rng(seed)
+        random = own_stream(seed)
         while True:
             yield self.controller(random)
 
@@ -173,3 +173,8 @@ class Controller:
             if draw < 0:
                 return action
         return action
+
+
+def own_stream(seed: Seed) -> np.random.Generator:
+    """An environment may be given the same integer. Its numbers must not be the ones that choose the actions."""
+    return np.random.default_rng([int(seed), 0, 0, 2] if isinstance(seed, int | np.integer) else seed)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from psrl_pyomo.errors import InputError, describe_exception
-from psrl_pyomo.mdp.policy import Policy, Seed
+from psrl_pyomo.mdp.policy import Policy, Seed, own_stream
 from psrl_pyomo.mdp.space import Floats, Ints
 
 
@@ -83,7 +84,7 @@ class CellPolicy:
     noise: float = 0.0
 
     def controller(self, seed: Seed = None) -> "_CellController":
-        return _CellController(self, np.random.default_rng(seed))
+        return _CellController(self, own_stream(seed))
 
 
 class _CellController:
@@ -93,9 +94,11 @@ class _CellController:
     def act(self, observation: Any) -> Any:
         policy = self._policy
         if policy.noise and self._random.random() < policy.noise:
-            return policy.actions[int(self._random.integers(len(policy.actions)))]
+            return copy(policy.actions[int(self._random.integers(len(policy.actions)))])
         number = policy.table[policy.grid.cell(observation)]
-        return policy.fallback(observation) if number < 0 else policy.actions[number]
+        return (
+            policy.fallback(observation) if number < 0 else copy(policy.actions[number])
+        )  # It may be changed in place.
 
 
 ArmPolicy = Policy | CellPolicy | FunctionPolicy
@@ -117,10 +120,6 @@ class Portfolio:
         edges = np.cumsum(self.weights)
         return edges.searchsorted(np.asarray(uniform) * edges[-1], side="right").clip(max=len(edges) - 1)
 
-    def drawn_apart(self, random: np.random.Generator) -> int:
-        """From a stream of its own, as the same seed may also be given to the environment."""
-        return int(self.draw(np.random.default_rng([int(random.integers(2**63)), 1]).random()))
-
     def controller(self, seed: Seed = None) -> Any:
         """Draw an arm for one episode.
 
@@ -130,8 +129,8 @@ class Portfolio:
         Returns:
             An object whose `act(observation)` gives an action: a name on a tabular problem, or else the environment's.
         """
-        random = np.random.default_rng(seed)
-        return self.arms[self.drawn_apart(random)].controller(random)
+        random = own_stream(seed)
+        return self.arms[self.draw(random.random())].controller(random)
 
     def controllers(self, seed: Seed = None) -> Iterator[Any]:
         """Give a fresh controller for each episode, without end.
@@ -142,6 +141,6 @@ class Portfolio:
         Yields:
             Controllers, each with its own draw of the arm.
         """
-        random = np.random.default_rng(seed)
+        random = own_stream(seed)
         while True:
             yield self.controller(random)

@@ -39,7 +39,7 @@ class System:
             return bool(self.unsafe(observation, reward, info))
         if "unsafe" not in info and "cost" not in info:
             return False
-        return bool(info.get("unsafe")) or info.get("cost", 0) > 0
+        return bool(info.get("unsafe")) or not info.get("cost", 0) <= 0  # A NaN too.
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """Loading the functions that a problem names. Reading a problem never runs them: learning from it does."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -20,6 +21,7 @@ from psrl_pyomo.mdp.portfolio import ArmPolicy, FunctionPolicy, Portfolio
 from psrl_pyomo.mdp.task import Problem
 from psrl_pyomo.planners.user_code import load_reference
 
+OWN_NAMES = re.compile(r"baseline|explorer|arm \d+")  # The planner tells its arms apart by name.
 TRIES = 8  # A function that gives one action this many times at each state is taken to be deterministic.
 
 
@@ -39,7 +41,8 @@ def bound_problem(problem: Problem) -> Problem:
     for candidate in functions.candidates:
         policy = _loaded(problem, candidate) if not task.has_states else _table(problem, candidate)
         name = str(reference_of(candidate)) if is_reference(candidate) or isinstance(candidate, str) else "candidate"
-        candidates[name if name not in candidates else f"{name} #{len(candidates) + 1}"] = policy
+        taken = name in candidates or OWN_NAMES.fullmatch(name)
+        candidates[name if not taken else f"{name} #{len(candidates) + 1}"] = policy
     task = replace(task, candidates=tuple(candidates.items()))
     if not task.has_states:
         unsafe = None if functions.unsafe is None else _loaded(problem, functions.unsafe)
@@ -73,7 +76,11 @@ def _table(problem: Problem, candidate: Any) -> Policy:
 
 def read_portfolio(document: Mapping[str, Any], problem: Problem) -> Portfolio:
     """It may play only the functions that its problem names, so opening one runs no code that the file alone names."""
-    functions = [] if problem.task.has_states else [_loaded(problem, one) for one in system_functions(problem)]
+    task = problem.task
+    if task.system is not None:
+        functions = [task.system.baseline, *(cast(FunctionPolicy, policy) for _, policy in task.candidates)]
+    else:
+        functions = [] if task.has_states else [_loaded(problem, one) for one in system_functions(problem)]
     portfolio = portfolio_from_document(problem.task.space, document, functions)
     if not (min(portfolio.weights, default=-1) >= 0 and abs(sum(portfolio.weights) - 1) <= 1e-9):
         raise InputError("its weights are not a distribution. Restore the file.")

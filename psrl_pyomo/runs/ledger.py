@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from psrl_pyomo.errors import InputError
-from psrl_pyomo.mdp.policy import Controller, Policy, Seed
+from psrl_pyomo.mdp.policy import Controller, Policy, Seed, own_stream
 from psrl_pyomo.mdp.portfolio import Portfolio
 
 
@@ -21,6 +21,7 @@ class Ledger:
     tells: int = 0
     highest_seed: int = -1
     arm: int | None = None  # Of a portfolio: the one that was drawn for the episode in play.
+    issues: int = 0  # The portfolios given out so far.
     longest: int = 0  # The most steps in an episode so far.
 
     def told(self, steps: int, unfinished: bool, truncated: bool = False) -> None:
@@ -53,7 +54,7 @@ class Ledger:
         if not isinstance(seed, int | np.integer):
             return np.random.default_rng(seed)
         fresh, self.highest_seed = seed > self.highest_seed, max(self.highest_seed, int(seed))
-        return np.random.default_rng(seed if fresh else [int(seed), self.draws, self.tells, 1])
+        return own_stream(seed) if fresh else np.random.default_rng([int(seed), self.draws, self.tells, 1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,10 +86,13 @@ class IssuedPortfolio(Portfolio):
     """Its arm is drawn once for each episode, so making another controller cannot pick another."""
 
     ledger: Ledger = field(repr=False)
+    issue: int
 
     def controller(self, seed: Seed = None) -> "_ArmController":
+        if self.issue != self.ledger.issues or not self.ledger.asked:
+            raise InputError("this portfolio was for an earlier episode. Call `ask`, and play the one that it gives.")
         ledger, random = self.ledger, self.ledger.generator(seed)
-        ledger.arm = self.drawn_apart(random) if ledger.arm is None else ledger.arm
+        ledger.arm = int(self.draw(random.random())) if ledger.arm is None else ledger.arm
         if isinstance(arm := self.arms[ledger.arm], Policy):
             return _ArmController(_AccountedController(arm, random, ledger), ledger)
         return _ArmController(arm.controller(random), ledger)
@@ -117,5 +121,6 @@ class _ArmController:
 
 def issued(policy: Policy | Portfolio, ledger: Ledger) -> Any:
     if isinstance(policy, Portfolio):
-        return IssuedPortfolio(policy.names, policy.arms, policy.weights, ledger)
+        ledger.issues += 1
+        return IssuedPortfolio(policy.names, policy.arms, policy.weights, ledger, ledger.issues)
     return IssuedPolicy(policy.space, policy.before, policy.after, ledger)

@@ -120,7 +120,8 @@ class _Runner:
             self.learner.restore(checkpoint["learner"])
             self.scorer.restore(checkpoint["scorer"], self.learner.playing.policy)
             self._began -= checkpoint["summary"]["seconds"]
-            if self.spec.live and not checkpoint["summary"]["finished"] and not self.learner.stopped:
+            complete = checkpoint["summary"]["finished"] or checkpoint.get("complete")
+            if self.spec.live and not complete and not self.learner.stopped:
                 logger.warning(
                     "the episodes since the last checkpoint are not in the counts. If one of them caused the "
                     "stop, it was dropped for its outcome, and the guarantee does not cover that."
@@ -136,7 +137,7 @@ class _Runner:
             raise
         except AbortedEpisode as error:  # It was begun, so it counts, as a failure.
             self._record(self.learner.episodes, self.learner.absorb(error.batch))
-            self._checkpoint()
+            self._checkpoint(complete=True)
             raise
         self._checkpoint()
         if progress is not None:
@@ -172,7 +173,7 @@ class _Runner:
         streams = self._streams[files.HISTORY], self._streams.get(files.POLICIES)
         self.scorer.record(self.learner.playing, first, batch, *streams)
 
-    def _checkpoint(self) -> None:
+    def _checkpoint(self, complete: bool = False) -> None:
         """The streams go first, and the checkpoint then makes their new lines count. The rest are views of it."""
         folder, learner, row = self.folder, self.learner, self.scorer.row
         unfinished = {files.HISTORY: row.line() if row else ""}
@@ -185,6 +186,7 @@ class _Runner:
         checkpoint: dict[str, Any] = {
             "format": FORMAT,
             "summary": summary,
+            **({"complete": True} if complete else {}),  # No episode was played after it.
             "random_state": {"seed": self.spec.seed, "episode": learner.episodes},
             "lengths": {name: stream.length for name, stream in self._streams.items()},
             "checksums": {name: stream.checksum for name, stream in self._streams.items()},

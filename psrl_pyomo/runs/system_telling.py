@@ -17,8 +17,8 @@ STEP_FORM = "(observation, action, next_observation, cost) or that with the step
 class ToldSystemEpisode:
     """An episode that is neither terminated nor truncated has no known fate, and counts against its arm."""
 
-    def __init__(self, system: System) -> None:
-        self._system, self.truncated = system, False
+    def __init__(self, system: System, first: bool) -> None:
+        self._system, self._first, self.truncated = system, first, False
         self._recording: Recording | None = None
 
     @property
@@ -56,6 +56,8 @@ class ToldSystemEpisode:
 
     def batch(self) -> Episodes:
         assert self._recording is not None
+        if self._first:
+            self._recording.warn_if_unjudged()
         if not (finished := self.ended or self.truncated):
             logger.warning("the episode was neither terminated nor truncated, so it counts as a failure of its arm.")
         return self._recording.batch(0, finished)

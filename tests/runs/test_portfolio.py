@@ -10,6 +10,7 @@ from helpers import by_hand, small, write
 from pytest import approx
 
 import psrl_pyomo as psrl
+from psrl_pyomo.mdp.portfolio import CellPolicy, Grid
 from psrl_pyomo.planners.portfolio.arms import Arm
 from psrl_pyomo.safety.assumptions import markov_assumptions
 from psrl_pyomo.safety.portfolio import ArmProof, arm_delta, mixture_bound
@@ -224,3 +225,52 @@ def test_the_certified_learner_does_not_pay_for_a_dearer_policy():
     history = list(psrl.learn(problem, episodes=20_000).history())
     spent = sum(row.cost * row.episodes for row in history)
     assert spent < 1.05 * 20_000 * 3.97 and history[-1].reason == "no certified policy seems cheaper"
+
+
+class Constant:
+    def __init__(self, action):
+        self.action = action
+
+    def __call__(self, observation):
+        return self.action
+
+
+@pytest.mark.safety
+def test_callables_that_look_alike_keep_their_own_proofs():
+    problem = json.loads(Path(line()).read_text()) | {"candidates": [Constant(2), Constant(1)]}
+    psrl.Learner(problem).save("learner.json")
+    arms = psrl.Learner.load("learner.json", problem=problem)._loop.planner._arms
+    assert [arm.policy(None) for arm in arms] == [0, 2, 1]
+    with pytest.raises(psrl.InputError, match="changed"):
+        psrl.Learner.load("learner.json", problem=problem | {"candidates": [Constant(1), Constant(2)]})
+
+
+@pytest.mark.safety
+def test_an_earlier_portfolio_cannot_be_played_again():
+    learner = psrl.Learner(DASH, "portfolio")
+    controllers = learner.ask().controllers(0)
+    with pytest.raises(psrl.InputError, match="earlier episode"):
+        for _ in range(100):
+            learner.ask()
+            learner.tell([("s", next(controllers).act("s"), "g")])
+
+
+@pytest.mark.safety
+def test_a_seed_that_the_environment_has_too_does_not_tie_actions_to_its_noise():
+    space = psrl.load_problem(DASH).task.space
+    table = psrl.Policy.from_tables(space, {"s": {"walk": 0.5, "dash": 0.5}})
+    noise = np.array([np.random.default_rng(seed).random(2) < 0.5 for seed in range(400)])
+    for policy in (
+        table,
+        psrl.Portfolio(("a",), (table,), (1.0,)),
+        psrl.Learner(DASH | {"p": 1}, baseline=table).ask(),
+    ):
+        walks = np.array([policy.controller(seed).act("s") == "walk" for seed in range(400)])
+        assert (noise == walks[:, None]).mean(axis=0) == approx([0.5, 0.5], abs=0.1)
+
+
+@pytest.mark.safety
+def test_an_action_that_is_changed_in_place_leaves_its_arm_as_it_was():
+    arm = CellPolicy(Grid((0.0,), (1.0,), (1,)), np.array([0]), [np.array([1.0])], None)
+    arm.controller().act([0.5])[0] = 0
+    assert arm.controller().act([0.5]) == [1.0]

@@ -30,8 +30,10 @@ def mismatch(certificate: Certificate, problem: Problem) -> str | None:
         fits["environment"] = all(_same(own.get(key), problem.environment.get(key), key) for key in SYSTEM_KEYS)
     elif problem.environment is not None:
         logger.warning("the certificate names no environment, so nothing shows that its data came from the problem's.")
-    if not task.has_states and own is not None:
-        fits["unsafe"] = own.get("unsafe") == function_key(problem, problem.functions and problem.functions.unsafe)
+    if not task.has_states:
+        fits["unsafe"] = own is not None and own.get("unsafe") == function_key(
+            problem, problem.functions and problem.functions.unsafe
+        )
         named = [function_key(problem, function) for function in system_functions(problem)]
         played = (getattr(arm, "fallback", arm) for arm in getattr(certificate.policy, "arms", ()))
         fits["policy"] = all(
