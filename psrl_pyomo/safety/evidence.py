@@ -27,7 +27,7 @@ class EvidenceKind:
 
     verify: Callable[[Any], Verdict]
     assumptions: Callable[[Any], list[str]]
-    unseen: tuple[str, ...] = UNSEEN
+    unseen: tuple[str, ...] = ()
 
 
 def _replay_assumptions(certificate: ReplayCertificate) -> list[str]:
@@ -48,10 +48,10 @@ def _portfolio_assumptions(certificate: PortfolioCertificate) -> list[str]:
 
 
 EVIDENCE = {
-    "intervals": EvidenceKind(verify_intervals, lambda certificate: markov_assumptions(certificate.task)),
-    "replay": EvidenceKind(verify_replay, _replay_assumptions),
-    "episodes": EvidenceKind(verify_episodes, lambda _: list(COUNTED), ()),
-    "portfolio": EvidenceKind(verify_portfolio, _portfolio_assumptions, ()),
+    "intervals": EvidenceKind(verify_intervals, lambda certificate: markov_assumptions(certificate.task), UNSEEN),
+    "replay": EvidenceKind(verify_replay, _replay_assumptions, UNSEEN),
+    "episodes": EvidenceKind(verify_episodes, lambda _: list(COUNTED)),
+    "portfolio": EvidenceKind(verify_portfolio, _portfolio_assumptions),
 }
 
 

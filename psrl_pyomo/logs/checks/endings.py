@@ -88,7 +88,7 @@ class Endings:
     def _check_last_moves(self) -> Finding | None:
         """A stop is charged to the state where it is. That is wrong if it comes from the move that led there."""
         steps, width, stops = self.episodes.steps, self._task.space.n_states, self.last_rows[self.unexplained]
-        if not len(stops):
+        if not (steps.state != steps.landing)[stops].any():
             return None
         moves = steps.pair.astype(np.int64) * width + steps.landing
         suspects, stopped = np.unique(moves[stops], return_counts=True)
@@ -99,7 +99,10 @@ class Endings:
         )
         # An episode that stops at its opening leaves no row, so openings speak only against a move that mostly stops.
         arrivals = arrivals + openings * (2 * stopped > made)
-        failing = suspects[excess_chance(stopped, made, stops_there, arrivals) < FALSE_ALARM / len(suspects)]
+        leaving = self._task.space.pair_state[suspects // width] != suspects % width  # The others are charged anyway.
+        failing = suspects[
+            leaving & (excess_chance(stopped, made, stops_there, arrivals) < FALSE_ALARM / len(suspects))
+        ]
         if not len(failing):
             return None
         cause = (

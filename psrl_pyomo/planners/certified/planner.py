@@ -93,7 +93,7 @@ class CertifiedPlanner(Planner):
         plan, baseline = self._search(counts), self.task.baseline
         if plan.policy is None or baseline is None or not self._explore or self._edits:
             return plan
-        if (thrift := Thrift(self.task, counts)).affords(plan.policy):
+        if (thrift := Thrift(self.task, baseline, counts)).affords(plan.policy):
             return plan
         plain = self._search(counts, explore=False)
         self._policy = plan.policy

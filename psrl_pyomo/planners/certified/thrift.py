@@ -2,33 +2,38 @@
 
 import math
 
+import numpy as np
+
 from psrl_pyomo.errors import InputError
+from psrl_pyomo.mdp.chain import Chain
 from psrl_pyomo.mdp.counts import Counts
 from psrl_pyomo.mdp.policy import Policy
 from psrl_pyomo.mdp.task import Task
-from psrl_pyomo.planners.certified.estimate import Estimate
 
 ALLOWANCE = 1.0  # Exploring may overspend by this many episodes' cost, times the square root of the episodes.
+LASTING = 0.01  # A policy plays for at least about this share of the episodes so far.
+AMPLE = 0.05  # Savings of this share of the baseline's cost so far pay for any plan.
 
 
 class Thrift:
-    """Compares, under the plain estimate, what was spent with what the baseline would have spent."""
+    """Compares, under the observed frequencies, what was spent with what the baseline would have spent."""
 
-    def __init__(self, task: Task, counts: Counts) -> None:
-        self._estimate = estimate = Estimate(task, counts)
-        self._usual = math.inf if task.baseline is None else self._cost(task.baseline)
-        spent, episodes = float(counts.visits @ estimate.plain_costs), counts.endings
-        allowed = episodes * self._usual + ALLOWANCE * abs(self._usual) * math.sqrt(episodes)
-        self.overspent = math.isfinite(self._usual) and spent > allowed
+    def __init__(self, task: Task, baseline: Policy, counts: Counts) -> None:
+        self._chain, self._episodes = Chain(counts.frequencies, task.start), counts.endings
+        self._costs = np.nan_to_num(counts.mean_costs) if task.costs is None else task.costs
+        self._usual, spent = self._cost(baseline), float(counts.visits @ self._costs)
+        self._spare = self._episodes * self._usual + ALLOWANCE * abs(self._usual) * math.sqrt(self._episodes) - spent
 
     def _cost(self, policy: Policy) -> float:
-        chain, phases = self._estimate.chain, self._estimate.phases
+        chain, phases = self._chain, self._chain.phases
         if chain.classify((weights := phases.weights(policy)) > 0).stuck.any():
             return math.inf
         try:
-            return float(chain.occupation(weights) @ self._estimate.plain_costs[phases.choice_pair])
+            return float(chain.occupation(weights) @ self._costs[phases.choice_pair])
         except InputError:
             return math.inf
 
     def affords(self, policy: Policy) -> bool:
-        return not self.overspent or self._cost(policy) < self._usual
+        if not math.isfinite(self._usual) or self._spare > self._episodes * abs(self._usual) * AMPLE:
+            return True
+        return (self._cost(policy) - self._usual) * LASTING * self._episodes <= max(self._spare, 0)
