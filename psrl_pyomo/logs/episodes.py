@@ -63,11 +63,12 @@ class LoggedEpisodes:
 
     @cached_property
     def lowest_step(self) -> Floats:
-        """By source."""
+        """By source. A file of few episodes may have joined them all midway, so it goes by the others."""
         assert self.step is not None
         lowest = np.full(self.source.max() + 1, np.inf)
         np.minimum.at(lowest, self.source[self.restarts], self.step[self.restarts])
-        return lowest
+        few = np.bincount(self.source[self.restarts], minlength=len(lowest)) < MIN_EPISODES
+        return np.where(few, lowest.min(), lowest)
 
     @cached_property
     def step_restarts(self) -> bool:

@@ -161,3 +161,8 @@ def test_the_tail_bound_is_above_fishers_exact_test_and_near_it():
         exact = sum(math.comb(all_hits, k) * math.comb(total - all_hits, drawn - k) for k in range(hits, drawn + 1))
         exact /= math.comb(total, drawn)
         assert exact * (1 - 1e-9) <= excess_chance([hits], drawn, all_hits, total)[0] <= 1.05 * exact
+
+
+@pytest.mark.parametrize("seed", [4395, 5495, 4989, 5818])
+def test_cuts_beside_a_recoverable_state_and_files_of_few_episodes_raise_no_alarm(seed):
+    assert random_logs.false_alarms(seed) == []

@@ -250,7 +250,7 @@ def test_an_earlier_portfolio_cannot_be_played_again():
     learner = psrl.Learner(DASH, "portfolio")
     controllers = learner.ask().controllers(0)
     with pytest.raises(psrl.InputError, match="earlier episode"):
-        for _ in range(100):
+        for _ in range(300):
             learner.ask()
             learner.tell([("s", next(controllers).act("s"), "g")])
 

@@ -119,7 +119,8 @@ class Endings:
         cut[self.last_rows[self.cut | self.unexplained]] = True
         if not cut.any():
             return None
-        going, home = space.acting[steps.target], (self._task.start > 0)[steps.landing]
+        going = space.living[steps.landing] & space.acting[steps.target]  # As the last row of a stop must be.
+        home = (self._task.start > 0)[steps.landing]
         tables = [
             np.bincount(steps.pair[rows], minlength=space.n_pairs) for rows in (cut & home, cut, going & home, going)
         ]
