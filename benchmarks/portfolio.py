@@ -23,9 +23,9 @@ SAMPLED_STEPS = 100_000
 steps_taken, make_batch = [], systems.system_batch
 
 
-def counted_batch(path, arm):
-    steps_taken.append(len(path.costs))
-    return make_batch(path, arm)
+def counted_batch(paths, arms):
+    steps_taken.extend(len(path.costs) for path in paths)
+    return make_batch(paths, arms)
 
 
 def seconds_a_step(problem):

@@ -90,3 +90,14 @@ def value_name(value: Any) -> str:
     if isinstance(value, tuple | list) or np.ndim(value):
         return "_".join(map(value_name, value))
     return str(int(value))
+
+
+class ResetSeeds:
+    """A seed for each episode. Many environments take only 32 bits, and random ones that short would soon repeat."""
+
+    def __init__(self, seed: int) -> None:
+        self._offset, half = np.random.SeedSequence([seed, 3]).generate_state(2).tolist()
+        self._stride = 2 * half + 1
+
+    def __call__(self, episode: int) -> int:
+        return (self._offset + self._stride * episode) % 2**32

@@ -1,6 +1,7 @@
 """Driving a Gymnasium environment that has no list of states."""
 
 import math
+import time
 from collections.abc import Callable, Mapping
 from contextlib import closing
 from itertools import product
@@ -9,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from psrl_pyomo.environments.gymnasium_spaces import make_environment, members
+from psrl_pyomo.environments.gymnasium_spaces import ResetSeeds, make_environment, members
+from psrl_pyomo.environments.mixing import arm_draws
 from psrl_pyomo.errors import InputError, PsrlError, describe_exception, logger
 from psrl_pyomo.mdp.counts import Episodes
 from psrl_pyomo.mdp.portfolio import FunctionPolicy, Portfolio
@@ -18,10 +20,11 @@ from psrl_pyomo.mdp.task import Problem
 
 ACTION_LEVELS = {1: 5, 2: 3, 3: 3}  # Along each dimension of a Box of actions.
 MAX_ACTIONS = 32  # Beyond this a model over cells is too large to solve often.
+BATCH_SECONDS, MAX_BATCH = 0.02, 200  # Quick episodes are handed over together. An interruption loses no more.
 
 
 class AbortedEpisode(InputError):
-    """The user's code or the environment failed in an episode, which `batch` holds as far as it got."""
+    """The user's code or the environment failed in an episode, which `batch` ends with, as far as it got."""
 
     def __init__(self, message: str, batch: Episodes) -> None:
         super().__init__(message)
@@ -100,10 +103,8 @@ class Recording:
                 "as unsafe, and the bound means nothing: name a function under `unsafe`."
             )
 
-    def batch(self, arm: int, finished: bool) -> Episodes:
-        return system_batch(
-            Trajectory(self.observations, self.actions, self.costs, self.harm, self.terminated, finished), arm
-        )
+    def trajectory(self, finished: bool) -> Trajectory:
+        return Trajectory(self.observations, self.actions, self.costs, self.harm, self.terminated, finished)
 
 
 def _kept(value: Any) -> Any:
@@ -112,7 +113,7 @@ def _kept(value: Any) -> Any:
 
 
 class SystemEnvironment:
-    """Plays one episode at a time, as a real step cannot be taken back."""
+    """A real step cannot be taken back, so a batch ends at any unsafe episode, which may stop the run."""
 
     def __init__(self, problem: Problem, seed: int, step_limit: int) -> None:
         assert problem.environment is not None and problem.task.system is not None
@@ -122,28 +123,35 @@ class SystemEnvironment:
             seed,
             step_limit,
         )
-        self._warned = False
+        self._reset_seed, self._warned = ResetSeeds(seed), False
+        self._unused = np.random.default_rng(0)  # For arms that draw nothing, as a fresh generator is slow to make.
 
     def close(self) -> None:
         self._env.close()
 
     def play(self, policy: Portfolio, first: int, most: int) -> Episodes:
-        random, recording = np.random.default_rng([self._seed, first]), None
-        arm = int(policy.draw(random.random())) if len(policy.arms) > 1 else 0
-        try:
-            observation = self._env.reset(seed=int(random.integers(2**32)))[0]
-            recording = Recording(self._system, observation)
-            finished = self._episode(policy.names[arm], policy.arms[arm].controller(random).act, observation, recording)
-        except Exception as error:
-            cause = str(error) if isinstance(error, PsrlError) else f"{describe_exception(error)}. Correct it."
-            message = f"{self._id}, episode {first + 1}: {cause}"
-            raise (
-                InputError(message) if recording is None else AbortedEpisode(message, recording.batch(arm, False))
-            ) from error
-        if not self._warned:
-            recording.warn_if_unjudged()
-            self._warned = True
-        return recording.batch(arm, finished)
+        paths, arms, end = list[Trajectory](), list[int](), time.perf_counter() + BATCH_SECONDS
+        for episode, arm in enumerate(policy.draw(arm_draws(self._seed, first, min(most, MAX_BATCH))).tolist(), first):
+            recording, chosen = None, policy.arms[arm]
+            try:
+                observation = self._env.reset(seed=self._reset_seed(episode))[0]
+                recording = Recording(self._system, observation)
+                random = np.random.default_rng([self._seed, episode]) if getattr(chosen, "noise", 0) else self._unused
+                finished = self._episode(policy.names[arm], chosen.controller(random).act, observation, recording)
+            except Exception as error:
+                cause = str(error) if isinstance(error, PsrlError) else f"{describe_exception(error)}. Correct it."
+                message = f"{self._id}, episode {episode + 1}: {cause}"
+                if recording is not None:
+                    paths, arms = [*paths, recording.trajectory(False)], [*arms, arm]
+                raise (AbortedEpisode(message, system_batch(paths, arms)) if paths else InputError(message)) from error
+            if not self._warned:
+                recording.warn_if_unjudged()
+                self._warned = True
+            paths.append(recording.trajectory(finished))
+            arms.append(arm)
+            if recording.harm is not None or time.perf_counter() > end:
+                break
+        return system_batch(paths, arms)
 
     def _episode(self, name: str, act: Callable[[Any], Any], observation: Any, recording: Recording) -> bool:
         step, is_action = self._env.step, self._system.is_action

@@ -58,8 +58,9 @@ class Grid:
         return list(zip(self.low, (1 / self.width).tolist(), self.shape, strict=True))
 
     def cell(self, observation: Any) -> int:
-        number = 0
-        for value, (low, scale, cells) in zip(np.ravel(observation).tolist(), self._axes, strict=True):
+        number, flat = 0, type(observation) is np.ndarray and observation.ndim == 1
+        values = (observation if flat else np.ravel(observation)).tolist()
+        for value, (low, scale, cells) in zip(values, self._axes, strict=True):
             at = int((value - low) * scale)
             number = number * cells + (0 if at < 0 else at if at < cells else cells - 1)
         return number
@@ -94,11 +95,11 @@ class _CellController:
     def act(self, observation: Any) -> Any:
         policy = self._policy
         if policy.noise and self._random.random() < policy.noise:
-            return copy(policy.actions[int(self._random.integers(len(policy.actions)))])
-        number = policy.table[policy.grid.cell(observation)]
-        return (
-            policy.fallback(observation) if number < 0 else copy(policy.actions[number])
-        )  # It may be changed in place.
+            number = int(self._random.integers(len(policy.actions)))
+        elif (number := policy.table.item(policy.grid.cell(observation))) < 0:
+            return policy.fallback(observation)
+        action = policy.actions[number]
+        return action if type(action) is int else copy(action)  # An array may be changed in place.
 
 
 ArmPolicy = Policy | CellPolicy | FunctionPolicy

@@ -59,6 +59,7 @@ def system_space() -> Space:
     return Space.build(("running", "unsafe", "goal"), {"running": ("episode",)}, ("goal",), ("unsafe",))
 
 
-def system_batch(path: Trajectory, arm: int) -> Episodes:
-    zero, target = np.zeros(1, dtype=np.int64), 1 if path.harm is not None else 2 if path.finished else 0
-    return Episodes(1, zero, zero, zero + target, np.array([math.fsum(path.costs)]), zero + arm, [path])
+def system_batch(paths: list[Trajectory], arms: Sequence[int]) -> Episodes:
+    target = np.array([1 if path.harm is not None else 2 if path.finished else 0 for path in paths])
+    cost, size = np.array([math.fsum(path.costs) for path in paths]), len(paths)
+    return Episodes(size, np.arange(size), np.zeros(size, dtype=np.int64), target, cost, np.array(arms), paths)

@@ -9,7 +9,7 @@ from psrl_pyomo.environments.systems import Recording
 from psrl_pyomo.errors import InputError, logger
 from psrl_pyomo.fileio.numbers import parse_number
 from psrl_pyomo.mdp.counts import Episodes
-from psrl_pyomo.mdp.system import System
+from psrl_pyomo.mdp.system import System, system_batch
 
 STEP_FORM = "(observation, action, next_observation, cost) or that with the step's `info` after it"
 
@@ -60,7 +60,7 @@ class ToldSystemEpisode:
             self._recording.warn_if_unjudged()
         if not (finished := self.ended or self.truncated):
             logger.warning("the episode was neither terminated nor truncated, so it counts as a failure of its arm.")
-        return self._recording.batch(0, finished)
+        return system_batch([self._recording.trajectory(finished)], [0])
 
 
 class SystemEpisode:
