@@ -1,7 +1,9 @@
-# The two first-class solvers that pip cannot install.
+# The solvers under test that pip cannot install.
 channels:
   - conda-forge
   - nodefaults
 dependencies:
   - glpk
   - ipopt
+  - scip
+  - coin-or-cbc

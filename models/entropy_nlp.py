@@ -1,5 +1,16 @@
-"""pyomo solve models/entropy_nlp.py models/entropy_nlp.dat --solver ipopt"""
+"""pyomo solve models/entropy_nlp.py models/entropy_nlp.dat --solver ipopt
 
-from psrl_pyomo import entropy_nlp
+Each part adds named components. Their equations are in docs/models.md#the-entropy-nlp-of-er-psrl.
+"""
 
-model = entropy_nlp()
+import pyomo.environ as pyo
+
+from psrl_pyomo.formulations import common, entropy, extended, limits
+
+model = pyo.AbstractModel(name="entropy_nlp")
+extended.add_extended_flows(model)  # gamma, beta, h, g, the flow equations, and h and g within the radii
+extended.add_robust_risk_limit(model)  # risk_limit, length_limit
+limits.add_limits(model, estimated=True)  # limit_row
+limits.add_budgets(model)  # budget_row
+entropy.add_entropy_weights(model)  # entropy_weight
+common.add_objective(model, entropy.exploration_bonus)  # objective

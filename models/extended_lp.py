@@ -1,5 +1,15 @@
-"""pyomo solve models/extended_lp.py models/extended_lp.dat --solver glpk"""
+"""pyomo solve models/extended_lp.py models/extended_lp.dat --solver glpk
 
-from psrl_pyomo import extended_lp
+Each part adds named components. Their equations are in docs/models.md#the-extended-lp-of-psrl.
+"""
 
-model = extended_lp()
+import pyomo.environ as pyo
+
+from psrl_pyomo.formulations import common, extended, limits
+
+model = pyo.AbstractModel(name="extended_lp")
+extended.add_extended_flows(model)  # gamma, beta, h, g, the flow equations, and h and g within the radii
+extended.add_robust_risk_limit(model)  # risk_limit, length_limit
+limits.add_limits(model, estimated=True)  # limit_row
+limits.add_budgets(model)  # budget_row
+common.add_objective(model, extended.exploration_bonus)  # objective

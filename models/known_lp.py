@@ -1,5 +1,15 @@
-"""pyomo solve models/known_lp.py models/known_lp.dat --solver glpk"""
+"""pyomo solve models/known_lp.py models/known_lp.dat --solver glpk
 
-from psrl_pyomo import known_lp
+Each part adds named components. Their equations are in docs/models.md#the-known-model-lp.
+"""
 
-model = known_lp()
+import pyomo.environ as pyo
+
+from psrl_pyomo.formulations import common, known, limits
+
+model = pyo.AbstractModel(name="known_lp")
+known.add_known_flows(model)  # gamma, beta, flow_before, flow_after
+known.add_risk_limit(model)  # risk_limit
+limits.add_limits(model)  # limit_row
+limits.add_budgets(model)  # budget_row
+common.add_objective(model)  # objective

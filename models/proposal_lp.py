@@ -1,5 +1,16 @@
-"""pyomo solve models/proposal_lp.py models/proposal_lp.dat --solver glpk"""
+"""pyomo solve models/proposal_lp.py models/proposal_lp.dat --solver glpk
 
-from psrl_pyomo import known_lp
+Each part adds named components. Their equations are in docs/models.md#the-known-model-lp.
+"""
 
-model = known_lp(estimated=True)
+import pyomo.environ as pyo
+
+from psrl_pyomo.formulations import common, known, limits
+
+model = pyo.AbstractModel(name="proposal_lp")
+known.add_known_flows(model, estimated=True)  # gamma, beta, flow_before, flow_after
+known.add_risk_limit(model)  # risk_limit
+limits.add_limits(model, estimated=True)  # limit_row
+limits.add_budgets(model)  # budget_row
+known.add_exploration(model)  # length_limit
+common.add_objective(model, known.exploration_bonus)  # objective

@@ -1,5 +1,15 @@
-"""pyomo solve models/replay_lp.py models/replay_lp.dat --solver glpk"""
+"""pyomo solve models/replay_lp.py models/replay_lp.dat --solver glpk
 
-from psrl_pyomo import replay_lp
+Each part adds named components. Their equations are in docs/models.md#the-replay-lp.
+"""
 
-model = replay_lp()
+import pyomo.environ as pyo
+
+from psrl_pyomo.formulations import known, limits, replay
+
+model = pyo.AbstractModel(name="replay_lp")
+known.add_known_flows(model)  # gamma, beta, flow_before, flow_after
+replay.add_caps(model)  # overflow, risk_limit, cap, length_limit
+limits.add_limits(model, chance=replay.limit_failure)  # limit_row
+limits.add_budgets(model)  # budget_row
+replay.add_weighted_objective(model)  # objective

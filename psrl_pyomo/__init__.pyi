@@ -35,9 +35,10 @@ from .mdp.counts import Counts as Counts
 from .mdp.evaluation import Evaluation as Evaluation
 from .mdp.policy import Policy as Policy
 from .mdp.portfolio import Portfolio as Portfolio
+from .mdp.step_policy import StepPolicy as StepPolicy
 from .mdp.task import Problem as Problem
 from .mdp.task import Task as Task
-from .planners.known import SolveResult as SolveResult
+from .planners.known.result import SolveResult as SolveResult
 from .runs.folder import Run as Run
 from .safety.certificate import Certificate as Certificate
 from .safety.certificate import Verdict as Verdict

@@ -33,6 +33,10 @@ class SolverError(PsrlError, RuntimeError):
     """A solver is missing, or gave no answer that passed our checks."""
 
 
+class UnhonouredError(InputError, SolverError):
+    """A user's change to a model gives solutions that no policy can follow, or that break the problem's limits."""
+
+
 def suggestion(name: str, known: Iterable[str]) -> str:
     """A ' Did you mean …?' to end a message with, or nothing."""
     by_folded = {other.casefold(): other for other in islice(known, 5000)}

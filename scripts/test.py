@@ -1,4 +1,4 @@
-"""Install the package and its test tools, fetch GLPK and Ipopt, and run all tests. Arguments go to pytest."""
+"""Install the package and its test tools, fetch the solvers, and run all tests. Arguments go to pytest."""
 
 import os
 import shutil
@@ -9,16 +9,17 @@ from bootstrap import PROGRAMS, PYTHON, ROOT, install
 
 SOLVERS = ROOT / ".solvers"
 SOLVER_PROGRAMS = SOLVERS / ("Library/bin" if os.name == "nt" else "bin")
+NAMES = ("glpsol", "ipopt", "scip", "cbc")
 
 
 def fetch_solvers() -> None:
-    if all(shutil.which(program, path=SOLVER_PROGRAMS) for program in ("glpsol", "ipopt")):
+    if all(shutil.which(program, path=SOLVER_PROGRAMS) for program in NAMES):
         return
     tool = next(filter(shutil.which, ("micromamba", "mamba", "conda")), None)
     if tool is None:
-        print("No micromamba, mamba or conda was found, so GLPK and Ipopt are tested only if already installed.")
+        print("No micromamba, mamba or conda was found, so other solvers are tested only if already installed.")
         return
-    print(f"Fetching GLPK and Ipopt from conda-forge with {tool} into .solvers", flush=True)
+    print(f"Fetching GLPK, Ipopt, SCIP and CBC from conda-forge with {tool} into .solvers", flush=True)
     shutil.rmtree(SOLVERS, ignore_errors=True)
     command = [
         shutil.which(tool) or tool,
@@ -32,12 +33,12 @@ def fetch_solvers() -> None:
     ]
     agreed = os.environ | {"CONDA_ALWAYS_YES": "true", "MAMBA_ALWAYS_YES": "true"}
     if subprocess.call(command, cwd=ROOT, env=agreed):
-        print(f"{tool} failed, so GLPK and Ipopt are tested only if already installed.")
+        print(f"{tool} failed, so other solvers are tested only if already installed.")
 
 
 def link_solvers() -> None:
     """Put them beside `psrl`, so that they are found once `.venv` is active."""
-    for program in ("glpsol", "ipopt") if os.name != "nt" else ():
+    for program in NAMES if os.name != "nt" else ():
         if (SOLVER_PROGRAMS / program).exists() and not (PROGRAMS / program).is_symlink():
             (PROGRAMS / program).symlink_to(SOLVER_PROGRAMS / program)
 

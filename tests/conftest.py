@@ -12,7 +12,7 @@ from psrl_pyomo.cli import app
 
 
 def pytest_addoption(parser):
-    parser.addoption("--require-solvers", action="store_true", help="Fail, not skip, without GLPK or Ipopt.")
+    parser.addoption("--require-solvers", action="store_true", help="Fail, not skip, without a solver.")
 
 
 @pytest.fixture(scope="session")

@@ -31,6 +31,7 @@ TASK = {
 
 MODEL_SCRIPTS = {
     "known": "known_lp",
+    "pure": "pure_milp",
     "extended": "extended_lp",
     "entropy": "entropy_nlp",
     "proposal": "proposal_lp",

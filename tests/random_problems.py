@@ -5,7 +5,7 @@ import logging
 import numpy as np
 
 from psrl_pyomo.formats.problems import load_problem
-from psrl_pyomo.planners.known import known_frontier
+from psrl_pyomo.planners.known.model import known_frontier
 
 
 def random_document(seed, most_states=6, recoverable=None):

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
-from psrl_pyomo.api.results import PlanResult, certified_result, chosen_evidence, uncertified_result
+from psrl_pyomo.api.results import PlanResult, certified_result, chosen_evidence, uncertified_result, with_requirements
 from psrl_pyomo.errors import logger
 from psrl_pyomo.formats.inputs import load_table
 from psrl_pyomo.formats.policies import PolicyLike
@@ -24,6 +24,7 @@ from psrl_pyomo.planners.offline import (
     intervals_share,
     ordered_history,
 )
+from psrl_pyomo.planners.outcomes import Guarantee, Reason
 from psrl_pyomo.safety.assumptions import assumed_checks
 from psrl_pyomo.safety.certificate import Provenance
 
@@ -80,15 +81,21 @@ def certify(
         attempts = [(_policy_attempt(own, read, counts, provenance, given, evidence), provenance)]
     best, provenance = min(attempts, key=lambda found: found[0].least_bound or 1.0)
     assert best.certificate is not None
-    if best.passed:
-        return certified_result(best.certificate, provenance)
+    judged = with_requirements(certified_result(best.certificate, provenance), task, read.counts)
+    proved = best.certificate.named_limit_bounds()
+    limits = {name: held | {"guarantee": Guarantee.NONE.value} for name, held in judged.limits.items()}
+    broken = any(proved.get(name, held["estimate"]) > held["limit"] for name, held in judged.limits.items())
+    if best.passed and not broken:
+        return judged
     estimate = Estimate(task, read.counts)
     return replace(
         uncertified_result([attempt for attempt, _ in attempts], task, read, provenance),
         policy=given,
         risk_bound=best.certificate.risk_bound,
         claim=best.certificate.claim,
-        reason=None,
+        reason=Reason.BREAKS_LIMITS.value if broken else None,
+        limits=limits,
+        budgets=judged.budgets,
         needs_data=data_needs(estimate, given),
         estimated_risk=estimated_risk(estimate, given),
     )

@@ -4,14 +4,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from psrl_pyomo.errors import listing, logger
-from psrl_pyomo.fileio.text import located
 from psrl_pyomo.formats.problems import ProblemLike, load_problem
 from psrl_pyomo.logs.counting import LogLike, read_log
 from psrl_pyomo.logs.report import LogReport, log_report
 from psrl_pyomo.mdp.baseline import baseline_risk
-from psrl_pyomo.mdp.endings import refuse_negative_loop
-from psrl_pyomo.mdp.evaluation import Evaluator, within_limit
-from psrl_pyomo.mdp.frontier import Frontier
+from psrl_pyomo.mdp.evaluation import Evaluator
+from psrl_pyomo.mdp.requirements import within_limit
+from psrl_pyomo.planners.known.model import KnownModel
 
 
 @dataclass(frozen=True)
@@ -31,7 +30,7 @@ class CheckReport:
         has_baseline: Whether it has a baseline policy.
         baseline_risk: The baseline's risk, or an upper bound on it. None if unknown.
         baseline_risk_source: "given" in the problem, computed from the "model", a "bound" from `safe_actions`, or None.
-        least_risk: The least risk of a policy that ends. None with no model.
+        least_risk: The least risk of a policy that ends and meets any other limits. None with no model, or no policy.
         feasible: Whether `least_risk` is within p. None with no model.
         log: The log's `steps`, `coverage`, `untried` and `least_tried` pairs, `broken_links`, and signs that its
             probabilities change over time (`drift`) or depend on the past (`not_markov`). None with no log.
@@ -80,11 +79,9 @@ def check(
     task, space, least = problem.task, problem.task.space, None
     risk, source = baseline_risk(problem)
     if problem.dynamics is not None:
-        evaluate = Evaluator(problem)
-        with located(problem.source):
-            refuse_negative_loop(evaluate.chain, evaluate.costs)
-            safest = Frontier(evaluate.chain, evaluate.costs).safest
-        evaluate.refuse_gaps(safest.occupation, least := safest.risk)
+        known, evaluate = KnownModel(problem), Evaluator(problem)
+        known.evaluate.refuse_gaps(known.frontier.safest.occupation, known.frontier.safest.risk)
+        least = known.least_risk()
         if task.baseline is not None and not (exact := evaluate(task.baseline)).ends:
             logger.warning(f"the baseline may never end: it can be caught in {listing(exact.endless_states)}.")
         elif task.baseline is not None and task.t_max is not None and exact.length > task.t_max:
@@ -104,6 +101,6 @@ def check(
         baseline_risk=risk,
         baseline_risk_source=source,
         least_risk=least,
-        feasible=None if least is None else within_limit(least, task.p),
+        feasible=None if problem.dynamics is None else least is not None and within_limit(least, task.p),
         log=log_report(read_log(problem, log, columns)) if log else None,
     )

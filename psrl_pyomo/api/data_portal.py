@@ -14,9 +14,9 @@ def data_portal(
 
     Args:
         problem: A `Problem`, the path of a problem file, a shipped problem's name, or a dict with a file's keys.
-        model: "known" for `known_lp()`, "extended" for `extended_lp()`, "entropy" for `entropy_nlp()`, or "proposal"
-            for `known_lp(estimated=True)`.
-        log: A CSV log, a list of them, or `Counts`. "known" takes none, and the other models need one.
+        model: "known" for `known_lp()`, "extended" for `extended_lp()`, "entropy" for `entropy_nlp()`, "proposal"
+            for `known_lp(estimated=True)`, "pure" for `known_lp(deterministic=True)`, or "replay".
+        log: A CSV log, a list of them, or `Counts`. "known" and "pure" take none, and the other models need one.
         episodes: The number of episodes K that the confidence radii of "extended" and "entropy" cover. By default the
             number of logged steps.
 

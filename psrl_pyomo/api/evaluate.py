@@ -12,10 +12,10 @@ def evaluate(problem: ProblemLike, policy: PolicyLike | Portfolio) -> Evaluation
 
     Args:
         problem: A `Problem`, the path of a problem file, a shipped problem's name, or a dict with a file's keys.
-        policy: A `Policy`, the path of a JSON or CSV policy file, or "baseline" for the problem's own.
+        policy: Any kind of policy, the path of a JSON or CSV policy file, or "baseline" for the problem's own.
 
     Returns:
-        An `Evaluation`. Its risk is not compared with p.
+        An `Evaluation`, up to the horizon if the problem has one.
 
     Raises:
         InputError: The problem or policy is invalid, they do not fit each other, or the problem has no `transitions`.

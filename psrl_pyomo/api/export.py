@@ -6,7 +6,7 @@ from pathlib import Path
 from psrl_pyomo.errors import InputError
 from psrl_pyomo.fileio.text import PathLike
 from psrl_pyomo.formats.chains import write_drn
-from psrl_pyomo.formats.inputs import load_table
+from psrl_pyomo.formats.inputs import load_tables
 from psrl_pyomo.formats.policies import PolicyLike
 from psrl_pyomo.formats.problems import ProblemLike, load_problem
 from psrl_pyomo.formulations.export import export_model
@@ -40,8 +40,8 @@ def export(
     Args:
         problem: A `Problem`, the path of a problem file, a shipped problem's name, or a dict with a file's keys.
         out: The file to write, ending in `.lp`, `.mps`, `.nl` or `.dat`; or in `.drn` (Storm), with `policy`.
-        model: "known"; "extended", "entropy", "proposal" or "arms", which need `log` or `run`; "replay", which needs
-            `log`; or "weights", which needs `run`.
+        model: "known" or "pure"; "extended", "entropy", "proposal" or "arms", which need `log` or `run`; "replay",
+            which needs `log`; or "weights", which needs `run`.
         log: Observed steps: the path of a CSV log, a list of such paths, or `Counts`.
         episodes: The number of episodes K that the confidence radii of "extended" and "entropy" cover. By default the
             number of logged steps.
@@ -69,7 +69,7 @@ def export(
     if policy is not None:
         if log or any(value is not None for value in (episodes, run, episode, config, bonus_scale, customize)):
             raise InputError("a .drn file holds only the problem under a policy. Leave out the flags for a model.")
-        return write_drn(problem, load_table(policy, problem), out, overwrite)
+        return write_drn(problem, load_tables(policy, problem), out, overwrite)
     if run is None and episode is not None:
         raise InputError("--episode counts the episodes of a run. Give --run DIR too, or --episodes for K.")
     if run is None:

@@ -36,6 +36,7 @@ def import_problem(
     make_baseline: bool = False,
     hide_model: bool = False,
     overwrite: bool = False,
+    horizon: int | str | None = None,
 ) -> Problem:
     """Make a problem from logs, a Gymnasium environment, a grid map, or a PRISM or Storm model.
 
@@ -60,6 +61,7 @@ def import_problem(
         make_baseline: Whether to derive a first safe policy from the transition probabilities.
         hide_model: Whether to leave the transition probabilities out of the result, after any baseline is made.
         overwrite: Whether an existing file may be replaced.
+        horizon: The steps after which an episode stops, or "env" for a Gymnasium environment's own time limit.
 
     Returns:
         The `Problem`.
@@ -79,6 +81,7 @@ def import_problem(
         document = importer.document(sources, options)
         notes = document.pop("notes", []) + [f"p was not given, and is set to {DEFAULT_P}."] * (p is None)
         document |= {"t_max": t_max, "p": DEFAULT_P if p is None else p}
+        document["horizon"] = _horizon(horizon, document.get("environment", {}).get("time_limit"), notes)
         problem = problem_from_document(document, sources[0], None)
         if make_baseline:
             problem = with_first_baseline(problem, notes)
@@ -90,3 +93,14 @@ def import_problem(
     if out is not None:
         write_json(out, {"notes": notes, **stored_document(problem)} if notes else stored_document(problem))
     return problem
+
+
+def _horizon(asked: int | str | None, time_limit: int | None, notes: list[str]) -> int | str | None:
+    if asked == "env" and time_limit is None:
+        raise InputError("it has no time limit of its own. Give --horizon a number of steps.")
+    if asked is None and time_limit is not None:
+        notes.append(
+            f"The environment has a time limit of {time_limit:,} steps, which this problem ignores. "
+            "--horizon env makes it the horizon."
+        )
+    return time_limit if asked == "env" else asked

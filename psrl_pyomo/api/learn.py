@@ -130,6 +130,7 @@ def learn(
         simulate=simulate or stored.get("simulate", False),
         keep_policies=keep_policies or stored.get("keep_policies", False),
         keep_counts=keep_counts or stored.get("keep_counts", False),
+        short_seeds=stored.get("short_seeds", not stored),
     )
     finish = _draw if figures and out is not None else None
     execute(spec, folder, resume=resume, overwrite=overwrite, progress=progress, finish=finish)

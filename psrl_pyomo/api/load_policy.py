@@ -5,7 +5,7 @@ from typing import Any
 
 from psrl_pyomo.fileio.documents import read_document
 from psrl_pyomo.fileio.text import PathLike, located
-from psrl_pyomo.formats.inputs import load_table
+from psrl_pyomo.formats.inputs import load_tables
 from psrl_pyomo.formats.policies import PolicyLike
 from psrl_pyomo.formats.problems import ProblemLike, load_problem
 from psrl_pyomo.mdp.portfolio import Portfolio
@@ -20,8 +20,8 @@ def load_policy(policy: PolicyLike | Portfolio, problem: ProblemLike) -> Any:
         problem: A `Problem`, the path of a problem file, a shipped problem's name, or a dict with a file's keys.
 
     Returns:
-        The `Policy`, or the `Portfolio` if the file holds one. Any functions that it plays are loaded as the problem
-        names them, and must be unchanged.
+        The `Policy`, or the `StepPolicy` or `Portfolio` if the file holds one. Any functions that it plays are loaded
+        as the problem names them, and must be unchanged.
 
     Raises:
         InputError: The problem or policy is invalid, they do not fit each other, or "baseline" is asked of a problem
@@ -38,4 +38,4 @@ def load_policy(policy: PolicyLike | Portfolio, problem: ProblemLike) -> Any:
         problem = bound_problem(problem)
         if (system := problem.task.system) is not None:
             return Portfolio(("baseline",), (system.baseline,), (1.0,))
-    return load_table(policy, problem)
+    return load_tables(policy, problem)

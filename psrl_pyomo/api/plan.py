@@ -1,26 +1,29 @@
 """`plan`: a safe policy from logs alone, with no true model."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-from psrl_pyomo.api.results import PlanResult, certified_result, chosen_evidence, uncertified_result
-from psrl_pyomo.errors import SolverError
+from psrl_pyomo.api.results import PlanResult, certified_result, chosen_evidence, uncertified_result, with_requirements
+from psrl_pyomo.errors import InputError, SolverError, logger
 from psrl_pyomo.formats.problems import ProblemLike, load_problem
 from psrl_pyomo.formulations.formulation import Edits
 from psrl_pyomo.logs.counting import Assume, Log, LogLike, read_log
 from psrl_pyomo.logs.history import order_doubt
 from psrl_pyomo.mdp.counts import Counts
+from psrl_pyomo.mdp.evaluation import Evaluator
 from psrl_pyomo.mdp.phases import phases_of
 from psrl_pyomo.mdp.space import sum_by
 from psrl_pyomo.mdp.task import Problem, Task
 from psrl_pyomo.planners.advice import growth_needed
 from psrl_pyomo.planners.certified.estimate import Estimate
 from psrl_pyomo.planners.certified.needs import data_needs
+from psrl_pyomo.planners.held import held_constraints
 from psrl_pyomo.planners.offline import INTERVALS_SHARE, Attempt, ordered_history, plan_by_intervals, plan_by_replay
 from psrl_pyomo.planners.outcomes import Guarantee
 from psrl_pyomo.planners.protocol import Planner
-from psrl_pyomo.planners.registry import DEFAULT_ALGORITHM, Algorithm, algorithm_spec, offline_planner
+from psrl_pyomo.planners.registry import DEFAULT_ALGORITHM, IGNORES_HORIZON, Algorithm, algorithm_spec, offline_planner
 from psrl_pyomo.planners.settings import ConfigLike, Settings, read_settings
 from psrl_pyomo.planners.user_code import CustomizeLike, read_edits
 from psrl_pyomo.safety.assumptions import assumed_checks
@@ -64,7 +67,8 @@ def plan(
         customize: A function, or "FILE.py:NAME", that is given each Pyomo model instance and changes it in place.
         assume: The names of failed checks to go on despite, such as `["start"]`. The certificate lists them.
         evidence: "intervals", "replay", or "best": the cheaper policy of the two, with δ split between them. Replay
-            needs steps in order, and "best" leaves it out when the model is changed.
+            needs steps in order, and "best" leaves it out when the model is changed. With further `limits`, "best"
+            is replay alone where that is possible, as only it can prove them.
 
     Returns:
         A `PlanResult`. If no safe policy is found, its `policy` is None and `reason` says why.
@@ -79,10 +83,22 @@ def plan(
     chosen_evidence(evidence, ("best", "intervals", *["replay"] * can_replay), "`plan` with this algorithm")
     read, edits = read_log(problem, log, columns), read_edits(model, customize)
     counts, provenance = read.accepted(assume)
+    if (task := problem.task).horizon is not None:
+        logger.warning(IGNORES_HORIZON)
     if can_replay:
-        return replace(_certified(problem, read, counts, provenance, evidence, settings, edits), episodes=episodes)
-    planner = offline_planner(problem, counts, algorithm, episodes, settings, edits)
-    result = _by_planner(planner, problem.task, counts, provenance)
+        result = with_requirements(
+            _certified(problem, read, counts, provenance, evidence, settings, edits), task, counts
+        )
+    else:
+        planner = offline_planner(problem, counts, algorithm, episodes, settings, edits)
+        result = with_requirements(
+            _by_planner(planner, task, counts, provenance), task, counts, planner.limit_guarantee
+        )
+    if edits and result.policy is not None:
+        occupation = Evaluator(Problem(task, counts.frequencies)).occupation(result.policy)
+        with suppress(InputError):  # A change may fit only the replay LP, or a planner of your own have no model.
+            own = offline_planner(problem, counts, algorithm, episodes, settings, edits).model(counts)
+            result = replace(result, constraints=held_constraints(*own, occupation, "estimate"))
     return replace(result, episodes=episodes, waived=list(provenance.waived), unchecked=list(provenance.unchecked))
 
 
@@ -92,6 +108,10 @@ def _certified(
     task, whole, attempts = problem.task, Estimate(problem.task, counts), list[Attempt]()
     doubt = order_doubt(log.inspection, provenance.waived) if evidence == "best" else None
     both = evidence == "best" and doubt is None and not edits
+    replay_delta = task.delta * (1 - INTERVALS_SHARE if evidence == "best" else 1)
+    if both and task.limits:  # Only replay can prove them, and a cheaper policy with no proof must not win.
+        enough = proposing_steps(int(log.counts.visits.sum()))
+        both, evidence = False, "replay" if enough and not task.space.recoverable else "best"
     if evidence != "replay":
         shared = evidence == "best" and not edits and log.inspection is not None and log.inspection.has_episodes
         share = replace(problem, task=replace(task, delta=task.delta * (INTERVALS_SHARE if shared else 1)))
@@ -101,9 +121,7 @@ def _certified(
     if both or evidence == "replay":
         history = ordered_history(log, provenance.waived)
         if not both or proposing_steps(len(history)):
-            attempts.append(
-                plan_by_replay(history, whole, task.delta * (1 - INTERVALS_SHARE if both else 1), settings, edits)
-            )
+            attempts.append(plan_by_replay(history, whole, replay_delta, settings, edits))
     if attempts[0].reason.solver_trouble:
         raise SolverError(f"{attempts[0].failure} Try another solver, or other options.")
     passed = [

@@ -4,12 +4,16 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
-from psrl_pyomo.errors import InputError, suggestion
+from psrl_pyomo.errors import InputError, logger, suggestion
 from psrl_pyomo.logs.counting import Log
+from psrl_pyomo.mdp.counts import Counts
+from psrl_pyomo.mdp.evaluation import Evaluator
 from psrl_pyomo.mdp.policy import Policy
-from psrl_pyomo.mdp.task import Task
+from psrl_pyomo.mdp.requirements import further_names
+from psrl_pyomo.mdp.task import Problem, Task
 from psrl_pyomo.planners.advice import more_episodes
 from psrl_pyomo.planners.certified.needs import DataNeed
+from psrl_pyomo.planners.held import Held, held_requirements
 from psrl_pyomo.planners.offline import Attempt, RanOut
 from psrl_pyomo.planners.outcomes import Guarantee
 from psrl_pyomo.safety.certificate import Certificate, Provenance
@@ -46,6 +50,10 @@ class PlanResult:
         ran_out: If nothing is certified by replay: the pairs whose logged steps its walkers used up.
         more_episodes_needed: If nothing is certified: about how many more episodes would do, if any number would.
         advice: What a log in order would have allowed, if this one is not.
+        limits: By name, each further limit: its `limit`, its `bound` if proved, its `estimate`, and its `guarantee`,
+            which is "certified", or "estimate" if it holds only in the model estimated from the log.
+        budgets: The same for each budget, which is never proved.
+        constraints: The same for each constraint that you added to the model.
     """
 
     status: str
@@ -70,6 +78,24 @@ class PlanResult:
     ran_out: list[RanOut] | None = None
     more_episodes_needed: int | None = None
     advice: str | None = None
+    limits: Held = field(default_factory=dict)
+    budgets: Held = field(default_factory=dict)
+    constraints: Held = field(default_factory=dict)
+
+
+def with_requirements(
+    result: PlanResult, task: Task, counts: Counts, unproved: Guarantee = Guarantee.ESTIMATE
+) -> PlanResult:
+    if result.policy is None or not further_names(task):
+        return result
+    estimated = Evaluator(Problem(task, counts.frequencies))(result.policy)
+    bounds = result.certificate.named_limit_bounds() if result.certificate else {}
+    held = held_requirements(
+        task, Guarantee.CERTIFIED if bounds else unproved, bounds, estimate=estimated.limits | estimated.budgets
+    )
+    if task.limits and not bounds and result.status in ("certified", "optimal"):
+        logger.warning("the `limits` are NOT guaranteed, and their values are estimates. Replay can prove them.")
+    return replace(result, limits=held["limits"], budgets=held["budgets"])
 
 
 def chosen_evidence(evidence: str, allowed: Sequence[str], command: str) -> str:

@@ -3,13 +3,21 @@
 from dataclasses import replace
 from typing import Any
 
-from psrl_pyomo.errors import logger
+from psrl_pyomo.environments.gymnasium_spaces import time_limit_of
+from psrl_pyomo.errors import InputError, logger
 from psrl_pyomo.fileio.memory import collector_paused
 from psrl_pyomo.formats.problems import ProblemLike, load_problem
-from psrl_pyomo.mdp.evaluation import Evaluator, within_limit
-from psrl_pyomo.planners.known import KnownSolver, SolveResult, merged_policy
+from psrl_pyomo.mdp.evaluation import Evaluator
+from psrl_pyomo.mdp.requirements import within_limit
+from psrl_pyomo.mdp.task import Problem
+from psrl_pyomo.planners.known.by_solver import KnownSolver
+from psrl_pyomo.planners.known.model import costed_model, merged_policy
+from psrl_pyomo.planners.known.pure import solve_pure
+from psrl_pyomo.planners.known.result import SolveResult
 from psrl_pyomo.planners.settings import ConfigLike, read_settings
 from psrl_pyomo.planners.user_code import CustomizeLike, read_edits
+
+NOTABLE_CUT = 1e-3  # The share of episodes that a time limit may cut with no warning.
 
 
 def solve(
@@ -22,6 +30,8 @@ def solve(
     route: str | None = None,
     model: Any = None,
     customize: CustomizeLike = None,
+    deterministic: bool = False,
+    time_limit: float | None = None,
 ) -> SolveResult:
     """Find the cheapest policy with risk at most p, for a problem whose transition probabilities are known.
 
@@ -35,20 +45,31 @@ def solve(
         route: "compiled" (the default) builds the model once and updates its numbers; "portal" rebuilds it each solve.
         model: A Pyomo AbstractModel to solve in place of `known_lp()`, usually that one with additions.
         customize: A function, or "FILE.py:NAME", that is given each Pyomo model instance and changes it in place.
+        deterministic: Whether the policy must play one action at each state. That is a MILP, which may take long.
+        time_limit: With `deterministic`, the seconds after which to give the best policy so far, with its `gap`.
 
     Returns:
-        A `SolveResult`: "optimal" with the policy, or "infeasible" with the least risk that can be had.
+        A `SolveResult`: "optimal" with the policy, or "infeasible" with what conflicts.
 
     Raises:
         InputError: An input is invalid, the problem has no `transitions` or has a loop of negative cost, or your
-            changes make the model unbounded.
+            changes make the model unbounded or cannot be honoured.
         SolverError: The solver is missing, or gives no answer that passes the checks.
     """
     settings = read_settings(config, lp_solver=lp_solver, route=route)
+    if time_limit is not None and not (deterministic and time_limit > 0):
+        raise InputError("--time-limit is a positive number of seconds, and goes with --deterministic.")
     with collector_paused():
         problem = load_problem(problem).with_p(p)
-        solver = KnownSolver(problem, settings.solvers, settings.learning.route, read_edits(model, customize))
-        result = solver.solve(problem.task.p)
+        if merged and (deterministic or problem.task.horizon is not None):
+            raise InputError("the merged table randomises and ignores the step. Leave out --merged.")
+        known, edits = costed_model(problem), read_edits(model, customize)
+        if deterministic:
+            result = solve_pure(known, problem.task.p, settings.solvers, settings.learning.route, edits, time_limit)
+        else:
+            result = KnownSolver(known, settings.solvers, settings.learning.route, edits).solve(problem.task.p)
+    if result.policy is not None and problem.environment is not None:
+        _warn_if_cut(problem, result)
     if not merged or result.policy is None:
         return result
     policy = merged_policy(problem, result.policy)
@@ -57,3 +78,16 @@ def solve(
     if not within_limit(exact.risk, problem.task.p):
         logger.warning(f"the merged policy is NOT safe: its risk is {exact.risk:.6g}, above p = {problem.task.p:g}.")
     return replace(result, policy=policy, cost=exact.cost, risk=exact.risk, two_table_risk=result.risk)
+
+
+def _warn_if_cut(problem: Problem, result: SolveResult) -> None:
+    limit, horizon = time_limit_of(problem.environment or {}), problem.task.horizon
+    if limit is None or (horizon is not None and horizon <= limit):
+        return
+    occupation, cut = (evaluator := Evaluator(problem)).within(result.policy, limit)
+    if cut > NOTABLE_CUT:
+        logger.warning(
+            f"the environment stops each episode after {limit:,} steps, which cuts this policy short in {cut:.1%} of "
+            f"them. Its cost there is {occupation @ evaluator.costs:.4g}, not {result.cost:.4g}. To plan for that, set "
+            f"`horizon` to {limit}, or import with --horizon env."
+        )

@@ -1,19 +1,25 @@
 """`sweep`: the least cost against the risk limit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from psrl_pyomo.errors import InputError
+from psrl_pyomo.errors import InputError, SolverError
 from psrl_pyomo.fileio.memory import collector_paused
 from psrl_pyomo.fileio.storage import refuse_existing, write_csv
 from psrl_pyomo.fileio.text import PathLike
 from psrl_pyomo.fileio.versions import FORMAT
 from psrl_pyomo.formats.problems import ProblemLike, load_problem
 from psrl_pyomo.formulations.formulation import Edits
-from psrl_pyomo.planners.known import KnownSolver
+from psrl_pyomo.mdp.task import RISK
+from psrl_pyomo.planners.known.by_solver import KnownSolver
+from psrl_pyomo.planners.known.model import KnownModel, costed_model
 from psrl_pyomo.planners.settings import ConfigLike, read_settings
+from psrl_pyomo.planners.user_code import CustomizeLike, read_edits
+
+ROOM = 1e-7  # Relative. The least risk under other requirements comes from an LP, and may be that much too low.
 
 
 @dataclass(frozen=True)
@@ -24,11 +30,17 @@ class SweepPoint:
         p: The risk limit.
         cost: The least expected total cost of an episode within that limit.
         risk: The exact risk of the policy with that cost.
+        price: The cost saved for each unit more of p. None for a model with integers.
+        limits: By name, that policy's chance for each of the problem's `limits`.
+        budgets: By name, its expected total for each of the `budgets`.
     """
 
     p: float
     cost: float
     risk: float
+    price: float | None = None
+    limits: dict[str, float] = field(default_factory=dict, hash=False)
+    budgets: dict[str, float] = field(default_factory=dict, hash=False)
 
 
 def sweep(
@@ -39,6 +51,8 @@ def sweep(
     config: ConfigLike = None,
     lp_solver: str | None = None,
     overwrite: bool = False,
+    model: Any = None,
+    customize: CustomizeLike = None,
 ) -> list[SweepPoint]:
     """Find the least cost at evenly spaced risk limits, from the least risk to where the limit stops mattering.
 
@@ -49,13 +63,15 @@ def sweep(
         config: A TOML file or a dict with the tables `solvers` and `learning`. Other arguments override it.
         lp_solver: The solver for linear programs. By default the config's, or "highs".
         overwrite: Whether an existing file may be replaced.
+        model: A Pyomo AbstractModel to solve in place of `known_lp()`, usually that one with additions.
+        customize: A function, or "FILE.py:NAME", that is given each Pyomo model instance and changes it in place.
 
     Returns:
         A `SweepPoint` for each limit, in rising order. There is only one if the safest policy is also the cheapest.
 
     Raises:
-        InputError: An input is invalid, the problem has no `transitions` or has a loop of negative cost, or a file
-            exists without `overwrite`.
+        InputError: An input is invalid, the problem has no `transitions` or has a loop of negative cost, its other
+            requirements conflict at every p, or a file exists without `overwrite`.
         SolverError: The solver is missing, or gives no answer that passes the checks.
     """
     if np.ndim(points) or points not in range(2, 10_001):
@@ -66,18 +82,31 @@ def sweep(
     refuse_existing(*paths, overwrite=overwrite)
     settings = read_settings(config, lp_solver=lp_solver)
     with collector_paused():
-        problem = load_problem(problem)
-        solver = KnownSolver(problem, settings.solvers, settings.learning.route, Edits())
-    least, most = solver.frontier.safest.risk, solver.frontier.unbinding.risk
+        known, edits = costed_model(problem := load_problem(problem)), read_edits(model, customize)
+        solver = KnownSolver(known, settings.solvers, settings.learning.route, edits)
+    least, most = _risk_range(known, solver, edits)
     found = []
     for p in np.linspace(least, most, points if most > least * (1 + 1e-6) + 1e-15 else 1).tolist():
         result = solver.solve(p)
-        assert result.cost is not None and result.risk is not None
-        found.append(SweepPoint(p, result.cost, result.risk))
+        if result.cost is None or result.risk is None:
+            raise SolverError(f"{result.solver} found no policy at p = {p:.9g}, where there is one. Try another.")
+        price = result.prices[RISK] if result.prices else None
+        found.append(SweepPoint(p, result.cost, result.risk, price, result.limits or {}, result.budgets or {}))
     if paths and paths[0].suffix == ".csv":
-        write_csv(paths.pop(0), ["p", "cost", "risk", "format"], [[*vars(at).values(), FORMAT] for at in found])
+        rows = [[at.p, at.cost, at.risk, *at.limits.values(), *at.budgets.values(), FORMAT] for at in found]
+        write_csv(paths.pop(0), ["p", "cost", *known.requirements.names, "format"], rows)
     if paths:
         from psrl_pyomo.reporting.sweep_figure import draw_sweep  # Slow to import.
 
         draw_sweep(problem.task, [at.p for at in found], [at.cost for at in found], paths)
     return found
+
+
+def _risk_range(known: KnownModel, solver: KnownSolver, edits: Edits) -> tuple[float, float]:
+    if not edits and known.mixer is None:
+        return known.frontier.safest.risk, known.frontier.unbinding.risk
+    least, most = solver.least(RISK, 1.0) if edits else known.least_risk(), solver.solve(1.0).risk
+    if least is None or most is None:
+        raise InputError("no policy meets the other limits, budgets and constraints at any p. `solve` shows why.")
+    least = min(least + ROOM * (least + most * bool(edits)), 1.0)
+    return least, max(most, least)

@@ -35,5 +35,8 @@ def verify(certificate: Certificate | PathLike, problem: "ProblemLike | None" = 
     from psrl_pyomo.formats.problems import load_problem
 
     problem = load_problem(problem)
+    verdict = replace(
+        verdict, unproved=tuple(one.name for one in problem.task.limits if one.name not in verdict.limit_bounds)
+    )
     reason = mismatch(certificate, problem) or (verdict.holds and refutation(certificate, problem))
     return replace(verdict, holds=False, reason=reason, state=None) if reason else verdict

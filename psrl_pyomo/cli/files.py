@@ -1,6 +1,6 @@
 """Commands that turn one kind of file into another."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
@@ -21,6 +21,7 @@ def import_(
     cost: Annotated[str | None, Option(metavar="NAME", help="The reward structure to take as the cost.")] = None,
     p: Annotated[float | None, Option("--p", help="The risk limit. Default 0.1.")] = None,
     t_max: Annotated[float | None, Option(help="A bound on the mean episode length.")] = None,
+    horizon: Annotated[str | None, Option(metavar="STEPS", help="A deadline, or `env` for the environment's.")] = None,
     env_arg: Annotated[list[str] | None, Option(metavar="K=V", help="An environment's argument.")] = None,
     unsafe_transition: Annotated[
         list[str] | None,
@@ -41,19 +42,20 @@ def import_(
         cost=cost, p=p, t_max=t_max, env_args=options.assignments("--env-arg", env_arg, typed=True),
         unsafe_transitions=rules, action_names=action_names, slip=slip,
         columns=options.assignments("--column", column),
-        make_baseline=make_baseline, hide_model=hide_model, overwrite=overwrite,
+        make_baseline=make_baseline, hide_model=hide_model, overwrite=overwrite, horizon=horizon,
     )  # fmt: skip
     space = problem.task.space
-    data = {"states": space.n_states, "pairs": space.n_pairs, "goal": int(space.goal.sum())}
+    data: dict[str, Any] = {"states": space.n_states, "pairs": space.n_pairs, "goal": int(space.goal.sum())}
     data |= {"unsafe": int(space.unsafe.sum()), "has_model": problem.dynamics is not None}
     data |= {"has_baseline": problem.task.baseline is not None}
+    data |= {"time_limit": (problem.environment or {}).get("time_limit"), "horizon": problem.task.horizon}
     return Reply({"out": out, **data}, [*facts(data, *data), "", f"Wrote {out}"])
 
 
 def export(
     problem: options.Problem,
     out: Annotated[str, Option(metavar="FILE", help="Ends in .lp, .mps, .nl, .dat, or .drn with --policy.")],
-    model: Annotated[str, Option(help="known, extended, entropy, proposal, replay, arms or weights.")] = "known",
+    model: Annotated[str, Option(help="known, pure, extended, entropy, proposal, replay, arms or weights.")] = "known",
     log: options.Logs = None,
     episodes: options.RadiiEpisodes = None,
     run: Annotated[str | None, Option(metavar="DIR", help="Take the counts from this run.")] = None,

@@ -8,7 +8,7 @@ from typer import Argument, Option
 
 import psrl_pyomo as psrl
 from psrl_pyomo.cli import options
-from psrl_pyomo.cli.output import ANSWER_IS_NO, Reply, facts, policy_reply, table
+from psrl_pyomo.cli.output import ANSWER_IS_NO, Reply, facts, held_lines, policy_reply, table
 from psrl_pyomo.errors import InputError, listing
 
 
@@ -38,6 +38,7 @@ def _planned(result: Any, certificate: str | None, overwrite: bool, *, logged: b
         "guarantee",
     )
     reply = Reply(data, facts(data, *keys), 0 if result.status in ("optimal", "certified") else ANSWER_IS_NO)
+    reply.lines += held_lines(data)
     if result.claim not in (None, "policy"):
         reply.lines += ["", "The bound is about the behaviour that wrote the log, and not about any table of actions."]
     elif logged:
@@ -161,6 +162,10 @@ def verify(
     }
     of_states = ("start", "unsafe", "steps", "pairs_with_support") * task.has_states
     lines = facts(data | places, "holds", "evidence", "claim", "risk_bound", "p", "delta", *of_states)
+    if verdict.limit_bounds:
+        lines += ["", *table([["limit", "bound"], *map(list, verdict.limit_bounds.items())])]
+    if verdict.unproved:
+        lines += ["", f"It proves NOTHING of the limit {listing(verdict.unproved)}."]
     lines += ["", "It assumes:", *(f"  {line}" for line in assumptions(loaded))]
     return Reply(data, lines + _taken_on_trust(verdict.waived, verdict.unchecked))
 
@@ -177,7 +182,8 @@ def check(
     data = asdict(report)
     reply = Reply(data, facts(data, *(key for key in data if key != "log")))
     if report.feasible is False:
-        reply.lines += ["", f"No policy has risk at most {report.p:g}. Raise p to the least risk or more."]
+        cure = "`solve` shows what conflicts." if report.least_risk is None else "Raise p to the least risk or more."
+        reply.lines += ["", f"No policy has risk at most {report.p:g}. {cure}"]
         reply.status = ANSWER_IS_NO
     if (seen := report.log) is not None:
         rows: list[list[Any]] = [

@@ -7,7 +7,7 @@ from typer import Argument, Option
 
 import psrl_pyomo as psrl
 from psrl_pyomo.cli import options
-from psrl_pyomo.cli.output import SOLVER_TROUBLE, Reply, facts, progress_bar, table
+from psrl_pyomo.cli.output import SOLVER_TROUBLE, Reply, facts, held_lines, progress_bar, table
 
 SHOWN = (
     "algorithm", "guarantee", "episodes", "first_planned_episode", "mean_cost", "optimal_cost", "regret",
@@ -58,6 +58,7 @@ def learn(
     harmed = summary["unsafe_episodes"]
     share = f"{harmed:,} ({harmed / summary['episodes']:.1%}, where p allows {summary['p']:.1%} on average)"
     lines = facts(summary | {"unsafe_episodes": share}, *SHOWN) + (["", summary["advice"]] if summary["advice"] else [])
+    lines += held_lines(summary)
     if summary["solver_failures"]:
         lines += [
             "",

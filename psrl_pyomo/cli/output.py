@@ -10,7 +10,7 @@ from typing import Any
 
 import typer
 
-from psrl_pyomo.errors import PsrlError, SolverError, UncertifiedError, Warnings, listing
+from psrl_pyomo.errors import InputError, PsrlError, SolverError, UncertifiedError, Warnings, listing
 
 BAD_INPUT, ANSWER_IS_NO, SOLVER_TROUBLE, INTERRUPTED = 2, 3, 4, 130
 
@@ -55,8 +55,10 @@ def _failure(error: BaseException) -> Reply:
         )
     elif isinstance(error, MemoryError):
         message = "out of memory. Use a smaller problem, or give `support`."
-    elif isinstance(error, SolverError | UncertifiedError):
-        status = SOLVER_TROUBLE if isinstance(error, SolverError) else ANSWER_IS_NO
+    elif isinstance(error, UncertifiedError):
+        status = ANSWER_IS_NO
+    elif isinstance(error, SolverError) and not isinstance(error, InputError):
+        status = SOLVER_TROUBLE
     print(f"error: {message}", file=sys.stderr)
     return Reply({"status": "error", "error": message}, [], status)
 
@@ -80,6 +82,18 @@ def table(rows: Sequence[Sequence[Any]], indent: str = "") -> list[str]:
     return [indent + "  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
 
 
+def held_lines(data: dict[str, Any]) -> list[str]:
+    """The further limits, budgets and added constraints of a plan or a run."""
+    held = [item for key in ("limits", "budgets", "constraints") for item in data.get(key, {}).items()]
+    keys = ("at_least", "limit", "bound", "estimate", "true_value", "max_true_value", "guarantee")
+    used = [key for key in keys if any(entry.get(key) is not None for _, entry in held)]
+    rows = [[name, *("" if entry.get(key) is None else entry[key] for key in used)] for name, entry in held]
+    lines = ["", *table([["name", *(key.replace("_", " ") for key in used)], *rows])] if held else []
+    if any(entry["guarantee"] == "estimate" for _, entry in held):
+        lines.append("`estimate` means that it is held only in the estimated model, and may be broken in the true one.")
+    return lines
+
+
 def policy_reply(reply: Reply, policy: Any, out: str | None, overwrite: bool) -> None:
     """Add to a reply which states randomise, and write the policy if asked to."""
     from psrl_pyomo import save_policy
@@ -87,7 +101,9 @@ def policy_reply(reply: Reply, policy: Any, out: str | None, overwrite: bool) ->
     everywhere = policy.randomised_states()
     mixed = reply.data.setdefault("randomised_states", everywhere)
     space = policy.space
-    if out is None and space.acting.sum() <= 12:
+    if hasattr(policy, "steps"):
+        reply.lines += ["", "The policy depends on the step." + " --policy FILE saves it." * (out is None)]
+    elif out is None and space.acting.sum() <= 12:
         rows = [
             [state + " (after)" * after, ", ".join(f"{a}: {share:.4g}" for a, share in row.items())]
             for after in (False, True)[: 1 + space.recoverable]

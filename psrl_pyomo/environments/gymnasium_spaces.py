@@ -60,6 +60,17 @@ def local_source(problem: Problem) -> str | None:
     return next((read_text(path) for path in paths if path.is_file()), None)
 
 
+def time_limit_of(spec: Mapping[str, Any]) -> int | None:
+    """The steps after which an environment truncates, as far as that is known without running any user's code."""
+    if limit := spec.get("args", {}).get("max_episode_steps") or spec.get("time_limit"):
+        return limit if isinstance(limit, int) and limit > 0 else None
+    try:
+        from gymnasium import registry
+    except ImportError:
+        return None
+    return getattr(registry.get(spec["id"]), "max_episode_steps", None)
+
+
 def members(space: Any, role: str) -> list[Any]:
     """Every value of a discrete space."""
     from gymnasium import spaces

@@ -2,31 +2,39 @@
 
 import math
 from bisect import bisect_right
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from psrl_pyomo.environments.gymnasium_spaces import make_environment, members, value_name
+from psrl_pyomo.environments.gymnasium_spaces import ResetSeeds, make_environment, members, value_name
 from psrl_pyomo.errors import ContradictionError, InputError, PsrlError, describe_exception, logger
 from psrl_pyomo.mdp.counts import Episodes
 from psrl_pyomo.mdp.policy import Policy
-from psrl_pyomo.mdp.relabelling import (
-    OTHER_SYSTEM,
-    UNSAFE_PREFIX,
-    Relabeller,
-    refuse_unknown_names,
-    require_possible,
-)
+from psrl_pyomo.mdp.relabelling import OTHER_SYSTEM, Relabeller, refuse_unknown_names, require_possible
+from psrl_pyomo.mdp.space import UNSAFE_PREFIX
+from psrl_pyomo.mdp.step_policy import StepPolicy
 from psrl_pyomo.mdp.task import Problem
+
+
+def _running_sums(policy: Policy | StepPolicy) -> list[list[list[float]]]:
+    """By step and phase. A policy that ignores the step has one."""
+    steps = policy.steps if isinstance(policy, StepPolicy) else (policy,)
+    return [[[0.0, *np.cumsum(table).tolist()] for table in (step.before, step.after)] for step in steps]
 
 
 class LiveEnvironment:
     """Plays one episode at a time, as a real step cannot be taken back."""
 
-    def __init__(self, problem: Problem, seed: int, step_limit: int) -> None:
+    def __init__(self, problem: Problem, seed: int, step_limit: int, short_seeds: bool = True) -> None:
         assert problem.environment is not None
-        self._task, self._seed, self._step_limit = problem.task, seed, step_limit
+        self._task, self._seed, self._step_limit = (
+            problem.task,
+            seed,
+            min(step_limit, problem.task.horizon or step_limit),
+        )
+        self._reset_seed = ResetSeeds(seed) if short_seeds else None
         self._id, self._possible = problem.environment["id"], problem.possible_moves
         self._env = make_environment(problem.environment, Path(problem.source).parent)
         observations = {value_name(value) for value in members(self._env.observation_space, "observation")}
@@ -44,8 +52,8 @@ class LiveEnvironment:
                 "Name states by their observations, or mark `unsafe_transitions`."
             )
         self._seen: set[tuple[int, int]] = set()
-        self._policy: Policy | None = None
-        self._sums: list[list[float]] = []
+        self._played = False
+        self._sums = lru_cache(maxsize=16)(_running_sums)
 
     def _action_values(self, names: list[str] | None) -> dict[str, Any]:
         space, values = self._task.space, members(self._env.action_space, "action")
@@ -65,15 +73,14 @@ class LiveEnvironment:
 
     def close(self) -> None:
         self._env.close()
-        if self._policy:
+        if self._played:
             self._relabeller.warn_of_idle_rules()
 
-    def play(self, policy: Policy, first: int, most: int) -> Episodes:
-        if policy is not self._policy:
-            self._policy = policy
-            self._sums = [[0.0, *np.cumsum(table).tolist()] for table in (policy.before, policy.after)]
+    def play(self, policy: Policy | StepPolicy, first: int, most: int) -> Episodes:
+        random, self._played = np.random.default_rng([self._seed, first]), True
+        seed = int(random.integers(2**62)) if self._reset_seed is None else self._reset_seed(first)
         try:
-            steps = self._episode(np.random.default_rng([self._seed, first]))
+            steps = self._episode(self._sums(policy), seed, random)
         except PsrlError as error:
             kind = ContradictionError if isinstance(error, ContradictionError) else InputError
             raise kind(f"{self._id}, episode {first + 1}: {error}") from None
@@ -83,16 +90,18 @@ class LiveEnvironment:
         known = self._task.costs
         return Episodes(1, np.zeros(len(pair), dtype=np.int64), pair, target, cost if known is None else known[pair])
 
-    def _episode(self, random: np.random.Generator) -> list[tuple[int, int, float]]:
+    def _episode(
+        self, tables: list[list[list[float]]], seed: int, random: np.random.Generator
+    ) -> list[tuple[int, int, float]]:
         space = self._task.space
-        state = space.state(value_name(self._env.reset(seed=int(random.integers(2**62)))[0]))
+        state = space.state(value_name(self._env.reset(seed=seed)[0]))
         if not self._task.may_start(state):
             raise ContradictionError(
                 f"it began in state {space.states[state]!r}, which `start` rules out. Correct `start`."
             )
         steps, after = [], False
-        for _ in range(self._step_limit):
-            sums, low, high = self._sums[after], space.first_pair[state], space.first_pair[state + 1]
+        for step in range(self._step_limit):
+            sums, low, high = tables[step % len(tables)][after], space.first_pair[state], space.first_pair[state + 1]
             pair = bisect_right(sums, sums[low] + random.random() * (sums[high] - sums[low]), low, high) - 1
             name, action = space.pairs[pair]
             if len(returned := self._env.step(self._actions[action])) != 5:

@@ -123,6 +123,7 @@ class SystemEnvironment:
             seed,
             step_limit,
         )
+        self._horizon = problem.task.horizon or math.inf
         self._reset_seed, self._warned = ResetSeeds(seed), False
         self._unused = np.random.default_rng(0)  # For arms that draw nothing, as a fresh generator is slow to make.
 
@@ -155,11 +156,11 @@ class SystemEnvironment:
 
     def _episode(self, name: str, act: Callable[[Any], Any], observation: Any, recording: Recording) -> bool:
         step, is_action = self._env.step, self._system.is_action
-        for _ in range(self._step_limit):
+        for taken in range(1, self._step_limit + 1):
             if not is_action(action := act(observation)):
                 raise InputError(f"{name} gave {action!r:.60}, which is not an action in {self._env.action_space}.")
             observation, reward, terminated, truncated, info = step(_kept(action))
             recording.add(action, observation, float(reward), bool(terminated), info)
-            if terminated or truncated:
+            if terminated or truncated or taken >= self._horizon:
                 return True
         return False

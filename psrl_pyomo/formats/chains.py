@@ -8,14 +8,20 @@ import numpy as np
 from psrl_pyomo.fileio.storage import refuse_existing, write_csv, write_text
 from psrl_pyomo.fileio.text import PathLike
 from psrl_pyomo.fileio.versions import FORMAT
+from psrl_pyomo.mdp.horizon import Unrolled
 from psrl_pyomo.mdp.phases import END, phases_of
 from psrl_pyomo.mdp.policy import Policy
 from psrl_pyomo.mdp.space import sum_by
+from psrl_pyomo.mdp.step_policy import StepPolicy
 from psrl_pyomo.mdp.task import Problem
 
 
-def write_drn(problem: Problem, policy: Policy, path: PathLike, overwrite: bool) -> list[Path]:
+def write_drn(problem: Problem, policy: Policy | StepPolicy, path: PathLike, overwrite: bool) -> list[Path]:
     """A DTMC whose `P=? [F "unsafe"]` is the policy's risk, and whose `R=? [F "end"]` is its cost."""
+    if problem.task.horizon is not None:
+        unrolled = Unrolled(problem.task)
+        problem, policy = unrolled.problem(problem), unrolled.table(policy)
+    assert isinstance(policy, Policy)
     path, space, kernel = Path(path), problem.task.space, problem.known_dynamics
     names = path.with_name(path.name + ".names.csv")
     refuse_existing(path, names, overwrite=overwrite)

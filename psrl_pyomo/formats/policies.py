@@ -1,10 +1,12 @@
 """Policy files: JSON, or a CSV table for a controller."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from pydantic import Field
 
 from psrl_pyomo.errors import InputError, listing
 from psrl_pyomo.fileio.documents import Schema, read_document, validate
@@ -17,8 +19,10 @@ from psrl_pyomo.formats.rows import Rows, csv_rows, table_rows
 from psrl_pyomo.mdp.policy import Policy
 from psrl_pyomo.mdp.portfolio import Portfolio
 from psrl_pyomo.mdp.space import Floats, Space
+from psrl_pyomo.mdp.step_policy import StepPolicy
 
 PAIR = ("state", "action")
+NOT_BY_STEP = "this policy depends on the step, and here a single table is needed."
 
 
 class PolicySchema(Schema):
@@ -44,6 +48,11 @@ def _table(space: Space, rows: Rows, source: str) -> Floats:
     return table
 
 
+class StepsSchema(Schema):
+    format: Any = FORMAT
+    steps: list[dict[str, Any]] = Field(min_length=1)
+
+
 def policy_from_rows(space: Space, before: Rows, after: Rows | None, source: str) -> Policy:
     """A state that one table leaves out takes its row from the other. A lone action needs no row."""
     first = _table(space, before, source)
@@ -61,24 +70,47 @@ def policy_from_rows(space: Space, before: Rows, after: Rows | None, source: str
 def policy_from_document(space: Space, document: Mapping[str, Any], source: str) -> Policy:
     if "arms" in document:
         raise InputError("this is a portfolio, and here a single table is needed.")
+    if "steps" in document:
+        raise InputError(NOT_BY_STEP)
     tables = validate(PolicySchema, document)
     before = table_rows("before", tables.before, PAIR, "probability", None)
     after = None if tables.after is None else table_rows("after", tables.after, PAIR, "probability", None)
     return policy_from_rows(space, before, after, source)
 
 
-def read_policy(path: PathLike, space: Space) -> Policy:
+def any_policy_from_document(space: Space, document: Mapping[str, Any], source: str) -> Policy | StepPolicy:
+    if "steps" not in document:
+        return policy_from_document(space, document, source)
+    steps = []
+    for step, tables in enumerate(validate(StepsSchema, document).steps):
+        with located(f"step {step}"):
+            steps.append(policy_from_document(space, tables, source))
+    return StepPolicy(tuple(steps))
+
+
+def read_policy(path: PathLike, space: Space) -> Policy | StepPolicy:
     with located(path):
         if not _is_csv(path):
-            return policy_from_document(space, read_document(path), str(path))
-        rows = csv_rows(Path(path), PAIR, "probability", optional=["table"])
-        tables = [name.casefold() for name in rows.names.pop("table", ["before"] * len(rows.numbers))]
-        for row, name in enumerate(tables):
-            if name not in ("before", "after"):
-                raise InputError(f"{rows.where(row)}: the table is {name!r}. Write `before` or `after`.")
-        before = rows.select([row for row, name in enumerate(tables) if name == "before"])
-        after = rows.select([row for row, name in enumerate(tables) if name == "after"])
-        return policy_from_rows(space, before, after, str(path))
+            return any_policy_from_document(space, read_document(path), str(path))
+        rows = csv_rows(Path(path), PAIR, "probability", optional=["table", "step"])
+        by_step = defaultdict(list)
+        for row, step in enumerate(rows.names.pop("step", ())):
+            by_step[step].append(row)
+        if not by_step:
+            return _policy_from_table(space, rows, str(path))
+        if set(by_step) != set(steps := list(map(str, range(len(by_step))))):
+            raise InputError("its steps must count from 0, with none left out. Correct the `step` column.")
+        return StepPolicy(tuple(_policy_from_table(space, rows.select(by_step[step]), str(path)) for step in steps))
+
+
+def _policy_from_table(space: Space, rows: Rows, source: str) -> Policy:
+    tables = [name.casefold() for name in rows.names.pop("table", ["before"] * len(rows.numbers))]
+    for row, name in enumerate(tables):
+        if name not in ("before", "after"):
+            raise InputError(f"{rows.where(row)}: the table is {name!r}. Write `before` or `after`.")
+    before = rows.select([row for row, name in enumerate(tables) if name == "before"])
+    after = rows.select([row for row, name in enumerate(tables) if name == "after"])
+    return policy_from_rows(space, before, after, source)
 
 
 def pair_rows(space: Space, values: Floats) -> list[list[Any]]:
@@ -95,11 +127,11 @@ def policy_from_arrays(space: Space, tables: list[list[float]] | None) -> Policy
     return None if tables is None else Policy(space, *np.array(tables, dtype=float)).checked(space)
 
 
-def save_policy(policy: Policy | Portfolio, path: PathLike, *, overwrite: bool = False) -> None:
+def save_policy(policy: Policy | StepPolicy | Portfolio, path: PathLike, *, overwrite: bool = False) -> None:
     """Write a policy as JSON or as a table. Nothing is rounded.
 
     Args:
-        policy: The `Policy` to write.
+        policy: The `Policy`, `StepPolicy` or `Portfolio` to write.
         path: The file to write: a table if it ends in `.csv`, `.tsv` or `.txt`, and otherwise JSON.
         overwrite: Whether an existing file may be replaced.
 
@@ -113,11 +145,15 @@ def save_policy(policy: Policy | Portfolio, path: PathLike, *, overwrite: bool =
     document = policy_document(policy)
     if _is_csv(path) and isinstance(policy, Portfolio):
         raise InputError(f"{path}: a portfolio is not one table, so it is written as JSON. End the name with .json.")
-    if _is_csv(path):
+    if _is_csv(path) and isinstance(policy, StepPolicy):
+        steps = enumerate(document["steps"])
+        rows = [[step, table, *row] for step, tables in steps for table in tables for row in tables[table]]
+        write_csv(path, ["step", "table", *PAIR, "probability"], rows)
+    elif _is_csv(path):
         rows = [[table, *row] for table in ("before", "after") for row in document[table]]
         write_csv(path, ["table", *PAIR, "probability"], rows)
     else:
         write_json(path, document)
 
 
-PolicyLike = Policy | PathLike
+PolicyLike = Policy | StepPolicy | PathLike

@@ -12,6 +12,7 @@ from psrl_pyomo.formats.certificates import strict
 from psrl_pyomo.mdp.policy import Policy
 from psrl_pyomo.mdp.portfolio import ArmPolicy, CellPolicy, FunctionPolicy, Grid, Portfolio
 from psrl_pyomo.mdp.space import Floats, Space
+from psrl_pyomo.mdp.step_policy import StepPolicy
 
 
 def tables_document(policy: Policy) -> dict[str, Any]:
@@ -34,6 +35,12 @@ def tables_as_written(space: Space, value: Any) -> Policy:
 def arm_document(arm: ArmPolicy) -> dict[str, Any]:
     if isinstance(arm, Policy):
         return tables_document(arm)
+    if isinstance(arm, StepPolicy):
+        keys = ("before", "after")[: 1 + any((table.before != table.after).any() for table in arm.steps)]
+        return {
+            "format": FORMAT,
+            "steps": [{key: tables[key] for key in keys} for tables in map(tables_document, arm.steps)],
+        }
     if isinstance(arm, FunctionPolicy):
         return {"function": arm.reference, "fingerprint": arm.fingerprint}
     return {
@@ -50,6 +57,9 @@ def arm_from_document(space: Space, value: Any, functions: Sequence[FunctionPoli
     """With `functions`, each that the arm names must be among them, unchanged. Without, none is loaded."""
     if "before" in strict.typed("an arm", value, dict):
         return tables_as_written(space, value).checked(space)
+    if "steps" in value:
+        steps = strict.typed("steps", strict.keys("an arm", value, ("steps",))["steps"], list)
+        return StepPolicy(tuple(tables_as_written(space, step).checked(space) for step in steps))
     if "function" in value:
         return _function(value, functions)
     strict.keys("an arm", value, ("low", "high", "shape", "table", "actions", "action_type", "fallback", "noise"))
@@ -83,9 +93,9 @@ def _function(value: Any, functions: Sequence[FunctionPolicy] | None) -> Functio
     )
 
 
-def policy_document(policy: Policy | Portfolio) -> dict[str, Any]:
-    if isinstance(policy, Policy):
-        return tables_document(policy)
+def policy_document(policy: Policy | StepPolicy | Portfolio) -> dict[str, Any]:
+    if not isinstance(policy, Portfolio):
+        return arm_document(policy)
     arms = zip(policy.names, policy.weights, policy.arms, strict=True)
     return {
         "format": FORMAT,

@@ -14,12 +14,13 @@ from psrl_pyomo.formats.portfolios import policy_document
 from psrl_pyomo.formats.problems import ProblemLike, load_problem
 from psrl_pyomo.mdp.kernel import name_moves
 from psrl_pyomo.mdp.policy import Policy
+from psrl_pyomo.mdp.step_policy import StepPolicy
 from psrl_pyomo.mdp.system import UserFunctions
 from psrl_pyomo.mdp.task import Problem, Task
 
 
 def structure_document(task: Task) -> dict[str, Any]:
-    """What the safety claim depends on: states, actions, start, support, p and δ."""
+    """What the safety claim depends on: states, actions, start, support, limits, horizon and δ."""
     space, support = task.space, task.support
     document: dict[str, Any] = {
         "format": FORMAT,
@@ -42,6 +43,10 @@ def structure_document(task: Task) -> dict[str, Any]:
         document["has_states"] = False
     if task.states_from_log:
         document["states_from_log"] = True
+    if task.limits:
+        document["limits"] = [{"name": one.name, "states": space.names(one.states), "p": one.p} for one in task.limits]
+    if task.horizon is not None:
+        document["horizon"] = task.horizon
     return document
 
 
@@ -58,6 +63,7 @@ def problem_document(problem: Problem) -> dict[str, Any]:
             "name": task.name,
             "p": task.p,
             "delta": task.delta,
+            "horizon": task.horizon,
             "environment": problem.environment,
         }
         return {key: value for key, value in (keys | named).items() if value is not None}
@@ -69,6 +75,11 @@ def problem_document(problem: Problem) -> dict[str, Any]:
         "environment": problem.environment,
         "grid": problem.grid and list(problem.grid),
         "costs": None if task.costs is None else pair_rows(task.space, task.costs),
+        "budgets": [
+            {"name": budget.name, "costs": pair_rows(task.space, budget.amounts), "limit": budget.limit}
+            for budget in task.budgets
+        ]
+        or None,
         **named,
         **_baseline_keys(task),
     }
@@ -79,7 +90,7 @@ def problem_document(problem: Problem) -> dict[str, Any]:
 
 
 def _candidate_entry(candidate: Any) -> Any:
-    if isinstance(candidate, Policy):
+    if isinstance(candidate, Policy | StepPolicy):
         return policy_document(candidate)
     return candidate if isinstance(candidate, Mapping) else str(reference_of(candidate))
 

@@ -35,6 +35,28 @@ class EnvironmentSchema(Schema):
     args: dict[str, Any] = Field(default_factory=dict)
     unsafe_transitions: list[Annotated[TransitionRule, BeforeValidator(_rule)]] = Field(default_factory=list)
     action_names: list[Name] | None = None
+    time_limit: PositiveInt | None = None
+
+
+class LimitSchema(Schema):
+    name: Name
+    states: list[Name]
+    p: Number
+
+
+class BudgetSchema(Schema):
+    name: Name
+    costs: Any
+    limit: Number
+
+
+def _steps(value: Any) -> int:
+    if not (number := parse_number(value)).is_integer():
+        raise ValueError("Give a whole number of steps")
+    return int(number)
+
+
+StepCount = Annotated[int, BeforeValidator(_steps)]
 
 
 class ProblemSchema(Schema):
@@ -53,6 +75,9 @@ class ProblemSchema(Schema):
     closed_gaps: Any = None
     actions: dict[Name, list[Name]] | None = None
     costs: Any = None
+    limits: list[LimitSchema] = Field(default_factory=list)
+    budgets: list[BudgetSchema] = Field(default_factory=list)
+    horizon: StepCount | None = None
     t_max: Number | None = None
     delta: Number = 0.01
     eta: Number = 0.1
@@ -78,6 +103,7 @@ class SystemSchema(Schema):
     name: Label = ""
     p: Number
     delta: Number = 0.01
+    horizon: StepCount | None = None
     environment: EnvironmentSchema
     baseline: Any
     unsafe: Any = None

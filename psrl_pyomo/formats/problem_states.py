@@ -12,8 +12,8 @@ from psrl_pyomo.fileio.text import located
 from psrl_pyomo.formats.policies import PAIR
 from psrl_pyomo.formats.problem_schema import ProblemSchema
 from psrl_pyomo.formats.rows import Rows, table_rows
-from psrl_pyomo.mdp.relabelling import CONTINUE, UNSAFE_ANY, UNSAFE_END, UNSAFE_PREFIX
-from psrl_pyomo.mdp.space import Space
+from psrl_pyomo.mdp.relabelling import UNSAFE_ANY, UNSAFE_END
+from psrl_pyomo.mdp.space import CONTINUE, UNSAFE_PREFIX, Space
 
 MOVE = (*PAIR, "next_state")
 MAX_STATES = 2_000_000

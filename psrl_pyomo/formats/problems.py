@@ -13,7 +13,7 @@ from psrl_pyomo.fileio.numbers import FLOAT_GAP, as_distributions, parse_number
 from psrl_pyomo.fileio.text import PathLike, located
 from psrl_pyomo.formats.functions import IN_PYTHON, is_reference
 from psrl_pyomo.formats.policies import PAIR, policy_from_document, policy_from_rows
-from psrl_pyomo.formats.problem_schema import ProblemSchema, SystemSchema
+from psrl_pyomo.formats.problem_schema import BudgetSchema, LimitSchema, ProblemSchema, SystemSchema
 from psrl_pyomo.formats.problem_states import MOVE, declare_unsafe_moves, declared_space, start_names, transition_rows
 from psrl_pyomo.formats.rows import Rows, table_rows
 from psrl_pyomo.mdp.baseline import with_safe_baseline
@@ -22,7 +22,7 @@ from psrl_pyomo.mdp.graphs import reachable
 from psrl_pyomo.mdp.kernel import Kernel, Support
 from psrl_pyomo.mdp.space import Floats, Ints, Space, sum_by
 from psrl_pyomo.mdp.system import UserFunctions, system_space
-from psrl_pyomo.mdp.task import Problem, SafeActions, Task
+from psrl_pyomo.mdp.task import Budget, Limit, Problem, SafeActions, Task
 
 SHIPPED = Path(__file__).parent.parent / "data" / "problems"
 EVEN_GAP_SHARE = 0.05  # Equal shares such as 0.333 are plainly 1/3, unless one gap alone is this share of p.
@@ -93,6 +93,9 @@ def problem_from_document(document: Mapping[str, Any], source: str, folder: Path
             states_from_log=keys.states_from_log,
             start_episodes=keys.start_episodes,
             unknown_starts=keys.unknown_starts,
+            limits=tuple(_limit(space, limit) for limit in keys.limits),
+            budgets=tuple(_budget(space, budget, folder) for budget in keys.budgets),
+            horizon=keys.horizon,
         )
         if moves is not None and keys.start_episodes is not None:
             logger.warning(f"{source}: exact risks take the start as written. Only certificates use `start_episodes`.")
@@ -120,7 +123,14 @@ def _system_problem(keys: SystemSchema, source: str) -> Problem:
     space, cells = system_space(), (keys.cells,) if isinstance(keys.cells, int) else keys.cells and tuple(keys.cells)
     start = space.living.astype(float)
     task = Task(
-        keys.name or "problem", space, start, keys.p, Support.build(space, []), delta=keys.delta, has_states=False
+        keys.name or "problem",
+        space,
+        start,
+        keys.p,
+        Support.build(space, []),
+        delta=keys.delta,
+        has_states=False,
+        horizon=keys.horizon,
     )
     functions = UserFunctions(keys.baseline, keys.unsafe, tuple(keys.candidates), cells or None)
     return Problem(task, environment=keys.environment.model_dump(exclude_none=True), source=source, functions=functions)
@@ -159,6 +169,16 @@ def _costs(space: Space, value: Any, folder: Path | None) -> Floats:
     costs = np.zeros(space.n_pairs)
     costs[pairs] = rows.numbers
     return costs
+
+
+def _limit(space: Space, keys: LimitSchema) -> Limit:
+    with located(f"the limit {keys.name!r}"):
+        return Limit(keys.name, np.isin(np.arange(space.n_states), list(map(space.state, keys.states))), keys.p)
+
+
+def _budget(space: Space, keys: BudgetSchema, folder: Path | None) -> Budget:
+    with located(f"the budget {keys.name!r}"):
+        return Budget(keys.name, _costs(space, keys.costs, folder), keys.limit)
 
 
 def _dynamics(task: Task, moves: Rows, pairs: Ints, source: str) -> Kernel:

@@ -4,11 +4,13 @@ Sets are `UPPER_CASE`; parameters, variables and expressions are `lower_case`. T
 states, and a for an action.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.core.expr import LinearExpression, MonomialTermExpression
+
+from psrl_pyomo.mdp.task import RISK
 
 Model = Any  # An AbstractModel or its instance. Pyomo adds their components at run time.
 Expr = Any
@@ -56,7 +58,14 @@ def total_cost(model: Model) -> Expr:
     return weighted(model.cost, all_visits(model))
 
 
+def add_objective(model: Model, bonus: Callable[[Model], Expr] | None = None) -> None:
+    model.total_cost = pyo.Expression(rule=total_cost)
+    model.exploration_bonus = pyo.Expression(expr=0) if bonus is None else pyo.Expression(rule=bonus)
+    model.objective = pyo.Objective(rule=objective)
+
+
 def objective(model: Model) -> Expr:
+    """min total_cost − exploration_bonus"""
     return model.total_cost - model.exploration_bonus
 
 
@@ -112,3 +121,11 @@ def decisions(model: Model) -> list[Expr]:
     if model.find_component("gamma") is None:
         return list(model.component_data_objects(pyo.Var))
     return [*model.gamma.values(), *model.beta.values()]
+
+
+def priced_constraints(instance: Model) -> dict[str, Any]:
+    """The active rows whose duals are prices, by the name of their limit or budget."""
+    rows = {RISK: instance.find_component("risk_limit")}
+    for family in filter(lambda found: found is not None, map(instance.find_component, ("limit_row", "budget_row"))):
+        rows |= dict(family.items())
+    return {name: row for name, row in rows.items() if row is not None and row.active}

@@ -5,7 +5,8 @@ from pyomo.core.expr.compare import compare_expressions
 
 from psrl_pyomo.formulations import common
 from psrl_pyomo.formulations.common import Expr, Model
-from psrl_pyomo.formulations.extended import add_extended_constraints
+from psrl_pyomo.formulations.extended import add_extended_flows, add_robust_risk_limit
+from psrl_pyomo.formulations.limits import add_budgets, add_limits
 
 
 def entropy_nlp() -> Model:
@@ -15,11 +16,17 @@ def entropy_nlp() -> Model:
         A new Pyomo `AbstractModel`, with no data. `data_portal(problem, "entropy", log=log)` gives its data.
     """
     model = pyo.AbstractModel(name="entropy_nlp")
-    add_extended_constraints(model)
-    model.entropy_weight = pyo.Expression(model.PAIRS, rule=entropy_weight)
-    model.exploration_bonus = pyo.Expression(rule=exploration_bonus)
-    model.objective = pyo.Objective(rule=common.objective)
+    add_extended_flows(model)
+    add_robust_risk_limit(model)
+    add_limits(model, estimated=True)
+    add_budgets(model)
+    add_entropy_weights(model)
+    common.add_objective(model, exploration_bonus)
     return model
+
+
+def add_entropy_weights(model: Model) -> None:
+    model.entropy_weight = pyo.Expression(model.PAIRS, rule=entropy_weight)
 
 
 def entropy_weight(model: Model, x: str, a: str) -> Expr:

@@ -6,6 +6,7 @@ import pyomo.environ as pyo
 
 from psrl_pyomo.formulations import common
 from psrl_pyomo.formulations.common import Expr, Model
+from psrl_pyomo.formulations.limits import add_budgets, add_limits
 
 
 def extended_lp() -> Model:
@@ -15,14 +16,16 @@ def extended_lp() -> Model:
         A new Pyomo `AbstractModel`, with no data. `data_portal(problem, "extended", log=log)` gives its data.
     """
     model = pyo.AbstractModel(name="extended_lp")
-    add_extended_constraints(model)
-    model.exploration_bonus = pyo.Expression(rule=exploration_bonus)
-    model.objective = pyo.Objective(rule=common.objective)
+    add_extended_flows(model)
+    add_robust_risk_limit(model)
+    add_limits(model, estimated=True)
+    add_budgets(model)
+    common.add_objective(model, exploration_bonus)
     return model
 
 
-def add_extended_constraints(model: Model) -> None:
-    """All but the exploration bonus and the objective, which is where the entropy NLP differs."""
+def add_extended_flows(model: Model) -> None:
+    """The data, the variables, and the flows of any kernel within the radii."""
     common.add_task(model)
     add_confidence_data(model)
     common.add_occupation(model)
@@ -31,8 +34,6 @@ def add_extended_constraints(model: Model) -> None:
     model.index_flows = pyo.BuildAction(rule=index_flows)
     model.occupation = pyo.Expression(model.PAIRS, rule=occupation)
     model.total_radius = pyo.Expression(model.PAIRS, rule=total_radius)
-    model.total_cost = pyo.Expression(rule=common.total_cost)
-    model.risk = pyo.Expression(rule=risk)
 
     common.add_flow_equations(model)
     model.h_split = pyo.Constraint(model.BEFORE_PAIRS, rule=h_split)
@@ -41,6 +42,10 @@ def add_extended_constraints(model: Model) -> None:
     model.h_upper = pyo.Constraint(model.BEFORE_MOVES, rule=h_upper)
     model.g_lower = pyo.Constraint(model.AFTER_MOVES, rule=g_lower)
     model.g_upper = pyo.Constraint(model.AFTER_MOVES, rule=g_upper)
+
+
+def add_robust_risk_limit(model: Model) -> None:
+    model.risk = pyo.Expression(rule=risk)
     model.risk_limit = pyo.Constraint(rule=risk_limit)
     model.length_limit = pyo.Constraint(rule=common.length_limit)
 
@@ -75,6 +80,8 @@ def index_flows(model: Model) -> None:
     arriving = [[(y, (1, part)) for (_, _, y), part in split.items()] for split in (model.h, model.g)]
     model.flows = common.Flows(model, *arriving)
     model.successors = common.grouped(((x, a), y) for x, a, y in model.MOVES)
+    # A second name, so that a constraint written for the known model fits here too.
+    object.__setattr__(model, "probability", model.estimate)
 
 
 def occupation(model: Model, x: str, a: str) -> Expr:

@@ -14,6 +14,11 @@ Values = Mapping[str, Floats]
 Customize = Callable[[Model], Any]
 ALGEBRAIC = {pyo.Set, pyo.RangeSet, pyo.SetOf, pyo.Param, pyo.Var, pyo.BooleanVar, pyo.Expression, pyo.Constraint}
 ALGEBRAIC |= {pyo.SOSConstraint, pyo.Objective, pyo.Block, pyo.BuildAction, pyo.BuildCheck, pyo.Suffix}
+MAKERS = {"proposal_lp": "known_lp(estimated=True)", "pure_milp": "known_lp(deterministic=True)"}
+NO_VARIABLES = (
+    "a constraint of yours has no variable in it, as its sum is over nothing. With little data, a test on the values "
+    "of `probability` may pick no move. Sum over all of `MOVES` that fit by name, and let `probability` be 0."
+)
 
 
 @dataclass(frozen=True)
@@ -57,6 +62,10 @@ class Formulation:
     def nonlinear(self) -> bool:
         return self.name == "entropy_nlp"
 
+    @property
+    def integers(self) -> bool:
+        return self.name == "pure_milp"
+
     def data(self, values: Values) -> dict[str, Any]:
         if not values:
             return {
@@ -77,7 +86,7 @@ class Formulation:
             return self.shipped.create_instance(self.portal(values))
         model = self.shipped if self.edits.model is None else self.edits.model
         if missing := [name for name in (*self.fixed, *self.varying) if model.find_component(name) is None]:
-            maker = "known_lp(estimated=True)" if self.name == "proposal_lp" else f"{self.name}()"
+            maker = MAKERS.get(self.name, f"{self.name}()")
             raise InputError(f"the model given has no {missing[0]!r}, which {self.name} needs. Start from {maker}.")
         try:
             instance = self.edits.apply(model.create_instance(self.portal(values)))
@@ -86,6 +95,8 @@ class Formulation:
         except PsrlError:
             raise
         except Exception as error:
+            if "trivial Boolean" in str(error):
+                raise InputError(f"the change to {self.name} failed: {NO_VARIABLES}") from error
             raise InputError(
                 f"the change to {self.name} failed with {type(error).__name__}: {error}. Correct it; "
                 "`psrl export` shows the model's names."

@@ -4,33 +4,47 @@ import pyomo.environ as pyo
 
 from psrl_pyomo.formulations import common
 from psrl_pyomo.formulations.common import Expr, Model
+from psrl_pyomo.formulations.limits import add_budgets, add_limits
+from psrl_pyomo.formulations.purity import add_purity
 
 
-def known_lp(*, estimated: bool = False) -> Model:
+def known_lp(*, estimated: bool = False, deterministic: bool = False) -> Model:
     """Build the linear program for the cheapest policy with risk at most p, given the transition probabilities.
 
     Args:
         estimated: Whether to build the certified learner's proposal: the same equations, on probabilities, costs and
             hazards that change between solves, with an exploration bonus and a limit on the episode's length.
+        deterministic: Whether to allow only one action at each state, which makes it a MILP.
 
     Returns:
-        A new Pyomo `AbstractModel`, with no data. `data_portal` gives its data, as "known" or "proposal".
+        A new Pyomo `AbstractModel`, with no data. `data_portal` gives its data, as "known", "proposal" or "pure".
     """
-    model = pyo.AbstractModel(name="proposal_lp" if estimated else "known_lp")
-    add_known_flows(model, estimated)
-    model.risk = pyo.Expression(rule=risk)
-    model.risk_limit = pyo.Constraint(rule=risk_limit)
-    model.total_cost = pyo.Expression(rule=common.total_cost)
+    model = pyo.AbstractModel(name="proposal_lp" if estimated else "pure_milp" if deterministic else "known_lp")
+    add_known_flows(model, estimated=estimated)
+    add_risk_limit(model)
+    add_limits(model, estimated=estimated)
+    add_budgets(model)
+    if deterministic:
+        add_purity(model)
     if estimated:
-        model.bonus = pyo.Param(model.PAIRS, mutable=True, within=pyo.Any)
-        model.t_max = pyo.Param(mutable=True, within=pyo.Any)
-        model.length_limit = pyo.Constraint(rule=common.length_limit)
-    model.exploration_bonus = pyo.Expression(rule=exploration_bonus) if estimated else pyo.Expression(expr=0)
-    model.objective = pyo.Objective(rule=common.objective)
+        add_exploration(model)
+    common.add_objective(model, exploration_bonus if estimated else None)
     return model
 
 
-def add_known_flows(model: Model, estimated: bool) -> None:
+def add_risk_limit(model: Model) -> None:
+    model.risk = pyo.Expression(rule=risk)
+    model.risk_limit = pyo.Constraint(rule=risk_limit)
+
+
+def add_exploration(model: Model) -> None:
+    """The data of `exploration_bonus`, and a limit on the episode's length, so that no loop can collect it for ever."""
+    model.bonus = pyo.Param(model.PAIRS, mutable=True, within=pyo.Any, doc="b")
+    model.t_max = pyo.Param(mutable=True, within=pyo.Any)
+    model.length_limit = pyo.Constraint(rule=common.length_limit)
+
+
+def add_known_flows(model: Model, *, estimated: bool = False) -> None:
     """The data, the variables and the flow equations."""
     common.add_task(model)
     model.MOVES = pyo.Set(dimen=3, doc="(state, action, next state) of positive probability")

@@ -5,6 +5,7 @@ import pyomo.environ as pyo
 from psrl_pyomo.formulations import common
 from psrl_pyomo.formulations.common import Expr, Model
 from psrl_pyomo.formulations.known import add_known_flows, risk, risk_limit
+from psrl_pyomo.formulations.limits import add_budgets, add_limits, limit_chance
 
 
 def replay_lp() -> Model:
@@ -16,7 +17,16 @@ def replay_lp() -> Model:
         The Pyomo AbstractModel. `data_portal(problem, "replay", log=…)` gives data for its `create_instance`.
     """
     model = pyo.AbstractModel(name="replay_lp")
-    add_known_flows(model, estimated=False)
+    add_known_flows(model)
+    add_caps(model)
+    add_limits(model, chance=limit_failure)
+    add_budgets(model)
+    add_weighted_objective(model)
+    return model
+
+
+def add_caps(model: Model) -> None:
+    """A cap on each pair, and the risk limit with what goes beyond the caps."""
     model.CAPPED = pyo.Set(dimen=2, doc="The pairs that have a stack")
     model.TIERS = pyo.Set(
         dimen=3, doc="(state, action, tier). A stack's length is uncertain, so overflow costs by degrees"
@@ -25,8 +35,6 @@ def replay_lp() -> Model:
     model.width = pyo.Param(model.TIERS, within=pyo.Any, doc="The further entries that a tier stands for")
     model.shortfall = pyo.Param(model.TIERS, within=pyo.Any, doc="The share of its walkers that find the stack empty")
     model.per_walker = pyo.Param(mutable=True, within=pyo.Any, doc="1 / m")
-    model.cost_weight = pyo.Param(mutable=True, within=pyo.Any)
-    model.risk_weight = pyo.Param(mutable=True, within=pyo.Any)
     model.t_max = pyo.Param(within=pyo.Any)
     model.overflow = pyo.Var(model.TIERS, bounds=overflow_bounds, doc="Visits beyond the cap")
     model.index_tiers = pyo.BuildAction(rule=index_tiers)
@@ -34,9 +42,13 @@ def replay_lp() -> Model:
     model.risk_limit = pyo.Constraint(rule=risk_limit)
     model.cap = pyo.Constraint(model.CAPPED, rule=cap)
     model.length_limit = pyo.Constraint(rule=common.length_limit)
+
+
+def add_weighted_objective(model: Model) -> None:
+    model.cost_weight = pyo.Param(mutable=True, within=pyo.Any)
+    model.risk_weight = pyo.Param(mutable=True, within=pyo.Any)
     model.total_cost = pyo.Expression(rule=common.total_cost)
     model.objective = pyo.Objective(rule=weighted_objective)
-    return model
 
 
 def overflow_bounds(model: Model, x: str, a: str, tier: str) -> tuple[float, Expr]:
@@ -55,9 +67,18 @@ def cap(model: Model, x: str, a: str) -> Expr:
 
 def failure(model: Model) -> Expr:
     """Σ γ κ + Σ shortfall · overflow"""
-    return risk(model) + (common.weighted(model.shortfall, model.overflow.items()) if len(model.TIERS) else 0)
+    return risk(model) + _ran_out(model)
+
+
+def limit_failure(model: Model, name: str) -> Expr:
+    """Σ γ κ_j + Σ shortfall · overflow"""
+    return limit_chance(model, name) + _ran_out(model)
+
+
+def _ran_out(model: Model) -> Expr:
+    return common.weighted(model.shortfall, model.overflow.items()) if len(model.TIERS) else 0
 
 
 def weighted_objective(model: Model) -> Expr:
-    """The cheapest policy under the limit, or the safest one."""
+    """min cost_weight · total_cost + risk_weight · risk"""
     return model.cost_weight * model.total_cost + model.risk_weight * model.risk

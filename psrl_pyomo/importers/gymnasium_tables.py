@@ -10,14 +10,8 @@ import numpy as np
 
 from psrl_pyomo.environments.gymnasium_spaces import make_environment, members, value_name
 from psrl_pyomo.errors import InputError, listing
-from psrl_pyomo.mdp.relabelling import (
-    CONTINUE,
-    GOAL_END,
-    UNSAFE_END,
-    UNSAFE_PREFIX,
-    matching_rules,
-    refuse_unknown_names,
-)
+from psrl_pyomo.mdp.relabelling import GOAL_END, UNSAFE_END, matching_rules, refuse_unknown_names
+from psrl_pyomo.mdp.space import CONTINUE, UNSAFE_PREFIX
 
 ACTION_NAMES = {
     "FrozenLakeEnv": ["left", "down", "right", "up"],
@@ -61,12 +55,14 @@ def gymnasium_document(
         if strays := [state for state in (*goal, *unsafe, *start) if state not in set(states)]:
             raise InputError(f"it has no state {listing(strays)}. Its states are {listing(states, 4)}.")
         refuse_unknown_names(rules, set(states), {*actions, *map(value_name, values)})
-        environment = {
+        environment: dict[str, Any] = {
             "id": name,
             "args": dict(args),
             "action_names": actions,
             "unsafe_transitions": list(rules),
         }
+        if (limit := _time_limit(env)) is not None:
+            environment["time_limit"] = limit
         document: dict[str, Any] = {
             "name": name.rpartition(":")[2],
             **({"start": dict(start)} if start else _start(env, inner if plain else None, states, notes)),
@@ -93,6 +89,14 @@ def gymnasium_document(
         return document | {"goal": list(goal) or [GOAL_END], "unsafe": list(unsafe), "actions": offered}
     finally:
         env.close()
+
+
+def _time_limit(env: Any) -> int | None:
+    limits = []
+    while hasattr(env, "env"):
+        limits += [int(env._max_episode_steps)] if type(env).__name__ == "TimeLimit" else []
+        env = env.env
+    return min(limits, default=None)
 
 
 def _reshaped(env: Any) -> bool:

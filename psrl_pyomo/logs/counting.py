@@ -12,7 +12,7 @@ from psrl_pyomo.fileio.text import PathLike
 from psrl_pyomo.logs.checks.endings import with_stops_as_accidents
 from psrl_pyomo.logs.checks.findings import FailedCheckError, Finding
 from psrl_pyomo.logs.inspection import ORDERED_CHECKS, Inspection
-from psrl_pyomo.logs.outcomes import NEEDLESS_FOR_EPISODES, episode_doubt, episode_failures
+from psrl_pyomo.logs.outcomes import episode_doubt, episode_failures, needless_checks
 from psrl_pyomo.logs.reader import LogReader
 from psrl_pyomo.logs.resolving import NO_REWARD_MARKED, Resolver
 from psrl_pyomo.logs.sources import log_sources
@@ -73,9 +73,10 @@ class Log:
             )
         assert self.inspection is not None
         failures, drift = episode_failures(self.inspection)
-        findings = [one for one in self.findings if one.check not in (*NEEDLESS_FOR_EPISODES, "stationary")] + drift
+        needless = needless_checks(self.inspection.task.horizon)
+        findings = [one for one in self.findings if one.check not in (*needless, "stationary")] + drift
         used = _require_waived(findings, assumed_checks(assume))
-        unchecked = in_order(self.unchecked - used - set(NEEDLESS_FOR_EPISODES))
+        unchecked = in_order(self.unchecked - used - set(needless))
         return failures, Provenance(in_order(used), unchecked, (), self.environment)
 
 

@@ -37,6 +37,7 @@ class StepHistory:
     lost_at: Ints
     lost_pair: Ints
     lost_target: Ints
+    stopped_at: Ints  # The state of each such stop.
 
     def __len__(self) -> int:
         return len(self.pair)
@@ -60,7 +61,8 @@ class StepHistory:
         )
         targets = target[np.argsort(pair.astype(np.min_scalar_type(size)), kind="stable")]
         starts = None if self.task.start_episodes is None else self.start[self.start_at >= skipped]
-        return Stacks(np.bincount(pair, minlength=size), targets.astype(np.int64), starts)
+        doubtful = int(self.task.space.action_count[self.stopped_at].sum()) if self.task.limits else 0
+        return Stacks(np.bincount(pair, minlength=size), targets.astype(np.int64), starts, doubtful)
 
 
 def order_doubt(inspection: Inspection | None, waived: Collection[str]) -> str | None:
@@ -108,4 +110,12 @@ def _history_of(task: Task, endings: Endings, count_stops: bool, offset: int) ->
     cost = np.full(len(rows), np.nan, dtype=np.float32) if steps.cost is None else steps.cost[rows]
     places, start = _starts(episodes)
     logged = steps.pair[rows], steps.landing[rows], steps.target[rows], cost
-    return *logged, time[places] + offset, start, time[stops][stop] + 1 + offset, pair, hazard
+    return (
+        *logged,
+        time[places] + offset,
+        start,
+        time[stops][stop] + 1 + offset,
+        pair,
+        hazard,
+        episodes.landing[stops].astype(np.int64),
+    )

@@ -9,8 +9,10 @@ from psrl_pyomo.logs.starts import doubtful_openings
 from psrl_pyomo.logs.steps import SHOWN_ROWS
 from psrl_pyomo.mdp.space import Mask
 
-# An episode of unknown fate counts as a failure, and the episodes have a test for drift of their own.
-NEEDLESS_FOR_EPISODES = ("markov", "endings", "terminations", "resets")
+
+def needless_checks(horizon: int | None) -> tuple[str, ...]:
+    """An episode of unknown fate counts as a failure. One that reaches a horizon does not, so its last row matters."""
+    return ("markov", "endings", *(("terminations", "resets") if horizon is None else ()))
 
 
 def episode_doubt(inspection: Inspection | None) -> str | None:
@@ -28,7 +30,9 @@ def episode_failures(inspection: Inspection) -> tuple[Mask, list[Finding]]:
     for endings in inspection.endings:
         episodes, steps = endings.episodes, endings.episodes.steps
         harmed = np.logical_or.reduceat(space.unsafe[steps.target[episodes.rows]], episodes.first)
-        failed = harmed | episodes.late | ~space.goal[steps.target[endings.last_rows]]
+        failed = (
+            harmed | episodes.late | ~(space.goal[steps.target[endings.last_rows]] | (endings.cut & endings.at_horizon))
+        )
         order = episodes.by_beginning[(episodes.late | ~doubtful_openings(episodes))[episodes.by_beginning]]
         parts.append(failed[order])
         places.append((steps, endings.last_rows[order], (episodes.at_edge(False) | episodes.at_edge(True))[order]))

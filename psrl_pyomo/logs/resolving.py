@@ -11,8 +11,8 @@ from psrl_pyomo.fileio.names import Vocabulary
 from psrl_pyomo.fileio.text import located
 from psrl_pyomo.logs.columns import TERMINATED
 from psrl_pyomo.logs.reader import LogChunk, LogReader
-from psrl_pyomo.mdp.relabelling import REWARD_TOLERANCE, UNSAFE_PREFIX, Relabeller
-from psrl_pyomo.mdp.space import Ints, Mask
+from psrl_pyomo.mdp.relabelling import REWARD_TOLERANCE, Relabeller
+from psrl_pyomo.mdp.space import UNSAFE_PREFIX, Ints, Mask
 from psrl_pyomo.mdp.task import Task
 
 NO_REWARD_MARKED = math.inf  # Stands for any reward that no rule names.

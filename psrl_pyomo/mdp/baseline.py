@@ -3,8 +3,9 @@
 from dataclasses import replace
 
 from psrl_pyomo.errors import InputError, listing
-from psrl_pyomo.mdp.evaluation import ROUNDING, Evaluator, within_limit
+from psrl_pyomo.mdp.evaluation import Evaluator
 from psrl_pyomo.mdp.policy import Policy, uniform_table
+from psrl_pyomo.mdp.requirements import ROUNDING, within_limit
 from psrl_pyomo.mdp.task import Problem, SafeActions, Task
 
 
@@ -67,7 +68,13 @@ def check_baseline(problem: Problem) -> float | None:
         return None
     if task.safe_actions is not None:
         _check_recipe(problem, task.safe_actions)
-    risk = Evaluator(problem)(task.baseline).risk
+    risk = (exact := Evaluator(problem)(task.baseline)).risk
+    for limit in task.limits:
+        if limit.name in exact.broken:
+            raise InputError(
+                f"{problem.source}: the baseline breaks the limit {limit.name!r}: the model gives it "
+                f"{exact.limits[limit.name]:.6g}, above {limit.p:g}. Give a safer baseline, or raise that limit."
+            )
     if not within_limit(risk, task.p):
         raise InputError(
             f"{problem.source}: the baseline is unsafe: the model gives it risk {risk:.6g}, above "

@@ -139,6 +139,7 @@ class Episodes:
     cost: Floats
     arm: Ints | None = None  # By episode, under a portfolio: which arm played it, or −1 if that is not known.
     paths: list[Any] | None = None  # By episode, on a system with no list of states.
+    lost: bool = False  # Whether the last step's outcome was never reported, and an accident stands in for it.
 
     def head(self, size: int) -> "Episodes":
         if size >= self.size:

@@ -1,25 +1,22 @@
 """The exact cost and risk of a policy on a known model."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, cast
 
 import numpy as np
 
 from psrl_pyomo.errors import InputError
 from psrl_pyomo.mdp.chain import Chain
+from psrl_pyomo.mdp.horizon import occupation_within
 from psrl_pyomo.mdp.policy import Policy
 from psrl_pyomo.mdp.portfolio import Portfolio
+from psrl_pyomo.mdp.requirements import ROUNDING, Requirements, within_limit
 from psrl_pyomo.mdp.space import Floats
-from psrl_pyomo.mdp.task import Problem
+from psrl_pyomo.mdp.step_policy import StepPolicy
+from psrl_pyomo.mdp.task import RISK, Problem
 
-ROUNDING = 1e-12  # Relative: how far above p an exact evaluation may come out when p is the least risk.
 GAP_SHARE = 0.01  # Gaps in rounded probabilities may hide at most this share of p.
-
-
-def within_limit(risk: float, p: float) -> bool:
-    """Whether an evaluated risk meets p. A proved bound is already rounded up, and is compared with p as it is."""
-    return risk <= p * (1 + ROUNDING)
 
 
 @dataclass(frozen=True)
@@ -31,6 +28,9 @@ class Evaluation:
         risk: The probability of ever reaching an unsafe state.
         length: The expected number of steps. Infinite if the episode may never end.
         endless_states: The states in which the policy can be caught for ever.
+        limits: By name, the chance of ending in the states of each of the problem's `limits`.
+        budgets: By name, the expected total of each of its `budgets`.
+        broken: The names of the limits and budgets that the policy breaks. The main limit's is "risk".
         ends: Whether the episode ends with probability 1, that is, `endless_states` is empty.
     """
 
@@ -38,10 +38,17 @@ class Evaluation:
     risk: float
     length: float
     endless_states: tuple[str, ...] = ()
+    limits: dict[str, float] = field(default_factory=dict, hash=False)
+    budgets: dict[str, float] = field(default_factory=dict, hash=False)
+    broken: tuple[str, ...] = ()
 
     @property
     def ends(self) -> bool:
         return not self.endless_states
+
+
+def requirement_values(exact: Evaluation) -> Floats:
+    return np.array([exact.risk, *exact.limits.values(), *exact.budgets.values()])
 
 
 class Evaluator:
@@ -51,40 +58,72 @@ class Evaluator:
         self._problem, self._arms = problem, dict[Any, Evaluation]()
         self.chain = Chain(problem.known_dynamics, problem.task.start)
         self.costs = problem.known_costs[self.chain.phases.choice_pair]
-        self._measures = np.stack([self.costs, self.chain.hazard, np.ones(len(self.costs))])
+        self.requirements = Requirements(problem.task, problem.known_dynamics)
+        self._measures = np.vstack([self.costs, np.ones(len(self.costs)), self.requirements.rows])
 
-    def of(self, policy: Policy | Portfolio) -> Evaluation:
+    def of(self, policy: Policy | StepPolicy | Portfolio) -> Evaluation:
         """A portfolio's figures are over the draw of its arm too."""
-        if isinstance(policy, Policy):
+        if not isinstance(policy, Portfolio):
             return self(policy)
         played = [(arm, weight) for arm, weight in zip(policy.arms, policy.weights, strict=True) if weight > 0]
         self._arms = {arm: self._arms.get(arm) or self(cast(Policy, arm)) for arm, _ in played}
         parts = [(self._arms[arm], weight / sum(policy.weights)) for arm, weight in played]
-        cost, risk, length = (
-            sum(getattr(part, key) * share for part, share in parts) for key in ("cost", "risk", "length")
-        )
-        return Evaluation(cost, risk, length, tuple(dict.fromkeys(x for part, _ in parts for x in part.endless_states)))
+        figures = sum(share * np.r_[part.cost, part.length, requirement_values(part)] for part, share in parts)
+        endless = dict.fromkeys(state for part, _ in parts for state in part.endless_states)
+        return self._evaluation(cast(Floats, figures), tuple(endless))
 
-    def __call__(self, policy: Policy) -> Evaluation:
-        phases = self.chain.phases
-        weights = phases.weights(policy)
-        occupation = self.chain.occupation(weights)
-        cost, risk, length = (self._measures @ occupation).tolist()
-        self.refuse_gaps(occupation, risk)
-        stuck = self.chain.classify(weights > 0).stuck
-        if stuck.any():
-            endless = phases.space.names(np.unique(phases.node_state[stuck]))
-            return Evaluation(math.inf, min(risk, 1.0), math.inf, tuple(endless))
-        return Evaluation(cost, min(risk, 1.0), length)
+    def __call__(self, policy: Policy | StepPolicy) -> Evaluation:
+        phases, occupation = self.chain.phases, self.occupation(policy)
+        figures = self._measures @ occupation
+        self.refuse_gaps(occupation, figures[2])
+        if self._problem.task.horizon is None:
+            used = phases.weights(cast(Policy, policy)) > 0
+            if (stuck := self.chain.classify(used).stuck).any():
+                endless = (self._measures[:, used & stuck[phases.choice_node]] != 0).any(axis=1)
+                endless[:2], endless[2 : 2 + self.requirements.n_chances] = True, False
+                states = phases.space.names(np.unique(phases.node_state[stuck]))
+                return self._evaluation(np.where(endless, math.inf, figures), tuple(states))
+        return self._evaluation(figures, ())
+
+    def _evaluation(self, figures: Floats, endless: tuple[str, ...]) -> Evaluation:
+        (cost, length, risk, *further), task = figures.tolist(), self._problem.task
+        if not further:  # A learner may score a policy in every episode.
+            return Evaluation(
+                cost, min(risk, 1.0), length, endless, broken=() if within_limit(risk, task.p) else (RISK,)
+            )
+        limits = {limit.name: min(chance, 1.0) for limit, chance in zip(task.limits, further, strict=False)}
+        budgets = {budget.name: total for budget, total in zip(task.budgets, further[len(limits) :], strict=True)}
+        met = zip(self.requirements.names, self.requirements.met(figures[2:], task.p), strict=True)
+        broken = tuple(name for name, holds in met if not holds)
+        return Evaluation(cost, min(risk, 1.0), length, endless, limits, budgets, broken)
+
+    def occupation(self, policy: Policy | StepPolicy) -> Floats:
+        """The expected plays of each choice, up to the horizon if there is one."""
+        task = self._problem.task
+        if isinstance(policy, StepPolicy):
+            policy.checked(task.space, task.horizon)
+        if task.horizon is None:
+            return self.chain.occupation(self.chain.phases.weights(cast(Policy, policy)))
+        return self.within(policy, task.horizon)[0]
+
+    def within(self, policy: Policy | StepPolicy, steps: int) -> tuple[Floats, float]:
+        """The occupation of the first steps, and the chance of going on after them."""
+        weights = self.chain.phases.weights
+        if isinstance(policy, StepPolicy):
+            return occupation_within(self.chain, lambda step: weights(policy.steps[step]), steps)
+        same = weights(policy)
+        return occupation_within(self.chain, lambda _: same, steps)
 
     def refuse_gaps(self, occupation: Floats, risk: float) -> None:
         """A row that fell short of 1 may have lacked a hazard, and a policy meets that at every visit."""
         if (gaps := self._problem.closed_gaps) is None:
             return
         task = self._problem.task
-        hidden = occupation[: self.chain.phases.n_before] * gaps[task.space.living_pairs]
-        if hidden.sum() > max(GAP_SHARE * max(task.p, risk), ROUNDING):
-            pair = task.space.living_pairs[hidden.argmax()]
+        phases, chances = self.chain.phases, slice(1, self.requirements.n_chances)
+        hidden = (occupation * gaps[phases.choice_pair])[: None if task.limits else phases.n_before]
+        further = np.maximum(self.requirements.bounds(task.p)[chances], self.requirements.rows[chances] @ occupation)
+        if hidden.sum() > max(GAP_SHARE * further.min(initial=max(task.p, risk)), ROUNDING):
+            pair = phases.choice_pair[hidden.argmax()]
             raise InputError(
                 f"{self._problem.source}: the probabilities of {task.space.pairs[pair]} sum to {1 - gaps[pair]:.12g}, "
                 f"not 1. Such gaps could hide a risk of {min(hidden.sum(), 1):.2g}, which matters beside p = "

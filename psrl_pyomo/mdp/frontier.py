@@ -77,20 +77,20 @@ class Frontier:
             )
         self._corners: list[Corner] = []
 
-    def _corner(self, chosen: Ints) -> Corner:
+    def corner(self, chosen: Ints) -> Corner:
         occupation = self.chain.occupation(self.chain.phases.pure(chosen))
         return Corner(chosen, occupation, float(occupation @ self.costs), float(occupation @ self.chain.hazard))
 
-    def _optimum(self, charges: Floats, chosen: Ints) -> Corner:
-        return self._corner(improve(self.chain, charges, self.usable, chosen)[0])
+    def optimum(self, charges: Floats, chosen: Ints) -> Corner:
+        return self.corner(improve(self.chain, charges, self.usable, chosen)[0])
 
     @cached_property
     def cheapest(self) -> Corner:
-        return self._optimum(self.costs, self._ending_policy)
+        return self.optimum(self.costs, self._ending_policy)
 
     @cached_property
     def safest(self) -> Corner:
-        corner = self._optimum(self.chain.hazard, self.cheapest.chosen)
+        corner = self.optimum(self.chain.hazard, self.cheapest.chosen)
         while corner.risk > 0 and (safer := self._by_slow_exits(corner)).risk < corner.risk * (1 - SLOW_GAIN):
             corner = safer
         return corner
@@ -114,7 +114,7 @@ class Frontier:
         if (chosen == corner.chosen).all() or not chain.can_end(chain.phases.pure(chosen) > 0)[nodes].all():
             return corner
         try:
-            return self._corner(chosen)
+            return self.corner(chosen)
         except InputError:  # Too long to be evaluated.
             return corner
 
@@ -139,7 +139,7 @@ class Frontier:
         bold = min((corner for corner in known if corner.risk > p), key=lambda corner: corner.risk)
         for _ in range(MAX_ROUNDS):
             price = max((safe.cost - bold.cost) / (bold.risk - safe.risk), 0.0)
-            found = self._optimum(self.costs + price * self.chain.hazard, safe.chosen)
+            found = self.optimum(self.costs + price * self.chain.hazard, safe.chosen)
             gain = safe.cost - found.cost + price * (safe.risk - found.risk)
             if gain <= 10 * NOISE * (abs(safe.cost) + abs(bold.cost)):
                 break
@@ -168,5 +168,5 @@ class Frontier:
         few, many = 0, len(differing)
         while many - few > 1:
             middle = (few + many) // 2
-            few, many = (few, middle) if self._corner(hybrid(middle)).risk <= p else (middle, many)
+            few, many = (few, middle) if self.corner(hybrid(middle)).risk <= p else (middle, many)
         return phases.pure(hybrid(few)) + phases.pure(hybrid(many)) > 0

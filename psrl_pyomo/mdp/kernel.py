@@ -26,6 +26,15 @@ class Kernel:
         pairs, targets = np.divmod(keys, space.n_states)
         return cls(space, pairs, targets, sum_by(place, probability[kept], len(keys)))
 
+    def listing(self, keys: Ints) -> "Kernel":
+        """The same, with an entry of 0 for each of these moves that it lacks. A key is pair · states + next state."""
+        if not len(keys):
+            return self
+        own = self.pair * self.space.n_states + self.target
+        probability = np.zeros(len(keys := np.union1d(own, keys)))
+        probability[keys.searchsorted(own)] = self.probability
+        return Kernel(self.space, *np.divmod(keys, self.space.n_states), probability)
+
     def expect(self, per_state: Floats | Mask) -> Floats:
         """Σ_y P(x,a,y) f(y) for each pair."""
         return sum_by(self.pair, self.probability * per_state[self.target], self.space.n_pairs)

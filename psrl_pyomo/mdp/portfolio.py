@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from psrl_pyomo.errors import InputError, describe_exception
 from psrl_pyomo.mdp.policy import Policy, Seed, own_stream
 from psrl_pyomo.mdp.space import Floats, Ints
+from psrl_pyomo.mdp.step_policy import StepPolicy
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +103,7 @@ class _CellController:
         return action if type(action) is int else copy(action)  # An array may be changed in place.
 
 
-ArmPolicy = Policy | CellPolicy | FunctionPolicy
+ArmPolicy = Policy | StepPolicy | CellPolicy | FunctionPolicy
 
 
 @dataclass(frozen=True, eq=False)

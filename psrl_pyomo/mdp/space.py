@@ -13,6 +13,7 @@ from psrl_pyomo.errors import InputError, listing, suggestion
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Mask = NDArray[np.bool_]
+UNSAFE_PREFIX, CONTINUE = "unsafe@", "continue"  # The state that an unsafe move goes through, and its action.
 
 
 def sum_by(groups: Ints, values: NDArray, size: int) -> Floats:
@@ -104,6 +105,15 @@ class Space:
     @cached_property
     def recoverable(self) -> bool:
         return bool((self.acting & self.unsafe).any())
+
+    @cached_property
+    def passing(self) -> Mask:
+        """The states that unsafe moves go through. Leaving one is no step of the system's own."""
+        passing = np.zeros(self.n_states, dtype=bool)
+        for state in np.flatnonzero(self.unsafe & (self.action_count == 1)).tolist():
+            named = self.states[state].startswith(UNSAFE_PREFIX)
+            passing[state] = named and self.pair_action[self.first_pair[state]] == CONTINUE
+        return passing
 
     @cached_property
     def living_pairs(self) -> Ints:

@@ -11,11 +11,15 @@ from psrl_pyomo.errors import InputError
 from psrl_pyomo.mdp.counts import MAX_VISITS
 from psrl_pyomo.mdp.kernel import Kernel, Support
 from psrl_pyomo.mdp.policy import Policy
-from psrl_pyomo.mdp.space import Floats, Space
+from psrl_pyomo.mdp.space import Floats, Mask, Space
 
 if TYPE_CHECKING:
     from psrl_pyomo.mdp.portfolio import ArmPolicy
     from psrl_pyomo.mdp.system import System, UserFunctions
+
+
+RISK = "risk"  # The name of the main limit, beside those of the others.
+MAX_HORIZON = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -26,6 +30,24 @@ class SafeActions:
     proxy: tuple[str, ...] | None = None
     one_step_risk: float = 0.0
     mixing: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Limit:
+    """The chance of ending in one of `states` is at most p."""
+
+    name: str
+    states: Mask
+    p: float
+
+
+@dataclass(frozen=True, eq=False)
+class Budget:
+    """The expected total of `amounts`, by pair, is at most `limit`."""
+
+    name: str
+    amounts: Floats
+    limit: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,9 +72,13 @@ class Task:
     has_states: bool = True  # If not, `space` only stands for whole episodes.
     system: "System | None" = None  # Then this describes it, once the user's functions are loaded.
     candidates: tuple[tuple[str, "ArmPolicy"], ...] = ()
+    limits: tuple[Limit, ...] = ()
+    budgets: tuple[Budget, ...] = ()
+    horizon: int | None = None  # An episode stops after this many steps.
 
     def __post_init__(self) -> None:
         space = self.space
+        self._check_requirements()
         if not 0 <= self.p <= 1:
             raise InputError(f"p is {self.p}. It is a probability: give a number from 0 to 1.")
         if not 0 < self.delta < 1:
@@ -79,6 +105,23 @@ class Task:
                     f"`start` is not a set of frequencies among `start_episodes` = {episodes:g} episodes. "
                     "If you know the start's probabilities, remove `start_episodes`."
                 )
+
+    def _check_requirements(self) -> None:
+        names = [RISK, *(limit.name for limit in self.limits), *(budget.name for budget in self.budgets)]
+        if len(set(names)) < len(names) or not {"format", "cost", "p"}.isdisjoint(names):
+            raise InputError("each limit and budget needs a name of its own, other than risk, cost, p and format.")
+        for limit in self.limits:
+            if not 0 <= limit.p <= 1:
+                raise InputError(f"the limit {limit.name!r} has p = {limit.p}. Give a number from 0 to 1.")
+            if not limit.states.any():
+                raise InputError(f"the limit {limit.name!r} has no states. List some.")
+            if going := self.space.names(limit.states & self.space.acting):
+                raise InputError(
+                    f"the limit {limit.name!r} is on ending in its states, but {going[0]!r} has actions. List only "
+                    "states that end the episode, or count visits with a budget."
+                )
+        if self.horizon is not None and not 1 <= self.horizon <= MAX_HORIZON:
+            raise InputError(f"the horizon is {self.horizon}. Give from 1 to {MAX_HORIZON:,} steps.")
 
     def require_states(self, needed_by: str) -> None:
         if not self.has_states:

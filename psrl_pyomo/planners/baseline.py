@@ -12,7 +12,7 @@ from psrl_pyomo.planners.solve_log import SolveLog
 
 
 class BaselinePlanner(Planner):
-    guarantee = Guarantee.BASELINE
+    guarantee = limit_guarantee = Guarantee.BASELINE
 
     def __init__(self, task: Task) -> None:
         self.solves = SolveLog()

@@ -1,5 +1,6 @@
 """What each kind of evidence makes of a log: for a policy that is given, and for one that is to be found."""
 
+import math
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,6 +13,7 @@ from psrl_pyomo.logs.counting import Log
 from psrl_pyomo.logs.history import StepHistory, order_doubt, step_history
 from psrl_pyomo.mdp.counts import Counts
 from psrl_pyomo.mdp.policy import Policy
+from psrl_pyomo.mdp.requirements import further_names
 from psrl_pyomo.mdp.space import Floats, Mask, Space
 from psrl_pyomo.mdp.task import Task
 from psrl_pyomo.planners.advice import grown_task, growth_needed
@@ -20,6 +22,7 @@ from psrl_pyomo.planners.certified.needs import MAX_NEEDS
 from psrl_pyomo.planners.gate import certified_plan
 from psrl_pyomo.planners.outcomes import Reason
 from psrl_pyomo.planners.protocol import Planner
+from psrl_pyomo.planners.replay.proposer import MARGINS
 from psrl_pyomo.planners.replay.search import ReplaySearch
 from psrl_pyomo.planners.replay.walking import Trial, try_fixed_policy
 from psrl_pyomo.planners.settings import Settings
@@ -32,6 +35,7 @@ from psrl_pyomo.safety.intervals.worst_case import WorstCase, interval_certifica
 INTERVALS_SHARE = 0.9  # Of δ, where the better of two kinds is reported.
 MIN_GROWTH = 1.1  # A smaller step would be lost in the noise.
 MAX_INTERVAL_ENTRIES = 100_000  # Beyond this the intervals seldom beat counting episodes, which then has that share.
+TWO_PHASES = "replay can prove further `limits` only if every unsafe state ends the episode."
 
 
 @dataclass(frozen=True)
@@ -68,6 +72,8 @@ def ordered_history(log: Log, waived: Collection[str]) -> StepHistory:
             "or use --evidence intervals."
         )
     assert log.inspection is not None
+    if log.inspection.task.limits and log.inspection.task.space.recoverable:
+        raise InputError(f"{TWO_PHASES} Use --evidence intervals, which holds them only under the estimate.")
     return step_history(log.inspection, count_stops="endings" not in waived)
 
 
@@ -131,15 +137,22 @@ def plan_by_intervals(planner: Planner, counts: Counts) -> Attempt:
 
 
 def plan_by_replay(history: StepHistory, whole: Estimate, delta: float, settings: Settings, edits: Edits) -> Attempt:
-    search = ReplaySearch(history, whole, delta, settings, edits)
+    searches = [ReplaySearch(history, whole, delta, settings, edits)]
+    for margin in MARGINS[1:]:
+        if searches[-1].missed:
+            searches.append(ReplaySearch(history, whole, delta, settings, edits, margin))
+    search = min(searches, key=lambda one: math.inf if one.cheapest is None else one.cheapest.cost)
     task, safest, solves = search.task, search.safest, search.proposer.solves
     if safest is None:
         reason = Reason.SOLVER_FAILED if solves.failures else Reason.BREAKS_CONSTRAINTS if edits else Reason.NEVER_ENDS
+        reason = Reason.BREAKS_LIMITS if reason is Reason.NEVER_ENDS and further_names(task) else reason
         return Attempt("replay", None, lambda: None, reason=reason, failure=solves.last_failure)
     floor = min(search.least_failure, max(safest.failures - int(safest.ran_out.sum()), 0) / safest.walkers)
     attempt = Attempt(
         "replay", safest.bound, partial(_growth, safest.bound, floor, task.p), ran_out=_ran_out(task.space, safest)
     )
     if (cheapest := search.cheapest) is None:
+        if search.missed:
+            return Attempt("replay", None, lambda: None, reason=Reason.BREAKS_LIMITS, ran_out=attempt.ran_out)
         return replace(attempt, reason=Reason.NEVER_ENDS) if safest.bound <= task.p else attempt
     return replace(attempt, certificate=cheapest.trial.certificate(task, search.stacks), occupation=cheapest.occupation)

@@ -11,6 +11,7 @@ class Guarantee(StrEnum):
     CERTIFIED = "certified"
     RADII = "radii"
     BASELINE = "baseline"
+    ESTIMATE = "estimate"  # It holds in the estimated model, and may not in the true one.
     NONE = "none"
 
     def confidence(self, delta: float) -> float | None:
@@ -28,6 +29,7 @@ class Reason(StrEnum):
     UNCERTIFIED = "uncertified"
     NEVER_ENDS = "no certified policy is seen to end"
     BREAKS_CONSTRAINTS = "no certified policy meets the added constraints"
+    BREAKS_LIMITS = "no certified policy meets the other limits and budgets"
     DEARER = "no certified policy seems cheaper"
     SOLVER_FAILED = "solver failed"
     SOLVER_TIMED_OUT = "solver timed out"

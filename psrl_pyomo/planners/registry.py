@@ -12,6 +12,7 @@ from psrl_pyomo.mdp.counts import Counts
 from psrl_pyomo.mdp.task import Problem, Task
 from psrl_pyomo.planners.baseline import BaselinePlanner
 from psrl_pyomo.planners.certified.planner import CertifiedPlanner
+from psrl_pyomo.planners.outcomes import Guarantee
 from psrl_pyomo.planners.paper.planner import PaperPlanner
 from psrl_pyomo.planners.portfolio.planner import PortfolioPlanner
 from psrl_pyomo.planners.protocol import Planner
@@ -32,6 +33,7 @@ class AlgorithmSpec:
     can_replay: bool = False  # Whether `plan` may answer by replay in its place.
     needs_baseline_risk: bool = False
     needs_states: bool = True
+    ignores_horizon: bool = True
     fixed_episodes: str | None = None  # Why a run cannot be given more episodes, if it cannot.
 
 
@@ -56,6 +58,7 @@ def _user_spec(algorithm: Algorithm) -> AlgorithmSpec:
 
 
 DEFAULT_ALGORITHM = "certified"
+IGNORES_HORIZON = "the policy is planned as if there were no horizon. Its bound holds, but it may be cautious or slow."
 ALGORITHMS = {
     "certified": AlgorithmSpec(
         lambda task, _, settings, edits: CertifiedPlanner(task, settings, edits),
@@ -65,11 +68,15 @@ ALGORITHMS = {
         makes_certificates=True,
     ),
     "portfolio": AlgorithmSpec(
-        lambda task, _, settings, edits: PortfolioPlanner(task, settings, edits), None, model="arms", needs_states=False
+        lambda task, _, settings, edits: PortfolioPlanner(task, settings, edits),
+        None,
+        model="arms",
+        needs_states=False,
+        ignores_horizon=False,
     ),
     "psrl": _paper_spec("psrl", "extended", entropy=False),
     "er-psrl": _paper_spec("er-psrl", "entropy", entropy=True),
-    "baseline": AlgorithmSpec(lambda task, *_: BaselinePlanner(task), None, needs_states=False),
+    "baseline": AlgorithmSpec(lambda task, *_: BaselinePlanner(task), None, needs_states=False, ignores_horizon=False),
 }
 
 
@@ -91,7 +98,7 @@ def algorithm_spec(algorithm: Algorithm) -> AlgorithmSpec:
 def algorithm_solving(model: str) -> str:
     names = {spec.model: name for name, spec in ALGORITHMS.items() if spec.model}
     if model not in names:
-        raise InputError(f"unknown model {model!r}. Use known, replay, weights, {', '.join(sorted(names))}.")
+        raise InputError(f"unknown model {model!r}. Use known, pure, replay, weights, {', '.join(sorted(names))}.")
     return names[model]
 
 
@@ -106,7 +113,15 @@ def make_planner(algorithm: Algorithm, task: Task, episodes: int | None, setting
         task.require_states(f"the algorithm {algorithm}")
         if task.candidates:
             logger.warning("only the portfolio learner tries the problem's `candidates`.")
-    return algorithm_spec(algorithm).for_learning(task, episodes, settings, edits)
+    planner = algorithm_spec(algorithm).for_learning(task, episodes, settings, edits)
+    if task.limits and planner.limit_guarantee in (Guarantee.ESTIMATE, Guarantee.NONE):
+        held = (
+            "holds them only under its estimate" if planner.limit_guarantee is Guarantee.ESTIMATE else "may ignore them"
+        )
+        logger.warning(f"this learner does NOT guarantee the `limits`: it {held}. --algorithm portfolio does.")
+    if task.horizon is not None and algorithm_spec(algorithm).ignores_horizon:
+        logger.warning(f"{IGNORES_HORIZON} --algorithm portfolio plans for it.")
+    return planner
 
 
 def offline_planner(

@@ -10,6 +10,7 @@ from psrl_pyomo.fileio.documents import Schema, read_document, validate
 from psrl_pyomo.fileio.numbers import parse_number
 from psrl_pyomo.fileio.text import PathLike, located
 from psrl_pyomo.solvers.backends import Route
+from psrl_pyomo.solvers.catalogue import require_known_name
 from psrl_pyomo.solvers.config import Solvers
 
 ConfigLike = PathLike | Mapping[str, Any] | None
@@ -50,4 +51,7 @@ def read_settings(
         merged = validate(Settings, document or {}).model_dump()
     for table, overrides in (("solvers", {"lp": lp_solver, "nlp": nlp_solver}), ("learning", learning)):
         merged[table] |= {key: value for key, value in overrides.items() if value is not None}
-    return validate(Settings, merged)
+    settings = validate(Settings, merged)
+    for name in (settings.solvers.lp, settings.solvers.nlp):
+        require_known_name(name, settings.solvers.options.get(name, {}).get("executable"))
+    return settings

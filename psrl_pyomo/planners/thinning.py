@@ -4,7 +4,7 @@ Each pair keeps its likely moves. The rest go to one extra state, the hub, which
 average. What a pair's own rare moves are worth beyond that average is added to its hazard and its cost.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -22,17 +22,20 @@ HUB_ACTION = "on"
 
 @dataclass(frozen=True)
 class Thinned:
-    """A model whose first states and pairs are the task's own. `choices` has the place of each of the task's."""
+    """A model whose first states and pairs are the task's own. `choices` has the place of each of the task's.
+
+    `failing` has each pair's hazard, and then its share of each further limit.
+    """
 
     task: Task
     kernel: Kernel
     costs: Floats
-    hazard: Floats
+    failing: Floats
     usable: Mask  # By pair.
     choices: Ints
 
 
-def thinned(task: Task, kernel: Kernel, costs: Floats, hazard: Floats, usable: Mask, visits: Floats) -> Thinned:
+def thinned(task: Task, kernel: Kernel, costs: Floats, failing: Floats, usable: Mask, visits: Floats) -> Thinned:
     """Only the usable pairs' moves are kept. `visits` gives the policy and the flows at which the result is exact."""
     space, phases = task.space, phases_of(task.space)
     used = usable[kernel.pair]
@@ -40,7 +43,7 @@ def thinned(task: Task, kernel: Kernel, costs: Floats, hazard: Floats, usable: M
     rare = np.zeros(len(used), dtype=bool)
     if len(inner) <= max(MAX_MOVES, FEW_MOVES * usable.sum()):
         own = Kernel(space, kernel.pair[used], kernel.target[used], kernel.probability[used])
-        return Thinned(task, own, costs, hazard, usable, np.arange(phases.n_choices))
+        return Thinned(task, own, costs, failing, usable, np.arange(phases.n_choices))
     weight = kernel.probability[inner] * np.sqrt(visits[kernel.pair[inner]])
     rare[inner[np.argsort(-weight, kind="stable")[MAX_MOVES:]]] = True
     pair, target, share = kernel.pair[rare], kernel.target[rare], kernel.probability[rare]
@@ -56,13 +59,16 @@ def thinned(task: Task, kernel: Kernel, costs: Floats, hazard: Floats, usable: M
         np.r_[kernel.target[kept], np.full(space.n_pairs, hub), np.arange(hub)],
         np.r_[kernel.probability[kept], to_hub, onward],
     )
-    risk, cost = _values(task, kernel, visits, hazard, costs)
+    charges = [costs, *failing, *(budget.amounts for budget in task.budgets)]
+    costs, *rest = map(corrected, charges, _values(task, kernel, visits, *charges))
+    budgets = (replace(one, amounts=row) for one, row in zip(task.budgets, rest[len(failing) :], strict=True))
+    wider = replace(wider, budgets=tuple(budgets))
     choices = np.flatnonzero(phases_of(wider.space).choice_pair < space.n_pairs)
     return Thinned(
         wider,
         Kernel.build(wider.space, *moves),
-        corrected(costs, cost),
-        corrected(hazard, risk),
+        costs,
+        np.array(rest[: len(failing)]),
         np.r_[usable, True],
         choices,
     )
@@ -92,4 +98,5 @@ def _with_hub(task: Task) -> Task:
         np.r_[space.pair_state, space.n_states],
         (*space.pair_action, HUB_ACTION),
     )
-    return Task(task.name, wider, np.r_[task.start, 0.0], task.p, Support.build(wider, []))
+    limits = tuple(replace(limit, states=np.r_[limit.states, False]) for limit in task.limits)
+    return Task(task.name, wider, np.r_[task.start, 0.0], task.p, Support.build(wider, []), limits=limits)

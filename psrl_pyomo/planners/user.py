@@ -63,7 +63,7 @@ class UserPlanner(Planner):
             if not hasattr(self._own, "radius"):
                 raise InputError("your planner needs a method plan(counts) or radius(estimate, visits).")
             self._inner = _OwnRadii(self._own.radius, task, episodes or 1, settings, edits)
-            self.solves = self._inner.solves
+            self.solves, self.limit_guarantee = self._inner.solves, Guarantee.ESTIMATE
         elif edits:
             raise InputError("your planner solves none of our models, so there is nothing to customize.")
 

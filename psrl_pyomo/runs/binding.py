@@ -13,11 +13,12 @@ from psrl_pyomo.errors import InputError
 from psrl_pyomo.fileio.names import as_name
 from psrl_pyomo.fileio.text import located
 from psrl_pyomo.formats.functions import function_key, is_reference, located_reference, reference_of, system_functions
-from psrl_pyomo.formats.inputs import load_table
-from psrl_pyomo.formats.policies import policy_from_document
+from psrl_pyomo.formats.inputs import load_tables
+from psrl_pyomo.formats.policies import any_policy_from_document
 from psrl_pyomo.formats.portfolios import portfolio_from_document
 from psrl_pyomo.mdp.policy import Policy
 from psrl_pyomo.mdp.portfolio import ArmPolicy, FunctionPolicy, Portfolio
+from psrl_pyomo.mdp.step_policy import StepPolicy
 from psrl_pyomo.mdp.task import Problem
 from psrl_pyomo.planners.user_code import load_reference
 
@@ -39,7 +40,7 @@ def bound_problem(problem: Problem) -> Problem:
         return problem
     candidates: dict[str, ArmPolicy] = {}
     for candidate in functions.candidates:
-        policy = _loaded(problem, candidate) if not task.has_states else _table(problem, candidate)
+        policy = _tables(problem, candidate) if task.has_states else _loaded(problem, candidate)
         name = str(reference_of(candidate)) if is_reference(candidate) or isinstance(candidate, str) else "candidate"
         taken = name in candidates or OWN_NAMES.fullmatch(name)
         candidates[name if not taken else f"{name} #{len(candidates) + 1}"] = policy
@@ -52,14 +53,18 @@ def bound_problem(problem: Problem) -> Problem:
     return replace(problem, task=task)
 
 
+def _tables(problem: Problem, candidate: Any) -> Policy | StepPolicy:
+    if is_reference(candidate):
+        return _table(problem, candidate)
+    if isinstance(candidate, Mapping):
+        candidate = any_policy_from_document(problem.task.space, candidate, problem.source)
+    beside = Path(problem.source).parent / candidate if isinstance(candidate, str) else None
+    return load_tables(beside if beside is not None and beside.is_file() else candidate, problem)
+
+
 def _table(problem: Problem, candidate: Any) -> Policy:
     """A function is asked once and for all at each state, by number if the state's name is one."""
     space = problem.task.space
-    if isinstance(candidate, Mapping):
-        return policy_from_document(space, candidate, problem.source)
-    if not is_reference(candidate):
-        beside = Path(problem.source).parent / candidate if isinstance(candidate, str) else None
-        return load_table(beside if beside is not None and beside.is_file() else candidate, problem)
     function, names, table = _loaded(problem, candidate), (problem.environment or {}).get("action_names"), {}
     for state in space.names(space.action_count > 1):
         given = [function(int(state) if state.isdigit() else state) for _ in range(TRIES)]

@@ -14,7 +14,7 @@ from psrl_pyomo.mdp.task import Task
 from psrl_pyomo.planners.outcomes import Guarantee, Reason
 from psrl_pyomo.planners.protocol import Plan, Planner
 from psrl_pyomo.runs.schedule import Schedule
-from psrl_pyomo.runs.watch import RiskWatch
+from psrl_pyomo.runs.watch import RiskWatch, Watches
 from psrl_pyomo.safety.certificate import Certificate, Provenance
 from psrl_pyomo.safety.evidence import verify_certificate
 
@@ -27,7 +27,7 @@ class LearningLoop:
     ) -> None:
         self.task, self.planner, self.counts, self.provenance = task, planner, counts, provenance
         self.stopped: str | None = None  # Why the guarantee is void, once it is.
-        self._watch = RiskWatch()
+        self._watches = Watches(task, planner.limit_guarantee in (Guarantee.CERTIFIED, Guarantee.BASELINE))
         self.replan = planner.auto_replan if replan == "auto" else replan
         self.episodes = 0
         self.plans = 0
@@ -77,8 +77,8 @@ class LearningLoop:
     def absorb(self, batch: Episodes) -> Episodes:
         """Count the episodes up to the next plan, and return those. The rest must count as never played."""
         batch = batch.head(self.schedule.lasts(self.episodes, self.counts.visits, batch))
-        if self.planner.guarantee is not Guarantee.NONE and (played := self._watch.add(self.task, batch)):
-            batch, self.stopped = batch.head(played), self._refutation()
+        if self.planner.guarantee is not Guarantee.NONE and (alarm := self._watches.add(batch)):
+            batch, self.stopped = batch.head(alarm[0]), self._refutation(alarm[1])
         self.counts = self.counts.plus(batch.pair, batch.target)
         if self.task.costs is None:
             self.counts = self.counts.plus_costs(batch.pair, batch.cost)
@@ -86,14 +86,11 @@ class LearningLoop:
         self.planner.observe(batch)
         return batch
 
-    def _refutation(self) -> str:
+    def _refutation(self, seen: str) -> str:
         cause = "An assumption is false: the system may have changed, or its states may not be Markov."
         if self.playing.risk_bound is None:
             cause = "The baseline is not safe. Start again with a safer one, or a larger p."
-        return (
-            f"learning has stopped: {self._watch.failures:,} of {self._watch.episodes:,} episodes were unsafe, which "
-            f"refutes p = {self.task.p:g} with confidence {1 - self.task.delta:g}. {cause}"
-        )
+        return f"learning has stopped: {seen}. {cause}"
 
     def state(self) -> dict[str, Any]:
         playing, targets = self.playing, self.schedule.targets
@@ -111,7 +108,8 @@ class LearningLoop:
             and policy_arrays(policy)
             and {"W": proof.w.tolist(), "counts": counts_document(proof.counts)["counts"]},
             "planner": self.planner.state(),
-            "watch": asdict(self._watch),
+            "watch": asdict(self._watches.watches[0]),
+            "limit_watches": list(map(asdict, self._watches.watches[1:])),
             "stopped": self.stopped,
             "provenance": provenance_document(self.provenance),
             **counts_document(self.counts),
@@ -121,7 +119,8 @@ class LearningLoop:
         task, space = self.task, self.task.space
         self.episodes, self.plans = state["episodes"], state["plans"]
         self.counts = counts_from_document(space, state)
-        self._watch, self.stopped = RiskWatch(**state.get("watch", {})), state.get("stopped")
+        self._watches.watches = [RiskWatch(**one) for one in (state.get("watch", {}), *state.get("limit_watches", ()))]
+        self.stopped = state.get("stopped")
         self.provenance = provenance_from_document(
             state.get("provenance", {"environment": self.provenance.environment})
         )

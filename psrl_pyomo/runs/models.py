@@ -13,7 +13,9 @@ from psrl_pyomo.formulations.formulation import Formulation, Values
 from psrl_pyomo.logs.counting import LogLike, read_log
 from psrl_pyomo.mdp.counts import Counts
 from psrl_pyomo.mdp.task import Problem
-from psrl_pyomo.planners.known import known_frontier, problem_formulation
+from psrl_pyomo.planners.known.by_solver import problem_formulation
+from psrl_pyomo.planners.known.model import KnownModel
+from psrl_pyomo.planners.known.pure import pure_model
 from psrl_pyomo.planners.offline import ordered_history
 from psrl_pyomo.planners.protocol import planner_memory
 from psrl_pyomo.planners.registry import algorithm_solving, disclosed_task, make_planner, offline_planner
@@ -38,10 +40,12 @@ def bind_model(
     customize: CustomizeLike = None,
 ) -> tuple[Formulation, Values]:
     edits, task = read_edits(None, customize), problem.task
-    if model == "known":
+    if model in ("known", "pure"):
         if log is not None:
             raise InputError("the known model takes no log. Choose --model extended, entropy or proposal.")
-        return problem_formulation(problem, known_frontier(problem)[1], edits), {"p": np.array([task.p])}
+        if model == "pure":
+            return pure_model(KnownModel(problem), task.p, edits)
+        return problem_formulation(KnownModel(problem), edits), {"p": np.array([task.p])}
     if model == "weights":
         raise InputError("the weights are those of a run's arms. Give --run DIR.")
     algorithm = None if model == "replay" else algorithm_solving(model)
@@ -59,7 +63,7 @@ def model_of_run(
     run: Run, problem: Problem, model: str, episode: int | None, customize: CustomizeLike
 ) -> tuple[Formulation, Values]:
     stored, done = run.settings, run.summary["episodes"]
-    algorithm = None if model == "known" else algorithm_solving("arms" if model == "weights" else model)
+    algorithm = None if model in ("known", "pure") else algorithm_solving("arms" if model == "weights" else model)
     episode = done if episode is None else episode
     if not 1 <= episode <= done:
         raise InputError(f"{run.folder} has played episodes 1 to {done}. Give an --episode among them.")

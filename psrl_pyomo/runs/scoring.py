@@ -11,14 +11,18 @@ from psrl_pyomo.errors import logger
 from psrl_pyomo.formats.portfolios import policy_document
 from psrl_pyomo.mdp.baseline import baseline_risk
 from psrl_pyomo.mdp.counts import Episodes
-from psrl_pyomo.mdp.evaluation import within_limit
+from psrl_pyomo.mdp.evaluation import Evaluator
+from psrl_pyomo.mdp.horizon import MAX_UNROLLED_PAIRS, finished_episodes
 from psrl_pyomo.mdp.policy import Policy
+from psrl_pyomo.mdp.requirements import within_limit
 from psrl_pyomo.mdp.task import Problem
-from psrl_pyomo.planners.known import known_frontier, optimal_cost
+from psrl_pyomo.planners.known.model import KnownModel
 from psrl_pyomo.planners.outcomes import Reason
 from psrl_pyomo.planners.protocol import Plan
 from psrl_pyomo.runs.history import HistoryRow, Source, parse_history
 from psrl_pyomo.runs.streams import Stream
+
+FURTHER_KEYS = ("further", "largest")
 
 
 @dataclass
@@ -50,17 +54,29 @@ class Totals:
             self.max_risk_bound = max(self.max_risk_bound or 0.0, row.risk_bound)
 
 
+def _optimal_cost(problem: Problem) -> float | None:
+    task = problem.task
+    if task.space.n_pairs * (task.horizon or 0) > MAX_UNROLLED_PAIRS:
+        logger.warning("the horizon is too long to find the optimum, so the run has no regret.")
+        return None
+    model = KnownModel(problem)
+    if (optimum := model.optimum(task.p)) is None and model.mixer is None:  # The baseline may be one that never ends.
+        return model.frontier.bracket(task.p)[0].cost
+    if optimum is None:
+        logger.warning("no policy meets all of the limits and budgets, so the run has no regret. `solve` shows why.")
+    return None if optimum is None else optimum.cost
+
+
 class Scorer:
     """Turns played episodes into history rows. `row` is the one that is still growing."""
 
     def __init__(self, problem: Problem) -> None:
-        self._task, space = problem.task, problem.task.space
-        self._evaluate, self.optimal_cost = None, None
+        self._task, self._evaluate, self.optimal_cost = problem.task, None, None
         if problem.dynamics is not None:
-            self._evaluate, frontier = known_frontier(problem)
-            self.optimal_cost = optimal_cost(frontier, problem.task.p)
+            self._evaluate, self.optimal_cost = Evaluator(problem), _optimal_cost(problem)
+        # The true values of the further limits and budgets: under the policy in play, and the largest so far.
+        self.further, self.largest = dict[str, float](), dict[str, float]()
         self.baseline_risk = baseline_risk(problem)
-        self._ending = ~space.acting
         self._settled = Totals()
         self.row: HistoryRow | None = None
         self._policy: Policy | None = None
@@ -78,9 +94,14 @@ class Scorer:
         row.observed_cost += float(np.add.reduce(batch.cost))
         harmed = batch.episode[self._task.space.unsafe[batch.target]]
         row.unsafe_episodes += min(len(harmed), 1) if batch.size == 1 else len(np.unique(harmed))
-        row.cut_episodes += batch.size - int(np.count_nonzero(self._ending[batch.target]))
+        row.cut_episodes += batch.size - self._finished(batch)
         if row.objective_regret is not None:
             row.cumulative_regret = self._settled.regret + row.episodes * row.objective_regret
+
+    def _finished(self, batch: Episodes) -> int:
+        if self._task.horizon is None:
+            return len(batch.target) - int(np.count_nonzero(self._task.space.acting[batch.target]))
+        return int(finished_episodes(self._task, batch).sum())
 
     def _open(self, playing: Plan, first: int) -> HistoryRow:
         policy, p = playing.policy, self._task.p
@@ -91,9 +112,14 @@ class Scorer:
         row = HistoryRow(
             first + 1, 0, source, playing.reason, None, None, None, None, None, playing.risk_bound, 0.0, 0, 0
         )
-        if self._evaluate is not None and self.optimal_cost is not None:
+        if self._evaluate is not None:
             exact = self._evaluate.of(policy)
-            row.cost, row.objective_regret = exact.cost, exact.cost - self.optimal_cost
+            row.cost, row.objective_regret = (
+                exact.cost,
+                None if self.optimal_cost is None else exact.cost - self.optimal_cost,
+            )
+            self.further = exact.limits | exact.budgets
+            self.largest = {name: max(value, self.largest.get(name, value)) for name, value in self.further.items()}
             row.risk, row.constraint_regret = exact.risk, exact.risk - p
             if not within_limit(exact.risk, p) and not self._settled.unsafe_policies:
                 logger.warning(
@@ -120,10 +146,13 @@ class Scorer:
             "totals": asdict(self._settled) | {"regret": repr(self._settled.regret)},
             "row": self.row and self.row.line(),
             "observed_cost": self.row and self.row.observed_cost,
+            **{key: {name: repr(value) for name, value in getattr(self, key).items()} for key in FURTHER_KEYS},
         }
 
     def restore(self, state: dict[str, Any], policy: Policy | None) -> None:
         self._settled = Totals(**state["totals"] | {"regret": float(state["totals"]["regret"])})
+        for key in FURTHER_KEYS:
+            setattr(self, key, {name: float(value) for name, value in state.get(key, {}).items()})
         if state["row"] is not None:
             self.row, self._policy = next(parse_history([state["row"]])), policy
             self.row.observed_cost = state["observed_cost"]

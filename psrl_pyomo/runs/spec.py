@@ -7,6 +7,7 @@ from numbers import Integral
 from pathlib import Path
 from typing import Any
 
+from psrl_pyomo.environments.deadline import HorizonSimulator
 from psrl_pyomo.environments.gymnasium_spaces import local_source
 from psrl_pyomo.environments.live import LiveEnvironment
 from psrl_pyomo.environments.mixing import Mixing
@@ -81,6 +82,7 @@ class RunSpec:
     keep_policies: bool = False
     keep_counts: bool = False
     provenance: Provenance = Provenance()  # Of `counts`.
+    short_seeds: bool = True  # A stored run that does not say so gave its environment seeds of 62 bits.
 
     def __post_init__(self) -> None:
         algorithm_spec(self.algorithm)
@@ -96,7 +98,8 @@ class RunSpec:
 
     @property
     def step_limit(self) -> int:
-        return self.settings.learning.step_limit or int(max(10_000, 100 * (self.problem.task.t_max or 0)))
+        task = self.problem.task
+        return self.settings.learning.step_limit or int(max(10_000, 100 * (task.t_max or 0), 2 * (task.horizon or 0)))
 
     def learner(self) -> LearningLoop:
         task = disclosed_task(self.problem, self.algorithm)
@@ -120,8 +123,10 @@ class RunSpec:
             seed += int(fingerprint(self.counts.rows()), 16) << 64
         if not self.problem.task.has_states:
             return SystemEnvironment(self.problem, seed, self.step_limit)
-        inner = (LiveEnvironment if self.live else Simulator)(self.problem, seed, self.step_limit)
-        return Mixing(inner, seed, in_bulk=not self.live)
+        if self.live:
+            return Mixing(LiveEnvironment(self.problem, seed, self.step_limit, self.short_seeds), seed, in_bulk=False)
+        simulator = Simulator if self.problem.task.horizon is None else HorizonSimulator
+        return Mixing(simulator(self.problem, seed, self.step_limit), seed, in_bulk=True)
 
     def document(self) -> dict[str, Any]:
         return {
@@ -135,6 +140,7 @@ class RunSpec:
             "model": code_reference(self.model),
             "customize": code_reference(self.customize),
             "simulate": self.simulate,
+            "short_seeds": self.short_seeds,
             "keep_policies": self.keep_policies,
             "keep_counts": self.keep_counts,
             "fingerprints": {

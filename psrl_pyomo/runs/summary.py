@@ -6,6 +6,7 @@ from typing import Any
 from psrl_pyomo.fileio.versions import FORMAT
 from psrl_pyomo.planners.advice import start_advice
 from psrl_pyomo.planners.outcomes import Guarantee
+from psrl_pyomo.runs.held import held_in_run
 from psrl_pyomo.runs.history import HistoryRow, steadiness
 from psrl_pyomo.runs.loop import LearningLoop
 from psrl_pyomo.runs.scoring import Scorer
@@ -37,13 +38,14 @@ def summarise(
         "mean_cost": totals.cost / done if done else None,
         "unsafe_episodes": totals.unsafe_episodes,
         "cut_episodes": totals.cut_episodes,
-        "regret": totals.regret if scored else None,
+        "regret": totals.regret if scorer.optimal_cost is not None else None,
         "max_risk": totals.max_risk if scored else None,
         "unsafe_policies": totals.unsafe_policies if scored else None,
         "optimal_cost": scorer.optimal_cost,
         "steadiness": None,
         "risk_bound": None if learner.stopped else learner.playing.risk_bound,
         "max_risk_bound": totals.max_risk_bound,
+        **held_in_run(spec, learner, scorer, finished),
         "baseline_risk": scorer.baseline_risk[0],
         "baseline_risk_source": scorer.baseline_risk[1],
         "baseline_episodes": totals.baseline_reasons,

@@ -24,6 +24,7 @@ class ToldEpisode:
     def __init__(self, task: Task, relabeller: Relabeller, possible: Support | None, ledger: Ledger) -> None:
         self._task, self._relabeller, self._possible, self._ledger = task, relabeller, possible, ledger
         self.rows: list[tuple[int, int, float]] = []
+        self._lost = False
 
     @property
     def begun(self) -> bool:
@@ -63,6 +64,7 @@ class ToldEpisode:
 
     def add_accident(self, pair: int) -> None:
         """For an action whose outcome is not known."""
+        self._lost = True
         _, pairs, hazards = lost_steps(self._task, self._task.space.pair_state[[pair]])
         self.rows += [(pair, int(hazard), math.nan) for hazard in hazards[pairs == pair]]
 
@@ -71,7 +73,7 @@ class ToldEpisode:
 
     def batch(self) -> Episodes:
         pair, target, cost = (np.array(column) for column in zip(*self.rows, strict=True))
-        return Episodes(1, np.zeros(len(pair), dtype=np.int64), pair, target, cost)
+        return Episodes(1, np.zeros(len(pair), dtype=np.int64), pair, target, cost, lost=self._lost)
 
 
 def _name(value: Any) -> str:

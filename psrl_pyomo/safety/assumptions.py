@@ -87,3 +87,9 @@ PORTFOLIO = (
     "Each episode draws one arm with fresh randomness, and plays it to the end. The bound is over that draw too.",
 )
 OWN_ENDS = "An episode lasts until the environment terminates or truncates it, and the bound covers no later step."
+
+
+def horizon_assumptions(task: Task) -> list[str]:
+    if task.horizon is None:
+        return []
+    return [f"An episode stops after {task.horizon} steps at the latest, and the bound covers no later step."]

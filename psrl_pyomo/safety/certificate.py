@@ -38,6 +38,15 @@ class Certificate:
     risk_bound: float
     provenance: Provenance = field(default=Provenance(), kw_only=True)
     stated_assumptions: tuple[str, ...] | None = field(default=None, kw_only=True)  # As its file has them.
+    limit_bounds: tuple[float, ...] = field(default=(), kw_only=True)  # For each of the task's limits, or for none.
+
+    def named_limit_bounds(self) -> dict[str, float]:
+        return {limit.name: bound for limit, bound in zip(self.task.limits, self.limit_bounds, strict=False)}
+
+    def broken_limit(self) -> str | None:
+        """The name of a further limit whose stated bound is above its p."""
+        stated = zip(self.task.limits, self.limit_bounds, strict=False)
+        return next((limit.name for limit, bound in stated if not bound <= limit.p), None)
 
     def verdict_on_limit(self) -> "Verdict":
         """The last step for every kind, once the bound itself is proved."""
@@ -62,7 +71,9 @@ class Verdict:
         state: The state at which a check failed, if the failure is at one.
         waived: The checks on the data that failed, and that the user chose to go on without.
         unchecked: The checks that the data did not allow.
-        evidence: The kind of the certificate: "intervals", "replay" or "episodes".
+        evidence: The kind of the certificate: "intervals", "replay", "episodes" or "portfolio".
+        limit_bounds: By name, the bound on each of the problem's `limits` that it covers.
+        unproved: The names of the `limits` of which it proves nothing.
     """
 
     holds: bool
@@ -72,3 +83,10 @@ class Verdict:
     waived: tuple[str, ...] = ()
     unchecked: tuple[str, ...] = ()
     evidence: str = Certificate.evidence
+    limit_bounds: dict[str, float] = field(default_factory=dict, hash=False)
+    unproved: tuple[str, ...] = ()
+
+
+def delta_of_each(task: Task) -> float:
+    """Where the further limits are proved too, the risk and each of them have equal shares of δ."""
+    return task.delta / (1 + len(task.limits))

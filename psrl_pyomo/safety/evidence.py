@@ -12,6 +12,7 @@ from psrl_pyomo.safety.assumptions import (
     PROPOSED_APART,
     REPLAYED,
     UNSEEN,
+    horizon_assumptions,
     markov_assumptions,
 )
 from psrl_pyomo.safety.certificate import Certificate, Verdict
@@ -28,6 +29,7 @@ class EvidenceKind:
     verify: Callable[[Any], Verdict]
     assumptions: Callable[[Any], list[str]]
     unseen: tuple[str, ...] = ()
+    proves_limits: bool = False
 
 
 def _replay_assumptions(certificate: ReplayCertificate) -> list[str]:
@@ -42,6 +44,7 @@ def _portfolio_assumptions(certificate: PortfolioCertificate) -> list[str]:
     by_intervals = any(proof.w is not None for proof in certificate.proofs)
     return [
         *PORTFOLIO,
+        *horizon_assumptions(certificate.task),
         *[OWN_ENDS] * (not certificate.task.has_states),
         *markov_assumptions(certificate.task) * by_intervals,
     ]
@@ -49,15 +52,24 @@ def _portfolio_assumptions(certificate: PortfolioCertificate) -> list[str]:
 
 EVIDENCE = {
     "intervals": EvidenceKind(verify_intervals, lambda certificate: markov_assumptions(certificate.task), UNSEEN),
-    "replay": EvidenceKind(verify_replay, _replay_assumptions, UNSEEN),
-    "episodes": EvidenceKind(verify_episodes, lambda _: list(COUNTED)),
-    "portfolio": EvidenceKind(verify_portfolio, _portfolio_assumptions),
+    "replay": EvidenceKind(verify_replay, _replay_assumptions, UNSEEN, proves_limits=True),
+    "episodes": EvidenceKind(verify_episodes, lambda certificate: [*COUNTED, *horizon_assumptions(certificate.task)]),
+    "portfolio": EvidenceKind(verify_portfolio, _portfolio_assumptions, proves_limits=True),
 }
 
 
 def verify_certificate(certificate: Certificate) -> Verdict:
     kind, stated, provenance = EVIDENCE[certificate.evidence], certificate.stated_assumptions, certificate.provenance
-    verdict = kind.verify(certificate)
+    limits, bounds = certificate.task.limits, certificate.named_limit_bounds()
+    if len(certificate.limit_bounds) != len(limits) * kind.proves_limits:
+        verdict = Verdict(False, certificate.risk_bound, "its `limit_bounds` do not fit its limits and its evidence")
+    elif (name := certificate.broken_limit()) is not None:
+        verdict = Verdict(False, certificate.risk_bound, f"the bound on {name!r} is above that limit")
+    else:
+        verdict = kind.verify(certificate)
+    verdict = replace(
+        verdict, limit_bounds=bounds, unproved=tuple(one.name for one in limits if one.name not in bounds)
+    )
     if (
         verdict.holds
         and stated is not None
@@ -74,5 +86,10 @@ def assumptions(certificate: Certificate) -> list[str]:
 
 def verified(certificate: Certificate) -> Certificate:
     """The certificate, once the verifier has passed its bound, whether or not that is below p."""
-    verdict = verify_certificate(replace(certificate, task=replace(certificate.task, p=1.0)))
-    return certificate if verdict.holds else replace(certificate, risk_bound=1.0)
+    limits = tuple(replace(limit, p=1.0) for limit in certificate.task.limits)
+    verdict = verify_certificate(replace(certificate, task=replace(certificate.task, p=1.0, limits=limits)))
+    return (
+        certificate
+        if verdict.holds
+        else replace(certificate, risk_bound=1.0, limit_bounds=(1.0,) * len(certificate.limit_bounds))
+    )

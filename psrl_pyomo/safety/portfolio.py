@@ -3,6 +3,7 @@
 The arm that joined j-th has the share δ_j of δ, and these shares sum to less than the δ of the arms. Its bound holds at
 all times on the episodes that it played from then on, or else by the intervals, which have the rest of δ. So with
 confidence 1 − δ every arm's risk is under its bound, and an episode that draws its arm has at most their weighted mean.
+With further limits δ is first split equally, and the same argument holds for each, by counting alone.
 """
 
 import math
@@ -13,7 +14,9 @@ from typing import ClassVar, cast
 from psrl_pyomo.mdp.policy import Policy
 from psrl_pyomo.mdp.portfolio import ArmPolicy, Portfolio
 from psrl_pyomo.mdp.space import Floats
-from psrl_pyomo.safety.certificate import Certificate, Verdict
+from psrl_pyomo.mdp.step_policy import StepPolicy
+from psrl_pyomo.mdp.task import Task
+from psrl_pyomo.safety.certificate import Certificate, Verdict, delta_of_each
 from psrl_pyomo.safety.episodes.limits import sequence_holds
 from psrl_pyomo.safety.intervals.verifier import verify_intervals
 
@@ -41,6 +44,7 @@ class PortfolioCertificate(Certificate):
 
     proofs: tuple[ArmProof, ...]
     uses_intervals: bool
+    limit_proofs: tuple[tuple[ArmProof, ...], ...] = ()  # By limit, and then by arm.
 
 
 def arm_delta(delta: float, uses_intervals: bool, joined: int) -> float:
@@ -56,32 +60,55 @@ def mixture_bound(weights: Sequence[float], bounds: Sequence[float]) -> float:
 
 
 def verify_portfolio(certificate: PortfolioCertificate) -> Verdict:
-    portfolio, proofs, bound = cast(Portfolio, certificate.policy), certificate.proofs, certificate.risk_bound
-    weights, joined = portfolio.weights, [proof.joined for proof in proofs if proof.joined is not None]
-    if len(weights) != len(proofs) or not (all(weight >= 0 for weight in weights) and abs(sum(weights) - 1) <= 1e-9):
+    portfolio, task, bound = cast(Portfolio, certificate.policy), certificate.task, certificate.risk_bound
+    if not (all(weight >= 0 for weight in portfolio.weights) and abs(sum(portfolio.weights) - 1) <= 1e-9):
         return Verdict(False, bound, "the weights are not a distribution over the arms")
-    if len(set(joined)) < len(joined) or min(joined, default=0) < 0:
-        return Verdict(False, bound, "two arms have the same share of δ")
-    for name, arm, proof in zip(portfolio.names, portfolio.arms, proofs, strict=True):
-        if not _holds(certificate, arm, proof):
-            return Verdict(False, bound, f"nothing proves the bound {proof.bound:.12g} of the arm {name!r}")
-    if not (proved := mixture_bound(weights, [proof.bound for proof in proofs])) <= bound:
-        return Verdict(False, bound, f"the arms prove only {proved:.12g}, not the bound {bound:.12g}")
+    if any(isinstance(arm, StepPolicy) and len(arm.steps) != task.horizon for arm in portfolio.arms):
+        return Verdict(False, bound, "an arm is for another horizon")
+    if reason := _fault(certificate, certificate.proofs, bound, certificate.uses_intervals):
+        return Verdict(False, bound, reason)
+    if len(certificate.limit_proofs) != len(task.limits):
+        return Verdict(False, bound, "it needs proofs for each limit")
+    for limit, proofs, own in zip(task.limits, certificate.limit_proofs, certificate.limit_bounds, strict=True):
+        if reason := _fault(certificate, proofs, own, uses_intervals=False):
+            return Verdict(False, bound, f"for the limit {limit.name!r}, {reason}")
     if not bound <= certificate.task.p:
         return Verdict(False, bound, f"the bound {bound:.12g} is above p = {certificate.task.p:.12g}")
     return Verdict(True, bound)
 
 
-def _holds(certificate: PortfolioCertificate, arm: ArmPolicy, proof: ArmProof) -> bool:
+def _fault(
+    certificate: PortfolioCertificate, proofs: Sequence[ArmProof], bound: float, uses_intervals: bool
+) -> str | None:
+    portfolio, joined = (
+        cast(Portfolio, certificate.policy),
+        [proof.joined for proof in proofs if proof.joined is not None],
+    )
+    if len(portfolio.weights) != len(proofs):
+        return "it needs a proof for each arm"
+    if len(set(joined)) < len(joined) or min(joined, default=0) < 0:
+        return "two arms have the same share of δ"
+    for name, arm, proof in zip(portfolio.names, portfolio.arms, proofs, strict=True):
+        if not _holds(certificate, arm, proof, uses_intervals):
+            return f"nothing proves the bound {proof.bound:.12g} of the arm {name!r}"
+    if not (proved := mixture_bound(portfolio.weights, [proof.bound for proof in proofs])) <= bound:
+        return f"the arms prove only {proved:.12g}, not the bound {bound:.12g}"
+    return None
+
+
+def intervals_task(task: Task) -> Task:
+    """With the intervals' share of δ. Their bound holds with no horizon, and so with one too."""
+    return replace(task, delta=delta_of_each(task) * INTERVALS_PART)
+
+
+def _holds(certificate: PortfolioCertificate, arm: ArmPolicy, proof: ArmProof, uses_intervals: bool) -> bool:
     task = certificate.task
     if proof.w is not None:
-        share = replace(task, p=1.0, delta=task.delta * INTERVALS_PART)
-        usable = certificate.uses_intervals and task.has_states and isinstance(arm, Policy)
-        return (
-            usable
-            and verify_intervals(Certificate(share, certificate.counts, cast(Policy, arm), proof.w, proof.bound)).holds
-        )
+        if not (uses_intervals and task.has_states and isinstance(arm, Policy)):
+            return False
+        share = replace(intervals_task(task), p=1.0)
+        return verify_intervals(Certificate(share, certificate.counts, arm, proof.w, proof.bound)).holds
     if proof.joined is None or not 0 <= proof.failures <= proof.episodes:
         return proof.bound >= 1
-    delta = arm_delta(task.delta, certificate.uses_intervals, proof.joined)
+    delta = arm_delta(delta_of_each(task), uses_intervals, proof.joined)
     return sequence_holds(proof.failures, proof.episodes, proof.bound, delta)

@@ -2,6 +2,7 @@
 
 With each stack extended by fresh draws, m walkers are m independent episodes. Stopping a walker at an empty stack can
 only lower the number that reach a goal, in whatever order they move. So their failures bound the policy's risk.
+The same holds for the walkers that end outside a further limit's states, if unsafe states end the episode.
 """
 
 from collections.abc import Callable
@@ -14,7 +15,7 @@ from psrl_pyomo.mdp.counts import Counts
 from psrl_pyomo.mdp.policy import Policy
 from psrl_pyomo.mdp.space import Floats, Ints
 from psrl_pyomo.mdp.task import Task
-from psrl_pyomo.safety.certificate import Certificate, Verdict
+from psrl_pyomo.safety.certificate import Certificate, Verdict, delta_of_each
 from psrl_pyomo.safety.episodes.limits import fixed_holds, sequence_holds
 
 GENERATOR, SEED = "splitmix64", 0  # Fixed, as trying seeds would be trying for a certificate.
@@ -25,6 +26,7 @@ FIRST_SPLIT, SPLITS = (
 )  # `plan` proposes from the first 2^j steps, for one of this many j, and δ is shared among them.
 # It has a short list of the safest (policy, walkers) candidates and a long one. Each list has half of δ.
 SHORT_LIST, LONG_LIST = 32, 2048
+LIMIT_AIMS = 4  # With further limits or budgets each list is this many times longer, as it tries that many margins.
 MAX_WALKERS_PER_ENTRY = 4  # More would nearly all run out, and only fill the memory.
 LOST = -1  # In the stack of starts: an episode that the log joined midway.
 
@@ -36,6 +38,7 @@ class Stacks:
     sizes: Ints
     targets: Ints
     starts: Ints | None
+    doubtful: int = 0  # At most this many entries are made up or missing, for episodes that stop with no reason.
 
 
 @dataclass(frozen=True)
@@ -62,11 +65,19 @@ class ReplayCertificate(Certificate):
 
 
 def replay_certificate(
-    task: Task, policy: Policy, stacks: Stacks, walkers: int, split: Split | None, bound: float
+    task: Task,
+    policy: Policy,
+    stacks: Stacks,
+    walkers: int,
+    split: Split | None,
+    bound: float,
+    limit_bounds: tuple[float, ...] = (),
 ) -> ReplayCertificate:
     counts = Counts.empty(task.space).plus(np.repeat(np.arange(task.space.n_pairs), stacks.sizes), stacks.targets)
     ones = np.ones(task.space.living.sum())
-    return ReplayCertificate(task, counts, policy, ones, bound, stacks=stacks, walkers=walkers, split=split)
+    return ReplayCertificate(
+        task, counts, policy, ones, bound, stacks=stacks, walkers=walkers, split=split, limit_bounds=limit_bounds
+    )
 
 
 def proposing_steps(steps: int) -> int | None:
@@ -102,6 +113,7 @@ class Walk:
         self._start_edges = _edges(task.start / task.start.sum())
         self._bottom = np.cumsum(stacks.sizes) - stacks.sizes
         self._departures, self._used = np.zeros(space.n_states, np.int64), np.zeros(space.n_pairs, np.int64)
+        self._limits, self._arrivals = task.limits, np.zeros(space.n_states, np.int64)
         self.walkers, self.successes, self.ran_out = 0, 0, np.zeros(space.n_pairs, np.int64)
 
     def failures(self, walkers: int) -> int:
@@ -122,8 +134,14 @@ class Walk:
             self._used[pairs] += served
             self.ran_out[pairs] += wanting - served
             self.successes += int(space.goal[at].sum())
+            np.add.at(self._arrivals, at[~space.acting[at]], 1)
         self.walkers = walkers
         return walkers - self.successes
+
+    def limit_failures(self) -> list[int]:
+        """So far, by limit: the walkers not seen to end outside its states. Each doubtful entry may hide one more."""
+        clear = (int(self._arrivals[~limit.states].sum()) - self._stacks.doubtful for limit in self._limits)
+        return [self.walkers - max(walkers, 0) for walkers in clear]
 
     def _starts(self, first: int, last: int) -> Ints:
         if (logged := self._stacks.starts) is not None:
@@ -145,17 +163,27 @@ def verify_replay(certificate: ReplayCertificate) -> Verdict:
         return verdict
     if (certificate.generator, certificate.seed) != (GENERATOR, SEED):
         return Verdict(False, bound, f"the walk must draw from {GENERATOR} with the seed {SEED}")
+    if task.limits and (
+        task.space.recoverable or stacks.doubtful < (split.added if split else 0) or stacks.doubtful < 0
+    ):
+        return Verdict(
+            False, bound, "further limits need unsafe states that end the episode, and each lost step counted"
+        )
+    lengths = (LIMIT_AIMS,) if task.limits else (1, LIMIT_AIMS)
     if split is not None and not (
         split.proposing_steps == proposing_steps(split.steps) == split.steps + split.added - entries
-        and split.candidates in (SHORT_LIST, LONG_LIST)
+        and split.candidates in (size * aims for size in (SHORT_LIST, LONG_LIST) for aims in lengths)
     ):
         return Verdict(False, bound, "its split is not the one that a log of this length has")
     if (stacks.starts is None) != (task.start_episodes is None):
         return Verdict(False, bound, "the walkers must take logged starts if the start was counted, and only then")
     if not 0 < walkers <= MAX_WALKERS_PER_ENTRY * (entries + 1):
         return Verdict(False, bound, f"{walkers:,} walkers do not fit {entries:,} logged steps")
-    failures = Walk(task, certificate.policy, stacks).failures(walkers)
-    holds, delta = bound_test(split, task.delta)
+    failures = (walk := Walk(task, certificate.policy, stacks)).failures(walkers)
+    holds, delta = bound_test(split, delta_of_each(task))
+    for limit, failing, own in zip(task.limits, walk.limit_failures(), certificate.limit_bounds, strict=True):
+        if not holds(failing, walkers, own, delta):
+            return Verdict(False, bound, f"{failing:,} of {walkers:,} walkers do not prove the bound on {limit.name!r}")
     if not holds(failures, walkers, bound, delta):
         return Verdict(
             False, bound, f"{failures:,} of {walkers:,} walkers fail, which does not prove the bound {bound:.12g}"

@@ -1,5 +1,6 @@
 """What the HiGHS and Clarabel routes share: scaling a program, and checking an answer against its rows."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,12 +12,13 @@ from psrl_pyomo.solvers.outcome import TOLERANCE, Outcome, Solution
 
 @dataclass(frozen=True)
 class Answer:
-    """A solver's word, not yet checked. `risk_dual` is the objective's slope in the risk limit."""
+    """A solver's word, not yet checked. `duals` has the objective's slope in each limit and budget."""
 
     outcome: Outcome
     raw_status: str
     x: Floats | None = None
-    risk_dual: float = 0.0
+    duals: Mapping[str, float] | None = None
+    bound: float | None = None
 
 
 def objective_scale(coefficients: Floats) -> float:
@@ -30,8 +32,8 @@ def objective_scale(coefficients: Floats) -> float:
 
 
 def checked_solution(program: Program, numbers: Numbers, solver: str, answer: Answer) -> Solution:
-    if answer.outcome is not Outcome.OPTIMAL or answer.x is None:
-        return Solution(answer.outcome, solver, answer.raw_status)
+    if answer.x is None:
+        return Solution(answer.outcome, solver, answer.raw_status, bound=answer.bound)
     x = np.minimum(np.maximum(answer.x, numbers.floor), numbers.ceiling)
     terms = numbers.entries * x[program.entry_column]
     activity = np.bincount(program.entry_row, terms, program.n_rows)
@@ -46,5 +48,5 @@ def checked_solution(program: Program, numbers: Numbers, solver: str, answer: An
         occupation = entropy.occupation @ x
         objective += numbers.entropy_weight @ (occupation * np.log((occupation + entropy.eta) / entropy.scale))
     occupation = np.maximum(x[: program.n_choices], 0)
-    price = max(-answer.risk_dual, 0.0)
-    return Solution(Outcome.OPTIMAL, solver, answer.raw_status, float(objective), occupation, price)
+    prices = None if answer.duals is None else {name: max(-dual, 0.0) for name, dual in answer.duals.items()}
+    return Solution(answer.outcome, solver, answer.raw_status, float(objective), occupation, prices, answer.bound)

@@ -21,7 +21,7 @@ from psrl_pyomo.solvers.outcome import Solution
 Route = Literal["compiled", "portal"]
 Start = Callable[[], tuple[Mask, int]]  # Gives the choices of a good basis, and the number of flow equations.
 
-MATRIX_SOLVERS: dict[str, Callable[[Program, Mapping[str, Any]], Any]] = {
+MATRIX_SOLVERS: dict[str, Any] = {
     "highs": HighsSolver,
     "clarabel": ClarabelSolver,
 }
@@ -34,6 +34,9 @@ class Backend(Protocol):
 
     def attempts(self, formulation: Formulation, values: Values, start: Start | None) -> Iterator[Solution]:
         """A solution for each of its settings in turn. The call raises NotCompilable if it cannot take the model."""
+
+    def limit_time(self, seconds: float) -> None:
+        """For each later attempt."""
 
     def forgetting(self) -> Self:
         """The same backend for the model on other sets."""
@@ -55,6 +58,9 @@ class PyomoBackend(Backend):
         self.name, self.features = name, replace(solver_spec(name).features, warm_start=False)
         self._solver = ExternalSolver(name, options)
 
+    def limit_time(self, seconds: float) -> None:
+        self._solver.limit_time(seconds)
+
     def attempts(self, formulation: Formulation, values: Values, start: Start | None) -> Iterator[Solution]:
         for attempt in range(self._solver.attempts):
             with pyomo_silenced():
@@ -66,10 +72,14 @@ class MatrixBackend(Backend):
     """Reads an instance's rows: once on the compiled route, and for each solve on the portal route."""
 
     def __init__(self, name: str, options: Mapping[str, Any], route: Route) -> None:
-        self.name, self.route, self._options = name, route, options
-        self.features = replace(solver_spec(name).features, integers=False)
+        MATRIX_SOLVERS[name].check_options(options)
+        self.name, self.route, self._options = name, route, dict(options)
+        self.features = solver_spec(name).features
         self._compiled: tuple[Program, Any] | None = None
         self._portal_reason: str | None = None
+
+    def limit_time(self, seconds: float) -> None:
+        self._options["time_limit"] = seconds
 
     def forgetting(self) -> Self:
         backend = copy(self)
@@ -80,7 +90,7 @@ class MatrixBackend(Backend):
         """An instance's matrices and a solver for them: for these values alone, or with None for any."""
         with pyomo_silenced(), collector_paused():
             varying = formulation.varying if values is None else {}
-            program = Program(formulation.instance(values or {}), varying, formulation.nonlinear)
+            program = Program(formulation.instance(values or {}), varying, formulation.nonlinear, formulation.integers)
         return program, MATRIX_SOLVERS[self.name](program, self._options)
 
     def _compile(self, formulation: Formulation) -> None:

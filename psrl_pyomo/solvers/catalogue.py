@@ -52,16 +52,35 @@ FIRST_CLASS = {
         model_suffix=".nl",
     ),
 }
+FROM_CONDA = "Install it with `conda install -c conda-forge"
+AMPL_PROGRAMS = ("bonmin", "couenne", "knitro", "knitroampl", "conopt", "minos", "snopt")  # Pyomo has no list of them.
 UNKNOWN_SOLVER = SolverSpec(Features(nonlinear=True, integers=True))  # It is tried, and its answer is checked.
 WELL_KNOWN = {
-    "cbc": SolverSpec(Features(integers=True)),
-    "scip": SolverSpec(Features(nonlinear=True, integers=True, duals=False)),
+    "cbc": SolverSpec(Features(integers=True), program="cbc", install=f"{FROM_CONDA} coin-or-cbc`."),
+    "scip": SolverSpec(
+        Features(nonlinear=True, integers=True, duals=False), program="scip", install=f"{FROM_CONDA} scip`."
+    ),
     **dict.fromkeys(("gurobi", "cplex", "xpress", "mosek"), UNKNOWN_SOLVER),
 }
 
 
 def solver_spec(name: str) -> SolverSpec:
-    return FIRST_CLASS.get(name) or WELL_KNOWN.get(name, UNKNOWN_SOLVER)
+    return FIRST_CLASS.get(name) or WELL_KNOWN.get(family(name), UNKNOWN_SOLVER)
+
+
+def family(name: str) -> str:
+    """The solver behind one of Pyomo's interfaces, such as `scip` for `scip_direct`."""
+    return name.removeprefix("appsi_").partition("_")[0]
+
+
+def require_known_name(name: str, executable: str | None) -> None:
+    """A slip in a name is refused even where that solver is not needed. One that is only not installed may stay."""
+    if name in FIRST_CLASS or name in WELL_KNOWN or name in AMPL_PROGRAMS or executable:
+        return
+    import pyomo.environ as pyo
+
+    if name not in pyo.SolverFactory:
+        pyomo_solver(name)
 
 
 @dataclass(frozen=True)
@@ -110,7 +129,7 @@ def pyomo_solver(name: str, executable: str | None = None) -> Any:
     """Pyomo's interface to a solver, or an error that says how to install it."""
     import pyomo.environ as pyo
 
-    spec = solver_spec(name)
+    spec = solver_spec(name) if name == family(name) else UNKNOWN_SOLVER
     program = executable or (spec.program and _program(spec.program))
     if program or not spec.program:
         with pyomo_silenced():
@@ -135,7 +154,7 @@ def list_solvers() -> list[SolverInfo]:
     found = []
     for name, spec in (FIRST_CLASS | WELL_KNOWN).items():
         try:
-            solves = spec.solves if name in FIRST_CLASS else "LP"
+            solves = "LP" if spec is UNKNOWN_SOLVER else spec.solves
             found.append(SolverInfo(name, True, solves, _version(name, spec), None))
         except SolverError:
             if name in FIRST_CLASS:

@@ -38,6 +38,18 @@ class ClarabelSolver:
 
     attempts = len(RETRIES)
 
+    @staticmethod
+    def check_options(options: Mapping[str, Any]) -> None:
+        """It checks some only as a solver is built, and may then panic, which is no Exception."""
+        for name, value in options.items():
+            settings, one = _settings({**DEFAULTS, name: value}), csc_array(np.ones((1, 1)))
+            try:
+                clarabel.DefaultSolver(one, np.ones(1), one, np.ones(1), [clarabel.NonnegativeConeT(1)], settings)
+            except KeyboardInterrupt:
+                raise
+            except BaseException:
+                raise _refusal(name, value) from None
+
     def __init__(self, program: Program, options: Mapping[str, Any]) -> None:
         self._program = program
         self._settings = [_settings({**DEFAULTS, **retry, **options}) for retry in RETRIES]
@@ -77,8 +89,9 @@ class ClarabelSolver:
             outcome = Outcome.OPTIMAL if max(gap, result.r_dual) <= ALMOST_GAP else Outcome.FAILED
         if outcome is not Outcome.OPTIMAL:
             return Answer(outcome, status)
-        dual = 0.0 if layout.risk_place is None else -result.z[layout.risk_place] * scale
-        return Answer(outcome, status, np.array(result.x[: program.n_columns]), dual)
+        z = result.z
+        duals = {name: -z[place] * scale for name, place in layout.priced_places.items()}
+        return Answer(outcome, status, np.array(result.x[: program.n_columns]), duals)
 
 
 def _implied_by_signs(program: Program, numbers: Numbers) -> Mask:
@@ -128,8 +141,7 @@ class _Layout:
             clarabel.NonnegativeConeT(int(sides[1:].sum())),
         ]
         self.cones += [clarabel.ExponentialConeT()] * (2 * terms)
-        risk = program.risk_row
-        self.risk_place = int(place[1, risk]) if risk is not None and sides[1, risk] else None
+        self.priced_places = {name: int(place[1, row]) for name, row in program.priced_rows.items() if sides[1, row]}
 
     def matrix(self, entries: Floats) -> csc_array:
         self._matrix.data[:] = np.append(entries, 1.0)[self._source] * self._factor
@@ -142,7 +154,9 @@ def _settings(options: Mapping[str, Any]) -> Any:
         try:
             setattr(settings, name, value)
         except (AttributeError, TypeError, ValueError, OverflowError):
-            raise InputError(
-                f"Clarabel refuses the option {name} = {value!r}. Correct it in the config file."
-            ) from None
+            raise _refusal(name, value) from None
     return settings
+
+
+def _refusal(name: str, value: Any) -> InputError:
+    return InputError(f"Clarabel refuses the option {name} = {value!r}. Correct it in the config file.")

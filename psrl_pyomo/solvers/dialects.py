@@ -1,5 +1,6 @@
 """How to speak to each solver through Pyomo, and what its statuses really mean."""
 
+import re
 from contextlib import suppress
 from typing import Any
 
@@ -23,6 +24,8 @@ CONDITIONS = {
     "globallyOptimal": Outcome.OPTIMAL,
     "infeasible": Outcome.INFEASIBLE,
     "unbounded": Outcome.UNBOUNDED,
+    "feasible": Outcome.TIMED_OUT,
+    "intermediateNonInteger": Outcome.TIMED_OUT,
     "maxTimeLimit": Outcome.TIMED_OUT,
     "maxIterations": Outcome.TIMED_OUT,
     "maxEvaluations": Outcome.TIMED_OUT,
@@ -30,9 +33,21 @@ CONDITIONS = {
 
 
 class Dialect:
-    """Pyomo's own conventions. `attempts` has the options of each try."""
+    """Pyomo's own conventions. `attempts` has the options of each try, and `time_option` limits a solve's seconds."""
 
     attempts: tuple[Options, ...] = ({}, {})
+
+    def __init__(self, time_option: str | None = None, **always: Any) -> None:
+        self.time_option, self.always = time_option, always
+
+    def undecided(self, results: Any) -> bool:
+        """Whether it only says that the model is infeasible or unbounded. SCIP's plugin calls that infeasible."""
+        said = f"{results.solver.termination_condition} {results.solver.message}"
+        return "infeasibleorunbounded" in said.lower().replace(" ", "")
+
+    def bound(self, solver: Any, results: Any) -> Any:
+        """Of a MILP that was stopped: what no objective is below, if it says."""
+        return results.problem.lower_bound
 
     def options(self, options: Options) -> Options:
         return options
@@ -72,6 +87,14 @@ class Glpk(Dialect):
         told = ((meaning, line) for line in lines for words, meaning in self.LOG_WORDS.items() if words in line)
         return next(told, (Outcome.FAILED, status))
 
+    def bound(self, solver: Any, results: Any) -> Any:
+        return next(iter(re.findall(r">=\s+(-?\d\S*)", solver._log)[-1:]), None)
+
+
+class Scip(Dialect):
+    def bound(self, solver: Any, results: Any) -> Any:
+        return getattr(results.solver, "dual_bound", None)
+
 
 class Ipopt(Dialect):
     # Its own defaults call barely infeasible models optimal.
@@ -87,4 +110,12 @@ class Ipopt(Dialect):
         return super().outcome(solver, results)[0], str(results.solver.message).replace("\\x3a", ":")
 
 
-DIALECTS = {"glpk": Glpk(), "ipopt": Ipopt()}
+DIALECTS = {
+    "glpk": Glpk("tmlim"),
+    "ipopt": Ipopt("max_cpu_time"),
+    "scip": Scip("limits/time", **{"numerics/feastol": 1e-9}),
+    "cbc": Dialect("sec"),
+    "highs": Dialect("time_limit", mip_rel_gap=1e-9),
+    "gurobi": Dialect("TimeLimit", MIPGap=1e-9),
+    "cplex": Dialect("timelimit"),
+}

@@ -2,7 +2,8 @@
 
 import math
 import subprocess
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,14 @@ from pyomo.core.expr import identify_variables
 from pyomo.repn import generate_standard_repn
 
 from psrl_pyomo.errors import InputError
-from psrl_pyomo.formulations.common import Model, decisions
+from psrl_pyomo.formulations.common import Model, decisions, priced_constraints
 from psrl_pyomo.solvers.answers import objective_scale
-from psrl_pyomo.solvers.catalogue import pyomo_silenced, pyomo_solver, solver_spec
+from psrl_pyomo.solvers.catalogue import family, pyomo_silenced, pyomo_solver, solver_spec
+from psrl_pyomo.solvers.coefficients import NotCompilable
 from psrl_pyomo.solvers.deadline import deadline
-from psrl_pyomo.solvers.dialects import DIALECTS, Dialect
+from psrl_pyomo.solvers.dialects import DIALECTS, TIME_LIMIT_OPTIONS, Dialect
+from psrl_pyomo.solvers.highs import HighsSolver
+from psrl_pyomo.solvers.matrices import Program
 from psrl_pyomo.solvers.outcome import TOLERANCE, Outcome, Solution
 
 INTEGER_TOLERANCE = 1e-5  # The loosest default among MILP solvers.
@@ -25,8 +29,14 @@ class ExternalSolver:
     def __init__(self, name: str, options: Mapping[str, Any]) -> None:
         self.name, self._options = name, dict(options)
         self._solver = pyomo_solver(name, self._options.pop("executable", None))
-        self._dialect, self._features = DIALECTS.get(name, Dialect()), solver_spec(name).features
+        self._dialect, self._features = DIALECTS.get(family(name), Dialect()), solver_spec(name).features
         self.attempts = len(self._dialect.attempts)
+
+    def limit_time(self, seconds: float) -> None:
+        if (option := self._dialect.time_option) is None:
+            raise InputError(f"give {self.name} its time limit as one of its own options, in the config file.")
+        own = {key: value for key, value in self._options.items() if key.lower() not in TIME_LIMIT_OPTIONS}
+        self._options = own | {option: math.ceil(seconds)}  # GLPK takes whole seconds.
 
     def solve(self, instance: Model, attempt: int) -> Solution:
         """Solve a fresh instance, whose objective this rescales."""
@@ -38,11 +48,7 @@ class ExternalSolver:
         goal.set_value(objective / scale)
         variables = list(instance.component_data_objects(pyo.Var))
         integers = [variable for variable in variables if not variable.is_continuous() and not variable.fixed]
-        if integers and not self._features.integers:
-            raise InputError(
-                f"{self.name} would treat the integer variable {integers[0].name} as continuous. "
-                "Use a solver that takes integers: highs or glpk for a linear model, or scip."
-            )
+        require_integers(self.name, integers)
         if (
             self._features.duals
             and instance.find_component("dual") is None
@@ -51,41 +57,84 @@ class ExternalSolver:
             instance.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
         try:
             with pyomo_silenced():
-                outcome, status = self._run(instance, attempt)
+                outcome, status, bound = self._run(instance, goal, attempt, bool(integers))
         except subprocess.TimeoutExpired:
             return Solution(Outcome.TIMED_OUT, self.name, "it went on past its time limit, and was stopped")
         except Exception as error:  # A solver can crash in many ways, and none of them means "infeasible".
             lines = (getattr(self._solver, "_log", None) or "").strip().splitlines()
             return Solution(Outcome.FAILED, self.name, "; ".join([str(error).strip()[:200], *lines[-2:]]))
-        if outcome is not Outcome.OPTIMAL:
-            return Solution(outcome, self.name, status)
+        bound = None if bound is None else bound * scale
+        if outcome is not Outcome.OPTIMAL and (outcome is not Outcome.TIMED_OUT or not len(instance.solutions)):
+            return Solution(outcome, self.name, status, bound=bound)
         for variable in variables:
             least, most = variable.bounds
             value = max(variable.value or 0.0, -math.inf if least is None else least)
             variable.set_value(min(value, math.inf if most is None else most), skip_validation=True)
+        flawed = Outcome.FAILED if outcome is Outcome.OPTIMAL else outcome  # One that was stopped may have none yet.
         if (
             stray := next((item for item in integers if abs(item.value - round(item.value)) > INTEGER_TOLERANCE), None)
         ) is not None:
-            return Solution(Outcome.FAILED, self.name, f"{status}, but the integer {stray.name} is {stray.value:g}")
+            return Solution(
+                flawed, self.name, f"{status}, but the integer {stray.name} is {stray.value:g}", bound=bound
+            )
         if not (excess := worst_violation(instance)) <= TOLERANCE:
-            return Solution(Outcome.FAILED, self.name, f"{status}, but a constraint is broken by {excess:.2g}")
+            return Solution(flawed, self.name, f"{status}, but a constraint is broken by {excess:.2g}", bound=bound)
         occupation = np.maximum([visits.value for visits in decisions(instance)], 0.0)
-        duals = instance.find_component("dual") or {}
-        price = abs(duals.get(instance.find_component("risk_limit"), 0.0)) * scale
-        return Solution(outcome, self.name, status, float(pyo.value(objective)), occupation, price)
+        prices = None if integers else _prices(instance)
+        prices = prices and {name: price * scale for name, price in prices.items()}
+        return Solution(outcome, self.name, status, float(pyo.value(objective)), occupation, prices, bound)
 
-    def _run(self, instance: Model, attempt: int) -> tuple[Outcome, str]:
-        options = self._dialect.options({**self._dialect.attempts[attempt], **self._options})
+    def _results(self, instance: Model, attempt: int) -> Any:
+        options = self._dialect.options({**self._dialect.always, **self._dialect.attempts[attempt], **self._options})
         if self.name.endswith("_persistent"):
             self._solver.set_instance(instance)
         with deadline(self._dialect.time_limit(options)):
-            results = self._solver.solve(instance, load_solutions=False, options=options)
+            return self._solver.solve(instance, load_solutions=False, options=options)
+
+    def _run(self, instance: Model, goal: Any, attempt: int, integers: bool) -> tuple[Outcome, str, float | None]:
+        """Any solution is loaded. The number is a stopped MILP's bound."""
+        results, bound = self._results(instance, attempt), None
+        if self._dialect.undecided(results):  # With no objective it cannot be unbounded.
+            goal.set_value(0 * decisions(instance)[0])
+            results = self._results(instance, attempt)
+            outcome = (
+                Outcome.INFEASIBLE
+                if self._dialect.undecided(results)
+                else self._dialect.outcome(self._solver, results)[0]
+            )
+            outcome = Outcome.UNBOUNDED if outcome is Outcome.OPTIMAL else outcome
+            return outcome, f"infeasible or unbounded, and then found {outcome}", None
         outcome, status = self._dialect.outcome(self._solver, results)
-        if outcome is Outcome.OPTIMAL:
-            if not len(results.solution):
-                return Outcome.FAILED, f"{status}, but with no solution"
+        if stopped := integers and outcome is Outcome.TIMED_OUT:
+            with suppress(TypeError, ValueError):
+                bound = float(self._dialect.bound(self._solver, results))
+        found = len(results.solution) and str(results.solver.termination_condition) != "intermediateNonInteger"
+        if outcome is Outcome.OPTIMAL and not found:
+            return Outcome.FAILED, f"{status}, but with no solution", None
+        if outcome is Outcome.OPTIMAL or (stopped and found and len(results.solution(0).variable)):
+            results.solver.status = pyo.SolverStatus.ok  # Pyomo loads nothing from a solver that was stopped.
             instance.solutions.load_from(results)
-        return outcome, status
+        return outcome, status, bound
+
+
+def require_integers(name: str, integers: Sequence[Any]) -> None:
+    if integers and not solver_spec(name).features.integers:
+        raise InputError(
+            f"{name} would treat the integer variable {integers[0].name} as continuous. "
+            "Use a solver that takes integers: highs or glpk for a linear model, or scip."
+        )
+
+
+def _prices(instance: Model) -> dict[str, float] | None:
+    """From the solver's duals. If it gave none, HiGHS finds those of an LP."""
+    if len(duals := instance.find_component("dual") or {}):
+        return {name: abs(duals.get(row, 0.0)) for name, row in priced_constraints(instance).items()}
+    try:
+        program = Program(instance, {}, nonlinear=False)
+    except NotCompilable:
+        return None
+    found = HighsSolver(program, {}).solve(program.numbers({}), 0).duals
+    return None if found is None else {name: abs(dual) for name, dual in found.items()}
 
 
 def _scale(instance: Model, goal: Any) -> float:

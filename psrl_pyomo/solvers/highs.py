@@ -26,6 +26,8 @@ DEFAULTS = {
     "dual_feasibility_tolerance": 1e-9,
     "small_matrix_value": 1e-12,
     "simplex_dual_edge_weight_strategy": 1,  # Devex: steepest edge spends long on its first weights.
+    "mip_rel_gap": 1e-9,
+    "mip_abs_gap": 1e-9,
 }
 RETRIES: tuple[dict[str, Any], ...] = (
     {},
@@ -41,27 +43,30 @@ ROWWISE, MINIMISE = int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMi
 Basis = tuple[list[int], list[int]]
 
 
+def _new(options: Mapping[str, Any]) -> Any:
+    highs = highspy.Highs()
+    for name, value in {**DEFAULTS, **options}.items():
+        status, current = highs.getOptionValue(name)
+        if isinstance(current, float) and isinstance(value, int):
+            value = float(value)
+        if status != highspy.HighsStatus.kOk or highs.setOptionValue(name, value) != highspy.HighsStatus.kOk:
+            raise InputError(f"HiGHS refuses the option {name} = {value!r}. Correct it in the config file.")
+    return highs
+
+
 class HighsSolver:
     """Each solve depends only on its numbers and the basis, so a saved basis makes a resumed run exact."""
 
     attempts = len(RETRIES)
+    check_options = staticmethod(_new)
 
     def __init__(self, program: Program, options: Mapping[str, Any]) -> None:
         self._program, self._options = program, options
-        self._highs = self._new({})
+        self._highs = _new(options)
         self._basis: Any = None
         self._guided = False
-        self._continuous = np.zeros(program.n_columns, dtype=np.int32)
-
-    def _new(self, retry: Mapping[str, Any]) -> Any:
-        highs = highspy.Highs()
-        for name, value in {**DEFAULTS, **retry, **self._options}.items():
-            status, current = highs.getOptionValue(name)
-            if isinstance(current, float) and isinstance(value, int):
-                value = float(value)
-            if status != highspy.HighsStatus.kOk or highs.setOptionValue(name, value) != highspy.HighsStatus.kOk:
-                raise InputError(f"HiGHS refuses the option {name} = {value!r}. Correct it in the config file.")
-        return highs
+        self._integrality = np.zeros(program.n_columns, dtype=np.int32)
+        self._integrality[program.integer] = 1
 
     @property
     def basis(self) -> Basis | None:
@@ -91,21 +96,22 @@ class HighsSolver:
     def solve(self, numbers: Numbers, attempt: int) -> Answer:
         program = self._program
         special = RETRIES[attempt]
-        if not attempt and program.n_columns > MANY_COLUMNS:
+        if not attempt and program.n_columns > MANY_COLUMNS and not program.integer:
             special = PRIMAL if self._basis is None else STRICT_PIVOTS if self._guided else {}
         # A reused object counts its time limit from its first solve.
-        highs = self._new(special) if special or "time_limit" in self._options else self._highs
+        highs = _new({**special, **self._options}) if special or "time_limit" in self._options else self._highs
         scale = objective_scale(numbers.objective) * program.sign
-        entries, upper, risk_scale = numbers.entries, numbers.upper, 1.0
-        if (row := program.risk_row) is not None and 0 < upper[row] < 1e-2 and numbers.lower[row] == -np.inf:
-            # A small p would otherwise drown in the feasibility tolerance.
-            entries, upper, risk_scale = entries.copy(), upper.copy(), 1e-2 / max(upper[row], 1e-12)
-            entries[program.row_start[row] : program.row_start[row + 1]] *= risk_scale
-            upper[row] *= risk_scale
+        entries, upper, factors = numbers.entries, numbers.upper, dict.fromkeys(program.priced_rows.values(), 1.0)
+        for row in factors:
+            if 0 < upper[row] < 1e-2 and numbers.lower[row] == -np.inf:
+                # A small p would otherwise drown in the feasibility tolerance.
+                entries, upper, factors[row] = entries.copy(), upper.copy(), 1e-2 / max(upper[row], 1e-12)
+                entries[program.row_start[row] : program.row_start[row + 1]] *= factors[row]
+                upper[row] *= factors[row]
         passed = highs.passModel(
             program.n_columns, program.n_rows, len(entries), ROWWISE, MINIMISE, 0.0,
             numbers.objective / scale, numbers.floor, numbers.ceiling, numbers.lower, upper,
-            program.row_start, program.entry_column, entries, self._continuous,
+            program.row_start, program.entry_column, entries, self._integrality,
         )  # fmt: skip
         if passed == highspy.HighsStatus.kError:
             return Answer(Outcome.FAILED, "the model was refused")
@@ -113,10 +119,15 @@ class HighsSolver:
             highs.setBasis(self._basis)
         highs.run()
         status = highs.getModelStatus()
+        if program.integer and status in (Status.kOptimal, Status.kTimeLimit):
+            found, bound = highs.getSolution(), highs.getInfo().mip_dual_bound * scale + numbers.offset[0]
+            x = np.array(found.col_value) if found.value_valid else None
+            return Answer(OUTCOMES[status], highs.modelStatusToString(status), x, None, bound)
         if status != Status.kOptimal:
             self._basis = None
             return Answer(OUTCOMES.get(status, Outcome.FAILED), highs.modelStatusToString(status))
         basis, solution = highs.getBasis(), highs.getSolution()
         self._basis = basis if basis.valid else None
-        dual = 0.0 if row is None else solution.row_dual[row] * abs(scale) * risk_scale
-        return Answer(Outcome.OPTIMAL, "Optimal", np.array(solution.col_value), dual)
+        slopes = solution.row_dual
+        duals = {name: slopes[row] * abs(scale) * factors[row] for name, row in program.priced_rows.items()}
+        return Answer(Outcome.OPTIMAL, "Optimal", np.array(solution.col_value), duals)

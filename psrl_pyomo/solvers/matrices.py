@@ -8,10 +8,11 @@ import numpy as np
 import pyomo.environ as pyo
 from scipy.sparse import csr_array
 
-from psrl_pyomo.formulations.common import Expr, Model, decisions
+from psrl_pyomo.formulations.common import Expr, Model, decisions, priced_constraints
 from psrl_pyomo.formulations.entropy import has_shipped_objective
 from psrl_pyomo.formulations.formulation import Values
 from psrl_pyomo.mdp.space import Floats, Ints
+from psrl_pyomo.mdp.task import RISK
 from psrl_pyomo.solvers.coefficients import NUMBERS, Affine, ChangedObjective, HasIntegers, NotCompilable, linear_terms
 
 
@@ -41,7 +42,9 @@ class Numbers:
 class Program:
     """An instance's rows and columns. The first columns are γ and then β."""
 
-    def __init__(self, instance: Model, varying: Mapping[str, Sequence[Any]], nonlinear: bool) -> None:
+    def __init__(
+        self, instance: Model, varying: Mapping[str, Sequence[Any]], nonlinear: bool, integers: bool = False
+    ) -> None:
         if pyo.SOSConstraint in instance.collect_ctypes(active=True):
             raise NotCompilable("it has an SOS constraint")
         self._varying = list(varying)
@@ -49,11 +52,16 @@ class Program:
         self.variables = decisions(instance)
         self.n_choices = len(self.variables)
         self._column = {id(variable): column for column, variable in enumerate(self.variables)}
-        self.risk_row: int | None = None
+        self.priced_rows: dict[str, int] = {}
         entries, lower, upper = self._read_constraints(instance)
-        self.n_rows = len(lower)
+        self.n_rows, self.risk_row = len(lower), self.priced_rows.get(RISK)
         self.sign, objective, weights, self.entropy = self._read_objective(instance, nonlinear)
         self.n_columns = len(self.variables)
+        self.integer = [
+            at for at, one in enumerate(self.variables) if one.domain is not pyo.Reals and not one.is_continuous()
+        ]
+        if strays := [at for at in self.integer if not (integers and self.variables[at].is_integer())]:
+            raise HasIntegers(f"{self.variables[strays[0]].name} is not continuous")
         columns, coefficients, offset = objective
         costs: list[Expr] = [0.0] * self.n_columns
         for column, coefficient in zip(columns, coefficients, strict=True):
@@ -85,12 +93,12 @@ class Program:
     def _read_constraints(self, instance: Model) -> tuple[list[Expr], list[Expr], list[Expr]]:
         starts, all_columns = [0], list[int]()
         entries, lower, upper = list[Expr](), list[Expr](), list[Expr]()
-        risk_limit = instance.find_component("risk_limit")
+        priced = {id(row): name for name, row in priced_constraints(instance).items()}
         for constraint in instance.component_data_objects(pyo.Constraint, active=True):
             least, body, most = constraint.to_bounded_expression()
             columns, coefficients, constant = self._linear(body, constraint)
-            if constraint is risk_limit:
-                self.risk_row = len(lower)
+            if id(constraint) in priced:
+                self.priced_rows[priced[id(constraint)]] = len(lower)
             all_columns += columns
             entries += coefficients
             starts.append(len(entries))
@@ -125,8 +133,6 @@ class Program:
     def _read_bounds(self) -> tuple[list[Expr], list[Expr]]:
         floor, ceiling = [], []
         for variable in self.variables:
-            if variable.domain is not pyo.Reals and not variable.is_continuous():
-                raise HasIntegers(f"{variable.name} is not continuous")
             least, most = (variable.value,) * 2 if variable.fixed else (variable.lower, variable.upper)
             floor.append(-np.inf if least is None else least)
             ceiling.append(np.inf if most is None else most)

@@ -1,9 +1,11 @@
 """What a solve can come to, in the same terms for every solver."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import StrEnum
 
 from psrl_pyomo.mdp.space import Floats
+from psrl_pyomo.mdp.task import RISK
 
 TOLERANCE = 1e-6  # The most by which a solution may break a constraint, relative to the constraint's size.
 
@@ -18,14 +20,23 @@ class Outcome(StrEnum):
 
 @dataclass(frozen=True)
 class Solution:
-    """An outcome with the solver's own words. If optimal, `occupation` is γ then β, clipped at 0."""
+    """An outcome with the solver's own words. If optimal, `occupation` is γ then β, clipped at 0.
+
+    `prices` has the duals of the limits and budgets by name, where there are any. A MILP that timed out may have an
+    occupation too, and `bound`, below which no objective lies.
+    """
 
     outcome: Outcome
     solver: str
     raw_status: str
     objective: float | None = None
     occupation: Floats | None = None
-    risk_price: float | None = None
+    prices: Mapping[str, float] | None = None
+    bound: float | None = None
+
+    @property
+    def risk_price(self) -> float | None:
+        return None if self.prices is None else self.prices.get(RISK, 0.0)
 
     @property
     def settled(self) -> bool:

@@ -6,6 +6,7 @@ from copy import copy
 from pathlib import Path
 
 from psrl_pyomo.errors import InputError, SolverError, logger
+from psrl_pyomo.formulations.changes import FLOW_ROWS, changed_rows, unhonoured
 from psrl_pyomo.formulations.export import export_model
 from psrl_pyomo.formulations.formulation import Formulation, Values
 from psrl_pyomo.solvers.backends import MATRIX_SOLVERS, Backend, PyomoBackend, Route, Start, make_backend
@@ -13,6 +14,7 @@ from psrl_pyomo.solvers.catalogue import pyomo_silenced, solver_spec
 from psrl_pyomo.solvers.coefficients import HasIntegers, NotCompilable, NotLinear
 from psrl_pyomo.solvers.config import Solvers
 from psrl_pyomo.solvers.external import ExternalSolver
+from psrl_pyomo.solvers.fitness import require_fit, require_fit_for_edits
 from psrl_pyomo.solvers.highs import Basis
 from psrl_pyomo.solvers.outcome import Outcome, Solution
 
@@ -28,8 +30,7 @@ class Session:
     def __init__(self, formulation: Formulation, solvers: Solvers, route: Route = "compiled") -> None:
         self.formulation, self._solvers = formulation, solvers
         name = solvers.nlp if formulation.nonlinear else solvers.lp
-        if formulation.nonlinear and not solver_spec(name).features.nonlinear:
-            raise InputError(f"{name} cannot solve the entropy NLP. Use --nlp-solver clarabel or ipopt.")
+        require_fit(name, solvers.options.get(name, {}), formulation)
         self._backend = make_backend(name, solvers.options.get(name, {}), route)
 
     @property
@@ -55,6 +56,19 @@ class Session:
         session.formulation, session._backend = formulation, self._backend.forgetting()
         return session
 
+    def limit_time(self, seconds: float) -> None:
+        self._backend.limit_time(seconds)
+
+    def try_edits(self, values: Values) -> None:
+        """Show now a change that is faulty, that the solver cannot take, or that no policy can follow."""
+        with pyomo_silenced():
+            instance = self.formulation.instance(values)
+            changed = changed_rows(self.formulation, values, FLOW_ROWS)
+        if self.solver not in MATRIX_SOLVERS:
+            require_fit_for_edits(self.solver, instance)
+        if changed:
+            logger.warning(f"{unhonoured(changed)} Plans that rest on it may all be dropped.")
+
     def instance_solver(self) -> ExternalSolver:
         """A solver for a whole instance of this model."""
         name = LINEAR_STAND_IN if self.solver in MATRIX_SOLVERS else self.solver
@@ -65,7 +79,7 @@ class Session:
         for solution in self._attempts(values, start):
             if solution.settled and check is not None and (fault := check(solution)):
                 solution = Solution(Outcome.FAILED, self.solver, f"{solution.raw_status}, but {fault}")
-            if solution.settled:
+            if solution.settled or (self.formulation.integers and solution.outcome is Outcome.TIMED_OUT):
                 break
         return solution
 

@@ -1,7 +1,9 @@
 import json
+import sys
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pytest
 from helpers import shipped, without_model, write
 from pytest import approx
@@ -126,3 +128,30 @@ def test_a_system_that_differs_from_the_problems_table_stops_the_run(cli):
     psrl.save_problem(replace(dry, environment=dry.environment | {"args": {}}), "lake.json")
     assert "differs from that table" in cli("learn", "lake.json", "--out", "run", status=2).stderr
     assert psrl.open_run("run").summary["guarantee"] == "none"
+
+
+SEEDED = """
+import gymnasium as gym
+
+class Seeded(gym.Env):
+    observation_space, action_space, seeds = gym.spaces.Discrete(3), gym.spaces.Discrete(1), []
+
+    def reset(self, *, seed=None, options=None):
+        self.seeds.append(seed)
+        return 0, {}
+
+    def step(self, action):
+        return 1, 0.0, True, False, {}
+"""
+
+
+def test_seeds_fit_32_bits_but_a_run_that_began_with_longer_ones_keeps_them():
+    write("seeded.py", SEEDED)
+    problem = {"start": 0, "goal": [1], "unsafe": [2], "p": 0.1, "actions": {"0": [0]}, "baseline": [[0, 0, 1]]}
+    problem["environment"] = {"id": "seeded.py:Seeded"}
+    run = psrl.learn(problem, "baseline", episodes=50, out="run", figures=False)
+    write("run/settings.json", {key: value for key, value in run.settings.items() if key != "short_seeds"})
+    psrl.learn(problem, episodes=60, out="run", resume=True, figures=False)
+    seeds = sys.modules["seeded"].Seeded.seeds
+    assert len(set(seeds[:50])) == 50 and max(seeds[:50]) < 2**32
+    assert seeds[50:] == [np.random.default_rng([0, number]).integers(2**62) for number in range(50, 60)]

@@ -61,7 +61,7 @@ def test_no_episode_is_riskier_than_p_though_some_arms_are():
 
 
 def test_the_same_trials_fail_when_an_arm_is_judged_by_its_frequency(monkeypatch):
-    def by_frequency(arm, delta):
+    def by_frequency(arm, deltas):
         arm.counted = ArmProof(arm.failures / arm.episodes, arm.joined, arm.episodes, arm.failures)
 
     monkeypatch.setattr(Arm, "prove", by_frequency)
@@ -199,7 +199,7 @@ def test_a_learner_runs_a_system_in_a_loop_of_ones_own():
 
 
 def test_two_dimensions_get_a_picture_of_the_policy():
-    psrl.learn("crossing", episodes=200, out="run")
+    psrl.learn("crossing", episodes=400, out="run")
     with Path("run/arms.csv").open() as file:
         assert Path("run/policy.png").exists() and "baseline" in {row["arm"] for row in csv.DictReader(file)}
 

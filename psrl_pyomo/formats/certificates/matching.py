@@ -7,10 +7,12 @@ from typing import Any, cast
 from psrl_pyomo.errors import logger
 from psrl_pyomo.formats.functions import function_key, system_functions
 from psrl_pyomo.formats.problem_documents import structure_document
-from psrl_pyomo.mdp.evaluation import Evaluator, within_limit
+from psrl_pyomo.mdp.evaluation import Evaluator
 from psrl_pyomo.mdp.policy import Policy
 from psrl_pyomo.mdp.portfolio import Portfolio
-from psrl_pyomo.mdp.task import Problem
+from psrl_pyomo.mdp.requirements import within_limit
+from psrl_pyomo.mdp.step_policy import StepPolicy
+from psrl_pyomo.mdp.task import RISK, Problem
 from psrl_pyomo.safety.certificate import Certificate
 from psrl_pyomo.safety.episodes.verifier import EpisodesCertificate
 
@@ -25,6 +27,16 @@ def mismatch(certificate: Certificate, problem: Problem) -> str | None:
     fits |= {key: stated.get(key) == expected.get(key) for key in ("start", "start_episodes", "unknown_starts")}
     fits["actions"] = set(certificate.task.space.pairs) == set(task.space.pairs)
     fits |= {key: sorted(stated.get(key, ())) == sorted(expected.get(key, ())) for key in ("goal", "unsafe", "support")}
+    fits["horizon"] = certificate.task.horizon in (None, task.horizon)
+    proved, ends = (
+        certificate.named_limit_bounds(),
+        {one["name"]: set(one["states"]) for one in stated.get("limits", ())},
+    )
+    fits["limits"] = all(
+        ends[limit.name] == set(task.space.names(limit.states)) and proved[limit.name] <= limit.p
+        for limit in task.limits
+        if limit.name in proved
+    )
     fits["assumptions"] = certificate.task.states_from_log or not task.states_from_log
     if (own := certificate.provenance.environment) is not None and problem.environment is not None:
         fits["environment"] = all(_same(own.get(key), problem.environment.get(key), key) for key in SYSTEM_KEYS)
@@ -56,14 +68,17 @@ def refutation(certificate: Certificate, problem: Problem) -> str | None:
     space, own = problem.task.space, cast(Policy | Portfolio, certificate.policy)
     place = [certificate.task.space.pair_index[pair] for pair in space.pairs]
 
-    def renumbered(policy: Any) -> Policy:
+    def renumbered(policy: Any) -> Any:
+        if isinstance(policy, StepPolicy):
+            return StepPolicy(tuple(map(renumbered, policy.steps)))
         return Policy(space, policy.before[place], policy.after[place])
 
     policy = renumbered(own) if isinstance(own, Policy) else replace(own, arms=tuple(map(renumbered, own.arms)))
-    risk = Evaluator(problem).of(policy).risk
-    if within_limit(risk, certificate.risk_bound):
-        return None
-    return (
-        f"in the problem's own model its policy has risk {risk:.6g}, above the bound, so the data came from "
-        "another system"
-    )
+    exact, bounds = Evaluator(problem).of(policy), {RISK: certificate.risk_bound, **certificate.named_limit_bounds()}
+    for name, chance in {RISK: exact.risk, **exact.limits}.items():
+        if not within_limit(chance, bounds.get(name, 1.0)):
+            return (
+                f"in the problem's own model its policy has {name} {chance:.6g}, above the bound, so the data came "
+                "from another system"
+            )
+    return None

@@ -28,6 +28,7 @@ class ProofFormat:
     read: Callable[[Document, Task, Any, float], Certificate]
     write: Callable[[Any], Document]
     read_policy: Callable[[Space, Any], Any] = tables_as_written
+    optional_keys: tuple[str, ...] = ()
 
 
 def _require_name(document: Document, key: str, known: str) -> None:
@@ -85,7 +86,8 @@ def _read_replay(document: Document, task: Task, policy: Policy, bound: float) -
     for pair, [targets] in strict.rows("stacks", document["stacks"], 2, 1).items():
         by_pair[space.pair(*pair)] = _state_numbers("stacks", targets, 0, space)
     starts = None if starts is None else _state_numbers("starts", starts, LOST, space)
-    stacks = Stacks(np.array(list(map(len, by_pair))), np.concatenate(by_pair), starts)
+    doubtful = strict.whole("doubtful", document.get("doubtful", None if task.limits else 0))
+    stacks = Stacks(np.array(list(map(len, by_pair))), np.concatenate(by_pair), starts, doubtful)
     if split is not None:
         names = [item.name for item in fields(Split)]
         split = Split(*(strict.whole(name, strict.keys("`split`", split, names)[name]) for name in names))
@@ -101,27 +103,40 @@ def _write_replay(certificate: ReplayCertificate) -> Document:
         "generator": certificate.generator,
         "seed": certificate.seed,
         "walkers": certificate.walkers,
+        **({"doubtful": stacks.doubtful} if certificate.task.limits else {}),
         "split": certificate.split and asdict(certificate.split),
         "starts": None if stacks.starts is None else stacks.starts.tolist(),
         "stacks": [[*pair, targets.tolist()] for pair, targets in zip(pairs, by_pair, strict=True) if len(targets)],
     }
 
 
-def _read_portfolio(document: Document, task: Task, portfolio: Any, bound: float) -> Certificate:
-    _require_name(document, "sequence", SEQUENCE)
-    proofs, living = [], task.space.names(task.space.living)
-    for value in strict.typed("proofs", document["proofs"], list):
+def _read_proofs(space: Space, values: Any) -> tuple[ArmProof, ...]:
+    proofs, living = [], space.names(space.living)
+    for value in strict.typed("proofs", values, list):
         proof = strict.keys("a proof", value, ("bound",), ("joined", "episodes", "failures", "W"))
         counted = {key: strict.whole(key, proof[key]) for key in ("joined", "episodes", "failures") if key in proof}
         written = strict.typed("W", proof.get("W", {}), dict)
         w = np.array([strict.number("W", written.get(state, np.nan)) for state in living]) if written else None
         proofs.append(ArmProof(strict.number("bound", proof["bound"]), **counted, w=w))
-    intervals = document["intervals"] is not None
+    return tuple(proofs)
+
+
+def _read_portfolio(document: Document, task: Task, portfolio: Any, bound: float) -> Certificate:
+    _require_name(document, "sequence", SEQUENCE)
+    intervals, names = document["intervals"] is not None, [limit.name for limit in task.limits]
+    by_limit = strict.keys("`limit_proofs`", document.get("limit_proofs", {}), names)
     counts = (
         _read_intervals(document | {"W": {}}, task, portfolio, bound).counts if intervals else Counts.empty(task.space)
     )
     return PortfolioCertificate(
-        task, counts, portfolio, np.ones(len(living)), bound, proofs=tuple(proofs), uses_intervals=intervals
+        task,
+        counts,
+        portfolio,
+        np.ones(task.space.living.sum()),
+        bound,
+        proofs=_read_proofs(task.space, document["proofs"]),
+        uses_intervals=intervals,
+        limit_proofs=tuple(_read_proofs(task.space, by_limit[name]) for name in names),
     )
 
 
@@ -132,7 +147,13 @@ def _proof_document(space: Space, proof: ArmProof) -> Document:
 
 
 def _write_portfolio(certificate: PortfolioCertificate) -> Document:
+    task = certificate.task
+    by_limit = {
+        limit.name: [_proof_document(task.space, proof) for proof in proofs]
+        for limit, proofs in zip(task.limits, certificate.limit_proofs, strict=True)
+    }
     return {
+        **({"limit_proofs": by_limit} if by_limit else {}),
         "sequence": SEQUENCE,
         "intervals": CONSTRUCTION if certificate.uses_intervals else None,
         "proofs": [_proof_document(certificate.task.space, proof) for proof in certificate.proofs],
@@ -142,9 +163,18 @@ def _write_portfolio(certificate: PortfolioCertificate) -> Document:
 
 PROOFS = {
     "portfolio": ProofFormat(
-        ("sequence", "intervals", "proofs", "counts"), _read_portfolio, _write_portfolio, portfolio_from_document
+        ("sequence", "intervals", "proofs", "counts"),
+        _read_portfolio,
+        _write_portfolio,
+        portfolio_from_document,
+        ("limit_proofs",),
     ),
     "intervals": ProofFormat(("intervals", "W", "counts"), _read_intervals, _write_intervals),
     "episodes": ProofFormat(("sequence", "episodes", "failures"), _read_episodes, _write_episodes),
-    "replay": ProofFormat(("generator", "seed", "walkers", "split", "starts", "stacks"), _read_replay, _write_replay),
+    "replay": ProofFormat(
+        ("generator", "seed", "walkers", "split", "starts", "stacks"),
+        _read_replay,
+        _write_replay,
+        optional_keys=("doubtful",),
+    ),
 }

@@ -16,12 +16,21 @@ from psrl_pyomo.formats.certificates.proofs import PROOFS
 from psrl_pyomo.formats.provenance import PROVENANCE_KEYS, provenance_from_document
 from psrl_pyomo.mdp.kernel import Support
 from psrl_pyomo.mdp.space import Space
-from psrl_pyomo.mdp.task import Task
+from psrl_pyomo.mdp.task import Limit, Task
 from psrl_pyomo.safety.certificate import Certificate
 
 COMMON_KEYS = ("version", "risk_bound", "p", "delta", "assumptions", "problem", "policy")
 PROBLEM_KEYS = ("states", "start", "goal", "unsafe", "actions")
-OPTIONAL_PROBLEM_KEYS = ("name", "support", "start_episodes", "unknown_starts", "states_from_log", "has_states")
+OPTIONAL_PROBLEM_KEYS = (
+    "name",
+    "support",
+    "start_episodes",
+    "unknown_starts",
+    "states_from_log",
+    "has_states",
+    "limits",
+    "horizon",
+)
 
 
 def load_certificate(path: PathLike) -> Certificate:
@@ -48,14 +57,18 @@ def load_certificate(path: PathLike) -> Certificate:
         kind = strict.typed("evidence", document.pop("evidence", Certificate.evidence), str)
         if kind not in PROOFS:
             raise InputError(f"unknown evidence {kind!r}. This version checks {listing(PROOFS)}.")
-        strict.keys("the certificate", document, (*COMMON_KEYS, *PROOFS[kind].keys), PROVENANCE_KEYS)
+        optional = (*PROVENANCE_KEYS, "limit_bounds", *PROOFS[kind].optional_keys)
+        strict.keys("the certificate", document, (*COMMON_KEYS, *PROOFS[kind].keys), optional)
         task = _task(document)
         bound = strict.number("risk_bound", document["risk_bound"])
         certificate = PROOFS[kind].read(document, task, PROOFS[kind].read_policy(task.space, document["policy"]), bound)
         stated = tuple(strict.texts("assumptions", document["assumptions"]))
+        names = [limit.name for limit in task.limits] if "limit_bounds" in document else []
+        bounds = strict.keys("`limit_bounds`", document.get("limit_bounds", {}), names)
         # Files from before the checks word their assumptions in other ways.
         return replace(
             certificate,
+            limit_bounds=tuple(strict.number("limit_bounds", bounds[name]) for name in names),
             provenance=provenance_from_document(document),
             stated_assumptions=stated if "waived" in document or kind != Certificate.evidence else None,
         )
@@ -85,4 +98,12 @@ def _task(document: dict[str, Any]) -> Task:
         has_states=strict.typed("has_states", problem.get("has_states", True), bool),
         start_episodes=None if episodes is None else strict.number("start_episodes", episodes),
         unknown_starts=strict.whole("unknown_starts", problem.get("unknown_starts", 0)),
+        limits=tuple(_limit(space, limit) for limit in strict.typed("limits", problem.get("limits", []), list)),
+        horizon=strict.whole("horizon", problem["horizon"]) if "horizon" in problem else None,
     )
+
+
+def _limit(space: Space, value: Any) -> Limit:
+    limit = strict.keys("a limit", value, ("name", "states", "p"))
+    states = np.isin(np.arange(space.n_states), list(map(space.state, strict.texts("states", limit["states"]))))
+    return Limit(strict.typed("name", limit["name"], str), states, strict.number("p", limit["p"]))

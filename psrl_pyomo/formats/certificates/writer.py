@@ -22,6 +22,7 @@ def certificate_document(certificate: Certificate) -> dict[str, Any]:
         "version": version("psrl-pyomo"),
         "evidence": certificate.evidence,
         "risk_bound": certificate.risk_bound,
+        **({"limit_bounds": certificate.named_limit_bounds()} if certificate.limit_bounds else {}),
         "p": problem.pop("p"),
         "delta": problem.pop("delta"),
         "assumptions": assumptions(certificate),

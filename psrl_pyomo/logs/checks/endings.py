@@ -34,6 +34,8 @@ class Endings:
         going_on = closing & np.isin(episodes.source[episodes.last], open_sources)
         going_on &= episodes.ordering.chronological or episodes.has_clock or not episodes.named
         limited = self._at_limit(unfinished, closing) & ~(going_on & (flags == 0))
+        self.at_horizon = episodes.all_seen & (episodes.last - episodes.first + 1 >= (task.horizon or np.inf))
+        limited |= self.at_horizon
         done = unfinished & (flags == DONE)
         self.cut = unfinished & (flags & TERMINATED == 0) & ((flags & TRUNCATED > 0) | limited)
         if (self.cut & done).any() and not self._also_played_earlier(self.cut & done):

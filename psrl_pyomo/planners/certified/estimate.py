@@ -12,6 +12,7 @@ from psrl_pyomo.mdp.frontier import improve
 from psrl_pyomo.mdp.kernel import Kernel
 from psrl_pyomo.mdp.phases import END, phases_of
 from psrl_pyomo.mdp.policy import uniform_table
+from psrl_pyomo.mdp.requirements import further_rows
 from psrl_pyomo.mdp.space import Floats, Ints, Mask, sum_by
 from psrl_pyomo.mdp.task import Task
 from psrl_pyomo.planners.costs import optimistic_costs
@@ -61,6 +62,10 @@ class Estimate:
     def ranking_cost(self, occupation: Floats) -> float:
         """The cost of an occupation with all that is unknown taken as dear, for choosing between policies."""
         return float(occupation @ self.costs[self.phases.choice_pair])
+
+    def further_values(self, occupation: Floats) -> Floats:
+        """The estimated value of each further limit and budget."""
+        return further_rows(self.task, self.kernel)[:, self.phases.choice_pair] @ occupation
 
     def expected_cost(self, occupation: Floats) -> float | None:
         """The cost of an occupation, with a warning for each guess that goes into it. None with no costs at all."""

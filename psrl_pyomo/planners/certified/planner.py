@@ -5,16 +5,19 @@ from typing import Any
 
 import numpy as np
 
+from psrl_pyomo.errors import InputError
 from psrl_pyomo.formats.policies import policy_arrays, policy_from_arrays
 from psrl_pyomo.formulations.formulation import Edits, Formulation, Values
 from psrl_pyomo.formulations.portals import proposal_formulation
 from psrl_pyomo.mdp.counts import Counts
 from psrl_pyomo.mdp.phases import phases_of
 from psrl_pyomo.mdp.policy import Policy
+from psrl_pyomo.mdp.requirements import further_names
 from psrl_pyomo.mdp.space import Floats, Ints, argmin_by
 from psrl_pyomo.mdp.task import Task
 from psrl_pyomo.planners.advice import grown_task, stalled_advice
 from psrl_pyomo.planners.certified.estimate import Estimate
+from psrl_pyomo.planners.certified.listing import move_listings
 from psrl_pyomo.planners.certified.proposal import Candidate, Proposer
 from psrl_pyomo.planners.certified.thrift import Thrift
 from psrl_pyomo.planners.gate import certified_plan
@@ -44,25 +47,36 @@ def safest_policy(worst: WorstCase, chosen: Ints | None = None) -> tuple[Ints, F
 class CertifiedPlanner(Planner):
     """With `explore` it plans for learning. Without, for deployment: no optimism and no bonus."""
 
-    guarantee = Guarantee.CERTIFIED
+    guarantee, limit_guarantee = Guarantee.CERTIFIED, Guarantee.ESTIMATE
 
     def __init__(self, task: Task, settings: Settings, edits: Edits, *, explore: bool = True) -> None:
         self.task, self._settings, self._edits, self._explore = task, settings, edits, explore
         self._safest: Ints | None = None
         self._policy: Policy | None = None
-        self._price = 0.0
+        self._price, self._listed = 0.0, np.zeros(0, dtype=np.int64)
+        self._constrained = bool(edits or further_names(task))
         self._pattern = Estimate(task, Counts.empty(task.space)).frequencies
         self.session = Session(
             proposal_formulation(task, self._pattern, edits), settings.solvers, settings.learning.route
         )
         self.solves = SolveLog(self.session)
         if edits:
-            formulation, values = self.model(Counts.empty(task.space))
-            formulation.instance(values)
+            self._try_edits()
+
+    def _try_edits(self) -> None:
+        """With the shortest list of moves on which they can be made."""
+        for listed in move_listings(self.task):
+            self._listed = listed
+            try:
+                values = self.model(Counts.empty(self.task.space))[1]
+                return self.session.try_edits(values)
+            except InputError as error:
+                fault = error
+        raise fault
 
     def _prepare_session(self, estimate: Estimate) -> None:
         """The compiled model lasts until a move is seen for the first time."""
-        kernel, known = estimate.frequencies, self._pattern
+        kernel, known = estimate.frequencies.listing(self._listed), self._pattern
         if not (np.array_equal(kernel.pair, known.pair) and np.array_equal(kernel.target, known.target)):
             self.session = self.session.following(proposal_formulation(self.task, kernel, self._edits))
             self._pattern = kernel
@@ -73,7 +87,7 @@ class CertifiedPlanner(Planner):
         if self._explore and explore:
             estimate.make_optimistic(self._price, self._settings.learning.bonus_scale)
         self._prepare_session(estimate)
-        return Proposer(worst, estimate, safest, w, self._solve)
+        return Proposer(worst, estimate, safest, w, self._solve, self._listed)
 
     def _solve(self, values: Values) -> Solution:
         return self.solves.solve(self.session, values)
@@ -91,7 +105,7 @@ class CertifiedPlanner(Planner):
 
     def plan(self, counts: Counts) -> Plan:
         plan, baseline = self._search(counts), self.task.baseline
-        if plan.policy is None or baseline is None or not self._explore or self._edits:
+        if plan.policy is None or baseline is None or not self._explore or self._constrained:
             return plan
         if (thrift := Thrift(self.task, baseline, counts)).affords(plan.policy):
             return plan
@@ -111,7 +125,7 @@ class CertifiedPlanner(Planner):
         if self._explore and explore:
             price = self._solve(proposer.values(current, 0.0)).risk_price
             self._price = self._price if price is None else price
-        anchor = (proposer.least_hazard() if self._edits else None) or proposer.anchor
+        anchor = (proposer.least_hazard() if self._constrained else None) or proposer.anchor
         rounds = LEARNING_ROUNDS if self._explore else DEPLOYMENT_ROUNDS
         found, values = proposer.search(current, refund(), rounds, anchor)
         if self.solves.failures > failures:
@@ -122,6 +136,8 @@ class CertifiedPlanner(Planner):
         for candidate in ranked:
             if not candidate.ends:
                 reason = Reason.NEVER_ENDS
+            elif not proposer.meets_limits(candidate):
+                reason = Reason.BREAKS_LIMITS
             elif self._edits and not meets_added_constraints(self.session, values, candidate.occupation):
                 reason = Reason.BREAKS_CONSTRAINTS
             elif (plan := certified_plan(worst.certificate(candidate.policy, candidate.w))).policy is not None:

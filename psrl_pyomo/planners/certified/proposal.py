@@ -6,11 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from psrl_pyomo.formulations.formulation import Values
+from psrl_pyomo.formulations.portals import limit_values
 from psrl_pyomo.mdp.policy import Policy
+from psrl_pyomo.mdp.requirements import Requirements, further_names
 from psrl_pyomo.mdp.space import Floats, Ints, sum_by
 from psrl_pyomo.planners.certified.estimate import Estimate
 from psrl_pyomo.safety.intervals.worst_case import LEAK, WorstCase
-from psrl_pyomo.solvers.outcome import Solution
+from psrl_pyomo.solvers.outcome import TOLERANCE, Solution
 
 FUTURE_GROWTH = 3.0  # A pair is valued by the intervals it would have after this many times the data so far.
 MAX_FUTURE_VISITS = 1e14  # Under the limit on counts.
@@ -53,8 +55,9 @@ class Proposer:
         safest: Ints,
         w: Floats,
         solve: Callable[[Values], Solution],
+        listed: Ints,
     ) -> None:
-        self.worst, self.estimate, self._solve = worst, estimate, solve
+        self.worst, self.estimate, self._solve, self._listed = worst, estimate, solve, listed
         self.task, self.phases = worst.task, estimate.phases
         # Where a proposal never goes, be as safe as can be: the adversary may send the system there.
         chosen = estimate.cheapest(0.0)[0] if self.task.space.recoverable else safest.copy()
@@ -97,7 +100,8 @@ class Proposer:
         p = max(self.task.p - self.worst.start_doubt(w), 0.0)
         length = max(estimate.length_limit, LENGTH_MARGIN * float(self.anchor.occupation.sum()))
         return {
-            "probability": estimate.kernel.probability,
+            "probability": estimate.kernel.listing(self._listed).probability,
+            **limit_values(self.task, estimate.kernel.expect),
             "cost": estimate.costs,
             "hazard": hazard,
             "bonus": bonus,
@@ -163,7 +167,7 @@ class Proposer:
         return found, values
 
     def least_hazard(self) -> Candidate | None:
-        """An anchor that comes from the LP, and so meets the constraints that a user added to it."""
+        """An anchor that comes from the LP, and so meets its further limits and any added constraints."""
         current = self.anchor
         for _ in range(2):
             values = self.values(current, 0.0)
@@ -172,6 +176,13 @@ class Proposer:
                 return None
             current = self.candidate(_trimmed(solution.occupation), current.w)
         return current
+
+    def meets_limits(self, candidate: Candidate) -> bool:
+        """The further limits and the budgets, under the estimate."""
+        if not further_names(self.task):
+            return True
+        wanted, p = Requirements(self.task, self.estimate.kernel), self.task.p
+        return bool((wanted.rows @ candidate.occupation <= wanted.bounds(p) + TOLERANCE * wanted.scales(p))[1:].all())
 
     def score(self, candidate: Candidate, price: float) -> float:
         """The estimated cost, less the worth of the risk that goes on doubt, and so on learning."""

@@ -23,7 +23,7 @@ from psrl_pyomo.solvers.session import Session
 
 
 class PaperPlanner(Planner):
-    guarantee = Guarantee.RADII
+    guarantee, limit_guarantee = Guarantee.RADII, Guarantee.ESTIMATE
     auto_replan = "every"
 
     def __init__(self, task: Task, episodes: int, entropy: bool, settings: Settings, edits: Edits) -> None:
@@ -42,7 +42,7 @@ class PaperPlanner(Planner):
         self.look_ahead = settings.learning.replan in ("every", "auto")
         self._was_feasible = False
         if edits:
-            formulation.instance(self.model(Counts.empty(task.space))[1])  # Show a faulty edit now.
+            self.session.try_edits(self.model(Counts.empty(task.space))[1])
 
     def radii(self, counts: Counts) -> Radii:
         return confidence_radii(self.moves, counts)

@@ -89,7 +89,7 @@ class CellProposer(ArmProposer):
                 )
         return suggestions
 
-    def explorer(self, counts: Counts, price: float) -> tuple[ArmPolicy, float] | None:
+    def explorer(self, counts: Counts, prices: Sequence[float]) -> tuple[ArmPolicy, float] | None:
         return None if self._latest is None else (replace(self._latest, noise=EXPLORER_NOISE), self._worth)
 
     def state(self) -> Any:

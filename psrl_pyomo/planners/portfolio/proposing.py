@@ -6,14 +6,17 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from psrl_pyomo.errors import InputError
+from psrl_pyomo.errors import InputError, SolverError
 from psrl_pyomo.formulations.formulation import Edits, Formulation, Values
-from psrl_pyomo.formulations.portals import known_formulation
+from psrl_pyomo.formulations.portals import known_formulation, with_varying_totals
 from psrl_pyomo.mdp.chain import Chain
+from psrl_pyomo.mdp.corner_mixing import CornerMixer
 from psrl_pyomo.mdp.counts import Counts, Episodes
-from psrl_pyomo.mdp.frontier import Frontier
+from psrl_pyomo.mdp.frontier import Corner, Frontier
 from psrl_pyomo.mdp.kernel import Kernel
+from psrl_pyomo.mdp.optimum import roundings
 from psrl_pyomo.mdp.portfolio import ArmPolicy
+from psrl_pyomo.mdp.requirements import Requirements, further_names
 from psrl_pyomo.mdp.space import Floats, Ints, sum_by
 from psrl_pyomo.mdp.task import Task
 from psrl_pyomo.planners.certified.proposal import SOLVER_NOISE
@@ -23,6 +26,7 @@ from psrl_pyomo.planners.solve_log import SolveLog
 from psrl_pyomo.solvers.session import Session
 
 AIMS = (1.0, 0.4)  # As shares of p. An arm just under p needs a safer one beside it, as its bound is above its risk.
+MIXED_AIMS = (0.9, 0.7, 0.4)  # Under several limits. A later arm has more episodes to come, and can aim nearer.
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,7 @@ class Suggestion:
     cost: float
     risk: float
     predicted: float | None = None  # Its cost before any correction by earlier arms' results.
+    further: Sequence[float] = ()  # Its value for each further limit and budget.
 
 
 class ArmProposer(Protocol):
@@ -46,7 +51,7 @@ class ArmProposer(Protocol):
     def propose(self, counts: Counts, arms: Sequence[Arm]) -> list[Suggestion]:
         """New arms. It may also revise what is expected of the old ones."""
 
-    def explorer(self, counts: Counts, price: float) -> tuple[ArmPolicy, float] | None:
+    def explorer(self, counts: Counts, prices: Sequence[float]) -> tuple[ArmPolicy, float] | None:
         """A policy to learn from, and the share of the usual exploration that it is worth."""
 
     def state(self) -> Any:
@@ -57,7 +62,10 @@ class ArmProposer(Protocol):
 
 
 class PurePolicies:
-    """The pure policies on either side of some aimed risks, in one estimated model."""
+    """The pure policies on either side of some aimed risks, in one estimated model.
+
+    Under several limits it takes many pure ones, each with its own proof. Then `mixed` has the LP's own policies too.
+    """
 
     def __init__(
         self,
@@ -69,34 +77,41 @@ class PurePolicies:
         aims: Sequence[float] = AIMS,
     ) -> None:
         self.chain, self.found = Chain(kernel, task.start), list[Ints]()
+        self.mixed: list[Floats] = []
         self.formulation: tuple[Formulation, Values] | None = None
         try:
             frontier = Frontier(self.chain, costs[self.chain.phases.choice_pair])
-            brackets = [(aim * task.p, *frontier.bracket(aim * task.p)) for aim in aims]
-        except InputError:  # The estimate has no way to an end yet.
+            aimed = [_aimed(task, kernel, frontier, aim) for aim in aims]
+        except (InputError, SolverError):  # The estimate has no way to an end yet.
             return
         # Policy iteration screens the LP's columns, which leaves two or so at each state.
         phases = self.chain.phases
-        usable = np.sum([corner.occupation for _, *corners, _ in brackets for corner in corners], axis=0) > 0
+        usable = np.sum([corner.occupation for _, corners in aimed for corner in corners], axis=0) > 0
         kept = np.isin(kernel.pair, phases.choice_pair[usable])
         screened = Kernel(kernel.space, kernel.pair[kept], kernel.target[kept], kernel.probability[kept])
-        formulation = known_formulation(task, screened, costs, usable, Edits())
-        session = Session(formulation, settings.solvers, settings.learning.route)
-        for aim, safe, _, _ in brackets:
-            values = {"p": np.array([max(aim, safe.risk * (1 + 1e-6) + 1e-9)])}
+        formulation = with_varying_totals(known_formulation(task, screened, costs, usable, Edits()))
+        session, chances = Session(formulation, settings.solvers, settings.learning.route), 1 + len(task.limits)
+        for bounds, corners in aimed:
+            values = {"p": bounds[:1], "limit_p": bounds[1:chances], "budget_total": bounds[chances:]}
             self.formulation = self.formulation or (formulation, values)
             if (occupation := solves.solve(session, values).occupation) is not None:
-                self._add_roundings(occupation, safe.chosen)
+                reached = sum_by(phases.choice_node, occupation, phases.n_nodes) > SOLVER_NOISE
+                if len(bounds) > 1:
+                    policy = phases.policy(
+                        occupation * (occupation > SOLVER_NOISE), phases.pure_policy(corners[0].chosen)
+                    )
+                    self.mixed.append(phases.weights(policy))
+                for chosen in roundings(phases, occupation, corners[0].chosen, SOLVER_NOISE):
+                    if not any(np.array_equal(chosen[reached], other[reached]) for other in self.found):
+                        self.found.append(chosen)
 
-    def _add_roundings(self, occupation: Floats, elsewhere: Ints) -> None:
-        """A vertex randomises at one node at most, and each of its two choices there makes a pure policy."""
-        phases = self.chain.phases
-        reached = sum_by(phases.choice_node, occupation, phases.n_nodes) > SOLVER_NOISE
-        first = np.where(reached, phases.best(-occupation), elsewhere)
-        rest = occupation * (1 - phases.pure(first))
-        second = first.copy()
-        if rest.max() > SOLVER_NOISE:
-            second[phases.choice_node[rest.argmax()]] = rest.argmax()
-        for chosen in (first, second):
-            if not any(np.array_equal(chosen[reached], other[reached]) for other in self.found):
-                self.found.append(chosen)
+
+def _aimed(task: Task, kernel: Kernel, frontier: Frontier, aim: float) -> tuple[Floats, list[Corner]]:
+    """The bounds at a share of each limit, raised until the estimate can meet them, and the corners that do."""
+    if not further_names(task):
+        safe, bold, _ = frontier.bracket(aim * task.p)
+        return np.array([max(aim * task.p, safe.risk * (1 + 1e-6) + 1e-9)]), [safe, bold]
+    wanted = Requirements(task, kernel)
+    bounds = wanted.bounds(task.p)
+    bounds[: wanted.n_chances] *= aim
+    return CornerMixer(frontier, wanted).nearest(bounds, wanted.scales(task.p))

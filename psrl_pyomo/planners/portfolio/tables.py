@@ -1,20 +1,23 @@
 """Proposing arms on a problem with a list of states, from its counts."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import cast
 
 import numpy as np
 
-from psrl_pyomo.errors import InputError
+from psrl_pyomo.errors import InputError, logger
 from psrl_pyomo.mdp.counts import Counts, Episodes
+from psrl_pyomo.mdp.horizon import Unrolled
 from psrl_pyomo.mdp.phases import Phases
 from psrl_pyomo.mdp.policy import Policy, uniform_table
 from psrl_pyomo.mdp.portfolio import ArmPolicy
+from psrl_pyomo.mdp.requirements import further_names, further_rows
 from psrl_pyomo.mdp.space import Floats
 from psrl_pyomo.mdp.task import Task
 from psrl_pyomo.planners.certified.estimate import Estimate
 from psrl_pyomo.planners.portfolio.arms import Arm
-from psrl_pyomo.planners.portfolio.proposing import ArmProposer, PurePolicies, Suggestion
+from psrl_pyomo.planners.portfolio.proposing import AIMS, MIXED_AIMS, ArmProposer, PurePolicies, Suggestion
 from psrl_pyomo.planners.settings import Settings
 from psrl_pyomo.planners.solve_log import SolveLog
 
@@ -22,13 +25,25 @@ MODEL_EPISODES = 100  # The counts hold an arm's own steps, so the model's word 
 FULL_GAIN = 0.1  # With this share of an episode's worth to hope for, exploration runs in full.
 TRUSTED_VISITS = 4  # At a state with fewer, the estimate says little, and an explorer leans on the baseline.
 WAY_OUT_SHARE = 0.25  # An explorer plays the best known action this often, so that its episodes stay short.
+MAX_STEP_PAIRS = 60_000  # Pairs times steps. Beyond this, each proposal would take many seconds.
 
 
 class TableProposer(ArmProposer):
     growth, evidence, optimism = 1.2, MODEL_EPISODES, 0.0  # The explorer does the hoping.
 
     def __init__(self, task: Task, settings: Settings, solves: SolveLog) -> None:
-        self._task, self._settings, self._solves = task, settings, solves
+        self._settings, self._solves, self._unrolled = settings, solves, None
+        if task.horizon is not None and task.horizon * task.space.n_pairs <= MAX_STEP_PAIRS:
+            self._unrolled = Unrolled(task)
+        elif task.horizon is not None:
+            logger.warning("the problem is too large for arms that depend on the step, so its arms ignore the step.")
+        self._task = task if self._unrolled is None else self._unrolled.task
+
+    def _counts(self, counts: Counts) -> Counts:
+        return counts if self._unrolled is None else self._unrolled.counts(counts)
+
+    def _arm(self, table: Policy) -> ArmPolicy:
+        return table if self._unrolled is None else self._unrolled.by_step(table)
 
     def observe(self, batch: Episodes, names: Sequence[str]) -> None:
         """The counts are all that it needs."""
@@ -37,26 +52,38 @@ class TableProposer(ArmProposer):
         return phases.weights(cast(Policy, self._task.baseline))
 
     def propose(self, counts: Counts, arms: Sequence[Arm]) -> list[Suggestion]:
-        estimate = Estimate(self._task, counts)
-        pure = PurePolicies(self._task, estimate.kernel, estimate.costs, self._settings, self._solves)
+        estimate = Estimate(self._task, counts := self._counts(counts))
+        aims = MIXED_AIMS if further_names(self._task) else AIMS
+        pure = PurePolicies(self._task, estimate.kernel, estimate.costs, self._settings, self._solves, aims)
         self.formulation, phases, known = pure.formulation, estimate.phases, []
         for arm in arms:
-            weights = phases.weights(cast(Policy, arm.policy))
+            table = arm.policy if self._unrolled is None else self._unrolled.table(cast(Policy, arm.policy))
+            if not isinstance(table, Policy):
+                continue
+            weights = phases.weights(table)
             known.append(weights)
             if (found := _in_model(estimate, weights)) is not None:
                 arm.cost, arm.risk, arm.evidence = *found[:2], arm.episodes + MODEL_EPISODES
+                arm.further = _further(estimate, found[2])
         suggestions = []
-        for chosen in pure.found:
+        for proposed in (*map(phases.pure, pure.found), *pure.mixed):
+            chosen = phases.best(-proposed)
             untried = (counts.visits[phases.choice_pair[chosen]] == 0)[phases.choice_node]
-            weights = estimate.ending(np.where(untried, self._usual(phases), phases.pure(chosen)))
+            weights = estimate.ending(np.where(untried, self._usual(phases), proposed))
             if (found := _in_model(estimate, weights)) and not any(
                 found[2] @ np.abs(weights - old) < 1e-4 for old in known
             ):
-                suggestions.append(Suggestion(phases.policy(weights, phases.pure_policy(chosen)), *found[:2]))
+                policy = self._arm(phases.policy(weights, phases.pure_policy(chosen)))
+                suggestions.append(Suggestion(policy, *found[:2], further=_further(estimate, found[2])))
         return suggestions
 
-    def explorer(self, counts: Counts, price: float) -> tuple[ArmPolicy, float] | None:
-        estimate = Estimate(self._task, counts)
+    def explorer(self, counts: Counts, prices: Sequence[float]) -> tuple[ArmPolicy, float] | None:
+        task, counts, price = self._task, self._counts(counts), prices[0]
+        if any(prices[1:]):
+            charges = np.array(prices[1:]) @ further_rows(task, counts.frequencies)
+            counts = replace(counts, cost_sum=counts.cost_sum + charges * counts.cost_visits)
+            task = task if task.costs is None else replace(task, costs=task.costs + charges)
+        estimate = Estimate(task, counts)
         phases, start = estimate.phases, estimate.chain.start
         greedy, known = estimate.cheapest(price)
         estimate.make_optimistic(price, self._settings.learning.bonus_scale)
@@ -67,7 +94,15 @@ class TableProposer(ArmProposer):
         blind = (1 - WAY_OUT_SHARE) * self._usual(phases) + WAY_OUT_SHARE * uniform_table(space)[pairs]
         weights = estimate.ending(blind + (aimed - blind) * visits / (visits + TRUSTED_VISITS))
         gain, scale = float(start @ (known - hoped)), abs(float(start @ known)) + price
-        return phases.policy(weights, phases.pure_policy(greedy)), min(max(gain / (scale or 1.0), 0.0) / FULL_GAIN, 1.0)
+        return self._arm(phases.policy(weights, phases.pure_policy(greedy))), min(
+            max(gain / (scale or 1.0), 0.0) / FULL_GAIN, 1.0
+        )
+
+
+def _further(estimate: Estimate, occupation: Floats) -> list[float]:
+    values, limits = estimate.further_values(occupation), len(estimate.task.limits)
+    lost = occupation @ (estimate.counts.visits[estimate.phases.choice_pair] == 0)
+    return [*np.minimum(values[:limits] + lost, 1.0).tolist(), *values[limits:].tolist()]
 
 
 def _in_model(estimate: Estimate, weights: Floats) -> tuple[float, float, Floats] | None:

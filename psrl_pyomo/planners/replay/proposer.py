@@ -1,6 +1,7 @@
 """The list of candidates. It is given the first part of a log as counts, and so cannot depend on the stacks.
 
 Nor does it depend on p or on the log's length, so looking again with more data or another limit tries the same list.
+It does depend on any further limits and budgets.
 """
 
 from dataclasses import dataclass, replace
@@ -13,6 +14,7 @@ from psrl_pyomo.formulations.portals import Caps, replay_formulation
 from psrl_pyomo.mdp.counts import Counts
 from psrl_pyomo.mdp.phases import phases_of
 from psrl_pyomo.mdp.policy import Policy, proportional, uniform_table
+from psrl_pyomo.mdp.requirements import further_rows
 from psrl_pyomo.mdp.space import Floats, Ints, Mask, Space, argmin_by, sum_by
 from psrl_pyomo.mdp.task import Task
 from psrl_pyomo.planners.certified.estimate import Estimate
@@ -21,7 +23,8 @@ from psrl_pyomo.planners.certified.proposal import SOLVER_NOISE
 from psrl_pyomo.planners.settings import Settings
 from psrl_pyomo.planners.solve_log import SolveLog
 from psrl_pyomo.planners.thinning import thinned
-from psrl_pyomo.safety.replay import LONG_LIST, SHORT_LIST
+from psrl_pyomo.safety.certificate import delta_of_each
+from psrl_pyomo.safety.replay import LIMIT_AIMS, LONG_LIST, SHORT_LIST, SPLITS
 from psrl_pyomo.solvers.session import Session
 
 STACK_RATIO = 1.7  # The stacks hold from 1 to 3 times the steps of the first part. This is about the geometric middle.
@@ -41,6 +44,11 @@ FEW_VISITS, RARE_SHARE = 6, 0.25  # A pair with fewer visits, and under this sha
 TIE_BREAK = 1e-4  # The weight of cost beside risk in the safest policy, for an episode of typical cost.
 NO_LIMIT = 1e6  # Above any sum of hazards and overflows.
 MIN_RISK = 1e-4  # The levels are geometric, and this is about the least bound that a long log gives.
+# How much of the room that its walkers leave under each further limit a policy aims to use.
+MARGINS = (1.0, 0.85, 0.65, 0.4)
+BUDGET_MARGIN = 0.1  # A budget is known better than a chance, so its aim falls by this share as much.
+
+assert len(MARGINS) == LIMIT_AIMS
 assert len(WALKER_SHARES) * len(WALKER_FACTORS) <= min(SHORT_LIST, LONG_LIST // LEVELS)
 
 
@@ -57,21 +65,25 @@ class Proposal:
 class ReplayProposer:
     """`propose(size, level)` is one entry of the list. It is solved when asked for, whatever was asked before."""
 
-    def __init__(self, task: Task, counts: Counts, settings: Settings, edits: Edits) -> None:
+    def __init__(self, task: Task, counts: Counts, settings: Settings, edits: Edits, margin: float = 1.0) -> None:
+        self._task, self._margin = task, margin
+        self._lists = LIMIT_AIMS if task.limits or task.budgets else 1
         self.estimate = estimate = Estimate(replace(task, p=1.0), counts)
         self._space, self._phases = task.space, estimate.phases
         self._fallback = _usual_policy(task.space, counts)
         self._episodes = STACK_RATIO * max(counts.endings, float(counts.visits.sum()) / estimate.length_limit, 1)
         space, usable = task.space, _worth_playing(task.space, counts.visits)
         hazard = np.where(counts.visits > 0, self._steadied_hazard(), 1.0)
-        self._model = model = thinned(task, estimate.frequencies, estimate.costs, hazard, usable, counts.visits)
+        shares = np.where(counts.visits > 0, further_rows(task, estimate.frequencies)[: len(task.limits)], 1.0)
+        failing = np.vstack([hazard, shares])
+        self._model = model = thinned(task, estimate.frequencies, estimate.costs, failing, usable, counts.visits)
         self._caps = _caps(space.living_pairs[(usable & (counts.visits > 0))[space.living_pairs]], counts.visits)
         per_episode = counts.visits * STACK_RATIO / self._episodes
         self._cost_scale = float(per_episode @ np.abs(estimate.plain_costs)) or 1.0
         length = 2 * max(estimate.length_limit, 2 * float(per_episode.sum()))  # A step through the hub counts twice.
         choices = model.usable[phases_of(model.task.space).choice_pair]
         self.formulation = replay_formulation(
-            model.task, model.kernel, model.costs, model.hazard, choices, self._caps, length, edits
+            model.task, model.kernel, model.costs, model.failing, choices, self._caps, length, edits
         )
         self._session = Session(self.formulation, settings.solvers, settings.learning.route)
         self.solves = SolveLog(self._session)
@@ -104,7 +116,17 @@ class ReplayProposer:
         weights = (TIE_BREAK / self._cost_scale, 1.0) if aim is None else (1.0, 0.0)
         scalars = {"p": NO_LIMIT if aim is None else aim, "per_walker": 1 / self.walkers(size)}
         scalars |= {"cost_weight": weights[0], "risk_weight": weights[1]}
-        return {name: np.array([value]) for name, value in scalars.items()}
+        totals = np.array([budget.limit for budget in self._task.budgets])
+        return {name: np.array([value]) for name, value in scalars.items()} | {
+            "limit_p": self._margin * self._provable(self.walkers(size)),
+            "budget_total": totals - BUDGET_MARGIN * (1 - self._margin) * np.abs(totals),
+        }
+
+    def _provable(self, walkers: float) -> Floats:
+        """For each further limit, about the largest share of failures that would still prove it."""
+        limits = np.array([limit.p for limit in self._task.limits])
+        delta = delta_of_each(self._task) / (2 * SPLITS * LONG_LIST * LIMIT_AIMS)
+        return np.maximum(limits - np.sqrt(-2 * np.log(delta) * limits * (1 - limits) / walkers), 0.05 * limits)
 
     def aims(self, size: int) -> Floats:
         """The aimed risk of each level from 1 on."""
@@ -127,9 +149,9 @@ class ReplayProposer:
         policy = phases.policy(np.where(occupation > SOLVER_NOISE, occupation, 0.0), self._fallback)
         policy = phases.policy(self.estimate.ending(phases.weights(policy)), policy)
         gamma = sum_by(self._space.living_pairs, occupation[: phases.n_before], self._space.n_pairs)
-        failure = float(gamma @ self._model.hazard[: len(gamma)]) + self._caps.failures(gamma * walkers) / walkers
+        failure = float(gamma @ self._model.failing[0, : len(gamma)]) + self._caps.failures(gamma * walkers) / walkers
         tried = sorted({max(round(walkers * factor), 1) for factor in WALKER_FACTORS})
-        return Proposal(policy, tried, SHORT_LIST if aim is None else LONG_LIST, failure)
+        return Proposal(policy, tried, self._lists * (SHORT_LIST if aim is None else LONG_LIST), failure)
 
 
 def _caps(pairs: Ints, visits: Floats) -> Caps:

@@ -11,8 +11,9 @@ from psrl_pyomo.planners.certified.estimate import Estimate
 from psrl_pyomo.planners.replay.proposer import LEVELS, WALKER_SHARES, ReplayProposer
 from psrl_pyomo.planners.replay.walking import Trial, try_policy
 from psrl_pyomo.planners.settings import Settings
+from psrl_pyomo.safety.certificate import delta_of_each
 from psrl_pyomo.safety.episodes.limits import least_bound
-from psrl_pyomo.safety.replay import FIRST_SPLIT, LONG_LIST, Split, bound_test, proposing_steps
+from psrl_pyomo.safety.replay import FIRST_SPLIT, LONG_LIST, SHORT_LIST, Split, bound_test, proposing_steps
 
 CAUTION = 0.9  # A probe aims this far towards p, as one that passes is worth more than one that fails.
 CLOSE_SHARE = 0.01  # With less of p than this to spare, another level gains next to nothing.
@@ -31,10 +32,13 @@ class Passed:
 class ReplaySearch:
     """`safest` is the trial of least bound, and `cheapest` the one that meets p at the least estimated cost."""
 
-    def __init__(self, history: StepHistory, whole: Estimate, delta: float, settings: Settings, edits: Edits) -> None:
+    def __init__(
+        self, history: StepHistory, whole: Estimate, delta: float, settings: Settings, edits: Edits, margin: float = 1.0
+    ) -> None:
+        self.missed = False  # Whether some policy met p, but not a further limit or a budget.
         self.task, self._whole, self._steps = replace(history.task, delta=delta), whole, len(history)
         self._proposing = _proposing_steps(history)
-        self.proposer = ReplayProposer(*history.first_part(self._proposing), settings, edits)
+        self.proposer = ReplayProposer(*history.first_part(self._proposing), settings, edits, margin)
         self.stacks = history.stacks(self._proposing)
         self._tried: dict[
             int, dict[int, tuple[float, float]]
@@ -55,7 +59,8 @@ class ReplaySearch:
         added = len(self.stacks.targets) + self._proposing - self._steps
         split = Split(self._steps, self._proposing, proposal.list_size, added)
         trial = try_policy(self.task, proposal.policy, self.stacks, split, proposal.walkers)
-        holds, delta = bound_test(replace(split, candidates=LONG_LIST), self.task.delta)
+        longer = split.candidates * (1 if level else LONG_LIST // SHORT_LIST)
+        holds, delta = bound_test(replace(split, candidates=longer), delta_of_each(self.task))
         self._tried.setdefault(size, {})[level] = (
             proposal.failure,
             least_bound(holds, trial.failures, trial.walkers, delta),
@@ -73,7 +78,10 @@ class ReplaySearch:
         if not whole.chain.classify(weights > 0).stuck.any():
             occupation = whole.chain.occupation(weights)
             cost = whole.ranking_cost(occupation)
-            if self.cheapest is None or cost < self.cheapest.cost:
+            totals = zip(whole.further_values(occupation)[len(self.task.limits) :], self.task.budgets, strict=True)
+            if trial.over_limits(self.task) or any(total > budget.limit for total, budget in totals):
+                self.missed = True
+            elif self.cheapest is None or cost < self.cheapest.cost:
                 self.cheapest = Passed(trial, size, cost, occupation)
 
     def _refine(self, size: int, probes: int) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from psrl_pyomo.mdp.policy import Policy
 from psrl_pyomo.mdp.space import Ints
 from psrl_pyomo.mdp.task import Task
-from psrl_pyomo.safety.certificate import Certificate
+from psrl_pyomo.safety.certificate import Certificate, delta_of_each
 from psrl_pyomo.safety.episodes.limits import least_bound
 from psrl_pyomo.safety.evidence import verified
 from psrl_pyomo.safety.replay import Split, Stacks, Walk, bound_test, replay_certificate
@@ -28,22 +28,31 @@ class Trial:
     failures: int
     bound: float
     ran_out: Ints
+    limit_bounds: tuple[float, ...] = ()
+
+    def over_limits(self, task: Task) -> float:
+        """The most by which a further limit's bound is above it, as a share of that bound."""
+        return max(
+            (1 - min(limit.p / bound, 1) for limit, bound in zip(task.limits, self.limit_bounds, strict=True)),
+            default=0.0,
+        )
 
     def certificate(self, task: Task, stacks: Stacks) -> Certificate:
-        return verified(replay_certificate(task, self.policy, stacks, self.walkers, self.split, self.bound))
+        return verified(
+            replay_certificate(task, self.policy, stacks, self.walkers, self.split, self.bound, self.limit_bounds)
+        )
 
 
 def try_policy(task: Task, policy: Policy, stacks: Stacks, split: Split | None, walkers: Iterable[int]) -> Trial:
     """`ran_out` is from the first number of walkers, from the best on, at which some did."""
-    walk, (holds, delta), trials = Walk(task, policy, stacks), bound_test(split, task.delta), list[Trial]()
+    walk, (holds, delta), trials = Walk(task, policy, stacks), bound_test(split, delta_of_each(task)), list[Trial]()
     for number in walkers:
         failures = walk.failures(number)
-        trials.append(
-            Trial(policy, split, number, failures, least_bound(holds, failures, number, delta), walk.ran_out.copy())
-        )
+        bound, *further = (least_bound(holds, failing, number, delta) for failing in (failures, *walk.limit_failures()))
+        trials.append(Trial(policy, split, number, failures, bound, walk.ran_out.copy(), tuple(further)))
         if 2 * walk.ran_out.sum() > number:
             break
-    best = min(trials, key=lambda trial: trial.bound)
+    best = min(trials, key=lambda trial: (trial.over_limits(task), trial.bound))
     short = next((trial for trial in trials if trial.walkers >= best.walkers and trial.ran_out.any()), best)
     return replace(best, ran_out=short.ran_out)
 

@@ -1,0 +1,46 @@
+"""Simulating a problem that has a horizon."""
+
+from dataclasses import replace
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from psrl_pyomo.environments.simulator import Simulator
+from psrl_pyomo.mdp.counts import Episodes
+from psrl_pyomo.mdp.horizon import Unrolled, own_steps
+from psrl_pyomo.mdp.policy import Policy
+from psrl_pyomo.mdp.space import Ints
+from psrl_pyomo.mdp.step_policy import StepPolicy
+from psrl_pyomo.mdp.task import Problem
+
+
+class HorizonSimulator:
+    def __init__(self, problem: Problem, seed: int, step_limit: int) -> None:
+        assert problem.task.horizon is not None
+        self._problem, self._seed, self._horizon = problem, seed, problem.task.horizon
+        self._passes = bool(problem.task.space.passing.any())  # Then a step may take two entries.
+        self._step_limit = min(step_limit, self._horizon * (1 + self._passes))
+        self._plain = Simulator(problem, seed, self._step_limit)
+        self._table = lru_cache(maxsize=16)(lambda policy: self._unrolled[0].table(policy))
+
+    @cached_property
+    def _unrolled(self) -> tuple[Unrolled, Simulator]:
+        unrolled = Unrolled(self._problem.task)
+        return unrolled, Simulator(unrolled.problem(self._problem), self._seed, self._step_limit)
+
+    def close(self) -> None:
+        pass
+
+    def play(self, policy: Policy | StepPolicy, first: int, most: int) -> Episodes:
+        if isinstance(policy, StepPolicy):
+            unrolled, simulator = self._unrolled
+            batch = simulator.play(self._table(policy), first, most)
+            return replace(batch, pair=batch.pair % policy.space.n_pairs, target=unrolled.state[batch.target])
+        batch = self._plain.play(policy, first, most)
+        if not self._passes:
+            return batch
+        order = np.argsort(batch.episode, kind="stable")
+        episode, own = batch.episode[order], own_steps(policy.space, batch)[order]
+        taken: Ints = np.cumsum(own) - own
+        kept = order[taken - taken[episode.searchsorted(episode)] < self._horizon]
+        return Episodes(batch.size, batch.episode[kept], batch.pair[kept], batch.target[kept], batch.cost[kept])

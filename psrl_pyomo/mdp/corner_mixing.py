@@ -1,0 +1,146 @@
+"""The cheapest mixture of pure policies under several requirements, by column generation.
+
+A small LP weights the pure policies found so far, and policy iteration at its prices finds the next. That is
+independent of the Pyomo model and of the user's solver, so it checks both.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from psrl_pyomo.errors import SolverError
+from psrl_pyomo.mdp.frontier import MAX_ROUNDS, Corner, Frontier
+from psrl_pyomo.mdp.optimum import NO_INTERIOR, Optimum
+from psrl_pyomo.mdp.requirements import Requirements
+from psrl_pyomo.mdp.space import Floats
+
+TOLERANCE = 1e-10  # The least that HiGHS takes.
+NUDGE = 1e-7  # Relative. At a kink the price is that of a little more, so each is read just above its limit.
+KEPT_CORNERS = 60
+
+
+@dataclass(frozen=True)
+class Conflict:
+    """One of the requirements that cannot be met together.
+
+    Attributes:
+        limit: Its limit as given.
+        least: The least that it can be while the others hold. None if they cannot hold whatever it is.
+        excess: By how much it must give if it alone does: `least` − `limit`.
+        shared: By how much it must give if all in the conflict give the same share of their size.
+    """
+
+    limit: float
+    least: float | None
+    excess: float | None
+    shared: float | None
+
+
+@dataclass(frozen=True)
+class _Mixture:
+    corners: list[Corner]
+    occupation: Floats
+    prices: Floats
+    given: float
+
+
+class CornerMixer:
+    def __init__(self, frontier: Frontier, requirements: Requirements) -> None:
+        self._frontier, self._requirements, self._rows = frontier, requirements, requirements.rows
+        self._first = [frontier.safest, frontier.cheapest]
+        self._first += [frontier.optimum(row, frontier.cheapest.chosen) for row in self._rows[1:]]
+        self.corners = list(self._first)
+
+    def optimum(self, p: float) -> Optimum | None:
+        """None if the requirements conflict."""
+        bounds, scales = self._requirements.bounds(p), self._requirements.scales(p)
+        self.corners = [*self._first, *self.corners[len(self._first) :][-KEPT_CORNERS:]]
+        if (best := self._least(self._frontier.costs, bounds, scales)) is None:
+            return None
+        prices = best.prices.copy()
+        for row in np.flatnonzero(prices > 0):
+            nudged = self._mix(self._frontier.costs, bounds + NUDGE * scales * (np.arange(len(bounds)) == row), scales)
+            prices[row] = (nudged or best).prices[row]
+        possible = (bounds > 0) | (np.arange(len(bounds)) >= self._requirements.n_chances)
+        inner = self._mix(None, bounds, scales, possible.astype(float)) or best
+        corners = sorted(best.corners, key=lambda corner: corner.risk)
+        cost, cramped = (
+            float(best.occupation @ self._frontier.costs),
+            -inner.given * scales[possible].min(initial=1) <= NO_INTERIOR,
+        )
+        return Optimum(cost, best.occupation, prices, corners, inner.occupation, bool(cramped))
+
+    def nearest(self, bounds: Floats, scales: Floats) -> tuple[Floats, list[Corner]]:
+        """The bounds raised just enough to be met, and the corners of the cheapest mixture under them."""
+        closest = self._shortfall(bounds, scales)
+        bounds = np.maximum(bounds, self._rows @ closest.occupation + 10 * NUDGE * scales)
+        corners = (self._mix(self._frontier.costs, bounds, scales) or closest).corners
+        return bounds, sorted(corners, key=lambda corner: corner.risk)
+
+    def least(self, row: int, p: float) -> float | None:
+        """The least that one requirement's value can be while the others hold."""
+        bounds = self._requirements.bounds(p)
+        bounds[row] = np.inf
+        found = self._least(self._rows[row], bounds, self._requirements.scales(p))
+        return None if found is None else float(self._rows[row] @ found.occupation)
+
+    def conflicts(self, p: float) -> dict[str, Conflict]:
+        bounds, scales, found = self._requirements.bounds(p), self._requirements.scales(p), {}
+        involved = np.zeros(len(bounds), dtype=bool)
+        while (rest := self._shortfall(np.where(involved, np.inf, bounds), scales)).given > TOLERANCE:
+            involved |= rest.prices * scales > TOLERANCE
+        even = self._mix(None, bounds, scales, involved.astype(float))
+        for row in np.flatnonzero(involved).tolist():
+            least, limit = self.least(row, p), float(bounds[row])
+            shared = None if even is None else max(float(self._rows[row] @ even.occupation) - limit, 0.0)
+            found[self._requirements.names[row]] = Conflict(
+                limit, least, None if least is None else least - limit, shared
+            )
+        return found
+
+    def _shortfall(self, bounds: Floats, scales: Floats) -> _Mixture:
+        if (found := self._mix(None, bounds, scales, np.ones(len(bounds)))) is None:
+            raise SolverError("the limits and budgets differ too much in size to be weighed together. Rescale them.")
+        return found
+
+    def _least(self, charges: Floats, bounds: Floats, scales: Floats) -> _Mixture | None:
+        if (given := self._shortfall(bounds, scales).given) > TOLERANCE:
+            return None
+        return self._mix(charges, bounds + max(given, 0.0) * scales, scales)
+
+    def _mix(
+        self, charges: Floats | None, bounds: Floats, scales: Floats, giving: Floats | None = None
+    ) -> _Mixture | None:
+        """The least total of some charges, or else the least share of its scale that each `giving` bound gives."""
+        from scipy.optimize import linprog  # Slow to import, and seldom needed.
+
+        kept, aim = np.isfinite(bounds), np.zeros(self._rows.shape[1]) if charges is None else charges
+        rows, give = self._rows[kept] / scales[kept, None], np.zeros(len(bounds)) if giving is None else giving
+        columns = [np.r_[aim @ corner.occupation, rows @ corner.occupation] for corner in self.corners]
+        for _ in range(MAX_ROUNDS):
+            table, size = np.transpose(columns), len(columns)
+            unit = float(np.median(np.abs(table[0])) or np.abs(table[0]).max() or 1.0)
+            answer = linprog(
+                np.r_[table[0] / unit, giving is not None],
+                A_ub=np.c_[table[1:], -give[kept]],
+                b_ub=(bounds / scales)[kept],
+                A_eq=[np.r_[np.ones(size), 0]],
+                b_eq=[1],
+                bounds=[(0, None)] * size + [(-1, None) if giving is not None else (0, 0)],
+                method="highs-ds",
+                options={"primal_feasibility_tolerance": TOLERANCE, "dual_feasibility_tolerance": TOLERANCE},
+            )
+            if not answer.success:
+                return None
+            duals = np.maximum(-answer.ineqlin.marginals, 0) * unit
+            worth = np.r_[1, duals] @ table
+            found = self._frontier.optimum(aim + duals @ rows, self.corners[worth.argmin()].chosen)
+            column = np.r_[aim @ found.occupation, rows @ found.occupation]
+            if np.r_[1, duals] @ column >= worth.min() - TOLERANCE / 10 * (unit + np.r_[1, duals] @ np.abs(column)):
+                break
+            self.corners.append(found)
+            columns.append(column)
+        weights, prices = np.where(answer.x[:size] > 1e-14, answer.x[:size], 0.0), np.zeros(len(bounds))
+        prices[kept], used = duals / scales[kept], np.flatnonzero(weights).tolist()
+        occupation = (weights[used] / weights.sum()) @ np.array([self.corners[at].occupation for at in used])
+        return _Mixture([self.corners[at] for at in used], occupation, prices, float(answer.x[-1]))

@@ -1,0 +1,204 @@
+"""The cheapest policy that never randomises, by a MILP.
+
+A solver takes 0.000001 for 0, and with a large M that lets through visits of an action that was not chosen. So each
+answer is rounded and evaluated exactly. If it falls short of the solver's word, one choice is ruled in and out in turn.
+"""
+
+import heapq
+import itertools
+import math
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import cast
+
+import numpy as np
+import pyomo.environ as pyo
+
+from psrl_pyomo.errors import InputError, SolverError, logger
+from psrl_pyomo.formulations.changes import FLOW_ROWS
+from psrl_pyomo.formulations.formulation import Edits, Formulation, Values
+from psrl_pyomo.formulations.portals import pure_formulation
+from psrl_pyomo.mdp.frontier import improve
+from psrl_pyomo.mdp.optimum import Optimum, roundings
+from psrl_pyomo.mdp.space import Floats, Ints, Mask, sum_by
+from psrl_pyomo.mdp.visit_bounds import MARGIN, most_visits
+from psrl_pyomo.planners.known.by_solver import KnownSolver, problem_formulation, refuse_unhonoured
+from psrl_pyomo.planners.known.model import KnownModel
+from psrl_pyomo.planners.known.result import SolveResult
+from psrl_pyomo.solvers.backends import Route
+from psrl_pyomo.solvers.catalogue import pyomo_silenced
+from psrl_pyomo.solvers.config import Solvers
+from psrl_pyomo.solvers.dialects import Dialect
+from psrl_pyomo.solvers.outcome import Outcome, Solution
+from psrl_pyomo.solvers.session import Session
+
+LARGEST_M = 1e6  # A larger one is left to our own branching, as it would only mislead the solver.
+NOISE = 1e-9  # Visits below this are a solver's rounding.
+
+
+@dataclass(frozen=True)
+class _Found:
+    objective: float
+    chosen: Ints
+
+
+class PureSearch:
+    """With edits the objective may be the user's, so nothing that policy iteration knows of the cost is used."""
+
+    def __init__(self, model: KnownModel, optimum: Optimum, p: float, edits: Edits) -> None:
+        self._model, self._optimum, self._p, self._edits = model, optimum, p, edits
+        self._slack, self.best = model.cost_slack(optimum), cast(_Found | None, None)
+        self.sense = 1.0  # −1 for an objective of the user's that is maximised.
+        phases, usable = model.phases, model.frontier.usable
+        self._choices = np.flatnonzero(usable & (np.bincount(phases.choice_node, usable) > 1)[phases.choice_node])
+        if not edits:
+            for chosen in self._first_guesses():
+                self._offer(chosen)
+
+    def _first_guesses(self) -> Iterator[Ints]:
+        model, optimum = self._model, self._optimum
+        yield from (corner.chosen for corner in (optimum.corners if model.mixer is None else model.mixer.corners))
+        if model.mixer is None:
+            vertex = model.frontier.basis(self._p, optimum.corners[0], optimum.corners[1], optimum.prices[0])
+            yield from roundings(model.phases, vertex.astype(float), optimum.corners[0].chosen, NOISE)
+
+    def _offer(self, chosen: Ints, solution: Solution | None = None) -> None:
+        model = self._model
+        if not model.meets(exact := model.evaluate(policy := model.phases.pure_policy(chosen)), self._p):
+            return
+        objective = exact.cost
+        if self._edits:
+            assert solution is not None and solution.occupation is not None and solution.objective is not None
+            objective = self.sense * solution.objective if model.reproduces(policy, solution.occupation) else math.inf
+        if objective < (math.inf if self.best is None else self.best.objective):
+            self.best = _Found(objective, chosen)
+
+    def formulation(self, largest: float = LARGEST_M) -> Formulation:
+        """Its bounds hold for every pure policy that meets the requirements and is no dearer than the best so far."""
+        model, frontier = self._model, self._model.frontier
+        rows, bounds = model.requirements.rows, model.requirements.bounds(self._p)
+        if self.best is None:
+            most = most_visits(frontier, rows, bounds)
+        else:
+            dearest = self.best.objective + self._slack
+            most = most_visits(frontier, np.vstack([rows, frontier.costs]), np.r_[bounds, dearest])
+            most = np.minimum(most, self._affordable_visits(dearest))
+        most = np.where(most <= largest, most, np.inf)[self._choices]
+        return pure_formulation(problem_formulation(model, self._edits), model.phases.space, self._choices, most)
+
+    def _affordable_visits(self, dearest: float) -> Floats:
+        """At any prices, a policy's cost is at least the dual bound plus its visits times their reduced costs."""
+        model, chain, prices = self._model, self._model.frontier.chain, self._optimum.prices
+        charges = model.frontier.costs + prices @ model.requirements.rows
+        values = improve(chain, charges, model.frontier.usable, self._optimum.corners[0].chosen)[1]
+        reduced = charges + chain.matrix @ values - values[model.phases.choice_node]
+        room = dearest - float(chain.start @ values - prices @ model.requirements.bounds(self._p))
+        clear = reduced > 1e-6 * np.abs(values).max()
+        return np.divide(MARGIN * max(room, self._slack), reduced, out=np.full(len(reduced), np.inf), where=clear)
+
+    def values(self, closed: Mask | None = None) -> Values:
+        shut = np.zeros(len(self._choices)) if closed is None else closed[self._choices].astype(float)
+        return {"p": np.array([self._p]), "closed": shut}
+
+    def run(self, session: Session, seconds: float | None) -> float:
+        """Search until `best` is proved or time is up, and return an objective that no pure policy is below."""
+        phases, end = self._model.phases, time.monotonic() + (seconds or math.inf)
+        self.sense = sense = self._sense(session)
+        order, least = itertools.count(), -math.inf if self._edits else self._optimum.cost
+        waiting = [(least, 0, np.zeros(phases.n_choices, dtype=bool))]
+        while waiting and (self.best is None or waiting[0][0] < self.best.objective - self._slack):
+            if (left := end - time.monotonic()) <= 0:
+                return waiting[0][0]
+            bound, _, closed = heapq.heappop(waiting)
+            if seconds is not None:
+                session.limit_time(left)
+            solution = session.solve(self.values(closed), partial(self._fault, closed))
+            if solution.occupation is not None:
+                chosen = next(roundings(phases, solution.occupation, self._optimum.corners[0].chosen, NOISE))
+                self._offer(chosen, solution)
+            if solution.outcome is Outcome.TIMED_OUT:
+                bound = max(bound, solution.bound) if solution.bound is not None and sense > 0 else bound
+                return min([bound, *(branch[0] for branch in waiting)])
+            if not solution.settled:
+                saved = session.save_failure(self.values(closed), None, "pure_milp")
+                raise SolverError(f"{solution}. {saved} Try another --lp-solver, or other options.")
+            if solution.occupation is not None and solution.objective is not None:
+                for branch in self._branches(closed, chosen, solution.occupation):
+                    heapq.heappush(waiting, (max(bound, sense * solution.objective), -1 - next(order), branch))
+        return math.inf if self.best is None else self.best.objective
+
+    def _sense(self, session: Session) -> float:
+        if not self._edits:
+            return 1.0
+        refuse_unhonoured(session.formulation, self.values(), FLOW_ROWS)
+        with pyomo_silenced():
+            goals = session.formulation.instance(self.values()).component_data_objects(pyo.Objective, active=True)
+        return min((float(goal.sense) for goal in goals), default=1.0)
+
+    def _fault(self, closed: Mask, solution: Solution) -> str | None:
+        if self.best is None or closed[self.best.chosen].any():
+            return None
+        if solution.objective is None or self.sense * solution.objective > self.best.objective + 10 * self._slack:
+            return f"a pure policy with the objective {self.sense * self.best.objective:.9g} exists"
+        return None
+
+    def _branches(self, closed: Mask, chosen: Ints, occupation: Floats) -> list[Mask]:
+        """With and without the choice at the node that is least pure. None once every node that it reaches is fixed."""
+        model, phases, node = self._model, self._model.phases, self._model.phases.choice_node
+        reach = model.frontier.chain.classify((pure := phases.pure(chosen)) > 0)
+        free = np.bincount(node, model.frontier.usable & ~closed) > 1
+        stray = sum_by(node, occupation * (1 - pure), phases.n_nodes)
+        if not (free := free & (reach.passing | reach.stuck | (stray > NOISE))).any():
+            return []
+        at = int(np.where(free, stray, -1).argmax())
+        kept = (
+            chosen[at] if not closed[chosen[at]] else np.flatnonzero((node == at) & model.frontier.usable & ~closed)[0]
+        )
+        alone = np.arange(phases.n_choices) == kept
+        return [closed | alone, closed | ((node == at) & ~alone)]
+
+
+def pure_model(model: KnownModel, p: float, edits: Edits) -> tuple[Formulation, Values]:
+    """For export, with every bound however large."""
+    if (optimum := model.optimum(p)) is None:
+        raise InputError("no policy meets the limits, so there are no bounds for the MILP. `solve` shows the conflict.")
+    search = PureSearch(model, optimum, p, edits)
+    formulation = search.formulation(math.inf)
+    most = formulation.fixed["most_visits"]
+    if len(most) < len(formulation.varying["closed"]):
+        raise InputError("this problem's loops allow too many visits for any big-M bound. Give it a `horizon`.")
+    if (largest := max(most.values(), default=0)) > LARGEST_M:
+        logger.warning(f"its bounds go up to {largest:.2g}, so check that a solver's answer is really pure.")
+    return formulation, search.values()
+
+
+def solve_pure(
+    model: KnownModel, p: float, solvers: Solvers, route: Route, edits: Edits, seconds: float | None
+) -> SolveResult:
+    if (optimum := model.optimum(p)) is None:
+        return model.infeasible(p, solvers.lp)
+    search = PureSearch(model, optimum, p, edits)
+    session = Session(search.formulation(), solvers, route)
+    seconds = seconds or Dialect().time_limit(solvers.options.get(solvers.lp, {}))
+    bound, best, mixed = search.run(session, seconds), search.best, cast(float | None, optimum.cost)
+    if edits:
+        mixed = None
+        with suppress(InputError):  # A change that needs the binaries has no randomised twin.
+            mixed = KnownSolver(model, solvers, route, edits).solve(p).cost
+    if best is None and bound < math.inf:
+        raise SolverError(f"{session.solver} found no pure policy within the time limit. Give it longer.")
+    if best is None:
+        return SolveResult("infeasible", p, session.solver, randomised_cost=mixed)
+    exact = model.evaluate(policy := model.phases.pure_policy(best.chosen))
+    bound = min(bound, best.objective)
+    return replace(
+        model.result(p, session.solver, policy, exact, search.sense * best.objective, None),
+        status="optimal" if best.objective - bound <= model.cost_slack(optimum) else "feasible",
+        randomised_cost=mixed,
+        purity_cost=None if mixed is None else exact.cost - mixed if edits else max(exact.cost - mixed, 0.0),
+        lower_bound=bound if search.sense > 0 else None,
+        gap=(best.objective - bound) / (abs(best.objective) or 1.0),
+    )

@@ -1,0 +1,99 @@
+"""How much each arm should play: the data of the weights LP. Nothing here bears on safety."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from psrl_pyomo.formulations.formulation import Values
+from psrl_pyomo.planners.portfolio.arms import PRIOR_EPISODES, Arm
+from psrl_pyomo.planners.portfolio.weighting import MIN_WEIGHT, Weighting, bounds_of
+from psrl_pyomo.planners.solve_log import SolveLog
+
+FORESIGHT_SHARE, MIN_FORESIGHT = 0.15, 200  # An arm is judged by its bound after this much more play.
+EXPLORATION = 3.0  # In full, the explorer has this over the square root of the episodes as its weight.
+ROOM_SHARE = 0.4  # And at most this share of the room under p, so that new arms can be proved too.
+MIN_EXPLORED = 10  # Its first few episodes say little of what exploring costs.
+DEAR_EXPLORING = 2.0  # Beyond this many times the baseline's cost, the explorer plays that much less often.
+CHALLENGER_SHARE = 0.55  # Of the room, for an arm that looks better than any that is proved.
+PROVING_RISK = 60.0  # About the sum of a new arm's bounds over its episodes, until it is proved.
+UNPROVED = 0.5  # An arm whose bound is expected to fall by this share of a limit is still being proved.
+
+
+@dataclass
+class Clock:
+    """All the small numbers that one plan hands to the next."""
+
+    episodes: int = 0
+    joined: int = 0
+    proposed: int = 0
+    next_proposal: float = 0.0
+    explored: int = 0
+    exploring_cost: float = 0.0
+    next_explorer: float = 0.0
+    worth: float = 1.0
+    prices: list[float] = field(default_factory=list)  # Of the risk, each further limit and each budget.
+
+
+class Allocation:
+    """`arms` begins with the baseline. `deltas` gives an arm's shares of δ."""
+
+    def __init__(
+        self,
+        weighting: Weighting,
+        clock: Clock,
+        arms: Sequence[Arm],
+        deltas: Callable[[Arm], list[float]],
+        optimism: float,
+    ) -> None:
+        self._weighting, self._clock, self._arms, self._bounds = weighting, clock, arms, bounds_of(arms)
+        baseline, more = arms[0], FORESIGHT_SHARE * clock.episodes + MIN_FORESIGHT
+        spread = math.sqrt(baseline.squares / max(baseline.episodes, 1)) + 1e-3 * abs(baseline.cost) + 1e-12
+        self._costs = costs = np.array([arm.hoped_cost(spread, optimism) for arm in arms])
+        untried = np.array([arm.evidence < PRIOR_EPISODES for arm in arms])
+        costs[untried] = costs[~untried].min(initial=baseline.cost) - spread  # An untried candidate may beat them all.
+        self._hoped = np.array([arm.hoped_bounds(more, deltas(arm)) for arm in arms])
+
+    def values(self, names: Sequence[str], explorer: Arm | None, solves: SolveLog | None) -> Values:
+        """An arm's score is its cost, less the worth at today's prices of what play will take off its bounds."""
+        weighting, clock, arms = self._weighting, self._clock, self._arms
+        prices = weighting.solve(weighting.values(self._costs, arms), solves).prices or {}
+        clock.prices = [prices.get(name, 0.0) for name in names]
+        scores = self._costs + (self._hoped - self._bounds) @ clock.prices[: len(weighting.limits)]
+        everyone = [*arms, *filter(None, [explorer])]
+        floor, safest = np.zeros(len(everyone)), self._bounds[weighting.safest(self._bounds)]
+        room = ((weighting.limits - safest) / np.maximum(bounds_of(everyone) - safest, 1e-12)).min(axis=1, initial=1.0)
+        if (challenger := self._challenger() if len(names) == 1 else self._most_wanted(solves)) is not None:
+            floor[challenger] = CHALLENGER_SHARE * room[challenger]
+        if explorer is None:
+            return weighting.values(scores, everyone, floor)
+        usual = DEAR_EXPLORING * abs(arms[0].cost) * (clock.explored + MIN_EXPLORED)
+        floor[-1] = min(clock.worth * EXPLORATION / math.sqrt(clock.episodes + 1), ROOM_SHARE * room[-1])
+        floor[-1] *= usual / clock.exploring_cost if clock.exploring_cost > usual > 0 else 1.0
+        return weighting.values(np.r_[scores, scores.min()], everyone, floor, pinned=True)
+
+    def _challenger(self) -> int | None:
+        """An unproved arm whose gain, over as many episodes again, would pay for the room that proving it takes."""
+        price, bounds, hoped = self._clock.prices[0], self._bounds[:, 0], self._hoped[:, 0]
+        worth, young = self._costs + price * hoped, bounds > 2 * hoped
+        if young.all() or not young.any():
+            return None
+        gain = (worth[~young].min() - worth) * self._clock.episodes - PROVING_RISK * price * np.sqrt(bounds)
+        profit = np.where(young & (hoped < 2 * self._weighting.limits[0]), gain, 0.0)
+        return int(profit.argmax()) if profit.max() > 0 else None
+
+    def _most_wanted(self, solves: SolveLog | None) -> int | None:
+        """The unproved arm that would play most at the hoped bounds. One price cannot judge under several limits."""
+        weighting, limits = self._weighting, self._weighting.limits
+        unproved = np.maximum(self._bounds - self._hoped, 0) / np.maximum(limits, 1e-300)
+        # While an arm is proved, its room could have gone to cheaper play.
+        delay = (
+            PROVING_RISK
+            * np.sqrt(unproved / np.maximum(limits, 1e-300)).max(axis=1)
+            / (self._clock.episodes + MIN_FORESIGHT)
+        )
+        scores = self._costs + np.minimum(delay, 0.9) * max(self._costs[0] - self._costs.min(), 0) / 2
+        weights = weighting.solve(weighting.values(scores, self._arms, hoped=self._hoped), solves).occupation
+        wanted = 0.0 * delay if weights is None else weights[: len(delay)] * (unproved.max(axis=1) > UNPROVED)
+        return int(wanted.argmax()) if wanted.max() > MIN_WEIGHT else None

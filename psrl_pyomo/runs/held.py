@@ -1,0 +1,47 @@
+"""A run's further limits, budgets and added constraints, with their true values where the model is known."""
+
+from typing import Any
+
+import numpy as np
+
+from psrl_pyomo.errors import InputError, logger
+from psrl_pyomo.mdp.counts import Counts
+from psrl_pyomo.mdp.evaluation import Evaluator
+from psrl_pyomo.planners.held import Held, held_constraints, held_requirements
+from psrl_pyomo.planners.outcomes import Guarantee
+from psrl_pyomo.planners.registry import offline_planner
+from psrl_pyomo.planners.user_code import read_edits
+from psrl_pyomo.runs.loop import LearningLoop
+from psrl_pyomo.runs.scoring import Scorer
+from psrl_pyomo.runs.spec import RunSpec
+
+EXACT_VISITS = 1e14  # Counts of this size give the true probabilities to all the digits that are shown.
+
+
+def held_in_run(spec: RunSpec, learner: LearningLoop, scorer: Scorer, finished: bool) -> dict[str, Any]:
+    proof, guarantee = learner.stamped(learner.playing), learner.planner.limit_guarantee
+    held = held_requirements(
+        learner.task,
+        Guarantee.NONE if learner.stopped else guarantee,
+        {} if proof is None else proof.named_limit_bounds(),
+        true_value=scorer.further,
+        max_true_value=scorer.largest,
+    )
+    edited = spec.model is not None or spec.customize is not None
+    return held | {"constraints": _constraints(spec, learner) if edited and finished else {}}
+
+
+def _constraints(spec: RunSpec, learner: LearningLoop) -> Held:
+    """On a model of their own, as the learner's may never hold the truth."""
+    problem, counts, occupation = spec.problem, learner.counts, None
+    if (kernel := problem.dynamics) is not None:
+        hits = np.ceil(kernel.probability * EXACT_VISITS).astype(np.int64)
+        counts = Counts.empty(counts.space).plus(kernel.pair, kernel.target, hits)
+        occupation = Evaluator(problem).occupation(learner.playing.policy)
+    edits = read_edits(spec.model, spec.customize)
+    try:
+        model = offline_planner(problem, counts, spec.algorithm, spec.episodes, spec.settings, edits).model(counts)
+        return held_constraints(*model, occupation, "true_value")
+    except InputError as error:
+        logger.warning(f"your constraints held only under the estimate, and their true values are not known: {error}")
+        return {}

@@ -1,0 +1,179 @@
+"""Guaranteeing further limits: by the portfolio learner and by replay, and by nothing else."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from helpers import STEP_HEADER, sampled, small, without_model, write
+from pytest import approx
+
+import psrl_pyomo as psrl
+from psrl_pyomo.planners.portfolio.arms import Arm
+from psrl_pyomo.planners.replay.walking import try_fixed_policy
+from psrl_pyomo.safety.certificate import delta_of_each
+from psrl_pyomo.safety.portfolio import ArmProof
+from psrl_pyomo.safety.replay import Stacks, Walk
+
+pytestmark = pytest.mark.safety
+
+# `dump` is cheap and safe, but wastes half of the time. The optimum plays it a fifth of the time, and costs 8.2.
+WASTE = small(
+    [("s", "walk", "g", 0.99), ("s", "walk", "u", 0.01), ("s", "dump", "g", 0.5), ("s", "dump", "w", 0.5)],
+    [("s", "walk", 10), ("s", "dump", 1)],
+    goal=["g", "w"],
+    states=["s", "g", "u", "w"],
+    limits=[{"name": "waste", "states": ["w"], "p": 0.1}],
+    baseline=[["s", "walk", 0.98], ["s", "dump", 0.02]],
+)
+SIPPING = WASTE | {"budgets": [{"name": "ink", "costs": [["s", "dump", 1]], "limit": 0.1}]}
+
+
+def logged(episodes, seed=0):
+    random = np.random.default_rng(seed)
+    dumps, draws = random.random((2, episodes))
+    steps = np.where(dumps < 0.4, np.where(draws < 0.5, "dump,w", "dump,g"), np.where(draws < 0.01, "walk,u", "walk,g"))
+    return write("log.csv", STEP_HEADER + "".join(f"{number},0,s,{step}\n" for number, step in enumerate(steps)))
+
+
+def tampered(path, change):
+    with open(path) as file:  # noqa: PTH123
+        change(document := json.load(file))
+    return psrl.verify(write("changed.json", document))
+
+
+def test_each_limit_has_an_equal_share_of_delta():
+    assert delta_of_each(psrl.load_problem("courier").task) == approx(0.01 / 3)
+
+
+def test_the_portfolio_keeps_each_limit_in_every_episode_and_proves_it():
+    run = psrl.learn(WASTE, "portfolio", episodes=8000, out="run", figures=False)
+    waste, verdict = run.summary["limits"]["waste"], psrl.verify("run", WASTE)
+    assert waste["guarantee"] == "certified" and 0.07 < waste["max_true_value"] <= 0.1
+    assert verdict.holds and psrl.evaluate(WASTE, run.policy).limits["waste"] <= verdict.limit_bounds["waste"] <= 0.1
+    for change in (
+        lambda c: c["limit_bounds"].update(waste=0.09),
+        lambda c: c.pop("limit_bounds"),
+        lambda c: c["problem"]["limits"][0].update(p=0.05),
+        lambda c: c["limit_proofs"]["waste"].pop(),
+        lambda c: [proof.update(failures=proof["failures"] + 5) for proof in c["limit_proofs"]["waste"]],
+        lambda c: c.update(delta=0.009),
+    ):
+        assert not tampered("run/certificate.json", change).holds
+    assert not psrl.verify("run", WASTE | {"limits": [{"name": "waste", "states": ["w", "u"], "p": 0.2}]}).holds
+
+
+def test_the_limit_is_broken_when_arms_are_judged_by_their_frequency(monkeypatch):
+    prove = Arm.prove
+
+    def by_frequency(arm, deltas):
+        prove(arm, deltas)
+        arm.limit_proofs = [ArmProof(arm.limit_failures[0] / arm.episodes)]
+
+    monkeypatch.setattr(Arm, "prove", by_frequency)
+    runs = (psrl.learn(WASTE, "portfolio", episodes=600, seed=seed) for seed in range(3))
+    assert any(run.summary["limits"]["waste"]["max_true_value"] > 0.1 for run in runs)
+
+
+def test_a_budget_is_held_under_the_estimate_and_labelled_so():
+    ink = psrl.learn(SIPPING, "portfolio", episodes=6000).summary["budgets"]["ink"]
+    assert ink["guarantee"] == "estimate" and ink["bound"] is None and ink["true_value"] == approx(0.1, abs=0.02)
+
+
+def test_a_baseline_that_breaks_a_limit_is_refused_or_refuted():
+    careless = WASTE | {"baseline": [["s", "dump", 1]]}
+    with pytest.raises(psrl.InputError, match="breaks the limit 'waste'"):
+        psrl.Learner(careless, "portfolio")
+    learner = psrl.Learner(without_model(careless), "portfolio")
+    with pytest.raises(psrl.RefutedError, match="ended in the states of 'waste'"):
+        for number in range(60):
+            learner.tell([("s", learner.ask().controller().act("s"), "gw"[number % 2])])
+
+
+def test_an_outcome_that_was_never_reported_counts_against_every_limit():
+    learner = psrl.Learner(WASTE, "portfolio")
+    with learner.episode() as episode:
+        episode.act("s")
+    learner._loop.planner._settle_round()
+    assert learner._loop.planner._arms[0].limit_failures == [1]
+
+
+def test_walkers_fail_a_limit_in_its_states_at_an_empty_stack_and_for_each_doubtful_entry():
+    task = psrl.load_problem(WASTE).task
+    dump, targets = psrl.Policy.from_tables(task.space, {"s": {"dump": 1}}), list(map(task.space.state, "gwugg"))
+    stacks = Stacks(np.array([0, 5]), np.array(targets), None)
+    for doubtful, failing in ((0, 3), (1, 4)):
+        walk = Walk(task, dump, replace(stacks, doubtful=doubtful))
+        assert (walk.failures(7), walk.limit_failures()) == (3, [failing])
+
+
+def test_plan_proves_each_limit_by_replay(cli):
+    found = cli("plan", write("p.json", without_model(WASTE)), "--log", logged(20_000), "--certificate", "c.json")
+    exact, waste = psrl.evaluate(WASTE, psrl.load_certificate("c.json").policy), found["limits"]["waste"]
+    assert (found["evidence"], waste["guarantee"]) == ("replay", "certified") and exact.cost < 9
+    assert exact.limits["waste"] <= waste["bound"] <= 0.1 and psrl.verify("c.json", WASTE).holds
+    for change in (
+        lambda c: c["limit_bounds"].update(waste=waste["bound"] * 0.999),
+        lambda c: c.update(doubtful=3),
+        lambda c: c.update(doubtful=-3),
+        lambda c: c["split"].update(candidates=c["split"]["candidates"] // 4),
+    ):
+        assert not tampered("c.json", change).holds
+
+
+def test_plan_by_replay_holds_a_budget_under_the_estimate():
+    found = psrl.plan(SIPPING, logged(20_000))
+    assert 0.08 < found.budgets["ink"]["estimate"] <= 0.1 and found.budgets["ink"]["guarantee"] == "estimate"
+
+
+def test_replayed_bounds_on_a_limit_hold_where_the_walkers_frequency_does_not():
+    task, random = psrl.load_problem(WASTE | {"delta": 0.2}).task, np.random.default_rng(0)
+    half, below = psrl.Policy.from_tables(task.space, {"s": {"dump": 1}}), []
+    for _ in range(60):
+        targets = np.where(random.random(100) < 0.5, task.space.state("w"), task.space.state("g"))
+        trial = try_fixed_policy(task, half, Stacks(np.array([0, 100]), targets, None))
+        below.append((trial.limit_bounds[0] < 0.5, (targets == task.space.state("w")).mean() < 0.5))
+    bounds, frequencies = np.mean(below, axis=0)
+    assert bounds <= 0.1 < frequencies
+
+
+@pytest.mark.parametrize("evidence", ["best", "replay"])
+def test_a_policy_that_breaks_a_limit_is_not_certified(evidence):
+    found = psrl.certify(WASTE, write("dump.json", {"before": [["s", "dump", 1]]}), logged(4000), evidence=evidence)
+    assert (found.status, found.certificate) == ("uncertified", None) and "other limits" in found.reason
+
+
+def test_intervals_prove_nothing_of_a_limit_and_say_so(caplog):
+    found = psrl.plan(WASTE, sampled(WASTE, 5000))
+    assert found.limits["waste"] == {"limit": 0.1, "guarantee": "estimate", "bound": None, "estimate": approx(0.1)}
+    assert "NOT guaranteed" in caplog.text and psrl.verify(found.certificate).unproved == ("waste",)
+    assert not psrl.verify(replace(found.certificate, limit_bounds=(0.1,))).holds
+
+
+def test_replay_refuses_limits_where_an_unsafe_state_has_actions():
+    going_on = without_model(WASTE)
+    going_on["actions"]["u"] = ["on"]
+    with pytest.raises(psrl.InputError, match="every unsafe state ends"):
+        psrl.plan(going_on, logged(1000), evidence="replay")
+    certificate = psrl.certify(WASTE, "baseline", logged(4000), evidence="replay").certificate
+    task = psrl.load_problem(going_on | {"states": list(certificate.task.space.states), "baseline": None}).task
+    policy, stacks = psrl.Policy.from_tables(task.space, {"s": {"walk": 0.98, "dump": 0.02}}), certificate.stacks
+    moved = replace(certificate, task=task, policy=policy, stacks=replace(stacks, sizes=np.r_[stacks.sizes, 0]))
+    assert psrl.verify(certificate).holds and "end the episode" in psrl.verify(moved).reason
+
+
+def little_waste(model):
+    moves = [move for move in model.MOVES if move[2] == "w"]
+    model.little = pyo.Constraint(expr=sum(model.probability[move] * model.gamma[move[:2]] for move in moves) <= 0.05)
+
+
+@pytest.mark.parametrize("algorithm", ["certified", "psrl"])
+def test_other_learners_hold_limits_and_constraints_only_under_their_estimate(algorithm, caplog):
+    problem = WASTE | {"t_max": 1, "p": 0.5}
+    keys = {"episodes": 2000, "log": sampled(problem, 100_000), "replan": 1.5}
+    waste = psrl.learn(problem, algorithm, **keys).summary["limits"]["waste"]
+    assert waste["guarantee"] == "estimate" and waste["true_value"] == approx(0.1, abs=0.003)
+    little = psrl.learn(problem, algorithm, customize=little_waste, **keys).summary["constraints"]["little"]
+    assert little["guarantee"] == "estimate" and little["true_value"] == approx(0.05, abs=0.002)
+    assert "does NOT guarantee" in caplog.text
