@@ -8,7 +8,6 @@ from peers import TRUTH, CvxpyPeer, PyomoPeer
 
 import psrl_pyomo as psrl
 
-MILLION = 10**6
 ROUNDS = 5  # Interleaved, so that a busy spell on the machine slows all of them alike.
 OUR_EPISODES, PEER_EPISODES = {"psrl": 10_000, "er-psrl": 2000}, 200
 
@@ -54,15 +53,6 @@ def main():
                 f"{each[name] / each['ours']:.1f}×",
             )
             print(f"| A whole `{algorithm}` episode, planning every time | {' | '.join(cells)} |", flush=True)
-        taken, _ = seconds(psrl.learn, problem, algorithm, episodes=MILLION, replan=1.01)
-        name = next(iter(peers))
-        cells = (
-            f"{taken:.1f} s",
-            f"{name}, extrapolated",
-            f"{each[name] * MILLION:,.0f} s",
-            f"{each[name] * MILLION / taken:,.0f}×",
-        )
-        print(f"| 10⁶ `{algorithm}` episodes, `--replan 1.01` | {' | '.join(cells)} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable
 from itertools import islice
 
 logger = logging.getLogger("psrl_pyomo")
+progress = logger.getChild("progress")  # What long work is doing, at the level INFO.
 
 
 class PsrlError(Exception):
@@ -55,7 +56,7 @@ class Warnings(logging.Handler):
     """While in a `with` block, collects each distinct warning, and passes it to `show`."""
 
     def __init__(self, show: Callable[[str], None] | None = None) -> None:
-        super().__init__()
+        super().__init__(logging.WARNING)
         self.messages: list[str] = []
         self._show = show
 

@@ -1,5 +1,6 @@
 """The virtual environment that `demo.py` and `test.py` share. It needs only Python and pip."""
 
+import compileall
 import os
 import subprocess
 import sys
@@ -25,4 +26,5 @@ def install(extras: str = "", *, required: bool = True, locked: bool = False) ->
     result = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
     if result.returncode and required:
         sys.exit(f"pip failed:\n{result.stderr}")
+    compileall.compile_dir(ROOT / "psrl_pyomo", quiet=2)  # As pip does for an installation that is not editable.
     return result.returncode == 0

@@ -11,8 +11,7 @@ from psrl_pyomo.formats.policies import PolicyLike
 from psrl_pyomo.formats.problems import ProblemLike, load_problem
 from psrl_pyomo.formulations.export import export_model
 from psrl_pyomo.logs.counting import LogLike
-from psrl_pyomo.planners.settings import ConfigLike
-from psrl_pyomo.planners.user_code import CustomizeLike
+from psrl_pyomo.planners.settings import ConfigLike, CustomizeLike
 from psrl_pyomo.runs.folder import Run
 from psrl_pyomo.runs.models import bind_model, model_of_run
 from psrl_pyomo.solvers.catalogue import pyomo_silenced

@@ -12,9 +12,8 @@ from psrl_pyomo.formats.inputs import with_baseline
 from psrl_pyomo.formats.policies import PolicyLike
 from psrl_pyomo.formats.problems import ProblemLike, load_problem
 from psrl_pyomo.logs.counting import Assume, LogLike, read_log
-from psrl_pyomo.planners.registry import ALGORITHMS, Algorithm, default_algorithm
-from psrl_pyomo.planners.settings import ConfigLike, read_settings
-from psrl_pyomo.planners.user_code import CustomizeLike
+from psrl_pyomo.planners.registry import ALGORITHMS, Algorithm, default_algorithm, routed_settings
+from psrl_pyomo.planners.settings import ConfigLike, CustomizeLike, read_settings
 from psrl_pyomo.runs import folder as files
 from psrl_pyomo.runs.folder import Run
 from psrl_pyomo.runs.runner import Progress, execute
@@ -117,12 +116,16 @@ def learn(
         counts, provenance = files.initial_counts(Run(folder)), files.initial_provenance(Run(folder))
     if log:
         counts, provenance = read_log(problem, log, columns).accepted({*assume, *provenance.waived})
+    algorithm = algorithm or stored.get("algorithm", default_algorithm(problem.task))
+    settings = read_settings(config, lp_solver=lp_solver, nlp_solver=nlp_solver, **learning)
+    if not stored or stored["learning"]["route"] == "direct":
+        settings = routed_settings(algorithm, problem.task, settings, model is not None or customize is not None)
     spec = RunSpec(
         problem=problem,
-        algorithm=algorithm or stored.get("algorithm", default_algorithm(problem.task)),
+        algorithm=algorithm,
         episodes=stored.get("episodes", DEFAULT_EPISODES) if episodes is None else episodes,
         seed=stored.get("seed", 0) if seed is None else seed,
-        settings=read_settings(config, lp_solver=lp_solver, nlp_solver=nlp_solver, **learning),
+        settings=settings,
         counts=counts,
         provenance=provenance,
         model=model,

@@ -25,9 +25,16 @@ from psrl_pyomo.mdp.policy import Seed
 from psrl_pyomo.mdp.portfolio import Portfolio
 from psrl_pyomo.mdp.relabelling import Relabeller
 from psrl_pyomo.mdp.task import Problem
-from psrl_pyomo.planners.registry import ALGORITHMS, Algorithm, default_algorithm, disclosed_task, make_planner
-from psrl_pyomo.planners.settings import ConfigLike, read_settings
-from psrl_pyomo.planners.user_code import CustomizeLike, read_edits
+from psrl_pyomo.planners.registry import (
+    ALGORITHMS,
+    Algorithm,
+    default_algorithm,
+    disclosed_task,
+    make_planner,
+    routed_settings,
+)
+from psrl_pyomo.planners.settings import ConfigLike, CustomizeLike, read_settings
+from psrl_pyomo.planners.user_code import read_edits
 from psrl_pyomo.runs.binding import bound_problem, described_environment
 from psrl_pyomo.runs.ledger import Ledger, issued
 from psrl_pyomo.runs.loop import LearningLoop
@@ -102,6 +109,7 @@ class Learner:
         problem, algorithm = bound_problem(problem), algorithm or default_algorithm(problem.task)
         task, self._functions = disclosed_task(problem, algorithm), problem.functions and problem_fingerprint(problem)
         self._settings, self._limit = read_settings(config, replan=replan), episodes and int(episodes)
+        self._settings = routed_settings(algorithm, task, self._settings, model is not None or customize is not None)
         self._code = {"algorithm": algorithm, "model": model, "customize": customize}
         planner = make_planner(algorithm, task, episodes, self._settings, read_edits(model, customize))
         counts, provenance = Counts.empty(task.space), Provenance(environment=described_environment(problem))

@@ -24,8 +24,8 @@ from psrl_pyomo.planners.offline import INTERVALS_SHARE, Attempt, ordered_histor
 from psrl_pyomo.planners.outcomes import Guarantee
 from psrl_pyomo.planners.protocol import Planner
 from psrl_pyomo.planners.registry import DEFAULT_ALGORITHM, IGNORES_HORIZON, Algorithm, algorithm_spec, offline_planner
-from psrl_pyomo.planners.settings import ConfigLike, Settings, read_settings
-from psrl_pyomo.planners.user_code import CustomizeLike, read_edits
+from psrl_pyomo.planners.settings import ConfigLike, CustomizeLike, Settings, read_settings
+from psrl_pyomo.planners.user_code import read_edits
 from psrl_pyomo.safety.assumptions import assumed_checks
 from psrl_pyomo.safety.certificate import Provenance
 from psrl_pyomo.safety.replay import proposing_steps
@@ -82,7 +82,7 @@ def plan(
     can_replay = algorithm_spec(algorithm).can_replay
     chosen_evidence(evidence, ("best", "intervals", *["replay"] * can_replay), "`plan` with this algorithm")
     read, edits = read_log(problem, log, columns), read_edits(model, customize)
-    counts, provenance = read.accepted(assume)
+    (counts, provenance), settings = read.accepted(assume), settings.routed(problem.task, bool(edits))
     if (task := problem.task).horizon is not None:
         logger.warning(IGNORES_HORIZON)
     if can_replay:

@@ -10,12 +10,10 @@ from psrl_pyomo.formats.problems import ProblemLike, load_problem
 from psrl_pyomo.mdp.evaluation import Evaluator
 from psrl_pyomo.mdp.requirements import within_limit
 from psrl_pyomo.mdp.task import Problem
-from psrl_pyomo.planners.known.by_solver import KnownSolver
-from psrl_pyomo.planners.known.model import costed_model, merged_policy
-from psrl_pyomo.planners.known.pure import solve_pure
+from psrl_pyomo.planners.known.model import merged_policy
 from psrl_pyomo.planners.known.result import SolveResult
-from psrl_pyomo.planners.settings import ConfigLike, read_settings
-from psrl_pyomo.planners.user_code import CustomizeLike, read_edits
+from psrl_pyomo.planners.known.routes import RoutedSolver
+from psrl_pyomo.planners.settings import ConfigLike, CustomizeLike, read_settings
 
 NOTABLE_CUT = 1e-3  # The share of episodes that a time limit may cut with no warning.
 
@@ -42,7 +40,9 @@ def solve(
             risk, which may be above p.
         config: A TOML file or a dict with the tables `solvers` and `learning`. Other arguments override it.
         lp_solver: The solver for linear programs. By default the config's, or "highs".
-        route: "compiled" (the default) builds the model once and updates its numbers; "portal" rebuilds it each solve.
+        route: "compiled" builds the model once and updates its numbers; "portal" rebuilds it each solve; "direct" uses
+            policy iteration and no solver. The default is "direct" for a large model with one limit, if no solver is
+            named and nothing is changed, and otherwise "compiled".
         model: A Pyomo AbstractModel to solve in place of `known_lp()`, usually that one with additions.
         customize: A function, or "FILE.py:NAME", that is given each Pyomo model instance and changes it in place.
         deterministic: Whether the policy must play one action at each state. That is a MILP, which may take long.
@@ -63,11 +63,8 @@ def solve(
         problem = load_problem(problem).with_p(p)
         if merged and (deterministic or problem.task.horizon is not None):
             raise InputError("the merged table randomises and ignores the step. Leave out --merged.")
-        known, edits = costed_model(problem), read_edits(model, customize)
-        if deterministic:
-            result = solve_pure(known, problem.task.p, settings.solvers, settings.learning.route, edits, time_limit)
-        else:
-            result = KnownSolver(known, settings.solvers, settings.learning.route, edits).solve(problem.task.p)
+        solver = RoutedSolver(problem, settings, model, customize, deterministic)
+        result = solver.solve_pure(problem.task.p, time_limit) if deterministic else solver.solve(problem.task.p)
     if result.policy is not None and problem.environment is not None:
         _warn_if_cut(problem, result)
     if not merged or result.policy is None:

@@ -12,12 +12,9 @@ from psrl_pyomo.fileio.storage import refuse_existing, write_csv
 from psrl_pyomo.fileio.text import PathLike
 from psrl_pyomo.fileio.versions import FORMAT
 from psrl_pyomo.formats.problems import ProblemLike, load_problem
-from psrl_pyomo.formulations.formulation import Edits
 from psrl_pyomo.mdp.task import RISK
-from psrl_pyomo.planners.known.by_solver import KnownSolver
-from psrl_pyomo.planners.known.model import KnownModel, costed_model
-from psrl_pyomo.planners.settings import ConfigLike, read_settings
-from psrl_pyomo.planners.user_code import CustomizeLike, read_edits
+from psrl_pyomo.planners.known.routes import RoutedSolver
+from psrl_pyomo.planners.settings import ConfigLike, CustomizeLike, read_settings
 
 ROOM = 1e-7  # Relative. The least risk under other requirements comes from an LP, and may be that much too low.
 
@@ -82,9 +79,8 @@ def sweep(
     refuse_existing(*paths, overwrite=overwrite)
     settings = read_settings(config, lp_solver=lp_solver)
     with collector_paused():
-        known, edits = costed_model(problem := load_problem(problem)), read_edits(model, customize)
-        solver = KnownSolver(known, settings.solvers, settings.learning.route, edits)
-    least, most = _risk_range(known, solver, edits)
+        solver = RoutedSolver(problem := load_problem(problem), settings, model, customize)
+    least, most = _risk_range(solver)
     found = []
     for p in np.linspace(least, most, points if most > least * (1 + 1e-6) + 1e-15 else 1).tolist():
         result = solver.solve(p)
@@ -94,7 +90,7 @@ def sweep(
         found.append(SweepPoint(p, result.cost, result.risk, price, result.limits or {}, result.budgets or {}))
     if paths and paths[0].suffix == ".csv":
         rows = [[at.p, at.cost, at.risk, *at.limits.values(), *at.budgets.values(), FORMAT] for at in found]
-        write_csv(paths.pop(0), ["p", "cost", *known.requirements.names, "format"], rows)
+        write_csv(paths.pop(0), ["p", "cost", *solver.model.requirements.names, "format"], rows)
     if paths:
         from psrl_pyomo.reporting.sweep_figure import draw_sweep  # Slow to import.
 
@@ -102,11 +98,12 @@ def sweep(
     return found
 
 
-def _risk_range(known: KnownModel, solver: KnownSolver, edits: Edits) -> tuple[float, float]:
+def _risk_range(solver: RoutedSolver) -> tuple[float, float]:
+    known, edits = solver.model, solver.changed
     if not edits and known.mixer is None:
         return known.frontier.safest.risk, known.frontier.unbinding.risk
-    least, most = solver.least(RISK, 1.0) if edits else known.least_risk(), solver.solve(1.0).risk
+    least, most = solver.by_lp.least(RISK, 1.0) if edits else known.least_risk(), solver.solve(1.0).risk
     if least is None or most is None:
         raise InputError("no policy meets the other limits, budgets and constraints at any p. `solve` shows why.")
-    least = min(least + ROOM * (least + most * bool(edits)), 1.0)
+    least = min(least + ROOM * (least + most * edits), 1.0)
     return least, max(most, least)

@@ -1,5 +1,6 @@
 """The `psrl` command: parse, call, print."""
 
+import gc
 import os
 import sys
 from typing import Annotated
@@ -7,7 +8,8 @@ from typing import Annotated
 import typer
 
 from psrl_pyomo.cli import files, from_logs, known_models, learning
-from psrl_pyomo.cli.output import guarded
+from psrl_pyomo.cli.output import guarded, report_interruption
+from psrl_pyomo.cli.watchdog import Watchdog
 
 app = typer.Typer(
     help="Provably safe reinforcement learning: reach a goal cheaply, with risk at most p in every episode.",
@@ -45,4 +47,8 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # The dense solves are small, and threads slow them.
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
-    app(prog_name="psrl")
+    Watchdog(report_interruption).start()
+    try:
+        app(prog_name="psrl")
+    finally:
+        gc.freeze()  # Otherwise Python walks every object again as it exits.

@@ -14,7 +14,7 @@ P = Annotated[float | None, Option("--p", help="The risk limit, in place of the 
 Config = Annotated[str | None, Option(metavar="FILE", help="A TOML file with [solvers] and [learning].")]
 LpSolver = Annotated[str | None, Option(metavar="NAME", help="highs (default), glpk, or any that Pyomo knows.")]
 NlpSolver = Annotated[str | None, Option(metavar="NAME", help="clarabel (default), ipopt, or another.")]
-Route = Annotated[str | None, Option(help="compiled (default), or portal: a fresh instance for each solve.")]
+Route = Annotated[str | None, Option(help="compiled, portal, or direct: no LP solver. By default by size.")]
 BonusScale = Annotated[float | None, Option(help="Scales the exploration bonus, never a radius. Default 1.")]
 Customize = Annotated[str | None, Option(metavar="FILE.py:FUNC", help="Edits the model before each solve.")]
 Logs = Annotated[list[str] | None, Option("--log", metavar="FILE", help="A CSV log of steps or counts. Repeatable.")]

@@ -10,7 +10,7 @@ from typing import Any
 
 import typer
 
-from psrl_pyomo.errors import InputError, PsrlError, SolverError, UncertifiedError, Warnings, listing
+from psrl_pyomo.errors import InputError, PsrlError, SolverError, UncertifiedError, Warnings, listing, progress
 
 BAD_INPUT, ANSWER_IS_NO, SOLVER_TROUBLE, INTERRUPTED = 2, 3, 4, 130
 
@@ -61,6 +61,13 @@ def _failure(error: BaseException) -> Reply:
         status = SOLVER_TROUBLE
     print(f"error: {message}", file=sys.stderr)
     return Reply({"status": "error", "error": message}, [], status)
+
+
+def report_interruption() -> int:
+    reply = _failure(KeyboardInterrupt())
+    if "--json" in sys.argv:
+        print(json.dumps(reply.data), file=sys.__stdout__, flush=True)
+    return reply.status
 
 
 def shown(value: Any) -> str:
@@ -139,6 +146,7 @@ def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
 
     def report(done: int, total: int) -> None:
         bar.update(job, completed=done, total=total)
+        progress.disabled = True
         bar.start()
         bar.refresh()
 
@@ -147,3 +155,4 @@ def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
     finally:
         if bar.live.is_started:
             bar.stop()
+        progress.disabled = False

@@ -4,10 +4,12 @@ import json
 import re
 import tomllib
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
 from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic_core import from_json
 
 from psrl_pyomo.errors import InputError, suggestion
 from psrl_pyomo.fileio.json_text import unique_keys
@@ -15,6 +17,7 @@ from psrl_pyomo.fileio.text import PathLike, read_text
 from psrl_pyomo.fileio.versions import require_format
 
 MAX_NESTING = 32
+LONG_TEXT = 100_000
 _KEY_PART = r"""[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+"""
 _DEEP_KEY = re.compile(rf"(?m)(?:^|[\[{{,])(?:{_KEY_PART}\.){{{MAX_NESTING + 1}}}")
 
@@ -28,6 +31,24 @@ class Schema(BaseModel):
 S = TypeVar("S", bound=Schema)
 
 
+def _parse_json(text: str) -> Any:
+    """The compiled parser reads a long text, unless it may have lost a repeated key. Python's own words any fault."""
+    if len(text) > LONG_TEXT and "\\u003" not in text:
+        with suppress(ValueError, RecursionError):
+            if _colons(document := from_json(text)) == text.count(":"):
+                return document
+    return json.loads(text, object_pairs_hook=unique_keys)
+
+
+def _colons(value: Any) -> int:
+    """At most those that it was written with: one for each key, and any in text outside the long tables."""
+    if isinstance(value, dict):
+        return sum(1 + key.count(":") + _colons(item) for key, item in value.items())
+    if isinstance(value, list):
+        return sum(map(_colons, value[:100]))
+    return value.count(":") if isinstance(value, str) else 0
+
+
 def read_document(path: PathLike, *, toml: bool = False) -> dict[str, Any]:
     toml = toml or ".toml" in Path(str(path).lower()).suffixes
     text = read_text(path)
@@ -35,7 +56,7 @@ def read_document(path: PathLike, *, toml: bool = False) -> dict[str, Any]:
     if toml and _DEEP_KEY.search(text):  # The parser's memory grows with the square of a key's parts.
         raise too_deep
     try:
-        document = tomllib.loads(text) if toml else json.loads(text, object_pairs_hook=unique_keys)
+        document = tomllib.loads(text) if toml else _parse_json(text)
     except RecursionError:
         raise too_deep from None
     except ValueError as error:

@@ -36,6 +36,14 @@ def as_name(value: object) -> str:
     return name
 
 
+def are_names(texts: Collection[str]) -> bool:
+    """Whether `as_name` would leave each as it is. For long columns."""
+    lengths = set(map(len, texts))
+    if 0 in lengths or max(lengths, default=0) > MAX_NAME_CHARACTERS or _UNWRITABLE.search(whole := "".join(texts)):
+        return False
+    return sum(map(len, map(str.strip, texts))) == len(whole)
+
+
 def split_names(items: Iterable[str], known: Collection[str] = ()) -> list[str]:
     """The names in items such as `a,b` or `a | b`. An item that is itself a known name stays whole."""
     parts = (part for item in items for part in ([item] if item in known else re.split(r"[,|]", item)))
@@ -122,6 +130,13 @@ def undeclared_spellings(columns: Iterable[Collection[str]], declared: Vocabular
 def folded(name: str) -> str:
     """The name without what a slip of the keyboard changes: case, width and a final stop."""
     return unicodedata.normalize("NFKC", visible(name)).casefold().rstrip(".")
+
+
+def all_folded(names: list[str]) -> Iterable[str]:
+    """As `folded`, and quicker where all are plain."""
+    whole = "\n".join(names)
+    plain = whole.isascii() and "." not in whole and whole.count("\n") == len(names) - 1
+    return whole.lower().split("\n") if plain else map(folded, names)
 
 
 def lookalike(name: str, others: Iterable[str], *, typos: bool = True) -> str | None:

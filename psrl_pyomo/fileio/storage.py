@@ -8,12 +8,15 @@ import math
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 from psrl_pyomo.errors import InputError
 from psrl_pyomo.fileio.names import escape_formula
 from psrl_pyomo.fileio.text import PathLike
+
+CELL_TYPES = {str, int, float}
 
 
 @contextmanager
@@ -83,6 +86,15 @@ def _layout(value: Any, indent: str) -> str:
     if isinstance(value, Mapping) and value:
         lines = [f"{inner}{_layout(key, '')}: {_layout(item, inner)}" for key, item in value.items()]
         return "{\n" + ",\n".join(lines) + f"\n{indent}}}"
+    if (
+        isinstance(value, list)
+        and set(map(type, value)) == {list}
+        and set(map(type, chain.from_iterable(value))) <= CELL_TYPES
+    ):
+        # One call for a whole table. No line break is inside a cell, so they mark where cells and rows part.
+        cells = json.dumps(value, ensure_ascii=False, allow_nan=False, separators=("\n", ":"))[1:-1]
+        rows = (part.replace("\n", ", ") for part in cells.split("]\n["))
+        return f"[\n{inner}" + f"],\n{inner}[".join(rows) + f"\n{indent}]"
     if isinstance(value, list | tuple) and value and isinstance(value[0], list | tuple | Mapping):
         return "[\n" + ",\n".join(inner + _layout(row, inner) for row in value) + f"\n{indent}]"
     return json.dumps(value, ensure_ascii=False, allow_nan=False)

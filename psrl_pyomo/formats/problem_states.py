@@ -3,11 +3,12 @@
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
 from psrl_pyomo.errors import InputError, logger
-from psrl_pyomo.fileio.names import Vocabulary, as_name, folded, lookalike, undeclared_spellings, visible
+from psrl_pyomo.fileio.names import Vocabulary, all_folded, as_name, folded, lookalike, undeclared_spellings, visible
 from psrl_pyomo.fileio.text import located
 from psrl_pyomo.formats.policies import PAIR
 from psrl_pyomo.formats.problem_schema import ProblemSchema
@@ -69,7 +70,8 @@ def declared_space(keys: ProblemSchema, moves: Rows | None) -> Space:
     if len(states) > MAX_STATES:
         raise InputError(f"{len(states):,} states is over the limit of {MAX_STATES:,}. Merge some.")
     space, hazards = Space.build(states, actions, keys.goal, keys.unsafe), set(map(folded, keys.unsafe))
-    if twins := [state for state in space.names(~space.unsafe) if folded(state) in hazards]:
+    others = space.names(~space.unsafe)
+    if twins := list(compress(others, map(hazards.__contains__, all_folded(others)))):
         looks = {visible(state) for state in keys.unsafe}
         if hidden := [state for state in twins if visible(state) in looks]:
             raise InputError(

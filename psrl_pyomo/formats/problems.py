@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from psrl_pyomo.errors import InputError, logger, suggestion
+from psrl_pyomo.errors import InputError, logger, progress, suggestion
 from psrl_pyomo.fileio.documents import read_document, validate
+from psrl_pyomo.fileio.memory import collector_paused
 from psrl_pyomo.fileio.numbers import FLOAT_GAP, as_distributions, parse_number
 from psrl_pyomo.fileio.text import PathLike, located
 from psrl_pyomo.formats.functions import IN_PYTHON, is_reference
@@ -60,8 +61,10 @@ def load_problem(source: ProblemLike) -> Problem:
             f"{source}: no such file. Give a path, or one of the shipped problems: "
             f"{', '.join(shipped_problems())}.{suggestion(str(source), shipped_problems())}"
         )
-    document = {"name": path.name.split(".")[0] or "problem", **read_document(path)}
-    return problem_from_document(document, str(source), path.parent)
+    with collector_paused():
+        progress.info("reading %s", source)
+        document = {"name": path.name.split(".")[0] or "problem", **read_document(path)}
+        return problem_from_document(document, str(source), path.parent)
 
 
 def problem_from_document(document: Mapping[str, Any], source: str, folder: Path | None) -> Problem:

@@ -1,14 +1,17 @@
 """The tables inside problems and policies: rows in the document itself, or in a CSV file that it names."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import repeat
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from psrl_pyomo.errors import InputError
-from psrl_pyomo.fileio.names import Vocabulary, as_name
+from psrl_pyomo.fileio.names import Vocabulary, are_names, as_name
 from psrl_pyomo.fileio.numbers import parse_number
 from psrl_pyomo.fileio.tables import read_rows
 from psrl_pyomo.fileio.text import located
@@ -30,25 +33,23 @@ class Rows:
         return replace(self, names=names, numbers=numbers, where=lambda row: self.where(kept[row]))
 
     def pairs(self, space: Space) -> Ints:
-        keys = list(zip(self.names["state"], self.names["action"], strict=True))
-        found = list(map(space.pair_index.get, keys))
-        if None in found:
-            states, actions = Vocabulary(space.states), Vocabulary(space.pair_action)
-            for row, (state, action) in enumerate(keys):
-                if found[row] is None:
-                    with located(self.where(row)):
-                        found[row] = space.pair(states.match(state), actions.match(action))
-        return np.array(found, dtype=np.int64)
+        states, actions = self.names["state"], self.names["action"]
+        found = space.find_pairs(_numbered(states, space.state_index), _numbered(actions, space.action_index))
+        if len(unknown := np.flatnonzero(found < 0)):
+            own_states, own_actions = Vocabulary(space.states), Vocabulary(space.pair_action)
+            for row in unknown.tolist():
+                with located(self.where(row)):
+                    found[row] = space.pair(own_states.match(states[row]), own_actions.match(actions[row]))
+        return found
 
     def targets(self, space: Space) -> Ints:
-        found = list(map(space.state_index.get, self.names["next_state"]))
-        if None in found:
-            states = Vocabulary(space.states)
-            for row, state in enumerate(self.names["next_state"]):
-                if found[row] is None:
-                    with located(self.where(row)):
-                        found[row] = space.state(states.match(state))
-        return np.array(found, dtype=np.int64)
+        found = _numbered(states := self.names["next_state"], space.state_index)
+        if len(unknown := np.flatnonzero(found < 0)):
+            own = Vocabulary(space.states)
+            for row in unknown.tolist():
+                with located(self.where(row)):
+                    found[row] = space.state(own.match(states[row]))
+        return found
 
     def refuse_repeats(self, keys: Ints) -> None:
         order = np.argsort(keys, kind="stable")
@@ -56,6 +57,10 @@ class Rows:
             row = int(again.min())
             listed = tuple(column[row] for column in self.names.values())
             raise InputError(f"{self.where(row)}: {listed} is listed twice. Keep one row for it.")
+
+
+def _numbered(names: list[str], numbers: Mapping[str, int]) -> Ints:
+    return np.fromiter(map(numbers.get, names, repeat(-1)), np.int64, len(names))
 
 
 def csv_rows(path: Path, names: Sequence[str], number: str | None, optional: Sequence[str] = ()) -> Rows:
@@ -75,17 +80,28 @@ def table_rows(key: str, value: Any, names: Sequence[str], number: str | None, f
         return f"`{key}` row {row + 1}"
 
     width = len(names) + bool(number)
-    for row, cells in enumerate(value):
-        if not isinstance(cells, list | tuple) or len(cells) != width:
-            raise InputError(f"{where(row)}: {cells!r:.80} is not of the form {shape}. Correct it.")
-    columns = list(zip(*value, strict=True)) or [()] * width
-    named = {heading: _convert(columns[at], as_name, where) for at, heading in enumerate(names)}
+    if not (set(map(type, value)) <= {list, tuple} and set(map(len, value)) <= {width}):
+        for row, cells in enumerate(value):
+            if not isinstance(cells, list | tuple) or len(cells) != width:
+                raise InputError(f"{where(row)}: {cells!r:.80} is not of the form {shape}. Correct it.")
+    columns = [list(map(itemgetter(at), value)) for at in range(width)]
+    named = {heading: _names(columns[at], where) for at, heading in enumerate(names)}
 
     def described(row: int) -> str:
         return f"{where(row)} {tuple(column[row] for column in named.values())}"
 
-    numbers = _convert(columns[-1], parse_number, described) if number else []
-    return Rows(named, np.array(numbers, dtype=float), where)
+    return Rows(named, _numbers(columns[-1] if number else [], described), where)
+
+
+def _names(cells: list[Any], where: Callable[[int], str]) -> list[str]:
+    return cells if set(map(type, cells)) <= {str} and are_names(set(cells)) else _convert(cells, as_name, where)
+
+
+def _numbers(cells: list[Any], where: Callable[[int], str]) -> Floats:
+    with suppress(OverflowError):
+        if set(map(type, cells)) <= {int, float} and np.isfinite(numbers := np.array(cells, dtype=float)).all():
+            return numbers
+    return np.array(_convert(cells, parse_number, where), dtype=float)
 
 
 def _convert(cells: Sequence[Any], convert: Callable[[Any], Any], where: Callable[[int], str]) -> list[Any]:

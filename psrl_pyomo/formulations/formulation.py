@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import pyomo.environ as pyo
@@ -54,7 +55,7 @@ class Formulation:
     varying: Mapping[str, Sequence[Any]]
     edits: Edits = field(default_factory=Edits)
 
-    @property
+    @cached_property
     def name(self) -> str:
         return str(self.shipped.name)
 

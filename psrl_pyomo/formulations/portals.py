@@ -182,6 +182,8 @@ def extended_values(radii: Radii, costs: Floats) -> Values:
         radii.moves,
         {"cost": costs, "count": radii.count, "estimate": radii.estimate, "radius": radii.radius},
     )
+    if not moves.task.limits:
+        return values
     return values | limit_values(moves.task, Kernel(moves.task.space, moves.pair, moves.target, radii.estimate).expect)
 
 

@@ -1,6 +1,8 @@
 """Dynamics over nodes and choices, and the linear systems of a policy on them."""
 
+from collections import deque
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,13 +12,14 @@ from scipy.sparse import csr_array
 from psrl_pyomo.errors import InputError
 from psrl_pyomo.mdp.graphs import reachable
 from psrl_pyomo.mdp.kernel import Kernel
-from psrl_pyomo.mdp.linear_systems import eliminate, factor_sparse, solve_dense
+from psrl_pyomo.mdp.linear_systems import SparseSystem, eliminate, fills_in, solve_dense
 from psrl_pyomo.mdp.phases import END, phases_of
 from psrl_pyomo.mdp.space import Floats, Ints, Mask, sum_by
 
 DENSE_NODES = 150  # Up to here a dense solve beats the set-up cost of a sparse one.
 MAX_DENSE_NODES, DENSE_SHARE = 2000, 0.02  # It does up to here too, if a sparse one would fill in.
 MAX_ELIMINATED_NODES = 3000
+KEPT_SYSTEMS = 3  # The two corners on either side of a limit, and the one in hand.
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,7 @@ class Chain:
         self._moving = np.where(self.source == self.target, 0.0, self.probability)
         self._leaving = self.ending + sum_by(self.choice, self._moving, phases.n_choices)
         self._classified: dict[bytes, Reach] = {}
+        self._systems: deque[tuple[Floats, Mask, SparseSystem]] = deque(maxlen=KEPT_SYSTEMS)
 
     @cached_property
     def matrix(self) -> csr_array:
@@ -57,8 +61,11 @@ class Chain:
         return csr_array((self.probability, (self.choice, self.target)), shape)
 
     def edges(self, used: Mask) -> tuple[Ints, Ints]:
-        kept = used[self.choice]
+        kept = self._entries(used)
         return self.source[kept], self.target[kept]
+
+    def _entries(self, used: Mask) -> Ints:
+        return np.flatnonzero(used[self.choice])
 
     def nodes_with(self, choices: Mask) -> Mask:
         found = np.zeros(self.phases.n_nodes, dtype=bool)
@@ -86,12 +93,15 @@ class Chain:
             self._classified[key] = Reach(passing, stuck, exits, float(self.start @ passing))
         return self._classified[key]
 
-    def occupation(self, weights: Floats) -> Floats:
-        """The expected plays of each choice, leaving out nodes that would be visited for ever."""
+    def occupation(self, weights: Floats, ending: Mask | None = None) -> Floats:
+        """The expected plays of each choice, leaving out nodes that would be visited for ever.
+
+        `ending` has nodes from all of which the policy is known to end, so that their factors can serve again.
+        """
         reach, node = self.classify(weights > 0), self.phases.choice_node
         # Where episodes are very long, LU loses its digits. Then what enters no longer equals what leaves.
         try:
-            visits = self.solver(weights, reach.passing, transposed=True)(self.start)
+            visits = self.solver(weights, reach.passing if ending is None else ending, transposed=True)(self.start)
             occupation = np.abs(visits * reach.passing)[node] * weights
             error = abs(occupation @ reach.exits - reach.entering) if visits.min() > -1e-9 else np.inf
         except np.linalg.LinAlgError:
@@ -113,15 +123,42 @@ class Chain:
             )
         return visits[node] * weights
 
-    def solver(self, weights: Floats, nodes: Mask, *, transposed: bool = False) -> Callable[[Floats], Floats]:
-        """b ↦ (I − P)⁻¹ b, or the same with Pᵀ, where the policy's P is cut to the rows of `nodes`."""
+    def solver(self, weights: Floats, nodes: Mask, *, transposed: bool = False) -> Callable[..., Floats]:
+        """b ↦ (I − P)⁻¹ b, or the same with Pᵀ, where the policy's P is cut to the rows of `nodes`.
+
+        A guess at the answer may follow b.
+        """
         size, choice_node = self.phases.n_nodes, self.phases.choice_node
-        flow = weights[self.choice] * self._moving * nodes[self.source]
+        if size > DENSE_NODES and (system := self._sparse_system(weights, nodes)) is not None:
+            return lambda right, guess=None: system.solve(right, transposed, guess)
         diagonal = np.where(nodes, np.bincount(choice_node, weights * self._leaving, size), 1.0)
-        if size <= DENSE_NODES or (size <= MAX_DENSE_NODES and np.count_nonzero(flow) > DENSE_SHARE * size**2):
-            dense = -sum_by(self.source * size + self.target, flow, size * size)
-            dense[:: size + 1] = diagonal
-            square = dense.reshape(size, size)
-            return lambda right: solve_dense(square.T if transposed else square, right)
-        used = flow > 0
-        return factor_sparse(self.source[used], self.target[used], flow[used], diagonal, transposed)
+        flow = weights[self.choice] * self._moving * nodes[self.source]
+        dense = -sum_by(self.source * size + self.target, flow, size * size)
+        dense[:: size + 1] = diagonal
+        square = dense.reshape(size, size)
+        return lambda right, guess=None: solve_dense(square.T if transposed else square, right)
+
+    def _sparse_system(self, weights: Floats, nodes: Mask) -> SparseSystem | None:
+        """None where a dense solve is quicker. The last few are kept, with their factors."""
+        size, choice_node = self.phases.n_nodes, self.phases.choice_node
+        for own_weights, own_nodes, system in self._systems:
+            if np.array_equal(own_weights, weights) and np.array_equal(own_nodes, nodes):
+                return system
+        used = self._entries((weights > 0) & nodes[choice_node])
+        used = used[self._moving[used] > 0]
+        if size <= MAX_DENSE_NODES and len(used) > DENSE_SHARE * size**2:
+            return None
+        flow = weights[self.choice[used]] * self._moving[used]
+        diagonal = np.where(nodes, np.bincount(choice_node, weights * self._leaving, size), 1.0)
+        system = SparseSystem(self.source[used], self.target[used], flow, diagonal, lambda: self._fills_in)
+        self._systems.appendleft((weights.copy(), nodes.copy(), system))
+        return system
+
+    @cached_property
+    def _fills_in(self) -> bool:
+        return fills_in(self.source, self.target, self.phases.n_nodes)
+
+    def with_hazard(self, hazard: Floats) -> "Chain":
+        """The same moves, with another risk for each choice."""
+        (other := copy(self)).hazard, other._classified = hazard, {}
+        return other

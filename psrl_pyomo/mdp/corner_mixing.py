@@ -9,8 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from psrl_pyomo.errors import SolverError
-from psrl_pyomo.mdp.frontier import MAX_ROUNDS, Corner, Frontier
+from psrl_pyomo.mdp.frontier import Corner, Frontier
 from psrl_pyomo.mdp.optimum import NO_INTERIOR, Optimum
+from psrl_pyomo.mdp.policy_iteration import MAX_ROUNDS
 from psrl_pyomo.mdp.requirements import Requirements
 from psrl_pyomo.mdp.space import Floats
 

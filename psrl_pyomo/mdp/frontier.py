@@ -8,48 +8,14 @@ from functools import cached_property
 
 import numpy as np
 
-from psrl_pyomo.errors import InputError, listing
+from psrl_pyomo.errors import InputError, listing, progress
 from psrl_pyomo.mdp.chain import Chain
-from psrl_pyomo.mdp.endings import ending_choices, reachable_choices
+from psrl_pyomo.mdp.endings import ending_choices, reachable_choices, towards_end
 from psrl_pyomo.mdp.graphs import distances
+from psrl_pyomo.mdp.policy_iteration import LARGE, MAX_ROUNDS, NOISE, improve
 from psrl_pyomo.mdp.space import Floats, Ints, Mask, sum_by
 
-NOISE = 1e-12  # Relative gains below this are rounding, and following them could close a loop.
 SLOW_GAIN = 1e-9  # Relative: a smaller fall in an exactly evaluated risk is not worth a much longer episode.
-MAX_ROUNDS = 1000
-
-
-def improve(chain: Chain, charges: Floats, allowed: Mask, chosen: Ints) -> tuple[Ints, Floats]:
-    """From a pure policy that ends, the one of least total charge that ends, and its value at each node."""
-    phases = chain.phases
-    nodes = chain.nodes_with(allowed)
-    offered = np.where(allowed, charges, np.inf)
-    values = np.zeros(phases.n_nodes)
-    for round_number in range(MAX_ROUNDS):
-        try:
-            values = chain.solver(phases.pure(chosen), nodes)(charges[chosen] * nodes)
-        except np.linalg.LinAlgError:
-            break
-        noise = NOISE * (np.abs(values) + 1e-3 * np.abs(values).max())
-        # Sweeps between evaluations carry a gain many steps back, for much less than a factorisation.
-        lowered, changed = values, chosen
-        for _ in range(min(2 + 8 * round_number, 40)):
-            outlook = offered + chain.matrix @ lowered
-            least = np.full(phases.n_nodes, np.inf)
-            np.minimum.at(least, phases.choice_node, outlook)
-            gains = least < lowered - noise
-            if not gains.any():
-                break
-            lowered = np.where(gains, least, lowered)
-            switching = gains & (outlook[changed] > least)
-            if switching.any():
-                winners = np.flatnonzero(switching[phases.choice_node] & (outlook == least[phases.choice_node]))
-                changed = changed.copy()
-                changed[phases.choice_node[winners]] = winners
-        if changed is chosen or not chain.can_end(phases.pure(changed) > 0)[nodes].all():
-            break
-        chosen = changed
-    return chosen, values
 
 
 @dataclass(frozen=True)
@@ -65,11 +31,14 @@ class Corner:
 class Frontier:
     """The least cost for each risk, over the policies that end."""
 
-    def __init__(self, chain: Chain, costs: Floats) -> None:
-        self.chain, self.costs = chain, costs
+    def __init__(self, chain: Chain, costs: Floats, precision: float = 10 * NOISE) -> None:
+        self.chain, self.costs, self._precision = chain, costs, precision
+        self._large, self._worth = chain.phases.n_nodes >= LARGE, dict[int, tuple[Corner, Floats, Floats]]()
+        self.dual: tuple[float, Floats] | None = None  # The last price that `bracket` tried, and the values at it.
         ending, self._ending_policy = ending_choices(chain)
         self.usable = reachable_choices(chain, ending)
-        if (trapped := (chain.start > 0) & ~chain.nodes_with(self.usable)).any():
+        self._nodes = chain.nodes_with(self.usable)
+        if (trapped := (chain.start > 0) & ~self._nodes).any():
             names = chain.phases.space.names(chain.phases.node_state[trapped])
             raise InputError(
                 f"no policy is sure to end from start state {listing(names)}. Give every state a way to a "
@@ -77,12 +46,14 @@ class Frontier:
             )
         self._corners: list[Corner] = []
 
-    def corner(self, chosen: Ints) -> Corner:
-        occupation = self.chain.occupation(self.chain.phases.pure(chosen))
+    def corner(self, chosen: Ints, evaluated: bool = False) -> Corner:
+        occupation = self.chain.occupation(
+            self.chain.phases.pure(chosen), self._nodes if evaluated and self._large else None
+        )
         return Corner(chosen, occupation, float(occupation @ self.costs), float(occupation @ self.chain.hazard))
 
     def optimum(self, charges: Floats, chosen: Ints) -> Corner:
-        return self.corner(improve(self.chain, charges, self.usable, chosen)[0])
+        return self.corner(improve(self.chain, charges, self.usable, chosen)[0], evaluated=True)
 
     @cached_property
     def cheapest(self) -> Corner:
@@ -90,7 +61,11 @@ class Frontier:
 
     @cached_property
     def safest(self) -> Corner:
-        corner = self.optimum(self.chain.hazard, self.cheapest.chosen)
+        chain, chosen = self.chain, self.cheapest.chosen
+        if self._large:  # On a long path, policy iteration would find the harmless way one step at a time.
+            harmless, found = towards_end(chain, self.usable & (chain.hazard <= 0))
+            chosen = np.where(found, harmless, chosen)
+        corner = self.optimum(chain.hazard, chosen)
         while corner.risk > 0 and (safer := self._by_slow_exits(corner)).risk < corner.risk * (1 - SLOW_GAIN):
             corner = safer
         return corner
@@ -98,7 +73,7 @@ class Frontier:
     def _by_slow_exits(self, corner: Corner) -> Corner:
         """The policy with every gain that `improve` took for noise. Round a slow loop, such gains add up."""
         chain, node = self.chain, self.chain.phases.choice_node
-        nodes = chain.nodes_with(self.usable)
+        nodes = self._nodes
         try:
             risk = chain.solver(chain.phases.pure(corner.chosen), nodes)(chain.hazard[corner.chosen] * nodes)
         except np.linalg.LinAlgError:
@@ -139,13 +114,41 @@ class Frontier:
         bold = min((corner for corner in known if corner.risk > p), key=lambda corner: corner.risk)
         for _ in range(MAX_ROUNDS):
             price = max((safe.cost - bold.cost) / (bold.risk - safe.risk), 0.0)
-            found = self.optimum(self.costs + price * self.chain.hazard, safe.chosen)
+            progress.info("policy iteration has p between the risks %.6g and %.6g", safe.risk, bold.risk)
+            charges = self.costs + price * self.chain.hazard
+            chosen, values = improve(self.chain, charges, self.usable, *self._start(price, safe, bold))
+            found, self.dual = self.corner(chosen, evaluated=True), (price, values)
             gain = safe.cost - found.cost + price * (safe.risk - found.risk)
-            if gain <= 10 * NOISE * (abs(safe.cost) + abs(bold.cost)):
+            if gain <= self._precision * (abs(safe.cost) + abs(bold.cost)):
                 break
             self._corners = [*self._corners[-30:], found]
             safe, bold = (found, bold) if found.risk <= p else (safe, found)
         return (found if found.risk <= p else safe), bold, price
+
+    def _start(self, price: float, safe: Corner, bold: Corner) -> tuple[Ints, Floats | None]:
+        """On a large model, the better corner's choice at each node, which is at least as good as either."""
+        if not self._large:
+            return safe.chosen, None
+        try:
+            self._worth = {id(corner): self._worth.get(id(corner)) or self._values(corner) for corner in (safe, bold)}
+        except np.linalg.LinAlgError:
+            return safe.chosen, None
+        careful, daring = (cost + price * risk for _, cost, risk in map(self._worth.__getitem__, map(id, (safe, bold))))
+        chosen, nodes = np.where(daring < careful, bold.chosen, safe.chosen), self._nodes
+        ends = self.chain.can_end(self.chain.phases.pure(chosen) > 0)[nodes].all()
+        return (chosen, np.minimum(careful, daring)) if ends else (safe.chosen, careful)
+
+    def _values(self, corner: Corner) -> tuple[Corner, Floats, Floats]:
+        """Its cost and its risk from each node on."""
+        nodes, (_, *guesses) = self._nodes, next(iter(self._worth.values()), (None, None, None))
+        solve, charges = (
+            self.chain.solver(self.chain.phases.pure(corner.chosen), nodes),
+            (self.costs, self.chain.hazard),
+        )
+        cost, risk = (
+            solve(charge[corner.chosen] * nodes, guess) for charge, guess in zip(charges, guesses, strict=True)
+        )
+        return corner, cost, risk
 
     def basis(self, p: float, safe: Corner, bold: Corner, price: float) -> Mask:
         """The choices of an optimal vertex: one at each node, and one more if the limit binds."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.sparse.csgraph import connected_components, dijkstra
+from scipy.sparse.csgraph import breadth_first_order, connected_components, dijkstra
 
 from psrl_pyomo.mdp.space import Floats, Ints, Mask
 
@@ -31,9 +31,23 @@ def distances(tails: Ints, heads: Ints, sources: Mask) -> Floats:
 
 
 def reachable(tails: Ints, heads: Ints, sources: Mask) -> Mask:
-    return distances(tails, heads, sources) < np.inf
+    if (size := len(sources)) <= FEW_NODES:
+        return distances(tails, heads, sources) < np.inf
+    first, found = np.flatnonzero(sources), np.zeros(size + 1, dtype=bool)
+    graph = _graph(np.r_[tails, np.full(len(first), size)], np.r_[heads, first], size + 1)
+    found[breadth_first_order(graph, size, return_predecessors=False)] = True
+    return found[:size]
 
 
 def components(tails: Ints, heads: Ints, size: int) -> Ints:
     """A label for each node's strongly connected component."""
     return connected_components(_graph(tails, heads, size), connection="strong")[1]
+
+
+def widest_front(tails: Ints, heads: Ints, size: int) -> int:
+    """The most nodes at one distance from a node of the largest component, along edges within it."""
+    label = components(tails, heads, size)
+    inside = label == np.bincount(label).argmax()
+    kept = inside[tails] & inside[heads]
+    steps = distances(tails[kept], heads[kept], np.arange(size) == inside.argmax())
+    return int(np.bincount(steps[inside].astype(np.int64)).max())

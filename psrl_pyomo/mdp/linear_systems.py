@@ -1,14 +1,23 @@
-"""Three ways to solve a Markov chain's linear system: dense, sparse, and without subtraction."""
+"""Four ways to solve a Markov chain's linear system: dense, sparse, iterative, and without subtraction."""
 
 from collections.abc import Callable
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.linalg.lapack import dgesv
-from scipy.sparse import csc_array
-from scipy.sparse.linalg import splu
+from scipy.sparse import csc_array, csr_array
+from scipy.sparse.linalg import LinearOperator, bicgstab, splu
 
-from psrl_pyomo.mdp.graphs import components
+from psrl_pyomo.mdp.graphs import components, widest_front
 from psrl_pyomo.mdp.space import Floats, Ints
+
+SMALL_BLOCK = 200  # A component up to this size fills in too little for an ordering to pay.
+WIDE_FRONT = 200  # Fronts narrower than this are quick to factorise on any graph.
+RESIDUAL = 4 * float(np.finfo(float).eps)  # About what LU leaves.
+RESTARTS, MAX_STEPS, SMOOTHING = 8, 100, 8
+
+Solve = Callable[[Floats, bool], Floats]
 
 
 def solve_dense(matrix: Floats, right: Floats) -> Floats:
@@ -19,23 +28,86 @@ def solve_dense(matrix: Floats, right: Floats) -> Floats:
     return solution
 
 
-def factor_sparse(
-    tails: Ints, heads: Ints, flow: Floats, diagonal: Floats, transposed: bool
-) -> Callable[[Floats], Floats]:
-    size = len(diagonal)
-    # Ordered by component the matrix is block triangular, and small blocks then need no further ordering.
-    label = components(tails, heads, size)
-    order = np.argsort(-label, kind="stable")
-    place = np.empty(size, dtype=np.int32)
-    place[order] = np.arange(size)
-    entries = (np.concatenate([place[tails], place]), np.concatenate([place[heads], place]))
-    matrix = csc_array((np.concatenate([-flow, diagonal]), entries), (size, size))
-    ordering = "NATURAL" if np.bincount(label).max() <= 200 else "COLAMD"
-    try:
-        factors = splu(matrix, permc_spec=ordering, diag_pivot_thresh=0.0, relax=1, panel_size=1)
-    except RuntimeError as error:
-        raise np.linalg.LinAlgError(str(error)) from error
-    return lambda right: factors.solve(right[order], "T" if transposed else "N")[place]
+def fills_in(tails: Ints, heads: Ints, size: int) -> bool:
+    """Whether LU would fill in. It makes each front dense, and a random graph's are far wider than a grid's."""
+    return size > WIDE_FRONT and widest_front(tails, heads, size) > max(WIDE_FRONT, 5 * size**0.5)
+
+
+class SparseSystem:
+    """The matrix with this diagonal, and −flow elsewhere. `wide` says whether a large component would fill in."""
+
+    def __init__(self, tails: Ints, heads: Ints, flow: Floats, diagonal: Floats, wide: Callable[[], bool]) -> None:
+        self._edges, self._diagonal = (tails, heads, flow), diagonal
+        self._label = components(tails, heads, len(diagonal))
+        self._largest = np.bincount(self._label).max()
+        self._iterative = self._largest > WIDE_FRONT and wide()
+
+    @cached_property
+    def _matrix(self) -> csr_array:
+        return _assembled(csr_array, *self._edges, self._diagonal)
+
+    @cached_property
+    def _factors(self) -> Solve:
+        return self._factorised(slice(None), "NATURAL" if self._largest <= SMALL_BLOCK else "COLAMD")
+
+    @cached_property
+    def _sweep(self) -> Solve:
+        """Of the triangular part, which has no fill, and is exact on all but the loops."""
+        tails, heads, _ = self._edges
+        return self._factorised((self._label[tails] != self._label[heads]) | (tails < heads), "NATURAL")
+
+    def _factorised(self, kept: Any, ordering: str) -> Solve:
+        # Ordered by component the matrix is block triangular, and small blocks then need no further ordering.
+        order, (tails, heads, flow) = np.argsort(-self._label, kind="stable"), (part[kept] for part in self._edges)
+        place = np.empty(len(order), dtype=np.int32)
+        place[order] = np.arange(len(order))
+        matrix = _assembled(csc_array, place[tails], place[heads], flow, self._diagonal[order])
+        try:
+            factors = splu(matrix, permc_spec=ordering, diag_pivot_thresh=0.0, relax=1, panel_size=1)
+        except RuntimeError as error:
+            raise np.linalg.LinAlgError(str(error)) from error
+        return lambda right, transposed: factors.solve(right[order], "T" if transposed else "N")[place]
+
+    def solve(self, right: Floats, transposed: bool = False, guess: Floats | None = None) -> Floats:
+        if self._iterative:
+            matrix = self._matrix.T if transposed else self._matrix
+            for precondition in (lambda x: x / self._diagonal, lambda x: self._sweep(x, transposed)):
+                guess, solved = iterate(matrix.dot, right, precondition, guess)
+                if solved:
+                    return guess
+            self._iterative = False
+        return self._factors(right, transposed)
+
+
+def _assembled(kind: Any, tails: Ints, heads: Ints, flow: Floats, diagonal: Floats) -> Any:
+    own = np.arange(size := len(diagonal), dtype=np.int32)
+    entries = (np.concatenate([tails, own], dtype=np.int32), np.concatenate([heads, own], dtype=np.int32))
+    return kind((np.concatenate([-flow, diagonal]), entries), (size, size))
+
+
+def iterate(
+    apply: Callable[[Floats], Floats],
+    right: Floats,
+    precondition: Callable[[Floats], Floats],
+    guess: Floats | None = None,
+    tolerance: float = RESIDUAL,
+) -> tuple[Floats, bool]:
+    """Solve apply(x) = right by BiCGSTAB, and say if the residual, worked out afresh, is within that share of x."""
+    size, x = len(right), np.zeros(len(right)) if guess is None else guess
+    system, inverse = (LinearOperator((size, size), act, dtype=float) for act in (apply, precondition))
+    best, least = x, np.inf
+    for _ in range(RESTARTS):
+        if not (error := np.abs(residual := right - apply(x)).sum()) < least / 2:
+            break
+        if error <= (allowed := tolerance * (np.abs(x).sum() + np.abs(right).sum())):
+            return x, True
+        best, least, aim = x, error, max(allowed / error / 4, 1e-10)
+        for _ in range(SMOOTHING * (np.count_nonzero(residual) < size / 10)):  # It breaks down on a sparse residual.
+            residual = right - apply(x := x + precondition(residual))
+        with np.errstate(all="ignore"):
+            unit = np.abs(residual).sum() or 1.0
+            x = x + unit * bicgstab(system, residual / unit, rtol=aim, maxiter=MAX_STEPS, M=inverse)[0]
+    return best, False
 
 
 def eliminate(flow: Floats, exits: Floats, start: Floats) -> Floats:

@@ -61,18 +61,20 @@ class Space:
             raise InputError(f"unknown state {listing(sorted(unknown))}. Add it to the states.")
         offered = [() if state in goals else actions.get(state, ()) for state in states]
         for state, names in zip(states, offered, strict=True):
+            if len(names) == 1:
+                continue
             if not names and state not in goals and state not in hazards:
                 raise InputError(
                     f"living state {state!r} has no action. Give it one, or list it as goal or unsafe."
                     + suggestion(state, (other for other in states if other != state))
                 )
-            if len(names) > 1 and len(set(names)) < len(names):
+            if len(set(names)) < len(names):
                 raise InputError(f"state {state!r} lists an action twice. List each once.")
         return cls(
             states=tuple(states),
-            goal=np.array([state in goals for state in states], dtype=bool),
-            unsafe=np.array([state in hazards for state in states], dtype=bool),
-            pair_state=np.repeat(np.arange(len(states)), [len(names) for names in offered]),
+            goal=np.fromiter(map(goals.__contains__, states), bool),
+            unsafe=np.fromiter(map(hazards.__contains__, states), bool),
+            pair_state=np.repeat(np.arange(len(states)), list(map(len, offered))),
             pair_action=tuple(chain.from_iterable(offered)),
         )
 
@@ -125,7 +127,21 @@ class Space:
 
     @cached_property
     def state_index(self) -> dict[str, int]:
-        return {state: index for index, state in enumerate(self.states)}
+        return dict(zip(self.states, range(self.n_states), strict=True))
+
+    @cached_property
+    def action_index(self) -> dict[str, int]:
+        return {action: index for index, action in enumerate(dict.fromkeys(self.pair_action))}
+
+    def find_pairs(self, states: Ints, actions: Ints) -> Ints:
+        """By the numbers of `state_index` and `action_index`. −1 stands for none, there and in the result."""
+        if not self.n_pairs or not len(states):
+            return np.full(len(states), -1)
+        width = len(self.action_index) + 1
+        own = self.pair_state * width + np.fromiter(map(self.action_index.get, self.pair_action), np.int64)
+        order, keys = np.argsort(own, kind="stable"), states * width + actions
+        found = order[own[order].searchsorted(keys).clip(max=self.n_pairs - 1)]
+        return np.where(own[found] == keys, found, -1)
 
     @cached_property
     def pair_index(self) -> dict[tuple[str, str], int]:

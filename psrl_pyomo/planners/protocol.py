@@ -30,6 +30,7 @@ class Plan:
     least_p: float | None = None
     occupation: Floats | None = None  # Of a certified policy, under the planner's estimate.
     lasts: int | None = None  # The episodes until the next plan, from a planner that keeps its own schedule.
+    pause: float = 0.0  # Under `replan = "auto"`, wait at least this share of the episodes so far.
 
 
 class Planner(Protocol):

@@ -33,6 +33,7 @@ class AlgorithmSpec:
     can_replay: bool = False  # Whether `plan` may answer by replay in its place.
     needs_baseline_risk: bool = False
     needs_states: bool = True
+    has_direct_route: bool = False
     ignores_horizon: bool = True
     fixed_episodes: str | None = None  # Why a run cannot be given more episodes, if it cannot.
 
@@ -65,6 +66,7 @@ ALGORITHMS = {
         lambda task, _, settings, edits: CertifiedPlanner(task, settings, edits, explore=False),
         model="proposal",
         can_replay=True,
+        has_direct_route=True,
         makes_certificates=True,
     ),
     "portfolio": AlgorithmSpec(
@@ -100,6 +102,14 @@ def algorithm_solving(model: str) -> str:
     if model not in names:
         raise InputError(f"unknown model {model!r}. Use known, pure, replay, weights, {', '.join(sorted(names))}.")
     return names[model]
+
+
+def routed_settings(algorithm: Algorithm, task: Task, settings: Settings, changed: bool) -> Settings:
+    if algorithm_spec(algorithm).has_direct_route:
+        return settings.routed(task, changed)
+    if settings.learning.route == "direct":
+        raise InputError("of the learners, only `certified` has a direct route. Use --route compiled or portal.")
+    return settings
 
 
 def disclosed_task(problem: Problem, algorithm: Algorithm) -> Task:

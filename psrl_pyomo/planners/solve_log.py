@@ -14,8 +14,8 @@ MAX_SAVED_FAILURES = 5  # Enough to see a pattern. A broken solver would otherwi
 class SolveLog:
     """`session` is that of the last solve, or the one that the planner began with."""
 
-    def __init__(self, session: Session | None = None) -> None:
-        self.session = session
+    def __init__(self, session: Session | None = None, direct: bool = False) -> None:
+        self.session, self.direct = session, direct
         self.tally = {"solves": 0, "feasible_solves": 0, "solver_failures": 0}
         self.last_failure = ""
         self.failure_folder: Path | None = None
@@ -27,9 +27,7 @@ class SolveLog:
     def solve(self, session: Session, values: Values, check: Check | None = None) -> Solution:
         """Solve and count. If it failed, say so and save its model, for the first few."""
         self.session, solution = session, session.solve(values, check)
-        self.tally["solves"] += 1
-        self.tally["feasible_solves"] += solution.occupation is not None
-        self.tally["solver_failures"] += not solution.settled
+        self.count(solution)
         if not solution.settled and self.failures <= MAX_SAVED_FAILURES:
             saved = session.save_failure(values, self.failure_folder, f"{session.formulation.name}-{self.failures}")
             self.last_failure = f"{solution}. {saved}"
@@ -37,6 +35,13 @@ class SolveLog:
             logger.warning(f"no usable answer after retries, so this plan is dropped. {self.last_failure}{more}")
         return solution
 
+    def count(self, solution: Solution) -> Solution:
+        self.tally["solves"] += 1
+        self.tally["feasible_solves"] += solution.occupation is not None
+        self.tally["solver_failures"] += not solution.settled
+        return solution
+
     def summary(self) -> dict[str, Any]:
-        session = self.session
+        if (session := self.session) is None and self.direct:
+            return {**self.tally, "solver": "policy iteration", "route": "direct"}
         return {**self.tally, "solver": session and session.solver, "route": session and session.route}

@@ -10,8 +10,6 @@ from psrl_pyomo.fileio.text import read_text
 from psrl_pyomo.formats.functions import split_reference
 from psrl_pyomo.formulations.formulation import Edits
 
-CustomizeLike = Callable[[Any], Any] | str | None
-
 
 def load_reference(reference: str) -> Callable[..., Any]:
     path, name = split_reference(reference)

@@ -1,12 +1,12 @@
 """The history of a run: a row for each policy, streamed to disk."""
 
 import csv
-import io
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, fields
 from enum import StrEnum
 from itertools import chain, islice
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -45,9 +45,8 @@ class HistoryRow:
     cut_episodes: int
 
     def line(self) -> str:
-        cells = [getattr(self, name) for name in HISTORY_COLUMNS]
-        cells[HISTORY_COLUMNS.index("observed_cost")] = f"{self.observed_cost:.12g}"  # Its last digits vary by batch.
-        return _csv_line([*cells, FORMAT])
+        *cells, cost, unsafe, cut = _cells(self)
+        return _csv_line([*cells, f"{cost:.12g}", unsafe, cut, FORMAT])  # That total's last digits vary by batch.
 
     @classmethod
     def parse(cls, cells: list[str]) -> "HistoryRow":
@@ -56,13 +55,13 @@ class HistoryRow:
         return cls(int(cells[0]), int(cells[1]), cells[2], cells[3], *figures, *counts)
 
 
-def _csv_line(cells: Sequence[Any]) -> str:
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerow(cells)
-    return text.getvalue()
+class _Echo:
+    write = staticmethod(str)
 
 
+_csv_line = csv.writer(_Echo(), lineterminator="\n").writerow  # It returns what `write` does.
 HISTORY_COLUMNS = [column.name for column in fields(HistoryRow)]
+_cells = attrgetter(*HISTORY_COLUMNS)
 HEADER = _csv_line([*HISTORY_COLUMNS, "format"])
 
 

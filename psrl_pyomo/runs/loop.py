@@ -52,7 +52,7 @@ class LearningLoop:
         if self.due():
             plan = self.planner.plan(self.counts)
             self.playing = plan if plan.policy is not None else self._without_plan(plan)
-            self.schedule = Schedule.after_plan(self.replan, self.episodes, self.counts.visits, plan.hold)
+            self.schedule = Schedule.after_plan(self.replan, self.episodes, self.counts.visits, plan.hold, plan.pause)
             self.schedule = self.schedule if plan.lasts is None else Schedule(self.episodes + plan.lasts)
             self.plans += 1
         assert self.playing.policy is not None

@@ -20,8 +20,8 @@ from psrl_pyomo.planners.offline import ordered_history
 from psrl_pyomo.planners.protocol import planner_memory
 from psrl_pyomo.planners.registry import algorithm_solving, disclosed_task, make_planner, offline_planner
 from psrl_pyomo.planners.replay.search import replay_model
-from psrl_pyomo.planners.settings import ConfigLike, read_settings
-from psrl_pyomo.planners.user_code import CustomizeLike, read_edits
+from psrl_pyomo.planners.settings import ConfigLike, CustomizeLike, read_settings
+from psrl_pyomo.planners.user_code import read_edits
 from psrl_pyomo.runs.binding import bound_problem
 from psrl_pyomo.runs.folder import Run, initial_counts, kept_plans, planner_state
 from psrl_pyomo.runs.runner import play_batch

@@ -22,11 +22,13 @@ class Schedule:
     targets: Floats | None = None
 
     @classmethod
-    def after_plan(cls, replan: str | float, episodes: int, visits: Floats, hold: Floats | None) -> "Schedule":
+    def after_plan(
+        cls, replan: str | float, episodes: int, visits: Floats, hold: Floats | None, pause: float = 0.0
+    ) -> "Schedule":
         if replan == "every" or (hold is not None and np.isinf(hold).all()):
             return cls(episodes + 1, hold)
-        factor, pause = (AUTO_FACTOR, int(episodes * AUTO_PAUSE)) if replan == "auto" else (float(replan), 0)
-        return cls(episodes + max(pause, 1), np.maximum(np.ceil(visits * factor), visits + 1))
+        factor, wait = (AUTO_FACTOR, int(episodes * max(pause, AUTO_PAUSE))) if replan == "auto" else (float(replan), 0)
+        return cls(episodes + max(wait, 1), np.maximum(np.ceil(visits * factor), visits + 1))
 
     def due(self, episodes: int, visits: Floats) -> bool:
         return episodes >= self.earliest and (self.targets is None or bool((visits >= self.targets).any()))

@@ -28,8 +28,8 @@ from psrl_pyomo.planners.registry import (
     disclosed_task,
     make_planner,
 )
-from psrl_pyomo.planners.settings import Settings
-from psrl_pyomo.planners.user_code import CustomizeLike, read_edits
+from psrl_pyomo.planners.settings import CustomizeLike, Settings
+from psrl_pyomo.planners.user_code import read_edits
 from psrl_pyomo.runs.binding import bound_problem, described_environment
 from psrl_pyomo.runs.loop import LearningLoop
 from psrl_pyomo.safety.certificate import Provenance

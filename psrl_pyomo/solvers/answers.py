@@ -19,6 +19,7 @@ class Answer:
     x: Floats | None = None
     duals: Mapping[str, float] | None = None
     bound: float | None = None
+    checked: bool = False  # It is our own, and has been held against every row already.
 
 
 def objective_scale(coefficients: Floats) -> float:
@@ -31,18 +32,21 @@ def objective_scale(coefficients: Floats) -> float:
     return float(max(sizes[len(sizes) // 2], sizes[-1] * 1e-10))
 
 
-def checked_solution(program: Program, numbers: Numbers, solver: str, answer: Answer) -> Solution:
-    if answer.x is None:
-        return Solution(answer.outcome, solver, answer.raw_status, bound=answer.bound)
-    x = np.minimum(np.maximum(answer.x, numbers.floor), numbers.ceiling)
+def _excess(program: Program, numbers: Numbers, x: Floats) -> float:
     terms = numbers.entries * x[program.entry_column]
     activity = np.bincount(program.entry_row, terms, program.n_rows)
     excess = np.maximum(numbers.lower - activity, activity - numbers.upper)
     if not excess.max() <= TOLERANCE:
         excess /= 1 + np.bincount(program.entry_row, np.abs(terms), program.n_rows)
-        if not excess.max() <= TOLERANCE:
-            status = f"{answer.raw_status}, but a constraint is broken by {excess.max():.2g}"
-            return Solution(Outcome.FAILED, solver, status)
+    return float(excess.max())
+
+
+def checked_solution(program: Program, numbers: Numbers, solver: str, answer: Answer) -> Solution:
+    if answer.x is None:
+        return Solution(answer.outcome, solver, answer.raw_status, bound=answer.bound)
+    x = np.minimum(np.maximum(answer.x, numbers.floor), numbers.ceiling)
+    if not answer.checked and not (excess := _excess(program, numbers, x)) <= TOLERANCE:
+        return Solution(Outcome.FAILED, solver, f"{answer.raw_status}, but a constraint is broken by {excess:.2g}")
     objective = numbers.objective @ x + numbers.offset[0]
     if (entropy := program.entropy) is not None:
         occupation = entropy.occupation @ x

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping
 from copy import copy
 from dataclasses import replace
-from typing import Any, Literal, Protocol, Self
+from typing import Any, Protocol, Self
 
 from psrl_pyomo.errors import logger
 from psrl_pyomo.fileio.memory import collector_paused
@@ -12,13 +12,13 @@ from psrl_pyomo.mdp.space import Mask
 from psrl_pyomo.solvers.answers import checked_solution
 from psrl_pyomo.solvers.catalogue import Features, pyomo_silenced, solver_spec
 from psrl_pyomo.solvers.coefficients import ChangedObjective, NotCompilable
+from psrl_pyomo.solvers.config import Route
 from psrl_pyomo.solvers.conic import ClarabelSolver
 from psrl_pyomo.solvers.external import ExternalSolver
 from psrl_pyomo.solvers.highs import Basis, HighsSolver
 from psrl_pyomo.solvers.matrices import Program
 from psrl_pyomo.solvers.outcome import Solution
 
-Route = Literal["compiled", "portal"]
 Start = Callable[[], tuple[Mask, int]]  # Gives the choices of a good basis, and the number of flow equations.
 
 MATRIX_SOLVERS: dict[str, Any] = {
@@ -128,4 +128,8 @@ class MatrixBackend(Backend):
 
 
 def make_backend(name: str, options: Mapping[str, Any], route: Route) -> Backend:
-    return MatrixBackend(name, options, route) if name in MATRIX_SOLVERS else PyomoBackend(name, options)
+    return (
+        MatrixBackend(name, options, "portal" if route == "portal" else "compiled")
+        if name in MATRIX_SOLVERS
+        else PyomoBackend(name, options)
+    )

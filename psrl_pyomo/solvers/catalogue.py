@@ -7,7 +7,6 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -164,6 +163,8 @@ def list_solvers() -> list[SolverInfo]:
 
 def _version(name: str, spec: SolverSpec) -> str | None:
     if spec.package is not None:
+        from importlib.metadata import version  # Slow to import.
+
         return version(spec.package)
     with pyomo_silenced():
         return ".".join(map(str, (pyomo_solver(name).version() or ())[:3])) or None

@@ -1,11 +1,12 @@
 """Which solvers to use, and with what options."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
 from psrl_pyomo.fileio.documents import Schema
 
+Route = Literal["compiled", "portal", "direct"]
 SolverName = Annotated[str, BeforeValidator(lambda name: name.strip().lower() if isinstance(name, str) else name)]
 
 

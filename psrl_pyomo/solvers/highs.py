@@ -1,7 +1,7 @@
 """A compiled LP in HiGHS, re-solved from the last basis."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import highspy
 import numpy as np
@@ -11,6 +11,7 @@ from psrl_pyomo.mdp.space import Mask
 from psrl_pyomo.solvers.answers import Answer, objective_scale
 from psrl_pyomo.solvers.matrices import Numbers, Program
 from psrl_pyomo.solvers.outcome import Outcome
+from psrl_pyomo.solvers.vertex import MAX_COLUMNS, Vertex
 
 Status, Place = highspy.HighsModelStatus, highspy.HighsBasisStatus
 OUTCOMES = {
@@ -40,6 +41,7 @@ STRICT_PIVOTS = {"factor_pivot_threshold": 0.5, "simplex_scale_strategy": 0}
 MANY_COLUMNS = 10_000
 ROWWISE, MINIMISE = int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize)
 
+SIDES = {int(Place.kLower): -1, int(Place.kUpper): 1}
 Basis = tuple[list[int], list[int]]
 
 
@@ -64,7 +66,7 @@ class HighsSolver:
         self._program, self._options = program, options
         self._highs = _new(options)
         self._basis: Any = None
-        self._guided = False
+        self._guided, self._vertex = False, cast(tuple[Any, Vertex] | None, None)
         self._integrality = np.zeros(program.n_columns, dtype=np.int32)
         self._integrality[program.integer] = 1
 
@@ -93,8 +95,19 @@ class HighsSolver:
             risk = int(Place.kUpper) if choices.sum() > n_nodes else basic
             self.basis = columns, [lower] * n_nodes + [risk] + [basic] * (program.n_rows - n_nodes - 1)
 
+    def _from_last_basis(self, numbers: Numbers) -> Answer | None:
+        if self._basis is None or self._guided or self._options or self._program.n_columns > MAX_COLUMNS:
+            return None
+        if self._vertex is None or self._vertex[0] is not self._basis:
+            statuses = self._basis.row_status, self._basis.col_status
+            sides = (np.array([SIDES.get(int(place), 0) for place in places]) for places in statuses)
+            self._vertex = self._basis, Vertex(self._program, *sides)
+        return self._vertex[1].answer(numbers)
+
     def solve(self, numbers: Numbers, attempt: int) -> Answer:
         program = self._program
+        if not attempt and (answer := self._from_last_basis(numbers)) is not None:
+            return answer
         special = RETRIES[attempt]
         if not attempt and program.n_columns > MANY_COLUMNS and not program.integer:
             special = PRIMAL if self._basis is None else STRICT_PIVOTS if self._guided else {}

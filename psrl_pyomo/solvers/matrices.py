@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
@@ -15,6 +15,8 @@ from psrl_pyomo.mdp.space import Floats, Ints
 from psrl_pyomo.mdp.task import RISK
 from psrl_pyomo.solvers.coefficients import NUMBERS, Affine, ChangedObjective, HasIntegers, NotCompilable, linear_terms
 
+FEW_SLOPES = 60_000  # Up to here a dense product is quicker than a sparse one.
+
 
 @dataclass(frozen=True)
 class Entropy:
@@ -25,8 +27,7 @@ class Entropy:
     scale: float
 
 
-@dataclass(frozen=True)
-class Numbers:
+class Numbers(NamedTuple):
     """A program's numbers for one solve: min objective·x + offset, lower ≤ A x ≤ upper, floor ≤ x ≤ ceiling."""
 
     entries: Floats
@@ -70,6 +71,8 @@ class Program:
         edges = np.cumsum([0, *map(len, parts)]).tolist()
         self._slices = [slice(*ends) for ends in zip(edges, edges[1:], strict=False)]
         self._base, self._slopes = self._affine.stack([item for part in parts for item in part])
+        if self._slopes.shape[0] * self._slopes.shape[1] <= FEW_SLOPES:
+            self._slopes = self._slopes.toarray()
         self.entry_row: Ints = np.repeat(np.arange(self.n_rows), np.diff(self.row_start))
 
     def numbers(self, values: Values) -> Numbers:
@@ -77,7 +80,7 @@ class Program:
         flat = self._base
         if self._varying:
             flat = flat + self._slopes @ np.concatenate([values[name] for name in self._varying])
-        return Numbers(*(flat[part] for part in self._slices))
+        return Numbers(*map(flat.__getitem__, self._slices))
 
     def _linear(self, expression: Expr, owner: Any) -> tuple[list[int], list[Expr], Expr]:
         """An expression's columns, their coefficients, and its constant."""

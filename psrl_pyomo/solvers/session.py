@@ -5,14 +5,14 @@ from collections.abc import Callable, Iterator
 from copy import copy
 from pathlib import Path
 
-from psrl_pyomo.errors import InputError, SolverError, logger
+from psrl_pyomo.errors import InputError, SolverError, logger, progress
 from psrl_pyomo.formulations.changes import FLOW_ROWS, changed_rows, unhonoured
 from psrl_pyomo.formulations.export import export_model
 from psrl_pyomo.formulations.formulation import Formulation, Values
-from psrl_pyomo.solvers.backends import MATRIX_SOLVERS, Backend, PyomoBackend, Route, Start, make_backend
+from psrl_pyomo.solvers.backends import MATRIX_SOLVERS, Backend, PyomoBackend, Start, make_backend
 from psrl_pyomo.solvers.catalogue import pyomo_silenced, solver_spec
 from psrl_pyomo.solvers.coefficients import HasIntegers, NotCompilable, NotLinear
-from psrl_pyomo.solvers.config import Solvers
+from psrl_pyomo.solvers.config import Route, Solvers
 from psrl_pyomo.solvers.external import ExternalSolver
 from psrl_pyomo.solvers.fitness import require_fit, require_fit_for_edits
 from psrl_pyomo.solvers.highs import Basis
@@ -76,6 +76,7 @@ class Session:
 
     def solve(self, values: Values, check: Check | None = None, start: Start | None = None) -> Solution:
         """Solve, and retry with other settings until an answer passes `check`."""
+        progress.info("solving %s with %s", self.formulation.name, self.solver)
         for solution in self._attempts(values, start):
             if solution.settled and check is not None and (fault := check(solution)):
                 solution = Solution(Outcome.FAILED, self.solver, f"{solution.raw_status}, but {fault}")

@@ -8,10 +8,10 @@ from psrl_pyomo.errors import listing, logger
 from psrl_pyomo.mdp.chain import Chain
 from psrl_pyomo.mdp.counts import Counts
 from psrl_pyomo.mdp.endings import towards_end
-from psrl_pyomo.mdp.frontier import improve
 from psrl_pyomo.mdp.kernel import Kernel
 from psrl_pyomo.mdp.phases import END, phases_of
 from psrl_pyomo.mdp.policy import uniform_table
+from psrl_pyomo.mdp.policy_iteration import improve
 from psrl_pyomo.mdp.requirements import further_rows
 from psrl_pyomo.mdp.space import Floats, Ints, Mask, sum_by
 from psrl_pyomo.mdp.task import Task

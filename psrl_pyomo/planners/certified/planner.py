@@ -1,6 +1,7 @@
 """The certified planner: propose by any means, and play only what the verifier accepts."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from psrl_pyomo.mdp.requirements import further_names
 from psrl_pyomo.mdp.space import Floats, Ints, argmin_by
 from psrl_pyomo.mdp.task import Task
 from psrl_pyomo.planners.advice import grown_task, stalled_advice
+from psrl_pyomo.planners.certified.direct import direct_proposal
 from psrl_pyomo.planners.certified.estimate import Estimate
 from psrl_pyomo.planners.certified.listing import move_listings
 from psrl_pyomo.planners.certified.proposal import Candidate, Proposer
@@ -32,16 +34,19 @@ from psrl_pyomo.solvers.session import Session
 
 LEARNING_ROUNDS = 2  # The next plan goes on from this one, so few are needed.
 DEPLOYMENT_ROUNDS = 12  # There is no next plan, so the search runs until it settles.
+MANY_STATES = 100  # With fewer, a plan takes about as long as the test that it would be in vain.
+# While this many times the data would surely certify nothing, the next plan waits for this share more episodes.
+FORESIGHT, PAUSE, SHORT_PAUSE = 2.5, 0.5, 0.1
 TRY_PORTFOLIO = "--algorithm portfolio needs far less data on a problem of many states."
 
 
-def safest_policy(worst: WorstCase, chosen: Ints | None = None) -> tuple[Ints, Floats]:
+def safest_policy(worst: WorstCase, chosen: Ints | None = None, enough: float = 0.0) -> tuple[Ints, Floats]:
     """The living pairs of least worst-case risk and their W, searching from `chosen` or the most tried."""
     if chosen is None:
         phases = phases_of(worst.task.space)
         visits = worst.counts.visits[worst.task.space.living_pairs]
         chosen = argmin_by(phases.first_choice[: phases.n_before_nodes], worst.intervals.row_state, -visits)
-    return worst.safest(chosen)
+    return worst.safest(chosen, enough)
 
 
 class CertifiedPlanner(Planner):
@@ -59,7 +64,8 @@ class CertifiedPlanner(Planner):
         self.session = Session(
             proposal_formulation(task, self._pattern, edits), settings.solvers, settings.learning.route
         )
-        self.solves = SolveLog(self.session)
+        self._direct = settings.learning.route == "direct" and not self._constrained
+        self.solves = SolveLog(None if self._direct else self.session, self._direct)
         if edits:
             self._try_edits()
 
@@ -86,15 +92,19 @@ class CertifiedPlanner(Planner):
         estimate = Estimate(self.task, worst.counts)
         if self._explore and explore:
             estimate.make_optimistic(self._price, self._settings.learning.bonus_scale)
-        self._prepare_session(estimate)
-        return Proposer(worst, estimate, safest, w, self._solve, self._listed)
+        if not self._direct:
+            self._prepare_session(estimate)
+        return Proposer(worst, estimate, safest, w, partial(self._solve, estimate), self._listed)
 
-    def _solve(self, values: Values) -> Solution:
+    def _solve(self, estimate: Estimate, values: Values) -> Solution:
+        if self._direct:
+            return self.solves.count(direct_proposal(estimate, values))
         return self.solves.solve(self.session, values)
 
     def model(self, counts: Counts) -> tuple[Formulation, Values]:
         worst = WorstCase(self.task, counts)
         proposer = self._proposer(worst, *safest_policy(worst, self._safest))
+        self._prepare_session(proposer.estimate)
         return self.session.formulation, proposer.values(self._current(proposer), self._refund())
 
     def _current(self, proposer: Proposer) -> Candidate:
@@ -104,6 +114,11 @@ class CertifiedPlanner(Planner):
         return self._price * min(self._settings.learning.bonus_scale, 1.0)
 
     def plan(self, counts: Counts) -> Plan:
+        if self._waiting():
+            if not self._might_plan(counts.scaled(FORESIGHT)):
+                return Plan(None, Reason.UNCERTIFIED, pause=PAUSE)
+            if not self._might_plan(counts):
+                return Plan(None, Reason.UNCERTIFIED, pause=SHORT_PAUSE)
         plan, baseline = self._search(counts), self.task.baseline
         if plan.policy is None or baseline is None or not self._explore or self._constrained:
             return plan
@@ -112,6 +127,14 @@ class CertifiedPlanner(Planner):
         plain = self._search(counts, explore=False)
         self._policy = plan.policy
         return plain if plain.policy is not None and thrift.affords(plain.policy) else Plan(baseline, Reason.DEARER)
+
+    def _waiting(self) -> bool:
+        """Whether it is on the baseline, in a problem so large that each plan in vain would take long."""
+        large = self.task.space.living.sum() >= MANY_STATES
+        return large and self._explore and self._policy is None and self.task.baseline is not None
+
+    def _might_plan(self, counts: Counts) -> bool:
+        return not WorstCase(self.task, counts).surely_above(self.task.p)
 
     def _search(self, counts: Counts, explore: bool = True) -> Plan:
         refund = self._refund if explore else lambda: 0.0
@@ -123,7 +146,7 @@ class CertifiedPlanner(Planner):
         proposer = self._proposer(worst, self._safest, w, explore)
         current = self._current(proposer)
         if self._explore and explore:
-            price = self._solve(proposer.values(current, 0.0)).risk_price
+            price = self._solve(proposer.estimate, proposer.values(current, 0.0)).risk_price
             self._price = self._price if price is None else price
         anchor = (proposer.least_hazard() if self._constrained else None) or proposer.anchor
         rounds = LEARNING_ROUNDS if self._explore else DEPLOYMENT_ROUNDS
@@ -147,7 +170,9 @@ class CertifiedPlanner(Planner):
 
     def could_plan(self, counts: Counts, growth: float) -> bool:
         worst = WorstCase(self.task if self._explore else grown_task(self.task, growth), counts.scaled(growth))
-        return worst.bound(safest_policy(worst, self._safest)[1]) <= self.task.p
+        if worst.intervals.n_living >= MANY_STATES and worst.surely_above(self.task.p):
+            return False
+        return worst.bound(safest_policy(worst, self._safest, self.task.p)[1]) <= self.task.p
 
     def advice(self, counts: Counts, episodes: int, reason: Reason) -> tuple[str, int | None]:
         text, more = stalled_advice(self, counts, episodes, reason, "no policy can be certified yet")

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from psrl_pyomo.errors import progress
 from psrl_pyomo.formulations.formulation import Values
 from psrl_pyomo.formulations.portals import limit_values
 from psrl_pyomo.mdp.policy import Policy
@@ -143,7 +144,8 @@ class Proposer:
         """The candidates under p that some rounds of solving and mixing find, and the last round's data."""
         p = self.task.p
         found, too_bold = [candidate for candidate in (anchor, current) if candidate.bound <= p], []
-        for _ in range(rounds):
+        for number in range(rounds):
+            progress.info("proposing a policy, in round %d of at most %d", number + 1, rounds)
             values = self.values(current, price)
             occupation = self._solve(values).occupation
             if occupation is None:

@@ -19,9 +19,8 @@ from psrl_pyomo.mdp.space import Floats, Mask, sum_by
 from psrl_pyomo.mdp.task import RISK
 from psrl_pyomo.planners.known.model import KnownModel
 from psrl_pyomo.planners.known.result import SolveResult
-from psrl_pyomo.solvers.backends import Route
 from psrl_pyomo.solvers.catalogue import pyomo_silenced
-from psrl_pyomo.solvers.config import Solvers
+from psrl_pyomo.solvers.config import Route, Solvers
 from psrl_pyomo.solvers.outcome import Outcome, Solution
 from psrl_pyomo.solvers.session import Session
 
@@ -46,6 +45,10 @@ class KnownSolver:
     def __init__(self, model: KnownModel, solvers: Solvers, route: Route, edits: Edits) -> None:
         self._model, self._solvers, self._edits = model, solvers, edits
         self._session = Session(problem_formulation(model, edits), solvers, route)
+
+    @property
+    def route(self) -> Route:
+        return self._session.route
 
     def solve(self, p: float) -> SolveResult:
         model, session, values = self._model, self._session, {"p": np.array([p])}

@@ -11,31 +11,34 @@ from psrl_pyomo.mdp.frontier import Frontier
 from psrl_pyomo.mdp.horizon import Unrolled
 from psrl_pyomo.mdp.optimum import Optimum, single_optimum
 from psrl_pyomo.mdp.policy import Policy, proportional
+from psrl_pyomo.mdp.policy_iteration import NOISE
 from psrl_pyomo.mdp.requirements import ROUNDING
 from psrl_pyomo.mdp.space import Floats, sum_by
 from psrl_pyomo.mdp.task import RISK, Problem
 from psrl_pyomo.planners.known.result import SolveResult
+from psrl_pyomo.solvers.config import Route
 
 AGREEMENT = 5e-7  # Relative: half of the 1e-6 to which we promise the optimal cost.
+DIRECT_PRECISION = 2e-8  # Relative, in the cost. A simplex basis needs more, and that would take as long again.
 
 
-def known_frontier(problem: Problem) -> tuple[Evaluator, Frontier]:
+def known_frontier(problem: Problem, precision: float = 10 * NOISE) -> tuple[Evaluator, Frontier]:
     evaluator = Evaluator(problem)
     with located(problem.source):
         refuse_negative_loop(evaluator.chain, evaluator.costs)
         for budget in problem.task.budgets:
             with located(f"the budget {budget.name!r}"):
                 refuse_negative_loop(evaluator.chain, budget.amounts[evaluator.chain.phases.choice_pair])
-        return evaluator, Frontier(evaluator.chain, evaluator.costs)
+        return evaluator, Frontier(evaluator.chain, evaluator.costs, precision)
 
 
 class KnownModel:
     """`problem` has no horizon: if the user's has one, it is unrolled, and `result` folds the policy back."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, precision: float = 10 * NOISE) -> None:
         self._unrolled = None if problem.task.horizon is None else Unrolled(problem.task)
         self.problem = problem if self._unrolled is None else self._unrolled.problem(problem)
-        self.evaluate, self.frontier = known_frontier(self.problem)
+        self.evaluate, self.frontier = known_frontier(self.problem, precision)
         self.requirements, self.phases = self.evaluate.requirements, self.frontier.chain.phases
         self.mixer = CornerMixer(self.frontier, self.requirements) if len(self.requirements.names) > 1 else None
 
@@ -103,8 +106,8 @@ class KnownModel:
         )
 
 
-def costed_model(problem: Problem) -> KnownModel:
-    model = KnownModel(problem)
+def costed_model(problem: Problem, route: Route) -> KnownModel:
+    model = KnownModel(problem, DIRECT_PRECISION) if route == "direct" else KnownModel(problem)
     if problem.task.costs is None:
         logger.warning(f"{problem.source} has no `costs`, so every policy costs 0.")
     return model

@@ -21,16 +21,15 @@ from psrl_pyomo.errors import InputError, SolverError, logger
 from psrl_pyomo.formulations.changes import FLOW_ROWS
 from psrl_pyomo.formulations.formulation import Edits, Formulation, Values
 from psrl_pyomo.formulations.portals import pure_formulation
-from psrl_pyomo.mdp.frontier import improve
 from psrl_pyomo.mdp.optimum import Optimum, roundings
+from psrl_pyomo.mdp.policy_iteration import improve
 from psrl_pyomo.mdp.space import Floats, Ints, Mask, sum_by
 from psrl_pyomo.mdp.visit_bounds import MARGIN, most_visits
 from psrl_pyomo.planners.known.by_solver import KnownSolver, problem_formulation, refuse_unhonoured
 from psrl_pyomo.planners.known.model import KnownModel
 from psrl_pyomo.planners.known.result import SolveResult
-from psrl_pyomo.solvers.backends import Route
 from psrl_pyomo.solvers.catalogue import pyomo_silenced
-from psrl_pyomo.solvers.config import Solvers
+from psrl_pyomo.solvers.config import Route, Solvers
 from psrl_pyomo.solvers.dialects import Dialect
 from psrl_pyomo.solvers.outcome import Outcome, Solution
 from psrl_pyomo.solvers.session import Session
@@ -197,6 +196,7 @@ def solve_pure(
     return replace(
         model.result(p, session.solver, policy, exact, search.sense * best.objective, None),
         status="optimal" if best.objective - bound <= model.cost_slack(optimum) else "feasible",
+        route=session.route,
         randomised_cost=mixed,
         purity_cost=None if mixed is None else exact.cost - mixed if edits else max(exact.cost - mixed, 0.0),
         lower_bound=bound if search.sense > 0 else None,

@@ -29,8 +29,9 @@ class SolveResult:
         conflicts: If infeasible, by name: the limits and budgets that conflict, and by how much each must give.
         randomised_cost: With `deterministic`, the least cost of a policy that may randomise.
         purity_cost: With `deterministic`, `cost` less `randomised_cost`.
-        lower_bound: With `deterministic`, an objective that no pure policy is below.
+        lower_bound: A proved bound on the optimum: on the direct route, or with `deterministic` over pure policies.
         gap: With `deterministic`, how far the objective may be above the best, as a share of its size.
+        route: "direct", "compiled" or "portal".
     """
 
     status: str
@@ -51,3 +52,4 @@ class SolveResult:
     purity_cost: float | None = None
     lower_bound: float | None = None
     gap: float | None = None
+    route: str | None = None

@@ -7,7 +7,7 @@ from scipy.sparse import csc_array, eye_array
 from scipy.sparse.linalg import LinearOperator, gmres, splu
 
 from psrl_pyomo.mdp.counts import Counts
-from psrl_pyomo.mdp.linear_systems import solve_dense
+from psrl_pyomo.mdp.linear_systems import fills_in, iterate, solve_dense
 from psrl_pyomo.mdp.policy import Policy
 from psrl_pyomo.mdp.space import Floats, Ints, Mask, argmin_by, sum_by
 from psrl_pyomo.mdp.task import Task
@@ -20,6 +20,7 @@ LEAK = 1e-9  # Sent to "unsafe" at each step, so that the inequality holds with 
 PINNED_ABOVE = 1 - 1e-5  # Nearer to 1, the leak would leave less room than rounding takes.
 DENSE_STATES = 300  # Up to here a dense solve beats an iterative one.
 MAX_DENSE_STATES, DENSE_SHARE = 2000, 0.05  # It does up to here too, if the moves seen would fill a sparse one.
+FLOOR_ROUNDS, FLOOR_STEPS = 8, 8  # A floor that these do not lift over p is left to policy iteration.
 MAX_ROUNDS = 100  # Policy iteration needs a handful. This only stops a cycle that rounding makes.
 
 
@@ -70,8 +71,22 @@ class WorstCase:
         system = _dense_system(respond(self.intervals, outcome_values(w)), kept)
         return solve_dense(system.T, self.task.start[self.task.space.living])
 
-    def safest(self, chosen: Ints) -> tuple[Ints, Floats]:
-        """From a living pair at each living state, the pairs of least worst-case risk, and their W."""
+    def surely_above(self, p: float) -> bool:
+        """Whether every policy's bound is seen to be above p. The risk within some steps is a floor under it."""
+        intervals, w = self.intervals, np.zeros(self.intervals.n_living)
+        first, floor = np.searchsorted(intervals.row_state, np.arange(len(w))), 0.0
+        for left in reversed(range(FLOOR_ROUNDS)):
+            response, earlier = respond(intervals, outcome_values(w)), floor
+            for _ in range(FLOOR_STEPS):  # Any kernel within the intervals gives a floor, so one serves for a while.
+                w = np.maximum(w, np.minimum.reduceat(response.expect(outcome_values(w)), first))
+            if (floor := self.bound(w) * (1 - 1e-9) - 1e-12) > p:
+                return True
+            if earlier > 0 and floor + left * (floor - earlier) < p:
+                break
+        return False
+
+    def safest(self, chosen: Ints, enough: float = 0.0) -> tuple[Ints, Floats]:
+        """From a living pair at each state, the pairs of least worst-case risk, or of `enough`, and their W."""
         state = self.intervals.row_state
         first = np.searchsorted(state, np.arange(self.intervals.n_living))
         w = None
@@ -79,6 +94,8 @@ class WorstCase:
             weights = np.zeros(len(state))
             weights[chosen] = 1.0
             w = self.values(weights, w)
+            if enough and self.bound(w) <= enough:
+                return chosen, w
             evaluated, lowered = chosen, w
             for _ in range(8):
                 outlook = self.step(lowered)
@@ -134,7 +151,10 @@ def _solve(response: Response, weights: Floats, right: Floats) -> Floats:
 
     flow = weights[intervals.row] * response.extra
     inside = (intervals.outcome < size) & (flow > 0)
-    entries = (flow[inside], (state[intervals.row][inside], intervals.outcome[inside]))
+    tails, heads = state[intervals.row][inside], intervals.outcome[inside]
+    if fills_in(tails, heads, size) and (found := iterate(apply, right, lambda w: w, tolerance=1e-11))[1]:
+        return found[0]
+    entries = (flow[inside], (tails, heads))
     factors = splu(eye_array(size, format="csc") - csc_array(entries, (size, size)))
     system = LinearOperator((size, size), lambda w: apply(factors.solve(w)), dtype=float)
     return factors.solve(gmres(system, right, rtol=1e-10, restart=60, maxiter=5)[0])

@@ -1,0 +1,109 @@
+"""Policy iteration for the least total of some charges, over the policies that end."""
+
+import itertools
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from psrl_pyomo.mdp.chain import Chain
+from psrl_pyomo.mdp.graphs import components
+from psrl_pyomo.mdp.space import Floats, Ints, Mask
+
+NOISE = 1e-12  # Relative gains below this are rounding, and following them could close a loop.
+MAX_ROUNDS = 1000
+MAX_SWEEPS = 40  # Between two evaluations.
+IDLE_SWEEPS = 3  # With no choice changed for this long, an evaluation gains more.
+LARGE = 1000  # With fewer nodes than this a round is too quick for better starts and orders to pay.
+SLOW_ROUNDS = 4  # After this many, gains are taken to be creeping along a long path.
+
+
+def improve(
+    chain: Chain, charges: Floats, allowed: Mask, chosen: Ints, above: Floats | None = None
+) -> tuple[Ints, Floats]:
+    """From a pure policy that ends, the one of least total charge that ends, and its value at each node.
+
+    `above` is a value that the given policy is known to achieve, which saves evaluating it.
+    """
+    phases, nodes = chain.phases, chain.nodes_with(allowed)
+    offered, values, creeping = np.where(allowed, charges, np.inf), np.zeros(phases.n_nodes), 0
+    if above is not None:
+        above, changed, _ = _swept(chain, offered, above, chosen, MAX_SWEEPS)
+        chosen = changed if chain.can_end(phases.pure(changed) > 0)[nodes].all() else chosen
+    for round_number in range(MAX_ROUNDS):
+        try:
+            values = chain.solver(phases.pure(chosen), nodes)(charges[chosen] * nodes, above)
+        except np.linalg.LinAlgError:
+            break
+        sweeps = min(2 + 8 * round_number, MAX_SWEEPS) if phases.n_nodes < LARGE else MAX_SWEEPS
+        above, changed, switching = _swept(chain, offered, values, chosen, sweeps)
+        if (creeping := creeping + switching) >= SLOW_ROUNDS and switching and phases.n_nodes >= LARGE:
+            for backwards in (False, True, False)[: 1 if creeping == SLOW_ROUNDS else 3]:
+                above, changed = _in_order(chain).sweep(offered, above, changed, _noise(values), backwards)
+        if changed is chosen or not chain.can_end(phases.pure(changed) > 0)[nodes].all():
+            break
+        chosen = changed
+    return chosen, values
+
+
+def _noise(values: Floats) -> Floats:
+    return NOISE * (np.abs(values) + 1e-3 * np.abs(values).max())
+
+
+def _swept(chain: Chain, offered: Floats, values: Floats, chosen: Ints, sweeps: int) -> tuple[Floats, Ints, bool]:
+    """Sweeps carry a gain many steps back, for much less than an evaluation. Says if choices were still changing."""
+    phases, noise, idle = chain.phases, _noise(values), 0
+    for _ in range(sweeps):
+        outlook = offered + chain.matrix @ values
+        least = np.full(phases.n_nodes, np.inf)
+        np.minimum.at(least, phases.choice_node, outlook)
+        if not (gains := least < values - noise).any():
+            return values, chosen, False
+        values = np.where(gains, least, values)
+        if (switching := gains & (outlook[chosen] > least)).any():
+            winners = np.flatnonzero(switching[phases.choice_node] & (outlook == least[phases.choice_node]))
+            chosen, idle = chosen.copy(), 0
+            chosen[phases.choice_node[winners]] = winners
+        elif (idle := idle + 1) > IDLE_SWEEPS and phases.n_nodes >= LARGE:
+            return values, chosen, False
+    return values, chosen, True
+
+
+def dual_shortfall(chain: Chain, charges: Floats, allowed: Mask, values: Floats) -> float:
+    """The most by which values break the LP's dual inequalities, V(x) ≤ charge + Σ P V, at any allowed choice."""
+    reduced = charges + chain.matrix @ values - values[chain.phases.choice_node]
+    return float(-reduced[allowed].min(initial=0.0))
+
+
+class _InOrder:
+    """A Gauss–Seidel sweep from the ends back. It carries a gain along any path with no loop in one pass."""
+
+    def __init__(self, chain: Chain) -> None:
+        phases, matrix, everything = chain.phases, chain.matrix, np.ones(chain.phases.n_choices, dtype=bool)
+        tails, heads = chain.edges(everything)
+        order = np.lexsort((np.arange(phases.n_nodes)[::-1], components(tails, heads, phases.n_nodes)))
+        moves, edges = list(zip(matrix.indices.tolist(), matrix.data.tolist(), strict=True)), matrix.indptr.tolist()
+        choices = [(choice, moves[low:high]) for choice, (low, high) in enumerate(itertools.pairwise(edges))]
+        first = [*phases.first_choice.tolist(), phases.n_choices]
+        self._nodes = [(node, choices[first[node] : first[node + 1]]) for node in order.tolist()]
+
+    def sweep(
+        self, offered: Floats, values: Floats, chosen: Ints, noise: Floats, backwards: bool
+    ) -> tuple[Floats, Ints]:
+        charges, lowered, changed, slack = offered.tolist(), values.tolist(), chosen.tolist(), noise.tolist()
+        for node, choices in reversed(self._nodes) if backwards else self._nodes:
+            for choice, moves in choices:
+                outlook = charges[choice]
+                for target, probability in moves:
+                    outlook += probability * lowered[target]
+                if outlook < lowered[node] - slack[node]:
+                    lowered[node], changed[node] = outlook, choice
+        return np.array(lowered), np.array(changed)
+
+
+_ORDERS: WeakKeyDictionary[Chain, _InOrder] = WeakKeyDictionary()
+
+
+def _in_order(chain: Chain) -> _InOrder:
+    if chain not in _ORDERS:
+        _ORDERS[chain] = _InOrder(chain)
+    return _ORDERS[chain]
