@@ -1,4 +1,4 @@
-"""`plan` on ten million logged steps, and the time to start the command."""
+"""Ten million logged steps: reading them, checking them, and `plan`. Then the time to start the command."""
 
 import sys
 import tempfile
@@ -6,13 +6,29 @@ from pathlib import Path
 
 from processes import PSRL, measure
 
+BARE = "import csv, sys; sum(1 for _ in csv.reader(open(sys.argv[1])))"
+READ = """
+import sys
+from psrl_pyomo.logs.reader import LogReader
+from psrl_pyomo.logs.sources import log_sources
+from psrl_pyomo.mdp.readings import Readings
+import numpy as np
+none = lambda names, _: (np.zeros(len(names), dtype=bool),) * 2
+sum(len(chunk.state) for chunk in LogReader(log_sources(sys.argv[1]), Readings({}, {}), none))
+"""
+
 with tempfile.TemporaryDirectory() as folder:
     log, problem = Path(folder, "plant.csv"), Path(folder, "plant.json")
     measure(sys.executable, Path(__file__).parent.parent / "examples" / "plant.py", 10**7, log)
-    parse = "import csv, sys; sum(1 for _ in csv.reader(open(sys.argv[1])))"
-    peer = measure(sys.executable, "-c", parse, log)
-    measure(*PSRL, "import", log, "--goal", "done", "--unsafe", "trip", "--p", 0.01, "--out", problem)
-    ours = measure(*PSRL, "plan", problem, "--log", log, "--json")
-print(f"`plan`: {ours.reply['status']} in {ours.seconds:.1f} s and {ours.megabytes:.0f} MB,", end=" ")
-print(f"{ours.seconds / peer.seconds:.1f} times a bare pass of Python's `csv` reader.")
+    peer = measure(sys.executable, "-c", BARE, log)
+    runs = {
+        "Reading into arrays": (sys.executable, "-c", READ, log),
+        "`import`": (*PSRL, "import", log, "--goal", "done", "--unsafe", "trip", "--p", 0.01, "--out", problem),
+        "`check`, with every check": (*PSRL, "check", problem, "--log", log),
+        "`plan`": (*PSRL, "plan", problem, "--log", log),
+    }
+    print(f"A bare pass of Python's `csv` reader takes {peer.seconds:.1f} s.")
+    for name, command in runs.items():
+        ours = measure(*command)
+        print(f"| {name} | {ours.seconds:.1f} s | {ours.seconds / peer.seconds:.1f} | {ours.megabytes:.0f} MB |")
 print(f"`psrl --help`: {measure(*PSRL, '--help').seconds:.2f} s.")

@@ -47,7 +47,7 @@ def certify(
         problem: A `Problem`, the path of a problem file, a shipped problem's name, or a dict with a file's keys.
         policy: A `Policy`, a policy file, "baseline" for the problem's own, or "logged". By intervals that is
             the log's action frequencies, and by episodes the behaviour that wrote the log. `claim` says which.
-        log: Observed steps: the path of a CSV log, a list of such paths, or `Counts`.
+        log: Observed steps: a CSV, Parquet or Excel file, a DataFrame, a list of those, or `Counts`.
         p: The limit on risk, the probability of ever reaching an unsafe state in an episode. None keeps the problem's.
         columns: The log's own column names, keyed by the standard ones, such as `{"state": "from"}`.
         assume: The names of failed checks to go on despite, such as `["start"]`. The certificate lists them.

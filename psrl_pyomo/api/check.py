@@ -7,6 +7,7 @@ from psrl_pyomo.errors import listing, logger
 from psrl_pyomo.formats.problems import ProblemLike, load_problem
 from psrl_pyomo.logs.counting import LogLike, read_log
 from psrl_pyomo.logs.report import LogReport, log_report
+from psrl_pyomo.logs.sources import is_given
 from psrl_pyomo.mdp.baseline import baseline_risk
 from psrl_pyomo.mdp.evaluation import Evaluator
 from psrl_pyomo.mdp.requirements import within_limit
@@ -64,7 +65,7 @@ def check(
 
     Args:
         problem: A `Problem`, the path of a problem file, a shipped problem's name, or a dict with a file's keys.
-        log: The path of a CSV log, or a list of such paths. `Counts` are not accepted.
+        log: Observed steps: a CSV, Parquet or Excel file, a DataFrame, a list of those, or `Counts`.
         p: The limit on risk, the probability of ever reaching an unsafe state in an episode. None keeps the problem's.
         columns: The log's own column names, keyed by the standard ones, such as `{"state": "from"}`.
 
@@ -102,5 +103,5 @@ def check(
         baseline_risk_source=source,
         least_risk=least,
         feasible=None if problem.dynamics is None else least is not None and within_limit(least, task.p),
-        log=log_report(read_log(problem, log, columns)) if log else None,
+        log=log_report(read_log(problem, log, columns)) if is_given(log) else None,
     )

@@ -11,6 +11,7 @@ from psrl_pyomo.formats.policies import PolicyLike
 from psrl_pyomo.formats.problems import ProblemLike, load_problem
 from psrl_pyomo.formulations.export import export_model
 from psrl_pyomo.logs.counting import LogLike
+from psrl_pyomo.logs.sources import is_given
 from psrl_pyomo.planners.settings import ConfigLike, CustomizeLike
 from psrl_pyomo.runs.folder import Run
 from psrl_pyomo.runs.models import bind_model, model_of_run
@@ -41,7 +42,7 @@ def export(
         out: The file to write, ending in `.lp`, `.mps`, `.nl` or `.dat`; or in `.drn` (Storm), with `policy`.
         model: "known" or "pure"; "extended", "entropy", "proposal" or "arms", which need `log` or `run`; "replay",
             which needs `log`; or "weights", which needs `run`.
-        log: Observed steps: the path of a CSV log, a list of such paths, or `Counts`.
+        log: Observed steps: a CSV, Parquet or Excel file, a DataFrame, a list of those, or `Counts`.
         episodes: The number of episodes K that the confidence radii of "extended" and "entropy" cover. By default the
             number of logged steps.
         run: A run's folder, to use its counts and settings. It loads any code that the run was given, and excludes
@@ -66,14 +67,18 @@ def export(
     if (policy is not None) != str(out).lower().endswith(".drn"):
         raise InputError(f"{out}: a .drn file holds a problem under a policy. Give both --policy and a .drn name.")
     if policy is not None:
-        if log or any(value is not None for value in (episodes, run, episode, config, bonus_scale, customize)):
+        if is_given(log) or any(
+            value is not None for value in (episodes, run, episode, config, bonus_scale, customize)
+        ):
             raise InputError("a .drn file holds only the problem under a policy. Leave out the flags for a model.")
         return write_drn(problem, load_tables(policy, problem), out, overwrite)
     if run is None and episode is not None:
         raise InputError("--episode counts the episodes of a run. Give --run DIR too, or --episodes for K.")
     if run is None:
-        found = bind_model(problem, model, log or None, episodes, columns, config, bonus_scale, customize)
-    elif log or any(value is not None for value in (episodes, p, config, bonus_scale)):
+        found = bind_model(
+            problem, model, log if is_given(log) else None, episodes, columns, config, bonus_scale, customize
+        )
+    elif is_given(log) or any(value is not None for value in (episodes, p, config, bonus_scale)):
         raise InputError(
             "a run has its own counts and settings. Give --run without --log, --episodes, --p or settings."
         )

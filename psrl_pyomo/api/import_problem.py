@@ -12,19 +12,19 @@ from psrl_pyomo.formats.problem_documents import stored_document
 from psrl_pyomo.formats.problems import problem_from_document
 from psrl_pyomo.importers.first_baseline import with_first_baseline
 from psrl_pyomo.importers.registry import ImportOptions, States, find_importer
-from psrl_pyomo.logs.sources import log_paths
+from psrl_pyomo.logs.sources import log_sources, log_tables
 from psrl_pyomo.mdp.task import Problem
 
 DEFAULT_P = 0.1
 
 
 def import_problem(
-    source: PathLike | Sequence[PathLike],
+    source: Any,
     *,
     out: PathLike | None = None,
     goal: States = None,
     unsafe: States = None,
-    start: str | Mapping[str, float] | None = None,
+    start: Any = None,
     cost: str | None = None,
     p: float | None = None,
     t_max: float | None = None,
@@ -37,19 +37,24 @@ def import_problem(
     hide_model: bool = False,
     overwrite: bool = False,
     horizon: int | str | None = None,
+    bins: Mapping[str, Sequence[float] | str] | None = None,
+    constants: Mapping[str, Any] | None = None,
+    numbered: bool = False,
 ) -> Problem:
-    """Make a problem from logs, a Gymnasium environment, a grid map, or a PRISM or Storm model.
+    """Make a problem from logs, a table of transitions, a Gymnasium environment, a map, or a PRISM or Storm model.
 
     What the import had to assume is logged as warnings.
 
     Args:
-        source: One or more CSV logs, a `.tra` or `.drn` file, "gymnasium:ID", or "grid:MAP.txt".
+        source: One or more logs, as files or DataFrames; a table of transitions; a model's file; "gymnasium:ID";
+            "grid:MAP.txt"; or a problem's own file, to give it a baseline.
         out: A JSON file to write the problem to as well.
-        goal: The goal states: a list, or for `.tra` and `.drn` an expression over labels, such as "done & !lost". Logs,
-            `.tra` and `.drn` need it, and grids take none.
+        goal: The goal states: a list of names, or an expression such as "done & x<3". An expression is over a model's
+            labels and variables, or over the columns of a log whose state has several or has bins.
         unsafe: The unsafe states, given like `goal`.
-        start: For logs and Gymnasium: a state, `{state: probability}`, or "a=0.9,b=0.1". By default from the source.
-        cost: The log's cost column, or the reward structure of a `.tra` or `.drn` model.
+        start: A state, `{state: probability}`, "a=0.9,b=0.1", a table with `state` and `probability`, or a vector over
+            numbered states. For a model, also an expression. By default from the source.
+        cost: The log's cost column, or a model's reward structure.
         p: The limit on the probability of ever reaching an unsafe state in an episode. By default 0.1.
         t_max: An upper bound on the mean number of steps in an episode.
         env_args: For Gymnasium: keyword arguments for making the environment.
@@ -57,11 +62,15 @@ def import_problem(
             `next_state` and `reward`.
         action_names: For Gymnasium: the actions' names in order, as a list or separated by commas.
         slip: For grids: the probability that a move goes sideways. By default 0.2.
-        columns: The log's own column names, keyed by the standard ones, such as `{"state": "from"}`.
+        columns: The log's own column names, keyed by the standard ones, such as `{"state": "from"}`. The problem
+            keeps them. A state or an action may have several, as in "x,y".
         make_baseline: Whether to derive a first safe policy from the transition probabilities.
         hide_model: Whether to leave the transition probabilities out of the result, after any baseline is made.
         overwrite: Whether an existing file may be replaced.
         horizon: The steps after which an episode stops, or "env" for a Gymnasium environment's own time limit.
+        bins: For logs: the edges of the bins of each column that holds readings, such as `{"temp": [50, 90]}`.
+        constants: For the PRISM language and JANI: the values of the constants that the model leaves open.
+        numbered: For PRISM and Storm: whether to name states by their numbers, and not by their variables.
 
     Returns:
         The `Problem`.
@@ -70,20 +79,37 @@ def import_problem(
         InputError: The source is unreadable or invalid, an argument is missing or has no meaning for this kind of
             source, or `out` ends in `.toml` or exists without `overwrite`.
     """
-    importer, sources = find_importer(log_paths(source))
-    refuse_existing(out, overwrite=overwrite, inputs=sources)
+    importer, sources = find_importer(log_tables(source))
+    refuse_existing(out, overwrite=overwrite, inputs=[path for path in sources if isinstance(path, PathLike)])
     if out is not None and str(out).lower().endswith(".toml"):
         raise InputError(f"{out}: problems are written as JSON. End the name with .json or .json.gz.")
     options = ImportOptions(
-        goal, unsafe, start, cost, slip, action_names, columns or None, env_args or None, unsafe_transitions or None
+        goal,
+        unsafe,
+        start,
+        cost,
+        slip,
+        action_names,
+        columns or None,
+        env_args or None,
+        unsafe_transitions or None,
+        bins or None,
+        constants or None,
+        numbered or None,
     )
-    with located(sources[0]), collector_paused():
+    with located(label := log_sources(sources[:1])[0].label), collector_paused():
         document = importer.document(sources, options)
-        notes = document.pop("notes", []) + [f"p was not given, and is set to {DEFAULT_P}."] * (p is None)
-        document |= {"t_max": t_max, "p": DEFAULT_P if p is None else p}
-        document["horizon"] = _horizon(horizon, document.get("environment", {}).get("time_limit"), notes)
-        problem = problem_from_document(document, sources[0], None)
+        notes = document.pop("notes", []) + [f"p was not given, and is set to {DEFAULT_P}."] * (
+            p is None and "p" not in document
+        )
+        horizon = _horizon(
+            horizon or document.get("horizon", horizon), document.get("environment", {}).get("time_limit"), notes
+        )
+        given = {"t_max": t_max, "p": p, "horizon": horizon}
+        document = {"p": DEFAULT_P} | document | {key: value for key, value in given.items() if value is not None}
+        problem = problem_from_document(document, label, None)
         if make_baseline:
+            problem = replace(problem, functions=problem.functions and replace(problem.functions, baseline=None))
             problem = with_first_baseline(problem, notes)
     if hide_model:
         costs = problem.task.costs if problem.environment is None else None

@@ -12,6 +12,7 @@ from psrl_pyomo.formats.inputs import with_baseline
 from psrl_pyomo.formats.policies import PolicyLike
 from psrl_pyomo.formats.problems import ProblemLike, load_problem
 from psrl_pyomo.logs.counting import Assume, LogLike, read_log
+from psrl_pyomo.logs.sources import is_given
 from psrl_pyomo.planners.registry import ALGORITHMS, Algorithm, default_algorithm, routed_settings
 from psrl_pyomo.planners.settings import ConfigLike, CustomizeLike, read_settings
 from psrl_pyomo.runs import folder as files
@@ -67,7 +68,7 @@ def learn(
         p: The limit on risk, the probability of ever reaching an unsafe state in an episode. None keeps the problem's.
         baseline: A policy known to be safe, played until there is a plan: a `Policy` or a file. None keeps the
             problem's.
-        log: Earlier steps to start from: the path of a CSV log, a list of such paths, or `Counts`.
+        log: Earlier steps to start from: a CSV, Parquet or Excel file, a DataFrame, a list, or `Counts`.
         columns: The log's own column names, keyed by the standard ones, such as `{"state": "from"}`.
         config: A TOML file or a dict with the tables `solvers` and `learning`. Other arguments override it.
         lp_solver: The solver for linear programs. By default the config's, or "highs".
@@ -114,7 +115,7 @@ def learn(
     counts, provenance, assume = None, Provenance(), assumed_checks(assume)
     if stored:
         counts, provenance = files.initial_counts(Run(folder)), files.initial_provenance(Run(folder))
-    if log:
+    if is_given(log):
         counts, provenance = read_log(problem, log, columns).accepted({*assume, *provenance.waived})
     algorithm = algorithm or stored.get("algorithm", default_algorithm(problem.task))
     settings = read_settings(config, lp_solver=lp_solver, nlp_solver=nlp_solver, **learning)

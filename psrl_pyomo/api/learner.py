@@ -91,7 +91,7 @@ class Learner:
             episodes: The most episodes that will be played. "psrl" and "er-psrl" need it, and stop there.
             baseline: A policy known to be safe, played until there is a plan: a `Policy` or a file. None keeps the
                 problem's.
-            log: Earlier steps to start from: the path of a CSV log, a list of such paths, or `Counts`.
+            log: Earlier steps to start from: a CSV, Parquet or Excel file, a DataFrame, a list, or `Counts`.
             columns: The log's own column names, keyed by the standard ones, such as `{"state": "from"}`.
             replan: When to plan again: "every" episode, "auto" (the default), or once some state-action pair's count
                 has grown by this factor, above 1.

@@ -8,7 +8,9 @@ from psrl_pyomo.fileio.text import PathLike, located
 from psrl_pyomo.formats.inputs import load_tables
 from psrl_pyomo.formats.policies import PolicyLike
 from psrl_pyomo.formats.problems import ProblemLike, load_problem
+from psrl_pyomo.mdp.policy import Policy
 from psrl_pyomo.mdp.portfolio import Portfolio
+from psrl_pyomo.mdp.step_policy import StepPolicy
 from psrl_pyomo.runs.binding import bound_problem, read_portfolio
 
 
@@ -29,7 +31,10 @@ def load_policy(policy: PolicyLike | Portfolio, problem: ProblemLike) -> Any:
     """
     problem = load_problem(problem)
     if isinstance(policy, Portfolio):
-        return policy
+        tables = [arm for arm in policy.arms if isinstance(arm, Policy | StepPolicy)]
+        if all(arm.space.matches(problem.task.space) for arm in tables):
+            return policy
+        return Portfolio(policy.names, tuple(load_tables(arm, problem) for arm in tables), policy.weights)
     if isinstance(policy, PathLike) and ".json" in Path(policy).suffixes:
         with located(policy):
             if "arms" in (document := read_document(policy)):

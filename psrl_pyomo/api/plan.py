@@ -53,7 +53,7 @@ def plan(
 
     Args:
         problem: A `Problem`, the path of a problem file, a shipped problem's name, or a dict with a file's keys.
-        log: Observed steps: the path of a CSV log, a list of such paths, or `Counts`.
+        log: Observed steps: a CSV, Parquet or Excel file, a DataFrame, a list of those, or `Counts`.
         algorithm: "certified", the paper's "psrl" or "er-psrl", or your own planner as a callable or "FILE.py:NAME".
         episodes: The number of episodes K for the paper's planners or your own. By default the number of logged steps.
         p: The limit on risk, the probability of ever reaching an unsafe state in an episode. None keeps the problem's.

@@ -9,17 +9,19 @@ from psrl_pyomo.cli import options
 from psrl_pyomo.cli.output import Reply, facts
 
 Out = Annotated[str, Option(metavar="FILE", help="The file to write.")]
-STATES = "States, with commas between; for .tra and .drn, a label expression. Repeatable."
+STATES = "States, with commas between, or an expression over labels, variables or columns. Repeatable."
 
 
 def import_(
-    source: Annotated[list[str], Argument(help="CSV logs, a .tra or .drn file, gymnasium:ID or grid:MAP.txt.")],
+    source: Annotated[list[str], Argument(help="Logs, a model's or a problem's file, gymnasium:ID or grid:MAP.")],
     out: Out,
     goal: Annotated[list[str] | None, Option(metavar="EXPR", help=STATES)] = None,
     unsafe: Annotated[list[str] | None, Option(metavar="EXPR", help=STATES)] = None,
-    start: Annotated[str | None, Option(help="Where episodes start: a state, or a=0.9,b=0.1.")] = None,
+    start: Annotated[str | None, Option(help="Where episodes start: a state, a=0.9,b=0.1, or a file.")] = None,
     cost: Annotated[str | None, Option(metavar="NAME", help="The reward structure to take as the cost.")] = None,
-    p: Annotated[float | None, Option("--p", help="The risk limit. Default 0.1.")] = None,
+    p: Annotated[
+        float | None, Option("--p", parser=options.number, metavar="P", help="The risk limit. Default 0.1.")
+    ] = None,
     t_max: Annotated[float | None, Option(help="A bound on the mean episode length.")] = None,
     horizon: Annotated[str | None, Option(metavar="STEPS", help="A deadline, or `env` for the environment's.")] = None,
     env_arg: Annotated[list[str] | None, Option(metavar="K=V", help="An environment's argument.")] = None,
@@ -30,19 +32,31 @@ def import_(
     action_names: Annotated[str | None, Option(metavar="A,B,…", help="Names for an environment's actions.")] = None,
     slip: Annotated[float | None, Option(help="A grid's chance of moving sideways. Default 0.2.")] = None,
     column: options.Columns = None,
+    bins: Annotated[
+        list[str] | None, Option("--bin", metavar="NAME=EDGES", help="Bins a column, as in temp=50,90.")
+    ] = None,
+    const: Annotated[list[str] | None, Option(metavar="K=V", help="A model's constant. Repeatable.")] = None,
+    numbered: Annotated[bool, Option("--numbered", help="Name a model's states by number.")] = False,
     make_baseline: Annotated[bool, Option("--make-baseline", help="Derive a baseline from the model.")] = False,
     hide_model: Annotated[bool, Option("--hide-model", help="Leave the probabilities out.")] = False,
     overwrite: options.Overwrite = False,
     as_json: options.Json = False,
 ) -> Reply:
-    """Make a problem from logs, Gymnasium, a grid, PRISM or Storm."""
-    rules = [options.assignments("--unsafe-transition", rule.split(",")) for rule in unsafe_transition or ()]
+    """Make a problem from logs, tables, Gymnasium, a map, PRISM or Storm."""
+    from psrl_pyomo.mdp.spelling import split_outside_brackets
+
+    rules = [
+        options.assignments("--unsafe-transition", split_outside_brackets(rule, ","))
+        for rule in unsafe_transition or ()
+    ]
     problem = psrl.import_problem(
         source, out=out, goal=goal, unsafe=unsafe, start=start,
         cost=cost, p=p, t_max=t_max, env_args=options.assignments("--env-arg", env_arg, typed=True),
         unsafe_transitions=rules, action_names=action_names, slip=slip,
         columns=options.assignments("--column", column),
         make_baseline=make_baseline, hide_model=hide_model, overwrite=overwrite, horizon=horizon,
+        bins=options.assignments("--bin", bins), numbered=numbered,
+        constants=options.assignments("--const", [one for item in const or () for one in item.split(",")]),
     )  # fmt: skip
     space = problem.task.space
     data: dict[str, Any] = {"states": space.n_states, "pairs": space.n_pairs, "goal": int(space.goal.sum())}

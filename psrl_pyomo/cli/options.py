@@ -3,24 +3,42 @@
 import json
 from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument, BadParameter, Option
 
 from psrl_pyomo.errors import InputError
+
+
+def number(text: str) -> float:
+    from psrl_pyomo.fileio.numbers import parse_number  # It loads NumPy, which `--help` can do without.
+
+    try:
+        return parse_number(text)
+    except InputError:
+        try:
+            return float(text)  # The command says better what is wrong with NaN.
+        except ValueError:
+            raise BadParameter(f"{text!r} is not a number. Give one such as 0.05, 5% or 1/20.") from None
+
 
 Problem = Annotated[str, Argument(metavar="PROBLEM", help="A problem file, or a shipped name such as `paper`.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
 Overwrite = Annotated[bool, Option("--overwrite", "--force", help="Replace earlier results.")]
-P = Annotated[float | None, Option("--p", help="The risk limit, in place of the problem's.")]
+P = Annotated[float | None, Option("--p", parser=number, metavar="P", help="Another risk limit, such as 0.05 or 5%.")]
 Config = Annotated[str | None, Option(metavar="FILE", help="A TOML file with [solvers] and [learning].")]
 LpSolver = Annotated[str | None, Option(metavar="NAME", help="highs (default), glpk, or any that Pyomo knows.")]
 NlpSolver = Annotated[str | None, Option(metavar="NAME", help="clarabel (default), ipopt, or another.")]
 Route = Annotated[str | None, Option(help="compiled, portal, or direct: no LP solver. By default by size.")]
 BonusScale = Annotated[float | None, Option(help="Scales the exploration bonus, never a radius. Default 1.")]
 Customize = Annotated[str | None, Option(metavar="FILE.py:FUNC", help="Edits the model before each solve.")]
-Logs = Annotated[list[str] | None, Option("--log", metavar="FILE", help="A CSV log of steps or counts. Repeatable.")]
-NeededLogs = Annotated[list[str], Option("--log", metavar="FILE", help="A CSV log of steps or counts. Repeatable.")]
+Logs = Annotated[
+    list[str] | None, Option("--log", metavar="FILE", help="A log: CSV, Parquet or a workbook. Repeatable.")
+]
+NeededLogs = Annotated[
+    list[str], Option("--log", metavar="FILE", help="A log: CSV, Parquet or a workbook. Repeatable.")
+]
 Columns = Annotated[
-    list[str] | None, Option("--column", metavar="OURS=YOURS", help="Maps a log's column, or with OURS= leaves it out.")
+    list[str] | None,
+    Option("--column", metavar="OURS=YOURS", help="Maps a log's column, or several as A,B. OURS= leaves it out."),
 ]
 Assume = Annotated[
     list[str] | None, Option("--assume", metavar="NAME", help="Go on despite this failed check. Repeatable.")

@@ -84,20 +84,29 @@ def members(space: Any, role: str) -> list[Any]:
         parts = [range(2)] * math.prod(space.shape)
     elif isinstance(space, spaces.Tuple):
         parts = [members(part, role) for part in space.spaces]
+    elif isinstance(space, spaces.Dict):
+        parts = [members(part, role) for part in space.spaces.values()]
+    elif isinstance(space, spaces.Box) and space.dtype.kind in "iub" and space.is_bounded():
+        parts = [range(int(low), int(high) + 1) for low, high in zip(space.low.flat, space.high.flat, strict=True)]
     else:
-        raise InputError(f"the {role} space {space} is not discrete. Bin it with a wrapper first.")
-    if math.prod(map(len, parts)) > MAX_MEMBERS:
+        raise InputError(
+            f"the {role} space {space} is not discrete. Learn on it with the portfolio learner, or bin it."
+        )
+    if math.prod(part.stop - part.start if isinstance(part, range) else len(part) for part in parts) > MAX_MEMBERS:
         raise InputError(f"the {role} space has over {MAX_MEMBERS:,} values, which is the limit. Merge some.")
     if isinstance(space, spaces.Discrete):
         return list(parts[0])
     values = itertools.product(*parts)
     if isinstance(space, spaces.Tuple):
         return list(values)
+    if isinstance(space, spaces.Dict):
+        return [dict(zip(space.spaces, value, strict=True)) for value in values]
     return [np.array(value, dtype=space.dtype).reshape(space.shape) for value in values]
 
 
 def value_name(value: Any) -> str:
-    """`3` for a number, and `14_10_0` for several."""
+    """`3` for a number, and `14_10_0` for several. A dict's values go in the order of their keys."""
+    value = [value[key] for key in sorted(value)] if isinstance(value, Mapping) else value
     if isinstance(value, tuple | list) or np.ndim(value):
         return "_".join(map(value_name, value))
     return str(int(value))

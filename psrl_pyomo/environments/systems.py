@@ -40,7 +40,7 @@ def listed_actions(space: Any) -> list[Any] | None:
             actions = members(space, "action")
         except InputError:
             return None
-        return actions if len(actions) <= MAX_ACTIONS and not isinstance(actions[0], tuple) else None
+        return actions if len(actions) <= MAX_ACTIONS and not isinstance(actions[0], tuple | dict) else None
     if space.low.size not in ACTION_LEVELS or not space.is_bounded():
         return None
     axes = np.linspace(space.low.ravel(), space.high.ravel(), ACTION_LEVELS[space.low.size], axis=1)

@@ -6,7 +6,10 @@ from collections.abc import Collection, Iterable
 from difflib import SequenceMatcher
 from functools import cached_property
 
+import numpy as np
+
 from psrl_pyomo.errors import InputError
+from psrl_pyomo.mdp.spelling import by_plain, plain, split_outside_brackets, written
 
 MAX_NAME_CHARACTERS = 1000  # A longer cell is a misread file, not a name.
 TYPO_SIMILARITY = 0.76  # Just above one wrong letter in four, so `dich` is `ditch` but `cold` is not `bold`.
@@ -22,8 +25,11 @@ _UNWRITABLE = re.compile(r"[\x00-\x1f\x7f\ud800-\udfff]")
 
 def as_name(value: object) -> str:
     """`1`, `1.0` and `"1"` are one name, and `"01"` is another."""
+    value = value.item() if isinstance(value, np.generic) else value
     if isinstance(value, float) and value.is_integer():
         value = int(value)
+    elif isinstance(value, tuple) and value:
+        value = written(value)
     if isinstance(value, bool) or not isinstance(value, str | int | float) or value != value:
         raise InputError(f"{value!r:.60} is not a name. Give text or a whole number.")
     name = str(value).strip()
@@ -46,7 +52,7 @@ def are_names(texts: Collection[str]) -> bool:
 
 def split_names(items: Iterable[str], known: Collection[str] = ()) -> list[str]:
     """The names in items such as `a,b` or `a | b`. An item that is itself a known name stays whole."""
-    parts = (part for item in items for part in ([item] if item in known else re.split(r"[,|]", item)))
+    parts = (part for item in items for part in ([item] if item in known else split_outside_brackets(item, ",|")))
     return [as_name(part) for part in parts]
 
 
@@ -105,13 +111,22 @@ class Vocabulary:
         if (composed := _composed(name)) in self._accented:
             return self._accented[composed]
         alike = self._by_look.get(visible(name), [])
-        return alike[0] if len(alike) == 1 else name
+        return alike[0] if len(alike) == 1 else self._by_plain.get(plain(name), name)
+
+    @cached_property
+    def _by_plain(self) -> dict[str, str]:
+        return by_plain(self.names)
 
 
 def undeclared_spellings(columns: Iterable[Collection[str]], declared: Vocabulary) -> dict[str, str]:
     """What each name in some CSV columns stands for, where the table itself declares most of them."""
     columns = [{name: declared.match(name) for name in column} for column in columns]
     spelling = {raw: name for column in columns for raw, name in column.items()}
+    first: dict[str, str] = {}
+    for raw, name in spelling.items():
+        if name not in declared.names and not _NUMBER.fullmatch(name) and (usual := plain(name)) != name:
+            whole = usual.lstrip("-").isdigit() or usual in spelling
+            spelling[raw] = usual if whole else first.setdefault(usual, name)
     numbers = (_as_number(name) for name in spelling.values())
     if any(number is not None and not number.is_integer() for number in numbers):
         return spelling  # Readings such as 0.5, 1.0 and 1.5 are names as they stand.
@@ -135,15 +150,15 @@ def folded(name: str) -> str:
 def all_folded(names: list[str]) -> Iterable[str]:
     """As `folded`, and quicker where all are plain."""
     whole = "\n".join(names)
-    plain = whole.isascii() and "." not in whole and whole.count("\n") == len(names) - 1
-    return whole.lower().split("\n") if plain else map(folded, names)
+    simple = whole.isascii() and "." not in whole and whole.count("\n") == len(names) - 1
+    return whole.lower().split("\n") if simple else map(folded, names)
 
 
 def lookalike(name: str, others: Iterable[str], *, typos: bool = True) -> str | None:
     """Another name that differs only in case, accents or number format, or with `typos` in a letter or two."""
     digits = re.sub(r"\D", "", name)
     for other in others:
-        if folded(other) == folded(name):
+        if folded(other) == folded(name) or plain(other) == plain(name):
             return other
         if _as_number(name) is not None and _as_number(name) == _as_number(other):
             return other

@@ -5,11 +5,14 @@ import codecs
 import gzip
 import io
 import lzma
+import tarfile
+import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
-from typing import IO, Any, TextIO
+from typing import IO, Any, TextIO, cast
 
 from psrl_pyomo.errors import InputError, logger
 
@@ -38,18 +41,42 @@ def located(where: object) -> Iterator[None]:
 
 @contextmanager
 def open_bytes(path: PathLike) -> Iterator[IO[bytes]]:
-    """The file's bytes, unpacked if gzip, xz or bzip2 packed them."""
+    """The file's bytes, unpacked if gzip, xz, bzip2 or zip packed them, and out of a tar that holds only them."""
     if not isinstance(path, PathLike):
         raise InputError(f"expected a file's path or the object that it holds, not {path!r:.60}.")
     try:
         with Path(path).open("rb") as raw:
             head = raw.peek(8)
-            yield next((unpack(raw) for mark, unpack in DECOMPRESSORS.items() if head.startswith(mark)), raw)
+            stream = next((unpack(raw) for mark, unpack in DECOMPRESSORS.items() if head.startswith(mark)), raw)
+            yield _only_member(path, stream)
     except FileNotFoundError:
         raise InputError(f"{path}: no such file. Check the path.") from None
-    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+    except (OSError, EOFError, zlib.error, lzma.LZMAError, tarfile.TarError, zipfile.BadZipFile) as error:
         reason = getattr(error, "strerror", None) or error
         raise InputError(f"{path}: cannot be read ({reason}). Give a whole, readable file.") from None
+
+
+def _only_member(path: PathLike, stream: Any) -> IO[bytes]:
+    """Storm packs a file by putting it in a tar first."""
+    head = stream.peek(512)
+    if head[257:262] == b"ustar" and b"\0" in head[:100]:
+        tar = tarfile.open(fileobj=stream, mode="r:")  # noqa: SIM115
+        members: list[Any] = [partial(tar.extractfile, member) for member in tar if member.isfile()]
+    elif head.startswith(b"PK\x03\x04"):
+        try:
+            archive = zipfile.ZipFile(stream)
+        except zipfile.BadZipFile:
+            raise InputError(f"{path}: this is a workbook or an archive, and it is cut short or damaged.") from None
+        names = [name for name in archive.namelist() if not name.endswith("/") and not name.startswith("__MACOSX")]
+        members = [partial(archive.open, name) for name in names]
+    else:
+        return stream
+    if len(members) != 1:
+        raise InputError(f"{path}: this is a workbook, or an archive of {len(members)} files. Give one plain file.")
+    try:
+        return cast(IO[bytes], members[0]())
+    except (RuntimeError, NotImplementedError) as error:
+        raise InputError(f"{path}: this archive cannot be opened ({error}). Unpack it.") from None
 
 
 def _encoding(path: PathLike, streamed: bool, lines: bool) -> str:
@@ -76,7 +103,7 @@ def _encoding(path: PathLike, streamed: bool, lines: bool) -> str:
                 )
             following = stream.read(BLOCK)
             try:
-                if encoding is None:
+                if encoding is None and (not head.isascii() or decoder.getstate()[0]):
                     decoder.decode(head, final=not following)
             except UnicodeDecodeError:
                 logger.warning(f"{path}: not UTF-8, so read as Windows-1252.")

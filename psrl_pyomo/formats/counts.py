@@ -11,14 +11,14 @@ from psrl_pyomo.fileio.text import PathLike
 from psrl_pyomo.fileio.versions import FORMAT
 from psrl_pyomo.formats.policies import PAIR
 from psrl_pyomo.formats.rows import table_rows
-from psrl_pyomo.logs.reader import REQUIRED
 from psrl_pyomo.mdp.counts import MAX_VISITS, Counts
+from psrl_pyomo.mdp.readings import JOINED
 from psrl_pyomo.mdp.space import Space
 
 
 def write_counts(counts: Counts, path: PathLike) -> None:
     """The counts as a log that `plan` and `certify` read."""
-    header: list[str] = [*REQUIRED, "count", "format"]
+    header: list[str] = [*JOINED, "count", "format"]
     rows: list[list[Any]] = [[*row, FORMAT] for row in counts.rows()]
     if counts.cost_visits.any():
         header.append("cost")
@@ -36,7 +36,7 @@ def counts_document(counts: Counts) -> dict[str, Any]:
 
 
 def counts_from_document(space: Space, document: Mapping[str, Any]) -> Counts:
-    rows = table_rows("counts", document["counts"], REQUIRED, "count", None)
+    rows = table_rows("counts", document["counts"], JOINED, "count", None)
     pairs, targets, hits = rows.pairs(space), rows.targets(space), rows.numbers
     rows.refuse_repeats(pairs * space.n_states + targets)
     if len(wrong := np.flatnonzero((hits < 0) | (hits > MAX_VISITS) | (hits != np.floor(hits)))):

@@ -47,6 +47,7 @@ def structure_document(task: Task) -> dict[str, Any]:
         document["limits"] = [{"name": one.name, "states": space.names(one.states), "p": one.p} for one in task.limits]
     if task.horizon is not None:
         document["horizon"] = task.horizon
+    document |= space.readings.document()
     return document
 
 

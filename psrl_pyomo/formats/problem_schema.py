@@ -91,6 +91,8 @@ class ProblemSchema(Schema):
     environment: EnvironmentSchema | None = None
     support: Any = None
     candidates: list[Any] = Field(default_factory=list)
+    columns: dict[str, str | list[str]] | None = None
+    bins: dict[str, Any] | None = None
     grid: list[str] | None = None
     states_from_log: bool = False
     notes: list[str] = Field(default_factory=list)

@@ -15,6 +15,7 @@ from psrl_pyomo.formats.problem_schema import ProblemSchema
 from psrl_pyomo.formats.rows import Rows, table_rows
 from psrl_pyomo.mdp.relabelling import UNSAFE_ANY, UNSAFE_END
 from psrl_pyomo.mdp.space import CONTINUE, UNSAFE_PREFIX, Space
+from psrl_pyomo.mdp.spelling import by_plain, plain
 
 MOVE = (*PAIR, "next_state")
 MAX_STATES = 2_000_000
@@ -64,6 +65,13 @@ def declared_space(keys: ProblemSchema, moves: Rows | None) -> Space:
             for state, action in dict.fromkeys(zip(moves.names["state"], moves.names["action"], strict=True)):
                 actions.setdefault(state, []).append(action)
         mentioned = dict.fromkeys([*actions, *moves.names["next_state"]])
+    known = dict.fromkeys(keys.states) if keys.states else mentioned
+    if any(name not in known for name in (*keys.goal, *keys.unsafe)):
+        spellings = by_plain(known)
+        keys.goal, keys.unsafe = (
+            [name if name in known or name.isdigit() else spellings.get(plain(name), name) for name in names]
+            for names in (keys.goal, keys.unsafe)
+        )
     if keys.states is None:
         _refuse_misspelt_unsafe(keys, mentioned, moves is not None)
     states = keys.states or list({**mentioned, **dict.fromkeys([*keys.unsafe, *keys.goal])})

@@ -9,14 +9,16 @@ import numpy as np
 
 from psrl_pyomo.errors import InputError, logger, progress, suggestion
 from psrl_pyomo.fileio.documents import read_document, validate
+from psrl_pyomo.fileio.kinds import AS_PROBLEM, TABLES, naming_kind
 from psrl_pyomo.fileio.memory import collector_paused
-from psrl_pyomo.fileio.numbers import FLOAT_GAP, as_distributions, parse_number
+from psrl_pyomo.fileio.numbers import FINE_GAP, FLOAT_GAP, as_distributions, parse_number
 from psrl_pyomo.fileio.text import PathLike, located
 from psrl_pyomo.formats.functions import IN_PYTHON, is_reference
 from psrl_pyomo.formats.policies import PAIR, policy_from_document, policy_from_rows
 from psrl_pyomo.formats.problem_schema import BudgetSchema, LimitSchema, ProblemSchema, SystemSchema
 from psrl_pyomo.formats.problem_states import MOVE, declare_unsafe_moves, declared_space, start_names, transition_rows
 from psrl_pyomo.formats.rows import Rows, table_rows
+from psrl_pyomo.logs.naming import read_readings
 from psrl_pyomo.mdp.baseline import with_safe_baseline
 from psrl_pyomo.mdp.evaluation import GAP_SHARE
 from psrl_pyomo.mdp.graphs import reachable
@@ -63,7 +65,10 @@ def load_problem(source: ProblemLike) -> Problem:
         )
     with collector_paused():
         progress.info("reading %s", source)
-        document = {"name": path.name.split(".")[0] or "problem", **read_document(path)}
+        with naming_kind(path, TABLES):
+            document = {"name": path.name.split(".")[0] or "problem", **read_document(path)}
+            if "jani-version" in document:
+                raise InputError(f"{path}: this is a JANI model. {AS_PROBLEM}")
         return problem_from_document(document, str(source), path.parent)
 
 
@@ -81,14 +86,18 @@ def problem_from_document(document: Mapping[str, Any], source: str, folder: Path
             raise InputError("neither `transitions` nor `actions` is given. Add one of them.")
         else:
             declare_unsafe_moves(keys)
-        space = declared_space(keys, moves)
+        space = replace(declared_space(keys, moves), readings=read_readings(keys.columns, keys.bins))
+        pairs = np.zeros(0, dtype=np.int64) if moves is None else moves.pairs(space)
+        costs = None if keys.costs is None else _costs(space, keys.costs, folder)
+        if costs is None and moves is not None and moves.costs is not None:
+            costs = sum_by(pairs, moves.numbers * moves.costs, space.n_pairs)
         task = Task(
             name=keys.name or "problem",
             space=space,
             start=_start(space, keys.start, keys.p, source),
             p=keys.p,
             support=_support(space, keys.support, folder),
-            costs=None if keys.costs is None else _costs(space, keys.costs, folder),
+            costs=costs,
             t_max=keys.t_max,
             delta=keys.delta,
             eta=keys.eta,
@@ -103,7 +112,6 @@ def problem_from_document(document: Mapping[str, Any], source: str, folder: Path
         if moves is not None and keys.start_episodes is not None:
             logger.warning(f"{source}: exact risks take the start as written. Only certificates use `start_episodes`.")
         task = _with_baseline(task, keys, source, folder)
-        pairs = np.zeros(0, dtype=np.int64) if moves is None else moves.pairs(space)
         return Problem(
             task=task,
             dynamics=None if moves is None else _dynamics(task, moves, pairs, source),
@@ -146,7 +154,7 @@ def _start(space: Space, start: Any, p: float, source: str) -> Floats:
             raise InputError("a state is listed twice. List each once.")
         shares = [parse_number(share) for share in start.values()] if isinstance(start, Mapping) else [1.0]
         vector = np.zeros(space.n_states)
-        vector[[space.state(name) for name in names]] = as_distributions(
+        vector[[space.state(space.state_name(name)) for name in names]] = as_distributions(
             np.zeros(len(names), dtype=np.int64), np.array(shares), 1, lambda _: "the start", source
         )
         if 1 - sum(shares) > max(_harmless_gap(p, min(shares) == max(shares)), FLOAT_GAP):
@@ -176,7 +184,11 @@ def _costs(space: Space, value: Any, folder: Path | None) -> Floats:
 
 def _limit(space: Space, keys: LimitSchema) -> Limit:
     with located(f"the limit {keys.name!r}"):
-        return Limit(keys.name, np.isin(np.arange(space.n_states), list(map(space.state, keys.states))), keys.p)
+        return Limit(
+            keys.name,
+            np.isin(np.arange(space.n_states), [space.state(space.state_name(name)) for name in keys.states]),
+            keys.p,
+        )
 
 
 def _budget(space: Space, keys: BudgetSchema, folder: Path | None) -> Budget:
@@ -187,7 +199,8 @@ def _budget(space: Space, keys: BudgetSchema, folder: Path | None) -> Budget:
 def _dynamics(task: Task, moves: Rows, pairs: Ints, source: str) -> Kernel:
     space = task.space
     targets = moves.targets(space)
-    moves.refuse_repeats(pairs * space.n_states + targets)
+    whole = np.abs(sum_by(pairs, moves.numbers, space.n_pairs) - 1) <= FINE_GAP  # Then rows for one successor add up.
+    moves.refuse_repeats(pairs * space.n_states + targets, whole[pairs])
 
     def describe(pair: int) -> str:
         state, action = space.pairs[pair]

@@ -11,11 +11,13 @@ from typing import Any
 import numpy as np
 
 from psrl_pyomo.errors import InputError
+from psrl_pyomo.fileio.headers import Wanted
 from psrl_pyomo.fileio.names import Vocabulary, are_names, as_name
 from psrl_pyomo.fileio.numbers import parse_number
-from psrl_pyomo.fileio.tables import read_rows
+from psrl_pyomo.fileio.tables import read_chunks, table_label
 from psrl_pyomo.fileio.text import located
-from psrl_pyomo.mdp.space import Floats, Ints, Space
+from psrl_pyomo.fileio.typed_tables import is_frame
+from psrl_pyomo.mdp.space import Floats, Ints, Mask, Space
 
 
 @dataclass(frozen=True)
@@ -26,11 +28,18 @@ class Rows:
     numbers: Floats
     where: Callable[[int], str]
     from_csv: bool = False
+    costs: Floats | None = None  # Of a table of transitions that has a `cost` or a `reward` on each row.
 
     def select(self, kept: Sequence[int]) -> "Rows":
         names = {heading: [column[row] for row in kept] for heading, column in self.names.items()}
         numbers = self.numbers[list(kept)] if len(self.numbers) else self.numbers
-        return replace(self, names=names, numbers=numbers, where=lambda row: self.where(kept[row]))
+        return replace(
+            self,
+            names=names,
+            numbers=numbers,
+            costs=None if self.costs is None else self.costs[list(kept)],
+            where=lambda row: self.where(kept[row]),
+        )
 
     def pairs(self, space: Space) -> Ints:
         states, actions = self.names["state"], self.names["action"]
@@ -51,9 +60,10 @@ class Rows:
                     found[row] = space.state(own.match(states[row]))
         return found
 
-    def refuse_repeats(self, keys: Ints) -> None:
+    def refuse_repeats(self, keys: Ints, allowed: Mask | None = None) -> None:
         order = np.argsort(keys, kind="stable")
-        if len(again := order[1:][keys[order][1:] == keys[order][:-1]]):
+        again = order[1:][keys[order][1:] == keys[order][:-1]]
+        if len(again := again if allowed is None else again[~allowed[again]]):
             row = int(again.min())
             listed = tuple(column[row] for column in self.names.values())
             raise InputError(f"{self.where(row)}: {listed} is listed twice. Keep one row for it.")
@@ -63,15 +73,39 @@ def _numbered(names: list[str], numbers: Mapping[str, int]) -> Ints:
     return np.fromiter(map(numbers.get, names, repeat(-1)), np.int64, len(names))
 
 
-def csv_rows(path: Path, names: Sequence[str], number: str | None, optional: Sequence[str] = ()) -> Rows:
-    columns, numbers, lines = read_rows(path, names, number, optional)
-    return Rows(columns, numbers, lambda row: f"{path}, line {lines[row]}", from_csv=True)
+def csv_rows(
+    table: Any,
+    names: Sequence[str],
+    number: str | None,
+    optional: Sequence[str] = (),
+    renamed: Mapping[str, str] | None = None,
+) -> Rows:
+    """From any table. One of transitions may have costs too."""
+    priced = ("cost", "reward") if "next_state" in names and number else ()
+    chunks = list(read_chunks(table, Wanted([*names, *filter(None, [number])], [*optional, *priced], renamed or {})))
+    present = chunks[0].columns if chunks else ()
+    if "state 2" in present or "action 2" in present:
+        raise InputError(f"{table_label(table)}: only a log can have a name over several columns. Join them.")
+    headings = [*names, *(name for name in optional if name in present)]
+    columns = {name: [cell for chunk in chunks for cell in chunk.names(name)] for name in headings}
+    numbers = np.concatenate([np.zeros(0), *(chunk.numbers(number) for chunk in chunks if number)])
+    costs, lines = None, [line for chunk in chunks for line in chunk.lines]
+    if column := next((name for name in priced if name in present), None):
+        with suppress(InputError):  # It may only share the heading.
+            costs = np.concatenate([chunk.numbers(column, blanks=True) for chunk in chunks])
+            costs = np.nan_to_num(costs if column == "cost" else -costs)
+    place = f"{chunks[0].layout.label}, {chunks[0].layout.unit}" if chunks else ""
+    return Rows(columns, numbers, lambda row: f"{place} {lines[row]}", from_csv=True, costs=costs)
 
 
 def table_rows(key: str, value: Any, names: Sequence[str], number: str | None, folder: Path | None) -> Rows:
     """The table under a document's key. A path is taken from `folder`, and refused if there is none."""
     if isinstance(value, str) and folder is not None:
         return csv_rows(folder / value.replace("\\", "/"), names, number)
+    if isinstance(value, Rows):
+        return value
+    if is_frame(value):
+        return csv_rows(value, names, number)
     shape = f"[{', '.join([*names, *([number] if number else [])])}]"
     if not isinstance(value, list | tuple):
         raise InputError(f"`{key}` must be a list of rows {shape}. Correct it.")

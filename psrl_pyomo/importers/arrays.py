@@ -4,14 +4,21 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
-from scipy.sparse import coo_array, issparse
+from scipy.sparse import issparse
 
-from psrl_pyomo.errors import InputError, listing
+from psrl_pyomo.errors import InputError
 from psrl_pyomo.fileio.names import as_name
 from psrl_pyomo.formats.problems import problem_from_document
+from psrl_pyomo.importers.array_layouts import (
+    costs_by_pair,
+    declared_names,
+    from_pair_rows,
+    laid_out_by_state,
+    nonzero_entries,
+    numeric,
+    unboxed,
+)
 from psrl_pyomo.mdp.task import Problem
-
-LAYOUTS = ("state-action", "action-state")
 
 
 def problem_from_arrays(
@@ -26,6 +33,9 @@ def problem_from_arrays(
     actions: Sequence[str] | None = None,
     baseline: Any = None,
     layout: str | None = None,
+    rewards: Any = None,
+    state_indices: Any = None,
+    action_indices: Any = None,
     **keys: Any,
 ) -> Problem:
     """Build a problem from arrays, with the same checks as a file.
@@ -36,7 +46,8 @@ def problem_from_arrays(
         transitions: The probabilities of moving from x to y under action a: a dense array P[x, a, y], a sparse matrix
             with the row x·|A| + a, or a list with a sparse |X|×|X| matrix for each action. A row of zeros means that
             the state lacks the action.
-        costs: The cost of each action in each state, of shape (|X|, |A|).
+        costs: The cost of each action in each state, of shape (|X|, |A|); or by state; or by transition, laid out as
+            `transitions` is. An infinite cost means that the state lacks the action.
         start: A state, `{state: probability}`, or a vector of |X| probabilities.
         goal: The goal states, which end the episode. A list of states, not a mask.
         unsafe: The unsafe states, as a list. One that only loops to itself ends the episode.
@@ -46,6 +57,9 @@ def problem_from_arrays(
         baseline: The action probabilities of a policy known to be safe, of shape (|X|, |A|).
         layout: For a dense array, "state-action" for P[x, a, y] or "action-state" for P[a, x, y]. It is needed only
             where there are as many actions as states, and the rows of the goals do not show which is meant.
+        rewards: In place of `costs`, their negatives, as pymdptoolbox and QuantEcon have them.
+        state_indices: For QuantEcon's form with a row of `transitions` and a cost for each pair: each row's state.
+        action_indices: In that form, each row's action.
         **keys: Other keys of a problem file, such as `name`, `delta` or `t_max`.
 
     Returns:
@@ -55,8 +69,19 @@ def problem_from_arrays(
         InputError: A shape, name or number is wrong, or a row of probabilities is not a distribution.
     """
     goal, unsafe = list(goal), list(unsafe)
-    source, action, target, probability, shape = _entries(_by_state(transitions, layout, goal, states))
-    state_names, action_names = _names(states, shape[0], "states"), _names(actions, shape[1], "actions")
+    if costs is not None and rewards is not None:
+        raise InputError("both `costs` and `rewards` are given. Keep one.")
+    transitions, amounts = unboxed(transitions), unboxed(rewards if costs is None else costs)
+    if state_indices is not None or action_indices is not None:
+        transitions, amounts = from_pair_rows(transitions, amounts, state_indices, action_indices)
+    table, by_action = laid_out_by_state(transitions, layout, goal, states)
+    source, action, target, probability, shape = nonzero_entries(table)
+    if amounts is not None:
+        costs = costs_by_pair(amounts, by_action, (source, action, target), probability, shape) * (
+            1 if rewards is None else -1
+        )
+    offered = True if costs is None else costs[source, action] != np.inf
+    state_names, action_names = declared_names(states, shape[0], "states"), declared_names(actions, shape[1], "actions")
 
     def named(state: Any) -> str:
         if isinstance(state, bool | np.bool_):
@@ -70,14 +95,14 @@ def problem_from_arrays(
     goals, hazards = [named(state) for state in goal], [named(state) for state in unsafe]
     absorbing = np.bincount(source[source != target], minlength=shape[0]) == 0
     ended = np.isin(state_names, goals) | (np.isin(state_names, hazards) & absorbing)
-    kept = np.flatnonzero(~ended[source])
+    kept = np.flatnonzero(~ended[source] & offered)
     kept = kept[np.lexsort((action[kept], source[kept]))]
     entries = list(zip(*(part[kept].tolist() for part in (source, action, target, probability)), strict=True))
 
     def by_pair(key: str, table: Any) -> list[list[Any]] | None:
         if table is None:
             return None
-        values = _numeric(table.toarray() if issparse(table) else table, key)
+        values = numeric(table.toarray() if issparse(table) else table, key)
         if values.shape != shape:
             raise InputError(f"{key} has the shape {values.shape}. Give it the shape {shape}: states, actions.")
         pairs = dict.fromkeys(entry[:2] for entry in entries)
@@ -102,78 +127,3 @@ def problem_from_arrays(
         "baseline": by_pair("baseline", baseline),
     }
     return problem_from_document(document | keys, "the arrays", None)
-
-
-def _numeric(values: Any, key: str) -> np.ndarray:
-    try:
-        return np.asarray(values, dtype=float)
-    except (TypeError, ValueError):
-        raise InputError(f"{key} is not a rectangular array of numbers. Give one.") from None
-
-
-def _names(names: Sequence[str] | None, size: int, key: str) -> list[str]:
-    cleaned = [as_name(name) for name in (range(size) if names is None else np.asarray(names).tolist())]
-    if len(set(cleaned)) != size or len(cleaned) != size:
-        raise InputError(f"the transitions have {size} {key}. Give that many different names.")
-    return cleaned
-
-
-def _entries(transitions: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, tuple[int, int]]:
-    """Each nonzero's state, action, next state and probability, and the numbers of states and actions."""
-    if isinstance(transitions, list | tuple) and transitions and all(map(issparse, transitions)):
-        size = transitions[0].shape[0]
-        if any(matrix.shape != (size, size) for matrix in transitions):
-            raise InputError("each action's matrix must be square, and all of one size.")
-        parts = [coo_array(matrix) for matrix in transitions]
-        rows = np.concatenate([part.row.astype(int) * len(parts) + a for a, part in enumerate(parts)])
-        columns, data = (np.concatenate([getattr(part, key) for part in parts]) for key in ("col", "data"))
-        transitions = coo_array((data, (rows, columns)), (size * len(parts), size))
-    elif not issparse(transitions):
-        dense = _numeric(transitions, "transitions")
-        if dense.ndim != 3 or dense.shape[0] != dense.shape[2] or not dense.size:
-            raise InputError(f"transitions has the shape {dense.shape}. Give (states, actions, states).")
-        transitions = dense.reshape(-1, dense.shape[2])
-    matrix = coo_array(transitions, dtype=float, copy=True)
-    if matrix.ndim != 2 or matrix.shape[0] % matrix.shape[1]:
-        raise InputError(f"transitions has the shape {matrix.shape}. Give (states × actions, states).")
-    matrix.sum_duplicates()
-    matrix.eliminate_zeros()
-    n_actions = matrix.shape[0] // matrix.shape[1]
-    source, action = np.divmod(matrix.row, n_actions)
-    return source, action, matrix.col, matrix.data, (matrix.shape[1], n_actions)
-
-
-def _by_state(transitions: Any, layout: str | None, goal: list[int | str], states: Sequence[str] | None) -> Any:
-    """A dense table as P[x, a, y]. A sparse one has a layout of its own."""
-    if layout not in (None, *LAYOUTS):
-        raise InputError(f"layout is {layout!r}. Use {listing(LAYOUTS)}.")
-    listed = isinstance(transitions, list | tuple)
-    if issparse(transitions) or (listed and transitions and all(map(issparse, transitions))):
-        return transitions
-    dense = _numeric(transitions, "transitions")
-    if dense.ndim != 3:
-        return dense
-    by_action = dense.transpose(1, 0, 2)
-    if layout is not None or dense.shape[1] != dense.shape[2] or np.array_equal(dense, by_action):
-        return by_action if layout == LAYOUTS[1] else dense
-    if dense.shape[0] != dense.shape[2]:
-        return by_action
-    names = _names(states, len(dense), "states")
-    goals = [
-        x if isinstance(x, int | np.integer) else names.index(as_name(x))
-        for x in goal
-        if not isinstance(x, str) or as_name(x) in names
-    ]
-    staying = [
-        all(not np.delete(table[x], x, axis=1).any() for x in goals if 0 <= x < len(dense))
-        for table in (dense, by_action)
-    ]
-    matrices = listed and all(isinstance(matrix, np.ndarray) for matrix in transitions)
-    if staying == [True, False] or (not matrices and staying != [False, True]):
-        return dense
-    if matrices and staying == [False, True]:  # A matrix for each action, as with sparse ones.
-        return by_action
-    raise InputError(
-        "there are as many actions as states, so the array may be P[state, action, next] or P[action, state, next]. "
-        f"Say which, with layout={LAYOUTS[0]!r} or {LAYOUTS[1]!r}."
-    )

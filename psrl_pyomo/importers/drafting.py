@@ -1,5 +1,6 @@
 """Drafting a problem from the states and actions that logs show."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -8,25 +9,29 @@ import numpy as np
 
 from psrl_pyomo.errors import InputError, listing, logger
 from psrl_pyomo.fileio.memory import collector_paused
-from psrl_pyomo.fileio.names import Vocabulary, lookalike, split_names, undeclared_spellings
-from psrl_pyomo.fileio.text import PathLike
+from psrl_pyomo.fileio.names import Vocabulary, lookalike, undeclared_spellings
+from psrl_pyomo.importers.picking import StatePicks
 from psrl_pyomo.logs.reader import LogReader
 from psrl_pyomo.logs.sources import log_sources
 from psrl_pyomo.logs.starts import start_keys
 from psrl_pyomo.logs.steps import StepCollector, Steps
+from psrl_pyomo.mdp.readings import Readings
+from psrl_pyomo.mdp.space import Mask
 
 UNKNOWN_ACTION = "unknown"
 
 
 def log_document(
-    paths: Sequence[PathLike],
-    columns: Mapping[str, str] | None,
-    goal: Sequence[str],
-    unsafe: Sequence[str],
-    start: Mapping[str, float],
+    tables: Sequence[Any], readings: Readings, goal: Sequence[str], unsafe: Sequence[str], start: Mapping[str, float]
 ) -> dict[str, Any]:
     """It has no `support`: that a move was never logged does not show that it cannot happen."""
-    reader, collector = LogReader(log_sources(paths), columns), StepCollector()
+    picks = StatePicks(readings, goal), StatePicks(readings, unsafe)
+
+    def judge(names: list[str], parts: list[tuple[str, ...]]) -> tuple[Mask, Mask]:
+        is_goal, is_unsafe = (pick.mask(names, parts) for pick in picks)
+        return is_goal & ~is_unsafe, is_goal & ~is_unsafe
+
+    reader, collector = LogReader(log_sources(tables), readings, judge), StepCollector()
     with collector_paused():
         for chunk in reader:
             collector.add(chunk, chunk.state, chunk.action, chunk.target, chunk.target)
@@ -34,7 +39,9 @@ def log_document(
         raise InputError("the log has no rows. Give one with some steps.")
     written = _moves_as_written(reader, groups)
     sources, actions, targets = (set(column) for column in zip(*written, strict=True))
-    goal, unsafe = (split_names(names, sources | targets) for names in (goal, unsafe))
+    goal, unsafe = (pick.names(reader.states, reader.state_parts) for pick in picks)
+    if picks[0].expressions or picks[1].expressions:
+        goal = [name for name in goal if name not in unsafe]
     state_of = undeclared_spellings([sources, targets], Vocabulary([*goal, *unsafe, *start]))
     action_of = undeclared_spellings([actions], Vocabulary([]))
     moves = [(state_of[state], action_of[action], state_of[target]) for state, action, target in written]
@@ -42,11 +49,11 @@ def log_document(
     for name in (name for name in (*goal, *unsafe, *start) if name not in seen):
         if twin := lookalike(name, (state for state in seen if state not in {*goal, *unsafe})):
             raise InputError(f"state {name!r} is not in the log. Did you mean {twin!r}?")
+        if readings.bins and re.fullmatch(r"[-\d._]+", name) and ".." not in name:
+            raise InputError(f"{name!r} is no state under these bins. They have names such as {listing(seen, 4)}.")
         logger.warning(f"state {name!r} is not in the log. Check its spelling against {listing(seen)}.")
     offered: dict[str, list[str]] = {}
     for state, action in dict.fromkeys(move[:2] for move in moves):
-        if state in goal:
-            raise InputError(f"the log goes on from the goal {state!r}. Drop those rows, or name another goal.")
         offered.setdefault(state, []).append(action)
     for name in (name for name in unsafe if name not in offered):
         if twin := lookalike(name, (state for state in seen if state not in {*goal, *unsafe}), typos=False):
@@ -64,7 +71,7 @@ def log_document(
     keys: dict[str, Any] = {"start": dict(start)}
     if not start:
         index = {state: number for number, state in enumerate(seen)}
-        renumbered = np.array([index[state_of[name]] for name in reader.states], dtype=np.int32)
+        renumbered = np.array([index.get(state_of.get(name, ""), 0) for name in reader.states], dtype=np.int32)
         groups = [
             replace(
                 steps, state=renumbered[steps.state], landing=(landing := renumbered[steps.landing]), target=landing

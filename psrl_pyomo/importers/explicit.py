@@ -1,16 +1,19 @@
 """A model checker's explicit MDP, and the problem that it makes with a goal, a hazard and a cost."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from psrl_pyomo.errors import InputError, listing, logger, suggestion
+from psrl_pyomo.fileio.names import MAX_NAME_CHARACTERS
 from psrl_pyomo.fileio.text import PathLike, open_text
 from psrl_pyomo.formats.problem_states import MAX_STATES
-from psrl_pyomo.importers.labels import states_satisfying
+from psrl_pyomo.importers.labels import states_satisfying, variable_values
 from psrl_pyomo.mdp.graphs import reachable
+from psrl_pyomo.mdp.space import Mask
 
 Choice = tuple[int, int]  # A state, and the number of one of its choices.
 
@@ -36,6 +39,7 @@ class ExplicitModel:
     action_names: dict[Choice, str] = field(default_factory=dict)
     labels: dict[str, list[int]] = field(default_factory=dict)
     rewards: dict[str, dict[Choice, float]] = field(default_factory=dict)
+    variables: dict[str, list[str]] = field(default_factory=dict)  # Each one's value at every state, as written.
 
     def __post_init__(self) -> None:
         if not 0 < self.size <= MAX_STATES:
@@ -50,19 +54,48 @@ class ExplicitModel:
         row = self.successors.setdefault(choice, {})
         row[target] = row.get(target, 0.0) + probability
 
-    def document(self, goal: str, unsafe: str, cost: str | None) -> dict[str, Any]:
+    def _names(self) -> list[str]:
+        """Such as `x=0&y=1`, which is also the expression that picks the state. Numbers, if those would not do."""
+        parts = [[f"{name}={value}" for value in values] for name, values in self.variables.items()]
+        names = list(map("&".join, zip(*parts, strict=True)))
+        fit = len(set(names)) == self.size and max(map(len, names)) <= MAX_NAME_CHARACTERS
+        return names if fit else list(map(str, range(self.size)))
+
+    def _start(self, start: Any, pick: Callable[[str], Mask], notes: list[str]) -> dict[int, float]:
+        """`start` is an expression, or has the probability of each of several. States that one picks are alike."""
+        shares = np.zeros(self.size)
+        for expression, share in start.items() if isinstance(start, Mapping) else [(start or "init", 1.0)]:
+            if not (picked := pick(expression) if expression != "init" or "init" in self.labels else shares < 0).any():
+                raise InputError(
+                    f"no state satisfies the start {expression!r}. Give --start an expression that some do."
+                )
+            shares += share * picked / picked.sum()
+            if picked.sum() > 1:
+                notes.append(
+                    f"{picked.sum():,} states satisfy {expression!r}, and are taken as equally likely starts. Risk is "
+                    "the mean over them, and may be higher from one. --start picks another."
+                )
+        return {state: float(shares[state]) for state in np.flatnonzero(shares).tolist()}
+
+    def document(
+        self, goal: str, unsafe: str, cost: str | None, start: Any = None, numbered: bool = False
+    ) -> dict[str, Any]:
         """The part that the start can reach, cut at the goal. A state that is both counts as unsafe."""
-        masks = {name: np.bincount(states, minlength=self.size) > 0 for name, states in self.labels.items()}
-        is_goal, is_unsafe = (states_satisfying(text, masks, self.size) for text in (goal, unsafe))
+        known = {name: variable_values(values) for name, values in self.variables.items()}
+        known |= {name: np.bincount(states, minlength=self.size) > 0 for name, states in self.labels.items()}
+        pick, notes = partial(states_satisfying, known=known, size=self.size), list[str]()
+        is_goal, is_unsafe, names = (
+            pick(goal),
+            pick(unsafe),
+            list(map(str, range(self.size))) if numbered else self._names(),
+        )
         if not is_goal.any():
             raise InputError(f"no state satisfies the goal {goal!r}. Correct it.")
         if (both := is_goal & is_unsafe).any():
             logger.warning(
                 f"{both.sum()} state(s) are both goal and unsafe. They count as unsafe, and end the episode."
             )
-        starts = self.labels.get("init", [])
-        if len(starts) != 1:
-            raise InputError(f"{len(starts)} states are labelled `init`. Label exactly one.")
+        starts = self._start(start, pick, notes)
         choices: dict[int, list[Choice]] = {}
         for choice in self.successors:
             choices.setdefault(choice[0], []).append(choice)
@@ -76,14 +109,23 @@ class ExplicitModel:
                 while action in taken:
                     action += f"_{choice[1]}"
                 taken.add(action)
-                transitions += [[str(state), action, str(y), q] for y, q in self.successors[choice].items()]
-                costs += [[str(state), action, rewards[choice]]] if rewards.get(choice) else []
+                transitions += [[names[state], action, names[y], q] for y, q in self.successors[choice].items()]
+                costs += [[names[state], action, rewards[choice]]] if rewards.get(choice) else []
                 queue += [target for target in self.successors[choice] if target not in reached]
                 reached.update(self.successors[choice])
+        stuck = (
+            x for x in queue if not final[x] and all(set(self.successors[one]) == {x} for one in choices.get(x, ()))
+        )
+        if dead_ends := [names[state] for state in stuck]:
+            notes.append(
+                f"State {listing(dead_ends)} is a dead end: it is neither goal nor unsafe, and cannot be left. "
+                "No policy that may reach it is sure to end. If it ends the episode, add it to --goal or --unsafe."
+            )
         return {
-            "start": str(starts[0]),
-            "goal": [str(state) for state in queue if is_goal[state] and not is_unsafe[state]],
-            "unsafe": [str(state) for state in queue if is_unsafe[state]],
+            "notes": notes,
+            "start": names[queue[0]] if len(starts) == 1 else {names[state]: share for state, share in starts.items()},
+            "goal": [names[state] for state in queue if is_goal[state] and not is_unsafe[state]],
+            "unsafe": [names[state] for state in queue if is_unsafe[state]],
             "transitions": transitions,
             "costs": costs,
         }

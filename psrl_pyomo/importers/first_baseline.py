@@ -6,9 +6,12 @@ import numpy as np
 
 from psrl_pyomo.errors import InputError
 from psrl_pyomo.mdp.chain import Chain
+from psrl_pyomo.mdp.corner_mixing import CornerMixer
 from psrl_pyomo.mdp.evaluation import Evaluator
 from psrl_pyomo.mdp.frontier import Frontier
 from psrl_pyomo.mdp.policy import uniform_table
+from psrl_pyomo.mdp.requirements import Requirements
+from psrl_pyomo.mdp.space import Floats
 from psrl_pyomo.mdp.task import Problem
 
 
@@ -23,11 +26,16 @@ def with_first_baseline(problem: Problem, notes: list[str]) -> Problem:
     if (least := frontier.safest.risk) >= task.p:
         raise InputError(f"no baseline can be made: the least risk is {least:.6g}. Give a larger --p.")
     careful = frontier.bracket(least + (task.p - least) / 10)[0].chosen
-    anything = uniform_table(task.space)[phases.choice_pair]
+    usual = _within_limits(problem, frontier) if task.limits else phases.pure(careful)
+    anything, own = (
+        uniform_table(task.space)[phases.choice_pair],
+        evaluate(phases.policy(usual, phases.pure_policy(careful))),
+    )
     for wandering in (*(0.2 / 2**halvings for halvings in range(12)), 0.0):
-        weights = (1 - wandering) * phases.pure(careful) + wandering * anything
-        baseline = phases.policy(weights, phases.pure_policy(careful))
-        if (exact := evaluate(baseline)).risk <= (least + task.p) / 2 and exact.ends:
+        baseline = phases.policy((1 - wandering) * usual + wandering * anything, phases.pure_policy(careful))
+        exact = evaluate(baseline)
+        roomy = all(exact.limits[limit.name] <= (own.limits[limit.name] + limit.p) / 2 for limit in task.limits)
+        if exact.risk <= ((own.risk if task.limits else least) + task.p) / 2 and exact.ends and roomy:
             break
     notes.append(
         f"The baseline was made from the known model, and has risk {exact.risk:.6g}. "
@@ -37,3 +45,13 @@ def with_first_baseline(problem: Problem, notes: list[str]) -> Problem:
     return replace(problem, task=replace(task, t_max=t_max)).with_baseline(
         baseline, min(exact.risk * (1 + 1e-9), task.p)
     )
+
+
+def _within_limits(problem: Problem, frontier: Frontier) -> Floats:
+    """The weights of a short route with as much room under every limit as can be had."""
+    task, phases = replace(problem.task, budgets=()), frontier.chain.phases
+    wanted = Requirements(task, problem.known_dynamics)
+    if (optimum := CornerMixer(frontier, wanted).optimum(task.p)) is None or optimum.cramped:
+        raise InputError("no baseline can be made: no policy has room under all of the limits. `solve` shows why.")
+    occupation = 0.9 * optimum.anchor + 0.1 * optimum.occupation
+    return phases.weights(phases.policy(occupation, phases.pure_policy(optimum.corners[0].chosen)))

@@ -10,6 +10,7 @@ import numpy as np
 
 from psrl_pyomo.environments.gymnasium_spaces import make_environment, members, value_name
 from psrl_pyomo.errors import InputError, listing
+from psrl_pyomo.fileio.names import Vocabulary
 from psrl_pyomo.mdp.relabelling import GOAL_END, UNSAFE_END, matching_rules, refuse_unknown_names
 from psrl_pyomo.mdp.space import CONTINUE, UNSAFE_PREFIX
 
@@ -41,7 +42,9 @@ def gymnasium_document(
         inner, notes = getattr(env, "unwrapped", env), []
         kind, plain = type(inner).__name__, not _reshaped(env)  # Only a plain one's attributes describe its steps.
         states = [value_name(value) for value in members(env.observation_space, "observation")]
-        values = members(env.action_space, "action")
+        values, known = members(env.action_space, "action"), Vocabulary(states).match
+        goal, unsafe, start = list(map(known, goal)), list(map(known, unsafe)), {known(x): q for x, q in start.items()}
+        rules = [{key: known(one) if key.endswith("state") else one for key, one in rule.items()} for rule in rules]
         actions = list(action_names) or ACTION_NAMES.get(kind, [value_name(value) for value in values])
         if len(actions) != len(values):
             raise InputError(f"it has {len(values)} actions. Give that many names.")

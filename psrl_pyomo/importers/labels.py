@@ -1,58 +1,123 @@
-"""Label expressions such as `finished & !(a | "b")`."""
+"""Expressions that pick states, such as `finished & !(x=2 | y>=limit+1)`, over labels, variables and state numbers."""
 
+import operator
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from psrl_pyomo.errors import InputError, listing, suggestion
 from psrl_pyomo.mdp.space import Mask
 
 MAX_NESTING = 100
-_TOKEN = re.compile(r'"[^"]*"|[&|!()]|[^\s&|!()"]+|"')
+LEVELS: tuple[dict[str, Callable[[Any, Any], Any]], ...] = (  # From the loosest to the tightest.
+    {"=>": lambda given, then: ~given | then},
+    {"|": operator.or_, ",": operator.or_},
+    {"&": operator.and_},
+    {
+        "=": operator.eq,
+        "==": operator.eq,
+        "!=": operator.ne,
+        "<": operator.lt,
+        "<=": operator.le,
+        ">": operator.gt,
+        ">=": operator.ge,
+    },
+    {"+": operator.add, "-": operator.sub},
+    {"*": operator.mul, "/": operator.truediv},
+)
+COMPARING = 3  # The levels before this one join truths, and `!` binds just more tightly than they do.
+_NUMBER = r"\d+\.?\d*(?:[eE][+-]?\d+)?"
+_TOKEN = rf""""[^"]*"|'[^']*'|=>|[!<>=]=|{_NUMBER}(?!\w)|[\w.]+|\S"""
 
 
-def states_satisfying(expression: str, labels: Mapping[str, Mask], size: int) -> Mask:
-    """`!` binds tightest, then `&`, then `|`."""
-    tokens = [*_TOKEN.findall(expression), ""][::-1]
-    known = {"true": np.ones(size, dtype=bool), "false": np.zeros(size, dtype=bool), **labels}
+def states_satisfying(expression: str, known: Mapping[str, NDArray], size: int) -> Mask:
+    """`known` has a mask for each label, and each variable's values. A bare number is the state of that number."""
+    return _Parser(expression, known, size).whole()
 
-    def fault(expected: str) -> InputError:
-        found = repr(tokens[-1]) if tokens[-1] else "the end"
-        return InputError(f"in {expression[:80]!r}, expected {expected} but found {found}. Use labels, &, | and !.")
 
-    def take(token: str) -> bool:
-        return tokens[-1] == token and bool(tokens.pop())
+class _Parser:
+    def __init__(self, expression: str, known: Mapping[str, NDArray], size: int) -> None:
+        self._expression, self._known, self._size = expression, known, size
+        odd = sorted((name for name in known if not re.fullmatch(r"[\w.]*", name)), key=len, reverse=True)
+        self._tokens = [*re.findall("".join(rf"{re.escape(name)}(?![\w.])|" for name in odd) + _TOKEN, expression), ""][
+            ::-1
+        ]
 
-    def either(depth: int) -> Mask:
-        value = both(depth)
-        while take("|"):
-            value = value | both(depth)
-        return value
+    def _fault(self, expected: str) -> InputError:
+        found = repr(self._tokens[-1]) if self._tokens[-1] else "the end"
+        cure = "Use labels, comparisons such as x>=2, &, | and !."
+        return InputError(f"in {self._expression[:80]!r}, expected {expected} but found {found}. {cure}")
 
-    def both(depth: int) -> Mask:
-        value = atom(depth)
-        while take("&"):
-            value = value & atom(depth)
-        return value
+    def _take(self, token: str) -> bool:
+        return self._tokens[-1] == token and bool(self._tokens.pop())
 
-    def atom(depth: int) -> Mask:
+    def whole(self) -> Mask:
+        value = self._joined(0, 0)
+        if self._tokens[-1]:
+            raise self._fault("&, | or the end")
+        return np.broadcast_to(self._truth(value), self._size).copy()
+
+    def _truth(self, value: Any) -> Any:
+        if np.asarray(value).dtype == bool:
+            return np.asarray(value)
+        if np.ndim(value) == 0 and value in range(self._size):
+            return np.arange(self._size) == value
+        raise InputError(f"in {self._expression[:80]!r}, a part is neither true nor false. Compare it, as in x=2.")
+
+    def _joined(self, level: int, depth: int) -> Any:
         if depth > MAX_NESTING:
             raise InputError(f"the expression is nested more than {MAX_NESTING} deep. Simplify it.")
-        if take("!"):
-            return ~atom(depth + 1)
-        if take("("):
-            value = either(depth + 1)
-            if not take(")"):
-                raise fault("')'")
-            return value
-        if tokens[-1] in ("", "&", "|", ")", '"'):
-            raise fault("a label")
-        if (name := tokens.pop().strip('"')) not in known:
-            raise InputError(f"unknown label {name!r}. The labels are {listing(labels)}.{suggestion(name, labels)}")
-        return known[name]
+        if level == COMPARING and self._take("!"):
+            return ~self._truth(self._joined(level, depth + 1))
+        if level == len(LEVELS):
+            return self._atom(depth)
+        value = self._joined(level + 1, depth)
+        while (act := LEVELS[level].get(self._tokens[-1])) is not None:
+            self._tokens.pop()
+            words = level == COMPARING and np.asarray(value).dtype.kind == "U"
+            other = self._word(value) if words else self._joined(level + 1, depth)
+            try:
+                value = act(self._truth(value), self._truth(other)) if level < COMPARING else act(value, other)
+            except TypeError:
+                raise InputError(f"in {self._expression[:80]!r}, a number meets a word. Correct it.") from None
+        return value
 
-    result = either(0)
-    if tokens[-1]:
-        raise fault("&, | or the end")
-    return result
+    def _word(self, values: NDArray) -> str:
+        """What a variable of words is compared with. A slip would pick no state, so it must be one of them."""
+        if (word := self._tokens[-1].strip("'\"")) not in values:
+            raise self._fault(f"one of {listing(dict.fromkeys(values.tolist()))}")
+        self._tokens.pop()
+        return word
+
+    def _atom(self, depth: int) -> Any:
+        if self._take("("):
+            value = self._joined(0, depth + 1)
+            if not self._take(")"):
+                raise self._fault("')'")
+            return value
+        if self._tokens[-1] not in self._known and self._take("-"):
+            return np.multiply(-1.0, self._joined(len(LEVELS), depth + 1))
+        if (name := self._tokens[-1].strip('"')) not in self._known and not re.match(r"[\w.]", name):
+            raise self._fault("a label")
+        self._tokens.pop()
+        if name in self._known:
+            return self._known[name]
+        if name in ("true", "false"):
+            return np.bool_(name == "true")
+        if re.fullmatch(_NUMBER, name):
+            return np.float64(name)
+        hint = suggestion(name, self._known)
+        raise InputError(f"unknown label {name!r}. The labels and variables are {listing(self._known, 20)}.{hint}")
+
+
+def variable_values(cells: Sequence[str]) -> NDArray:
+    """Truths, numbers, or else words."""
+    if set(cells) <= {"true", "false"}:
+        return np.array(cells) == "true"
+    with suppress(ValueError):
+        return np.array(cells, dtype=float)
+    return np.array(cells)

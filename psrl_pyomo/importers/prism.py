@@ -1,65 +1,140 @@
-"""PRISM's explicit files: `.tra`, with the `.lab`, `.srew` and `.trew` files beside it."""
+"""The explicit files of PRISM and Storm: a `.tra` with its other parts beside it, or all in one `.pexp`."""
 
 import re
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from psrl_pyomo.errors import InputError, listing
+from psrl_pyomo.fileio.kinds import PACKED
 from psrl_pyomo.fileio.numbers import parse_number
 from psrl_pyomo.fileio.text import PathLike, read_text
 from psrl_pyomo.importers.explicit import Choice, ExplicitModel, numbered_lines, unreadable
 
 Transitions = dict[tuple[Choice, int], list[tuple[float, list[str]]]]  # Each row's probability and action.
-
-_PACKED = re.compile(r"(?i)(\.tar)?\.(gz|gzip|xz|bz2|zst|zip|7z|lz4|lzma|z)$")
 _STRUCTURE = re.compile(r'#\s*Reward structure:?\s*"(.*)"')
+_SECTION = re.compile(r"#\s*(Transitions|Labels|States|State rewards|Transition rewards)\b")
+STORM_KINDS = {"mdp": True, "dtmc": False}  # Whether its rows have a choice.
 
 
-def _content(path: Path) -> tuple[list[tuple[int, str]], str]:
-    """The lines that are not comments, and the comments."""
-    lines = list(numbered_lines(path))
-    if not (kept := [line for line in lines if not line[1].startswith("#")]):
-        raise InputError(f"{path}: empty. Export it from PRISM again.")
-    return kept, "\n".join(text for _, text in lines if text.startswith("#"))
+@dataclass
+class _Part:
+    """A file, or one section of a file that has them all."""
+
+    path: Path
+    lines: list[tuple[int, str]] = field(default_factory=list)
+    comments: str = ""
+
+    @classmethod
+    def read(cls, path: Path) -> "_Part":
+        part = cls(path)
+        for number, line in numbered_lines(path):
+            part.add(number, line)
+        return part
+
+    def add(self, number: int, line: str) -> None:
+        if line.startswith("#"):
+            self.comments += line + "\n"
+        else:
+            self.lines.append((number, line))
+
+    def header(self) -> tuple[int, str]:
+        if not self.lines:
+            raise InputError(f"{self.path}: empty. Export it again.")
+        return self.lines[0]
+
+    def sized_rows(self) -> tuple[list[int], list[tuple[int, str]]]:
+        """PRISM's header and the rows under it, one for each transition even where it wrote one for each choice."""
+        number, header = self.header()
+        if not re.fullmatch(r"\d{1,15}(\s+\d{1,15}){1,2}", header):
+            raise unreadable(self.path, number, header, "the numbers of states, choices and rows")
+        sizes, rows = [int(size) for size in header.split()], self.lines[1:]
+        rows = list(_spread(rows, len(sizes) == 3)) if any(":" in line for _, line in rows[:100]) else rows
+        if sizes[-1] != len(rows):
+            raise InputError(
+                f"{self.path}: its header promises {sizes[-1]} rows, and it has {len(rows)}. Export it again."
+            )
+        return sizes, rows
 
 
-def _sizes(path: Path, lines: list[tuple[int, str]]) -> list[int]:
-    number, header = lines[0]
-    if not re.fullmatch(r"\d{1,15}(\s+\d{1,15}){1,2}", header):
-        raise unreadable(path, number, header, "the numbers of states, choices and rows")
-    sizes = [int(size) for size in header.split()]
-    if sizes[-1] != len(lines) - 1:
-        raise InputError(f"{path}: its header promises {sizes[-1]} rows, and it has {len(lines) - 1}. Export it again.")
-    return sizes
+def _spread(rows: list[tuple[int, str]], has_choices: bool) -> Iterator[tuple[int, str]]:
+    """From `state probability:next_state … [action]`. A DTMC has its action after each."""
+    seen = Counter[str]()
+    for number, line in rows:
+        state, *cells = line.split()
+        action = cells.pop() if cells and ":" not in cells[-1] else ""
+        for value, _, rest in (cell.partition(":") for cell in cells):
+            target, _, own = rest.partition(":")
+            yield number, f"{state} {seen[state] if has_choices else ''} {target} {value} {own or action}"
+        seen[state] += 1
 
 
-def read_prism(path: PathLike) -> ExplicitModel:
-    path = Path(path)
-    lines, comments = _content(path)
-    if (kind := re.search(r"Transitions \((\w+)\)", comments)) and kind[1] not in ("MDP", "DTMC"):
-        raise InputError(f"it holds a {kind[1]}. Only an MDP or a DTMC can be imported.")
-    sizes = _sizes(path, lines)
-    model, rows = ExplicitModel(sizes[0]), Transitions()
-    for number, line in lines[1:]:
+def _read_transitions(part: _Part) -> tuple[ExplicitModel, Transitions, bool]:
+    kind = found[1] if (found := re.search(r"Transitions \((\w+)\)", part.comments)) else part.header()[1]
+    if kind.isalpha() and kind.lower() not in STORM_KINDS:
+        raise InputError(f"it holds a {kind.upper()}. Only an MDP or a DTMC can be imported.")
+    if part.header()[1].lower() in STORM_KINDS:
+        has_choices, lines = STORM_KINDS[kind.lower()], part.lines[1:]
+        states = (cell for _, line in lines for cell in line.split()[: 2 + has_choices : 1 + has_choices])
+        size = 1 + max((int(cell) for cell in states if re.fullmatch(r"[0-9]{1,15}", cell)), default=0)
+    else:
+        sizes, lines = part.sized_rows()
+        size, has_choices = sizes[0], len(sizes) == 3
+    model, rows = ExplicitModel(size), Transitions()
+    for number, line in lines:
         try:
-            choice, target, value, rest = _entry(model, line, len(sizes) == 3)
+            choice, target, value, rest = _entry(model, line, has_choices)
         except (ValueError, IndexError):
-            raise unreadable(path, number, line, "`state choice next_state probability [action]`") from None
+            raise unreadable(part.path, number, line, "`state choice next_state probability [action]`") from None
         model.add(choice, target, value)
         rows.setdefault((choice, target), []).append((value, rest[:1]))
         if rest:
             model.action_names[choice] = rest[0]
+    return model, rows, has_choices
+
+
+def read_prism(path: PathLike) -> ExplicitModel:
+    path = Path(path)
+    model, rows, has_choices = _read_transitions(transitions := _Part.read(path))
+    sized = transitions.header()[1].lower() not in STORM_KINDS  # Storm's files have no sizes at the top.
     stem, siblings = re.sub(r"(?i)\.tra$", "", _unpacked_name(path)), _siblings(path)
-    _read_labels(model, _only(siblings.get(stem + ".lab", [path.with_name(stem + ".lab")])))
+    _read_labels(model, _Part.read(_only(siblings.get(stem + ".lab", [path.with_name(stem + ".lab")]))))
+    if stem + ".sta" in siblings:
+        _read_states(model, _Part.read(_only(siblings[stem + ".sta"])))
     for name, others in siblings.items():
         # With several reward structures PRISM numbers the files. A `.tra` of that name owns them instead.
-        match = re.fullmatch(re.escape(stem) + r"(\d*)\.[st]rew", name)
-        if match and not (match[1] and f"{stem}{match[1]}.tra" in siblings):
-            _read_rewards(model, rows, _only(others), match[1], len(sizes) == 3)
+        match = re.fullmatch(re.escape(stem) + r"(\d*)\.([st])rew", name)
+        match = match or re.fullmatch(re.escape(stem) + r"(?:\.(\w+))?\.(state|trans)\.rew", name)
+        if match and not (match[1] and {f"{stem}{match[1]}.tra", f"{stem}.{match[1]}.tra"} & set(siblings)):
+            part = _Part.read(_only(others))
+            _read_rewards(
+                model, rows, part, match[1] or "", has_choices, match[2][0] == "s", sized=sized and len(match[2]) == 1
+            )
+    return model
+
+
+def read_one_file(path: PathLike) -> ExplicitModel:
+    parts = [_Part(Path(path))]
+    for number, line in numbered_lines(path):
+        if (_SECTION.match(line) or line.startswith("# Reward structure")) and parts[-1].lines:
+            parts.append(_Part(Path(path)))
+        parts[-1].add(number, line)
+    kinds = [found[1] if (found := _SECTION.search(part.comments)) else "" for part in parts]
+    if "Transitions" not in kinds or "Labels" not in kinds:
+        raise InputError("it lacks the sections `# Transitions` and `# Labels`. Export it from PRISM again.")
+    (model, rows, has_choices), seen = _read_transitions(parts[kinds.index("Transitions")]), Counter[str]()
+    for kind, part in zip(kinds, parts, strict=True):
+        seen[kind] += 1
+        if kind.endswith("rewards"):
+            _read_rewards(model, rows, part, str(seen[kind]), has_choices, kind == "State rewards", sized=True)
+        elif kind in ("Labels", "States"):
+            (_read_labels if kind == "Labels" else _read_states)(model, part)
     return model
 
 
 def _unpacked_name(path: Path) -> str:
-    return _PACKED.sub("", path.name)
+    return PACKED.sub("", path.name)
 
 
 def _siblings(path: Path) -> dict[str, list[Path]]:
@@ -84,33 +159,54 @@ def _entry(model: ExplicitModel, line: str, has_choices: bool) -> tuple[Choice, 
     return (model.state(cells[0]), int(cells[1])), model.state(cells[2]), parse_number(cells[3]), cells[4:]
 
 
-def _read_labels(model: ExplicitModel, path: Path) -> None:
-    lines, _ = _content(path)
-    names = dict(re.findall(r'(\d+)="([^"]*)"', lines[0][1]))
+def _read_labels(model: ExplicitModel, part: _Part) -> None:
+    """PRISM numbers its labels, and Storm declares them by name."""
+    number, header = part.header()
+    by_storm = "#DECLARATION" in part.comments
+    names = {name: name for name in header.split()} if by_storm else dict(re.findall(r'(\d+)="([^"]*)"', header))
     if not names:
-        raise unreadable(path, *lines[0], 'the labels, as in `0="init" 1="deadlock"`')
+        raise unreadable(part.path, number, header, 'the labels, as in `0="init" 1="deadlock"`')
     model.labels = {name: [] for name in names.values()}
-    for number, line in lines[1:]:
+    for number, line in part.lines[1:]:
         try:
-            state, indices = line.split(":")
-            for index in indices.split():
+            state, indices = f"{line} .".split(None, 1) if by_storm else f"{line} .".split(":")
+            for index in indices.split()[:-1]:
                 model.labels[names[index]].append(model.state(state))
         except (ValueError, KeyError):
-            raise unreadable(path, number, line, "`state: label numbers`") from None
+            raise unreadable(part.path, number, line, "a state of the model, and its declared labels") from None
 
 
-def _read_rewards(model: ExplicitModel, rows: Transitions, path: Path, index: str, has_choices: bool) -> None:
-    lines, comments = _content(path)
-    if (size := _sizes(path, lines)[0]) != model.size:
+def _read_states(model: ExplicitModel, part: _Part) -> None:
+    names, values = part.header()[1].strip("()").split(","), dict[int, list[str]]()
+    for number, line in part.lines[1:]:
+        state, _, row = line.partition(":")
+        try:
+            values[model.state(state)] = [
+                cell.strip() for cell, _ in zip(row.strip("() ").split(","), names, strict=True)
+            ]
+        except ValueError:
+            raise unreadable(part.path, number, line, "`state:(value,…)`, with a value for each variable") from None
+    if len(values) != model.size:
+        raise InputError(f"{part.path}: it has {len(values)} states, and the model {model.size}. Export both again.")
+    model.variables = {
+        name.strip(): [values[state][at] for state in range(model.size)] for at, name in enumerate(names)
+    }
+
+
+def _read_rewards(
+    model: ExplicitModel, rows: Transitions, part: _Part, index: str, has_choices: bool, of_states: bool, sized: bool
+) -> None:
+    (size, *_), lines = part.sized_rows() if sized else ([model.size], part.lines)
+    if size != model.size:
         if index:  # Another model whose name only begins like this one's.
             return
-        raise InputError(f"{path}: it has {size} states, and the model {model.size}. Export both again.")
-    named = _STRUCTURE.search(comments)
+        raise InputError(f"{part.path}: it has {size} states, and the model {model.size}. Export both again.")
+    named = _STRUCTURE.search(part.comments)
     rewards = model.rewards.setdefault(named[1] if named and named[1] else index or "1", {})
     by_state, by_move = {}, Transitions()
-    for number, line in lines[1:]:
+    for number, line in lines:
         try:
-            if _unpacked_name(path).lower().endswith(".srew"):
+            if of_states:
                 state, value = line.split()
                 by_state[model.state(state)] = parse_number(value)
             else:
@@ -119,9 +215,9 @@ def _read_rewards(model: ExplicitModel, rows: Transitions, path: Path, index: st
                     raise KeyError(line)
                 by_move.setdefault((choice, target), []).append((reward, rest[:1]))
         except (ValueError, IndexError, KeyError):
-            raise unreadable(path, number, line, "a state or a transition of the model, and its reward") from None
+            raise unreadable(part.path, number, line, "a state or a transition of the model, and its reward") from None
     for move, earned in by_move.items():
-        rewards[move[0]] = rewards.get(move[0], 0.0) + _expected_reward(path, move, rows[move], earned)
+        rewards[move[0]] = rewards.get(move[0], 0.0) + _expected_reward(part.path, move, rows[move], earned)
     for choice in model.successors if by_state else ():
         rewards[choice] = rewards.get(choice, 0.0) + by_state.get(choice[0], 0.0)
 

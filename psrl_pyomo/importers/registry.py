@@ -2,23 +2,36 @@
 
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from psrl_pyomo.errors import InputError, logger
+import numpy as np
+
+from psrl_pyomo.errors import InputError
 from psrl_pyomo.fileio.documents import validate
+from psrl_pyomo.fileio.kinds import naming_kind
 from psrl_pyomo.fileio.names import as_name, split_names
 from psrl_pyomo.fileio.numbers import parse_number
 from psrl_pyomo.fileio.text import PathLike
+from psrl_pyomo.fileio.typed_tables import is_frame
+from psrl_pyomo.formats.problem_documents import stored_document
 from psrl_pyomo.formats.problem_schema import TransitionRule
+from psrl_pyomo.formats.problems import load_problem, shipped_problems
+from psrl_pyomo.formats.rows import csv_rows
 from psrl_pyomo.importers.drafting import log_document
 from psrl_pyomo.importers.drn import read_drn
 from psrl_pyomo.importers.explicit import ExplicitModel
-from psrl_pyomo.importers.grids import grid_document, read_map
+from psrl_pyomo.importers.grids import GOAL, PIT, START, grid_document, read_map
 from psrl_pyomo.importers.gymnasium_tables import gymnasium_document
-from psrl_pyomo.importers.prism import read_prism
+from psrl_pyomo.importers.prism import read_one_file, read_prism
+from psrl_pyomo.importers.storm import read_by_storm
+from psrl_pyomo.importers.transition_tables import table_document
+from psrl_pyomo.logs.naming import read_readings
+from psrl_pyomo.logs.reader import ModelAsLogError
+from psrl_pyomo.mdp.spelling import split_outside_brackets
 
 DEFAULT_SLIP = 0.2
 States = str | Sequence[str | int] | None
@@ -30,13 +43,16 @@ class ImportOptions:
 
     goal: States = None
     unsafe: States = None
-    start: str | Mapping[str, float] | None = None
+    start: Any = None
     cost: str | None = None
     slip: float | None = None
     action_names: str | Sequence[str] | None = None
     columns: Mapping[str, str] | None = None
     env_args: Mapping[str, Any] | None = None
     unsafe_transitions: Sequence[Mapping[str, Any]] | None = None
+    bins: Mapping[str, Any] | None = None
+    constants: Mapping[str, Any] | None = None
+    numbered: bool | None = None
 
 
 @dataclass(frozen=True)
@@ -45,18 +61,20 @@ class Importer:
 
     pattern: str
     options: Collection[str]
-    read: Callable[[list[str], ImportOptions], dict[str, Any]]  # Gives a problem file's keys, apart from p.
+    read: Callable[[list[Any], ImportOptions], dict[str, Any]]  # Gives a problem file's keys.
     needs_labels: bool = False
     several: bool = False
 
-    def document(self, sources: list[str], options: ImportOptions) -> dict[str, Any]:
+    def document(self, sources: list[Any], options: ImportOptions) -> dict[str, Any]:
         if idle := [key for key, value in vars(options).items() if value is not None and key not in self.options]:
             raise InputError(f"`{idle[0]}` has no meaning for this kind of source. Leave it out.")
         if len(sources) != 1 and not self.several:
             raise InputError("only logs can be imported together. Give one source.")
         if self.needs_labels and not (options.goal and options.unsafe):
-            raise InputError("say which states are which, with --goal and --unsafe.")
-        return {"name": Path(sources[0]).name.split(".")[0]} | self.read(sources, options)
+            with naming_kind(sources[0], {}) if self.several and isinstance(sources[0], PathLike) else nullcontext():
+                raise InputError("say which states are which, with --goal and --unsafe.")
+        name = Path(sources[0]).name.split(".")[0] if isinstance(sources[0], PathLike) else "table"
+        return {"name": name} | self.read(sources, options)
 
 
 def _gymnasium(sources: list[str], options: ImportOptions) -> dict[str, Any]:
@@ -68,63 +86,105 @@ def _gymnasium(sources: list[str], options: ImportOptions) -> dict[str, Any]:
 
 
 def _grid(sources: list[str], options: ImportOptions) -> dict[str, Any]:
-    return grid_document(read_map(sources[0]), DEFAULT_SLIP if options.slip is None else options.slip)
+    given = {START: options.start, GOAL: options.goal, PIT[0]: options.unsafe}
+    rows = read_map(
+        sources[0], {letter: split_names(_items(cells)) for letter, cells in given.items()}, notes := list[str]()
+    )
+    return grid_document(rows, DEFAULT_SLIP if options.slip is None else options.slip) | {"notes": notes}
 
 
 def _explicit(read: Callable[[str], ExplicitModel], sources: list[str], options: ImportOptions) -> dict[str, Any]:
-    return read(sources[0]).document(_expression(options.goal), _expression(options.unsafe), options.cost)
+    start = _start(options.start) if not isinstance(options.start, str) or _has_shares(options.start) else options.start
+    goal, unsafe = _expression(options.goal), _expression(options.unsafe)
+    return read(sources[0]).document(goal, unsafe, options.cost, start or None, bool(options.numbered))
 
 
-def _logs(sources: list[str], options: ImportOptions) -> dict[str, Any]:
-    columns = {**(options.columns or {}), **({"cost": options.cost} if options.cost else {})}
-    if options.cost and options.cost.casefold() not in ("cost", "reward"):
-        logger.warning(
-            f"a problem holds no costs from a log. Give --column cost={options.cost} to the commands that read it."
-        )
-    return log_document(sources, columns, _items(options.goal), _items(options.unsafe), _start(options.start))
+def _has_shares(start: str) -> bool:
+    """As in `x=0=0.9,x=1=0.1`, where `x=0` alone would be an expression."""
+    return Path(start[:255]).is_file() or ("=" in start and len(split_outside_brackets(start, ",")) > 1)
 
 
+def _by_storm(kind: str, sources: list[str], options: ImportOptions) -> dict[str, Any]:
+    return _explicit(partial(read_by_storm, kind, constants=options.constants or {}), sources, options)
+
+
+def _problem(sources: list[str], options: ImportOptions) -> dict[str, Any]:
+    problem = load_problem(sources[0])
+    problem.task.require_states("import")
+    return stored_document(problem) | {"baseline_p": problem.vouched_p or problem.task.p}
+
+
+def _tables(sources: list[Any], options: ImportOptions) -> dict[str, Any]:
+    """Logs, or one table of transitions."""
+    readings = read_readings(
+        {**(options.columns or {}), **({"cost": options.cost} if options.cost else {})}, options.bins
+    )
+    places = _items(options.goal), _items(options.unsafe), _start(options.start)
+    if "probability" not in readings.columns:
+        try:
+            return log_document(sources, readings, *places) | readings.document()
+        except ModelAsLogError:
+            if len(sources) > 1:
+                raise
+    return table_document(sources[0], readings.columns, *places)
+
+
+def _ending(*endings: str) -> str:
+    return rf"(?i)(.*\.(?:{'|'.join(endings)})(?:\.tar)?(?:\.gz|\.xz|\.bz2|\.zip)?)"
+
+
+EXPLICIT = ("goal", "unsafe", "start", "cost", "numbered")
 IMPORTERS = (
     Importer(
         r"gymnasium:(.*)", ("goal", "unsafe", "start", "env_args", "unsafe_transitions", "action_names"), _gymnasium
     ),
-    Importer(r"grid:(.*)", ("slip",), _grid),
+    Importer(r"grid:(.*)", ("slip", "goal", "unsafe", "start"), _grid),
+    Importer(_ending("tra"), EXPLICIT, partial(_explicit, read_prism), needs_labels=True),
+    Importer(_ending("pexp"), EXPLICIT, partial(_explicit, read_one_file), needs_labels=True),
+    Importer(_ending("drn"), EXPLICIT, partial(_explicit, read_drn), needs_labels=True),
+    Importer(_ending("prism", "nm", "pm"), (*EXPLICIT, "constants"), partial(_by_storm, "prism"), needs_labels=True),
+    Importer(_ending("jani"), (*EXPLICIT, "constants"), partial(_by_storm, "jani"), needs_labels=True),
+    Importer(_ending("umb"), EXPLICIT, partial(_by_storm, "umb"), needs_labels=True),
+    Importer(_ending("json", "toml"), (), _problem),
     Importer(
-        r"(?i)(.*\.tra(?:\.gz|\.xz|\.bz2)?)",
-        ("goal", "unsafe", "cost"),
-        partial(_explicit, read_prism),
-        needs_labels=True,
+        r"(?s)(.*)", ("goal", "unsafe", "start", "cost", "columns", "bins"), _tables, needs_labels=True, several=True
     ),
-    Importer(
-        r"(?i)(.*\.drn(?:\.gz|\.xz|\.bz2)?)",
-        ("goal", "unsafe", "cost"),
-        partial(_explicit, read_drn),
-        needs_labels=True,
-    ),
-    Importer(r"(?s)(.*)", ("goal", "unsafe", "start", "cost", "columns"), _logs, needs_labels=True, several=True),
 )
 
 
-def find_importer(sources: Sequence[PathLike]) -> tuple[Importer, list[str]]:
+def find_importer(sources: Sequence[Any]) -> tuple[Importer, list[Any]]:
     """The first importer that reads the first source, and the sources without its prefix."""
     if not sources:
         raise InputError("there is nothing to import. Give a source.")
-    importer, match = next((one, match) for one in IMPORTERS if (match := re.fullmatch(one.pattern, str(sources[0]))))
-    return importer, [match[1], *map(str, sources[1:])]
+    first = str(sources[0]) if isinstance(sources[0], PathLike) else ""
+    if first in shipped_problems() and not Path(first).exists():
+        return IMPORTERS[-2], list(sources)
+    importer, match = next((one, match) for one in IMPORTERS if (match := re.fullmatch(one.pattern, first)))
+    return importer, [match[1] if first else sources[0], *sources[1:]]
 
 
 def _items(states: States) -> list[str]:
-    return [as_name(item) for item in ([states] if isinstance(states, str) else states or ())]
+    return [as_name(item) for item in ([states] if isinstance(states, str | int) else states or ())]
 
 
-def _start(start: str | Mapping[str, float] | None) -> dict[str, float]:
-    """One state, or `a=0.9,b=0.1`. The bound depends on the shares, so they are never guessed."""
-    if isinstance(start, str) and "=" in start:
-        parts = [part.rpartition("=") for part in start.split(",")]
+def _start(start: Any) -> dict[str, float]:
+    """One state, `a=0.9,b=0.1`, a table, or a vector. The bound depends on the shares, so they are never guessed."""
+    if (
+        is_frame(start)
+        or isinstance(start, Path)
+        or (isinstance(start, str) and "." in start and Path(start[:255]).is_file())
+    ):
+        rows = csv_rows(start, ("state",), "probability")
+        rows.refuse_repeats(np.unique(rows.names["state"], return_inverse=True)[1])
+        start = dict(zip(rows.names["state"], rows.numbers.tolist(), strict=True))
+    elif isinstance(start, str) and "=" in start:
+        parts = [part.rpartition("=") for part in split_outside_brackets(start, ",")]
         start = {state: parse_number(share) for state, _, share in parts}
-    elif isinstance(start, str) and "," in start:
+    elif isinstance(start, str) and len(split_outside_brackets(start, ",")) > 1:
         raise InputError("several start states need their probabilities. Write --start a=0.9,b=0.1.")
-    elif isinstance(start, str):
+    elif isinstance(start, np.ndarray | list):
+        start = {state: float(share) for state, share in enumerate(start) if share}
+    elif start is not None and not isinstance(start, Mapping):
         start = {start: 1.0}
     if start and not abs(sum(start.values()) - 1) <= 1e-9:
         raise InputError(f"the start's probabilities sum to {sum(start.values()):.9g}. Make them sum to 1.")

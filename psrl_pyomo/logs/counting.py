@@ -2,29 +2,32 @@
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from psrl_pyomo.errors import InputError, listing, logger
 from psrl_pyomo.fileio.memory import collector_paused
-from psrl_pyomo.fileio.text import PathLike
+from psrl_pyomo.fileio.names import Vocabulary
 from psrl_pyomo.logs.checks.endings import with_stops_as_accidents
 from psrl_pyomo.logs.checks.findings import FailedCheckError, Finding
 from psrl_pyomo.logs.inspection import ORDERED_CHECKS, Inspection
+from psrl_pyomo.logs.naming import read_readings
 from psrl_pyomo.logs.outcomes import episode_doubt, episode_failures, needless_checks
 from psrl_pyomo.logs.reader import LogReader
 from psrl_pyomo.logs.resolving import NO_REWARD_MARKED, Resolver
 from psrl_pyomo.logs.sources import log_sources
 from psrl_pyomo.logs.steps import StepCollector, Steps
 from psrl_pyomo.mdp.counts import Counts
+from psrl_pyomo.mdp.readings import JOINED, Readings
 from psrl_pyomo.mdp.relabelling import Relabeller, plus_relabelled
-from psrl_pyomo.mdp.space import Mask
+from psrl_pyomo.mdp.space import Mask, Space, in_blocks
 from psrl_pyomo.mdp.task import Problem, Task
 from psrl_pyomo.safety.assumptions import assumed_checks, in_order
 from psrl_pyomo.safety.certificate import Provenance
 
-LogLike = Counts | PathLike | Sequence[PathLike]
+LogLike = Any  # A path, a pandas, Polars or Arrow table, a list of those, or Counts.
 Assume = str | Iterable[str] | None
 REWARD_DOUBTS = {
     "missing": ("a step has no reward", "Add a `reward` column, or a `cost` that is minus the reward."),
@@ -103,7 +106,12 @@ def read_log(problem: Problem, logs: LogLike, columns: Mapping[str, str] | None 
     if isinstance(logs, Counts):
         unchecked = {*ORDERED_CHECKS, "stationary", "overlap", *(["unsafe-transitions"] if relabeller.rewards else [])}
         return Log(_relabelled_counts(task, logs, relabeller), [], unchecked, None, problem.environment)
-    reader = LogReader(log_sources(logs), columns)
+    own = task.space.readings
+    reader = LogReader(
+        log_sources(logs),
+        read_readings({**own.columns, **(columns or {})}, _rebinned(own, columns)),
+        partial(_ends, task.space),
+    )
     resolver, collector, counts = Resolver(task, relabeller, reader), StepCollector(), Counts.empty(task.space)
     with collector_paused():
         for chunk in reader:
@@ -113,18 +121,36 @@ def read_log(problem: Problem, logs: LogLike, columns: Mapping[str, str] | None 
                 counts = counts.plus_costs(pair, chunk.cost, 1 if chunk.count is None else chunk.count)
     groups = collector.groups()
     for steps in groups:
-        counts = plus_relabelled(counts, steps.pair, steps.landing, steps.target, steps.count)
+        for rows in in_blocks(len(steps)):
+            hits = None if steps.count is None else steps.count[rows]
+            counts = plus_relabelled(counts, steps.pair[rows], steps.landing[rows], steps.target[rows], hits)
     inspection = Inspection(task, groups)
     _warn(reader, groups, counts)
-    findings = inspection.findings + _reward_findings(resolver, relabeller, groups)
+    findings = inspection.findings + reader.findings + _reward_findings(resolver, relabeller, groups)
     return Log(counts, findings, inspection.unchecked, inspection, problem.environment)
+
+
+def _rebinned(own: Readings, columns: Mapping[str, str] | None) -> dict[str, tuple[float, ...]]:
+    """The problem's bins under this log's headings, which go by their place."""
+    given = read_readings({**own.columns, **(columns or {})}, None)
+    headings = (pair for role in JOINED[:2] for pair in zip(own.headings(role), given.headings(role), strict=False))
+    return {theirs: edges for ours, theirs in headings if (edges := own.edges(ours))}
+
+
+def _ends(space: Space, names: list[str], _: object) -> tuple[Mask, Mask]:
+    known = Vocabulary(space.states)
+    numbers = np.array([space.state_index.get(known.match(name), -1) for name in names])
+    return space.goal[numbers] & (numbers >= 0), ~space.acting[numbers] & (numbers >= 0)
 
 
 def _relabelled_counts(task: Task, counts: Counts, relabeller: Relabeller) -> Counts:
     """Counts have no rewards, so only the rules on moves alone can be applied."""
     space = task.space
     if not counts.space.matches(space):
-        raise InputError("the counts belong to another problem: their states or actions differ.")
+        if (places := space.places_in(counts.space)) is None:
+            raise InputError("the counts belong to another problem: their states or actions differ.")
+        costs: dict[str, Any] = {"cost_sum": counts.cost_sum[places], "cost_visits": counts.cost_visits[places]}
+        counts = replace(Counts.from_rows(space, counts.rows()), **costs)
     counts, target = replace(counts, space=space), counts.target
     for at, pair in enumerate(counts.pair.tolist() if relabeller.rules else ()):
         if relabeller.marks(pair, name := space.states[target[at]], NO_REWARD_MARKED):

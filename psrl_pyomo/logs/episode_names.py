@@ -2,16 +2,17 @@
 
 import hashlib
 import re
-from collections.abc import Sequence
 
 import numpy as np
 
+from psrl_pyomo.fileio.chunks import MAX_DIGITS, Chunk
 from psrl_pyomo.logs.columns import whole_text
 from psrl_pyomo.mdp.space import Ints
+from psrl_pyomo.mdp.spelling import plain
 
 COUNTED_NAME = re.compile(r"(.*?)([0-9]{1,12})")
 # A code holds a prefix's number, the counter, and how many digits it was written with, as `07` is not `7`.
-WIDTH_BITS, COUNTER_BITS, MAX_PREFIXES, MAX_PLAIN_DIGITS = 5, 48, 4096, 17
+WIDTH_BITS, COUNTER_BITS, MAX_PREFIXES = 5, 48, 4096
 HASHED = 2**62  # Names with no counter get codes from here up. Plain numbers lie below, and prefixed ones below 0.
 MIN_COUNTED = 20  # Fewer names do not show whether they are a counter.
 RISING_SHARE = 0.75  # Of neighbours. Numbers that are drawn at random rise, or fall, about half of the time.
@@ -24,12 +25,14 @@ class EpisodeCodes:
     def __init__(self) -> None:
         self._prefixes: dict[str, int] = {}
 
-    def column(self, cells: Sequence[str]) -> Ints:
-        codes = {cell: self._code(whole_text(cell)) for cell in dict.fromkeys(cells)}
-        return np.fromiter(map(codes.__getitem__, cells), np.int64, len(cells))
+    def column(self, table: Chunk) -> Ints:
+        if (numbers := table.digits("episode")) is not None:
+            return numbers[0] << WIDTH_BITS | numbers[1]
+        cells, codes = table.distinct("episode")
+        return np.array([self._code(plain(whole_text(cell))) for cell in cells], dtype=np.int64)[codes]
 
     def _code(self, name: str) -> int:
-        if name.isascii() and name.isdigit() and len(name) <= MAX_PLAIN_DIGITS:
+        if name.isascii() and name.isdigit() and len(name) <= MAX_DIGITS:
             return int(name) << WIDTH_BITS | len(name)
         found = COUNTED_NAME.fullmatch(name) if name[-1:].isdigit() else None
         if found and (found[1] in self._prefixes or len(self._prefixes) < MAX_PREFIXES):

@@ -6,6 +6,7 @@ import numpy as np
 
 from psrl_pyomo.logs.episode_names import out_of_order
 from psrl_pyomo.logs.ordering import Ordering, order_rows
+from psrl_pyomo.logs.rows import Numbers32
 from psrl_pyomo.logs.steps import Steps
 from psrl_pyomo.mdp.space import Floats, Ints, Mask
 
@@ -22,9 +23,9 @@ class LoggedEpisodes:
     def __init__(self, steps: Steps, ordering: Ordering, over: Mask, starts: Mask | None) -> None:
         self.steps, self.ordering, self.rows = steps, ordering, ordering.rows
         self.state, self.landing, self.source, self.over = (
-            column[self.rows] for column in (steps.state, steps.landing, steps.source, over)
+            ordering.listed(column) for column in (steps.state, steps.landing, steps.source, over)
         )
-        self.step = None if steps.step is None else steps.step[self.rows]
+        self.step = None if steps.step is None else ordering.listed(steps.step)
         self.in_start = np.ones(len(self.rows), dtype=bool) if starts is None else starts[self.state]
         self.opens, self.broken = self._boundaries(self.in_start)
         self.first = np.flatnonzero(self.opens)
@@ -57,9 +58,11 @@ class LoggedEpisodes:
         return np.r_[True, self.over[self.last[:-1]]] | self.all_seen
 
     @cached_property
-    def index(self) -> Ints:
+    def index(self) -> Numbers32:
         """Each row's number within its episode."""
-        return np.arange(len(self.rows)) - np.repeat(self.first, self.last - self.first + 1)
+        return np.arange(len(self.rows), dtype=np.int32) - np.repeat(
+            self.first.astype(np.int32), self.last - self.first + 1
+        )
 
     @cached_property
     def lowest_step(self) -> Floats:
@@ -114,9 +117,11 @@ class LoggedEpisodes:
     @cached_property
     def in_time_order(self) -> Ints:
         """The places, as near to the order in which they happened as the log shows."""
-        position = self.ordering.position[self.rows]
+        position = self.ordering.listed(self.ordering.position)
         if self.has_clock and self.step is not None:
             return np.lexsort((position, self.step))
+        if self.ordering.untouched:
+            return position
         if not self.order_is_known and self.named:
             return np.arange(len(position))  # By the episodes' numbers.
         places = np.empty_like(position)
@@ -142,7 +147,7 @@ class LoggedEpisodes:
         """
         ends, found = self.last if closing else self.first, np.zeros(len(self.first), dtype=bool)
         within, source = ~self.opens[1:] & (self.source[1:] == self.source[:-1]), self.source[ends]
-        position = self.ordering.position[self.rows]
+        position = self.ordering.listed(self.ordering.position)
         for clock in [position, *([self.step] if self.has_clock and self.step is not None else [])]:
             pause = PAUSE_SLACK * (np.abs(np.diff(clock))[within].max(initial=1) - (clock is position))
             time, latest = clock[ends] * (1 if closing else -1), np.full(source.max() + 1, -np.inf)

@@ -12,7 +12,7 @@ from psrl_pyomo.logs.checks.start import check_start
 from psrl_pyomo.logs.columns import DONE, TERMINATED
 from psrl_pyomo.logs.episode_names import skipped_share
 from psrl_pyomo.logs.episodes import LoggedEpisodes, logged_episodes
-from psrl_pyomo.logs.reader import Numbers32
+from psrl_pyomo.logs.rows import Numbers32
 from psrl_pyomo.logs.starts import doubtful_openings, lowest_step_rows
 from psrl_pyomo.logs.steps import SHOWN_ROWS, Steps
 from psrl_pyomo.mdp.space import Ints, Mask
@@ -81,21 +81,22 @@ class Inspection:
             for steps, episodes in zip(self.groups, self.episodes, strict=True)
             if steps.count is None
         ]
-        living = [self.task.space.living[steps.state[rows]] for steps, rows, _, _ in parts]
-        rows_kept = [rows[kept] for (_, rows, _, _), kept in zip(parts, living, strict=True)]
-        columns = [
-            (steps.pair[rows], steps.target[rows], previous[kept], index[kept])
-            for (steps, _, previous, index), rows, kept in zip(parts, rows_kept, living, strict=True)
-        ]
-        groups = [part[0] for part in parts]
-        del parts
+        groups, rows_kept, columns = [part[0] for part in parts], [], []
+        while parts:
+            steps, rows, previous, index = parts.pop(0)
+            if not (living := self.task.space.living[steps.state]).all():
+                rows, previous, index = rows[kept := living[rows]], previous[kept], index[kept]
+            rows_kept.append(rows)
+            columns.append((steps.pair[rows], steps.target[rows], previous, index))
 
         def places(shown: Mask) -> list[str]:
             masks = np.split(shown, np.cumsum([len(rows) for rows in rows_kept])[:-1])
             found = (steps.places(rows[mask]) for steps, rows, mask in zip(groups, rows_kept, masks, strict=True))
             return [place for some in found for place in some][:SHOWN_ROWS]
 
-        pair, target, previous, index = (np.concatenate(column) for column in zip(*columns, strict=True))
+        pair, target, previous, index = (
+            columns[0] if len(columns) == 1 else map(np.concatenate, zip(*columns, strict=True))
+        )
         dependence = Dependence(Timeline(pair, target, previous, index, places), self.task.space)
         (self.drift, drifting), (self.not_markov, remembering) = dependence.drift(), dependence.memory()
         self._add(drifting, remembering)
@@ -120,6 +121,8 @@ def _in_time_order(steps: Steps, episodes: LoggedEpisodes | None) -> tuple[Ints,
         rows = np.arange(len(steps)) if episodes is None else episodes.rows
         return rows, np.full(len(steps), -1, dtype=np.int32), np.full(len(steps), -1, dtype=np.int32)
     places = episodes.in_time_order
-    previous = np.roll(steps.pair[episodes.rows], 1)
+    previous = np.roll(episodes.ordering.listed(steps.pair), 1)
     previous[episodes.ordering.new_name if episodes.named else episodes.opens] = -1
-    return episodes.rows[places], previous[places], episodes.index.astype(np.int32)[places]
+    if episodes.ordering.untouched and not episodes.has_clock:
+        return episodes.rows, previous, episodes.index
+    return episodes.rows[places], previous[places], episodes.index[places]

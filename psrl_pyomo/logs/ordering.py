@@ -1,6 +1,7 @@
 """Putting a log's rows in order, episode by episode: from its `episode` and `step` columns, or from how rows join."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,6 +24,15 @@ class Ordering:
     chronological: bool = True  # Whether that position is the order in which the steps happened.
     linked: bool = True  # Whether the rows of an episode are in order.
 
+    @cached_property
+    def untouched(self) -> bool:
+        """Whether the files have the rows in this order, oldest first, as most do."""
+        return all(bool((order[1:] > order[:-1]).all()) for order in (self.rows, self.position))
+
+    def listed(self, column: NDArray) -> NDArray:
+        """A column in the order of `rows`, with no copy if it is so already."""
+        return column if self.untouched else column[self.rows]
+
 
 def order_rows(steps: Steps, over: Mask, starts: Mask | None) -> Ordering | None:
     """None if the rows form no episodes.
@@ -39,6 +49,8 @@ def order_rows(steps: Steps, over: Mask, starts: Mask | None) -> Ordering | None
         rows = np.lexsort((steps.step, steps.episode))
         same = np.diff(steps.episode[rows]) == 0
         _refuse_repeats(steps, rows, same & (np.diff(steps.step[rows]) == 0))
+    else:
+        return Ordering(rows, np.r_[True, ~same], rows)
     source = steps.source[rows]
     within, later = same & (source[1:] == source[:-1]), rows[1:] > rows[:-1]
     forward, backward = (np.bincount(source[1:][within & way], minlength=source.max() + 1) for way in (later, ~later))

@@ -10,7 +10,8 @@ from psrl_pyomo.errors import InputError
 from psrl_pyomo.fileio.names import Vocabulary
 from psrl_pyomo.fileio.text import located
 from psrl_pyomo.logs.columns import TERMINATED
-from psrl_pyomo.logs.reader import LogChunk, LogReader
+from psrl_pyomo.logs.reader import LogReader
+from psrl_pyomo.logs.rows import LogChunk
 from psrl_pyomo.mdp.relabelling import REWARD_TOLERANCE, Relabeller
 from psrl_pyomo.mdp.space import UNSAFE_PREFIX, Ints, Mask
 from psrl_pyomo.mdp.task import Task
@@ -25,10 +26,6 @@ class Resolver:
         space = task.space
         self._task, self._relabeller, self._reader = task, relabeller, reader
         self._vocabularies = Vocabulary(space.states), Vocabulary(space.pair_action)
-        self._action_index = {name: at for at, name in enumerate(dict.fromkeys(space.pair_action))}
-        keys = space.pair_state * len(self._action_index) + [self._action_index[name] for name in space.pair_action]
-        self._pair_order = np.argsort(keys)
-        self._pair_keys = keys[self._pair_order]
         self._states = self._actions = np.zeros(0, dtype=np.int64)
         self.doubts: dict[str, str] = {}
         self.saw_relabelled = False
@@ -37,20 +34,24 @@ class Resolver:
         """Each row's state, pair, landing and target."""
         space = self._task.space
         self._states = _extended(self._states, self._reader.states, self._vocabularies[0], space.state_index)
-        self._actions = _extended(self._actions, self._reader.actions, self._vocabularies[1], self._action_index)
-        state, action, landing = self._states[chunk.state], self._actions[chunk.action], self._states[chunk.target]
-        keys = np.where((state < 0) | (action < 0), -1, state * len(self._action_index) + action)
-        place = np.minimum(self._pair_keys.searchsorted(keys), space.n_pairs - 1)
-        if (unknown := self._pair_keys[place] != keys).any():
+        self._actions = _extended(self._actions, self._reader.actions, self._vocabularies[1], space.action_index)
+        state, landing = self._states[chunk.state], self._states[chunk.target]
+        if len(self._states) * len(self._actions) <= len(state):  # Then a table of them all is quicker than a search.
+            table = space.find_pairs(
+                *(grid.ravel() for grid in np.meshgrid(self._states, self._actions, indexing="ij"))
+            )
+            pair = table.astype(np.int32)[chunk.state * len(self._actions) + chunk.action]
+        else:
+            pair = space.find_pairs(state.astype(np.int64), self._actions[chunk.action])
+        if (unknown := pair < 0).any():
             row = int(unknown.argmax())
             with located(chunk.where(row)):
                 space.pair(self._name(chunk.state[row]), self._reader.actions[chunk.action[row]])
-        pair = self._pair_order[place]
         target = self._relabelled(chunk, pair, landing)
         if (outside := self._task.support.outside(pair, target) & (chunk.count is None or chunk.count > 0)).any():
             with located(chunk.where(int(outside.argmax()))):
                 self._task.support.require(pair[outside], target[outside])
-        return state, pair, np.where(landing < 0, target, landing), target
+        return state, pair, landing if target is landing else np.where(landing < 0, target, landing), target
 
     def _name(self, number: int) -> str:
         return self._vocabularies[0].match(self._reader.states[number])
@@ -58,8 +59,8 @@ class Resolver:
     def _relabelled(self, chunk: LogChunk, pair: Ints, landing: Ints) -> Ints:
         space, relabeller = self._task.space, self._relabeller
         terminated, marked = chunk.flags & TERMINATED > 0, self._marked(chunk, pair)
-        target = landing.copy()
-        special = np.flatnonzero(marked | (landing < 0) | (terminated & space.acting[landing]))
+        special = np.flatnonzero(marked | (landing < 0) | (terminated.any() and terminated & space.acting[landing]))
+        target = landing.copy() if len(special) else landing
         for row, rows in _alike(special, chunk.target, marked, terminated):
             with located(chunk.where(row)):
                 name = self._name(chunk.target[row])
@@ -72,7 +73,8 @@ class Resolver:
         self.saw_relabelled |= chunk.ours
         if not relabeller.rules or chunk.ours:
             return marked
-        given = np.full(len(pair), np.nan) if chunk.reward is None else chunk.reward
+        given = np.full(len(pair), np.nan) if chunk.cost is None else -chunk.cost
+        given = given if chunk.reward is None else chunk.reward
         reward = np.where(np.isnan(given), np.nan, NO_REWARD_MARKED)
         for value in relabeller.rewards:
             reward[np.isclose(given, value, REWARD_TOLERANCE, 0)] = value
@@ -90,11 +92,11 @@ class Resolver:
         return marked
 
 
-def _extended(found: Ints, names: list[str], vocabulary: Vocabulary, index: Mapping[str, int]) -> Ints:
+def _extended(found: NDArray, names: list[str], vocabulary: Vocabulary, index: Mapping[str, int]) -> NDArray:
     """The problem's number for each of the log's names, or −1."""
     if len(found) == len(names):
         return found
-    return np.concatenate([found, [index.get(vocabulary.match(name), -1) for name in names[len(found) :]]])
+    return np.r_[found, [index.get(vocabulary.match(name), -1) for name in names[len(found) :]]].astype(np.int32)
 
 
 def _alike(rows: Ints, *columns: NDArray) -> list[tuple[int, Ints]]:

@@ -1,76 +1,55 @@
-"""Where logged rows come from. The reader and the checks know a log only through these two protocols."""
+"""Where logged rows come from: files, or tables in memory. The reader and the checks see only their chunks."""
 
 import hashlib
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 from psrl_pyomo.errors import InputError
-from psrl_pyomo.fileio.tables import read_chunks
+from psrl_pyomo.fileio.chunks import Chunk
+from psrl_pyomo.fileio.headers import Wanted
+from psrl_pyomo.fileio.tables import read_chunks, table_label
 from psrl_pyomo.fileio.text import BLOCK, PathLike, open_bytes
-from psrl_pyomo.mdp.space import Floats
-
-
-class LogTable(Protocol):
-    """Some rows of a source, by column. Columns go by our names for them."""
-
-    @property
-    def columns(self) -> Mapping[str, Sequence[str]]:
-        """Each column's cells as written."""
-
-    def where(self, row: int) -> str:
-        """The row's place, as its owner would look it up."""
-
-    def locator(self) -> Callable[[int], str]:
-        """`where`, without keeping the cells alive."""
-
-    def name(self, column: str, row: int) -> str: ...
-
-    def numbers(self, column: str, *, whole: bool = False, blanks: bool = False) -> Floats:
-        """The column as finite numbers. With `blanks`, an empty cell is NaN."""
-
-
-class LogSource(Protocol):
-    @property
-    def label(self) -> str: ...
-
-    def tables(
-        self, required: Sequence[str], optional: Sequence[str], renamed: Mapping[str, str]
-    ) -> Iterator[LogTable]:
-        """All rows in order, a table at a time."""
-
-    def digest(self) -> bytes:
-        """The same for two sources only if their content is."""
+from psrl_pyomo.fileio.typed_tables import is_frame
 
 
 @dataclass(frozen=True)
-class CsvSource:
-    path: PathLike
+class LogSource:
+    table: Any
+    label: str
 
-    @property
-    def label(self) -> str:
-        return str(self.path)
+    def chunks(self, wanted: Wanted) -> Iterator[Chunk]:
+        return read_chunks(self.table, wanted, self.label, streamed=True)
 
-    def tables(
-        self, required: Sequence[str], optional: Sequence[str], renamed: Mapping[str, str]
-    ) -> Iterator[LogTable]:
-        return read_chunks(self.path, required, optional, renamed, streamed=True)
-
-    def digest(self) -> bytes:
+    def digest(self) -> bytes | None:
+        """The same for two files only if their content is. None where only the rows can tell."""
         digest = hashlib.sha256()
-        with open_bytes(self.path) as stream:
+        with suppress(InputError), open_bytes(self.table) as stream:
             while block := stream.read(BLOCK):
                 digest.update(block)
-        return digest.digest()
+            return digest.digest()
+        return None
 
 
-def log_paths(logs: Any) -> list[PathLike]:
-    paths = list(logs) if isinstance(logs, list | tuple | Iterator) else [logs]
-    if strays := [path for path in paths if not isinstance(path, str | Path)]:
-        raise InputError(f"expected a path or a list of paths, not {strays[0]!r:.60}. For rows, see Counts.from_rows.")
-    return paths
+def is_given(logs: Any) -> bool:
+    """A DataFrame has no truth value."""
+    return logs is not None and not (isinstance(logs, str | list | tuple) and not logs)
+
+
+def log_tables(logs: Any) -> list[Any]:
+    tables = [logs] if is_frame(logs) or not isinstance(logs, list | tuple | Iterator) else list(logs)
+    if strays := [table for table in tables if not isinstance(table, PathLike) and not is_frame(table)]:
+        raise InputError(
+            f"expected a path, a pandas, Polars or Arrow table, or a list of them, not {strays[0]!r:.60}. "
+            "For rows, see Counts.from_rows."
+        )
+    return tables
 
 
 def log_sources(logs: Any) -> list[LogSource]:
-    return [CsvSource(path) for path in log_paths(logs)]
+    tables = log_tables(logs)
+    numbered = [len(tables) > 1 and is_frame(table) for table in tables]
+    return [
+        LogSource(table, table_label(table) + f" at {at} in the list" * numbered[at]) for at, table in enumerate(tables)
+    ]

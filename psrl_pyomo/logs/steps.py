@@ -1,6 +1,5 @@
 """A log's rows as arrays, in the order of its files."""
 
-from bisect import bisect_right
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from psrl_pyomo.logs.reader import LogChunk, Numbers32
+from psrl_pyomo.logs.rows import LogChunk, Numbers32, joined_locator
 from psrl_pyomo.mdp.space import Floats, Ints
 
 SHOWN_ROWS = 3
@@ -66,19 +65,15 @@ class StepCollector:
 
 
 def _joined(parts: dict[str, list[Any]]) -> Steps:
-    offsets, locators = np.cumsum([0, *map(len, parts["state"])]).tolist(), parts.pop("where")
-
-    def where(row: int) -> str:
-        chunk = bisect_right(offsets, row) - 1
-        return locators[chunk](row - offsets[chunk])
-
+    sizes = list(map(len, parts["state"]))
+    where = joined_locator(sizes, parts.pop("where"))
     columns: dict[str, Any] = {}
     for name in list(parts):
         pieces = parts.pop(name)
         if all(piece is None for piece in pieces):
             columns[name] = None
         else:
-            sized = zip(pieces, np.diff(offsets), strict=True)
+            sized = zip(pieces, sizes, strict=True)
             columns[name] = np.concatenate(
                 [np.full(size, WHEN_ABSENT[name]) if piece is None else piece for piece, size in sized]
             )

@@ -54,7 +54,13 @@ class Counts:
                     f"the count of {(state, action, target)} is {count!r}. "
                     f"Give a whole number from 0 to {MAX_VISITS:.0e}."
                 )
-            entries.append((space.pair(str(state), str(action)), space.state(str(target)), int(count)))
+            entries.append(
+                (
+                    space.pair(space.state_name(state), space.action_name(action)),
+                    space.state(space.state_name(target)),
+                    int(count),
+                )
+            )
         pair, targets, hits = np.array(entries, dtype=np.int64).reshape(-1, 3).T
         return cls.empty(space).plus(pair, targets, hits)
 

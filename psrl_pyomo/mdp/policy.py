@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -55,15 +56,18 @@ class Policy:
             values = np.where(space.action_count[space.pair_state] == 1, 1.0, 0.0)
             for state, row in table.items():
                 for action, probability in row.items():
-                    values[space.pair(str(state), str(action))] = probability
+                    values[space.pair(space.state_name(state), space.action_name(action))] = probability
             tables.append(values)
         tables[0] = np.where(space.living[space.pair_state], tables[0], tables[1])
         return cls(space, *tables).checked(space)
 
     def checked(self, space: Space) -> "Policy":
-        """This policy, once it is seen to belong to `space` and to have a distribution at each state."""
+        """This policy in the order of `space`, once it is seen to fit that and has a distribution at each state."""
         if not self.space.matches(space):
-            raise InputError("the policy belongs to another problem: its states or actions differ.")
+            if (places := space.places_in(self.space)) is None:
+                raise InputError("the policy belongs to another problem: its states or actions differ.")
+            own = self.checked(self.space)
+            return Policy(space, own.before[places], own.after[places])
         for name, table in (("before", self.before), ("after", self.after)):
             if np.shape(table) != (space.n_pairs,):
                 raise InputError(f"the policy's `{name}` table needs one entry for each of the pairs.")
@@ -89,9 +93,9 @@ class Policy:
         Raises:
             InputError: The state is unknown.
         """
-        first = self.space.first_pair[self.space.state(str(state))]
+        first = self.space.first_pair[self.space.state(state := self.space.state_name(state))]
         table = self.after if after else self.before
-        row = {action: float(table[first + i]) for i, action in enumerate(self.space.actions(str(state)))}
+        row = {action: float(table[first + i]) for i, action in enumerate(self.space.actions(state))}
         return {action: probability for action, probability in row.items() if probability > 0}
 
     def randomised_states(self) -> list[str]:
@@ -148,13 +152,14 @@ class Controller:
         self._random = random
         self.after = False
 
-    def act(self, state: str) -> str:
+    def act(self, state: Any) -> str:
         """Draw the action for the next step.
 
         Call it at every step, in order: it changes to the `after` table once it is given an unsafe state.
 
         Args:
-            state: The name of the current state.
+            state: The name of the current state. If the problem has `columns` or `bins`, also its raw readings: a
+                number, a sequence in the columns' order, or a dict or a table's row with their headings.
 
         Returns:
             The action's name.
@@ -163,7 +168,7 @@ class Controller:
             InputError: The state is unknown, or ends the episode and so has no action.
         """
         space = self._policy.space
-        self.after = self.after or bool(space.unsafe[space.state(str(state))])
+        self.after = self.after or bool(space.unsafe[space.state(state := space.state_name(state))])
         row = self._policy.probabilities(state, after=self.after)
         if not row:
             raise InputError(f"state {state!r} ends the episode, so it has no action.")

@@ -1,19 +1,24 @@
 """States and their actions: the names and numbering that everything else shares."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import chain
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from psrl_pyomo.errors import InputError, listing, suggestion
+from psrl_pyomo.mdp.readings import Readings
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 UNSAFE_PREFIX, CONTINUE = "unsafe@", "continue"  # The state that an unsafe move goes through, and its action.
+
+
+BLOCK_ROWS = 2**18
 
 
 def sum_by(groups: Ints, values: NDArray, size: int) -> Floats:
@@ -25,6 +30,11 @@ def distinct(values: NDArray) -> NDArray:
     """Sorted, and each once. NumPy's own `unique` hashes, which is ten times slower on long columns of keys."""
     ordered = np.sort(values)
     return ordered[np.r_[True, ordered[1:] != ordered[:-1]]] if len(ordered) else ordered
+
+
+def in_blocks(size: int) -> list[slice]:
+    """Work on a long column goes block by block, so that its temporaries stay small and in the cache."""
+    return [slice(begin, begin + BLOCK_ROWS) for begin in range(0, size, BLOCK_ROWS)]
 
 
 def argmin_by(first: Ints, groups: Ints, values: Floats) -> Ints:
@@ -43,6 +53,7 @@ class Space:
     unsafe: Mask
     pair_state: Ints
     pair_action: tuple[str, ...]
+    readings: Readings = field(default_factory=Readings)
 
     @classmethod
     def build(
@@ -138,10 +149,15 @@ class Space:
         if not self.n_pairs or not len(states):
             return np.full(len(states), -1)
         width = len(self.action_index) + 1
-        own = self.pair_state * width + np.fromiter(map(self.action_index.get, self.pair_action), np.int64)
-        order, keys = np.argsort(own, kind="stable"), states * width + actions
-        found = order[own[order].searchsorted(keys).clip(max=self.n_pairs - 1)]
-        return np.where(own[found] == keys, found, -1)
+        (order, own), keys = self._sorted_pairs, states.astype(np.int64) * width + actions
+        found = own.searchsorted(keys).clip(max=self.n_pairs - 1)
+        return np.where(own[found] == keys, order[found], -1)
+
+    @cached_property
+    def _sorted_pairs(self) -> tuple[Ints, Ints]:
+        actions = np.fromiter(map(self.action_index.get, self.pair_action), np.int64)
+        order = np.argsort(keys := self.pair_state * (len(self.action_index) + 1) + actions, kind="stable")
+        return order, keys[order]
 
     @cached_property
     def pair_index(self) -> dict[tuple[str, str], int]:
@@ -174,6 +190,26 @@ class Space:
         number = self.state(state)
         return self.pair_action[self.first_pair[number] : self.first_pair[number + 1]]
 
+    def state_name(self, given: Any) -> str:
+        """The state that a user means by any spelling of its name, or by raw readings."""
+        return self._meant("state", given, self.state_index)
+
+    def action_name(self, given: Any) -> str:
+        return self._meant("action", given, self.action_index)
+
+    def _meant(self, role: str, given: Any, names: Collection[str]) -> str:
+        if type(given) is str and given in names:
+            return given
+        from psrl_pyomo.mdp.spelling import by_plain, plain, plain_part, written  # Verifying takes names as they are.
+
+        if self.readings:
+            given = parts[0] if len(parts := self.readings.binned(role, given)) == 1 else parts
+        if (name := next((one for one in (str(given), written(given).strip()) if one in names), None)) is not None:
+            return name
+        if (spellings := self.__dict__.get(f"_plain_{role}")) is None:
+            spellings = self.__dict__[f"_plain_{role}"] = by_plain(names)
+        return spellings.get(plain(name := written(given).strip())) or spellings.get(plain_part(name), name)
+
     def state(self, name: str) -> int:
         """The number of a state, or an error that names the nearest one."""
         if name not in self.state_index:
@@ -192,6 +228,16 @@ class Space:
 
     def state_totals(self, per_pair: NDArray) -> Floats:
         return sum_by(self.pair_state, per_pair, self.n_states)
+
+    def places_in(self, other: "Space") -> Ints | None:
+        """The number there of each of these pairs, if the two differ only in their order."""
+        same = all(
+            set(self.names(getattr(self, kind))) == set(other.names(getattr(other, kind)))
+            for kind in ("goal", "unsafe")
+        )
+        if not same or set(self.pairs) != set(other.pairs):
+            return None
+        return np.array([other.pair_index[pair] for pair in self.pairs], dtype=np.int64)
 
     def matches(self, other: "Space") -> bool:
         return self is other or (

@@ -1,7 +1,8 @@
 """A policy that depends on the step, for a problem with a horizon."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -24,9 +25,7 @@ class StepPolicy:
         if len(self.steps) != horizon:
             own = "no `horizon`" if horizon is None else f"the horizon {horizon}"
             raise InputError(f"the policy is for a horizon of {len(self.steps)} steps, and the problem has {own}.")
-        for table in self.steps:
-            table.checked(space)
-        return self
+        return StepPolicy(tuple(replace(table.checked(space), space=space) for table in self.steps))
 
     def probabilities(self, state: str, step: int = 0, *, after: bool = False) -> dict[str, float]:
         """Look up what the policy does at a state and a step.
@@ -71,9 +70,9 @@ class _StepController(Controller):
         super().__init__(policy.steps[0], random)
         self._steps, self._step = policy, 0
 
-    def act(self, state: str) -> str:
+    def act(self, state: Any) -> str:
         space = self._steps.space
-        if not space.passing[space.state(str(state))]:
+        if not space.passing[space.state(state := space.state_name(state))]:
             self._steps.probabilities(state, self._step)
             self._policy, self._step = self._steps.steps[self._step], self._step + 1
         return super().act(state)

@@ -38,9 +38,12 @@ class ToldEpisode:
     def ended(self) -> bool:
         return bool(self.rows) and not self._task.space.acting[self.rows[-1][1]]
 
+    def name(self, state: Any) -> str:
+        return as_name(self._task.space.state_name(state))
+
     def pair(self, state: Any, action: Any) -> int:
-        pair = self._task.space.pair(_name(state), _name(action))
-        self.require_at(_name(state))
+        pair = self._task.space.pair(self.name(state), self._task.space.action_name(action))
+        self.require_at(self.name(state))
         return pair
 
     def require_at(self, state: str) -> None:
@@ -55,7 +58,7 @@ class ToldEpisode:
         state, action, target, *rest = step
         cost = math.nan if not rest or rest[0] is None else parse_number(rest[0])
         try:
-            steps = self._relabeller.steps(self.pair(state, action), _name(target), -cost, terminated)
+            steps = self._relabeller.steps(self.pair(state, action), self.name(target), -cost, terminated)
             require_possible(self._task, self._possible, *np.array(steps).T)
         except ContradictionError:
             self._ledger.disproved = True
@@ -74,10 +77,6 @@ class ToldEpisode:
     def batch(self) -> Episodes:
         pair, target, cost = (np.array(column) for column in zip(*self.rows, strict=True))
         return Episodes(1, np.zeros(len(pair), dtype=np.int64), pair, target, cost, lost=self._lost)
-
-
-def _name(value: Any) -> str:
-    return as_name(value.item() if isinstance(value, np.generic) else value)
 
 
 class Episode:
@@ -101,9 +100,9 @@ class Episode:
         """
         if self._pending is not None:
             raise InputError("the last action's outcome is not known. Call `observe` after each `act`.")
-        self._told.require_at(_name(state))
+        self._told.require_at(state := self._told.name(state))
         self._controller.after |= self._told.harmed
-        self._pending = state, self._controller.act(_name(state))
+        self._pending = state, self._controller.act(state)
         return self._pending[1]
 
     def observe(

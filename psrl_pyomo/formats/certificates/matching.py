@@ -8,7 +8,6 @@ from psrl_pyomo.errors import logger
 from psrl_pyomo.formats.functions import function_key, system_functions
 from psrl_pyomo.formats.problem_documents import structure_document
 from psrl_pyomo.mdp.evaluation import Evaluator
-from psrl_pyomo.mdp.policy import Policy
 from psrl_pyomo.mdp.portfolio import Portfolio
 from psrl_pyomo.mdp.requirements import within_limit
 from psrl_pyomo.mdp.step_policy import StepPolicy
@@ -27,6 +26,7 @@ def mismatch(certificate: Certificate, problem: Problem) -> str | None:
     fits |= {key: stated.get(key) == expected.get(key) for key in ("start", "start_episodes", "unknown_starts")}
     fits["actions"] = set(certificate.task.space.pairs) == set(task.space.pairs)
     fits |= {key: sorted(stated.get(key, ())) == sorted(expected.get(key, ())) for key in ("goal", "unsafe", "support")}
+    fits["bins"] = stated.get("bins") == expected.get("bins")
     fits["horizon"] = certificate.task.horizon in (None, task.horizon)
     proved, ends = (
         certificate.named_limit_bounds(),
@@ -65,15 +65,12 @@ def refutation(certificate: Certificate, problem: Problem) -> str | None:
     """Where the problem has a model, what that says against the bound."""
     if problem.dynamics is None or certificate.claim == EpisodesCertificate.claim:
         return None
-    space, own = problem.task.space, cast(Policy | Portfolio, certificate.policy)
-    place = [certificate.task.space.pair_index[pair] for pair in space.pairs]
+    space, own = problem.task.space, cast(Any, certificate.policy)
 
     def renumbered(policy: Any) -> Any:
-        if isinstance(policy, StepPolicy):
-            return StepPolicy(tuple(map(renumbered, policy.steps)))
-        return Policy(space, policy.before[place], policy.after[place])
+        return policy.checked(space, problem.task.horizon) if isinstance(policy, StepPolicy) else policy.checked(space)
 
-    policy = renumbered(own) if isinstance(own, Policy) else replace(own, arms=tuple(map(renumbered, own.arms)))
+    policy = replace(own, arms=tuple(map(renumbered, own.arms))) if isinstance(own, Portfolio) else renumbered(own)
     exact, bounds = Evaluator(problem).of(policy), {RISK: certificate.risk_bound, **certificate.named_limit_bounds()}
     for name, chance in {RISK: exact.risk, **exact.limits}.items():
         if not within_limit(chance, bounds.get(name, 1.0)):

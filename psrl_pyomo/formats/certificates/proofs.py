@@ -43,6 +43,8 @@ def _read_intervals(document: Document, task: Task, policy: Policy, bound: float
         raise InputError(f"`W` names {strays[0]!r}, which is not a living state. Remove it.")
     w = np.array([strict.number("W", written.get(state, np.nan)) for state in living])
     rows = strict.rows("counts", document["counts"], 3, 1)
+    for state, action, target in rows:  # `from_rows` would also take other spellings.
+        task.space.pair(state, action), task.space.state(target)
     counts = Counts.from_rows(task.space, [(*move, strict.number("counts", hits)) for move, [hits] in rows.items()])
     task.support.require(counts.pair, counts.target)
     return Certificate(task, counts, policy, w, bound)

@@ -15,6 +15,7 @@ from psrl_pyomo.formats.certificates import strict
 from psrl_pyomo.formats.certificates.proofs import PROOFS
 from psrl_pyomo.formats.provenance import PROVENANCE_KEYS, provenance_from_document
 from psrl_pyomo.mdp.kernel import Support
+from psrl_pyomo.mdp.readings import Readings
 from psrl_pyomo.mdp.space import Space
 from psrl_pyomo.mdp.task import Limit, Task
 from psrl_pyomo.safety.certificate import Certificate
@@ -22,15 +23,9 @@ from psrl_pyomo.safety.certificate import Certificate
 COMMON_KEYS = ("version", "risk_bound", "p", "delta", "assumptions", "problem", "policy")
 PROBLEM_KEYS = ("states", "start", "goal", "unsafe", "actions")
 OPTIONAL_PROBLEM_KEYS = (
-    "name",
-    "support",
-    "start_episodes",
-    "unknown_starts",
-    "states_from_log",
-    "has_states",
-    "limits",
-    "horizon",
-)
+    "name", "support", "start_episodes", "unknown_starts", "states_from_log", "has_states", "limits", "horizon",
+    "columns", "bins",
+)  # fmt: skip
 
 
 def load_certificate(path: PathLike) -> Certificate:
@@ -81,6 +76,12 @@ def _task(document: dict[str, Any]) -> Task:
     space = Space.build(
         states, {state: strict.texts("actions", names) for state, names in offered.items()}, goal, unsafe
     )
+    columns, bins = (strict.typed(key, problem.get(key, {}), dict) for key in ("columns", "bins"))
+    strict.texts("columns", list(columns.values()))
+    edges = {
+        name: tuple(strict.number("bins", edge) for edge in strict.typed("bins", bins[name], list)) for name in bins
+    }
+    space = replace(space, readings=Readings(columns, edges))
     shares = {problem["start"]: 1} if isinstance(problem["start"], str) else problem["start"]
     start = np.zeros(space.n_states)
     for state, share in strict.typed("start", shares, dict).items():

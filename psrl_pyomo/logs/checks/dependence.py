@@ -1,7 +1,7 @@
 """Outcomes that depend on time, or on how a state was reached."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from psrl_pyomo.errors import listing
 from psrl_pyomo.logs.checks.findings import FALSE_ALARM, Finding, excess_chance
-from psrl_pyomo.logs.reader import Numbers32
-from psrl_pyomo.mdp.space import Floats, Ints, Mask, Space, distinct
+from psrl_pyomo.logs.rows import Numbers32
+from psrl_pyomo.mdp.space import Floats, Ints, Mask, Space, in_blocks
 
 HALVINGS = 8  # Each end of a pair's visits is looked at down to 1/256 of them, as wear often shows only at the last.
 EDGES = np.unique(np.r_[0, 0.5 ** np.arange(1, HALVINGS + 1), 1 - 0.5 ** np.arange(1, HALVINGS + 1), 1])
@@ -42,14 +42,38 @@ class Timeline:
     places: Callable[[Mask], list[str]]
 
 
+def _tally(blocks: Iterable[Ints]) -> tuple[Ints, Ints]:
+    """The different keys in order, and how often each comes."""
+    found = [np.zeros((2, 0), dtype=np.int64)]
+    for keys in blocks:
+        if keys.max(initial=0) < len(keys):
+            seen = np.flatnonzero(counts := np.bincount(keys))
+            found.append(np.stack([seen, counts[seen]]))
+        else:
+            found.append(np.stack(np.unique(keys, return_counts=True)))
+    keys, hits = np.concatenate(found, axis=1)
+    keys, place = np.unique(keys, return_inverse=True)
+    return keys, np.bincount(place, hits, len(keys)).astype(np.int64)
+
+
+def _places(ordered: Ints, keys: Ints) -> Ints:
+    few = ordered[-1] < len(keys)  # Then a table of them all is quicker than a search for each.
+    return ordered.searchsorted(np.arange(ordered[-1] + 1))[keys] if few else ordered.searchsorted(keys)
+
+
 class Dependence:
     def __init__(self, timeline: Timeline, space: Space) -> None:
         self._steps, self._space = timeline, space
-        keys = timeline.pair.astype(np.int64) * space.n_states + timeline.target
-        moves = distinct(keys)
-        self._move, self._move_pair = moves.searchsorted(keys), moves // space.n_states
-        self._hits = np.bincount(self._move, minlength=len(moves))
-        self._visits = np.bincount(timeline.pair, minlength=space.n_pairs)
+        self._blocks = in_blocks(len(timeline.pair))
+
+        def keys(rows: slice) -> Ints:
+            return timeline.pair[rows].astype(np.int64) * space.n_states + timeline.target[rows]
+
+        moves, self._hits = _tally(map(keys, self._blocks))
+        self._move, self._move_pair = np.empty(len(timeline.pair), dtype=np.int32), moves // space.n_states
+        for rows in self._blocks:
+            self._move[rows] = _places(moves, keys(rows))
+        self._visits = np.bincount(self._move_pair, self._hits, space.n_pairs).astype(np.int64)
         self._outcomes = np.bincount(self._move_pair, minlength=space.n_pairs)
         self._testable = (self._visits >= MIN_VISITS) & (self._outcomes > 1)
 
@@ -81,7 +105,11 @@ class Dependence:
         by_pair = np.argsort(pair.astype(np.min_scalar_type(len(visits))), kind="stable")
         period[by_pair] = np.repeat(np.tile(np.arange(BINS, dtype=np.int8), len(visits)), np.diff(edges).ravel())
         moves = np.flatnonzero(self._testable[self._move_pair] & (self._hits > 1))
-        table = np.bincount(self._move * BINS + period, minlength=len(self._hits) * BINS).reshape(-1, BINS)[moves]
+        del by_pair
+        cells, hits = _tally(self._move[rows].astype(np.int64) * BINS + period[rows] for rows in self._blocks)
+        table = np.zeros((len(self._hits), BINS), dtype=np.int64)
+        table.flat[cells] = hits
+        table = table[moves]
         table, pairs = np.pad(table.cumsum(axis=1), ((0, 0), (1, 0))), self._move_pair[moves]
         least, window = np.ones(len(moves)), np.zeros(len(moves), dtype=np.int64)
         for number, (begin, end) in enumerate(WINDOWS):
@@ -124,18 +152,20 @@ class Dependence:
         steps, space = self._steps, self._space
         known = (steps.index >= 0) & self._testable[steps.pair]
         actions = np.unique(space.pair_action, return_inverse=True)[1]
-        previous = steps.previous[known] + 1
+        previous = steps.previous + 1
         by_previous = [np.arange(space.n_pairs + 1), np.r_[0, space.pair_state + 1], np.r_[0, actions + 1]]
-        age = np.frexp(steps.index[known].astype(np.float32))[1]  # 0, 1, 2 to 3, 4 to 7, and so on.
+        age = np.frexp(steps.index.astype(np.float32))[1]  # 0, 1, 2 to 3, 4 to 7, and so on.
         signs, shown = list[Sign](), known
         for context, groupings in ((previous, by_previous), (age, [np.arange(33)])):
             width = len(groupings[0])
-            cells, hits = np.unique(self._move[known] * width + context, return_counts=True)
+            cells, hits = _tally(
+                (self._move[rows].astype(np.int64) * width + context[rows])[known[rows]] for rows in self._blocks
+            )
             for grouping in groupings:
                 move, group, chance = self._unlikely_cells(cells // width, grouping[cells % width], hits, width)
                 if len(move) and not signs:
-                    worst, shown = np.argmin(self._hits[move]), known.copy()
-                    shown[known] = (self._move[known] == move[worst]) & (grouping[context] == group[worst])
+                    worst = np.argmin(self._hits[move])
+                    shown = known & (self._move == move[worst]) & (grouping == group[worst])[context]
                     signs = self._signs(self._move_pair[move], chance)
         cause = (
             "the process is not Markov in these states: outcomes depend on how or when the state was reached at "

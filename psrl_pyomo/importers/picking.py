@@ -1,0 +1,66 @@
+"""The states of a log that `--goal` or `--unsafe` means: by their names, or by expressions over their columns."""
+
+import itertools
+import math
+import re
+from collections.abc import Sequence
+from itertools import product
+
+import numpy as np
+
+from psrl_pyomo.errors import InputError, listing
+from psrl_pyomo.fileio.names import Vocabulary, split_names
+from psrl_pyomo.fileio.numbers import parse_number
+from psrl_pyomo.importers.labels import states_satisfying, variable_values
+from psrl_pyomo.mdp.readings import Readings, bin_names
+from psrl_pyomo.mdp.space import Mask
+
+
+class StatePicks:
+    def __init__(self, readings: Readings, items: Sequence[str]) -> None:
+        self._readings, self._items, self._headings = readings, items, readings.headings("state")
+        of_columns = bool(readings.bins) or len(self._headings) > 1
+        self.expressions = [item for item in items if of_columns and re.search("[<>=]", item)]
+        for heading, expression in product(self._headings, self.expressions):
+            if (edges := readings.edges(heading)) is not None:
+                _require_edges(heading, edges, expression)
+
+    def names(self, names: list[str], parts: list[tuple[str, ...]]) -> list[str]:
+        found = split_names((item for item in self._items if item not in self.expressions), set(names))
+        known = Vocabulary(names)
+        found = [known.match(name) if len(self._headings) > 1 else name for name in found]
+        for expression in self.expressions:
+            if not (picked := list(itertools.compress(names, self._satisfying(expression, parts)))):
+                raise InputError(f"no state of the log satisfies {expression!r}. It has {listing(names, 4)}.")
+            found += picked
+        return list(dict.fromkeys(found))
+
+    def mask(self, names: list[str], parts: list[tuple[str, ...]]) -> Mask:
+        given = Vocabulary(split_names((item for item in self._items if item not in self.expressions), set(names)))
+        named = np.array([given.match(name) in given.names for name in names])
+        return np.any([named, *(self._satisfying(expression, parts) for expression in self.expressions)], axis=0)
+
+    def _satisfying(self, expression: str, parts: list[tuple[str, ...]]) -> Mask:
+        """A bin stands for its lower edge. A state that is one word, such as a goal's name, satisfies none."""
+        whole, known = np.array([len(one) == len(self._headings) for one in parts]), {}
+        for at, heading in enumerate(self._headings):
+            cells = [one[at] for one in itertools.compress(parts, whole)]
+            if (edges := self._readings.edges(heading)) is None:
+                known[heading] = variable_values(cells)
+            else:
+                lowest = dict(zip(bin_names(edges), (-math.inf, *edges), strict=True))
+                known[heading] = np.array([lowest.get(cell, math.nan) for cell in cells])
+        whole[whole] = states_satisfying(expression, known, int(whole.sum()))
+        return whole
+
+
+def _require_edges(heading: str, edges: Sequence[float], expression: str) -> None:
+    """Any other test would cut through a bin, and call some unsafe readings safe."""
+    test = r"(?:\s*(?:<|>=)\s*(-?[\d.]+(?:[eE][+-]?\d+)?)\s*(?=$|[&|,)]))?"
+    for found in re.finditer(rf'(?<![\w.])"?{re.escape(heading)}"?(?![\w.]){test}', expression):
+        alone = re.search(r"(^|[&|,(!])\s*$", expression[: found.start()])
+        if not alone or found[1] is None or parse_number(found[1]) not in edges:
+            raise InputError(
+                f"{expression!r} would cut through a bin of {heading!r}. A bin holds its lower edge, so compare "
+                f"with < or >= at an edge, as in {heading}>={edges[-1]:g}."
+            )

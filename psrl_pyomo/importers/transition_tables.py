@@ -1,0 +1,34 @@
+"""A problem from a table with a row for each transition."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from psrl_pyomo.errors import InputError, listing
+from psrl_pyomo.fileio.names import Vocabulary, split_names, undeclared_spellings
+from psrl_pyomo.formats.rows import csv_rows
+from psrl_pyomo.mdp.readings import JOINED
+
+
+def table_document(
+    table: Any, columns: Mapping[str, str], goal: Sequence[str], unsafe: Sequence[str], start: Mapping[str, float]
+) -> dict[str, Any]:
+    rows = csv_rows(table, JOINED, "probability", renamed=columns)
+    goal, unsafe = (split_names(names, {*rows.names["state"], *rows.names["next_state"]}) for names in (goal, unsafe))
+    spelling = undeclared_spellings([set(rows.names[key]) for key in JOINED[::2]], Vocabulary([*goal, *unsafe, *start]))
+    sources, targets = ([spelling[name] for name in rows.names[key]] for key in JOINED[::2])
+    if strays := [name for name in (*goal, *unsafe) if name not in set(spelling.values())]:
+        raise InputError(
+            f"it has no state {listing(strays)}. Its states are {listing(dict.fromkeys(sources + targets))}."
+        )
+    moving = {x for x, y, share in zip(sources, targets, rows.numbers, strict=True) if x != y and share}
+    ended = {*goal, *(name for name in unsafe if name not in moving)}  # Many tools need a loop at each end.
+    notes = []
+    if not start:
+        if len(unentered := set(sources) - ended - {y for x, y in zip(sources, targets, strict=True) if x != y}) != 1:
+            raise InputError("a table of transitions does not show where episodes start. Give --start.")
+        start = dict.fromkeys(unentered, 1.0)
+        notes.append(f"The start is taken to be {listing(start)}, the only state that no other leads to.")
+    kept = [row for row, state in enumerate(sources) if state not in ended]
+    moves = replace(rows, names=rows.names | {"state": sources, "next_state": targets}).select(kept)
+    return {"start": dict(start), "goal": list(goal), "unsafe": list(unsafe), "transitions": moves, "notes": notes}

@@ -1,0 +1,73 @@
+"""Logs that have no `next_state`, or that go on past a goal, made into plain steps."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from psrl_pyomo.errors import InputError, logger
+from psrl_pyomo.logs.checks.findings import Finding
+from psrl_pyomo.logs.rows import LogChunk
+from psrl_pyomo.logs.steps import SHOWN_ROWS
+from psrl_pyomo.mdp.space import Ints, Mask
+
+
+def _in_order(rows: LogChunk) -> tuple[Ints, Mask]:
+    """The rows episode by episode, and by place in that order, whether a row is its episode's first."""
+    assert rows.episode is not None
+    order = np.argsort(rows.episode, kind="stable") if rows.step is None else np.lexsort((rows.step, rows.episode))
+    return order, np.r_[True, np.diff(rows.episode[order]) != 0]
+
+
+def with_next_states(rows: LogChunk, final: Mask, idle: Mask) -> tuple[LogChunk, Finding | None]:
+    """A row leads to the state of its episode's next. `final` rows are at an end, and `idle` ones have no action.
+
+    An action with no next row is dropped. Its episode then stops with no ending, and counts as the checks have it.
+    """
+    if rows.count is not None:
+        raise InputError(f"{rows.where(0)}: rows with a `count` need a `next_state`. Add it, or leave `count` out.")
+    order, opens = _in_order(rows)
+    last, stops = np.r_[opens[1:], True], (final | idle)[order]
+    if rows.step is not None and (again := ~opens[1:] & (np.diff(rows.step[order]) == 0)).any():
+        first, second = (rows.where(int(order[int(again.argmax()) + more])) for more in (0, 1))
+        raise InputError(f"{second}: its episode and step are repeated from {first}. Drop the repeat.")
+    places = np.flatnonzero(~last & ~stops)
+    places = places[np.argsort(order[places])]
+    own, following = order[places], order[places + 1]
+    steps = replace(
+        rows.select(own),
+        target=rows.state[following],
+        flags=rows.flags[own] | rows.flags[following] * stops[places + 1],
+    )
+    if rows.cost is not None and (paid := np.nan_to_num(rows.cost) != 0)[order[stops]].any():
+        if paid[order[opens]].any() and (odd := paid & idle).any():
+            raise InputError(
+                f"{rows.where(int(odd.argmax()))}: a row with no action has a cost or reward, and so do first rows, so "
+                "it is not clear which step each belongs to. Put each on the row of the action that earned it."
+            )
+        if not paid[order[opens]].any():
+            logger.warning(
+                "last rows have a cost or reward and first rows none, so each is taken as the step's before it."
+            )
+            steps = replace(
+                steps, cost=rows.cost[following], reward=None if rows.reward is None else rows.reward[following]
+            )
+    lone = order[opens & last & ~stops]
+    if not len(lone := lone[lone < len(order) - 1]):
+        return steps, None
+    cause = f"{len(lone):,} episode(s) have one row, whose action has no outcome. They may be accidents"
+    shown = [rows.where(row) for row in np.sort(lone)[:SHOWN_ROWS].tolist()]
+    return steps, Finding("endings", cause, shown, "End each episode with a row for the state that it got to.")
+
+
+def without_rows_past_goals(rows: LogChunk, at_goal: Mask) -> LogChunk:
+    """The rest of a named episode goes too, unless each such rest begins where episodes do, as after a reset."""
+    past = at_goal.copy()
+    if rows.episode is not None and rows.count is None:
+        order, opens = _in_order(rows)
+        gone = at_goal[order]
+        resumed = np.r_[False, gone[:-1]] & ~gone & ~opens
+        if not np.isin(rows.state[order[resumed]], rows.state[order[opens]]).all():
+            before: Ints = np.cumsum(gone) - gone
+            past[order] |= before > np.maximum.accumulate(np.where(opens, before, 0))
+    logger.warning(f"{rows.where(int(past.argmax()))}: {past.sum():,} row(s) go on from a goal, and are dropped.")
+    return rows.select(np.flatnonzero(~past))

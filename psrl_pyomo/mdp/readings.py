@@ -1,0 +1,86 @@
+"""How a log's columns, or a system's raw readings, make the names of states and actions."""
+
+import itertools
+import math
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from psrl_pyomo.errors import InputError
+
+JOINED = ("state", "action", "next_state")  # These may be spread over several columns.
+
+
+def column_key(heading: str) -> str:
+    """Headings match whatever their case, spaces, hyphens and underscores."""
+    return re.sub(r"[\s_\-\ufeff]+", "", heading.strip().strip('"')).casefold()
+
+
+@dataclass(frozen=True)
+class Readings:
+    """`columns` has the log's headings under ours, with commas between several. `bins` has edges by heading."""
+
+    columns: Mapping[str, str] = field(default_factory=dict)
+    bins: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        known = [heading for role in JOINED[:2] for heading in self.headings(role)]
+        for heading, edges in self.bins.items():
+            if column_key(heading) not in map(column_key, known):
+                raise InputError(
+                    f"there are bins for {heading!r}, which is no column of a state or action: {', '.join(known)}."
+                )
+            if not edges or not np.isfinite(edges).all() or (np.diff(edges) <= 0).any():
+                raise InputError(f"the bins of {heading!r} need edges that rise, such as 50,90. Correct them.")
+
+    def __bool__(self) -> bool:
+        return bool(self.columns or self.bins)
+
+    def headings(self, role: str) -> list[str]:
+        role = "state" if role == "next_state" else role
+        return [heading.strip() for heading in (self.columns.get(role) or role).split(",")]
+
+    def edges(self, heading: str) -> tuple[float, ...] | None:
+        return next((edges for name, edges in self.bins.items() if column_key(name) == column_key(heading)), None)
+
+    def document(self) -> dict[str, Any]:
+        bins = {heading: list(edges) for heading, edges in self.bins.items()}
+        return {key: value for key, value in (("columns", dict(self.columns)), ("bins", bins)) if value}
+
+    def binned(self, role: str, reading: Any) -> list[Any]:
+        """A reading's parts, with each that has bins as its bin. It is a value, a sequence, or has them by heading."""
+        headings = self.headings(role)
+        if hasattr(reading, "keys"):
+            given = {column_key(str(key)): reading[key] for key in reading.keys()}  # noqa: SIM118
+            if missing := [heading for heading in headings if column_key(heading) not in given]:
+                raise InputError(f"the reading has no {missing[0]!r}. Give {', '.join(headings)}.")
+            reading = [given[column_key(heading)] for heading in headings]
+        values = [reading] if np.isscalar(reading) or not hasattr(reading, "__len__") else list(reading)
+        if len(values) != len(headings):
+            if self.bins:
+                raise InputError(f"the reading has {len(values)} value(s). Give {', '.join(headings)}, in that order.")
+            return values
+        return [_bin_of(value, heading, self.edges(heading)) for heading, value in zip(headings, values, strict=True)]
+
+
+def bin_names(edges: Sequence[float]) -> list[str]:
+    """`..50`, `50..90` and `90..`. Each bin holds its lower edge."""
+    ends = ["", *(repr(float(edge)).removesuffix(".0") for edge in edges), ""]
+    return [f"{low}..{high}" for low, high in itertools.pairwise(ends)]
+
+
+def _bin_of(value: Any, heading: str, edges: Sequence[float] | None) -> Any:
+    if edges is None:
+        return value
+    try:
+        number = float(value)
+    except ValueError:
+        return value  # A word, such as a goal's name.
+    except TypeError:
+        number = math.nan
+    if math.isnan(number):
+        raise InputError(f"the reading of {heading!r} is {value!r}. Give a number.")
+    return bin_names(edges)[int(np.searchsorted(edges, number, side="right"))]
