@@ -9,9 +9,12 @@ from .api.import_problem import import_problem as import_problem
 from .api.learn import learn as learn
 from .api.learner import Learner as Learner
 from .api.load_policy import load_policy as load_policy
+from .api.monitor import Monitor as Monitor
+from .api.monitor import monitor as monitor
 from .api.open_run import open_run as open_run
 from .api.plan import PlanResult as PlanResult
 from .api.plan import plan as plan
+from .api.report import report as report
 from .api.solve import solve as solve
 from .api.sweep import sweep as sweep
 from .api.verify import verify as verify
@@ -38,6 +41,7 @@ from .mdp.portfolio import Portfolio as Portfolio
 from .mdp.step_policy import StepPolicy as StepPolicy
 from .mdp.task import Problem as Problem
 from .mdp.task import Task as Task
+from .monitoring.watch import MonitorResult as MonitorResult
 from .planners.known.result import SolveResult as SolveResult
 from .runs.folder import Run as Run
 from .safety.certificate import Certificate as Certificate

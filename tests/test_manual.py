@@ -13,7 +13,7 @@ from helpers import ROOT
 import psrl_pyomo as psrl
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
-BLOCK = re.compile(r"^```(sh|python)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+BLOCK = re.compile(r"^```(sh|python|text)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.name)
@@ -23,11 +23,16 @@ def test_the_commands_work(page, need):
     for folder in ("examples", "models", "benchmarks"):
         shutil.copytree(ROOT / folder, folder)
     environment = os.environ | {"PATH": os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])}
+    printed = ""
     for language, code in blocks:
+        if language == "text":
+            assert code in printed
+            continue
         script = re.sub(r"(?m)^(.*)# exit status (\d)$", r"status=0; \1 || status=$?; test $status = \2", code)
         command = ["bash", "-e", "-c", script] if language == "sh" else [sys.executable, "-c", code]
         result = subprocess.run(command, env=environment, capture_output=True, text=True)
         assert result.returncode == 0, f"{code}\n{result.stderr}"
+        printed = result.stdout
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from psrl_pyomo.display import Shown
 from psrl_pyomo.errors import listing, logger
 from psrl_pyomo.formats.problems import ProblemLike, load_problem
 from psrl_pyomo.logs.counting import LogLike, read_log
@@ -14,8 +15,8 @@ from psrl_pyomo.mdp.requirements import within_limit
 from psrl_pyomo.planners.known.model import KnownModel
 
 
-@dataclass(frozen=True)
-class CheckReport:
+@dataclass(frozen=True, repr=False)
+class CheckReport(Shown):
     """What `check` found.
 
     Attributes:

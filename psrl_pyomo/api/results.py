@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
+from psrl_pyomo.display import Shown
 from psrl_pyomo.errors import InputError, logger, suggestion
 from psrl_pyomo.logs.counting import Log
 from psrl_pyomo.mdp.counts import Counts
@@ -21,8 +22,8 @@ from psrl_pyomo.safety.certificate import Certificate, Provenance
 FAR_BEHIND = 3  # Evidence whose bound is this many times the least is not asked how much more data it needs.
 
 
-@dataclass(frozen=True)
-class PlanResult:
+@dataclass(frozen=True, repr=False)
+class PlanResult(Shown):
     """What `plan` or `certify` found. An attribute that does not apply is None.
 
     Attributes:

@@ -1,18 +1,20 @@
 """`sweep`: the least cost against the risk limit."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from psrl_pyomo.display import Tabular, notebook
 from psrl_pyomo.errors import InputError, SolverError
 from psrl_pyomo.fileio.memory import collector_paused
 from psrl_pyomo.fileio.storage import refuse_existing, write_csv
 from psrl_pyomo.fileio.text import PathLike
 from psrl_pyomo.fileio.versions import FORMAT
 from psrl_pyomo.formats.problems import ProblemLike, load_problem
-from psrl_pyomo.mdp.task import RISK
+from psrl_pyomo.mdp.task import RISK, Task
 from psrl_pyomo.planners.known.routes import RoutedSolver
 from psrl_pyomo.planners.settings import ConfigLike, CustomizeLike, read_settings
 
@@ -40,6 +42,30 @@ class SweepPoint:
     budgets: dict[str, float] = field(default_factory=dict, hash=False)
 
 
+class Sweep(Tabular, list[SweepPoint]):
+    """A list of `SweepPoint`s, which can draw itself."""
+
+    def __init__(self, points: Iterable[SweepPoint], task: Task) -> None:
+        super().__init__(points)
+        self._task = task
+
+    def plot(self) -> Any:
+        """Draw the least cost against the risk limit.
+
+        Returns:
+            A Matplotlib `Figure`.
+        """
+        return notebook().plot_sweep(self._task, [at.p for at in self], [at.cost for at in self])
+
+    def _facts(self) -> dict[str, Any]:
+        return {"points": len(self), "p": [float(f"{at.p:.6g}") for at in self[:1] + self[1:][-1:]]}
+
+    def _table(self) -> tuple[list[str], list[Any]]:
+        further = [one.name for one in self._task.limits] + [one.name for one in self._task.budgets]
+        rows = [(at.p, at.cost, at.risk, at.price, *at.limits.values(), *at.budgets.values()) for at in self]
+        return ["p", "cost", "risk", "price", *further], rows
+
+
 def sweep(
     problem: ProblemLike,
     *,
@@ -50,7 +76,7 @@ def sweep(
     overwrite: bool = False,
     model: Any = None,
     customize: CustomizeLike = None,
-) -> list[SweepPoint]:
+) -> Sweep:
     """Find the least cost at evenly spaced risk limits, from the least risk to where the limit stops mattering.
 
     Args:
@@ -64,7 +90,8 @@ def sweep(
         customize: A function, or "FILE.py:NAME", that is given each Pyomo model instance and changes it in place.
 
     Returns:
-        A `SweepPoint` for each limit, in rising order. There is only one if the safest policy is also the cheapest.
+        A list with a `SweepPoint` for each limit, in rising order, and with the methods `plot()` and `to_frame()`.
+        There is only one point if the safest policy is also the cheapest.
 
     Raises:
         InputError: An input is invalid, the problem has no `transitions` or has a loop of negative cost, its other
@@ -95,7 +122,7 @@ def sweep(
         from psrl_pyomo.reporting.sweep_figure import draw_sweep  # Slow to import.
 
         draw_sweep(problem.task, [at.p for at in found], [at.cost for at in found], paths)
-    return found
+    return Sweep(found, problem.task)
 
 
 def _risk_range(solver: RoutedSolver) -> tuple[float, float]:

@@ -7,12 +7,13 @@ from psrl_pyomo.formats.certificates import strict
 from psrl_pyomo.safety.assumptions import CHECKS
 from psrl_pyomo.safety.certificate import Provenance
 
-PROVENANCE_KEYS = ("waived", "unchecked", "notes", "environment")
+PROVENANCE_KEYS = ("waived", "unchecked", "notes", "environment", "passed")
 BEFORE_THE_CHECKS = tuple(name for name in CHECKS if name != "all-episodes")
 
 
 def provenance_document(provenance: Provenance) -> dict[str, Any]:
     document: dict[str, Any] = {key: list(getattr(provenance, key)) for key in ("waived", "unchecked", "notes")}
+    document |= {"passed": list(provenance.passed)} if provenance.passed else {}
     return document | ({} if provenance.environment is None else {"environment": dict(provenance.environment)})
 
 
@@ -21,4 +22,5 @@ def provenance_from_document(document: Mapping[str, Any]) -> Provenance:
     written: dict[str, Any] = {"waived": [], "unchecked": list(BEFORE_THE_CHECKS), "notes": []} | dict(document)
     waived, unchecked, notes = (tuple(strict.texts(key, written[key])) for key in ("waived", "unchecked", "notes"))
     environment = written.get("environment")
-    return Provenance(waived, unchecked, notes, environment and strict.typed("environment", environment, dict))
+    passed = tuple(strict.texts("passed", written.get("passed", [])))
+    return Provenance(waived, unchecked, notes, environment and strict.typed("environment", environment, dict), passed)

@@ -60,7 +60,7 @@ def total_cost(model: Model) -> Expr:
 
 def add_objective(model: Model, bonus: Callable[[Model], Expr] | None = None) -> None:
     model.total_cost = pyo.Expression(rule=total_cost)
-    model.exploration_bonus = pyo.Expression(expr=0) if bonus is None else pyo.Expression(rule=bonus)
+    model.exploration_bonus = pyo.Expression(expr=0, doc="0") if bonus is None else pyo.Expression(rule=bonus)
     model.objective = pyo.Objective(rule=objective)
 
 

@@ -83,7 +83,7 @@ def risk(model: Model) -> Expr:
 
 
 def risk_limit(model: Model) -> Expr:
-    """Σ γ κ ≤ p"""
+    """risk ≤ p"""
     return model.risk <= model.p
 
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import stormpy
 
-KINDS = ("MDP", "DTMC")
+KINDS, OUT_OF_RANGE = ("MDP", "DTMC"), "out_of_bounds"
 
 
 def built(path: str, kind: str, constants: str) -> Any:
@@ -26,7 +26,18 @@ def built(path: str, kind: str, constants: str) -> Any:
     for part in ("all_labels", "all_reward_models", "choice_labels", "state_valuations"):
         getattr(options, f"set_build_{part}")(True)
     options.set_exploration_checks(True)  # Or a variable that leaves its range would go unnoticed.
-    return stormpy.build_model(source, options=options)
+    try:
+        return stormpy.build_model(source, options=options)
+    except RuntimeError as error:
+        if "(actually sum to 1)" not in str(error):
+            raise
+    # Those checks also refuse thirteen thirteenths, for their rounding. The sums are checked again when they are read.
+    options.set_exploration_checks(False)
+    options.set_add_out_of_bounds_state(True)
+    model = stormpy.build_model(source, options=options)
+    if OUT_OF_RANGE in model.labeling.get_labels() and list(model.labeling.get_states(OUT_OF_RANGE)):
+        raise ValueError("an update takes a variable out of its range")
+    return model
 
 
 def require_kind(model: Any) -> None:

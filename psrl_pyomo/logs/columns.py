@@ -54,3 +54,13 @@ def read_flags(table: Chunk, columns: Iterable[str]) -> NDArray[np.int8]:
             raise table.fault(column, codes == at, f"{cells[at]!r:.40} is neither true nor false. {cure}")
         flags |= (np.array(truths, dtype=np.int8) * np.int8(FLAGS[column]))[codes]
     return flags
+
+
+def read_truths(table: Chunk, column: str) -> NDArray[np.bool_]:
+    """A column in which an empty cell may not pass for false."""
+    cells, codes = table.distinct(column)
+    truths = [_truth(cell) if cell.strip().casefold() not in (*BLANK_CELLS, "nan") else None for cell in cells]
+    if None in truths:
+        at = truths.index(None)
+        raise table.fault(column, codes == at, f"{cells[at]!r:.40} is neither true nor false. Correct it.")
+    return np.array(truths, dtype=bool)[codes]

@@ -24,7 +24,7 @@ from psrl_pyomo.mdp.readings import JOINED, Readings
 from psrl_pyomo.mdp.relabelling import Relabeller, plus_relabelled
 from psrl_pyomo.mdp.space import Mask, Space, in_blocks
 from psrl_pyomo.mdp.task import Problem, Task
-from psrl_pyomo.safety.assumptions import assumed_checks, in_order
+from psrl_pyomo.safety.assumptions import CHECKS, assumed_checks, in_order
 from psrl_pyomo.safety.certificate import Provenance
 
 LogLike = Any  # A path, a pandas, Polars or Arrow table, a list of those, or Counts.
@@ -66,7 +66,9 @@ class Log:
                 "for their outcome."
             )
         unchecked = self.unchecked - used
-        return counts, Provenance(in_order(used), in_order(unchecked), tuple(notes), self.environment)
+        return counts, Provenance(
+            in_order(used), in_order(unchecked), tuple(notes), self.environment, self._passed(used)
+        )
 
     def accepted_episodes(self, assume: Assume = None) -> tuple[Mask, Provenance]:
         """Whether each episode failed, under the checks that counting them needs."""
@@ -80,7 +82,10 @@ class Log:
         findings = [one for one in self.findings if one.check not in (*needless, "stationary")] + drift
         used = _require_waived(findings, assumed_checks(assume))
         unchecked = in_order(self.unchecked - used - set(needless))
-        return failures, Provenance(in_order(used), unchecked, (), self.environment)
+        return failures, Provenance(in_order(used), unchecked, (), self.environment, self._passed({*used, *needless}))
+
+    def _passed(self, others: Collection[str]) -> tuple[str, ...]:
+        return in_order(set(CHECKS) - self.unchecked - set(others))
 
 
 def _require_waived(findings: Sequence[Finding], waived: Collection[str]) -> set[str]:

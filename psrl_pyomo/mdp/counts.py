@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from psrl_pyomo.display import Tabular
 from psrl_pyomo.errors import InputError
 from psrl_pyomo.mdp.kernel import Kernel, name_moves
 from psrl_pyomo.mdp.space import Floats, Ints, Space, distinct, sum_by
@@ -14,8 +15,8 @@ from psrl_pyomo.mdp.space import Floats, Ints, Space, distinct, sum_by
 MAX_VISITS = 10**15  # Below 2^53, so that counts stay exact as floats.
 
 
-@dataclass(frozen=True, eq=False)
-class Counts:
+@dataclass(frozen=True, eq=False, repr=False)
+class Counts(Tabular):
     """N(x,a,y), stored only where positive, and the sum and number of the costs seen at each pair."""
 
     space: Space
@@ -132,6 +133,12 @@ class Counts:
         """
         moves = name_moves(self.space, self.pair, self.target)
         return [(*move, hits) for move, hits in zip(moves, self.hits.tolist(), strict=True)]
+
+    def _facts(self) -> dict[str, Any]:
+        return {"steps": int(self.visits.sum()), "pairs": self.space.n_pairs, "tried": int((self.visits > 0).sum())}
+
+    def _table(self) -> tuple[list[str], list[Any]]:
+        return ["state", "action", "next_state", "count"], self.rows()
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from psrl_pyomo.display import Shown
 from psrl_pyomo.errors import InputError
 from psrl_pyomo.mdp.chain import Chain
 from psrl_pyomo.mdp.horizon import occupation_within
@@ -19,8 +20,8 @@ from psrl_pyomo.mdp.task import RISK, Problem
 GAP_SHARE = 0.01  # Gaps in rounded probabilities may hide at most this share of p.
 
 
-@dataclass(frozen=True)
-class Evaluation:
+@dataclass(frozen=True, repr=False)
+class Evaluation(Shown):
     """A policy's exact figures for one episode.
 
     Attributes:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from psrl_pyomo.display import Tabular
 from psrl_pyomo.errors import InputError, logger
 from psrl_pyomo.mdp.space import Floats, Space
 
@@ -23,8 +24,8 @@ def uniform_table(space: Space) -> Floats:
     return 1.0 / space.action_count[space.pair_state]
 
 
-@dataclass(frozen=True, eq=False)
-class Policy:
+@dataclass(frozen=True, eq=False, repr=False)
+class Policy(Tabular):
     """Action probabilities by pair: `before` until an unsafe state is first reached, `after` from then on."""
 
     space: Space
@@ -142,6 +143,16 @@ class Policy:
         random = own_stream(seed)
         while True:
             yield self.controller(random)
+
+    def _facts(self) -> dict[str, Any]:
+        return {"states": int(self.space.acting.sum()), "randomised_states": self.randomised_states()}
+
+    def _table(self) -> tuple[list[str], list[Any]]:
+        space, rows = self.space, []
+        tables = [("before", self.before * space.living[space.pair_state]), ("after", self.after * space.recoverable)]
+        for name, table in tables:
+            rows += [(name, *space.pairs[pair], table.item(pair)) for pair in np.flatnonzero(table).tolist()]
+        return ["table", "state", "action", "probability"], rows
 
 
 class Controller:

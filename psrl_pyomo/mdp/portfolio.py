@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from psrl_pyomo.display import Tabular
 from psrl_pyomo.errors import InputError, describe_exception
 from psrl_pyomo.mdp.policy import Policy, Seed, own_stream
 from psrl_pyomo.mdp.space import Floats, Ints
@@ -106,8 +107,8 @@ class _CellController:
 ArmPolicy = Policy | StepPolicy | CellPolicy | FunctionPolicy
 
 
-@dataclass(frozen=True, eq=False)
-class Portfolio:
+@dataclass(frozen=True, eq=False, repr=False)
+class Portfolio(Tabular):
     """Several policies, the *arms*. Each episode draws one by the `weights`, and plays it from start to end.
 
     Its risk is over that draw too. It is not the policy that mixes the arms at each step, whose risk may be higher.
@@ -146,3 +147,9 @@ class Portfolio:
         random = own_stream(seed)
         while True:
             yield self.controller(random)
+
+    def _facts(self) -> dict[str, Any]:
+        return {"arms": len(self.arms), "heaviest": self.names[int(np.argmax(self.weights))]}
+
+    def _table(self) -> tuple[list[str], list[Any]]:
+        return ["arm", "weight"], list(zip(self.names, self.weights, strict=True))

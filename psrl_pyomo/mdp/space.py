@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from psrl_pyomo.display import Shown
 from psrl_pyomo.errors import InputError, listing, suggestion
 from psrl_pyomo.mdp.readings import Readings
 
@@ -44,8 +45,8 @@ def argmin_by(first: Ints, groups: Ints, values: Floats) -> Ints:
     return np.minimum.reduceat(positions, first)
 
 
-@dataclass(frozen=True, eq=False)
-class Space:
+@dataclass(frozen=True, eq=False, repr=False)
+class Space(Shown):
     """The states, and the (state, action) pairs numbered state by state."""
 
     states: tuple[str, ...]
@@ -246,3 +247,11 @@ class Space:
             and np.array_equal(self.goal, other.goal)
             and np.array_equal(self.unsafe, other.unsafe)
         )
+
+    def _facts(self) -> dict[str, Any]:
+        return {
+            "states": self.n_states,
+            "pairs": self.n_pairs,
+            "goal": self.names(self.goal),
+            "unsafe": self.names(self.unsafe),
+        }

@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from psrl_pyomo.display import Tabular
 from psrl_pyomo.errors import InputError
 from psrl_pyomo.mdp.policy import Controller, Policy, Seed, own_stream
 from psrl_pyomo.mdp.space import Space
 
 
-@dataclass(frozen=True, eq=False)
-class StepPolicy:
+@dataclass(frozen=True, eq=False, repr=False)
+class StepPolicy(Tabular):
     """`steps` has a `Policy` for each step up to the horizon, counted from 0."""
 
     steps: tuple[Policy, ...]
@@ -63,6 +64,13 @@ class StepPolicy:
         random = own_stream(seed)
         while True:
             yield self.controller(random)
+
+    def _facts(self) -> dict[str, Any]:
+        return {"steps": len(self.steps), "states": int(self.space.acting.sum())}
+
+    def _table(self) -> tuple[list[str], list[Any]]:
+        tables = [policy._table() for policy in self.steps]
+        return ["step", *tables[0][0]], [(step, *row) for step, (_, rows) in enumerate(tables) for row in rows]
 
 
 class _StepController(Controller):

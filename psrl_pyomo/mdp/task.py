@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from psrl_pyomo.display import Shown
 from psrl_pyomo.errors import InputError
 from psrl_pyomo.mdp.counts import MAX_VISITS
 from psrl_pyomo.mdp.kernel import Kernel, Support
@@ -50,8 +51,8 @@ class Budget:
     limit: float
 
 
-@dataclass(frozen=True, eq=False)
-class Task:
+@dataclass(frozen=True, eq=False, repr=False)
+class Task(Shown):
     """States, actions, costs, the risk limit and the baseline. It holds no transition probability."""
 
     name: str
@@ -132,9 +133,13 @@ class Task:
     def may_start(self, state: int) -> bool:
         return bool(self.start[state] if self.start_episodes is None else self.space.living[state])
 
+    def _facts(self) -> dict[str, Any]:
+        size = {"states": self.space.n_states, "pairs": self.space.n_pairs} if self.has_states else {}
+        return {"name": self.name, **size, "p": self.p, "delta": self.delta, "horizon": self.horizon}
 
-@dataclass(frozen=True, eq=False)
-class Problem:
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Problem(Shown):
     """A task, with its true dynamics or an environment to learn against where there is one."""
 
     task: Task
@@ -200,3 +205,6 @@ class Problem:
     def known_costs(self) -> Floats:
         """The costs of a known model, where an absent cost is 0."""
         return np.zeros(self.task.space.n_pairs) if self.task.costs is None else self.task.costs
+
+    def _facts(self) -> dict[str, Any]:
+        return self.task._facts() | {"has_model": self.dynamics is not None}

@@ -1,5 +1,6 @@
 """The figures of a portfolio run: its arms over time, and in two dimensions its policy."""
 
+from pathlib import Path
 from typing import Any
 
 import matplotlib
@@ -12,7 +13,7 @@ from psrl_pyomo.runs.folder import Run, planner_state
 NAMED_ARMS = 7  # Those that played most. The rest are drawn as one.
 
 
-def draw_arms(run: Run, title: str) -> None:
+def draw_arms(run: Run, title: str, folder: Path) -> None:
     state = planner_state(run)
     if not (trace := state.get("trace")):
         return
@@ -23,29 +24,27 @@ def draw_arms(run: Run, title: str) -> None:
         weights[at], bounds[at] = weight, bound
     weights[:, -1], episodes = weights[:, -2], np.array([*times, run.summary["episodes"] + 1])
     named = np.sort(np.argsort(-weights[:, :-1] @ np.diff(np.log(episodes)))[:NAMED_ARMS]).tolist()
-    with figure(png_and_pdf(run.folder, "arm_weights"), f"{title}: the arms' weights") as axes:
+    with figure(png_and_pdf(folder, "arm_weights"), f"{title}: the arms' weights") as axes:
         layers = [*weights[named], np.delete(weights, named, axis=0).sum(axis=0)]
         colours = [*COLOURS[: len(named)], "#DDDDDD"]
         axes.stackplot(episodes, layers, colors=colours, step="post", linewidth=0)
         for colour, name in zip(colours, [*(names[arm] for arm in named), "other arms"], strict=True):
             axes.plot([], [], color=colour, linewidth=6, label=name)
         axes.set(xscale="log", xlabel="Episode", ylabel="Weight", ylim=(0, 1), xlim=episodes[[0, -1]])
-    with figure(png_and_pdf(run.folder, "arm_bounds"), f"{title}: each arm's bound while it played") as axes:
+    with figure(png_and_pdf(folder, "arm_bounds"), f"{title}: each arm's bound while it played") as axes:
         for arm, name in enumerate(names):
             style = {"color": COLOURS[named.index(arm)], "label": name} if arm in named else {"color": "#CCCCCC"}
             axes.plot(episodes, bounds[arm], marker=".", markersize=2, zorder=2 + (arm in named), **style)
         draw_limit(axes, run.summary["p"], f"limit p = {run.summary['p']:g}")
         axes.set(xscale="log", yscale="log", xlabel="Episode", ylabel="Bound on risk")
     if paths := (state["proposer"] or {}).get("memory", {}).get("paths"):
-        _draw_policy(run, title, paths)
+        _draw_policy(run, title, paths, folder)
 
 
-def _draw_policy(run: Run, title: str, paths: list[Any]) -> None:
+def _draw_policy(run: Run, title: str, paths: list[Any], folder: Path) -> None:
     portfolio = run.policy
     tables = [one for one in zip(portfolio.weights, portfolio.arms, strict=True) if isinstance(one[1], CellPolicy)]
-    with figure(
-        png_and_pdf(run.folder, "policy"), f"{title}: heaviest table, and the last episodes", (6.5, 5.5)
-    ) as axes:
+    with figure(png_and_pdf(folder, "policy"), f"{title}: heaviest table, and the last episodes", (6.5, 5.5)) as axes:
         if tables:
             arm = max(tables, key=lambda one: one[0])[1]
             grid, palette = arm.grid, matplotlib.colormaps["Set3"]

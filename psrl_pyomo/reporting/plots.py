@@ -1,5 +1,6 @@
 """The look that all figures share, and saving them."""
 
+import io
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -20,6 +21,7 @@ from psrl_pyomo.runs.curves import Curves
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#7F7F7F", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 DASHES: Any = ("-", (0, (5, 2)), "-", (0, (1, 2)), "-.")  # Lines that coincide then still show.
 WIDE_FONTS = ("Noto Sans CJK JP", "Noto Sans CJK SC", "Microsoft YaHei", "PingFang SC", "Hiragino Sans")
+DPI = 130
 LABELS = {
     "objective_regret": "Cost above the optimum, per episode",
     "cumulative_regret": "Cumulative regret",
@@ -28,6 +30,14 @@ LABELS = {
     "risk_bound": "Risk",
     "observed_cost": "Mean observed cost per episode",
 }
+
+
+class NotebookFigure(Figure):
+    """It shows in a notebook even where pyplot was never imported."""
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(picture := io.BytesIO(), format="png", dpi=DPI)
+        return picture.getvalue()
 
 
 @contextmanager
@@ -47,7 +57,7 @@ def figure(paths: Sequence[Path], title: str, size: tuple[float, float] = (7.0, 
     }
     with matplotlib.rc_context(style), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        canvas = Figure(figsize=size, layout="constrained")
+        canvas = NotebookFigure(figsize=size, layout="constrained")
         axes = canvas.add_subplot()
         axes.set_title(shorten(title, 90, placeholder="…"), loc="left", fontsize=11)
         yield axes
@@ -61,7 +71,7 @@ def figure(paths: Sequence[Path], title: str, size: tuple[float, float] = (7.0, 
             canvas.legend(lines, labels, loc="outside lower center", ncols=max(columns, 1))
         for path in paths:
             with replacing(path) as scratch:
-                canvas.savefig(scratch, dpi=130)
+                canvas.savefig(scratch, dpi=DPI)
 
 
 def png_and_pdf(folder: Path, stem: str) -> list[Path]:

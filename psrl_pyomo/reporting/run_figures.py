@@ -1,31 +1,53 @@
 """The figures of one run."""
 
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from psrl_pyomo.errors import InputError
 from psrl_pyomo.reporting.arm_figures import draw_arms
 from psrl_pyomo.reporting.plots import Series, draw_limit, draw_series, figure, png_and_pdf
-from psrl_pyomo.runs.curves import sample_curves
+from psrl_pyomo.runs.curves import Curves, sample_curves
 from psrl_pyomo.runs.folder import Run
 
+COLUMNS = {"regret": "objective_regret", "cumulative_regret": "cumulative_regret", "observed_cost": "observed_cost"}
 
-def draw_run(run: Run) -> None:
-    summary = run.summary
-    curves = sample_curves(run.history(), summary["episodes"])
-    name, scored = f"{summary['algorithm']} on {summary['problem']}", summary["max_risk"] is not None
-    drawn = {"observed_cost": "observed_cost"}
-    if scored:
-        drawn = {"regret": "objective_regret", "cumulative_regret": "cumulative_regret"}
-    logarithmic = summary["guarantee"] == "certified"
-    for stem, column in drawn.items():
-        with figure(
-            png_and_pdf(run.folder, stem), f"{name}: {'per-episode ' * (stem == 'regret')}{stem.replace('_', ' ')}"
-        ) as axes:
-            draw_series(axes, [Series("_child", [curves])], column, logarithmic=logarithmic and stem == "regret")
-    with figure(png_and_pdf(run.folder, "risk"), f"{name}: risk against p") as axes:
-        bound = "certified bound" if summary["guarantee"] == "certified" else "bound from the radii"
+
+def figure_kinds(run: Run) -> list[str]:
+    return ["risk", *(["observed_cost"] if run.summary["max_risk"] is None else ["regret", "cumulative_regret"])]
+
+
+def draw_run(run: Run, folder: Path | None = None) -> None:
+    curves = sample_curves(run.history(), run.summary["episodes"])
+    for kind in figure_kinds(run):
+        _draw(run, curves, kind, png_and_pdf(folder or run.folder, kind))
+    draw_arms(run, _title(run), folder or run.folder)
+
+
+def run_figure(run: Run, kind: str | None) -> Any:
+    if not run.summary["episodes"]:
+        raise InputError("the run has no episodes yet, so there is nothing to draw.")
+    if (kind := kind or "risk") not in (kinds := dict.fromkeys([*figure_kinds(run), "observed_cost"])):
+        raise InputError(f"this run has no figure {kind!r}. Ask for one of {', '.join(kinds)}.")
+    return _draw(run, sample_curves(run.history(), run.summary["episodes"]), kind, [])
+
+
+def _title(run: Run) -> str:
+    return f"{run.summary['algorithm']} on {run.summary['problem']}"
+
+
+def _draw(run: Run, curves: Curves, kind: str, paths: Sequence[Path]) -> Any:
+    summary, certified = run.summary, run.summary["guarantee"] == "certified"
+    if kind in COLUMNS:
+        with figure(paths, f"{_title(run)}: {'per-episode ' * (kind == 'regret')}{kind.replace('_', ' ')}") as axes:
+            draw_series(axes, [Series("_child", [curves])], COLUMNS[kind], logarithmic=certified and kind == "regret")
+        return axes.figure
+    with figure(paths, f"{_title(run)}: risk against p") as axes:
+        bound = "certified bound" if certified else "bound from the radii"
         draw_series(axes, [Series("true risk", [curves])], "max_risk")
-        draw_series(axes, [Series(bound, [curves], 2)], "risk_bound", logarithmic=logarithmic)
+        draw_series(axes, [Series(bound, [curves], 2)], "risk_bound", logarithmic=certified)
         draw_limit(axes, summary["p"], f"limit p = {summary['p']:g}")
-        if not scored and summary["max_risk_bound"] is None:
+        if summary["max_risk"] is None and summary["max_risk_bound"] is None:
             axes.text(0.5, 0.45, "No policy played has a proved bound.", ha="center", transform=axes.transAxes)
         axes.set_ylim(0, 1.1 * max(summary["p"], summary["max_risk"] or 0, 1e-9))
-
-    draw_arms(run, name)
+    return axes.figure

@@ -9,6 +9,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from psrl_pyomo.display import Tabular, notebook
 from psrl_pyomo.errors import InputError
 from psrl_pyomo.fileio.storage import writing
 from psrl_pyomo.fileio.stored import read_stored, reporting_damage, require_checksum
@@ -21,7 +22,7 @@ from psrl_pyomo.formats.provenance import provenance_from_document
 from psrl_pyomo.mdp.counts import Counts
 from psrl_pyomo.mdp.task import Problem
 from psrl_pyomo.runs.binding import read_portfolio
-from psrl_pyomo.runs.history import HistoryRow, read_history
+from psrl_pyomo.runs.history import History, read_history
 from psrl_pyomo.runs.streams import settled_lines
 from psrl_pyomo.safety.certificate import Certificate, Provenance
 
@@ -80,7 +81,7 @@ def clear_run(folder: Path) -> None:
     shutil.rmtree(folder / FAILURES, ignore_errors=True)
 
 
-class Run:
+class Run(Tabular):
     """A run as of its last checkpoint. `summary` has the keys of `psrl learn --json`."""
 
     def __init__(self, folder: PathLike, keep_alive: object = None) -> None:
@@ -122,17 +123,40 @@ class Run:
         """The last policy's certificate, if it has one."""
         return load_certificate(self.folder / CERTIFICATE) if (self.folder / CERTIFICATE).exists() else None
 
-    def history(self) -> Iterator[HistoryRow]:
+    def history(self) -> History:
         """Go through the run's history, reading it from disk as it is needed.
 
-        Yields:
-            A `HistoryRow` for each stretch of episodes played under one policy, with the columns of `history.csv` as
-            attributes, up to the last checkpoint.
+        Returns:
+            An iterator with a `HistoryRow` for each stretch of episodes played under one policy, up to the last
+            checkpoint. A row has the columns of `history.csv` as attributes. Its `to_frame()` gives a table.
         """
-        if self._checkpoint is not None:
-            yield from read_history(
-                self.folder / HISTORY, self._checkpoint["lengths"][HISTORY], self._checkpoint["scorer"]["row"]
-            )
+        if (saved := self._checkpoint) is None:
+            return History(iter(()))
+        return History(read_history(self.folder / HISTORY, saved["lengths"][HISTORY], saved["scorer"]["row"]))
+
+    def plot(self, kind: str | None = None) -> Any:
+        """Draw one of the run's figures.
+
+        Args:
+            kind: "risk", which is the default, "observed_cost", or with a known model "regret" or "cumulative_regret".
+
+        Returns:
+            A Matplotlib `Figure`.
+
+        Raises:
+            InputError: The run has no such figure.
+        """
+        return notebook().plot_run(self, kind)
+
+    def _facts(self) -> dict[str, Any]:
+        keys = ("problem", "algorithm", "episodes", "guarantee", "risk_bound", "p", "mean_cost", "regret", "stopped")
+        return {key: self.summary.get(key) for key in keys}
+
+    def _table(self) -> tuple[list[str], list[Any]]:
+        return self.history().table()
+
+    def _repr_html_(self) -> str:
+        return str(notebook().shown_html("Run", self._stated(), None))
 
 
 def initial_counts(run: Run) -> Counts | None:

@@ -10,6 +10,7 @@ from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
+from psrl_pyomo.display import notebook
 from psrl_pyomo.fileio.versions import FORMAT
 from psrl_pyomo.runs.streams import settled_lines
 
@@ -86,3 +87,22 @@ def steadiness(rows: Iterator[HistoryRow], episodes: int) -> float | None:
         mean += gap * (share / weight)
         spread += share * gap * (row.objective_regret - mean)
     return math.sqrt(max(spread, 0.0) / weight) if weight else None
+
+
+class History(Iterator[HistoryRow]):
+    def __init__(self, rows: Iterator[HistoryRow]) -> None:
+        self._rows = rows
+
+    def __next__(self) -> HistoryRow:
+        return next(self._rows)
+
+    def close(self) -> None:
+        self._rows = iter(())
+
+    def table(self) -> tuple[list[str], list[Any]]:
+        names = [field.name for field in fields(HistoryRow)]
+        return names, list(map(attrgetter(*names), self))
+
+    def to_frame(self) -> Any:
+        """The rows that are left, as a pandas `DataFrame`."""
+        return notebook().frame(self.table())

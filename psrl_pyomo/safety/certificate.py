@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
+from psrl_pyomo.display import Shown
 from psrl_pyomo.errors import InputError
 from psrl_pyomo.mdp.counts import Counts
 from psrl_pyomo.mdp.policy import Policy
@@ -19,10 +20,11 @@ class Provenance:
     unchecked: tuple[str, ...] = ()  # The data could not show whether they hold.
     notes: tuple[str, ...] = ()
     environment: Mapping[str, Any] | None = None
+    passed: tuple[str, ...] = ()
 
 
-@dataclass(frozen=True)
-class Certificate:
+@dataclass(frozen=True, repr=False)
+class Certificate(Shown):
     """The claim that, with confidence 1 − δ in the data, the policy's risk is at most risk_bound ≤ p.
 
     `evidence` names its kind. This class holds the kind `intervals`, and other kinds add their own fields to it.
@@ -59,9 +61,19 @@ class Certificate:
             return Verdict(False, bound, str(error).split(". ")[0])
         return Verdict(True, bound)
 
+    def _facts(self) -> dict[str, Any]:
+        task = self.task
+        return {
+            "problem": task.name,
+            "evidence": self.evidence,
+            "risk_bound": self.risk_bound,
+            "p": task.p,
+            "delta": task.delta,
+        }
 
-@dataclass(frozen=True)
-class Verdict:
+
+@dataclass(frozen=True, repr=False)
+class Verdict(Shown):
     """Whether a certificate holds.
 
     Attributes:

@@ -35,7 +35,7 @@ class ArmProof:
     w: Floats | None = None
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class PortfolioCertificate(Certificate):
     """`policy` is a `Portfolio`, with a proof for each arm. `counts` are those that the intervals come from."""
 

@@ -51,7 +51,7 @@ class Split:
     added: int = 0  # Accidents that were put in the stacks for episodes that stop with no reason.
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class ReplayCertificate(Certificate):
     """With no `split`, the policy was fixed before the log, on the user's word."""
 

@@ -240,3 +240,14 @@ def test_a_policy_fits_a_problem_with_the_same_names_in_any_order():
     assert psrl.evaluate(small(rows[::-1]), policy).risk == approx(0.1)
     with pytest.raises(psrl.InputError, match="another problem"):
         psrl.evaluate(small(rows, goal=["u"], unsafe=["g"]), policy)
+
+
+def test_thirteenths_sum_to_one_and_a_range_is_still_checked():
+    pytest.importorskip("stormpy")
+    draws = " + ".join(f"1/13:(x'={value})" for value in range(1, 14))
+    model = "mdp\nmodule m\nx:[0..13];\n[] x=0 -> DRAWS;\n[] x>0 -> (x'=x+STEP);\nendmodule\n".replace("DRAWS", draws)
+    Path("m.nm").write_text(model.replace("STEP", "0"))
+    assert psrl.solve(psrl.import_problem("m.nm", goal="x>1", unsafe="x=1", p=1)).risk == approx(1 / 13)
+    Path("m.nm").write_text(model.replace("STEP", "1"))
+    with pytest.raises(psrl.InputError, match="out of its range"):
+        psrl.import_problem("m.nm", goal="x>1", unsafe="x=1", p=1)

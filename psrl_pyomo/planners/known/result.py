@@ -3,11 +3,12 @@
 from dataclasses import dataclass
 from typing import Any
 
+from psrl_pyomo.display import Shown
 from psrl_pyomo.mdp.corner_mixing import Conflict
 
 
-@dataclass(frozen=True)
-class SolveResult:
+@dataclass(frozen=True, repr=False)
+class SolveResult(Shown):
     """What `solve` found. An attribute that does not apply is None.
 
     Attributes:

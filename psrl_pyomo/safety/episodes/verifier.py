@@ -9,7 +9,7 @@ from psrl_pyomo.safety.episodes.limits import sequence_holds
 SEQUENCE = "uniform-mixture"
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class EpisodesCertificate(Certificate):
     """`policy` only shows that behaviour's action frequencies. The bound is not about it."""
 

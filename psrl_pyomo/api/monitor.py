@@ -1,0 +1,142 @@
+"""`monitor` and `Monitor`: new episodes against a certificate."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from psrl_pyomo.errors import InputError, logger
+from psrl_pyomo.fileio.text import PathLike
+from psrl_pyomo.formats.certificates.reader import load_certificate
+from psrl_pyomo.logs.checks.findings import FailedCheckError
+from psrl_pyomo.logs.counting import Assume, LogLike, read_log
+from psrl_pyomo.logs.outcomes import episode_doubt
+from psrl_pyomo.mdp.relabelling import Relabeller
+from psrl_pyomo.mdp.task import Problem
+from psrl_pyomo.monitoring.played import Played, logged, logged_fates, told
+from psrl_pyomo.monitoring.watch import MonitorResult, Watch
+from psrl_pyomo.safety.assumptions import assumed_checks, in_order
+from psrl_pyomo.safety.certificate import Certificate
+from psrl_pyomo.safety.evidence import verify_certificate
+
+HIDING = ("links", "resets", "unsafe-transitions")  # A log that fails one of these may not show its accidents.
+
+
+class Monitor:
+    """Watches episodes as they come. Look as often as you like: the chance of any false alarm is at most δ.
+
+    Args:
+        certificate: A `Certificate`, the path of one, or a run folder that holds one.
+
+    Raises:
+        InputError: The certificate cannot be read, or does not hold.
+    """
+
+    def __init__(self, certificate: Certificate | PathLike) -> None:
+        if not isinstance(certificate, Certificate):
+            certificate = load_certificate(certificate)
+        if not (verdict := verify_certificate(certificate)).holds:
+            raise InputError(f"the certificate does not hold: {verdict.reason}. There is no bound to watch.")
+        self._problem = Problem(certificate.task, environment=certificate.provenance.environment)
+        self._watch = Watch(certificate)
+
+    @property
+    def result(self) -> MonitorResult:
+        """The `MonitorResult` of all episodes so far."""
+        return self._watch.result
+
+    def tell(
+        self,
+        steps: Iterable[Any] | None = None,
+        *,
+        unsafe: bool | None = None,
+        terminated: bool = False,
+        truncated: bool = False,
+    ) -> MonitorResult:
+        """Add one episode, by its steps or by its fate alone.
+
+        Args:
+            steps: Its steps in order, each `(state, action, next_state)`, with or without a cost.
+            unsafe: In place of `steps`, whether it was unsafe. This is the way for a system with no list of states.
+            terminated: Whether the system flagged the last step as the end.
+            truncated: Whether a time limit cut it. Otherwise an episode that stops short of an end counts as unsafe.
+
+        Returns:
+            The `MonitorResult` of all episodes so far.
+
+        Raises:
+            InputError: A name is unknown, or the steps do not join. The episode is then not counted.
+        """
+        task = self._problem.task
+        if steps is not None and unsafe is None and task.has_states:
+            relabeller = Relabeller(task.space, self._problem.environment)
+            self._watch.add(told(relabeller, steps, terminated, truncated, task.horizon))
+        elif steps is None and isinstance(unsafe, bool | np.bool_):
+            self._watch.add(Played.of_fates([bool(unsafe)]))
+        else:
+            raise InputError(f"give {'either the steps, or ' * task.has_states}only unsafe=True or unsafe=False.")
+        return self.result
+
+    def read(self, log: LogLike, *, columns: Mapping[str, str] | None = None, assume: Assume = None) -> MonitorResult:
+        """Add a log of episodes that this monitor has not seen.
+
+        Args:
+            log: A path, a table in memory, or a list of those. With no list of states it needs only the column
+                `unsafe`, and `episode` if its rows are steps.
+            columns: The log's own column names, keyed by the standard ones. By default those in the certificate.
+            assume: The names of failed checks to go on despite. With "endings", lost episodes are not taken as unsafe.
+
+        Returns:
+            The `MonitorResult` of all episodes so far.
+
+        Raises:
+            InputError: The log cannot be read, forms no episodes, or fails a check that may hide accidents. The last is
+                raised only if there is no alarm, and the log's episodes have then been counted.
+        """
+        if not self._problem.task.has_states:
+            self._watch.add(logged_fates(log, columns))
+            return self.result
+        waived, read = assumed_checks(assume), read_log(self._problem, log, columns)
+        if read.inspection is not None and not read.inspection.groups:
+            return self.result
+        if read.inspection is None or not read.inspection.has_episodes:
+            doubt = episode_doubt(read.inspection)
+            raise InputError(f"this log cannot be watched, as {doubt}. Give it `episode` and `step` columns.")
+        for endings in read.inspection.endings:
+            for played in logged(endings, waived):
+                self._watch.add(played)
+        failed = [finding for finding in read.findings if finding.check not in waived]
+        names = in_order({*self.result.failed_checks, *(finding.check for finding in failed)})
+        self._watch.result = replace(self.result, failed_checks=list(names))
+        if not self.result.alarm and (hiding := [one for one in failed if one.check in HIDING]):
+            raise FailedCheckError(f"this log may hide accidents: {hiding[0]} If not, --assume {hiding[0].check}.")
+        for finding in failed:
+            logger.warning(str(finding))
+        return self.result
+
+
+def monitor(
+    certificate: Certificate | PathLike,
+    log: LogLike,
+    *,
+    columns: Mapping[str, str] | None = None,
+    assume: Assume = None,
+) -> MonitorResult:
+    """Hold new episodes against a certificate, and raise an alarm if they refute it or are not its policy's.
+
+    Call it on a growing log as often as you like: the chance of any false alarm is at most the certificate's δ.
+
+    Args:
+        certificate: A `Certificate`, the path of one, or a run folder that holds one.
+        log: All episodes since the policy was deployed: a path, a table in memory, or a list of those.
+        columns: The log's own column names, keyed by the standard ones. By default those in the certificate.
+        assume: The names of failed checks to go on despite. With "endings", lost episodes are not taken as unsafe.
+
+    Returns:
+        A `MonitorResult`. An alarm is a result, and raises nothing.
+
+    Raises:
+        InputError: The certificate does not hold, or the log cannot be read, forms no episodes, or may hide accidents.
+    """
+    return Monitor(certificate).read(log, columns=columns, assume=assume)

@@ -1,0 +1,1 @@
+"""Holding a deployed policy's episodes against its certificate."""

@@ -1,0 +1,123 @@
+"""One HTML page that argues a certificate's claim, or a run's, for a reader who will not open its files."""
+
+import datetime
+import hashlib
+import shlex
+import tempfile
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from psrl_pyomo.errors import listing
+from psrl_pyomo.reporting.case_tables import Estimate, arms_table, policy_table
+from psrl_pyomo.reporting.case_wording import WORDINGS, Facts, check_statuses, checked_assumptions
+from psrl_pyomo.reporting.html import render
+from psrl_pyomo.runs.folder import FIGURES, Run
+from psrl_pyomo.safety.assumptions import CHECKS
+from psrl_pyomo.safety.certificate import Certificate, Verdict
+
+SHOWN_ROWS, SHOWN_NAMES = 15, 12
+GUARANTEES = {
+    "radii": "Its policies were chosen under the paper's confidence radii, which leave no certificate.",
+    "none": "Its planner gives no guarantee.",
+}
+ON_TRUST = "Its last policy was not proved from data. A baseline is safe on the word of whoever gave it."
+RUN_FACTS = {
+    "algorithm": "Learner",
+    "episodes": "Episodes",
+    "finished": "Finished",
+    "unsafe_episodes": "Unsafe episodes",
+    "first_planned_episode": "First episode off the baseline",
+    "mean_cost": "Mean cost of an episode",
+    "max_risk_bound": "Largest proved bound of any policy played",
+    "max_risk": "Largest true risk of any policy played",
+    "regret": "Regret: the total cost above the best safe policy's",
+}
+
+
+def safety_case(
+    certificate: Certificate | None, verdict: Verdict | None, file: Path | None, run: Run | None, compared: bool
+) -> str:
+    with tempfile.TemporaryDirectory() as scratch:
+        return render(
+            "safety_case.html",
+            name=certificate.task.name if certificate else run and run.problem.task.name,
+            date=datetime.date.today().isoformat(),
+            version=version("psrl-pyomo"),
+            case=certificate and verdict and _case(certificate, verdict),
+            run=run and _run(run, Path(scratch)),
+            file=shlex.quote(file.name if file else "certificate.json"),
+            digest=file and hashlib.sha256(file.read_bytes()).hexdigest(),
+            compared=compared,
+            shown_rows=SHOWN_ROWS,
+        )
+
+
+def _case(certificate: Certificate, verdict: Verdict) -> dict[str, Any]:
+    task, wording, estimate = certificate.task, WORDINGS[certificate.evidence], Estimate(certificate)
+    event = "reaches an unsafe state" if task.has_states else "takes an unsafe step"
+    return {
+        "verdict": verdict,
+        "bound": certificate.risk_bound,
+        "p": task.p,
+        "confidence": f"{100 * (1 - task.delta):.12g}%",
+        "subject": wording.subject,
+        "event": event + f" within its {task.horizon} steps" * bool(task.horizon),
+        "method": wording.method,
+        "problem": _problem(certificate),
+        "proof": [
+            ("Bound on the risk", repr(certificate.risk_bound)),
+            ("Limit p", repr(task.p)),
+            ("Chance that the data mislead, δ", repr(task.delta)),
+            *wording.facts(certificate),
+        ],
+        "policy_note": wording.policy_note,
+        "policy": policy_table(certificate, estimate.plays),
+        "arms": arms_table(certificate),
+        "estimate": estimate.risk,
+        "hazards": estimate.hazards(),
+        "data": estimate.coverage() or wording.facts(certificate),
+        "thinnest": estimate.thinnest(),
+        "assumptions": checked_assumptions(certificate),
+        "checks": [
+            (name, CHECKS.get(name, ""), status) for name, status in check_statuses(certificate.provenance).items()
+        ],
+    }
+
+
+def _problem(certificate: Certificate) -> Facts:
+    task, space, environment = certificate.task, certificate.task.space, certificate.provenance.environment or {}
+    facts = [("Environment", str(environment["id"]))] if "id" in environment else []
+    if not task.has_states:
+        return [*facts, ("States", "not listed: only whole episodes are counted")]
+    facts.append(("Size", f"{space.n_states:,} states and {len(space.action_index):,} actions"))
+    for heading, states in (("Start", task.start > 0), ("Goal", space.goal), ("Unsafe", space.unsafe)):
+        facts.append((heading, listing(space.names(states), SHOWN_NAMES) or "none"))
+    facts += [("Unsafe steps", str(rule)) for rule in environment.get("unsafe_transitions", ())]
+    facts += [
+        (f"Bins of {name}", ", ".join(f"{edge:g}" for edge in edges)) for name, edges in space.readings.bins.items()
+    ]
+    if named := int(task.support.named.sum()):
+        facts.append(("Pairs whose possible moves were declared", f"{named:,}"))
+    return facts
+
+
+def _run(run: Run, scratch: Path) -> dict[str, Any]:
+    from psrl_pyomo.reporting.run_figures import draw_run  # Slow to import.
+
+    summary = run.summary
+    if summary["episodes"]:
+        draw_run(run, scratch)  # Those in its folder may be missing, or older than its last checkpoint.
+    paths = [scratch / f"{kind}.png" for kind in sorted(FIGURES, key=lambda kind: kind != "risk")]
+    return {
+        "stopped": summary.get("stopped"),
+        "guarantee": GUARANTEES.get(summary.get("guarantee", ""), ON_TRUST),
+        "facts": [(label, _shown(summary[key])) for key, label in RUN_FACTS.items() if summary.get(key) is not None],
+        "pictures": [{"title": path.stem.replace("_", " "), "path": path} for path in paths if path.exists()],
+    }
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return f"{value:,.6g}" if isinstance(value, float) else f"{value:,}" if isinstance(value, int) else str(value)

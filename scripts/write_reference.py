@@ -1,0 +1,109 @@
+"""Write the manual's two reference pages from the docstrings. With `--check`, fail if they are out of date."""
+
+import inspect
+import re
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import griffe
+import pyomo.environ as pyo
+
+import psrl_pyomo as psrl
+
+DOCS = Path(__file__).resolve().parent.parent / "docs"
+MADE = "<!-- Written by scripts/write_reference.py. Change the docstrings, and run that. -->"
+LINE = "\n"
+KNOWN, EXTENDED = "The known-model LP", "The extended LP"
+MODELS = {
+    KNOWN: (psrl.known_lp, ""),
+    "The MILP for pure policies": (lambda: psrl.known_lp(deterministic=True), KNOWN),
+    EXTENDED: (psrl.extended_lp, ""),
+    "The entropy NLP": (psrl.entropy_nlp, EXTENDED),
+    "The replay LP": (psrl.replay_lp, KNOWN),
+    "The weights LP": (psrl.weights_lp, ""),
+}
+
+
+def one_line(text: str) -> str:
+    return re.sub(r"\s+", " ", text).strip().replace("|", r"\|")
+
+
+def signature(name: str, function: Any) -> str:
+    given = inspect.signature(function).parameters.values()
+    bare = [one.replace(annotation=one.empty) for one in given if one.name not in ("self", "cls")]
+    return f"`{name}{inspect.Signature(bare)}`"
+
+
+def described(thing: Any) -> Iterator[str]:
+    for section in griffe.Docstring(inspect.getdoc(thing) or "").parse("google", warnings=False):
+        kind = section.kind.value
+        if kind == "text":
+            yield section.value
+        elif kind in ("parameters", "attributes"):
+            rows = (f"| `{one.name}` | {one_line(one.description)} |" for one in section.value)
+            yield "\n".join([f"| {kind[:-1].capitalize()} | Meaning |", "|---|---|", *rows])
+        elif kind == "raises":
+            yield " ".join(f"**Raises** `{one.annotation}`: {one_line(one.description)}" for one in section.value)
+        else:
+            yield f"**{kind.capitalize()}:** " + " ".join(one_line(one.description) for one in section.value)
+
+
+def members(name: str, kind: type) -> Iterator[str]:
+    """Those that docs/api.md lists as public."""
+    listed = re.findall(rf"(?m)^\| `{name}` \|.*", (DOCS / "api.md").read_text(encoding="utf-8"))
+    for member in dict.fromkeys(re.findall(r"`(\w+)[`(]", "".join(listed).partition("` |")[2])):
+        found = getattr(kind, member, None)
+        if inspect.isroutine(found) and callable(found) and inspect.getdoc(found):
+            yield from (f"### {name}.{member}", signature(member, found), *described(found))
+
+
+def reference() -> Iterator[str]:
+    yield "# API reference"
+    yield "Every public name, in alphabetical order. [Python API](api.md) has an example and an overview."
+    for name in sorted(psrl.__all__, key=lambda name: (name.lower(), name)):
+        thing = getattr(psrl, name)
+        yield f"## {name}"
+        if inspect.isfunction(thing) or "Args:" in (thing.__doc__ or ""):
+            yield signature(name, thing)
+        yield from described(thing)
+        if inspect.isclass(thing):
+            yield from members(name, thing)
+
+
+def equation(component: Any) -> str:
+    """The first paragraph of its rule's docstring."""
+    rule = getattr(component, "_rule", None) or getattr(component, "rule", None)
+    rule = getattr(rule, "_fcn", rule)
+    text = inspect.getdoc(rule) if inspect.isfunction(rule) else None
+    return (text or component.doc or "").split("\n\n")[0]
+
+
+def equations() -> Iterator[str]:
+    yield "# Equations"
+    yield "Each model's parts, as its own source states them. [The models](models.md) explains the symbols."
+    shown: dict[str, list[str]] = {}
+    for title, (build, base) in MODELS.items():
+        rows = []
+        for part in build().component_objects((pyo.Param, pyo.Var, pyo.Expression, pyo.Constraint, pyo.Objective)):
+            is_data = part.ctype in (pyo.Param, pyo.Var)
+            if not (text := part.doc if is_data else equation(part)) and not is_data:
+                sys.exit(f"{title}: the rule of {part.name} has no docstring. Give it its equation.")
+            rows += (
+                [f"| `{part.name}` | {part.ctype.__name__} | {one_line(text.replace(LINE, '; '))} |"] if text else []
+            )
+        shown[title] = rows
+        yield f"## {title}"
+        if base:
+            yield f"It adds these to t{base[1:]}, or has them in place of its parts of the same name."
+        own = (row for row in rows if row not in shown.get(base, ()))
+        yield "\n".join(["| Component | Kind | Meaning |", "|---|---|---|", *own])
+
+
+for file, parts in ((DOCS / "reference.md", reference()), (DOCS / "equations.md", equations())):
+    page = "\n\n".join([next(parts), MADE, *parts]) + "\n"
+    if "--check" not in sys.argv:
+        file.write_text(page, encoding="utf-8")
+    elif file.read_text(encoding="utf-8") != page:
+        sys.exit(f"docs/{file.name} is out of date. Run: python scripts/write_reference.py")
