@@ -81,7 +81,7 @@ def certify(
         attempts = [(_policy_attempt(own, read, counts, provenance, given, evidence), provenance)]
     best, provenance = min(attempts, key=lambda found: found[0].least_bound or 1.0)
     assert best.certificate is not None
-    judged = with_requirements(certified_result(best.certificate, provenance), task, read.counts)
+    judged = with_requirements(certified_result(best.certificate, provenance, task.delta), task, read.counts)
     proved = best.certificate.named_limit_bounds()
     limits = {name: held | {"guarantee": Guarantee.NONE.value} for name, held in judged.limits.items()}
     broken = any(proved.get(name, held["estimate"]) > held["limit"] for name, held in judged.limits.items())

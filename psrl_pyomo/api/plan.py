@@ -131,7 +131,9 @@ def _certified(
     ]
     if passed:
         certificate, occupation = min(passed, key=lambda found: whole.ranking_cost(found[1]))
-        result = replace(certified_result(certificate, provenance), estimated_cost=whole.expected_cost(occupation))
+        result = replace(
+            certified_result(certificate, provenance, task.delta), estimated_cost=whole.expected_cost(occupation)
+        )
     else:
         result = replace(uncertified_result(attempts, task, log, provenance), needs_data=data_needs(whole))
     advice = doubt and (
@@ -146,7 +148,7 @@ def _by_planner(planner: Planner, task: Task, counts: Counts, provenance: Proven
     if found.reason.solver_trouble:
         raise SolverError(f"{planner.solves.last_failure} Try another solver, or other options.")
     if found.certificate is not None:
-        return certified_result(found.certificate, provenance)
+        return certified_result(found.certificate, provenance, task.delta)
     if found.policy is None:
         status = "uncertified" if planner.guarantee is Guarantee.CERTIFIED else "infeasible"
         growth = growth_needed(planner.could_plan, counts) if found.reason.lacks_data else None

@@ -107,7 +107,8 @@ def chosen_evidence(evidence: str, allowed: Sequence[str], command: str) -> str:
     return evidence
 
 
-def certified_result(certificate: Certificate, provenance: Provenance) -> PlanResult:
+def certified_result(certificate: Certificate, provenance: Provenance, delta: float) -> PlanResult:
+    provenance = replace(provenance, whole_delta=delta if delta > certificate.task.delta else None)
     return PlanResult(
         "certified",
         certificate.task.p,

@@ -7,13 +7,14 @@ from psrl_pyomo.formats.certificates import strict
 from psrl_pyomo.safety.assumptions import CHECKS
 from psrl_pyomo.safety.certificate import Provenance
 
-PROVENANCE_KEYS = ("waived", "unchecked", "notes", "environment", "passed")
+PROVENANCE_KEYS = ("waived", "unchecked", "notes", "environment", "passed", "whole_delta")
 BEFORE_THE_CHECKS = tuple(name for name in CHECKS if name != "all-episodes")
 
 
 def provenance_document(provenance: Provenance) -> dict[str, Any]:
     document: dict[str, Any] = {key: list(getattr(provenance, key)) for key in ("waived", "unchecked", "notes")}
     document |= {"passed": list(provenance.passed)} if provenance.passed else {}
+    document |= {"whole_delta": provenance.whole_delta} if provenance.whole_delta else {}
     return document | ({} if provenance.environment is None else {"environment": dict(provenance.environment)})
 
 
@@ -23,4 +24,6 @@ def provenance_from_document(document: Mapping[str, Any]) -> Provenance:
     waived, unchecked, notes = (tuple(strict.texts(key, written[key])) for key in ("waived", "unchecked", "notes"))
     environment = written.get("environment")
     passed = tuple(strict.texts("passed", written.get("passed", [])))
-    return Provenance(waived, unchecked, notes, environment and strict.typed("environment", environment, dict), passed)
+    environment = environment and strict.typed("environment", environment, dict)
+    whole_delta = strict.typed("whole_delta", written["whole_delta"], float) if "whole_delta" in written else None
+    return Provenance(waived, unchecked, notes, environment, passed, whole_delta)

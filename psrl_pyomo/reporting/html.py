@@ -14,9 +14,9 @@ def _png_uri(path: Path) -> str:
 
 
 def percent(chance: float) -> str:
-    """To three digits, and rounded up, so that a bound never reads lower than it is."""
+    """To four digits, and rounded up, so that a bound never reads lower than it is."""
     exact = Decimal(repr(float(chance))) * 100
-    rounded = Context(prec=3, rounding=ROUND_CEILING).plus(exact).normalize()
+    rounded = Context(prec=4, rounding=ROUND_CEILING).plus(exact).normalize()
     return f"{rounded:f}%"
 
 

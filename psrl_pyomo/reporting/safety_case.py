@@ -55,12 +55,13 @@ def safety_case(
 
 def _case(certificate: Certificate, verdict: Verdict) -> dict[str, Any]:
     task, wording, estimate = certificate.task, WORDINGS[certificate.evidence], Estimate(certificate)
+    delta = max(task.delta, certificate.provenance.whole_delta or 0)
     event = "reaches an unsafe state" if task.has_states else "takes an unsafe step"
     return {
         "verdict": verdict,
         "bound": certificate.risk_bound,
         "p": task.p,
-        "confidence": f"{100 * (1 - task.delta):.12g}%",
+        "confidence": f"{100 * (1 - delta):.12g}%",
         "subject": wording.subject,
         "event": event + f" within its {task.horizon} steps" * bool(task.horizon),
         "method": wording.method,
@@ -68,7 +69,7 @@ def _case(certificate: Certificate, verdict: Verdict) -> dict[str, Any]:
         "proof": [
             ("Bound on the risk", repr(certificate.risk_bound)),
             ("Limit p", repr(task.p)),
-            ("Chance that the data mislead, δ", repr(task.delta)),
+            ("Chance that the data mislead, δ", f"{delta:.12g}"),
             *wording.facts(certificate),
         ],
         "policy_note": wording.policy_note,

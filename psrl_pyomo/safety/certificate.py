@@ -21,6 +21,7 @@ class Provenance:
     notes: tuple[str, ...] = ()
     environment: Mapping[str, Any] | None = None
     passed: tuple[str, ...] = ()
+    whole_delta: float | None = None  # If the certificate's δ is only a share, as it was chosen among several kinds.
 
 
 @dataclass(frozen=True, repr=False)

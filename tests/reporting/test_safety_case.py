@@ -31,7 +31,7 @@ def test_every_kind_of_evidence_has_its_words():
 
 
 @pytest.mark.parametrize(
-    ("chance", "shown"), [(0.05, "5%"), (0.0500001, "5.01%"), (1, "100%"), (1.231e-6, "0.000124%"), (0, "0%")]
+    ("chance", "shown"), [(0.05, "5%"), (0.0500001, "5.001%"), (1, "100%"), (1.2301e-6, "0.0001231%"), (0, "0%")]
 )
 def test_a_bound_is_never_rounded_down(chance, shown):
     assert percent(chance) == shown
@@ -61,6 +61,13 @@ def test_a_forged_certificate_gets_no_claim(cli):
     assert "does NOT hold" in words("forged.html") and "confidence in the data" not in words("forged.html")
     cli("report", "c.json", "--problem", "paper", "--out", "other.html", status=3)
     assert "exists" in cli("report", "c.json", "--out", "other.html", status=2).stderr
+
+
+@pytest.mark.safety
+def test_the_confidence_allows_for_the_choice_between_kinds_of_evidence():
+    psrl.save_certificate(psrl.plan(PROBLEM, logged()).certificate, "c.json")
+    psrl.report("c.json", "case.html")
+    assert psrl.load_certificate("c.json").task.delta < 0.01 and "with 99% confidence" in words("case.html")
 
 
 @pytest.mark.safety
