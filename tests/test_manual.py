@@ -13,7 +13,7 @@ from helpers import ROOT
 import psrl_pyomo as psrl
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
-BLOCK = re.compile(r"^```(sh|python|text)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+BLOCK = re.compile(r"^```(sh|python|output)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.name)
@@ -25,7 +25,7 @@ def test_the_commands_work(page, need):
     environment = os.environ | {"PATH": os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])}
     printed = ""
     for language, code in blocks:
-        if language == "text":
+        if language == "output":
             assert code in printed
             continue
         script = re.sub(r"(?m)^(.*)# exit status (\d)$", r"status=0; \1 || status=$?; test $status = \2", code)

@@ -14,13 +14,14 @@ from psrl_pyomo.logs.counting import Assume, LogLike, read_log
 from psrl_pyomo.logs.outcomes import episode_doubt
 from psrl_pyomo.mdp.relabelling import Relabeller
 from psrl_pyomo.mdp.task import Problem
-from psrl_pyomo.monitoring.played import Played, logged, logged_fates, told
+from psrl_pyomo.monitoring.fates import logged_fates
+from psrl_pyomo.monitoring.played import Played, logged, overruns, told
 from psrl_pyomo.monitoring.watch import MonitorResult, Watch
 from psrl_pyomo.safety.assumptions import assumed_checks, in_order
 from psrl_pyomo.safety.certificate import Certificate
 from psrl_pyomo.safety.evidence import verify_certificate
 
-HIDING = ("links", "resets", "unsafe-transitions")  # A log that fails one of these may not show its accidents.
+HIDING = ("links", "endings", "resets", "unsafe-transitions")  # A log that fails these may not show its accidents.
 
 
 class Monitor:
@@ -78,7 +79,9 @@ class Monitor:
             raise InputError(f"give {'either the steps, or ' * task.has_states}only unsafe=True or unsafe=False.")
         return self.result
 
-    def read(self, log: LogLike, *, columns: Mapping[str, str] | None = None, assume: Assume = None) -> MonitorResult:
+    def read(
+        self, log: LogLike, *, columns: Mapping[str, str] | None = None, assume: Assume = None, ongoing: bool = False
+    ) -> MonitorResult:
         """Add a log of episodes that this monitor has not seen.
 
         Args:
@@ -86,6 +89,7 @@ class Monitor:
                 `unsafe`, and `episode` if its rows are steps.
             columns: The log's own column names, keyed by the standard ones. By default those in the certificate.
             assume: The names of failed checks to go on despite. With "endings", lost episodes are not taken as unsafe.
+            ongoing: Whether the log may end in the middle of episodes. Otherwise those count as lost.
 
         Returns:
             The `MonitorResult` of all episodes so far.
@@ -95,18 +99,17 @@ class Monitor:
                 raised only if there is no alarm, and the log's episodes have then been counted.
         """
         if not self._problem.task.has_states:
-            self._watch.add(logged_fates(log, columns))
+            self._watch.add(Played.of_fates(logged_fates(log, columns)))
             return self.result
         waived, read = assumed_checks(assume), read_log(self._problem, log, columns)
         if read.inspection is not None and not read.inspection.groups:
             return self.result
-        if read.inspection is None or not read.inspection.has_episodes:
-            doubt = episode_doubt(read.inspection)
+        if (doubt := episode_doubt(read.inspection)) or read.inspection is None:
             raise InputError(f"this log cannot be watched, as {doubt}. Give it `episode` and `step` columns.")
         for endings in read.inspection.endings:
-            for played in logged(endings, waived):
+            for played in logged(endings, waived, ongoing):
                 self._watch.add(played)
-        failed = [finding for finding in read.findings if finding.check not in waived]
+        failed = [finding for finding in read.findings + overruns(read.inspection) if finding.check not in waived]
         names = in_order({*self.result.failed_checks, *(finding.check for finding in failed)})
         self._watch.result = replace(self.result, failed_checks=list(names))
         if not self.result.alarm and (hiding := [one for one in failed if one.check in HIDING]):
@@ -139,4 +142,4 @@ def monitor(
     Raises:
         InputError: The certificate does not hold, or the log cannot be read, forms no episodes, or may hide accidents.
     """
-    return Monitor(certificate).read(log, columns=columns, assume=assume)
+    return Monitor(certificate).read(log, columns=columns, assume=assume, ongoing=True)

@@ -16,7 +16,10 @@ def _taken_on_trust(waived: Sequence[str], unchecked: Sequence[str]) -> list[str
     from psrl_pyomo.safety.assumptions import CHECKS
 
     lines = []
-    for heading, names in (("WAIVED, though the data speak against it:", waived), ("Not checked:", unchecked)):
+    for heading, names in (
+        ("WAIVED, though the data speak against it:", waived),
+        ("Not checked, so taken on trust:", unchecked),
+    ):
         if names:
             lines += ["", heading, *table([[name, CHECKS.get(name, "")] for name in names], "  ")]
     return lines
@@ -152,6 +155,7 @@ def verify(
         "claim": loaded.claim,
         "p": task.p,
         "delta": task.delta,
+        "whole_delta": loaded.provenance.whole_delta,
         "assumptions": assumptions(loaded),
     }
     data |= {"steps": int(loaded.counts.visits.sum()), "pairs_with_support": int(task.support.named.sum())}
@@ -161,7 +165,7 @@ def verify(
         key: listing(task.space.names(mask)) for key, mask in (("start", task.start > 0), ("unsafe", task.space.unsafe))
     }
     of_states = ("start", "unsafe", "steps", "pairs_with_support") * task.has_states
-    lines = facts(data | places, "holds", "evidence", "claim", "risk_bound", "p", "delta", *of_states)
+    lines = facts(data | places, "holds", "evidence", "claim", "risk_bound", "p", "delta", "whole_delta", *of_states)
     if verdict.limit_bounds:
         lines += ["", *table([["limit", "bound"], *map(list, verdict.limit_bounds.items())])]
     if verdict.unproved:

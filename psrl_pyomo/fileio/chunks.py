@@ -132,7 +132,12 @@ class Chunk:
 
         cells = self.columns[column]
         cells = cells.dictionary_decode() if pa.types.is_dictionary(cells.type) else cells
-        if pa.types.is_string(cells.type):
+        if pa.types.is_floating(cells.type) and cells.type != pa.float64():
+            # By its digits, as in a CSV. Widened, a single 0.7 is 0.69999999, and falls into the bin below.
+            coded = cells.cast(pa.float32()).dictionary_encode()
+            digits = coded.dictionary.to_numpy().astype(cells.type.to_pandas_dtype()).astype(str)
+            cells = pa.array(digits.astype(float)).take(coded.indices)
+        elif pa.types.is_string(cells.type):
             if self.layout.marks.get(column) == "," and not pc.any(pc.match_substring(cells, ".")).as_py():
                 cells = pc.replace_substring(cells, ",", ".")
             elif self.layout.marks.get(column) == ",":

@@ -85,7 +85,15 @@ class Log:
         return failures, Provenance(in_order(used), unchecked, (), self.environment, self._passed({*used, *needless}))
 
     def _passed(self, others: Collection[str]) -> tuple[str, ...]:
-        return in_order(set(CHECKS) - self.unchecked - set(others))
+        """A check that had no column or rule to look at did not pass: it was not run."""
+        groups = self.inspection.groups if self.inspection else []
+        had_input = {
+            "all-episodes": bool(groups) and all(steps.episode is not None for steps in groups),
+            "terminations": any(steps.flags.any() for steps in groups),
+            "counts": any(steps.count is not None for steps in groups),
+            "unsafe-transitions": bool((self.environment or {}).get("unsafe_transitions")),
+        }
+        return in_order({name for name in CHECKS if had_input.get(name, True)} - self.unchecked - set(others))
 
 
 def _require_waived(findings: Sequence[Finding], waived: Collection[str]) -> set[str]:

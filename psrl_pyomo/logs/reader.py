@@ -81,8 +81,8 @@ class LogReader:
         if "next_state" not in used:
             logger.warning(f"{source.label}: it has no `next_state`, so each is taken from its episode's next row.")
             idle, rows = np.array([not name for name in self.actions]), joined(chunks)
-            rows, finding = with_next_states(rows, final[rows.state], idle[rows.action])
-            self.findings += filter(None, [finding])
+            rows, findings = with_next_states(rows, final[rows.state], idle[rows.action])
+            self.findings += findings
             return [rows]
         if any(goal[chunk.state].any() for chunk in chunks):
             return [without_rows_past_goals(rows := joined(chunks), goal[rows.state])]

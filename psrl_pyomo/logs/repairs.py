@@ -6,6 +6,7 @@ import numpy as np
 
 from psrl_pyomo.errors import InputError, logger
 from psrl_pyomo.logs.checks.findings import Finding
+from psrl_pyomo.logs.columns import DONE, TERMINATED
 from psrl_pyomo.logs.rows import LogChunk
 from psrl_pyomo.logs.steps import SHOWN_ROWS
 from psrl_pyomo.mdp.space import Ints, Mask
@@ -18,7 +19,7 @@ def _in_order(rows: LogChunk) -> tuple[Ints, Mask]:
     return order, np.r_[True, np.diff(rows.episode[order]) != 0]
 
 
-def with_next_states(rows: LogChunk, final: Mask, idle: Mask) -> tuple[LogChunk, Finding | None]:
+def with_next_states(rows: LogChunk, final: Mask, idle: Mask) -> tuple[LogChunk, list[Finding]]:
     """A row leads to the state of its episode's next. `final` rows are at an end, and `idle` ones have no action.
 
     An action with no next row is dropped. Its episode then stops with no ending, and counts as the checks have it.
@@ -30,13 +31,20 @@ def with_next_states(rows: LogChunk, final: Mask, idle: Mask) -> tuple[LogChunk,
     if rows.step is not None and (again := ~opens[1:] & (np.diff(rows.step[order]) == 0)).any():
         first, second = (rows.where(int(order[int(again.argmax()) + more])) for more in (0, 1))
         raise InputError(f"{second}: its episode and step are repeated from {first}. Drop the repeat.")
+    if 2 * (late := opens & ~last & (idle & ~final)[order]).sum() > opens.sum():
+        raise InputError(
+            f"{rows.where(int(order[late.argmax()]))}: episodes begin with a row that has no action, so each action "
+            "seems to stand beside the state that it led to. Put it on the row of the state in which it was taken."
+        )
+    # An action's `done` may be an accident that has no row, so it must not pass for a time limit.
+    closing = np.where(last & ~stops & (rows.flags[order] == DONE), TERMINATED, rows.flags[order]).astype(np.int8)
     places = np.flatnonzero(~last & ~stops)
     places = places[np.argsort(order[places])]
     own, following = order[places], order[places + 1]
     steps = replace(
         rows.select(own),
         target=rows.state[following],
-        flags=rows.flags[own] | rows.flags[following] * stops[places + 1],
+        flags=rows.flags[own] | (closing * (stops | last))[places + 1],
     )
     if rows.cost is not None and (paid := np.nan_to_num(rows.cost) != 0)[order[stops]].any():
         if paid[order[opens]].any() and (odd := paid & idle).any():
@@ -51,22 +59,39 @@ def with_next_states(rows: LogChunk, final: Mask, idle: Mask) -> tuple[LogChunk,
             steps = replace(
                 steps, cost=rows.cost[following], reward=None if rows.reward is None else rows.reward[following]
             )
-    lone = order[opens & last & ~stops]
-    if not len(lone := lone[lone < len(order) - 1]):
-        return steps, None
-    cause = f"{len(lone):,} episode(s) have one row, whose action has no outcome. They may be accidents"
-    shown = [rows.where(row) for row in np.sort(lone)[:SHOWN_ROWS].tolist()]
-    return steps, Finding("endings", cause, shown, "End each episode with a row for the state that it got to.")
+    lone = opens & last & ~final[order] & (order < len(order) - 1)
+    repeated = ~opens & (np.diff(rows.state[order], prepend=-1) == 0)
+    unreached = stops & (opens | np.r_[False, stops[:-1]]) & ~repeated & ~(opens & last & ~final[order]) & (order > 0)
+    faults = (
+        (
+            "endings",
+            lone,
+            "episode(s) have one row, and so no outcome",
+            "End each with a row for the state that it got to.",
+        ),
+        ("links", unreached, "row(s) end an episode, and no action leads to them", "Fill in the actions before them."),
+    )
+    return steps, [
+        Finding(
+            check,
+            f"{found.sum():,} {cause}. They may be accidents",
+            list(map(rows.where, np.sort(order[found])[:SHOWN_ROWS].tolist())),
+            cure,
+        )
+        for check, found, cause, cure in faults
+        if found.any()
+    ]
 
 
 def without_rows_past_goals(rows: LogChunk, at_goal: Mask) -> LogChunk:
-    """The rest of a named episode goes too, unless each such rest begins where episodes do, as after a reset."""
+    """The steps that follow on from them go too, unless each such run begins where episodes do, as after a reset."""
     past = at_goal.copy()
     if rows.episode is not None and rows.count is None:
         order, opens = _in_order(rows)
-        gone = at_goal[order]
+        gone, state = at_goal[order], rows.state[order]
+        opens |= np.r_[False, rows.target[order][:-1] != state[1:]]  # The name may be a machine's.
         resumed = np.r_[False, gone[:-1]] & ~gone & ~opens
-        if not np.isin(rows.state[order[resumed]], rows.state[order[opens]]).all():
+        if not np.isin(state[resumed], state[opens]).all():
             before: Ints = np.cumsum(gone) - gone
             past[order] |= before > np.maximum.accumulate(np.where(opens, before, 0))
     logger.warning(f"{rows.where(int(past.argmax()))}: {past.sum():,} row(s) go on from a goal, and are dropped.")

@@ -76,7 +76,7 @@ def _bin_of(value: Any, heading: str, edges: Sequence[float] | None) -> Any:
     if edges is None:
         return value
     try:
-        number = float(value)
+        number = float(str(value) if isinstance(value, np.floating) else value)  # A single 0.7 means 0.7.
     except ValueError:
         return value  # A word, such as a goal's name.
     except TypeError:

@@ -26,28 +26,31 @@ def is_tabular(policy: Any) -> bool:
 class ActionWatch:
     """Each pair that is left to chance has an equal share of δ.
 
+    Only the steps up to an episode's first accident are tested, as its risk depends on no others.
     A log does not show a portfolio's draw, so an action's chance is that given the episode's earlier actions.
     """
 
     def __init__(self, space: Space, policy: Any, delta: float) -> None:
         arms, weights = zip(*played_arms(policy), strict=True)
         self._space, self._weights = space, np.array(weights)
-        self._tables = [  # By arm, then step, phase and pair.
-            np.array([(one.before, one.after) for one in (arm.steps if isinstance(arm, StepPolicy) else [arm])])
-            for arm in arms
+        self._tables = [  # By arm, then step and pair.
+            np.array([one.before for one in (arm.steps if isinstance(arm, StepPolicy) else [arm])]) for arm in arms
         ]
-        possible = np.any([tables.any(axis=(0, 1)) for tables in self._tables], axis=0)
-        self._drawn = possible & (space.state_totals(possible) > 1)[space.pair_state]
+        self._memoryless = len(arms) == len(self._tables[0]) == 1 and not space.recoverable
+        possible = np.any([tables.any(axis=0) for tables in self._tables], axis=0)
+        self._drawn = possible & (space.living & (space.state_totals(possible) > 1))[space.pair_state]
         self._alarms: dict[int, ExcessAlarm] = defaultdict(partial(ExcessAlarm, delta / max(self._drawn.sum(), 1)))
 
     def add(self, played: Played, covered: Mask) -> list[tuple[int, str]]:
         """Alarms, each with its episode's place. `covered` marks the steps that the policy speaks of."""
         space, pair, episode = self._space, played.pair, played.episode
         state = space.pair_state[pair]
-        step, after = played.before(~space.passing[state]), (played.before(space.unsafe[played.target]) > 0) * 1
+        step = played.before(~space.passing[state])
+        covered = covered & space.living[state] & (played.before(space.unsafe[played.target]) == 0)
+        covered &= (played.whole if self._memoryless else played.surely_whole)[episode]
 
         def by_arm(rows: Any, pairs: Any) -> Floats:
-            at = [tables[step[rows].clip(max=len(tables) - 1), after[rows], pairs] for tables in self._tables]
+            at = [tables[step[rows].clip(max=len(tables) - 1), pairs] for tables in self._tables]
             return np.stack(at, axis=1)
 
         chances = np.where(covered[:, None], by_arm(slice(None), pair), 1.0)

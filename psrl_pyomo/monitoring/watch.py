@@ -74,7 +74,7 @@ class Watch:
                 alarms.append((int(whole[at]), name, f"episodes {what} more often than the bound {bound:.4g} allows"))
         checked = self._actions is not None and played.in_order and bool(played.lengths.all())
         if self._actions is not None and checked:
-            alarms += [(at, ACTIONS, why) for at, why in self._actions.add(played, within & played.whole[episode])]
+            alarms += [(at, ACTIONS, why) for at, why in self._actions.add(played, within)]
         self.result = replace(
             so_far,
             episodes=so_far.episodes + len(unsafe),

@@ -4,6 +4,7 @@ import datetime
 import hashlib
 import shlex
 import tempfile
+from decimal import Decimal
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -61,7 +62,7 @@ def _case(certificate: Certificate, verdict: Verdict) -> dict[str, Any]:
         "verdict": verdict,
         "bound": certificate.risk_bound,
         "p": task.p,
-        "confidence": f"{100 * (1 - delta):.12g}%",
+        "confidence": f"{(100 - 100 * Decimal(f'{delta:.12g}')).normalize():f}%",
         "subject": wording.subject,
         "event": event + f" within its {task.horizon} steps" * bool(task.horizon),
         "method": wording.method,

@@ -22,7 +22,7 @@ from psrl_pyomo.formats.provenance import provenance_from_document
 from psrl_pyomo.mdp.counts import Counts
 from psrl_pyomo.mdp.task import Problem
 from psrl_pyomo.runs.binding import read_portfolio
-from psrl_pyomo.runs.history import History, read_history
+from psrl_pyomo.runs.history import History, HistoryRow, read_history
 from psrl_pyomo.runs.streams import settled_lines
 from psrl_pyomo.safety.certificate import Certificate, Provenance
 
@@ -130,9 +130,12 @@ class Run(Tabular):
             An iterator with a `HistoryRow` for each stretch of episodes played under one policy, up to the last
             checkpoint. A row has the columns of `history.csv` as attributes. Its `to_frame()` gives a table.
         """
-        if (saved := self._checkpoint) is None:
-            return History(iter(()))
-        return History(read_history(self.folder / HISTORY, saved["lengths"][HISTORY], saved["scorer"]["row"]))
+        return History(self._rows())
+
+    def _rows(self) -> Iterator[HistoryRow]:
+        """A generator, so that it keeps this run alive, and with it a folder that is only temporary."""
+        if (saved := self._checkpoint) is not None:
+            yield from read_history(self.folder / HISTORY, saved["lengths"][HISTORY], saved["scorer"]["row"])
 
     def plot(self, kind: str | None = None) -> Any:
         """Draw one of the run's figures.

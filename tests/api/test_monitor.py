@@ -8,6 +8,7 @@ from helpers import STEP_HEADER, write
 import psrl_pyomo as psrl
 from psrl_pyomo.mdp.counts import Counts
 from psrl_pyomo.monitoring.actions import ActionWatch
+from psrl_pyomo.monitoring.fates import logged_fates
 from psrl_pyomo.monitoring.played import Played
 
 pytestmark = pytest.mark.safety
@@ -121,11 +122,11 @@ def test_a_system_with_no_states_is_watched_by_its_fates(cli):
 def alarms_on(space, policy, episodes):
     moves = np.array([(space.pair(x, a), space.state(y)) for episode in episodes for x, a, y in episode])
     lengths = np.array(list(map(len, episodes)))
-    batch = Played(lengths < 0, lengths < 0, lengths > 0, lengths, *moves.T)
+    batch = Played(lengths < 0, lengths < 0, lengths > 0, lengths > 0, lengths, *moves.T)
     return ActionWatch(space, policy, 0.01).add(batch, np.ones(len(moves), dtype=bool))
 
 
-def test_arms_steps_and_the_after_table_are_each_held_to():
+def test_arms_and_steps_are_held_to_until_the_first_accident():
     space = psrl.load_problem(FORD | {"actions": {"s": ["a", "b"], "u": ["a"]}}).task.space
     only_a, only_b = (psrl.Policy.from_tables(space, {"s": {action: 1}}) for action in "ab")
     aa, ab, bb = ([("s", first, "s"), ("s", second, "g")] for first, second in ("aa", "ab", "bb"))
@@ -134,8 +135,23 @@ def test_arms_steps_and_the_after_table_are_each_held_to():
     assert alarms_on(space, portfolio, [aa, bb, ab])[0][0] == 2
     assert "more often" in alarms_on(space, portfolio, [aa, bb] * 200)[0][1]
     assert [at for at, _ in alarms_on(space, psrl.StepPolicy((only_a, only_b)), [ab, ab, aa])] == [2]
-    switching = psrl.Policy.from_tables(space, {"s": {"a": 1}}, {"s": {"b": 1}})
-    fall = [("s", "a", "u"), ("u", "a", "s")]
-    assert [at for at, _ in alarms_on(space, switching, [[*fall, ("s", "b", "g")], aa, [*fall, ("s", "a", "g")]])] == [
-        2
-    ]
+    assert not alarms_on(space, only_a, [[("s", "a", "u"), ("u", "a", "s"), ("s", "b", "g")]])
+
+
+def test_logs_that_come_one_at_a_time_hold_whole_episodes():
+    log, watch = write("log.csv", STEP_HEADER + "1,0,s,road,s\n"), psrl.Monitor(certified())
+    assert psrl.monitor(certified(), log).lost_episodes == 0 and watch.read(log).lost_episodes == 1
+
+
+def test_episodes_that_merge_past_the_horizon_are_refused():
+    log = write("log.csv", "episode,state,action,next_state\nm,s,road,s\nm,s,road,s\nm,s,ford,u\n")
+    with pytest.raises(psrl.InputError, match="longer than the horizon"):
+        psrl.monitor(certified(horizon=2), log)
+
+
+@pytest.mark.parametrize("text", ["episode,unsafe\n1,0\n2,0\n1,1\n", "episode,step,unsafe\n1,0,0\n1,1,0\n1,0,1\n"])
+def test_fates_under_a_reused_name_are_refused(text):
+    with pytest.raises(psrl.InputError, match="line 4: the episode 1 has come before"):
+        logged_fates(write("log.csv", text), None)
+    with pytest.raises(psrl.InputError, match="given twice"):
+        logged_fates([write("one.csv", "unsafe\n0\n")] * 2, None)

@@ -227,3 +227,43 @@ def test_a_name_means_the_same_in_every_spelling(name, spellings):
     assert read_log(problem, frame).counts.rows() == [(name, "go", "g", len(spellings))]
     assert psrl.import_problem(frame, goal="g", unsafe="u", start=name).task.space.n_states == 3
     assert [plain(other) for other in ("007", "1.5", "1.23457E+11")] == ["007", "1.5", "1.23457E+11"]
+
+
+@pytest.mark.safety
+@pytest.mark.parametrize(
+    ("rows", "cause"),
+    [
+        ("A,0,s,,\nA,1,u,,\n", "no action leads to them"),
+        ("A,0,s,go,\nA,1,t,,\nA,2,u,,\n", "no action leads to them"),
+        ("A,0,u,,\n", "no action leads to them"),
+        ("A,0,s,go,\nA,1,t,go,\nA,2,t,go,1\nB,0,s,go,\nB,1,t,go,\nB,2,t,go,1\n", "--assume terminations"),
+    ],
+)
+def test_with_no_next_state_no_accident_is_dropped_unseen(rows, cause):
+    whole = [f"{number},0,s,go,\n{number},1,g,,1\n" for number in range(200)]
+    log = write("log.csv", "episode,step,state,action,done\n" + "".join([*whole[:100], rows, *whole[100:]]))
+    with pytest.raises(psrl.InputError, match=cause):
+        psrl.plan(TASK, log)
+
+
+@pytest.mark.safety
+def test_actions_beside_the_states_that_they_led_to_are_refused():
+    log = write("log.csv", "episode,step,state,action\n1,0,s,\n1,1,u,go\n2,0,s,\n2,1,t,go\n2,2,g,go\n")
+    with pytest.raises(psrl.InputError, match="line 2: episodes begin with a row that has no action"):
+        psrl.import_problem(log, goal="g", unsafe="u")
+
+
+@pytest.mark.safety
+@pytest.mark.parametrize("precision", [np.float32, np.float16])
+def test_a_short_float_on_an_edge_is_in_the_bin_above(precision):
+    keys = {"start": "0..0.9", "goal": ["..0"], "unsafe": ["0.9.."], "p": 0.1, "bins": {"state": [0, 0.9]}}
+    problem = psrl.load_problem(keys | {"actions": {"0..0.9": ["go"]}})
+    frame = pd.DataFrame({"state": [precision(0.5)], "action": "go", "next_state": [precision(0.9)]})
+    assert float(precision(0.9)) < 0.9 and read_log(problem, frame).counts.rows() == [("0..0.9", "go", "0.9..", 1)]
+    assert problem.task.space.state_name(precision(0.9)) == "0.9.."
+
+
+@pytest.mark.safety
+def test_a_machines_later_episodes_are_kept_after_a_row_that_rests_at_the_goal():
+    log = write("log.csv", "episode,state,action,next_state\nm,t,go,g\nm,g,go,g\nm,s,go,u\nm,s,go,u\n")
+    assert ("s", "go", "u", 2) in read_log(psrl.load_problem(TASK), log).counts.rows()

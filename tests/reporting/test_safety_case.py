@@ -50,6 +50,7 @@ def test_the_page_has_every_part_and_keeps_text_as_text(evidence, cli):
     assert ("Of which failed 200" if evidence == "episodes" else "200 in 2,000 100.0%") in text
     assert evidence == "episodes" or "the risk is about 10%." in text
     assert "stationary: passed" in text and hashlib.sha256(Path("c.json").read_bytes()).hexdigest() in text
+    assert "terminations: passed" not in text and "all-episodes: passed" in text
     assert ("markov: passed" in text) == (evidence != "episodes")
 
 

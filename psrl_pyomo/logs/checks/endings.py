@@ -41,7 +41,8 @@ class Endings:
         if (self.cut & done).any() and not self._also_played_earlier(self.cut & done):
             self.cut &= ~done
         self.terminated = unfinished & (flags > 0) & ~self.cut & task.space.living[target]
-        self.unexplained = unfinished & (flags == 0) & ~self.cut & ~going_on
+        self.stopped = unfinished & (flags == 0) & ~self.cut
+        self.unexplained = self.stopped & ~going_on
 
     def _at_limit(self, stopped: Mask, closing: Mask) -> Mask:
         """The stops at a length that is common to several, and that no episode of their file gets past."""
