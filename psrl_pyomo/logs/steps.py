@@ -1,5 +1,6 @@
 """A log's rows as arrays, in the order of its files."""
 
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -7,8 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from psrl_pyomo.fileio.memory import release_freed
 from psrl_pyomo.logs.rows import LogChunk, Numbers32, joined_locator
-from psrl_pyomo.mdp.space import Floats, Ints
+from psrl_pyomo.mdp.space import BLOCK_ROWS, Floats, Ints
 
 SHOWN_ROWS = 3
 WHEN_ABSENT = {"cost": np.nan, "count": 1}  # The columns that can be in some files of a group and not in others.
@@ -68,8 +70,12 @@ def _joined(parts: dict[str, list[Any]]) -> Steps:
     sizes = list(map(len, parts["state"]))
     where = joined_locator(sizes, parts.pop("where"))
     columns: dict[str, Any] = {}
+    if relabels_nothing := all(map(operator.is_, parts["landing"], parts["target"])):
+        del parts["landing"]
     for name in list(parts):
         pieces = parts.pop(name)
+        if sum(sizes) > BLOCK_ROWS:
+            release_freed()
         if all(piece is None for piece in pieces):
             columns[name] = None
         else:
@@ -77,6 +83,8 @@ def _joined(parts: dict[str, list[Any]]) -> Steps:
             columns[name] = np.concatenate(
                 [np.full(size, WHEN_ABSENT[name]) if piece is None else piece for piece, size in sized]
             )
+    if relabels_nothing:
+        columns["landing"] = columns["target"]
     if columns["count"] is not None and (columns["count"] == 1).all():
         columns["count"] = None
     return Steps(**columns, where=where)
