@@ -49,5 +49,14 @@ if not install("[test,storm]", required=False, locked=True):
     install("[test]", locked=True)
 link_solvers()
 path = os.pathsep.join([str(PROGRAMS), os.environ["PATH"], str(SOLVER_PROGRAMS)])
-command = [PYTHON, "-m", "pytest", "--numprocesses", str(min(os.cpu_count() or 1, 4)), *sys.argv[1:]]
+command = [
+    PYTHON,
+    "-m",
+    "pytest",
+    "--dist",
+    "worksteal",
+    "--numprocesses",
+    str(min(os.cpu_count() or 1, 4)),
+    *sys.argv[1:],
+]
 sys.exit(subprocess.call(command, cwd=ROOT, env=os.environ | {"PATH": path}))

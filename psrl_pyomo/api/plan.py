@@ -5,7 +5,14 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-from psrl_pyomo.api.results import PlanResult, certified_result, chosen_evidence, uncertified_result, with_requirements
+from psrl_pyomo.api.results import (
+    PlanResult,
+    certified_result,
+    chosen_evidence,
+    logged_cost,
+    uncertified_result,
+    with_requirements,
+)
 from psrl_pyomo.errors import InputError, SolverError, logger
 from psrl_pyomo.formats.problems import ProblemLike, load_problem
 from psrl_pyomo.formulations.formulation import Edits
@@ -132,7 +139,9 @@ def _certified(
     if passed:
         certificate, occupation = min(passed, key=lambda found: whole.ranking_cost(found[1]))
         result = replace(
-            certified_result(certificate, provenance, task.delta), estimated_cost=whole.expected_cost(occupation)
+            certified_result(certificate, provenance, task.delta),
+            estimated_cost=whole.expected_cost(occupation),
+            logged_cost=logged_cost(task, log),
         )
     else:
         result = replace(uncertified_result(attempts, task, log, provenance), needs_data=data_needs(whole))

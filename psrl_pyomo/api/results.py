@@ -34,6 +34,7 @@ class PlanResult(Shown):
         certificate: The proof of the bound, which `verify` checks.
         risk_bound: An upper confidence bound on the policy's risk. From `certify` it may be above p.
         estimated_cost: The policy's expected cost in the model estimated from the log.
+        logged_cost: To compare with that, the mean cost of an episode in the log, if it has episodes and costs.
         objective: For the paper's planners, the optimal objective, exploration bonus included.
         occupation: For the paper's planners, rows `(state, action, expected visits)` of the solved model.
         episodes: The `episodes` given to `plan`. None if it was left to its default.
@@ -82,6 +83,17 @@ class PlanResult(Shown):
     limits: Held = field(default_factory=dict)
     budgets: Held = field(default_factory=dict)
     constraints: Held = field(default_factory=dict)
+    logged_cost: float | None = None
+
+
+def logged_cost(task: Task, log: Log) -> float | None:
+    episodes = sum(len(ends.last_rows) for ends in log.inspection.endings) if log.inspection else 0
+    if not episodes or not (log.inspection and log.inspection.has_episodes):
+        return None
+    played, costs = log.counts.visits > 0, log.counts.mean_costs if task.costs is None else task.costs
+    if task.costs is None and not log.counts.cost_visits[played].all():
+        return None
+    return float(log.counts.visits[played] @ costs[played]) / episodes
 
 
 def with_requirements(

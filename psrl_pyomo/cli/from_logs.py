@@ -37,6 +37,7 @@ def _planned(result: Any, certificate: str | None, overwrite: bool, *, logged: b
         "least_p",
         "p",
         "estimated_cost",
+        "logged_cost",
         "objective",
         "guarantee",
     )

@@ -13,10 +13,11 @@ from psrl_pyomo.runs.folder import Run, planner_state
 NAMED_ARMS = 7  # Those that played most. The rest are drawn as one.
 
 
-def draw_arms(run: Run, title: str, folder: Path) -> None:
+def draw_arms(run: Run, title: str, folder: Path | None) -> dict[str, Any]:
+    """The figures by name, saved in the folder if there is one."""
     state = planner_state(run)
     if not (trace := state.get("trace")):
-        return
+        return {}
     times, names = sorted({row[0] for row in trace}), list(dict.fromkeys(row[1] for row in trace))
     weights, bounds = np.zeros((len(names), len(times) + 1)), np.full((len(names), len(times) + 1), np.nan)
     for episode, name, weight, bound, _ in trace:
@@ -31,17 +32,20 @@ def draw_arms(run: Run, title: str, folder: Path) -> None:
         for colour, name in zip(colours, [*(names[arm] for arm in named), "other arms"], strict=True):
             axes.plot([], [], color=colour, linewidth=6, label=name)
         axes.set(xscale="log", xlabel="Episode", ylabel="Weight", ylim=(0, 1), xlim=episodes[[0, -1]])
+    figures = {"arm_weights": axes.figure}
     with figure(png_and_pdf(folder, "arm_bounds"), f"{title}: each arm's bound while it played") as axes:
         for arm, name in enumerate(names):
             style = {"color": COLOURS[named.index(arm)], "label": name} if arm in named else {"color": "#CCCCCC"}
             axes.plot(episodes, bounds[arm], marker=".", markersize=2, zorder=2 + (arm in named), **style)
         draw_limit(axes, run.summary["p"], f"limit p = {run.summary['p']:g}")
         axes.set(xscale="log", yscale="log", xlabel="Episode", ylabel="Bound on risk")
+    figures["arm_bounds"] = axes.figure
     if paths := (state["proposer"] or {}).get("memory", {}).get("paths"):
-        _draw_policy(run, title, paths, folder)
+        figures["policy"] = _draw_policy(run, title, paths, folder)
+    return figures
 
 
-def _draw_policy(run: Run, title: str, paths: list[Any], folder: Path) -> None:
+def _draw_policy(run: Run, title: str, paths: list[Any], folder: Path | None) -> Any:
     portfolio = run.policy
     tables = [one for one in zip(portfolio.weights, portfolio.arms, strict=True) if isinstance(one[1], CellPolicy)]
     with figure(png_and_pdf(folder, "policy"), f"{title}: heaviest table, and the last episodes", (6.5, 5.5)) as axes:
@@ -60,3 +64,4 @@ def _draw_policy(run: Run, title: str, paths: list[Any], folder: Path) -> None:
         axes.plot([], [], color=COLOURS[1], label="an unsafe episode")
         axes.set(xlabel="Observation 0", ylabel="Observation 1")
         axes.grid(False)
+    return axes.figure

@@ -74,8 +74,8 @@ def figure(paths: Sequence[Path], title: str, size: tuple[float, float] = (7.0, 
                 canvas.savefig(scratch, dpi=DPI)
 
 
-def png_and_pdf(folder: Path, stem: str) -> list[Path]:
-    return [folder / f"{stem}.png", folder / f"{stem}.pdf"]
+def png_and_pdf(folder: Path | None, stem: str) -> list[Path]:
+    return [] if folder is None else [folder / f"{stem}.png", folder / f"{stem}.pdf"]
 
 
 @dataclass(frozen=True)

@@ -28,7 +28,9 @@ def run_figure(run: Run, kind: str | None) -> Any:
     if not run.summary["episodes"]:
         raise InputError("the run has no episodes yet, so there is nothing to draw.")
     if (kind := kind or "risk") not in (kinds := dict.fromkeys([*figure_kinds(run), "observed_cost"])):
-        raise InputError(f"this run has no figure {kind!r}. Ask for one of {', '.join(kinds)}.")
+        if kind in (of_arms := draw_arms(run, _title(run), None)):
+            return of_arms[kind]
+        raise InputError(f"this run has no figure {kind!r}. Ask for one of {', '.join([*kinds, *of_arms])}.")
     return _draw(run, sample_curves(run.history(), run.summary["episodes"]), kind, [])
 
 

@@ -142,6 +142,7 @@ class Run(Tabular):
 
         Args:
             kind: "risk", which is the default, "observed_cost", or with a known model "regret" or "cumulative_regret".
+                A portfolio also has "arm_weights", "arm_bounds" and, in two dimensions, "policy".
 
         Returns:
             A Matplotlib `Figure`.

@@ -267,3 +267,11 @@ def test_a_short_float_on_an_edge_is_in_the_bin_above(precision):
 def test_a_machines_later_episodes_are_kept_after_a_row_that_rests_at_the_goal():
     log = write("log.csv", "episode,state,action,next_state\nm,t,go,g\nm,g,go,g\nm,s,go,u\nm,s,go,u\n")
     assert ("s", "go", "u", 2) in read_log(psrl.load_problem(TASK), log).counts.rows()
+
+
+def test_plan_gives_the_logs_own_cost_beside_its_estimate():
+    problem = {"start": "s", "goal": ["g"], "unsafe": ["u"], "p": 0.1, "actions": {"s": ["cheap", "dear"]}}
+    rows = {"episode": range(1000), "state": "s", "action": ["cheap", "dear"] * 500, "next_state": "g"}
+    found = psrl.plan(problem, pd.DataFrame(rows | {"cost": [1, 4] * 500}))
+    assert (found.estimated_cost, found.logged_cost) == pytest.approx((1, 2.5))
+    assert psrl.plan(problem, pd.DataFrame(rows)).logged_cost is None

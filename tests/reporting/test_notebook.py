@@ -60,3 +60,8 @@ def test_without_pandas_the_error_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "pandas", None)
     with pytest.raises(psrl.InputError, match="pip install pandas"):
         psrl.solve("paper").policy.to_frame()
+
+
+def test_a_portfolio_draws_its_arms():
+    run = psrl.learn("paper", "portfolio", episodes=300, figures=False)
+    assert run.plot("arm_weights").axes[0].get_ylabel() == "Weight" and not list(run.folder.glob("*.png"))
