@@ -3,6 +3,7 @@ import os
 from dataclasses import dataclass
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("OMP_NUM_THREADS", "1")  # Ipopt's threads spin while the other worker has the core.
 
 import pytest
 from typer.testing import CliRunner

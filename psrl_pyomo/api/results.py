@@ -34,7 +34,6 @@ class PlanResult(Shown):
         certificate: The proof of the bound, which `verify` checks.
         risk_bound: An upper confidence bound on the policy's risk. From `certify` it may be above p.
         estimated_cost: The policy's expected cost in the model estimated from the log.
-        logged_cost: To compare with that, the mean cost of an episode in the log, if it has episodes and costs.
         objective: For the paper's planners, the optimal objective, exploration bonus included.
         occupation: For the paper's planners, rows `(state, action, expected visits)` of the solved model.
         episodes: The `episodes` given to `plan`. None if it was left to its default.
@@ -56,6 +55,7 @@ class PlanResult(Shown):
             which is "certified", or "estimate" if it holds only in the model estimated from the log.
         budgets: The same for each budget, which is never proved.
         constraints: The same for each constraint that you added to the model.
+        logged_cost: Beside `estimated_cost`, the mean cost of an episode in the log, if it shows that.
     """
 
     status: str
