@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -42,6 +43,10 @@ class Monitor:
         self._problem = Problem(certificate.task, environment=certificate.provenance.environment)
         self._watch = Watch(certificate)
 
+    @cached_property
+    def _relabeller(self) -> Relabeller:
+        return Relabeller(self._problem.task.space, self._problem.environment)
+
     @property
     def result(self) -> MonitorResult:
         """The `MonitorResult` of all episodes so far."""
@@ -71,8 +76,7 @@ class Monitor:
         """
         task = self._problem.task
         if steps is not None and unsafe is None and task.has_states:
-            relabeller = Relabeller(task.space, self._problem.environment)
-            self._watch.add(told(relabeller, steps, terminated, truncated, task.horizon))
+            self._watch.add(told(self._relabeller, steps, terminated, truncated, task.horizon))
         elif steps is None and isinstance(unsafe, bool | np.bool_):
             self._watch.add(Played.of_fates([bool(unsafe)]))
         else:

@@ -87,8 +87,7 @@ class PlanResult(Shown):
 
 
 def logged_cost(task: Task, log: Log) -> float | None:
-    episodes = sum(len(ends.last_rows) for ends in log.inspection.endings) if log.inspection else 0
-    if not episodes or not (log.inspection and log.inspection.has_episodes):
+    if log.inspection is None or not log.inspection.has_episodes or not (episodes := log.inspection.n_episodes):
         return None
     played, costs = log.counts.visits > 0, log.counts.mean_costs if task.costs is None else task.costs
     if task.costs is None and not log.counts.cost_visits[played].all():
@@ -140,8 +139,7 @@ def uncertified_result(attempts: Sequence[Attempt], task: Task, log: Log, proven
     ranked = sorted(attempts, key=lambda attempt: math.inf if attempt.least_bound is None else attempt.least_bound)
     rivals = [one for one in ranked if (one.least_bound or 1) <= FAR_BEHIND * (ranked[0].least_bound or 1)]
     nearest, growth = ranked[0], next(filter(None, (attempt.growth() for attempt in rivals)), None)
-    endings = log.inspection.endings if log.inspection else []
-    episodes = sum(len(ends.last_rows) for ends in endings) or log.counts.endings
+    episodes = (log.inspection.n_episodes if log.inspection else 0) or log.counts.endings
     return PlanResult(
         "uncertified",
         task.p,

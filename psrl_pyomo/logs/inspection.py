@@ -109,6 +109,10 @@ class Inspection:
         return bool(self.episodes) and None not in self.episodes
 
     @property
+    def n_episodes(self) -> int:
+        return sum(len(ends.last_rows) for ends in self.endings)
+
+    @property
     def stop_states(self) -> Ints:
         """Where each episode stopped that nothing explains."""
         states = [ends.episodes.landing[ends.episodes.last[ends.unexplained]] for ends in self.endings]

@@ -11,7 +11,7 @@ from psrl_pyomo.errors import InputError
 from psrl_pyomo.mdp.chain import Chain
 from psrl_pyomo.mdp.horizon import occupation_within
 from psrl_pyomo.mdp.policy import Policy
-from psrl_pyomo.mdp.portfolio import Portfolio
+from psrl_pyomo.mdp.portfolio import Portfolio, played_arms
 from psrl_pyomo.mdp.requirements import ROUNDING, Requirements, within_limit
 from psrl_pyomo.mdp.space import Floats
 from psrl_pyomo.mdp.step_policy import StepPolicy
@@ -66,7 +66,7 @@ class Evaluator:
         """A portfolio's figures are over the draw of its arm too."""
         if not isinstance(policy, Portfolio):
             return self(policy)
-        played = [(arm, weight) for arm, weight in zip(policy.arms, policy.weights, strict=True) if weight > 0]
+        played = played_arms(policy)
         self._arms = {arm: self._arms.get(arm) or self(cast(Policy, arm)) for arm, _ in played}
         parts = [(self._arms[arm], weight / sum(policy.weights)) for arm, weight in played]
         figures = sum(share * np.r_[part.cost, part.length, requirement_values(part)] for part, share in parts)

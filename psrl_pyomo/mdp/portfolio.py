@@ -153,3 +153,12 @@ class Portfolio(Tabular):
 
     def _table(self) -> tuple[list[str], list[Any]]:
         return ["arm", "weight"], list(zip(self.names, self.weights, strict=True))
+
+
+def played_arms(policy: Any) -> list[tuple[Any, float]]:
+    arms = zip(policy.arms, policy.weights, strict=True) if isinstance(policy, Portfolio) else [(policy, 1.0)]
+    return [(arm, weight) for arm, weight in arms if weight > 0]
+
+
+def is_tabular(policy: Any) -> bool:
+    return all(isinstance(arm, Policy | StepPolicy) for arm, _ in played_arms(policy))

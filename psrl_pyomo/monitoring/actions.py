@@ -6,21 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from psrl_pyomo.mdp.policy import Policy
-from psrl_pyomo.mdp.portfolio import Portfolio
+from psrl_pyomo.mdp.portfolio import played_arms
 from psrl_pyomo.mdp.space import Floats, Mask, Space
 from psrl_pyomo.mdp.step_policy import StepPolicy
 from psrl_pyomo.monitoring.played import Played
 from psrl_pyomo.safety.alarms import ExcessAlarm
-
-
-def played_arms(policy: Any) -> list[tuple[Any, float]]:
-    arms = zip(policy.arms, policy.weights, strict=True) if isinstance(policy, Portfolio) else [(policy, 1.0)]
-    return [(arm, weight) for arm, weight in arms if weight > 0]
-
-
-def is_tabular(policy: Any) -> bool:
-    return all(isinstance(arm, Policy | StepPolicy) for arm, _ in played_arms(policy))
 
 
 class ActionWatch:

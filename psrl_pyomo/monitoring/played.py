@@ -3,17 +3,18 @@
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from psrl_pyomo.errors import InputError
-from psrl_pyomo.fileio.numbers import parse_number
 from psrl_pyomo.fileio.text import located
 from psrl_pyomo.logs.checks.endings import Endings
 from psrl_pyomo.logs.checks.findings import Finding
 from psrl_pyomo.logs.inspection import Inspection
 from psrl_pyomo.logs.starts import doubtful_openings
+from psrl_pyomo.logs.told_steps import read_step
 from psrl_pyomo.mdp.relabelling import Relabeller
 from psrl_pyomo.mdp.space import Ints, Mask
 
@@ -38,7 +39,7 @@ class Played:
         none, no_steps = np.zeros(len(unsafe), dtype=np.int64), np.zeros(0, dtype=np.int64)
         return cls(np.asarray(unsafe, dtype=bool), none > 0, none == 0, none == 0, none, no_steps, no_steps)
 
-    @property
+    @cached_property
     def episode(self) -> Ints:
         return np.repeat(np.arange(len(self.lengths)), self.lengths)
 
@@ -91,14 +92,11 @@ def told(
     space, moves, steps = relabeller.space, list[tuple[int, int]](), list(steps)
     for number, step in enumerate(steps, 1):
         with located(f"step {number}"):
-            if isinstance(step, str) or not hasattr(step, "__len__") or len(step) not in (3, 4):
-                raise InputError(f"{step!r} is not (state, action, next_state), with or without a cost.")
-            state, action, target, *cost = step
+            state, action, target, cost = read_step(step)
             pair = space.pair(space.state_name(state), space.action_name(action))
             if moves and space.pair_state[pair] != moves[-1][1]:
                 raise InputError("it does not begin where the step before ended. Report one whole episode, in order.")
-            reward = -parse_number(cost[0]) if cost and cost[0] is not None else math.nan
-            moves += relabeller.steps(pair, space.state_name(target), reward, terminated and number == len(steps))
+            moves += relabeller.steps(pair, space.state_name(target), -cost, terminated and number == len(steps))
     if not moves:
         raise InputError("the episode has no steps. Give them, or only its fate, as unsafe=True or unsafe=False.")
     pairs, targets = np.array(moves).T

@@ -10,6 +10,7 @@ from psrl_pyomo.errors import ContradictionError, InputError, logger
 from psrl_pyomo.fileio.names import as_name
 from psrl_pyomo.fileio.numbers import parse_number
 from psrl_pyomo.logs.checks.endings import lost_steps
+from psrl_pyomo.logs.told_steps import read_step
 from psrl_pyomo.mdp.counts import Episodes
 from psrl_pyomo.mdp.kernel import Support
 from psrl_pyomo.mdp.policy import Controller
@@ -53,10 +54,7 @@ class ToldEpisode:
             raise InputError(f"it does not begin {place}. Report one whole episode, in order.")
 
     def add(self, step: Sequence[Any], terminated: bool = False) -> None:
-        if isinstance(step, str) or not hasattr(step, "__len__") or len(step) not in (3, 4):
-            raise InputError(f"{step!r} is not (state, action, next_state), with or without a cost.")
-        state, action, target, *rest = step
-        cost = math.nan if not rest or rest[0] is None else parse_number(rest[0])
+        state, action, target, cost = read_step(step)
         try:
             steps = self._relabeller.steps(self.pair(state, action), self.name(target), -cost, terminated)
             require_possible(self._task, self._possible, *np.array(steps).T)
