@@ -67,8 +67,9 @@ def with_interface(problem: Problem) -> Problem:
     return problem if problem.interface else replace(problem, interface=interface)
 
 
-def describe_system(problem: Problem, unsafe: FunctionPolicy | None) -> tuple[System, Mapping[str, Any]]:
-    """With its interface."""
+def describe_system(problem: Problem, unsafe: FunctionPolicy | None) -> System:
+    from gymnasium.spaces import Discrete, MultiBinary, MultiDiscrete
+
     assert problem.environment is not None and problem.functions is not None
     with closing(make_environment(problem.environment, Path(problem.source).parent)) as env:
         seen, actions, interface = env.observation_space, env.action_space, _spaces(env)
@@ -77,8 +78,8 @@ def describe_system(problem: Problem, unsafe: FunctionPolicy | None) -> tuple[Sy
             refuse_rescaled(env, unsafe)
     limit = min(filter(None, limits), default=None)
     tests = action_test(actions), observation_test(seen)
-    cells = problem.functions.cells
-    return System(unsafe, *_corners(seen), listed_actions(actions), cells, *tests, limit, str(actions)), interface
+    spaces = seen, actions, interface, isinstance(actions, Discrete | MultiDiscrete | MultiBinary)
+    return System(unsafe, *_corners(seen), listed_actions(actions), problem.functions.cells, *tests, limit, *spaces)
 
 
 def _corners(space: Any) -> tuple[Floats | None, Floats | None]:

@@ -10,7 +10,7 @@ from psrl_pyomo.errors import InputError, PsrlError, describe_exception, suggest
 from psrl_pyomo.fileio.text import read_text
 from psrl_pyomo.formats.callables import callable_content
 from psrl_pyomo.formats.sources import beside, depended_on, environment_file, refuse_stale_depends
-from psrl_pyomo.mdp import FunctionPolicy, Playable, Problem, UserFunctions
+from psrl_pyomo.mdp import FunctionPolicy, Playable, Problem, SystemTask, UserFunctions
 from psrl_pyomo.portable.agents import FORMS, OnnxModel, is_agent
 from psrl_pyomo.portable.beside import file_hash, run_module
 
@@ -100,7 +100,7 @@ def problem_sources(problem: Problem) -> dict[str, str]:
 
 def _given(problem: Problem) -> tuple[Any, ...]:
     functions = problem.functions or UserFunctions()
-    return *functions.others, functions.baseline, *functions.candidates
+    return *functions.others, functions.baseline, *functions.candidates, functions.search.controller
 
 
 def named_functions(problem: Problem) -> list[Any]:
@@ -110,7 +110,9 @@ def named_functions(problem: Problem) -> list[Any]:
 
 def held_functions(problem: Problem) -> list[FunctionPolicy]:
     """Those that are loaded already, within its policies."""
-    policies = (problem.task.baseline, *(policy for _, policy in problem.task.candidates), *_given(problem))
+    task = problem.task
+    policies = [task.baseline, *(policy for _, policy in task.candidates), *_given(problem)]
+    policies += [task.search.controller] if isinstance(task, SystemTask) else []
     return [one for policy in policies if isinstance(policy, Playable) for one in policy.functions if one.function]
 
 

@@ -102,7 +102,7 @@ def is_named(given: Any, name: str) -> bool:
 def read_policy(given: PolicyLike | Given, problem: Problem, *, tabulate: bool = False) -> Playable:
     """In the problem's own terms. A file may play only the functions that the problem names, and so runs no others."""
     policy = _read_policy(given, problem, tabulate)
-    if problem.interface is None or policy.interface is not None or not policy.functions:
+    if problem.interface is None or policy.interface is not None or not policy.takes_readings:
         return policy
     return replace(policy, interface=problem.interface)
 

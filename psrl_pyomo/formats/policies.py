@@ -76,7 +76,7 @@ def policy_from_document(
     space: Space | None, document: Mapping[str, Any], source: str, functions: Functions = None
 ) -> Playable:
     """People write tables too, so those are read leniently."""
-    if space is None or not {"arms", "function", "fallback"}.isdisjoint(document):
+    if space is None or not {"arms", "function", "fallback", "base", "onnx"}.isdisjoint(document):
         policy = policy_as_written(space, dict(document), functions)
         if isinstance(policy, Portfolio) and not policy.is_distribution:
             raise InputError("its weights are not a distribution. Restore the file.")

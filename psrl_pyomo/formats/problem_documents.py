@@ -11,6 +11,7 @@ from psrl_pyomo.fileio.versions import FORMAT
 from psrl_pyomo.formats.certificates.reader import SYSTEM_STRUCTURE
 from psrl_pyomo.formats.functions import held_functions, is_reference, reference_of
 from psrl_pyomo.formats.problems import ProblemLike, load_problem
+from psrl_pyomo.formats.searches import search_document
 from psrl_pyomo.mdp import Playable, Policy, Problem, TableTask, Task, UserFunctions
 from psrl_pyomo.mdp.kernel import name_moves
 from psrl_pyomo.mdp.policy import pair_rows
@@ -56,7 +57,7 @@ def problem_document(problem: Problem) -> dict[str, Any]:
     if not isinstance(task, TableTask):
         limits = {"p": task.p, "delta": task.delta, "horizon": task.horizon, "baseline_p": baseline_p}
         named |= {"unsafe": _entry(functions.unsafe), "cells": functions.cells and list(functions.cells)}
-        named |= {"functions": _other_functions(problem, functions) or None}
+        named |= {"functions": _other_functions(problem, functions) or None, "search": search_document(functions.search)}
         return _stated(format=FORMAT, name=task.name, **limits, environment=problem.environment, **named)
     document = structure_document(task) | {
         "t_max": task.t_max,
@@ -92,7 +93,7 @@ def _entry(given: Any) -> Any:
 
 def _other_functions(problem: Problem, functions: UserFunctions) -> list[str]:
     """Those that its policies play, and that no other key names."""
-    named = list(map(reference_of, (functions.baseline, *functions.candidates)))
+    named = list(map(reference_of, (functions.baseline, *functions.candidates, functions.search.controller)))
     others = [reference_of(one) for one in functions.others if is_reference(one)]
     played = [one.reference for one in held_functions(problem) if one.reference not in named]
     return list(dict.fromkeys([*others, *played]))

@@ -101,6 +101,13 @@ class ProblemSchema(Schema):
     notes: list[str] = Field(default_factory=list)
 
 
+class SearchSchema(Schema):
+    controller: Any = None
+    parameters: dict[str, list[Number]] = Field(default_factory=dict)
+    trainer: Any = None
+    start: str | None = None
+
+
 class SystemSchema(Schema):
     """A problem with no list of states."""
 
@@ -118,4 +125,5 @@ class SystemSchema(Schema):
     depends: list[str] = Field(default_factory=list)
     accident_cost: Number | None = None
     cells: PositiveInt | list[PositiveInt] | None = None
+    search: SearchSchema = Field(default_factory=SearchSchema)
     notes: list[str] = Field(default_factory=list)

@@ -21,6 +21,7 @@ from psrl_pyomo.formats.policies import PAIR, policy_from_rows
 from psrl_pyomo.formats.problem_schema import BudgetSchema, LimitSchema, ProblemSchema, SystemSchema
 from psrl_pyomo.formats.problem_states import MOVE, declare_unsafe_moves, declared_space, start_names, transition_rows
 from psrl_pyomo.formats.rows import Rows, table_rows
+from psrl_pyomo.formats.searches import read_search
 from psrl_pyomo.logs.naming import read_readings
 from psrl_pyomo.mdp import (
     Budget,
@@ -153,6 +154,7 @@ def _system_problem(keys: SystemSchema, source: str, folder: Path | None) -> Pro
     named = [("functions", one) for one in keys.functions]
     named += [("baseline", keys.baseline)] if baseline is None and keys.baseline is not None else []
     named += [] if keys.unsafe is None else [("unsafe", keys.unsafe)]
+    named += [(f"search.{key}", one) for key in ("controller", "trainer") if (one := getattr(keys.search, key))]
     for key, value in named:
         if not is_reference(value) and not is_python_only(value):
             raise InputError(f"`{key}` is {value!r:.60}. With no list of states, it names a function, as FILE.py:NAME.")
@@ -168,7 +170,9 @@ def _system_problem(keys: SystemSchema, source: str, folder: Path | None) -> Pro
         source=source,
         vouched_p=keys.baseline_p,
         depends=tuple(keys.depends),
-        functions=UserFunctions(policy, keys.unsafe, _candidates(keys), cells or None, tuple(keys.functions)),
+        functions=UserFunctions(
+            policy, keys.unsafe, _candidates(keys), cells or None, tuple(keys.functions), read_search(keys)
+        ),
     )
     return problem if baseline is None else vouched_for(problem, baseline)
 

@@ -17,7 +17,7 @@ from psrl_pyomo.portable.beside import file_hash
 
 PORTABLE = Path(__file__).parent.parent / "portable"
 # Each needs only those before it.
-MODULES = ("spelling", "readings", "interface", "agents", "beside", "openings", "player", "exported")
+MODULES = ("spelling", "readings", "interface", "agents", "beside", "openings", "corrections", "player", "exported")
 HEAD = '''"""A policy, written by psrl-pyomo {version}. Take a new controller for each episode:
 
     from {name} import controller

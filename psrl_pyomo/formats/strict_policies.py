@@ -1,14 +1,19 @@
 """Policies as a certificate or a portfolio's file holds them, read strictly. No code is stored or run."""
 
-from collections.abc import Sequence
+import base64
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from psrl_pyomo.errors import InputError
 from psrl_pyomo.fileio import strict
-from psrl_pyomo.mdp import CellPolicy, FunctionPolicy, Grid, Playable, Policy, Portfolio, Space, StepPolicy
+from psrl_pyomo.mdp import CellPolicy, CorrectedPolicy, FunctionPolicy, Grid, NetworkPolicy, Playable, Policy, Portfolio, Space, StepPolicy
+from psrl_pyomo.mdp.corrections import action_ends, output_count
 from psrl_pyomo.mdp.policy import NO_STATES
+from psrl_pyomo.portable.interface import with_infinite_ends
 
 Functions = Sequence[FunctionPolicy] | None
 
@@ -35,9 +40,53 @@ def policy_as_written(space: Space | None, value: Any, functions: Functions = No
         return StepPolicy(tuple(tables_as_written(space, step).fitted(space) for step in steps))
     if "function" in value:
         return _function(value, functions)
+    if "base" in value:
+        return _corrected(value, functions)
+    if "onnx" in value:
+        return _network(value)
+    return _cells(value, functions)
+
+
+@contextmanager
+def _reporting_damage() -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except (TypeError, ValueError, OverflowError) as error:
+        raise InputError(f"an arm is damaged ({error}). Restore the file.") from None
+
+
+def _actions(value: Any) -> dict[str, Any]:
+    actions = with_infinite_ends(strict.keys("`actions`", value, ("shape", "low", "high", "dtype")))
+    if np.dtype(actions["dtype"]).kind not in "fiub" or not np.less_equal(*action_ends(actions)).all():
+        raise ValueError("its actions are no space of numbers")
+    return actions
+
+
+def _corrected(value: Any, functions: Functions) -> CorrectedPolicy:
+    stored = strict.keys("an arm", value, ("base", "weights", "offsets", "actions", "chooses", "masked"))
+    chooses, masked = (strict.typed(key, stored[key], bool) for key in ("chooses", "masked"))
+    with _reporting_damage():
+        actions = _actions(stored["actions"])
+        weights, offsets = (np.array(stored[key], dtype=float) for key in ("weights", "offsets"))
+        fits = weights.ndim == 2 and weights.shape[:1] == offsets.shape == (output_count(actions, chooses),)
+        if not fits or not np.isfinite(weights).all() or not np.isfinite(offsets).all():
+            raise ValueError("its weights do not fit its actions")
+    base = policy_as_written(None, stored["base"], functions).fitted(None, None)
+    return CorrectedPolicy(base, weights, offsets, actions, chooses, masked)
+
+
+def _network(value: Any) -> NetworkPolicy:
+    stored = strict.keys("an arm", value, ("onnx", "actions"))
+    with _reporting_damage():
+        return NetworkPolicy(base64.b64decode(stored["onnx"], validate=True), _actions(stored["actions"]))
+
+
+def _cells(value: Any, functions: Functions) -> CellPolicy:
     needed = ("low", "high", "shape", "table", "actions", "action_type", "fallback", "noise")
     masked = strict.typed("masked", strict.keys("an arm", value, needed, ("masked",)).get("masked", False), bool)
-    try:
+    with _reporting_damage():
         grid = Grid(tuple(map(float, value["low"])), tuple(map(float, value["high"])), tuple(map(int, value["shape"])))
         table = np.array(value["table"], dtype=np.int64).reshape(grid.size)
         actions = [
@@ -46,23 +95,22 @@ def policy_as_written(space: Space | None, value: Any, functions: Functions = No
         ]
         if not (grid.width > 0).all() or table.max() >= len(actions):
             raise ValueError("its cells or actions do not fit")
-    except (TypeError, ValueError, OverflowError) as error:
-        raise InputError(f"an arm is damaged ({error}). Restore the file.") from None
     fallback = policy_as_written(None, value["fallback"], functions).fitted(None, None)
     return CellPolicy(grid, table, actions, fallback, strict.number("noise", value["noise"]), masked)
 
 
 def _function(value: Any, functions: Functions) -> FunctionPolicy:
-    stored = strict.keys("an arm", value, ("function", "fingerprint"))
+    stored = strict.keys("an arm", value, ("function", "fingerprint"), ("gains",))
+    gains = strict.typed("gains", stored["gains"], dict) if "gains" in stored else None
     reference = strict.typed("function", stored["function"], str)
     if functions is None:
-        return FunctionPolicy(reference, stored["fingerprint"])
+        return FunctionPolicy(reference, stored["fingerprint"], gains=gains)
     for function in functions:
         if function.reference == reference and stored["fingerprint"] in (
             function.fingerprint,
             function.older_fingerprint or "",
         ):
-            return function
+            return function if function.gains == gains else replace(function, gains=gains)
     if reference.startswith("<"):
         raise InputError(f"the policy plays {reference}, which was given from Python. Give the problem as it was then.")
     raise InputError(

@@ -91,7 +91,7 @@ class Playable(Tabular, ABC):
                     "episodes. Take one for each episode from `controllers(seed)`."
                 )
             self.__dict__["_last_seed"] = seed
-        if not self.functions:  # Each policy of a system ends in a function, and no table has one.
+        if not self.takes_readings:
             return self.start(own_stream(seed))
         space = self.interface().get("observations", {}) if check and self.interface else {}
         return _Guarded(self.start(own_stream(seed)), space, self.takes_mask)
@@ -133,6 +133,11 @@ class Playable(Tabular, ABC):
     def takes_mask(self) -> bool:
         """Whether its controllers may read the action mask."""
         return False
+
+    @property
+    def takes_readings(self) -> bool:
+        """Whether its controllers take a system's observations, and not the names of states."""
+        return bool(self.functions)
 
     @property
     def parts(self) -> Sequence[Part]:

@@ -76,6 +76,10 @@ class Portfolio(Playable):
         return any(arm.takes_mask for arm in self.arms)
 
     @property
+    def takes_readings(self) -> bool:
+        return any(arm.takes_readings for arm in self.arms)
+
+    @property
     def functions(self) -> list[FunctionPolicy]:
         return [function for arm in self.arms for function in arm.functions]
 

@@ -11,6 +11,7 @@ from psrl_pyomo.display import Shown
 from psrl_pyomo.errors import InputError
 from psrl_pyomo.mdp.kernel import Kernel, Support
 from psrl_pyomo.mdp.playable import Interface, Playable
+from psrl_pyomo.mdp.search import Search
 from psrl_pyomo.mdp.task import TableTask, Task
 from psrl_pyomo.numerics.arrays import Floats
 
@@ -27,6 +28,7 @@ class UserFunctions:
     candidates: tuple[Any, ...] = ()
     cells: tuple[int, ...] | None = None
     others: tuple[Any, ...] = ()  # Functions that are only played as a part of some policy.
+    search: Search = Search()
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -1,6 +1,6 @@
 """A system that has no list of states: what its environment shows, and what judges its steps."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,7 +21,10 @@ class System:
     is_action: Callable[[Any], bool]
     is_observation: Callable[[Any], bool]
     time_limit: int | None  # As far as the problem or Gymnasium declares one.
-    action_space: str  # For messages.
+    observation_space: Any  # Gymnasium's own.
+    action_space: Any
+    interface: Mapping[str, Any]  # The `observations` and `actions` in plain data.
+    chooses: bool  # Whether each entry of an action is one of a few choices, and not a quantity.
 
 
 # Stored files and `Run.counts` tally a system's episodes as the steps of this table. Nothing reasons on it.

@@ -1,7 +1,7 @@
 """Policies for a system with no list of states: a user's function, and a table over cells."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import asdict, dataclass
 from functools import cached_property
@@ -14,18 +14,22 @@ from psrl_pyomo.errors import InputError, describe_exception
 from psrl_pyomo.mdp.playable import Controller, Playable
 from psrl_pyomo.mdp.space import Space
 from psrl_pyomo.numerics.arrays import Floats, Ints
-from psrl_pyomo.portable.agents import Act, Agent
+from psrl_pyomo.portable.agents import Act, Agent, tuned
 from psrl_pyomo.portable.interface import flat
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FunctionPolicy(Playable, Controller):
-    """A user's policy, in any form that `Agent` takes. A file holds only its reference and its code's fingerprint."""
+    """A user's policy, in any form that `Agent` takes. A file holds only its reference and its code's fingerprint.
+
+    With `gains`, the function is a controller, which makes the policy from them for each episode.
+    """
 
     reference: str
     fingerprint: str | None
     function: Any = None
     older_fingerprint: str | None = None  # As earlier releases took it.
+    gains: Mapping[str, Any] | None = None
 
     def _loaded(self) -> Any:
         if self.function is None:
@@ -48,7 +52,8 @@ class FunctionPolicy(Playable, Controller):
 
     @cached_property
     def agent(self) -> Agent:
-        return self._calling(Agent, self._loaded(), lambda: self.interface and self.interface().get("actions"))
+        source = self._loaded() if self.gains is None else tuned(self._loaded(), self.gains)
+        return self._calling(Agent, source, lambda: self.interface and self.interface().get("actions"))
 
     def act(self, observation: Any, action_mask: Any = None) -> Any:
         if not self.agent.is_plain:
@@ -60,13 +65,17 @@ class FunctionPolicy(Playable, Controller):
         return self if self.function is None else _FunctionController(self, self._calling(self.agent.begin))
 
     def document(self) -> dict[str, Any]:
-        return {"function": self.reference, "fingerprint": self.fingerprint}
+        gains = {} if self.gains is None else {"gains": self.gains}
+        return {"function": self.reference, "fingerprint": self.fingerprint, **gains}
 
     def describe(self) -> str:
-        return f"the function {self.reference}"
+        if self.gains is None:
+            return f"the function {self.reference}"
+        shown = (f"{name} = {gain:.4g}" if isinstance(gain, float) else name for name, gain in self.gains.items())
+        return f"the controller {self.reference} with {', '.join(shown)}"
 
     def fitted(self, space: Space | None, horizon: int | None) -> Playable:
-        return _for_system(self, space)
+        return for_system(self, space)
 
     @property
     def draws(self) -> bool:
@@ -163,7 +172,7 @@ class CellPolicy(Playable):
         return f"an action for each of {' × '.join(map(str, self.grid.shape))} cells"
 
     def fitted(self, space: Space | None, horizon: int | None) -> Playable:
-        return _for_system(self, space)
+        return for_system(self, space)
 
     @property
     def draws(self) -> bool:
@@ -172,6 +181,10 @@ class CellPolicy(Playable):
     @property
     def takes_mask(self) -> bool:
         return self.masked or self.fallback.takes_mask
+
+    @property
+    def takes_readings(self) -> bool:
+        return True
 
     @property
     def functions(self) -> list[FunctionPolicy]:
@@ -194,7 +207,7 @@ class _CellController(Controller):
         return action if type(action) is int else copy(action)  # An array may be changed in place.
 
 
-def _for_system(policy: Playable, space: Space | None) -> Playable:
+def for_system(policy: Playable, space: Space | None) -> Playable:
     if space is not None:
         raise InputError(f"{policy.describe()} acts on a system's observations, and this problem has named states.")
     return policy

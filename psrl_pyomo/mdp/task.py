@@ -14,6 +14,7 @@ from psrl_pyomo.mdp.counts import MAX_VISITS, Counts
 from psrl_pyomo.mdp.kernel import Support
 from psrl_pyomo.mdp.playable import Playable
 from psrl_pyomo.mdp.policy import Policy
+from psrl_pyomo.mdp.search import Search
 from psrl_pyomo.mdp.space import Space
 from psrl_pyomo.mdp.step_policy import mean_table
 from psrl_pyomo.mdp.system import TALLY, System
@@ -112,6 +113,7 @@ class SystemTask(Task):
     """A task with no list of states. Its baseline and `system` are None until the user's functions are loaded."""
 
     system: System | None = None
+    search: Search = Search()
 
 
 @dataclass(frozen=True, eq=False, repr=False)

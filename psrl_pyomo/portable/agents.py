@@ -1,6 +1,7 @@
 """Calling a user's policy, in whichever form it was written."""
 
 import inspect
+import marshal
 import math
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -54,6 +55,12 @@ class Agent:
         if self._method_name == "predict":
             method = _Recurrent(method, self.parameters)
         return method if self._mask_name is None else partial(_with_mask, method, self._mask_name)
+
+
+def tuned(controller: Callable[..., Any], gains: Mapping[str, Any]) -> Callable[[], Any]:
+    """What makes a controller's policy for an episode. Each gets its own copy of the gains."""
+    packed = marshal.dumps(dict(gains))  # Far quicker than a deep copy, for the weights of a network.
+    return lambda: controller(**marshal.loads(packed))
 
 
 def _parameters(function: Any) -> Mapping[str, inspect.Parameter]:
@@ -124,15 +131,17 @@ def fitted_action(output: Any, space: Mapping[str, Any] | None, mask: Any = None
 class OnnxModel:
     """It has one input for the observation, or one for each key of a Dict, and may have one for the action mask."""
 
-    def __init__(self, path: Any) -> None:
+    def __init__(self, model: Any) -> None:
+        """From a file's path, or from its content."""
         try:
             import onnxruntime
         except ImportError:
-            raise InputError(f"{path} needs ONNX Runtime. Install it with `pip install onnxruntime`.") from None
+            raise InputError("an ONNX model needs ONNX Runtime. Install it with `pip install onnxruntime`.") from None
         options = onnxruntime.SessionOptions()
         options.intra_op_num_threads = options.inter_op_num_threads = 1  # Threads may change the last digits.
         options.log_severity_level = 4
-        self._session = onnxruntime.InferenceSession(str(path), options, providers=["CPUExecutionProvider"])
+        source = model if isinstance(model, bytes) else str(model)
+        self._session = onnxruntime.InferenceSession(source, options, providers=["CPUExecutionProvider"])
         self._inputs = [(one.name, one.type, one.shape) for one in self._session.get_inputs()]
         outputs = [one.name for one in self._session.get_outputs()]
         self._output = next((name for name in outputs if name.lower() in ("action", "actions")), outputs[0])

@@ -1,17 +1,19 @@
 """What an exported file offers, and its checks that the user's files are those that it was written with."""
 
+import base64
 import importlib.util
 import json
 import os
 import random
 from collections.abc import Callable, Iterator, Mapping
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 from psrl_pyomo.errors import InputError
-from psrl_pyomo.portable.agents import Act, Agent, OnnxModel
+from psrl_pyomo.portable.agents import Act, Agent, OnnxModel, tuned
 from psrl_pyomo.portable.beside import file_hash, run_module
+from psrl_pyomo.portable.interface import with_infinite_ends
 from psrl_pyomo.portable.openings import only_read
 from psrl_pyomo.portable.player import Player, prepared_policy, prepared_problem
 
@@ -25,17 +27,17 @@ class Exported:
         for name, expected in data["files"].items():
             if file_hash(folder / name) != expected:
                 raise InputError(f"{folder / name} {OTHER_FILE}.")
-        self._agents: dict[str, Agent] = {}
-        if data["functions"]:
-            self._load(data, folder)
+        self._agents: dict[int, Agent] = {}  # By the identity of the part of the policy that each plays.
+        self._load(data, folder)
 
     def _load(self, data: Mapping[str, Any], folder: Path) -> None:
         here = Path.cwd()
+        defined = cache(lambda reference: _defined(reference, folder / data["functions"][reference]))
         os.chdir(folder / data["working_folder"])  # So that a relative path finds the copy.
         try:
-            for reference, name in data["functions"].items():
-                load = partial(_source_of, reference, folder / name)
-                self._agents[reference] = _WatchedAgent(load, lambda: self._problem.get("actions"), data["files"])
+            for part in _agent_parts(self._policy):
+                actions = with_infinite_ends(part["actions"]) if "onnx" in part else self._problem.get("actions")
+                self._agents[id(part)] = _WatchedAgent(partial(_source, part, defined), actions, data["files"])
         finally:
             os.chdir(here)
         for name, expected in data["modules"].items():
@@ -48,7 +50,7 @@ class Exported:
 
         Without `check`, a reading may be out of range, but must still be there and be finite.
         """
-        return Player(self._policy, self._problem, self._agents, _own_draws(seed), check)
+        return Player(self._policy, self._problem, lambda part: self._agents[id(part)], _own_draws(seed), check)
 
     def controllers(self, seed: int | random.Random | None = None, *, check: bool = True) -> Iterator[Player]:
         """A fresh one for each episode, without end, all from one seed."""
@@ -57,7 +59,22 @@ class Exported:
             yield self.controller(draws, check=check)
 
 
-def _source_of(reference: str, path: Path) -> Any:
+def _agent_parts(policy: Mapping[str, Any]) -> Iterator[Mapping[str, Any]]:
+    """Those that are a function or a model."""
+    if "function" in policy or "onnx" in policy:
+        yield policy
+    arms = [arm["policy"] for arm in policy.get("arms", ())]
+    for inner in filter(None, [*arms, policy.get("fallback"), policy.get("base")]):
+        yield from _agent_parts(inner)
+
+
+def _source(part: Mapping[str, Any], defined: Callable[[str], Any]) -> Any:
+    if "onnx" in part:
+        return OnnxModel(base64.b64decode(part["onnx"]))
+    return tuned(defined(part["function"]), part["gains"]) if "gains" in part else defined(part["function"])
+
+
+def _defined(reference: str, path: Path) -> Any:
     if path.suffix.lower() == ".onnx":
         return OnnxModel(path)
     return getattr(run_module(path, path.read_bytes()), reference.rpartition(":")[2])
@@ -66,10 +83,10 @@ def _source_of(reference: str, path: Path) -> Any:
 class _WatchedAgent(Agent):
     """It stops for good if the user's code opens another file under the name of one that was exported."""
 
-    def __init__(self, load: Callable[[], Any], actions: Callable[[], Any], files: Mapping[str, str]) -> None:
+    def __init__(self, load: Callable[[], Any], actions: Any, files: Mapping[str, str]) -> None:
         self._names = {Path(name).name for name in files if not name.endswith(".py")}
         self._hashes, self._strays = set(files.values()), list[Path]()
-        self._watched(super().__init__, self._watched(load), actions)
+        self._watched(super().__init__, self._watched(load), lambda: actions)
 
     def _watched(self, call: Callable[..., Any], *arguments: Any) -> Any:
         if not self._names:

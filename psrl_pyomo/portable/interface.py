@@ -29,6 +29,16 @@ def is_whole(space: Mapping[str, Any]) -> bool:
     return not space.get("dtype", "float").startswith("float")
 
 
+def with_null_ends(space: Mapping[str, Any]) -> dict[str, Any]:
+    """JSON has no infinity, so a stored policy has None there."""
+    return {**space, **{end: [one if math.isfinite(one) else None for one in space[end]] for end in ("low", "high")}}
+
+
+def with_infinite_ends(space: Mapping[str, Any]) -> dict[str, Any]:
+    edges = {"low": -math.inf, "high": math.inf}
+    return {**space, **{end: [edge if one is None else one for one in space[end]] for end, edge in edges.items()}}
+
+
 def check_reading(reading: Any, space: Mapping[str, Any], name: str = "observation") -> None:
     """No bound covers what a policy does with a reading that the system never gives."""
     if reading is None:

@@ -1,12 +1,13 @@
 """Playing a policy from its stored document. The tests hold this against the package's own controllers."""
 
 import random
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
 from typing import Any
 
 from psrl_pyomo.errors import InputError
 from psrl_pyomo.portable.agents import Agent
+from psrl_pyomo.portable.corrections import corrected, outputs
 from psrl_pyomo.portable.interface import NO_MASK, check_reading, flat
 from psrl_pyomo.portable.readings import Readings, Speller
 
@@ -20,14 +21,14 @@ class Player:
     """
 
     def __init__(
-        self, policy: Document, problem: Document, agents: Mapping[str, Agent], draws: random.Random, check: bool
+        self, policy: Document, problem: Document, agents: Callable[[Document], Agent], draws: random.Random, check: bool
     ) -> None:
         self._problem, self._draws, self._check = problem, draws, check
         self._policy, self._step, self.after = self._drawn(policy), 0, False
-        self._chain = [self._policy]  # Each falls back on the next.
-        while "fallback" in self._chain[-1]:
-            self._chain.append(self._drawn(self._chain[-1]["fallback"]))
-        self._agent = agents.get(self._chain[-1].get("function", ""))
+        self._chain = [self._policy]  # Each corrects the next, or falls back on it.
+        while inner := self._chain[-1].get("fallback", self._chain[-1].get("base")):
+            self._chain.append(self._drawn(inner))
+        self._agent = agents(self._chain[-1]) if "function" in self._chain[-1] or "onnx" in self._chain[-1] else None
         self._call = None if self._agent is None else self._agent.begin()
 
     def _drawn(self, policy: Document) -> Document:
@@ -46,13 +47,20 @@ class Player:
         takes_mask = self._agent is not None and self._agent.takes_mask
         if action_mask is None and (takes_mask or any(part.get("masked") for part in self._chain)):
             raise InputError(NO_MASK)
-        for cells in self._chain[:-1]:
-            if (number := self._by_cell(cells, flat(observation))) >= 0 and (
-                not cells.get("masked") or flat(action_mask)[number]
-            ):
-                return deepcopy(cells["actions"][number])
-        assert self._call is not None
-        return self._call(observation, action_mask) if takes_mask else self._call(observation)
+        return self._by_chain(0, observation, action_mask)
+
+    def _by_chain(self, link: int, observation: Any, mask: Any) -> Any:
+        policy = self._chain[link]
+        if "base" in policy:
+            scores = outputs(policy, flat(observation))
+            return corrected(policy, self._by_chain(link + 1, observation, mask), scores, mask)
+        if "fallback" in policy:
+            number = self._by_cell(policy, flat(observation))
+            if number >= 0 and (not policy.get("masked") or flat(mask)[number]):
+                return deepcopy(policy["actions"][number])
+            return self._by_chain(link + 1, observation, mask)
+        assert self._agent is not None and self._call is not None
+        return self._call(observation, mask) if self._agent.takes_mask else self._call(observation)
 
     def _by_cell(self, cells: Document, values: Sequence[float]) -> int:
         if len(values) != len(cells["shape"]):

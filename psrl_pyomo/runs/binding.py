@@ -19,7 +19,7 @@ from psrl_pyomo.formats.functions import (
 )
 from psrl_pyomo.formats.inputs import read_policy
 from psrl_pyomo.formats.sources import refuse_stale_depends
-from psrl_pyomo.mdp import Playable, Problem, SystemTask
+from psrl_pyomo.mdp import Playable, Problem, Search, SystemTask
 from psrl_pyomo.mdp.system_policies import FunctionPolicy
 
 OWN_NAMES = re.compile(r"baseline|explorer|arm \d+")  # The planner tells its arms apart by name.
@@ -36,7 +36,10 @@ def bound_problem(problem: Problem) -> Problem:
         task = replace(task, candidates=_candidates(problem, functions.candidates))
     if task.baseline is None and functions.baseline is not None:
         task = replace(task, baseline=read_policy("baseline", problem, tabulate=True))
-    problem = replace(problem, task=replace(described.task, baseline=task.baseline, candidates=task.candidates))
+    task = replace(described.task, baseline=task.baseline, candidates=task.candidates)
+    if isinstance(task, SystemTask):
+        task = replace(task, search=_loaded_search(problem, functions.search, task))
+    problem = replace(problem, task=task)
     _refuse_lookalikes(held_functions(problem))
     return problem
 
@@ -46,8 +49,19 @@ def bound_system(problem: Problem) -> Problem:
     if not isinstance(task := problem.task, SystemTask) or task.system is not None:
         return with_interface(problem)
     judge = problem.functions and problem.functions.unsafe
-    system, interface = describe_system(problem, None if judge is None else loaded_function(problem, judge))
-    return replace(problem, task=replace(task, system=system), interface=lambda: interface)
+    system = describe_system(problem, None if judge is None else loaded_function(problem, judge))
+    return replace(problem, task=replace(task, system=system), interface=lambda: system.interface)
+
+
+def _loaded_search(problem: Problem, search: Search, task: SystemTask) -> Search:
+    if search.start not in (None, *(names := ["baseline", *(name for name, _ in task.candidates)])):
+        raise InputError(f"`search.start` is {search.start!r}. Give one of {', '.join(names)}.")
+    controller, trainer = (one and loaded_function(problem, one) for one in (search.controller, search.trainer))
+    if search.parameters:
+        starts = {name: one.start for name, one in search.parameters.items()}
+        with located("`search.parameters`"):
+            _ = replace(controller, gains=starts).agent  # A misspelt name is refused before any episode.
+    return replace(search, controller=controller, trainer=trainer)
 
 
 def _refuse_lookalikes(functions: Sequence[FunctionPolicy]) -> None:

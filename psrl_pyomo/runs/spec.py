@@ -70,12 +70,9 @@ def environment_fingerprint(problem: Problem) -> str | None:
 def functions_fingerprint(problem: Problem, by_bytecode: bool = False) -> str | None:
     if problem.functions is None:
         return None
-    return fingerprint(
-        [
-            function_key(problem, one, by_bytecode=by_bytecode)
-            for one in (*named_functions(problem), problem.functions.unsafe)
-        ]
-    )
+    functions = [*named_functions(problem), problem.functions.unsafe]
+    functions += filter(None, [problem.functions.search.trainer])
+    return fingerprint([function_key(problem, one, by_bytecode=by_bytecode) for one in functions])
 
 
 def problem_fingerprint(problem: Problem, by_bytecode: bool = False) -> str:

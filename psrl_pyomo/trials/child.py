@@ -21,7 +21,8 @@ def _rig(description: dict[str, Any]) -> Rig:
     problem, policy = problem_from_document(description["problem"], description["source"], None), description["policy"]
     if fault := changed_file(description["files"], problem):
         raise InputError(f"a file has changed since the trials began: {fault}. Leave it alone while they run.")
-    return Rig(load_subject(problem, policy.get("function", policy)), Rules(**description["rules"]))
+    given = policy if "gains" in policy else policy.get("function", policy)
+    return Rig(load_subject(problem, given), Rules(**description["rules"]))
 
 
 def serve() -> None:

@@ -89,7 +89,8 @@ class CheckedRig:
 
     def _probe(self) -> Probe:
         rig, seeds = self._rig, self._probe_seeds
-        unplayed = rig.timed(lambda: (rig.start(seeds[0]), held_state(rig.policy))[1])[0]
+        with rig.clock.listening():
+            unplayed = rig.timed(lambda: (rig.start(seeds[0]), held_state(rig.policy))[1])[0]
         first = {seed: self._tell(seed) for seed in seeds}
         has_changed = unplayed != held_state(rig.policy)
         rig.remake()

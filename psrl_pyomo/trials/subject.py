@@ -64,7 +64,7 @@ def load_subject(problem: Problem, policy: PolicyLike) -> Subject:
     named = [beside(problem, name) for name in problem_sources(problem)]
     paths = {*own, *(one for file in named for one in _rested_on(file) if one != file.resolve())}
     reads = {name_for(problem, path): file_hash(path) for path in sorted(paths)}
-    content = [one.fingerprint for one in loaded.functions] or loaded.document()
+    content = [loaded.fingerprint] if _is_bare_function(loaded) else loaded.document()
     return Subject(problem, loaded, reads, fingerprint([content, sorted(map(file_hash, own))]))
 
 
@@ -95,8 +95,13 @@ def load_policy_and_files(problem: Problem, policy: PolicyLike) -> tuple[Playabl
     return loaded, own
 
 
+def _is_bare_function(policy: Any) -> TypeGuard[FunctionPolicy]:
+    """Whether its code is all that there is to it."""
+    return isinstance(policy, FunctionPolicy) and policy.gains is None
+
+
 def _has_file(policy: Any) -> TypeGuard[FunctionPolicy]:
-    return isinstance(policy, FunctionPolicy) and not is_python_only(policy.reference)
+    return _is_bare_function(policy) and not is_python_only(policy.reference)
 
 
 def _unchanged_reference(problem: Problem, policy: FunctionPolicy) -> str:

@@ -1,0 +1,84 @@
+"""Checking that a trainer leaves the arms alone. One that shares a model or a file with it would go on learning."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from psrl_pyomo.errors import ContradictionError
+from psrl_pyomo.formats.holdings import held_state
+from psrl_pyomo.mdp import Playable, System
+from psrl_pyomo.mdp.corrections import output_count
+from psrl_pyomo.recording.systems import as_json, kept
+
+PROBES, PROBES_AN_EPISODE = 24, 6
+RETRIES = 20  # A policy that draws may give the same answers twice by chance.
+FIRST, LATEST = "the first policy that it handed in", "a policy that it handed in"
+
+
+class FrozenWatch:
+    """A policy must answer some observations as it first did. If it draws, what it holds must not change instead.
+
+    Policies that are handed in share their controller, so the first and the latest stand for them all.
+    """
+
+    def __init__(self, system: System, own: Mapping[str, Playable]) -> None:
+        self._policies = {f"the arm {name!r}": policy for name, policy in own.items()}
+        actions, self._observations = system.interface["actions"], list[Any]()
+        self._mask = np.ones(output_count(actions, chooses=True), np.int8) if system.chooses else None
+        self._answers: dict[str, list[Any] | None] = {}  # None for a policy that draws.
+        self._held: dict[str, str] = {}
+
+    @property
+    def needs_steps(self) -> bool:
+        return not self._answers and len(self._observations) < PROBES
+
+    def see(self, observations: Sequence[Any]) -> None:
+        if self.needs_steps:
+            self._observations += observations[:: len(observations) // PROBES_AN_EPISODE + 1]
+
+    def add(self, policy: Playable) -> None:
+        """It is asked at once, so one that cannot act is refused before it plays."""
+        name = LATEST if FIRST in self._policies else FIRST
+        self._policies[name] = policy
+        self._note(name)
+
+    def before_trainer(self) -> None:
+        for name in self._policies:
+            if self._answers.get(name) is None:
+                self._note(name)
+
+    def _note(self, name: str) -> None:
+        policy = self._policies[name]
+        drew = name in self._answers and self._answers[name] is None
+        answers = None if drew else self._ask(policy)
+        self._answers[name] = answers if answers is not None and answers == self._ask(policy) else None
+        if self._answers[name] is None:
+            self._held[name] = held_state(policy)
+
+    def after_trainer(self) -> None:
+        """What is held is compared first, as asking one policy may change what another holds."""
+        drawing = [name for name, answers in self._answers.items() if answers is None]
+        changed = [name for name in drawing if held_state(self._policies[name]) != self._held[name]]
+        changed += [name for name in self._answers if name not in drawing and self._answers_otherwise(name)]
+        if changed:
+            raise ContradictionError(
+                f"{changed[0]} has changed while the trainer ran, so its episodes prove nothing. "
+                "Let it share no model, variable or file with the trainer."
+            )
+
+    def _answers_otherwise(self, name: str) -> bool:
+        policy = self._policies[name]
+        if (now := self._ask(policy)) == self._answers[name]:
+            return False
+        if all(self._ask(policy) == now for _ in range(RETRIES)):
+            return True
+        self._answers[name] = None
+        return False
+
+    def _ask(self, policy: Playable) -> list[Any]:
+        answers = []
+        for part in policy.parts:
+            controller = part.policy.start(np.random.default_rng(0))
+            answers += [as_json(controller.act(kept(seen), self._mask)) for seen in self._observations]
+        return answers

@@ -1,0 +1,108 @@
+"""The portfolio learner on a simulator: it searches with no limit on the risk, and then proves the best that it found.
+
+An arm joins the book only for its proof, and then starts afresh, so no episode that helped to choose it is counted.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+from psrl_pyomo.errors import InputError
+from psrl_pyomo.formulations.formulation import Formulation, Values
+from psrl_pyomo.mdp import Counts, Portfolio, SystemTask, Task
+from psrl_pyomo.planners.outcomes import Guarantee, Reason
+from psrl_pyomo.planners.portfolio.arms import Arm
+from psrl_pyomo.planners.portfolio.planner import MIN_ROUND, UNJUDGED, PortfolioPlanner
+from psrl_pyomo.planners.portfolio.verdicts import Verdicts
+from psrl_pyomo.planners.protocol import Needs, Plan
+from psrl_pyomo.planners.settings import Settings
+from psrl_pyomo.safety.assumptions import REHEARSED
+
+ROUND = 50
+TRIAL_WEIGHT = 0.4  # For the arms that may yet be the best. The explorer has the rest.
+PROOF_SHARE, MOST_PROOF_SHARE = 0.2, 0.7  # Of the episodes.
+PROOF_EPISODES = 20.0  # Over p: enough to prove an arm with a quarter of that risk.
+
+
+class RehearsalPlanner(PortfolioPlanner):
+    guarantee = limit_guarantee = Guarantee.FINAL
+    assumptions = (REHEARSED,)
+
+    def __init__(self, task: Task, settings: Settings, seed: int, episodes: int | None) -> None:
+        if not isinstance(task, SystemTask):
+            raise InputError(
+                f"`rehearsal=True` is for a system with no list of states, and {task.name} has one. Leave it out, or "
+                'learn with `gate="none"` and then `certify` the result by playing it.'
+            )
+        if episodes is None:
+            raise InputError("a rehearsal keeps its last episodes for the proof. Give `episodes`.")
+        super().__init__(task, settings, seed)
+        self._episodes, self._verdicts = episodes, Verdicts(task.p)
+        for_proof = max(PROOF_SHARE * episodes, PROOF_EPISODES / max(task.p, 1e-300))
+        self._search_ends = episodes - int(min(for_proof, MOST_PROOF_SHARE * episodes))
+
+    def needs(self) -> Needs:
+        proving = any(arm.joined is not None and arm.name in self._playing.names for arm in self._arms)
+        return replace(super().needs(), one_environment=proving or self.is_trained)
+
+    def _has_room(self) -> bool:
+        return self._book.judged
+
+    def plan(self, counts: Counts) -> Plan:
+        self._settle_round()
+        done = self._pacing.episodes
+        if not self._has_room():
+            return Plan(self._only_baseline, Reason.UNCERTIFIED, lasts=MIN_ROUND)
+        if done >= self._search_ends:
+            return replace(self._play([(self._arm_to_prove(), 1.0)]), lasts=ROUND)
+        self._consult_proposer(counts)
+        played = self._searching()
+        self.trace += [[done + 1, arm.name, weight, arm.proof.bound, arm.cost] for arm, weight in played]
+        return replace(self._play(played), lasts=min(ROUND, self._search_ends - done))
+
+    def _searching(self) -> list[tuple[Arm, float]]:
+        trials = [arm for arm in self._arms if self._verdicts.is_open(arm, self._arms)]
+        if self._explorer is None or not self._pacing.worth:
+            trials = trials or [self._verdicts.best(self._arms) or self._arms[0]]
+            return [(arm, 1 / len(trials)) for arm in trials]
+        share = TRIAL_WEIGHT if trials else 0.0
+        return [*((arm, share / len(trials)) for arm in trials), (self._explorer, 1 - share)]
+
+    def _arm_to_prove(self) -> Arm:
+        """The cheapest that the episodes left can be hoped to prove, or else the safest."""
+        left, limit = self._episodes - self._pacing.episodes, min(self.task.p, self._arm_limit)
+
+        def is_hopeful(arm: Arm) -> bool:
+            counted = 0 if arm.joined is None else arm.this_sitting()[0]
+            hoped = replace(arm, episodes=counted).hoped_bounds(left, self._book.deltas(arm))[0]
+            return hoped <= limit and not self._verdicts.is_risky(arm)
+
+        played = [arm for arm in self._arms if arm.episodes]
+        safest = min(played, key=lambda arm: (arm.failures + 1) / (arm.episodes + 2))
+        arm = min(filter(is_hopeful, played), key=lambda arm: arm.cost, default=safest)
+        if arm.joined is None:
+            self._book.start_afresh(arm)
+            self._book.join(arm)
+        self.trace.append([self._pacing.episodes + 1, arm.name, 1.0, arm.proof.bound, arm.cost])
+        return arm
+
+    def _play(self, played: Sequence[tuple[Arm, float]]) -> Plan:
+        arms, weights = zip(*played, strict=True)
+        self._playing = Portfolio(tuple(arm.name for arm in arms), tuple(arm.policy for arm in arms), weights)
+        return Plan(self._playing)
+
+    def result(self, playing: Plan) -> Plan:
+        return self._final()
+
+    def weights_model(self) -> tuple[Formulation, Values]:
+        raise InputError("a rehearsal keeps no limit while it plays, so it solves for no weights.")
+
+    def advice(self, counts: Counts, episodes: int, reason: Reason) -> tuple[str, int | None]:
+        if not self._book.judged:
+            return UNJUDGED, None
+        if self._doubted():
+            return super().advice(counts, episodes, reason)
+        needed = math.ceil(PROOF_EPISODES / max(self.task.p, 1e-300) / PROOF_SHARE)
+        if any(map(self._verdicts.is_safe, self._arms)) or episodes < needed:
+            return f"no policy was proved in the episodes that were left. Give it {max(needed, 2 * episodes):,}.", None
+        return "every policy that it found fails too often. Give it more episodes, or a better baseline.", None

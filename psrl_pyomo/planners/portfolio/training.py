@@ -1,0 +1,187 @@
+"""Arms from a user's trainer, which plays the explorer's episodes and hands in frozen policies."""
+
+import json
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from psrl_pyomo.errors import InputError
+from psrl_pyomo.formats.functions import is_onnx, onnx_files
+from psrl_pyomo.formats.strict_policies import policy_as_written
+from psrl_pyomo.mdp import Controller, Counts, FunctionPolicy, NetworkPolicy, Playable, Space, SystemTask
+from psrl_pyomo.mdp.explorers import Explorer, Heard, Listener
+from psrl_pyomo.planners.portfolio.arms import BASELINE, Arm, Suggestion
+from psrl_pyomo.planners.portfolio.stepwise import StepwiseProposer
+from psrl_pyomo.planners.portfolio.trainer_thread import FINISHED, RESET, TrainerThread
+from psrl_pyomo.planners.settings import Settings
+from psrl_pyomo.planners.solve_log import SolveLog
+from psrl_pyomo.recording.episodes import Episodes, SystemEpisodes
+from psrl_pyomo.planners.portfolio.frozen import FrozenWatch
+
+CHARGE = 3.0  # With no `accident_cost`, a trainer is charged this many of the baseline's episodes for an accident.
+SPARE_RESETS = 3  # Libraries reset more than once as they begin. They get the same start, as each episode is dear.
+FORMS = 'Hand in an ONNX file, as `submit("policy.onnx")`, or numbers for `search.controller`, as `submit(gain=0.5)`.'
+
+
+class TrainerProposer(StepwiseProposer):
+    name, patience = "trainer", 1000
+
+    @classmethod
+    def wants(cls, task: Any) -> bool:
+        return task.search.trainer is not None
+
+    def __init__(self, task: SystemTask, settings: Settings, solves: SolveLog) -> None:
+        super().__init__(task, settings, solves)
+        self._trainer: FunctionPolicy = task.search.trainer
+        self._watch = FrozenWatch(self._system, {BASELINE: self._baseline, **dict(task.candidates)})
+        self._thread: TrainerThread | None = None
+        self._waiting: Playable | None = None  # The last that was handed in, until it is tried.
+        self._finished, self._usual_cost = False, 0.0
+
+    @property
+    def needs_steps(self) -> bool:
+        return self._watch.needs_steps
+
+    def observe(self, batch: Episodes, names: Sequence[str]) -> None:
+        assert isinstance(batch, SystemEpisodes)
+        super().observe(batch, names)
+        for path in batch.paths:
+            self._watch.see(path.observations[:-1])
+
+    def propose(self, counts: Counts, arms: Sequence[Arm]) -> list[Suggestion]:
+        self._note_gain(arms)
+        self._usual_cost = arms[0].cost
+        if self._waiting is None or not self._trial_is_over(arms):
+            return []
+        policy, self._waiting, self._progress.proposed_at = self._waiting, None, self._progress.episodes
+        return [Suggestion(policy, 0.0, 0.0)]
+
+    def explorer(self, counts: Counts, prices: Sequence[float]) -> tuple[Playable, float] | None:
+        live = _Live(self._begin_episode)
+        return Explorer(lambda: [live], self._baseline), 0.0 if self._finished else self._worth()
+
+    def _begin_episode(self, random: np.random.Generator) -> Controller:
+        if self._finished:
+            return self._baseline.start(random)
+        if self._thread is None:
+            self._thread = TrainerThread(self._train, self.seed)
+        self._watch.before_trainer()
+        return _Episode(self._thread, self._trainer, partial(self._baseline.start, random), self._after_episode)
+
+    def _train(self) -> None:
+        from psrl_pyomo.planners.portfolio.trainer_env import TrainerEnv  # Gymnasium is optional.
+
+        assert self._thread is not None
+        charge = self._task.accident_cost
+        charge = CHARGE * (abs(self._usual_cost) or 1.0) if charge is None else charge
+        self._trainer.function(TrainerEnv(self._system, charge, self._thread.ask), self._submit)
+
+    def _after_episode(self) -> None:
+        assert self._thread is not None
+        self._finished = self._thread.request is FINISHED
+        self._watch.after_trainer()
+
+    def _submit(self, model: Any = None, /, **gains: Any) -> None:
+        """Only data are taken, since an object might go on learning while it is being proved."""
+        policy = self._network(model) if model is not None and not gains else self._tuned(model, gains)
+        self._watch.add(policy)
+        self._waiting = policy
+
+    def _network(self, model: Any) -> Playable:
+        if is_onnx(model):
+            if len(onnx_files(Path(model))) > 1:
+                raise InputError(f"{model} keeps its weights in another file. Export it with `external_data=False`.")
+            model = Path(model).read_bytes()
+        if not isinstance(model, bytes):
+            raise InputError(f"a {type(model).__name__} cannot be frozen or stored. {FORMS}")
+        if "shape" not in (actions := self._system.interface["actions"]):
+            raise InputError("a model's output cannot be fitted to these actions. Use a `search.controller`.")
+        return NetworkPolicy(model, actions)
+
+    def _tuned(self, model: Any, gains: dict[str, Any]) -> Playable:
+        if model is not None or not gains or self._task.search.controller is None:
+            raise InputError(f"`submit` takes one of two forms, and the second needs that key in the problem. {FORMS}")
+        return replace(self._task.search.controller, gains={name: _numbers(name, one) for name, one in gains.items()})
+
+    def close(self) -> None:
+        if self._thread is not None:
+            self._thread.close()
+
+    def state(self) -> dict[str, Any]:
+        waiting = self._waiting and self._waiting.document()
+        return super().state() | {"waiting": waiting, "finished": self._finished, "usual_cost": self._usual_cost}
+
+    def restore(self, state: Any) -> None:
+        super().restore(state)
+        self._finished, self._usual_cost = state["finished"], state["usual_cost"]
+        controllers = list(filter(None, [self._task.search.controller]))
+        self._waiting = state["waiting"] and policy_as_written(None, state["waiting"], controllers)
+
+
+def _numbers(name: str, value: Any) -> Any:
+    """A copy in plain lists and dicts. Text is refused, as it could name a file that is written again later."""
+    try:
+        text = json.dumps(value, allow_nan=False, default=lambda one: one.tolist())
+        copy = json.loads(text)
+    except (AttributeError, TypeError, ValueError):
+        copy = None
+    if not _is_numbers(copy):
+        raise InputError(f"`{name}=` of `submit` is not made of finite numbers. Give numbers, arrays, or dicts of them.")
+    return copy
+
+
+def _is_numbers(value: Any) -> bool:
+    if isinstance(value, list | dict):
+        return all(map(_is_numbers, value.values() if isinstance(value, dict) else value))
+    return isinstance(value, int | float)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _Live(Playable):
+    """One episode of the trainer."""
+
+    begin: Callable[[np.random.Generator], Controller]
+
+    def start(self, random: np.random.Generator) -> Controller:
+        return self.begin(random)
+
+    def document(self) -> dict[str, Any]:
+        raise InputError("a trainer's explorer cannot be stored.")
+
+    def describe(self) -> str:
+        return "the trainer"
+
+    def fitted(self, space: Space | None, horizon: int | None) -> Playable:
+        return self
+
+
+class _Episode(Listener):
+    """If the trainer leaves it early, the baseline plays it to its end."""
+
+    def __init__(
+        self, thread: TrainerThread, trainer: FunctionPolicy, baseline: Callable[[], Controller], done: Callable[[], None]
+    ) -> None:
+        self._thread, self._trainer, self._baseline, self._done = thread, trainer, baseline, done
+        self._stand_in: Controller | None = None
+
+    def hear(self, step: Heard) -> None:
+        if self._stand_in is not None:
+            return
+        thread = self._thread
+        for _ in range(1 + SPARE_RESETS * (step.reward is None)):
+            try:
+                thread.answer(step)
+            except (Exception, SystemExit) as error:
+                raise self._trainer.blamed(error) from error
+            if thread.request is not RESET:
+                break
+        if thread.request is RESET or thread.request is FINISHED:
+            self._done()
+            self._stand_in = self._baseline()
+
+    def act(self, observation: Any, action_mask: Any = None) -> Any:
+        return self._thread.request if self._stand_in is None else self._stand_in.act(observation, action_mask)
