@@ -1,22 +1,24 @@
 """`check`: is the problem sound, and does a log look like what the guarantee assumes?"""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from psrl_pyomo.display import Shown
-from psrl_pyomo.errors import listing, logger
+from psrl_pyomo.errors import InputError, listing, logger
 from psrl_pyomo.formats.problems import ProblemLike, load_problem
 from psrl_pyomo.logs.counting import read_log
 from psrl_pyomo.logs.report import LogReport, log_report
 from psrl_pyomo.logs.sources import LogLike, is_given
-from psrl_pyomo.mdp import Space
+from psrl_pyomo.mdp import Problem, Space
 from psrl_pyomo.mdp.baseline import baseline_risk
 from psrl_pyomo.mdp.evaluation import Evaluator
 from psrl_pyomo.mdp.requirements import within_limit
 from psrl_pyomo.planners.known.model import KnownModel
+from psrl_pyomo.planners.portfolio.rollout import Rollout, rollout
 
+USUAL_SHARES = (0.0, 0.2, 0.5, 0.8)  # Of p.
 NO_SPACE = Space((), np.zeros(0, bool), np.zeros(0, bool), np.zeros(0, np.int64), ())
 
 
@@ -41,6 +43,9 @@ class CheckReport(Shown):
         feasible: Whether `least_risk` is within p. None with no model.
         log: The log's `steps`, `coverage`, `untried` and `least_tried` pairs, `broken_links`, and signs that its
             probabilities change over time (`drift`) or depend on the past (`not_markov`). None with no log.
+        rollout: For each `candidate_risk`, about how long the portfolio learner takes to prove such a candidate, if the
+            baseline's risk is as above, or else 0. By default for a few risks, if the problem has `candidates` or no
+            list of states.
     """
 
     name: str
@@ -58,6 +63,7 @@ class CheckReport(Shown):
     least_risk: float | None
     feasible: bool | None
     log: LogReport | None
+    rollout: tuple[Rollout, ...] = ()
 
 
 def check(
@@ -66,6 +72,7 @@ def check(
     *,
     p: float | None = None,
     columns: Mapping[str, str] | None = None,
+    candidate_risk: float | Sequence[float] | None = None,
 ) -> CheckReport:
     """Check a problem, and whether its logs look like what the guarantee assumes.
 
@@ -74,6 +81,7 @@ def check(
         log: Observed steps: a CSV, Parquet or Excel file, a DataFrame, a list of those, or `Counts`.
         p: The limit on risk, the probability of ever reaching an unsafe state in an episode. None keeps the problem's.
         columns: The log's own column names, keyed by the standard ones, such as `{"state": "from"}`.
+        candidate_risk: The true risk that you expect of a candidate, or several, for the report's `rollout`.
 
     Returns:
         A `CheckReport`. A limit that no policy meets is reported as `feasible=False`, unless the baseline is refused
@@ -110,4 +118,15 @@ def check(
         least_risk=least,
         feasible=None if problem.dynamics is None else least is not None and within_limit(least, task.p),
         log=log_report(read_log(problem, log, columns)) if is_given(log) else None,
+        rollout=tuple(rollout(task, one, risk or 0.0) for one in _candidate_risks(problem, candidate_risk)),
     )
+
+
+def _candidate_risks(problem: Problem, given: float | Sequence[float] | None) -> list[float]:
+    if given is None:
+        has_use = problem.task.listed is None or bool(problem.functions and problem.functions.candidates)
+        return [share * problem.task.p for share in USUAL_SHARES if has_use]
+    risks = np.ravel(given).tolist()
+    if not all(isinstance(risk, int | float) and 0 <= risk <= 1 for risk in risks):
+        raise InputError(f"`candidate_risk=` is {given!r}. Give probabilities, from 0 to 1.")
+    return risks

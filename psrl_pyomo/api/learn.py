@@ -58,6 +58,8 @@ def learn(
     gate: str | None = None,
     radius_scale: float | str | None = None,
     parameters: Mapping[str, Any] | None = None,
+    rehearsal: bool = False,
+    workers: int | None = None,
 ) -> Run:
     """Learn a cheap, safe policy by playing episodes against the problem's environment or model.
 
@@ -103,6 +105,9 @@ def learn(
         radius_scale: A factor on the model's radii, or "auto" to fit them and the bonus to the data, which is the
             default under "certificate". It is refused under "radii".
         parameters: Keyword arguments for your own planner or a rival, as JSON values. They are stored with the run.
+        rehearsal: For a simulator with no list of states: search with NO limit on the risk, and then prove the result
+            on fresh episodes. Only the final policy is guaranteed.
+        workers: The processes that share a rehearsal's search. By default one for each core. The result is the same.
 
     Returns:
         The finished `Run`.
@@ -123,7 +128,7 @@ def learn(
     problem = bound_problem(with_baseline(load_problem(problem).with_p(p), baseline))
     changes = Changes(model, customize)
     learning: dict[str, Any] = {"route": route, "replan": replan, "bonus_scale": bonus_scale, "arm_limit": arm_limit}
-    learning |= {"gate": gate, "radius_scale": radius_scale, "parameters": parameters}
+    learning |= {"gate": gate, "radius_scale": radius_scale, "parameters": parameters, "rehearsal": rehearsal or None}
     with reporting_damage(folder / files.SETTINGS):
         if stored and config is None:
             config = {key: stored[key] for key in ("solvers", "learning")}
@@ -145,8 +150,11 @@ def learn(
         simulate=simulate or stored.get("simulate", False),
         keep_policies=keep_policies or stored.get("keep_policies", False),
         keep_counts=keep_counts or stored.get("keep_counts", False),
+        workers=workers,
         short_seeds=stored.get("short_seeds", True),
     )
+    if spec.settings.learning.rehearsal:
+        logger.warning("a rehearsal's episodes keep NO limit on the risk. Only its final policy is guaranteed.")
     finish = _draw if figures and out is not None else None
     execute(spec, folder, resume=resume, overwrite=overwrite, progress=progress, finish=finish)
     run = Run(folder, scratch)

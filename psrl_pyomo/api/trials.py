@@ -14,6 +14,7 @@ from psrl_pyomo.fileio.text import PathLike
 from psrl_pyomo.formats.inputs import PolicyLike
 from psrl_pyomo.mdp import Problem
 from psrl_pyomo.planners.outcomes import Guarantee
+from psrl_pyomo.runs.descriptions import FROM_PYTHON
 from psrl_pyomo.runs.folder import locked
 from psrl_pyomo.safety.trials import MAX_EPISODES, Stop, TrialsCertificate
 from psrl_pyomo.trials.crews import Crew, InProcess, OnCluster, OnCores
@@ -136,7 +137,7 @@ def _crew(subject: Subject, rules: Rules, options: TrialOptions, vouched: bool) 
         return InProcess(subject, rules)
     if subject.stays_here:
         if options.scheduler or options.workers != 1:
-            logger.warning("code that is given from Python plays on one core. Name it as FILE.py:NAME to use workers.")
+            logger.warning(FROM_PYTHON)
         return InProcess(subject, rules)
     description = described(subject, rules, vouched)
     if options.scheduler is not None:

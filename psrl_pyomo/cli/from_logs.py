@@ -158,17 +158,32 @@ def verify(
     return Reply(data, lines + _taken_on_trust(verdict.waived, verdict.unchecked))
 
 
+def _rollout_lines(report: Any) -> list[str]:
+    rows = [[one.risk, one.episodes or "never", one.candidate_episodes or ""] for one in report.rollout]
+    return [
+        f"Until a candidate may play every episode, beside a baseline of risk {report.baseline_risk or 0:g}:",
+        *table([["its true risk", "episodes, about", "of them its own"], *rows], "  "),
+    ]
+
+
 def check(
     problem: options.Problem,
     log: options.Logs = None,
     p: options.P = None,
     column: options.Columns = None,
+    candidate_risk: Annotated[
+        list[float] | None,
+        Option(parser=options.number, metavar="X", help="Says how long a candidate with this risk takes to roll out."),
+    ] = None,
     as_json: options.Json = False,
 ) -> Reply:
     """Check a problem, and how well logs fit it."""
-    report = psrl.check(problem, log, p=p, columns=options.assignments("--column", column))
+    columns = options.assignments("--column", column)
+    report = psrl.check(problem, log, p=p, columns=columns, candidate_risk=candidate_risk or None)
     data = asdict(report)
-    reply = Reply(data, facts(data, *(key for key in data if key != "log")))
+    reply = Reply(data, facts(data, *(key for key in data if key not in ("log", "rollout"))))
+    if report.rollout:
+        reply.lines += ["", *_rollout_lines(report)]
     if report.feasible is False:
         cure = "`solve` shows what conflicts." if report.least_risk is None else "Raise p to the least risk or more."
         reply.lines += ["", f"No policy has risk at most {report.p:g}. {cure}"]

@@ -14,6 +14,7 @@ SHOWN = (
     "algorithm", "guarantee", "episodes", "first_planned_episode", "mean_cost", "optimal_cost", "regret",
     "violation", "unsafe_episodes", "max_risk", "risk_bound", "p",
 )  # fmt: skip
+REHEARSED = "This was a rehearsal: its episodes kept NO limit. Only the final policy is guaranteed, on this simulator."
 
 
 def learn(
@@ -43,6 +44,10 @@ def learn(
     arm_limit: Annotated[
         float | None, Option(parser=options.number, metavar="X", help="Caps each final arm's own bound.")
     ] = None,
+    rehearsal: Annotated[
+        bool, Option("--rehearsal", help="For a simulator: search with NO limit, then prove the final policy.")
+    ] = False,
+    workers: Annotated[int | None, Option(help="Processes for a rehearsal. Default: one for each core.")] = None,
     customize: options.Customize = None,
     simulate: Annotated[bool, Option("--simulate", help="Play the model, not the problem's environment.")] = False,
     keep_policies: Annotated[bool, Option("--keep-policies", help="Write policies.jsonl.")] = False,
@@ -60,16 +65,18 @@ def learn(
             nlp_solver=nlp_solver, route=route, replan=replan, bonus_scale=bonus_scale, step_limit=step_limit,
             customize=customize, simulate=simulate, keep_policies=keep_policies, keep_counts=keep_counts,
             figures=figures, resume=resume, overwrite=overwrite, progress=progress, assume=assume,
-            arm_limit=arm_limit, gate=gate, radius_scale=radius_scale,
+            arm_limit=arm_limit, gate=gate, radius_scale=radius_scale, rehearsal=rehearsal, workers=workers,
             parameters=options.assignments("--parameter", parameter, typed=True),
         )  # fmt: skip
     summary = run.summary
     harmed = summary["unsafe_episodes"]
-    share = (
-        f"{harmed:,} ({percentage(harmed / summary['episodes'])}, where p allows {percentage(summary['p'])} on average)"
-    )
+    rehearsed = summary["guarantee"] == "final"
+    allowed = "under no limit" if rehearsed else f"where p allows {percentage(summary['p'])} on average"
+    share = f"{harmed:,} ({percentage(harmed / summary['episodes'])}, {allowed})"
     lines = facts(summary | {"unsafe_episodes": share}, *SHOWN) + (["", summary["advice"]] if summary["advice"] else [])
-    lines += held_lines(summary)
+    lines += held_lines(summary) + (["", REHEARSED] if rehearsed else [])
+    if gains := summary.get("gains"):
+        lines += ["", "The final policy is the controller with these gains:", *table([*gains.items()], "  ")]
     if change := summary["cost_change"]:
         first, last = (f"{one['mean_cost']:.4g} in the {end} {one['episodes']:,}" for end, one in change.items())
         lines += ["", f"On average an episode cost {first}, and {last}."]

@@ -12,10 +12,9 @@ import numpy as np
 
 from psrl_pyomo.environments.vectors import Vector
 from psrl_pyomo.errors import ContradictionError
+from psrl_pyomo.numerics.generators import SHARED, Generator
 from psrl_pyomo.recording.episodes import Draws
 
-Generator = np.random.Generator | np.random.RandomState | random.Random
-SHARED: list[Any] = [np.random.mtrand._rand, random.random.__self__]  # type: ignore[attr-defined]
 DEPTH, MAX_ITEMS = 4, 200  # How far into an environment's objects generators are looked for.
 SYSTEM_ENTROPY = 2**100  # No person picks a seed this large.
 MAX_OFFSET = 1024  # A vector environment adds its slot's number to the seed.

@@ -12,7 +12,7 @@ from psrl_pyomo.environments.protocol import AbortedEpisode
 from psrl_pyomo.environments.simulator import Simulator
 from psrl_pyomo.mdp import Portfolio
 from psrl_pyomo.numerics.arrays import Floats, Mask
-from psrl_pyomo.recording.episodes import TableEpisodes
+from psrl_pyomo.recording.episodes import Needs, TableEpisodes
 
 BULK_SHARE = 0.2  # An arm with this share of a batch is simulated for all of it, and its own episodes are picked out.
 
@@ -34,6 +34,9 @@ class Mixing:
 
     def close(self) -> None:
         self._inner.close()
+
+    def attend(self, needs: Needs) -> None:
+        """Every step is kept, as it goes into the counts."""
 
     def play(self, policy: Any, first: int, most: int) -> TableEpisodes:
         if not isinstance(policy, Portfolio):

@@ -3,14 +3,14 @@
 import ast
 import importlib.util
 import sys
-from collections.abc import Iterator
 from pathlib import Path
-from types import CodeType, FunctionType, ModuleType
+from types import FunctionType, ModuleType
 
 import psutil
 
 from psrl_pyomo.errors import InputError
 from psrl_pyomo.fileio.text import read_text
+from psrl_pyomo.formats.callables import codes_within
 
 _seen: dict[str, tuple[ModuleType, Path, str]] = {}  # By name: the module, its file, and the text that it stood for.
 
@@ -53,9 +53,3 @@ def _refuse_stale(module: ModuleType, path: Path, text: str) -> None:
             stale |= vars(module).get(ast.unparse(node.targets[0]), node.value.value) != node.value.value
     if stale:
         raise InputError(f"{path} is not as it was when you imported it. Reload the module, or start Python again.")
-
-
-def codes_within(code: CodeType) -> Iterator[CodeType]:
-    yield code
-    for inner in code.co_consts:
-        yield from codes_within(inner) if isinstance(inner, CodeType) else ()

@@ -3,12 +3,15 @@
 from typing import Any, Protocol
 
 from psrl_pyomo.errors import ContradictionError, InputError, PsrlError, describe_exception
-from psrl_pyomo.recording.episodes import Episodes
+from psrl_pyomo.recording.episodes import Episodes, Needs
 
 
 class Environment(Protocol):
     def play(self, policy: Any, first: int, most: int) -> Episodes:
         """Play from 1 to `most` episodes, numbered from `first`."""
+
+    def attend(self, needs: Needs) -> None:
+        """It holds for the episodes that are played from now on."""
 
     def close(self) -> None: ...
 

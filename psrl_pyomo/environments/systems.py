@@ -2,9 +2,9 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,12 +13,22 @@ from psrl_pyomo.environments.gymnasium_spaces import ResetSeeds, make_environmen
 from psrl_pyomo.environments.mixing import arm_draws
 from psrl_pyomo.environments.protocol import episode_error
 from psrl_pyomo.mdp import Controller, Playable, Portfolio, Problem
+from psrl_pyomo.mdp.explorers import Heard, Listener, lined_up
 from psrl_pyomo.mdp.task import SystemTask
-from psrl_pyomo.recording.episodes import SystemEpisodes, Trajectory
+from psrl_pyomo.recording.episodes import Needs, SystemEpisodes, Trajectory
 from psrl_pyomo.recording.steps import Step, action_mask, needed_mask, unpacked
 from psrl_pyomo.recording.systems import SystemRecorder
 
 BATCH_SECONDS, MAX_BATCH = 0.02, 200  # Quick episodes are handed over together. An interruption loses no more.
+
+
+class Turn(NamedTuple):
+    """An episode, and what is to play it."""
+
+    episode: int
+    arm: int
+    name: str
+    policy: Playable
 
 
 class SystemEnvironment:
@@ -32,38 +42,48 @@ class SystemEnvironment:
         self._env = make_environment(problem.environment, Path(problem.source).parent)
         self._time_limit = problem.environment.get("time_limit", math.inf)
         self._reset_seed, self.draws = ResetSeeds(seed), DrawWatch(self._env, steered)
-        self._masked, self._is_discrete = False, type(self._env.action_space).__name__ == "Discrete"
+        self._masked, self._chooses, self._needs = False, task.system.chooses, Needs()
         self._unused = np.random.default_rng(0)  # For arms that draw nothing, as a fresh generator is slow to make.
 
     def close(self) -> None:
         self._env.close()
 
-    def play(self, policy: Portfolio, first: int, most: int) -> SystemEpisodes:
+    def attend(self, needs: Needs) -> None:
+        self._needs = needs
+
+    def turns(self, policy: Portfolio, first: int, most: int) -> Iterator[Turn]:
         parts = [policy.parts[at] for at in policy.draw(arm_draws(self._seed, first, min(most, MAX_BATCH)))]
-        paths, end = list[Trajectory](), time.perf_counter() + BATCH_SECONDS
+        for episode, part in enumerate(lined_up(parts), first):
+            yield Turn(episode, part.arm, policy.names[part.arm], part.policy)
 
-        def so_far() -> SystemEpisodes:
-            arm = np.array([part.arm for part in parts[: len(paths)]])
-            return SystemEpisodes(len(paths), self._task, paths, arm=arm, draws=self.draws.draws, masked=self._masked)
+    def play(self, policy: Portfolio, first: int, most: int) -> SystemEpisodes:
+        return self.play_turns(self.turns(policy, first, most), hurried=True)
 
-        for episode, part in enumerate(parts, first):
-            random = np.random.default_rng([self._seed, episode]) if part.policy.draws else self._unused
+    def play_turns(self, turns: Iterable[Turn], hurried: bool) -> SystemEpisodes:
+        """If `hurried`, it stops at the first failure, or when its time is up."""
+        paths, arms, end = list[Trajectory](), list[int](), time.perf_counter() + BATCH_SECONDS
+        for episode, arm, name, policy in turns:
+            random = np.random.default_rng([self._seed, episode]) if policy.draws else self._unused
             recorder = None
             try:
                 observation, info = self.draws.reset(self._reset_seed(episode))
-                recorder = SystemRecorder(self._task, info)
-                if episode == first and self._is_discrete:
+                recorder = SystemRecorder(self._task, info, keeps_steps=name in self._needs.steps)
+                if not paths and self._chooses:
                     self._masked |= action_mask(self._env, observation, info) is not None
-                name, controller = policy.names[part.arm], part.policy.start(random)
-                self._episode(name, controller, part.policy.takes_mask, (observation, info), recorder)
+                self._episode(name, policy.start(random), policy.takes_mask, (observation, info), recorder)
             except (Exception, SystemExit) as error:
                 if recorder is not None:
-                    paths.append(recorder.trajectory())
-                raise episode_error(self._id, episode, error, so_far() if paths else None) from error
+                    paths, arms = [*paths, recorder.trajectory()], [*arms, arm]
+                raise episode_error(self._id, episode, error, self.batch(paths, arms) if paths else None) from error
             paths.append(path := recorder.trajectory())
-            if path.harm is not None or not path.finished or time.perf_counter() > end:
+            arms.append(arm)
+            if hurried and (path.harm is not None or not path.finished or time.perf_counter() > end):
                 break
-        return so_far()
+        return self.batch(paths, arms)
+
+    def batch(self, paths: list[Trajectory], arms: list[int]) -> SystemEpisodes:
+        draws = self.draws.draws
+        return SystemEpisodes(len(paths), self._task, paths, arm=np.array(arms), draws=draws, masked=self._masked)
 
     def trial(self, policy: Playable, controller: Controller, seed: int) -> SystemEpisodes:
         """One episode, of which only the costs and the fate are kept."""
@@ -75,11 +95,37 @@ class SystemEnvironment:
     def _episode(
         self, name: str, controller: Controller, takes_mask: bool, start: tuple[Any, Any], recorder: SystemRecorder
     ) -> None:
+        told = _Telling(self._env, controller, start, recorder) if isinstance(controller, Listener) else None
         act, step = _masked(self._env, controller, start[1]) if takes_mask else (controller.act, self._env.step)
+        act, step = (act, step) if told is None else (told.act, told.step)
         most = min(self._step_limit, self._time_limit, self._task.horizon or math.inf)
         taken = recorder.drive(name, recorder.at(start[0]), act, step, int(most))
         recorder.truncated |= taken >= self._time_limit
         self.draws.ended()
+        if told is not None:
+            told.tell(over=True)
+
+
+class _Telling:
+    """`act` and `step`, such that a listener hears of each step once it has been judged."""
+
+    def __init__(self, env: Any, listener: Listener, start: tuple[Any, Any], recorder: SystemRecorder) -> None:
+        self._env, self._listener, self._recorder = env, listener, recorder
+        self._latest: Step = start[0], None, False, False, start[1]
+
+    def step(self, action: Any) -> Step:
+        self._latest = unpacked(self._env.step(action))
+        return self._latest
+
+    def act(self, observation: Any) -> Any:
+        return self._listener.act(observation, self.tell(over=False).mask)
+
+    def tell(self, over: bool) -> Heard:
+        observation, reward, terminated, _, info = self._latest
+        mask, reward = action_mask(self._env, observation, info), None if reward is None else float(reward)
+        ends = bool(terminated), over and not terminated
+        self._listener.hear(heard := Heard(observation, info or {}, mask, reward, self._recorder.is_unsafe, *ends))
+        return heard
 
 
 def _masked(env: Any, controller: Controller, info: Any) -> tuple[Callable[[Any], Any], Callable[[Any], Step]]:

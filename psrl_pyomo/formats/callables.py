@@ -5,7 +5,7 @@ import hashlib
 import inspect
 import linecache
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import lru_cache, partial
 from types import CodeType, FunctionType, MethodType, ModuleType
@@ -50,6 +50,12 @@ def _further_parts(value: Any) -> list[Any]:
     own_call = inspect.getattr_static(type(value), "__call__", None)
     slots = [getattr(value, name, None) for name in getattr(type(value), "__slots__", ())]
     return [type(value).__qualname__, *slots, *([own_call] if isinstance(own_call, FunctionType) else [])]
+
+
+def codes_within(code: CodeType) -> Iterator[CodeType]:
+    yield code
+    for inner in code.co_consts:
+        yield from codes_within(inner) if isinstance(inner, CodeType) else ()
 
 
 def _code_text(code: CodeType) -> list[str]:

@@ -87,7 +87,7 @@ def _from_file(path: Path) -> Given:
 def _held(policy: Any, source: str, facts: Mapping[str, Any], certificate: Certificate | None) -> Given:
     """What has no guarantee, and a bound on logged behaviour, vouch for nothing."""
     behaviour = certificate is not None and certificate.claim == LOGGED_BEHAVIOUR
-    if behaviour or facts.get("guarantee") == "none":
+    if behaviour or facts.get("guarantee") == "none" or (facts.get("guarantee") == "final" and not certificate):
         stated: list[Any] = [1.0]
     else:
         stated = [certificate.risk_bound] if certificate else [facts.get(key) for key in ("risk", "risk_bound", "p")]

@@ -57,7 +57,10 @@ def problem_document(problem: Problem) -> dict[str, Any]:
     if not isinstance(task, TableTask):
         limits = {"p": task.p, "delta": task.delta, "horizon": task.horizon, "baseline_p": baseline_p}
         named |= {"unsafe": _entry(functions.unsafe), "cells": functions.cells and list(functions.cells)}
-        named |= {"functions": _other_functions(problem, functions) or None, "search": search_document(functions.search)}
+        named |= {
+            "functions": _other_functions(problem, functions) or None,
+            "search": search_document(functions.search),
+        }
         return _stated(format=FORMAT, name=task.name, **limits, environment=problem.environment, **named)
     document = structure_document(task) | {
         "t_max": task.t_max,

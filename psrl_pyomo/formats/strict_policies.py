@@ -10,7 +10,18 @@ import numpy as np
 
 from psrl_pyomo.errors import InputError
 from psrl_pyomo.fileio import strict
-from psrl_pyomo.mdp import CellPolicy, CorrectedPolicy, FunctionPolicy, Grid, NetworkPolicy, Playable, Policy, Portfolio, Space, StepPolicy
+from psrl_pyomo.mdp import (
+    CellPolicy,
+    CorrectedPolicy,
+    FunctionPolicy,
+    Grid,
+    NetworkPolicy,
+    Playable,
+    Policy,
+    Portfolio,
+    Space,
+    StepPolicy,
+)
 from psrl_pyomo.mdp.corrections import action_ends, output_count
 from psrl_pyomo.mdp.policy import NO_STATES
 from psrl_pyomo.portable.interface import with_infinite_ends

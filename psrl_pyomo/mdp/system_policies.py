@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import asdict, dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 from numpy.typing import NDArray
@@ -205,6 +205,11 @@ class _CellController(Controller):
             return self._fallback.act(observation, action_mask)
         action = policy.actions[number]
         return action if type(action) is int else copy(action)  # An array may be changed in place.
+
+
+def is_bare_function(policy: Any) -> TypeGuard[FunctionPolicy]:
+    """Whether its code is all that there is to it."""
+    return isinstance(policy, FunctionPolicy) and policy.gains is None
 
 
 def for_system(policy: Playable, space: Space | None) -> Playable:

@@ -3,7 +3,7 @@
 from typing import Literal
 
 from psrl_pyomo.errors import InputError, logger
-from psrl_pyomo.mdp import Problem
+from psrl_pyomo.mdp import Problem, SystemTask
 from psrl_pyomo.planners.registry import Algorithm, AlgorithmSpec, algorithm_spec
 from psrl_pyomo.planners.settings import Changes, Settings, name_idle
 
@@ -19,6 +19,14 @@ def checked_settings(
     name = algorithm if isinstance(algorithm, str) else "your planner"
     if not spec.takes_systems:
         problem.tabular(f"the algorithm {name}")
+    if settings.learning.rehearsal and (command != "learn" or "rehearsal" not in spec.settings):
+        raise InputError(
+            f"`rehearsal=True` is for the portfolio learner in `learn`, and not for {name} in `{command}`."
+        )
+    if command == "Learner" and spec.tries_candidates and isinstance(task, SystemTask) and task.search.trainer:
+        raise InputError(
+            "a `search.trainer` steps the environment itself, so it needs `learn`. Use that, or take it out."
+        )
     if changes and spec.model and not spec.takes_changes:
         raise InputError(f"the {name} learner cannot hold its plans to a changed model. Leave the change out.")
     if obstacle := settings.route.obstacle(spec.model, task, bool(changes)):

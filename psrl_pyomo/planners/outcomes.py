@@ -14,13 +14,14 @@ class Guarantee(StrEnum):
 
     CERTIFIED = "certified"
     RADII = "radii"
+    FINAL = "final"  # Only the policy that the run ends with is certified, and none that it played on the way.
     BASELINE = "baseline"
     ESTIMATE = "estimate"  # It holds in the estimated model, and may not in the true one.
     NONE = "none"
 
     def confidence(self, delta: float) -> float | None:
-        """The chance that every planned policy is safe."""
-        return {Guarantee.CERTIFIED: 1 - delta, Guarantee.RADII: 1 - 2 * delta}.get(self)
+        """The chance that every policy which it covers is safe."""
+        return {Guarantee.CERTIFIED: 1 - delta, Guarantee.FINAL: 1 - delta, Guarantee.RADII: 1 - 2 * delta}.get(self)
 
 
 class Reason(StrEnum):

@@ -9,7 +9,7 @@ from psrl_pyomo.mdp import Counts, Playable
 from psrl_pyomo.numerics.arrays import Floats
 from psrl_pyomo.planners.outcomes import Guarantee, Reason
 from psrl_pyomo.planners.solve_log import SolveLog
-from psrl_pyomo.recording.episodes import Episodes
+from psrl_pyomo.recording.episodes import Episodes, Needs
 from psrl_pyomo.safety.certificate import Certificate
 from psrl_pyomo.solvers.outcome import Solution
 
@@ -46,8 +46,16 @@ class Planner(Protocol):
     auto_replan: str = "auto"  # What the setting `replan = "auto"` means for it.
     episode_limit: int | None = None  # The most episodes that its guarantee covers.
     look_ahead: bool = False  # Whether to work out a `hold`.
+    assumptions: tuple[str, ...] = ()  # For its certificates to list, beyond the usual ones.
 
     def plan(self, counts: Counts) -> Plan: ...
+
+    def needs(self) -> Needs:
+        return Needs()
+
+    def close(self) -> None:
+        """The run is over."""
+        return
 
     def observe(self, batch: Episodes) -> None:
         """Whole episodes, for a planner that needs more than their counts."""

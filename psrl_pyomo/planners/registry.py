@@ -19,6 +19,7 @@ from psrl_pyomo.planners.gates.registry import chosen_gate, chosen_scale
 from psrl_pyomo.planners.outcomes import Guarantee
 from psrl_pyomo.planners.paper.planner import PaperPlanner
 from psrl_pyomo.planners.portfolio.planner import PortfolioPlanner
+from psrl_pyomo.planners.portfolio.rehearsal import RehearsalPlanner
 from psrl_pyomo.planners.protocol import Planner
 from psrl_pyomo.planners.settings import Settings
 from psrl_pyomo.planners.user import UserPlanner
@@ -76,6 +77,12 @@ def _user_spec(algorithm: Algorithm) -> AlgorithmSpec:
     )
 
 
+def _portfolio(task: Task, episodes: int | None, settings: Settings, _: Edits, seed: int) -> Planner:
+    if settings.learning.rehearsal:
+        return RehearsalPlanner(task, settings, seed, episodes)
+    return PortfolioPlanner(task, settings, seed)
+
+
 UNGUARANTEED = {Guarantee.ESTIMATE: "holds them only under its estimate", Guarantee.NONE: "may ignore them"}
 DEFAULT_ALGORITHM = "certified"
 ALGORITHMS = {
@@ -90,9 +97,9 @@ ALGORITHMS = {
     ),
     "portfolio": AlgorithmSpec(
         PortfolioPlanner,
-        lambda task, _, settings, *others: PortfolioPlanner(task, settings),
+        _portfolio,
         None,
-        ("lp_solver", "route", "bonus_scale", "arm_limit"),
+        ("lp_solver", "route", "bonus_scale", "arm_limit", "rehearsal"),
         model="arms",
         takes_systems=True,
         takes_changes=False,

@@ -1,6 +1,7 @@
 """The settings of a config file, and the flags that override them."""
 
 import math
+import operator
 import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
@@ -82,6 +83,7 @@ class Learning(Schema):
     radius_scale: Annotated[Literal["auto"] | float | None, BeforeValidator(_radius_scale)] = Field(
         default=None, exclude_if=_unset
     )
+    rehearsal: bool = Field(default=False, exclude_if=operator.not_)
     parameters: dict[str, Annotated[JsonValue, BeforeValidator(_plain)]] = Field(default={}, exclude_if=_unset)
 
 

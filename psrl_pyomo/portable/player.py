@@ -21,7 +21,12 @@ class Player:
     """
 
     def __init__(
-        self, policy: Document, problem: Document, agents: Callable[[Document], Agent], draws: random.Random, check: bool
+        self,
+        policy: Document,
+        problem: Document,
+        agents: Callable[[Document], Agent],
+        draws: random.Random,
+        check: bool,
     ) -> None:
         self._problem, self._draws, self._check = problem, draws, check
         self._policy, self._step, self.after = self._drawn(policy), 0, False

@@ -163,6 +163,14 @@ class Trajectory:
     judged: bool
 
 
+@dataclass(frozen=True)
+class Needs:
+    """What a planner asks of a system's next episodes."""
+
+    steps: frozenset[str] = frozenset()  # The arms whose steps it reads. Of the others, only outcomes are kept.
+    one_environment: bool = True  # If not, they prove nothing, and copies of the environment may play them at once.
+
+
 @dataclass(frozen=True, eq=False)
 class SystemEpisodes(Episodes):
     paths: list[Trajectory]

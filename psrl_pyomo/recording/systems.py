@@ -42,6 +42,10 @@ class SystemRecorder(Recorder):
         self._harm = 0 if self._system.unsafe is None and is_flagged(self._start_info) else None
 
     @property
+    def is_unsafe(self) -> bool:
+        return self._harm is not None
+
+    @property
     def at_horizon(self) -> bool:
         return len(self._costs) >= (self._task.horizon or math.inf)
 

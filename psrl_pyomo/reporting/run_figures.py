@@ -46,7 +46,8 @@ def run_figure(run: RunFolder, kind: str | None) -> Any:
 
 
 def _title(run: RunFolder) -> str:
-    return f"{run.summary['algorithm']} on {run.summary['problem']}"
+    learner = "rehearsal" if run.summary["guarantee"] == "final" else run.summary["algorithm"]
+    return f"{learner} on {run.summary['problem']}"
 
 
 def _draw(run: RunFolder, curves: Curves, kind: str, paths: Sequence[Path]) -> Any:

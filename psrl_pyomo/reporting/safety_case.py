@@ -23,6 +23,7 @@ from psrl_pyomo.safety.kind import Facts
 SHOWN_ROWS, SHOWN_NAMES = 15, 12
 GUARANTEES = {
     "radii": "Its policies were chosen under the paper's confidence radii, which leave no certificate.",
+    "final": "It was a rehearsal, whose episodes kept no limit, and it proved no final policy.",
     "none": "Its planner gives no guarantee.",
 }
 ON_TRUST = "Its last policy was not proved from data. A baseline is safe on the word of whoever gave it."

@@ -52,7 +52,7 @@ def _results(group: Group) -> list[str]:
     if summary["optimal_cost"] is not None:
         regret[np.isnan(regret)] = np.inf  # JSON has none, so that is what a missing regret was.
     guarantee = summary["guarantee"]
-    if guarantee in ("certified", "radii") and "delta" in summary:
+    if guarantee in ("certified", "radii", "final") and "delta" in summary:
         guarantee += f", δ = {summary['delta']:g}"
     if summary["guarantee"] != "none" and (unsafe > 0).any():
         guarantee += ", BROKEN"

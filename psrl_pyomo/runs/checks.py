@@ -27,12 +27,12 @@ class RunChecks:
         self._task, self._planner, self._assumed = task, planner, assumed
         self._watch = learner_watch(task, planner.limit_guarantee in (Guarantee.CERTIFIED, Guarantee.BASELINE))
         self._wear = ExcessAlarm(task.delta) if real else None
-        proves = planner.guarantee in (Guarantee.CERTIFIED, Guarantee.RADII)
+        proves = planner.guarantee in (Guarantee.CERTIFIED, Guarantee.RADII, Guarantee.FINAL)
         self._starts = StartWatch(task) if real and proves and isinstance(task, TableTask) else None
         self._pools = proves
         self.resumed = False  # Whether the next episode is the first of an environment that was made anew.
         self._own_generator = self._pooled = False
-        self.waived, self.notes = set[str](), set[str]()
+        self.waived, self.notes = set[str](), set(planner.assumptions)
         if isinstance(task, SystemTask) and task.horizon is None and task.system and task.system.time_limit:
             self.notes.add(time_limit_assumption(task.system.time_limit))
 
@@ -44,6 +44,8 @@ class RunChecks:
         return min(filter(None, [*found, self._planner.refutation(batch)]), key=lambda ring: ring[0], default=None)
 
     def _limits(self, batch: Episodes, risk_bound: float | None) -> tuple[int, str] | None:
+        if self._planner.guarantee is Guarantee.FINAL:  # It makes no claim about the episodes as a whole.
+            return None
         if (ring := self._watch.add([batch.unsafe, *batch.limit_endings()])) is None:
             return None
         place, name = ring

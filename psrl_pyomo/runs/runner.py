@@ -47,6 +47,7 @@ def play_batch(learner: LearningLoop, environment: Environment, episodes: int) -
     """Play and count some episodes under the learner's policy. The batch's size changes only the speed."""
     policy, done = learner.policy(), learner.episodes
     size = min(learner.schedule.expected_wait(done, learner.counts.visits), MAX_BATCH_EPISODES, episodes - done)
+    environment.attend(learner.planner.needs())
     return learner.absorb(environment.play(policy, done, size))
 
 
@@ -63,7 +64,7 @@ def execute(
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder}: is a file. Give a folder for `out=`.")
     runner = _Runner(spec, folder)
-    with closing(spec.environment()) as environment:
+    with closing(spec.environment()) as environment, closing(runner.learner.planner):
         if runner.learner.task.baseline is None:
             spec.learner().policy()  # Refuses if not even the first episode can be made safe.
         with files.locked(folder):
@@ -188,7 +189,8 @@ class _Runner:
             stream.flush(unfinished.get(name, ""))
         settled = self._streams[files.HISTORY].length
         history = partial(read_history, folder / files.HISTORY, settled, unfinished[files.HISTORY])
-        summary = finite(summarise(self.spec, learner, self.scorer, history, time.perf_counter() - self._began))
+        result = learner.planner.result(learner.playing)
+        summary = finite(summarise(self.spec, learner, result, self.scorer, history, time.perf_counter() - self._began))
         checkpoint: dict[str, Any] = {
             "format": FORMAT,
             "summary": summary,
@@ -204,7 +206,7 @@ class _Runner:
             write_counts(learner.counts, folder / files.COUNTS)
         if trace := checkpoint["learner"]["planner"].get("trace"):
             write_csv(folder / files.ARMS, [*files.ARM_COLUMNS, "format"], ([*row, FORMAT] for row in trace))
-        if (result := learner.planner.result(learner.playing)).policy is not None:
+        if result.policy is not None:
             write_json(folder / files.POLICY, result.policy.document())
         if (certificate := learner.stamped(result)) is not None:
             write_json(folder / files.CERTIFICATE, certificate_document(certificate))

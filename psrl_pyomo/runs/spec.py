@@ -30,7 +30,8 @@ from psrl_pyomo.formats.problem_documents import problem_document
 from psrl_pyomo.formats.sources import depended_on, environment_file
 from psrl_pyomo.logs.counting import Assume, read_log
 from psrl_pyomo.logs.sources import LogLike, is_given
-from psrl_pyomo.mdp import Counts, Problem, SystemTask
+from psrl_pyomo.mdp import Counts, Problem, SystemTask, Task
+from psrl_pyomo.mdp.system_policies import is_bare_function
 from psrl_pyomo.planners.registry import Algorithm, disclosed_task, is_shipped, make_planner
 from psrl_pyomo.planners.settings import Changes, Settings, name_idle
 from psrl_pyomo.runs.binding import described_environment
@@ -38,8 +39,10 @@ from psrl_pyomo.runs.checks import RunChecks
 from psrl_pyomo.runs.folder import RunFolder, initial_counts, initial_provenance
 from psrl_pyomo.runs.loop import LearningLoop
 from psrl_pyomo.runs.migrations import long_seed
+from psrl_pyomo.runs.spreading import Spreading
 from psrl_pyomo.safety.assumptions import assumed_checks
 from psrl_pyomo.safety.certificate import Provenance
+from psrl_pyomo.workers.children import cores
 
 PACKAGES = ("psrl-pyomo", "pyomo", "highspy", "clarabel", "numpy", "scipy")
 
@@ -94,6 +97,12 @@ def starting_data(
     return initial_counts(earlier) if earlier else None, provenance, assume
 
 
+def _learnt_policies(task: Task) -> list[Any]:
+    """The arms that are stored as numbers, and so may have come from a run with the same seed."""
+    policies = [policy for _, policy in task.candidates] + [task.baseline] * isinstance(task, SystemTask)
+    return [one.document() for one in policies if one is not None and not is_bare_function(one)]
+
+
 @dataclass(frozen=True)
 class LearnerSpec:
     """`problem` is bound, and `settings` are checked."""
@@ -135,9 +144,18 @@ class RunSpec(LearnerSpec):
     keep_policies: bool = False
     keep_counts: bool = False
     short_seeds: bool = True
+    workers: int | None = None
 
     def __post_init__(self) -> None:
-        for name, value, least in (("episodes", self.episodes, 1), ("seed", self.seed, 0)):
+        if self.workers is None:
+            object.__setattr__(self, "workers", cores())
+        elif not self.settings.learning.rehearsal:
+            name_idle(["workers"], "without `rehearsal=True`")
+        for name, value, least in (
+            ("episodes", self.episodes, 1),
+            ("seed", self.seed, 0),
+            ("workers", self.workers, 1),
+        ):
             if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) < 2**60:
                 raise InputError(f"`{name}=` is {value!r}. Give a whole number of {least} or more.")
             object.__setattr__(self, name, int(value))  # A NumPy integer would not go into JSON.
@@ -164,8 +182,11 @@ class RunSpec(LearnerSpec):
         seed = self.seed
         if self.counts is not None:  # They may come from this very seed, whose episodes must not count twice.
             seed += int(fingerprint(self.counts.rows()), 16) << 64
-        if isinstance(task := self.problem.task, SystemTask):
-            return SystemEnvironment(self.problem, task, seed, self.step_limit)
+        if learnt := _learnt_policies(task := self.problem.task):  # Nor may the episodes that chose an arm prove it.
+            seed += int(fingerprint(learnt), 16) << 64
+        if isinstance(task, SystemTask):
+            local = SystemEnvironment(self.problem, task, seed, self.step_limit)
+            return Spreading(local, self.problem, seed, self.step_limit, self.workers or 1)
         problem = self.problem.tabular("a simulator")
         if self.live:
             live = LiveEnvironment(problem, seed, self.step_limit, None if self.short_seeds else long_seed)

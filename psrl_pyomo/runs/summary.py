@@ -4,8 +4,10 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from psrl_pyomo.fileio.versions import FORMAT
+from psrl_pyomo.mdp import FunctionPolicy, SystemTask, Task
 from psrl_pyomo.planners.advice import start_advice
 from psrl_pyomo.planners.outcomes import Guarantee
+from psrl_pyomo.planners.protocol import Plan
 from psrl_pyomo.runs.held import held_in_run
 from psrl_pyomo.runs.history import HistoryRow, cost_change, steadiness
 from psrl_pyomo.runs.loop import LearningLoop
@@ -14,13 +16,19 @@ from psrl_pyomo.runs.spec import RunSpec, code_reference
 
 
 def summarise(
-    spec: RunSpec, learner: LearningLoop, scorer: Scorer, history: Callable[[], Iterator[HistoryRow]], seconds: float
+    spec: RunSpec,
+    learner: LearningLoop,
+    result: Plan,
+    scorer: Scorer,
+    history: Callable[[], Iterator[HistoryRow]],
+    seconds: float,
 ) -> dict[str, Any]:
     """`history` is read only once the run is finished."""
     totals = scorer.totals()
     task, planner, done = learner.task, learner.planner, learner.episodes
     scored, finished = spec.problem.dynamics is not None, done == spec.episodes and not learner.stopped
     guarantee = Guarantee.NONE if learner.stopped else planner.guarantee
+    promised = result if guarantee is Guarantee.FINAL else learner.playing
     summary: dict[str, Any] = {
         "format": FORMAT,
         "problem": task.name,
@@ -47,9 +55,10 @@ def summarise(
         "optimal_cost": scorer.optimal_cost,
         "steadiness": None,
         "cost_change": None,
-        "risk_bound": None if learner.stopped else learner.playing.risk_bound,
+        "risk_bound": None if learner.stopped else promised.risk_bound,
         "max_risk_bound": totals.max_risk_bound,
         **held_in_run(spec, learner, scorer, finished),
+        "gains": None if learner.stopped else _gains(task, result),
         "baseline_risk": scorer.baseline_risk[0],
         "baseline_risk_source": scorer.baseline_risk[1],
         "baseline_episodes": totals.baseline_reasons,
@@ -63,7 +72,9 @@ def summarise(
         summary["steadiness"] = steadiness(history(), done)
         summary["cost_change"] = cost_change(history(), done)
         stalled = totals.first_planned_episode is None
-        withheld = learner.playing.certificate is not None and planner.result(learner.playing).certificate is None
+        withheld = (
+            learner.playing.certificate is not None or guarantee is Guarantee.FINAL
+        ) and result.certificate is None
         if (stalled or withheld) and (advice := planner.advice(learner.counts, done, learner.playing.reason)):
             fate = "never left the baseline" if stalled else "ends with its baseline and no certificate"
             text = f"The run {fate}: {advice[0]} {start_advice(task)}".strip()
@@ -71,3 +82,12 @@ def summarise(
         elif caveat := planner.caveat(learner.counts, learner.in_force):
             summary["advice"] = f"At the end of the run, {caveat}"
     return summary
+
+
+def _gains(task: Task, result: Plan) -> dict[str, Any] | None:
+    """Those of `search.parameters`, if they alone are the final policy. A mixture's bound is not that of its parts."""
+    if not isinstance(task, SystemTask) or not task.search.parameters or result.policy is None:
+        return None
+    policy, *others = (part.policy for part in result.policy.parts)
+    tuned = not others and isinstance(policy, FunctionPolicy) and policy.reference == task.search.controller.reference
+    return dict(policy.gains) if tuned and isinstance(policy, FunctionPolicy) and policy.gains else None

@@ -111,6 +111,10 @@ FAIR_TRIALS = (
     "Every accident was flagged, by the problem's unsafe states, its `unsafe` function or the step's info.",
     "No episode repeats another's random draws, as those of a simulator that seeds itself do when it is made anew.",
 )
+REHEARSED = (
+    "The policy was found in a rehearsal, whose episodes kept no limit, and proved on later ones. The bound is about "
+    "that simulator. A real system keeps it only if it behaves the same."
+)
 OVERRIDDEN = "Where another action was played than the one drawn, that depended on nothing that the state leaves out."
 SHARED_STEPS = "Where several told steps held one and the same object, it had not been changed between them."
 NUMBERED = "Episodes were numbered, or else written, in the order in which they began, and not as they ended."

@@ -1,14 +1,12 @@
 """The worker's end: load a subject from its description, probe it, and play the blocks that come."""
 
-import os
-import sys
 import time
 from dataclasses import asdict
 from typing import Any
 
 from psrl_pyomo.errors import ContradictionError, InputError, Warnings
 from psrl_pyomo.formats.certificates.matching import changed_file
-from psrl_pyomo.formats.problems import problem_from_document
+from psrl_pyomo.runs.descriptions import described_problem
 from psrl_pyomo.trials.probing import CheckedRig
 from psrl_pyomo.trials.rig import Rig, Rules
 from psrl_pyomo.trials.subject import load_subject
@@ -16,9 +14,7 @@ from psrl_pyomo.workers.children import parent_lines
 
 
 def _rig(description: dict[str, Any]) -> Rig:
-    os.chdir(description["folder"])
-    sys.path += [place for place in description["path"] if place not in sys.path]
-    problem, policy = problem_from_document(description["problem"], description["source"], None), description["policy"]
+    problem, policy = described_problem(description), description["policy"]
     if fault := changed_file(description["files"], problem):
         raise InputError(f"a file has changed since the trials began: {fault}. Leave it alone while they run.")
     given = policy if "gains" in policy else policy.get("function", policy)

@@ -11,12 +11,12 @@ import numpy as np
 from psrl_pyomo.environments.draws import shared_states
 from psrl_pyomo.environments.gymnasium_spaces import ResetSeeds
 from psrl_pyomo.errors import ContradictionError
+from psrl_pyomo.formats.holdings import held_generators, held_state
 from psrl_pyomo.formats.local_files import files_read, name_for
 from psrl_pyomo.portable.beside import file_hash
 from psrl_pyomo.portable.interface import flat
 from psrl_pyomo.recording.episodes import Draws
 from psrl_pyomo.recording.systems import kept
-from psrl_pyomo.trials.holdings import held_generators, held_state
 from psrl_pyomo.trials.rig import Outcome, Rig
 
 PROBES = 4

@@ -1,13 +1,11 @@
 """The parent's end of a worker: a rig in a child process, which is made anew if it is lost."""
 
-import sys
 import time
 from dataclasses import asdict
-from pathlib import Path
 from typing import Any
 
 from psrl_pyomo.errors import ContradictionError, InputError
-from psrl_pyomo.formats.problem_documents import stored_document
+from psrl_pyomo.runs.descriptions import problem_description
 from psrl_pyomo.trials.probing import Block, Probe
 from psrl_pyomo.trials.rig import Outcome, Rules
 from psrl_pyomo.trials.subject import Subject
@@ -22,10 +20,7 @@ DIED = "its process died"
 def described(subject: Subject, rules: Rules, vouched: bool) -> dict[str, Any]:
     """All that a child needs. `vouched` is the user's word that no two processes draw alike."""
     return {
-        "folder": str(Path.cwd()),
-        "path": sys.path,
-        "source": subject.problem.source,
-        "problem": stored_document(subject.problem),
+        **problem_description(subject.problem),
         "policy": subject.policy.document(),
         "files": subject.files,
         "rules": asdict(rules),

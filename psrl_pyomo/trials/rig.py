@@ -10,12 +10,12 @@ from psrl_pyomo.environments.live import LiveEnvironment
 from psrl_pyomo.environments.model import ModelEnvironment
 from psrl_pyomo.environments.systems import SystemEnvironment
 from psrl_pyomo.errors import ContradictionError, PsrlError, describe_exception
+from psrl_pyomo.formats.holdings import held_generators
 from psrl_pyomo.mdp import Controller, SystemTask
 from psrl_pyomo.mdp.playable import own_stream
 from psrl_pyomo.recording.episodes import SystemEpisodes, TableEpisodes
 from psrl_pyomo.recording.systems import kept
 from psrl_pyomo.trials.clock import Clock, Overdue
-from psrl_pyomo.trials.holdings import held_generators
 from psrl_pyomo.trials.steering import steer
 from psrl_pyomo.trials.subject import Subject
 

@@ -22,6 +22,7 @@ from psrl_pyomo.formats.inputs import Given, PolicyLike, is_named, read_policy, 
 from psrl_pyomo.formats.local_files import files_read, forget_modules, local_imports, name_for, named_weights
 from psrl_pyomo.formats.sources import beside
 from psrl_pyomo.mdp import FunctionPolicy, Playable, Problem, SystemTask
+from psrl_pyomo.mdp.system_policies import is_bare_function
 from psrl_pyomo.portable.beside import file_hash
 from psrl_pyomo.runs.binding import bound_system
 
@@ -64,7 +65,7 @@ def load_subject(problem: Problem, policy: PolicyLike) -> Subject:
     named = [beside(problem, name) for name in problem_sources(problem)]
     paths = {*own, *(one for file in named for one in _rested_on(file) if one != file.resolve())}
     reads = {name_for(problem, path): file_hash(path) for path in sorted(paths)}
-    content = [loaded.fingerprint] if _is_bare_function(loaded) else loaded.document()
+    content = [loaded.fingerprint] if is_bare_function(loaded) else loaded.document()
     return Subject(problem, loaded, reads, fingerprint([content, sorted(map(file_hash, own))]))
 
 
@@ -95,13 +96,8 @@ def load_policy_and_files(problem: Problem, policy: PolicyLike) -> tuple[Playabl
     return loaded, own
 
 
-def _is_bare_function(policy: Any) -> TypeGuard[FunctionPolicy]:
-    """Whether its code is all that there is to it."""
-    return isinstance(policy, FunctionPolicy) and policy.gains is None
-
-
 def _has_file(policy: Any) -> TypeGuard[FunctionPolicy]:
-    return _is_bare_function(policy) and not is_python_only(policy.reference)
+    return is_bare_function(policy) and not is_python_only(policy.reference)
 
 
 def _unchanged_reference(problem: Problem, policy: FunctionPolicy) -> str:

@@ -12,13 +12,19 @@ from psrl_pyomo.planners.portfolio.weighting import MIN_WEIGHT, Weighting, bound
 from psrl_pyomo.planners.solve_log import SolveLog
 
 FORESIGHT_SHARE, MIN_FORESIGHT = 0.15, 200  # An arm is judged by its bound after this much more play.
-EXPLORATION = 3.0  # In full, the explorer has this over the square root of the episodes as its weight.
-ROOM_SHARE = 0.4  # And at most this share of the room under p, so that new arms can be proved too.
 MIN_EXPLORED = 10  # Its first few episodes say little of what exploring costs.
 DEAR_EXPLORING = 2.0  # Beyond this many times the baseline's cost, the explorer plays that much less often.
-CHALLENGER_SHARE = 0.55  # Of the room, for an arm that looks better than any that is proved.
 PROVING_RISK = 60.0  # About the sum of a new arm's bounds over its episodes, until it is proved.
 UNPROVED = 0.5  # An arm whose bound is expected to fall by this share of a limit is still being proved.
+
+
+@dataclass(frozen=True)
+class Appetite:
+    """How a proposer would have the room under p shared out."""
+
+    exploration: float = 3.0  # In full, the explorer has this over the square root of the episodes as its weight.
+    room_share: float = 0.4  # And at most this share of the room, so that new arms can be proved too.
+    challenger_share: float = 0.55  # For an arm that looks better than any that is proved.
 
 
 @dataclass
@@ -61,7 +67,7 @@ class Allocation:
         costs[untried] = costs[~untried].min(initial=baseline.cost) - spread  # An untried candidate may beat them all.
         self._hoped = np.array([arm.hoped_bounds(more, deltas(arm)) for arm in arms])
 
-    def values(self, names: Sequence[str], explorer: Arm | None, solves: SolveLog | None) -> Values:
+    def values(self, names: Sequence[str], explorer: Arm | None, appetite: Appetite, solves: SolveLog | None) -> Values:
         """An arm's score is its cost, less the worth at today's prices of what play will take off its bounds."""
         weighting, pacing, arms = self._weighting, self._pacing, self._arms
         prices = weighting.solve(weighting.values(self._costs, arms), solves).prices or {}
@@ -71,11 +77,13 @@ class Allocation:
         floor, safest = np.zeros(len(everyone)), self._bounds[weighting.safest(self._bounds)]
         room = ((weighting.limits - safest) / np.maximum(bounds_of(everyone) - safest, 1e-12)).min(axis=1, initial=1.0)
         if (challenger := self._challenger() if len(names) == 1 else self._most_wanted(solves)) is not None:
-            floor[challenger] = CHALLENGER_SHARE * room[challenger]
+            floor[challenger] = appetite.challenger_share * room[challenger]
         if explorer is None:
             return weighting.values(scores, everyone, floor)
         usual = DEAR_EXPLORING * abs(arms[0].cost) * (pacing.explored + MIN_EXPLORED)
-        floor[-1] = min(pacing.worth * EXPLORATION / math.sqrt(pacing.episodes + 1), ROOM_SHARE * room[-1])
+        floor[-1] = min(
+            pacing.worth * appetite.exploration / math.sqrt(pacing.episodes + 1), appetite.room_share * room[-1]
+        )
         floor[-1] *= usual / pacing.exploring_cost if pacing.exploring_cost > usual > 0 else 1.0
         return weighting.values(np.r_[scores, scores.min()], everyone, floor, pinned=True)
 

@@ -15,6 +15,7 @@ from psrl_pyomo.safety.portfolio import ArmProof
 
 PRIOR_EPISODES = 3.0  # A model's word on an arm weighs as much as this many of its own episodes.
 OPTIMISM = 1.0  # In standard errors: enough that one unlucky start does not bury a good arm.
+BASELINE, EXPLORER = "baseline", "explorer"
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,7 @@ class Suggestion:
     risk: float
     predicted: float | None = None  # Its cost before any correction by earlier arms' results.
     further: Sequence[float] = ()  # Its value for each further limit and budget.
+    point: list[float] | None = None  # Where a search found it.
 
 
 @dataclass
@@ -39,12 +41,13 @@ class Arm(Entry):
     squares: float = 0.0  # Of the costs' differences from their mean.
     predicted: float | None = None  # Its cost in the model that proposed it.
     own: bool = False  # The user's, and so never dropped for want of room.
+    point: list[float] | None = None
 
     @classmethod
     def new(cls, task: Task, name: str, expected: Suggestion, evidence: float, own: bool = False) -> "Arm":
         further, limits = list(expected.further) or [0.0] * len(further_names(task)), len(task.limits)
         known = name, expected.policy, expected.cost, expected.risk, further, evidence, 0.0, expected.predicted, own
-        return cls(*known, limit_failures=[0] * limits, limit_proofs=[ArmProof(1.0)] * limits)
+        return cls(*known, expected.point, limit_failures=[0] * limits, limit_proofs=[ArmProof(1.0)] * limits)
 
     def revise(self, costs: list[float], failures: int, further: Sequence[float]) -> None:
         """One cost at a time, so that the result does not depend on how episodes are batched."""

@@ -19,6 +19,7 @@ from psrl_pyomo.planners.settings import Settings
 from psrl_pyomo.planners.solve_log import SolveLog
 from psrl_pyomo.recording.episodes import Episodes, SystemEpisodes
 
+FEW_READINGS = 2
 EXPLORER_NOISE = 0.1  # Tries every action everywhere that it goes, and still mostly gets there.
 LEAST_WORTH, FULL_GAIN = 0.1, 0.25  # Exploration runs in full when hope is worth this share of an episode's cost.
 HOPEFUL_AIMS, WARY_AIMS = (1.0,), (0.8, 0.3)  # As shares of p.
@@ -28,7 +29,14 @@ TRUSTED_EPISODES = 30  # After this many, an arm shows how far its model's cost 
 
 
 class CellProposer(ArmProposer):
-    serves = SystemTask
+    name, serves = "cells", SystemTask
+
+    @classmethod
+    def wants(cls, task: Any) -> bool:
+        """Few readings, where a policy that is far from linear can still be found."""
+        system, search = task.system, task.search
+        few = system.low is not None and len(system.low) <= FEW_READINGS
+        return (few or bool(system.cells)) and not search.parameters and search.start is None
 
     @classmethod
     def obstacle(cls, task: Any) -> str | None:
@@ -54,6 +62,9 @@ class CellProposer(ArmProposer):
         self._memory = StepMemory(self._actions, len(task.system.low))
         self._latest: CellPolicy | None = None  # What the explorer follows.
         self._worth, self._masked = LEAST_WORTH, False
+
+    def needs_steps(self, arm: str) -> bool:
+        return self._memory.has_room(arm)
 
     def observe(self, batch: Episodes, names: Sequence[str]) -> None:
         assert isinstance(batch, SystemEpisodes) and batch.arm is not None

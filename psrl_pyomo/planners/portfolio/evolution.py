@@ -101,4 +101,5 @@ class Evolution:
 
     @classmethod
     def restored(cls, state: dict[str, Any]) -> "Evolution":
-        return cls(**state | {key: np.array(state[key], dtype=float) for key in ("point", "stretch", "drift")})
+        arrays: dict[str, Any] = {key: np.array(state[key], dtype=float) for key in ("point", "stretch", "drift")}
+        return cls(**state | arrays)

@@ -36,7 +36,9 @@ class Survey:
     def add(self, path: Trajectory) -> None:
         if not path.actions:
             return
-        seen, played = (np.array(list(map(readings_of, rows)), dtype=float) for rows in (path.observations, path.actions))
+        seen, played = (
+            np.array(list(map(readings_of, rows)), dtype=float) for rows in (path.observations, path.actions)
+        )
         self.episodes, self.steps = self.episodes + 1, self.steps + len(played)
         found = {"readings": seen[:-1], "squares": seen[:-1] ** 2, "ends": seen[-1:], "action_squares": played**2}
         self.sums = {key: (self.sums.get(key, 0.0) + rows.sum(axis=0)).tolist() for key, rows in found.items()}
@@ -46,7 +48,9 @@ class Survey:
 
         The centre is where episodes end, so that a change of gain leaves the arrival alone.
         """
-        mean, squares, actions = (np.divide(self.sums[key], self.steps) for key in ("readings", "squares", "action_squares"))
+        mean, squares, actions = (
+            np.divide(self.sums[key], self.steps) for key in ("readings", "squares", "action_squares")
+        )
         centre = np.divide(self.sums["ends"], self.episodes)
         spread, size = np.sqrt(np.maximum(squares - mean**2, 0) + (mean - centre) ** 2), np.sqrt(squares)
         varies = spread > 1e-6 * size
@@ -88,7 +92,12 @@ class Corrections:
             reach = np.where((high - low) / 2 <= MAX_HALF_RANGE * np.maximum(usual, 1), (high - low) / 2, 3 * usual)
         self._reach = reach[:, None] / math.sqrt(len(self._scale) + 1)
         self._shape = len(reach), len(self._scale) + 1
-        self._base, self._actions, self._chooses, self._masked = base, actions, system.chooses, masked and system.chooses
+        self._base, self._actions, self._chooses, self._masked = (
+            base,
+            actions,
+            system.chooses,
+            masked and system.chooses,
+        )
         self.size = math.prod(self._shape)
 
     def policy(self, point: Floats) -> Playable:

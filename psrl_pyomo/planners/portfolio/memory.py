@@ -36,11 +36,12 @@ class StepMemory:
         self._latest: deque[tuple[bool, list[Any]]] = deque(maxlen=SHOWN_PATHS * (dimensions == 2))
         self._fresh: list[tuple[NDArray, NDArray, NDArray]] = []
 
+    def has_room(self, arm: str) -> bool:
+        return self._taken[arm] < EPISODES_PER_ARM
+
     def add(self, path: Trajectory, arm: str) -> None:
         totals, steps = self.totals, len(path.costs)
         totals["steps"] += steps
-        observations = list(map(flat, path.observations)) if type(path.observations[0]) is tuple else path.observations
-        self._latest.append((path.harm is not None, observations))
         if path.harm is not None:
             totals["harmed"] = totals["harmed"] + 1
             totals["harm_cost"] = totals["harm_cost"] + sum(path.costs[path.harm :])
@@ -48,9 +49,11 @@ class StepMemory:
             totals["ended"], totals["end_cost"] = totals["ended"] + 1, totals["end_cost"] + path.costs[-1]
         else:
             totals["truncated"] += 1
-        self._taken[arm] += 1
-        if self._taken[arm] > EPISODES_PER_ARM or not steps:
+        if not self.has_room(arm) or not steps:
             return
+        self._taken[arm] += 1
+        observations = list(map(flat, path.observations)) if type(path.observations[0]) is tuple else path.observations
+        self._latest.append((path.harm is not None, observations))
         seen = np.array(observations, dtype=float).reshape(steps + 1, -1)
         played = np.array(path.actions, dtype=float).reshape(steps, 1, -1)
         action, fate = np.abs(played - self._actions).sum(axis=2).argmin(axis=1), np.full(steps, GOING)

@@ -15,15 +15,15 @@ from psrl_pyomo.mdp.requirements import further_names
 from psrl_pyomo.mdp.task import SystemTask
 from psrl_pyomo.planners.gates.certificate import certified_plan
 from psrl_pyomo.planners.outcomes import Guarantee, Reason
-from psrl_pyomo.planners.portfolio.allocation import Allocation, Pacing
-from psrl_pyomo.planners.portfolio.arms import OPTIMISM, PRIOR_EPISODES, Arm, Suggestion
-from psrl_pyomo.planners.portfolio.proposers import make_proposer
+from psrl_pyomo.planners.portfolio.allocation import Allocation, Appetite, Pacing
+from psrl_pyomo.planners.portfolio.arms import BASELINE, EXPLORER, OPTIMISM, PRIOR_EPISODES, Arm, Suggestion
+from psrl_pyomo.planners.portfolio.proposers import make_proposer, stored_proposer
 from psrl_pyomo.planners.portfolio.proposing import AIMS, MIXED_AIMS, ArmProposer
 from psrl_pyomo.planners.portfolio.weighting import Weighting, bounds_of
 from psrl_pyomo.planners.protocol import Plan, Planner
 from psrl_pyomo.planners.settings import Settings
 from psrl_pyomo.planners.solve_log import SolveLog
-from psrl_pyomo.recording.episodes import Episodes
+from psrl_pyomo.recording.episodes import Episodes, Needs
 from psrl_pyomo.safety.book import ArmBook
 from psrl_pyomo.safety.evidence import verified
 from psrl_pyomo.safety.portfolio import Tally
@@ -38,13 +38,12 @@ UNJUDGED = (
     "nothing has said of any step whether it was unsafe, so no bound can be proved. Put `unsafe` or `cost` in each "
     "step's info. If only accidents are flagged, say so with an `unsafe` function that gives False for other steps."
 )
-BASELINE, EXPLORER = "baseline", "explorer"
 
 
 class PortfolioPlanner(Planner):
     guarantee = limit_guarantee = Guarantee.CERTIFIED
 
-    def __init__(self, task: Task, settings: Settings) -> None:
+    def __init__(self, task: Task, settings: Settings, seed: int = 0) -> None:
         if task.baseline is None:
             raise InputError(f"{task.name} has no baseline, which the portfolio learner starts from. Add `baseline`.")
         self.task, self._book = task, ArmBook(task)
@@ -56,7 +55,8 @@ class PortfolioPlanner(Planner):
         fresh = 3 * len(MIXED_AIMS) + len(self._pacing.prices) if further_names(task) else 2 * len(AIMS)
         self._weighting = Weighting(len(self._arms) + MAX_PROPOSED + fresh + 1, task, settings)
         self.solves = SolveLog(self._weighting.session)
-        self._proposer = make_proposer(task, settings, self.solves)
+        self._settings, self._seed = settings, seed
+        self._take(make_proposer(task, settings, self.solves))
         self._explorer: Arm | None = None
         usual_limit = task.p if isinstance(task, SystemTask) else math.nextafter(1, 0)
         self._arm_limit = usual_limit if settings.learning.arm_limit is None else settings.learning.arm_limit
@@ -66,6 +66,20 @@ class PortfolioPlanner(Planner):
         self._only_baseline = Portfolio((BASELINE,), (task.baseline,), (1.0,))
         self._playing = self._only_baseline
         self.trace: list[list[Any]] = []
+
+    def _take(self, proposer: ArmProposer | None) -> None:
+        self._proposer = proposer
+        if proposer is not None:
+            proposer.seed = self._seed
+
+    def needs(self) -> Needs:
+        if (proposer := self._proposer) is None:
+            return Needs()
+        return Needs(steps=frozenset(filter(proposer.needs_steps, self._playing.names)))
+
+    def close(self) -> None:
+        if self._proposer is not None:
+            self._proposer.close()
 
     def _everyone(self) -> list[Arm]:
         return [*self._arms, *filter(None, [self._explorer])]
@@ -140,14 +154,11 @@ class PortfolioPlanner(Planner):
     def plan(self, counts: Counts) -> Plan:
         self._settle_round()
         pacing, arms = self._pacing, self._arms
-        if pacing.episodes >= pacing.next_proposal:
-            self._propose(counts)
+        self._consult_proposer(counts)
         if not self._has_room():
             self._book.join(arms[0])
             self._playing = self._only_baseline
             return Plan(self._playing, Reason.UNCERTIFIED, lasts=max(int(ROUND_GROWTH * pacing.episodes), MIN_ROUND))
-        if self._proposer is not None and pacing.explored >= pacing.next_explorer:
-            self._plan_explorer(self._proposer, counts)
         solution = self._weighting.solve(self._weights_data(self.solves), self.solves)
         weights = self._weighting.safe_weights(solution, bounds_of(self._everyone()))
         played = [(arm, weight) for arm, weight in zip(self._everyone(), weights.tolist(), strict=True) if weight]
@@ -169,24 +180,35 @@ class PortfolioPlanner(Planner):
         self._playing = certificate.policy
         return certified_plan(certificate)
 
+    def _consult_proposer(self, counts: Counts) -> None:
+        pacing, proposer = self._pacing, self._proposer
+        if pacing.episodes >= pacing.next_proposal:
+            self._propose(counts)
+        if proposer is not None and self._has_room() and pacing.explored >= pacing.next_explorer:
+            self._plan_explorer(proposer, counts)
+
     def _propose(self, counts: Counts) -> None:
         pacing = self._pacing
         self._book.renew_intervals(counts, self._everyone())
         if self._proposer is None or not self._has_room():
             pacing.next_proposal = pacing.episodes * (1 + ROUND_GROWTH)
             return
-        pacing.next_proposal, pacing.next_explorer = pacing.episodes * self._proposer.growth, 0
-        self._drop_idle_arms()
-        self._proposer.failure_floor = self._failure_floor()
+        proposer, pacing.next_explorer = self._proposer, 0
+        if proposer.paced:
+            pacing.next_proposal = pacing.episodes * proposer.growth
+            self._drop_idle_arms()
+        proposer.failure_floor = self._failure_floor()
         fresh = []
-        for found in self._proposer.propose(counts, self._arms):
+        for found in proposer.propose(counts, self._arms):
             pacing.proposed += 1
-            fresh.append(Arm.new(self.task, f"arm {pacing.proposed}", found, self._proposer.evidence))
+            fresh.append(Arm.new(self.task, f"arm {pacing.proposed}", found, proposer.evidence))
+        if fresh and not proposer.paced:
+            self._drop_idle_arms()
         self._book.prove_by_intervals(fresh)
         self._arms += fresh
 
     def _drop_idle_arms(self) -> None:
-        """Keep the safest, and as many of the best that have played as there is room for."""
+        """Keep the safest, the cheapest that is proved, and as many of the best that have played as there is room for."""
 
         def rank(arm: Arm) -> tuple[bool, float]:
             uses = [*arm.bounds, *arm.further[len(arm.limit_proofs) :]]
@@ -195,7 +217,9 @@ class PortfolioPlanner(Planner):
         idle = sorted((arm for arm in self._arms if not arm.own and arm.name not in self._playing.names), key=rank)
         safest = self._arms[self._weighting.safest(bounds_of(self._arms))]
         room = MAX_PROPOSED - len(self._playing.names)
-        dropped = {arm.name for at, arm in enumerate(idle) if (at >= room or not arm.episodes) and arm is not safest}
+        proved = [arm for arm in self._arms if arm.episodes and arm.proof.bound <= self.task.p]
+        dropped = {arm.name for at, arm in enumerate(idle) if at >= room or not arm.episodes}
+        dropped -= {safest.name, min(proved, key=lambda arm: arm.cost, default=safest).name}
         self._arms[:] = [arm for arm in self._arms if arm.name not in dropped]
 
     def _plan_explorer(self, proposer: ArmProposer, counts: Counts) -> None:
@@ -210,12 +234,14 @@ class PortfolioPlanner(Planner):
     def _weights_data(self, solves: SolveLog | None) -> Values:
         optimism = OPTIMISM if self._proposer is None else self._proposer.optimism
         allocation = Allocation(self._weighting, self._pacing, self._arms, self._book.deltas, optimism)
-        return allocation.values([RISK, *further_names(self.task)], self._explorer, solves)
+        appetite = Appetite() if self._proposer is None or self._explorer is None else self._proposer.appetite
+        return allocation.values([RISK, *further_names(self.task)], self._explorer, appetite, solves)
 
     def result(self, playing: Plan) -> Plan:
+        return playing if playing.certificate is None else self._final()
+
+    def _final(self) -> Plan:
         """For deployment: the cheapest weights on the arms that have been played and proved, with no exploring."""
-        if playing.certificate is None:
-            return playing
         proved = [arm for arm in self._arms if arm.episodes and arm.proof.bound <= self._arm_limit]
         arms = [] if self._doubted() else proved
         while arms and self._weighting.has_room(bounds := bounds_of(arms)):
@@ -289,6 +315,7 @@ class PortfolioPlanner(Planner):
             else list(zip(playing.names, playing.weights, strict=True)),
             "interval_counts": counts_document(self._book.interval_counts),
             "proposer": self._proposer and self._proposer.state(),
+            "proposer_name": self._proposer and self._proposer.name,
             "trace": self.trace,
         }
 
@@ -304,6 +331,9 @@ class PortfolioPlanner(Planner):
         super().restore(state)
         space, book, pacing = self.task.listed, self._book, dict(state["clock"])
         functions = [function for arm in self._arms for function in arm.policy.functions]
+        if isinstance(self.task, SystemTask):
+            functions += filter(None, [self.task.search.controller])
+            self._take(stored_proposer(self.task, self._settings, self.solves, state))
         book.joined = pacing.pop("joined")
         book.interval_counts = counts_from_document(book.interval_counts.space, state["interval_counts"])
         self._pacing, self._round, self.trace = Pacing(**pacing), list(map(tuple, state["round"])), state["trace"]
@@ -313,6 +343,8 @@ class PortfolioPlanner(Planner):
         self._floors_failures = state.get("floors_failures", False)  # An older run goes on as it began.
         if self._proposer is not None:
             self._proposer.restore(state["proposer"])
+            if self._explorer is not None and not self._proposer.paced:  # A file holds only its stand-in.
+                self._explorer.policy = self._proposer.live_explorer()
         if state["playing"] is None:
             return Plan(self._playing, Reason.UNCERTIFIED)
         by_name = {arm.name: arm for arm in self._everyone()}

@@ -18,6 +18,7 @@ from psrl_pyomo.optimisers.corner_mixing import CornerMixer
 from psrl_pyomo.optimisers.frontier import Corner, Frontier
 from psrl_pyomo.optimisers.optimum import roundings
 from psrl_pyomo.planners.certified.mixing import SOLVER_NOISE
+from psrl_pyomo.planners.portfolio.allocation import Appetite
 from psrl_pyomo.planners.portfolio.arms import PRIOR_EPISODES, Arm, Suggestion
 from psrl_pyomo.planners.settings import Settings
 from psrl_pyomo.planners.solve_log import SolveLog
@@ -30,7 +31,12 @@ MIXED_AIMS = (0.9, 0.7, 0.4)  # Under several limits. A later arm has more episo
 class ArmProposer(ABC):
     """It bears on no bound, and so may be any heuristic."""
 
+    name: ClassVar[str]  # As a checkpoint stores it.
     serves: ClassVar[type[Task]]
+    paced = True  # If not, it is asked for arms at every plan, and mostly has none.
+    runs_users_code = False  # In the explorer's episodes, which must then be played by `learn` itself.
+    appetite = Appetite()
+    seed = 0  # The run's.
     growth: float = 1.4  # Arms are proposed again once the episodes have grown by this factor.
     evidence: float = PRIOR_EPISODES  # The episodes that its word on an arm weighs as.
     optimism: float = 1.0  # In standard errors of an arm's cost: enough that one unlucky start does not bury it.
@@ -41,9 +47,18 @@ class ArmProposer(ABC):
         self._task, self._settings, self._solves = task, settings, solves
 
     @classmethod
+    def wants(cls, task: Any) -> bool:
+        """Whether it is a good choice for a task of the kind that it serves."""
+        return True
+
+    @classmethod
     def obstacle(cls, task: Any) -> str | None:
         """Why it cannot propose for a task of the kind that it serves."""
         return None
+
+    def needs_steps(self, arm: str) -> bool:
+        """Whether it wants the steps of this arm's next episodes, which are slow to keep, or only their outcomes."""
+        return False
 
     def observe(self, batch: Episodes, names: Sequence[str]) -> None:
         """`names` are those of the arms, which the batch gives by number."""
@@ -55,6 +70,13 @@ class ArmProposer(ABC):
 
     def explorer(self, counts: Counts, prices: Sequence[float]) -> tuple[Playable, float] | None:
         """A policy to learn from, and the share of the usual exploration that it is worth."""
+        return None
+
+    def live_explorer(self) -> Playable:
+        """For one that is not `paced`, whose explorer changes as it plays."""
+        raise NotImplementedError
+
+    def close(self) -> None:
         return None
 
     def state(self) -> Any:

@@ -14,8 +14,9 @@ from psrl_pyomo.planners.outcomes import Guarantee, Reason
 from psrl_pyomo.planners.portfolio.arms import Arm
 from psrl_pyomo.planners.portfolio.planner import MIN_ROUND, UNJUDGED, PortfolioPlanner
 from psrl_pyomo.planners.portfolio.verdicts import Verdicts
-from psrl_pyomo.planners.protocol import Needs, Plan
+from psrl_pyomo.planners.protocol import Plan
 from psrl_pyomo.planners.settings import Settings
+from psrl_pyomo.recording.episodes import Needs
 from psrl_pyomo.safety.assumptions import REHEARSED
 
 ROUND = 50
@@ -43,7 +44,8 @@ class RehearsalPlanner(PortfolioPlanner):
 
     def needs(self) -> Needs:
         proving = any(arm.joined is not None and arm.name in self._playing.names for arm in self._arms)
-        return replace(super().needs(), one_environment=proving or self.is_trained)
+        trained = self._proposer is not None and self._proposer.runs_users_code
+        return replace(super().needs(), one_environment=proving or trained)
 
     def _has_room(self) -> bool:
         return self._book.judged

@@ -41,9 +41,9 @@ class SearchProposer(StepwiseProposer):
         self._evolution: Evolution
         self._next_generation, self._awaits_verdict = GENERATIONS, False
 
-    @property
-    def needs_steps(self) -> bool:
-        return self._start is None and not self._task.search.parameters
+    def needs_steps(self, arm: str) -> bool:
+        surveying = self._start is None and not self._task.search.parameters
+        return surveying and arm in self._own and self._surveys[arm].episodes < SURVEYED
 
     def observe(self, batch: Episodes, names: Sequence[str]) -> None:
         assert isinstance(batch, SystemEpisodes) and batch.arm is not None
@@ -53,7 +53,7 @@ class SearchProposer(StepwiseProposer):
             if names[arm] == EXPLORER:
                 lasted = len(path.costs) if path.harm is None else path.harm
                 self._evolution.tell(failed, -lasted if failed else float(cost))
-            elif self.needs_steps and names[arm] in self._own and self._surveys[names[arm]].episodes < SURVEYED:
+            elif self.needs_steps(names[arm]):
                 self._surveys[names[arm]].add(path)
 
     def propose(self, counts: Counts, arms: Sequence[Arm]) -> list[Suggestion]:
@@ -78,7 +78,9 @@ class SearchProposer(StepwiseProposer):
     def _best_start(self, arms: Sequence[Arm]) -> str | None:
         """The cheapest of the user's policies, once those that promise most have been rolled out."""
         own, p, named = [arm for arm in arms if arm.own], self._task.p, self._task.search.start
-        if self._progress.episodes * p < ROLL_OUT * (len(own) - 1) and any(self._is_rolling_out(arm, own) for arm in own[1:]):
+        if self._progress.episodes * p < ROLL_OUT * (len(own) - 1) and any(
+            self._is_rolling_out(arm, own) for arm in own[1:]
+        ):
             return None
         known = [arm for arm in own if arm.episodes >= MIN_EPISODES and arm.risk <= max(p, MENDABLE)]
         start = named or min(known, key=lambda arm: arm.cost, default=own[0]).name
@@ -108,7 +110,10 @@ class SearchProposer(StepwiseProposer):
     def explorer(self, counts: Counts, prices: Sequence[float]) -> tuple[Playable, float] | None:
         if self._start is None:
             return None
-        return Explorer(self._lineup, self._family.policy(self._evolution.point)), self._worth()
+        return self.live_explorer(), self._worth()
+
+    def live_explorer(self) -> Playable:
+        return Explorer(self._lineup, self._family.policy(self._evolution.point))
 
     def _lineup(self) -> list[Playable]:
         return list(map(self._family.policy, self._evolution.samples()))

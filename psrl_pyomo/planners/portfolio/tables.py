@@ -29,7 +29,7 @@ MAX_STEP_PAIRS = 60_000  # Pairs times steps. Beyond this, each proposal would t
 
 
 class TableProposer(ArmProposer):
-    serves = TableTask
+    name, serves = "tables", TableTask
     growth, evidence, optimism = 1.2, MODEL_EPISODES, 0.0  # The explorer does the hoping.
 
     def __init__(self, task: TableTask, settings: Settings, solves: SolveLog) -> None:

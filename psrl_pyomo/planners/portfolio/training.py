@@ -15,12 +15,12 @@ from psrl_pyomo.formats.strict_policies import policy_as_written
 from psrl_pyomo.mdp import Controller, Counts, FunctionPolicy, NetworkPolicy, Playable, Space, SystemTask
 from psrl_pyomo.mdp.explorers import Explorer, Heard, Listener
 from psrl_pyomo.planners.portfolio.arms import BASELINE, Arm, Suggestion
+from psrl_pyomo.planners.portfolio.frozen import FrozenWatch
 from psrl_pyomo.planners.portfolio.stepwise import StepwiseProposer
 from psrl_pyomo.planners.portfolio.trainer_thread import FINISHED, RESET, TrainerThread
 from psrl_pyomo.planners.settings import Settings
 from psrl_pyomo.planners.solve_log import SolveLog
 from psrl_pyomo.recording.episodes import Episodes, SystemEpisodes
-from psrl_pyomo.planners.portfolio.frozen import FrozenWatch
 
 CHARGE = 3.0  # With no `accident_cost`, a trainer is charged this many of the baseline's episodes for an accident.
 SPARE_RESETS = 3  # Libraries reset more than once as they begin. They get the same start, as each episode is dear.
@@ -28,7 +28,7 @@ FORMS = 'Hand in an ONNX file, as `submit("policy.onnx")`, or numbers for `searc
 
 
 class TrainerProposer(StepwiseProposer):
-    name, patience = "trainer", 1000
+    name, patience, runs_users_code = "trainer", 1000, True
 
     @classmethod
     def wants(cls, task: Any) -> bool:
@@ -42,8 +42,7 @@ class TrainerProposer(StepwiseProposer):
         self._waiting: Playable | None = None  # The last that was handed in, until it is tried.
         self._finished, self._usual_cost = False, 0.0
 
-    @property
-    def needs_steps(self) -> bool:
+    def needs_steps(self, arm: str) -> bool:
         return self._watch.needs_steps
 
     def observe(self, batch: Episodes, names: Sequence[str]) -> None:
@@ -61,8 +60,10 @@ class TrainerProposer(StepwiseProposer):
         return [Suggestion(policy, 0.0, 0.0)]
 
     def explorer(self, counts: Counts, prices: Sequence[float]) -> tuple[Playable, float] | None:
-        live = _Live(self._begin_episode)
-        return Explorer(lambda: [live], self._baseline), 0.0 if self._finished else self._worth()
+        return self.live_explorer(), 0.0 if self._finished else self._worth()
+
+    def live_explorer(self) -> Playable:
+        return Explorer(lambda: [_Live(self._begin_episode)], self._baseline)
 
     def _begin_episode(self, random: np.random.Generator) -> Controller:
         if self._finished:
@@ -130,7 +131,9 @@ def _numbers(name: str, value: Any) -> Any:
     except (AttributeError, TypeError, ValueError):
         copy = None
     if not _is_numbers(copy):
-        raise InputError(f"`{name}=` of `submit` is not made of finite numbers. Give numbers, arrays, or dicts of them.")
+        raise InputError(
+            f"`{name}=` of `submit` is not made of finite numbers. Give numbers, arrays, or dicts of them."
+        )
     return copy
 
 
@@ -163,7 +166,11 @@ class _Episode(Listener):
     """If the trainer leaves it early, the baseline plays it to its end."""
 
     def __init__(
-        self, thread: TrainerThread, trainer: FunctionPolicy, baseline: Callable[[], Controller], done: Callable[[], None]
+        self,
+        thread: TrainerThread,
+        trainer: FunctionPolicy,
+        baseline: Callable[[], Controller],
+        done: Callable[[], None],
     ) -> None:
         self._thread, self._trainer, self._baseline, self._done = thread, trainer, baseline, done
         self._stand_in: Controller | None = None

@@ -13,10 +13,10 @@ from typing import Any
 
 import numpy as np
 
-from psrl_pyomo.environments.draws import SHARED, Generator
-from psrl_pyomo.environments.modules import codes_within
+from psrl_pyomo.formats.callables import codes_within
 from psrl_pyomo.formats.local_files import is_installed
 from psrl_pyomo.mdp import Playable
+from psrl_pyomo.numerics.generators import SHARED, Generator
 
 DEPTH, MAX_ITEMS, MAX_OBJECTS, MAX_ENTRIES = 7, 200, 20_000, 10_000
 

@@ -1,0 +1,126 @@
+"""The portfolio learner on systems, with its defaults: `controllers.py SEEDS JOB…`.
+
+SEEDS is a list such as 0,1,2. A job is PROBLEM:EPISODES, or SIMULATOR:EPISODES:MACHINE:EPISODES for a rehearsal whose
+policy is then a candidate on the machine. Final policies are scored on fresh episodes, by a loop of this script's own.
+The peer for CPU time is that loop on every tenth episode of the run, with the policy that played it.
+"""
+
+import logging
+import sys
+import tempfile
+import time
+import tomllib
+from pathlib import Path
+
+import numpy as np
+from scipy.stats import binom
+
+import psrl_pyomo as psrl
+from psrl_pyomo.environments.gymnasium_spaces import make_environment
+from psrl_pyomo.environments.systems import SystemEnvironment
+from psrl_pyomo.formats.functions import loaded_function
+
+FRESH_EPISODES, FRESH_SEEDS, SAMPLED = 3000, 2**31, 10
+
+
+def play(env, policy, seed):
+    """An episode's steps and cost, and each of its (observation, reward, info)."""
+    controller, (observation, _), seen = (
+        policy.start(np.random.default_rng(0) if policy.draws else None),
+        env.reset(seed=seed),
+        [],
+    )
+    while True:
+        observation, reward, terminated, truncated, info = env.step(controller.act(observation))
+        seen.append((observation, reward, info))
+        if terminated or truncated:
+            return seen
+
+
+def environment_of(problem):
+    return make_environment(problem.environment, Path(problem.source).parent)
+
+
+def scored(problem, policy):
+    env, judge, random = environment_of(problem), problem.functions.unsafe, np.random.default_rng(0)
+    judge = loaded_function(problem, judge) if judge else lambda _, __, info: info["unsafe"]
+    drawn = [policy.parts[at].policy for at in policy.draw(random.random(FRESH_EPISODES))]
+    episodes = (play(env, one, FRESH_SEEDS + number) for number, one in enumerate(drawn))
+    outcomes = [(-sum(step[1] for step in seen), any(judge(*step) for step in seen)) for seen in episodes]
+    return dict(zip(("cost", "risk"), np.mean(outcomes, axis=0), strict=True))
+
+
+class Peer:
+    """It plays beside the run, so that both meet the same load on the machine."""
+
+    def __init__(self, problem):
+        self.env, self.unsafe, self.steps = environment_of(problem), [], 0
+        self.own_steps, self.own_seconds, self.all_seconds = 0, 0.0, 0.0
+
+    def learn(self, *given, **options):
+        usual = SystemEnvironment.play_turns
+
+        def play_turns(environment, turns, hurried):
+            taken = []
+            batch = usual(environment, (taken.append(turn) or turn for turn in turns), hurried)
+            self.follow(taken, batch)
+            return batch
+
+        SystemEnvironment.play_turns = play_turns
+        try:
+            return psrl.learn(*given, **options)
+        finally:
+            SystemEnvironment.play_turns = usual
+
+    def follow(self, turns, batch):
+        self.unsafe += [path.harm is not None for path in batch.paths]
+        self.steps += sum(len(path.costs) for path in batch.paths)
+        began = time.process_time()
+        for turn in turns:
+            if turn.episode % SAMPLED == 0:
+                self.own_steps += len(play(self.env, turn.policy, turn.episode))
+        self.own_seconds += time.process_time() - began
+
+
+def learnt(problem, episodes, seed):
+    peer, began = Peer(problem), time.process_time()
+    run = peer.learn(problem, episodes=episodes, seed=seed)
+    seconds = time.process_time() - began - peer.own_seconds
+    tenths = [tenth.sum() for tenth in np.array_split(peer.unsafe, 10)]
+    last = [row for row in run.history() if row.episode > 0.9 * episodes]
+    return scored(problem, run.policy) | {
+        "last tenth's cost": sum(row.observed_cost for row in last) / sum(row.episodes for row in last),
+        "worst tenth's accidents": max(tenths) / (episodes / 10),
+        "its chance at p": binom.sf(max(tenths) - 1, episodes // 10, problem.task.p),
+        "CPU seconds": seconds,
+        "times the peer": seconds / (peer.own_seconds * peer.steps / peer.own_steps),
+    }
+
+
+def transferred(simulator, episodes, machine, more, seed):
+    with tempfile.TemporaryDirectory() as folder:
+        began = time.perf_counter()
+        run = psrl.learn(simulator, episodes=episodes, seed=seed, rehearsal=True, out=folder, figures=False)
+        figures = {"seconds": time.perf_counter() - began, "accidents": run.summary["unsafe_episodes"] / episodes}
+        figures |= scored(simulator, run.policy)
+        source = Path(machine.source)
+        document = tomllib.loads(source.read_text()) | {"candidates": [folder]}
+        document["baseline"] = str(source.parent / document["baseline"])
+        document["environment"]["id"] = str(source.parent / document["environment"]["id"])
+        on_machine = learnt(psrl.load_problem(document), more, seed)
+    return {f"rehearsal's {key}": value for key, value in figures.items()} | on_machine
+
+
+def shown(figures):
+    return ", ".join(f"{key} {value:.4g}" for key, value in figures.items())
+
+
+if __name__ == "__main__":
+    logging.disable(logging.WARNING)
+    for job in sys.argv[2:]:
+        given = [int(part) if part.isdigit() else psrl.load_problem(part) for part in job.split(":")]
+        runs = []
+        for seed in map(int, sys.argv[1].split(",")):
+            runs.append((learnt if len(given) == 2 else transferred)(*given, seed))
+            print(f"{job}, seed {seed}: {shown(runs[-1])}", flush=True)
+        print(f"{job}, mean: {shown({key: np.mean([run[key] for run in runs]) for key in runs[0]})}", flush=True)
