@@ -7,9 +7,7 @@ The peer for CPU time is that loop on every tenth episode of the run, with the p
 
 import logging
 import sys
-import tempfile
 import time
-import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -82,9 +80,9 @@ class Peer:
         self.own_seconds += time.process_time() - began
 
 
-def learnt(problem, episodes, seed):
+def learnt(problem, episodes, seed, candidate=None):
     peer, began = Peer(problem), time.process_time()
-    run = peer.learn(problem, episodes=episodes, seed=seed)
+    run = peer.learn(problem, episodes=episodes, seed=seed, candidates=candidate)
     seconds = time.process_time() - began - peer.own_seconds
     tenths = [tenth.sum() for tenth in np.array_split(peer.unsafe, 10)]
     last = [row for row in run.history() if row.episode > 0.9 * episodes]
@@ -98,17 +96,11 @@ def learnt(problem, episodes, seed):
 
 
 def transferred(simulator, episodes, machine, more, seed):
-    with tempfile.TemporaryDirectory() as folder:
-        began = time.perf_counter()
-        run = psrl.learn(simulator, episodes=episodes, seed=seed, rehearsal=True, out=folder, figures=False)
-        figures = {"seconds": time.perf_counter() - began, "accidents": run.summary["unsafe_episodes"] / episodes}
-        figures |= scored(simulator, run.policy)
-        source = Path(machine.source)
-        document = tomllib.loads(source.read_text()) | {"candidates": [folder]}
-        document["baseline"] = str(source.parent / document["baseline"])
-        document["environment"]["id"] = str(source.parent / document["environment"]["id"])
-        on_machine = learnt(psrl.load_problem(document), more, seed)
-    return {f"rehearsal's {key}": value for key, value in figures.items()} | on_machine
+    began = time.perf_counter()
+    run = psrl.learn(simulator, episodes=episodes, seed=seed, rehearsal=True)
+    figures = {"seconds": time.perf_counter() - began, "accidents": run.summary["unsafe_episodes"] / episodes}
+    figures |= scored(simulator, run.policy) | {"risk on the machine": scored(machine, run.policy)["risk"]}
+    return {f"rehearsal's {key}": value for key, value in figures.items()} | learnt(machine, more, seed, run)
 
 
 def shown(figures):

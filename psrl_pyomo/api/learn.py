@@ -1,7 +1,7 @@
 """`learn`: one run, and its figures."""
 
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +9,7 @@ from psrl_pyomo.api.run import Run
 from psrl_pyomo.errors import InputError, logger
 from psrl_pyomo.fileio.stored import reporting_damage
 from psrl_pyomo.fileio.text import PathLike
-from psrl_pyomo.formats.inputs import PolicyLike, with_baseline
+from psrl_pyomo.formats.inputs import PolicyLike, with_baseline, with_candidates
 from psrl_pyomo.formats.problems import ProblemLike, load_problem
 from psrl_pyomo.logs.counting import Assume
 from psrl_pyomo.logs.sources import LogLike
@@ -58,6 +58,7 @@ def learn(
     gate: str | None = None,
     radius_scale: float | str | None = None,
     parameters: Mapping[str, Any] | None = None,
+    candidates: PolicyLike | Sequence[PolicyLike] | None = None,
     rehearsal: bool = False,
     workers: int | None = None,
 ) -> Run:
@@ -94,7 +95,7 @@ def learn(
         keep_counts: Whether to store the counts behind each plan, which `export` needs if it cannot replay the run.
         figures: Whether to draw figures in `out`. With no `out`, none are drawn.
         resume: Whether to go on with the run in `out`, or start it if there is none. The algorithm, episodes, seed, log
-            and settings default to the stored run's. Give `p`, `baseline` and your own code again.
+            and settings default to the stored run's. Give `p`, `baseline`, `candidates` and your own code again.
         overwrite: Whether a run in `out` may be replaced. Not with `resume`.
         progress: Called from time to time as `progress(done, total)`, in episodes.
         assume: The names of failed checks to go on despite, such as `["start"]`. The certificate lists them.
@@ -105,6 +106,8 @@ def learn(
         radius_scale: A factor on the model's radii, or "auto" to fit them and the bonus to the data, which is the
             default under "certificate". It is refused under "radii".
         parameters: Keyword arguments for your own planner or a rival, as JSON values. They are stored with the run.
+        candidates: Policies for the portfolio learner to try, besides the problem's own, such as a rehearsal's result.
+            Nothing is taken on trust about them.
         rehearsal: For a simulator with no list of states: search with NO limit on the risk, and then prove the result
             on fresh episodes. Only the final policy is guaranteed.
         workers: The processes that share a rehearsal's search. By default one for each core. The result is the same.
@@ -125,7 +128,7 @@ def learn(
     folder = Path(out or (scratch.name if scratch else "."))
     earlier = Run(folder) if resume and (folder / files.SETTINGS).exists() else None
     stored = {} if earlier is None else current_settings(earlier)
-    problem = bound_problem(with_baseline(load_problem(problem).with_p(p), baseline))
+    problem = bound_problem(with_candidates(with_baseline(load_problem(problem).with_p(p), baseline), candidates))
     changes = Changes(model, customize)
     learning: dict[str, Any] = {"route": route, "replan": replan, "bonus_scale": bonus_scale, "arm_limit": arm_limit}
     learning |= {"gate": gate, "radius_scale": radius_scale, "parameters": parameters, "rehearsal": rehearsal or None}

@@ -28,6 +28,9 @@ def learn(
     out: Annotated[str | None, Option(metavar="DIR", help="The run's folder. Without it nothing is kept.")] = None,
     replan: Annotated[str | None, Option(help="every, auto, or the factor by which some count must grow.")] = None,
     baseline: Annotated[str | None, Option(metavar="POLICY", help="A safe policy to start from.")] = None,
+    candidate: Annotated[
+        list[str] | None, Option(metavar="POLICY", help="A policy or a run's folder for the portfolio learner to try.")
+    ] = None,
     log: options.Logs = None,
     column: options.Columns = None,
     assume: options.Assume = None,
@@ -65,7 +68,8 @@ def learn(
             nlp_solver=nlp_solver, route=route, replan=replan, bonus_scale=bonus_scale, step_limit=step_limit,
             customize=customize, simulate=simulate, keep_policies=keep_policies, keep_counts=keep_counts,
             figures=figures, resume=resume, overwrite=overwrite, progress=progress, assume=assume,
-            arm_limit=arm_limit, gate=gate, radius_scale=radius_scale, rehearsal=rehearsal, workers=workers,
+            arm_limit=arm_limit, gate=gate, radius_scale=radius_scale, candidates=candidate,
+            rehearsal=rehearsal, workers=workers,
             parameters=options.assignments("--parameter", parameter, typed=True),
         )  # fmt: skip
     summary = run.summary

@@ -22,8 +22,8 @@ Correct = Callable[[Any, Floats, Any], Any]  # From an action, the outputs and t
 class CorrectedPolicy(Playable):
     """Its outputs are `weights` times the readings, plus `offsets`. `actions` is a space of `portable.interface`.
 
-    In a Box they are added to the action of `base`, which is then clipped. If it `chooses`, each choice has an output as
-    its score, that of `base` scores 1 more, and the best is played. If it is `masked`, only allowed ones compete.
+    In a Box they are added to the action of `base`, which is then clipped. If it `chooses`, each choice has an output
+    as its score, that of `base` scores 1 more, and the best is played. If it is `masked`, only allowed ones compete.
     """
 
     base: Playable

@@ -208,7 +208,7 @@ class PortfolioPlanner(Planner):
         self._arms += fresh
 
     def _drop_idle_arms(self) -> None:
-        """Keep the safest, the cheapest that is proved, and as many of the best that have played as there is room for."""
+        """Keep the safest, the cheapest that is proved, and as many of the best that have played as fit."""
 
         def rank(arm: Arm) -> tuple[bool, float]:
             uses = [*arm.bounds, *arm.further[len(arm.limit_proofs) :]]
