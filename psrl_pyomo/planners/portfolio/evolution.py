@@ -16,6 +16,8 @@ STRETCH_RATE, DRIFT_MEMORY, MAX_DRIFT, MAX_STRETCH = 0.035, 0.7, 6.0, 100.0
 SELECTED = POPULATION / 3.5  # About how many samples the optimiser's step is a mean of.
 STEP_BACK = 0.4  # Of the way to the best safe point.
 TWIN_BONUS = 0.3  # In shares of the ranking, for each trial in a row that has failed.
+MOST_CAUTION = 2  # More would outweigh the costs, and reward ever longer steps.
+LEAST_SPREAD=0
 
 
 @dataclass
@@ -75,6 +77,7 @@ class Evolution:
         self.drift = DRIFT_MEMORY * self.drift + math.sqrt(1 - DRIFT_MEMORY**2) * fresh
         steadiness = np.minimum(self.drift**2, MAX_DRIFT)
         self.stretch = self.stretch * np.exp(STRETCH_RATE * (steadiness - steadiness.mean()))
+        self.stretch *= max(LEAST_SPREAD / np.exp(np.log(self.stretch * np.maximum(spread, 1e-300)).mean()), 1)
         self.stretch = self.stretch.clip(1 / MAX_STRETCH, MAX_STRETCH)
         self.generation, self.outcomes, self.rankings = self.generation + 1, [], [*self.rankings, ranking]
         if len(self.rankings) == RESTART:
@@ -91,7 +94,7 @@ class Evolution:
 
     def step_back(self, safe_point: Floats | None) -> None:
         """Ranking single episodes underrates a rare failure, so the search drifts to more risk than p allows."""
-        self.caution += 1
+        self.caution = min(self.caution + 1, MOST_CAUTION)
         if safe_point is not None:
             self.point = self.point + STEP_BACK * (safe_point - self.point)
 

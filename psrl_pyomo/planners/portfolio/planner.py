@@ -238,11 +238,12 @@ class PortfolioPlanner(Planner):
         return allocation.values([RISK, *further_names(self.task)], self._explorer, appetite, solves)
 
     def result(self, playing: Plan) -> Plan:
-        return playing if playing.certificate is None else self._final()
+        if playing.certificate is None:
+            return playing
+        return self._final([arm for arm in self._arms if arm.episodes and arm.proof.bound <= self._arm_limit])
 
-    def _final(self) -> Plan:
+    def _final(self, proved: list[Arm]) -> Plan:
         """For deployment: the cheapest weights on the arms that have been played and proved, with no exploring."""
-        proved = [arm for arm in self._arms if arm.episodes and arm.proof.bound <= self._arm_limit]
         arms = [] if self._doubted() else proved
         while arms and self._weighting.has_room(bounds := bounds_of(arms)):
             costs = np.array([2 * arm.cost - arm.hoped_cost(0.0) for arm in arms])  # An upper estimate of each cost.

@@ -21,7 +21,10 @@ from psrl_pyomo.safety.assumptions import REHEARSED
 
 ROUND = 50
 TRIAL_WEIGHT = 0.4  # For the arms that may yet be the best. The explorer has the rest.
-PROOF_SHARE, MOST_PROOF_SHARE = 0.2, 0.7  # Of the episodes.
+KEPT = 24  # Arms, to choose among for the proof.
+MARGIN = 0.075  # The share of its gain over the baseline that it gives up for a safer policy.
+PRIOR_FAILURES, PRIOR_RISK = 0.3, 0.2  # Before it plays, an arm is taken to fail about this share of p.
+PROOF_SHARE, MOST_PROOF_SHARE = 0.3, 0.7  # Of the episodes.
 PROOF_EPISODES = 20.0  # Over p: enough to prove an arm with a quarter of that risk.
 
 
@@ -70,23 +73,38 @@ class RehearsalPlanner(PortfolioPlanner):
         share = TRIAL_WEIGHT if trials else 0.0
         return [*((arm, share / len(trials)) for arm in trials), (self._explorer, 1 - share)]
 
+    def _drop_idle_arms(self) -> None:
+        """Keep the cheapest that are not risky."""
+        ranked = sorted(self._arms, key=lambda arm: (self._verdicts.is_risky(arm), arm.cost))
+        idle = [arm for arm in ranked if not arm.own and arm.joined is None and arm.name not in self._playing.names]
+        dropped = {arm.name for arm in idle[KEPT:]}
+        self._arms[:] = [arm for arm in self._arms if arm.name not in dropped]
+
     def _arm_to_prove(self) -> Arm:
-        """The cheapest that the episodes left can be hoped to prove, or else the safest."""
+        """The best that the episodes left can be hoped to prove, or else the safest."""
         left, limit = self._episodes - self._pacing.episodes, min(self.task.p, self._arm_limit)
 
         def is_hopeful(arm: Arm) -> bool:
             counted = 0 if arm.joined is None else arm.this_sitting()[0]
-            hoped = replace(arm, episodes=counted).hoped_bounds(left, self._book.deltas(arm))[0]
-            return hoped <= limit and not self._verdicts.is_risky(arm)
+            return replace(arm, episodes=counted).hoped_bounds(left, self._book.deltas(arm))[0] <= limit
 
         played = [arm for arm in self._arms if arm.episodes]
-        safest = min(played, key=lambda arm: (arm.failures + 1) / (arm.episodes + 2))
-        arm = min(filter(is_hopeful, played), key=lambda arm: arm.cost, default=safest)
+        hopeful = [arm for arm in played if is_hopeful(arm) and not self._verdicts.is_risky(arm)]
+        arm = self._preferred(hopeful) if hopeful else min(played, key=self._likely_risk)
         if arm.joined is None:
             self._book.start_afresh(arm)
             self._book.join(arm)
         self.trace.append([self._pacing.episodes + 1, arm.name, 1.0, arm.proof.bound, arm.cost])
         return arm
+
+    def _preferred(self, arms: Sequence[Arm]) -> Arm:
+        """The safest of those that gain nearly as much as the cheapest. A machine differs from its simulator."""
+        least = min(arm.cost for arm in arms)
+        most = least + MARGIN * max(self._arms[0].cost - least, 0)
+        return min((arm for arm in arms if arm.cost <= most), key=self._likely_risk)
+
+    def _likely_risk(self, arm: Arm) -> float:
+        return (arm.failures + PRIOR_FAILURES) / (arm.episodes + PRIOR_FAILURES / max(PRIOR_RISK * self.task.p, 1e-300))
 
     def _play(self, played: Sequence[tuple[Arm, float]]) -> Plan:
         arms, weights = zip(*played, strict=True)
@@ -94,7 +112,8 @@ class RehearsalPlanner(PortfolioPlanner):
         return Plan(self._playing)
 
     def result(self, playing: Plan) -> Plan:
-        return self._final()
+        proved = [arm for arm in self._arms if arm.proof.bound <= min(self.task.p, self._arm_limit)]
+        return self._final([self._preferred(proved)] if proved else [])
 
     def weights_model(self) -> tuple[Formulation, Values]:
         raise InputError("a rehearsal keeps no limit while it plays, so it solves for no weights.")

@@ -67,7 +67,7 @@ class SearchProposer(StepwiseProposer):
         if self._awaits_verdict and self._verdicts.is_risky(arms[-1]):
             evolution.step_back(self._safe_point(arms))
             self._next_generation, self._awaits_verdict = evolution.generation + GENERATIONS_AFTER_FAILURE, False
-        elif self._awaits_verdict and self._verdicts.is_safe(arms[-1]):
+        elif self._awaits_verdict and not self._verdicts.is_open(arms[-1], arms):
             evolution.caution = 0
         if evolution.generation < self._next_generation or not self._trial_is_over(arms):
             return []
