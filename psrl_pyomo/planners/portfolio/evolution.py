@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
-from scipy.stats import rankdata
+from scipy.stats import gmean, rankdata
 
 from psrl_pyomo.numerics.arrays import Floats, Ints
 
@@ -14,10 +14,10 @@ FIRST_SPREAD = 0.12
 RESTART = 100  # Generations. A checkpoint holds their rankings, from which the optimiser is made again.
 STRETCH_RATE, DRIFT_MEMORY, MAX_DRIFT, MAX_STRETCH = 0.035, 0.7, 6.0, 100.0
 SELECTED = POPULATION / 3.5  # About how many samples the optimiser's step is a mean of.
-STEP_BACK = 0.4  # Of the way to the best safe point.
+STEP_BACK = 0.25  # Of the way to the best safe point.
 TWIN_BONUS = 0.3  # In shares of the ranking, for each trial in a row that has failed.
 MOST_CAUTION = 2  # More would outweigh the costs, and reward ever longer steps.
-LEAST_SPREAD=0
+LEAST_SPREAD = 0.11  # Noise would shrink it early. A wide one also keeps the point well away from failures.
 
 
 @dataclass
@@ -77,7 +77,8 @@ class Evolution:
         self.drift = DRIFT_MEMORY * self.drift + math.sqrt(1 - DRIFT_MEMORY**2) * fresh
         steadiness = np.minimum(self.drift**2, MAX_DRIFT)
         self.stretch = self.stretch * np.exp(STRETCH_RATE * (steadiness - steadiness.mean()))
-        self.stretch *= max(LEAST_SPREAD / np.exp(np.log(self.stretch * np.maximum(spread, 1e-300)).mean()), 1)
+        usual_spread = gmean(self.stretch * np.maximum(spread, 1e-300))
+        self.stretch *= max(LEAST_SPREAD / usual_spread, 1)
         self.stretch = self.stretch.clip(1 / MAX_STRETCH, MAX_STRETCH)
         self.generation, self.outcomes, self.rankings = self.generation + 1, [], [*self.rankings, ranking]
         if len(self.rankings) == RESTART:

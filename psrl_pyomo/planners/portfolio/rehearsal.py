@@ -20,11 +20,11 @@ from psrl_pyomo.recording.episodes import Needs
 from psrl_pyomo.safety.assumptions import REHEARSED
 
 ROUND = 50
-TRIAL_WEIGHT = 0.4  # For the arms that may yet be the best. The explorer has the rest.
+TRIAL_WEIGHT = 0.35  # For the arms that may yet be the best. The explorer has the rest.
 KEPT = 24  # Arms, to choose among for the proof.
-MARGIN = 0.075  # The share of its gain over the baseline that it gives up for a safer policy.
+MARGIN = 0.1  # The share of its gain over the baseline that it gives up for a safer policy.
 PRIOR_FAILURES, PRIOR_RISK = 0.3, 0.2  # Before it plays, an arm is taken to fail about this share of p.
-PROOF_SHARE, MOST_PROOF_SHARE = 0.3, 0.7  # Of the episodes.
+PROOF_SHARE, MOST_PROOF_SHARE = 0.35, 0.7  # Of the episodes.
 PROOF_EPISODES = 20.0  # Over p: enough to prove an arm with a quarter of that risk.
 
 
