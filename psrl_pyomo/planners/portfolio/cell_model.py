@@ -4,6 +4,7 @@ A move from a cell is a linear trend plus what the nearest seen moves of that ac
 nearest arrivals. A place that nothing has come near is taken as harmless, which draws the explorer there.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -20,10 +21,11 @@ FEWEST_PAIRS, MOST_PAIRS, STEPS_PER_PAIR = 6000, 20_000, 40
 MAX_CELLS = 50_000
 MARGIN = 0.25  # The grid reaches this share beyond what was seen, so that there is room to explore.
 SAMPLES = 20  # Moves from each cell, for each action.
+POOLED, CHANCE_ERRORS = 60, 3.0  # Their mean gives way to that of this many, by up to so many standard errors.
 FINER = 2  # Fates have cells this many times finer, in one or two dimensions.
 REACH = 2.0  # In fine cells: how far an arrival speaks for its surroundings.
 HOPEFUL_REACH = 1.0  # And how far a harmful one does for the explorer.
-BLUR = 0.6  # Fates are blurred by this share of a move's noise, or the LP would pick the samples that missed by luck.
+BLUR = 0.9  # Fates are blurred by this share of a move's noise, or the LP would pick the samples that missed by luck.
 NOISE_SAMPLE = 2000
 MIN_MOVES = 8  # An action is modelled once it has been seen this often.
 MIN_LEAK = 1e-4  # Each step ends the episode with at least this chance, so that every policy ends.
@@ -62,6 +64,12 @@ def _noise(origin: Floats, action: Ints, residual: Floats, grid: Grid) -> Floats
     return np.median(np.abs(residual[:NOISE_SAMPLE] - residual[other]), axis=0)
 
 
+def _pooled_mean(near: Floats, wide: Floats, noise: Floats) -> Floats:
+    """The wider mean, unless the nearer one differs by more than chance explains."""
+    by_chance = (CHANCE_ERRORS * noise) ** 2 / SAMPLES
+    return near + (wide - near) * np.minimum(by_chance / np.maximum((wide - near) ** 2, 1e-300), 1)
+
+
 def cell_model(
     task: Task, memory: StepMemory, grid: Grid, fine: Grid, hopeful: bool, failure_floor: float
 ) -> tuple[TableTask, Kernel, Floats, Ints] | None:
@@ -75,7 +83,8 @@ def cell_model(
     features = np.column_stack([(origin - middle) / grid.width, action[:, None] == np.arange(action.max() + 1)])
     trend = np.linalg.lstsq(features, change, rcond=1e-6)[0][:dimensions] / grid.width[:, None]
     residual = change - (origin - middle) @ trend
-    fates = _fates(memory, fine, _noise(origin, action, residual, grid), hopeful)
+    noise = _noise(origin, action, residual, grid)
+    fates = _fates(memory, fine, noise, hopeful)
     # The same well-spread points in every cell, so that actions are compared on equal terms.
     spread = (np.arange(1, SAMPLES + 1)[:, None] * np.sqrt([2, 3, 5, 7, 11, 13])[:dimensions]) % 1
     points = grid.corners()[:, None] + spread * grid.width
@@ -87,10 +96,13 @@ def cell_model(
     entries, costs = [], np.zeros((size, len(actions)))
     for place, number in enumerate(actions):
         own = np.flatnonzero(action == number)
-        found = KDTree(origin[own] / grid.width).query(points.mean(axis=1) / grid.width, min(SAMPLES, len(own)))[1]
+        found = KDTree(origin[own] / grid.width).query(points.mean(axis=1) / grid.width, min(POOLED, len(own)))[1]
         nearest = own[found[:, np.arange(SAMPLES) % found.shape[1]]]
-        arrival = moved + residual[nearest]
-        going, harmed, ended = np.moveaxis(fates[fine.cells(arrival)] / SAMPLES, -1, 0)
+        near = residual[nearest].mean(axis=1, keepdims=True)
+        usual = moved + _pooled_mean(near, residual[own[found]].mean(axis=1, keepdims=True), noise)
+        arrival = usual + residual[nearest] - near
+        judged = arrival if hopeful else usual + (arrival - usual) * math.sqrt(1 - BLUR**2)  # The blur adds the rest.
+        going, harmed, ended = np.moveaxis(fates[fine.cells(judged)] / SAMPLES, -1, 0)
         costs[:, place] = (going * step_cost[nearest] + harmed * harm_cost + ended * end_cost).sum(axis=1)
         target = np.column_stack([grid.cells(arrival), np.full(size, size), np.full(size, size + 1)])
         share = np.column_stack([going * (1 - leak), harmed.sum(axis=1), (ended + going * leak).sum(axis=1)])

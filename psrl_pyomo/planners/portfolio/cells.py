@@ -22,7 +22,7 @@ from psrl_pyomo.recording.episodes import Episodes, SystemEpisodes
 FEW_READINGS = 2
 EXPLORER_NOISE = 0.1  # Tries every action everywhere that it goes, and still mostly gets there.
 LEAST_WORTH, FULL_GAIN = 0.1, 0.25  # Exploration runs in full when hope is worth this share of an episode's cost.
-HOPEFUL_AIMS, WARY_AIMS = (1.0,), (0.8, 0.3)  # As shares of p.
+HOPEFUL_AIMS, WARY_AIMS = (1.0,), (0.8, 0.5, 0.25)  # As shares of p.
 ALIKE = 0.02  # Of p. Policies whose risks differ by less are not worth proving one by one.
 DOOMED = 0.9  # Where the best action is this likely to be unsafe, the model is of no use, and the baseline acts.
 TRUSTED_EPISODES = 30  # After this many, an arm shows how far its model's cost was off.
@@ -30,6 +30,7 @@ TRUSTED_EPISODES = 30  # After this many, an arm shows how far its model's cost 
 
 class CellProposer(ArmProposer):
     name, serves = "cells", SystemTask
+    growth = 1.7  # Each model costs as much time as thousands of quick episodes.
 
     @classmethod
     def wants(cls, task: Any) -> bool:
@@ -92,7 +93,8 @@ class CellProposer(ArmProposer):
         if (model := cell_model(self._task, self._memory, grid, fine, hopeful, self.failure_floor)) is None:
             return []
         task, kernel, costs, actions = model
-        pure = PurePolicies(task, kernel, costs, self._settings, self._solves, HOPEFUL_AIMS if hopeful else WARY_AIMS)
+        aims, solves = (HOPEFUL_AIMS, None) if hopeful else (WARY_AIMS, self._solves)
+        pure = PurePolicies(task, kernel, costs, self._settings, solves, aims)
         chain, suggestions = pure.chain, list[Suggestion]()
         self.formulation = self.formulation if hopeful else pure.formulation
         for chosen in pure.found:

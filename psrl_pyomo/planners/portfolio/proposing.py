@@ -90,6 +90,7 @@ class PurePolicies:
     """The pure policies on either side of some aimed risks, in one estimated model.
 
     Under several limits it takes many pure ones, each with its own proof. Then `mixed` has the LP's own policies too.
+    With no `solves`, the bolder corner of policy iteration stands in for the LP, which is far slower to build.
     """
 
     def __init__(
@@ -98,7 +99,7 @@ class PurePolicies:
         kernel: Kernel,
         costs: Floats,
         settings: Settings,
-        solves: SolveLog,
+        solves: SolveLog | None,
         aims: Sequence[float] = AIMS,
     ) -> None:
         self.chain, self.found = Chain(kernel, task.start), list[Ints]()
@@ -108,6 +109,9 @@ class PurePolicies:
             frontier = Frontier(self.chain, choice_costs(task, self.chain, costs))
             aimed = [_aimed(task, kernel, frontier, aim) for aim in aims]
         except (InputError, SolverError):  # The estimate has no way to an end yet.
+            return
+        if solves is None:
+            self.found = [corners[-1].chosen for _, corners in aimed]
             return
         # Policy iteration screens the LP's columns, which leaves two or so at each state.
         phases = self.chain.phases
