@@ -20,6 +20,8 @@ from psrl_pyomo.planners.solve_log import SolveLog
 from psrl_pyomo.recording.episodes import Episodes, SystemEpisodes
 
 FEW_READINGS = 2
+GROWTH, IDLE_GROWTH = 1.8, 4.0  # A model takes as long as thousands of quick episodes, so one that brings nothing waits.
+LITTLE_GAIN = 0.03
 EXPLORER_NOISE = 0.1  # Tries every action everywhere that it goes, and still mostly gets there.
 LEAST_WORTH, FULL_GAIN = 0.1, 0.25  # Exploration runs in full when hope is worth this share of an episode's cost.
 HOPEFUL_AIMS, WARY_AIMS = (1.0,), (0.8, 0.5, 0.25)  # As shares of p.
@@ -30,7 +32,6 @@ TRUSTED_EPISODES = 30  # After this many, an arm shows how far its model's cost 
 
 class CellProposer(ArmProposer):
     name, serves = "cells", SystemTask
-    growth = 1.7  # Each model costs as much time as thousands of quick episodes.
 
     @classmethod
     def wants(cls, task: Any) -> bool:
@@ -84,6 +85,9 @@ class CellProposer(ArmProposer):
             self._worth = min(max((best - hopeful[0].cost) / (FULL_GAIN * abs(best) or 1.0), LEAST_WORTH), 1.0)
         tested = [arm for arm in arms if arm.predicted is not None and arm.episodes >= TRUSTED_EPISODES]
         error = min((arm.cost - (arm.predicted or 0) for arm in tested[-3:]), default=0.0)
+        best = min((arm.cost for arm in tested if arm.risk < self._task.p), default=math.inf)
+        promising = any(found.cost + error < best - LITTLE_GAIN * abs(found.cost) for found in wary)
+        self.growth = GROWTH if promising or not wary else IDLE_GROWTH
         return [replace(found, cost=found.cost + error) for found in wary]
 
     def _policy(self, grid: Grid, table: Ints) -> CellPolicy:

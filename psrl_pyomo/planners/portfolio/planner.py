@@ -195,14 +195,15 @@ class PortfolioPlanner(Planner):
             return
         proposer, pacing.next_explorer = self._proposer, 0
         if proposer.paced:
-            pacing.next_proposal = pacing.episodes * proposer.growth
             self._drop_idle_arms()
         proposer.failure_floor = self._failure_floor()
         fresh = []
         for found in proposer.propose(counts, self._arms):
             pacing.proposed += 1
             fresh.append(Arm.new(self.task, f"arm {pacing.proposed}", found, proposer.evidence))
-        if fresh and not proposer.paced:
+        if proposer.paced:
+            pacing.next_proposal = pacing.episodes * proposer.growth
+        elif fresh:
             self._drop_idle_arms()
         self._book.prove_by_intervals(fresh)
         self._arms += fresh
@@ -233,7 +234,7 @@ class PortfolioPlanner(Planner):
 
     def _weights_data(self, solves: SolveLog | None) -> Values:
         optimism = OPTIMISM if self._proposer is None else self._proposer.optimism
-        allocation = Allocation(self._weighting, self._pacing, self._arms, self._book.deltas, optimism)
+        allocation = Allocation(self._weighting, self._pacing, self._arms, self._book.deltas, optimism, self._arm_limit)
         appetite = Appetite() if self._proposer is None or self._explorer is None else self._proposer.appetite
         return allocation.values([RISK, *further_names(self.task)], self._explorer, appetite, solves)
 
