@@ -22,12 +22,9 @@ FRESH_EPISODES, FRESH_SEEDS, SAMPLED = 3000, 2**31, 10
 
 
 def play(env, policy, seed):
-    """An episode's steps and cost, and each of its (observation, reward, info)."""
-    controller, (observation, _), seen = (
-        policy.start(np.random.default_rng(0) if policy.draws else None),
-        env.reset(seed=seed),
-        [],
-    )
+    """Each step of one episode, as (observation, reward, info)."""
+    controller = policy.start(np.random.default_rng(seed) if policy.draws else None)
+    observation, seen = env.reset(seed=seed)[0], []
     while True:
         observation, reward, terminated, truncated, info = env.step(controller.act(observation))
         seen.append((observation, reward, info))

@@ -1,5 +1,6 @@
 """A small simulator and policies for it, as files, so that workers can load them."""
 
+import numpy as np
 from helpers import write
 
 WALK = '''
@@ -80,3 +81,22 @@ def walk(p=0.1, policies=POLICIES, **args):
     write("walk.py", WALK)
     write("agent.py", policies)
     return {"p": p, "environment": {"id": "walk.py:Walk", "args": args}}
+
+
+def save_linear(path, weights, **keys):
+    import onnx
+    from onnx import TensorProto, helper, numpy_helper
+
+    weights = np.array(weights, dtype=np.float32)
+    ends = [
+        helper.make_tensor_value_info(name, TensorProto.FLOAT, ["batch", size])
+        for name, size in zip("xy", weights.shape, strict=True)
+    ]
+    graph = helper.make_graph(
+        [helper.make_node("MatMul", ["x", "w"], ["y"])],
+        "linear",
+        ends[:1],
+        ends[1:],
+        [numpy_helper.from_array(weights, "w")],
+    )
+    onnx.save(helper.make_model(graph, ir_version=9, opset_imports=[helper.make_opsetid("", 17)]), path, **keys)

@@ -9,7 +9,7 @@ import pytest
 from helpers import COIN, shipped, write
 from pytest import approx
 from scipy import stats
-from trial_systems import walk
+from trial_systems import save_linear, walk
 
 import psrl_pyomo as psrl
 from psrl_pyomo.numerics.means import RunningMean
@@ -131,25 +131,6 @@ def test_an_object_is_given_from_python_though_it_has_a_policy():
             return 0, None
 
     assert psrl.certify(walk(), Model()).status == "certified"
-
-
-def save_linear(path, weights, **keys):
-    import onnx
-    from onnx import TensorProto, helper, numpy_helper
-
-    weights = np.array(weights, dtype=np.float32)
-    ends = [
-        helper.make_tensor_value_info(name, TensorProto.FLOAT, ["batch", size])
-        for name, size in zip("xy", weights.shape, strict=True)
-    ]
-    graph = helper.make_graph(
-        [helper.make_node("MatMul", ["x", "w"], ["y"])],
-        "linear",
-        ends[:1],
-        ends[1:],
-        [numpy_helper.from_array(weights, "w")],
-    )
-    onnx.save(helper.make_model(graph, ir_version=9, opset_imports=[helper.make_opsetid("", 17)]), path, **keys)
 
 
 def test_an_onnx_file_of_scores_plays_its_best_action_and_its_weights_are_pinned():

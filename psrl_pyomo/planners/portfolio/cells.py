@@ -20,7 +20,7 @@ from psrl_pyomo.planners.solve_log import SolveLog
 from psrl_pyomo.recording.episodes import Episodes, SystemEpisodes
 
 FEW_READINGS = 2
-GROWTH, IDLE_GROWTH = 1.8, 4.0  # A model takes as long as thousands of quick episodes, so one that brings nothing waits.
+GROWTH, IDLE_GROWTH = 1.8, 4.0  # A model is slow to build, so after one that brings nothing the next waits longer.
 LITTLE_GAIN = 0.03
 EXPLORER_NOISE = 0.1  # Tries every action everywhere that it goes, and still mostly gets there.
 LEAST_WORTH, FULL_GAIN = 0.1, 0.25  # Exploration runs in full when hope is worth this share of an episode's cost.

@@ -1,6 +1,7 @@
 """Separable CMA-ES on single episodes, some of which fail. It knows nothing of policies."""
 
 import math
+from collections import Counter
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -17,6 +18,7 @@ SELECTED = POPULATION / 3.5  # About how many samples the optimiser's step is a 
 STEP_BACK = 0.25  # Of the way to the best safe point.
 TWIN_BONUS = 0.3  # In shares of the ranking, for each trial in a row that has failed.
 MOST_CAUTION = 2  # More would outweigh the costs, and reward ever longer steps.
+FLAT, WIDENING = 0.75, 1.4  # If this share of the samples tie, few have changed a choice, so it looks further.
 LEAST_SPREAD = 0.11  # Noise would shrink it early. A wide one also keeps the point well away from failures.
 
 
@@ -79,6 +81,8 @@ class Evolution:
         self.stretch = self.stretch * np.exp(STRETCH_RATE * (steadiness - steadiness.mean()))
         usual_spread = gmean(self.stretch * np.maximum(spread, 1e-300))
         self.stretch *= max(LEAST_SPREAD / usual_spread, 1)
+        if max(Counter(self.outcomes).values()) > FLAT * POPULATION:
+            self.stretch *= WIDENING
         self.stretch = self.stretch.clip(1 / MAX_STRETCH, MAX_STRETCH)
         self.generation, self.outcomes, self.rankings = self.generation + 1, [], [*self.rankings, ranking]
         if len(self.rankings) == RESTART:

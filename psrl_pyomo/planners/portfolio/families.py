@@ -92,12 +92,8 @@ class Corrections:
             reach = np.where((high - low) / 2 <= MAX_HALF_RANGE * np.maximum(usual, 1), (high - low) / 2, 3 * usual)
         self._reach = reach[:, None] / math.sqrt(len(self._scale) + 1)
         self._shape = len(reach), len(self._scale) + 1
-        self._base, self._actions, self._chooses, self._masked = (
-            base,
-            actions,
-            system.chooses,
-            masked and system.chooses,
-        )
+        self._base, self._actions = base, actions
+        self._chooses, self._masked = system.chooses, masked and system.chooses
         self.size = math.prod(self._shape)
 
     def policy(self, point: Floats) -> Playable:

@@ -1,0 +1,142 @@
+"""Searching, training and rehearsing must bear on no bound. Each guard has a control without it."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from searched_systems import GAINS, TRAINER, cost_and_risk, throttle
+
+import psrl_pyomo as psrl
+from psrl_pyomo.errors import ContradictionError
+from psrl_pyomo.planners.portfolio.frozen import FrozenWatch
+from psrl_pyomo.planners.portfolio.planner import PortfolioPlanner
+from psrl_pyomo.runs import spec
+from psrl_pyomo.safety.assumptions import REHEARSED
+from psrl_pyomo.safety.book import ArmBook
+
+RECKLESS = """
+def train(env, submit):
+    for push in np.tile([1, 0.66, 0.8, 0.5], 1000):
+        env.reset()
+        env.step(np.array([1.0]))
+        submit(push=push)
+"""
+SHARING = """
+shared = {"push": 0.5}
+
+def leaky(push=0.0):
+    return lambda seen: np.array([shared["push"]])
+
+def train(env, submit):
+    submit(push=0.5)
+    for _ in range(60):
+        env.reset()
+        env.step(np.array([0.0]))
+    shared["push"] = 1.0
+"""
+DIARY = """
+def noting(seen):
+    with open("starts.txt", "a") as starts:
+        print(seen[0], file=starts)
+    return np.array([0.0])
+"""
+
+
+def learn(problem, episodes, **keys):
+    return psrl.learn(problem, episodes=episodes, figures=False, **keys)
+
+
+def worst_episode(monkeypatch, problem):
+    """The true risk of the riskiest plan, if the explorer always crashes."""
+    risks, known, play = [], {}, PortfolioPlanner._play
+
+    def noting(planner, played):
+        for arm, _ in played:
+            if arm.name not in known:
+                known[arm.name] = 1.0 if arm.name == "explorer" else cost_and_risk(arm.policy)[1]
+        risks.append(sum(weight * known[arm.name] for arm, weight in played))
+        return play(planner, played)
+
+    monkeypatch.setattr(PortfolioPlanner, "_play", noting)
+    learn(problem, 2000)
+    assert len(known) > 3
+    return max(risks)
+
+
+@pytest.mark.parametrize("search", [{}, GAINS, TRAINER | {"trainer": "throttle.py:train"}], ids=["correction", "gains", "trainer"])
+def test_every_episode_keeps_the_limit_whatever_is_proposed(search, monkeypatch):
+    assert worst_episode(monkeypatch, throttle(RECKLESS, search=search, p=0.3)) <= 0.3
+
+
+def test_it_would_not_if_the_explorer_were_trusted_like_the_policy_that_it_varies(monkeypatch):
+    plan_explorer = PortfolioPlanner._plan_explorer
+
+    def trusting(planner, *given):
+        plan_explorer(planner, *given)
+        if planner._explorer:
+            planner._explorer.counted = planner._arms[0].counted
+
+    monkeypatch.setattr(PortfolioPlanner, "_plan_explorer", trusting)
+    assert worst_episode(monkeypatch, throttle(search=GAINS, p=0.3)) > 0.3
+
+
+def test_a_rehearsal_proves_nothing_by_the_episodes_that_chose_its_policy(monkeypatch):
+    """The search's 650 episodes are as lucky as can be. `rash` has a risk of 0.15."""
+    held = TRAINER | {"trainer": "throttle.py:train"}
+    problem = throttle("def train(env, submit): pass", lucky=650, candidates=["throttle.py:rash"], search=held)
+    run = learn(problem, 1000, rehearsal=True)
+    assert cost_and_risk(run.policy)[1] == 0
+    monkeypatch.setattr(ArmBook, "start_afresh", lambda *_: None)
+    monkeypatch.setattr(ArmBook, "in_doubt", lambda *_: False)
+    monkeypatch.setattr(ArmBook, "refutation", lambda *_: None)
+    fooled = learn(problem, 1000, rehearsal=True)
+    assert cost_and_risk(fooled.policy)[1] > 0.1 >= fooled.certificate.risk_bound
+
+
+def test_a_rehearsals_proof_holds_only_its_last_episodes_and_says_what_it_rests_on():
+    run = learn(throttle(), 1500, rehearsal=True, out="run")
+    (proof,) = run.certificate.proofs
+    assert proof.episodes <= 0.35 * 1500 and REHEARSED in run.certificate.provenance.notes
+
+
+def test_a_rehearsal_that_proved_nothing_is_no_baseline():
+    run = learn(problem := throttle(), 60, rehearsal=True, out="run")
+    assert run.certificate is None and run.summary["risk_bound"] is None and "no certificate" in run.summary["advice"]
+    with pytest.raises(psrl.InputError, match="baseline"):
+        learn(problem, 10, baseline="run")
+
+
+def test_a_policy_that_shares_a_variable_with_its_trainer_stops_the_run(monkeypatch):
+    search = {"controller": "throttle.py:leaky", "trainer": "throttle.py:train"}
+    with pytest.raises(ContradictionError, match="has changed while the trainer ran"):
+        learn(throttle(SHARING, search=search), 5000, out="run")
+    assert (stopped := psrl.open_run("run")).certificate is None
+    monkeypatch.setattr(FrozenWatch, "after_trainer", lambda _: None)
+    fooled = learn(throttle(SHARING + "# Loaded anew.", search=search), stopped.summary["episodes"])
+    assert cost_and_risk(fooled.policy)[1] > 0.1 >= fooled.certificate.risk_bound
+
+
+def test_a_learnt_candidate_is_not_tried_on_the_episodes_that_chose_it(monkeypatch):
+    def starts(**keys):
+        learn(problem, 600, **keys)
+        found = set(Path("starts.txt").read_text().split())
+        Path("starts.txt").unlink()
+        return found
+
+    problem = throttle(DIARY, baseline="throttle.py:noting")
+    chosen_on = starts(rehearsal=True, out="simulated")
+    assert not chosen_on & starts(candidates="simulated")
+    monkeypatch.setattr(spec, "_learnt_policies", lambda _: [])
+    assert len(chosen_on & starts(candidates="simulated")) > 500
+
+
+def test_trials_of_one_correction_do_not_go_on_as_those_of_another():
+    """Both play the same function, so only their numbers tell them apart."""
+    problem = throttle()
+    for seed in (0, 1):
+        learn(problem, 900, rehearsal=True, seed=seed, out=f"run{seed}")
+    first, second = (psrl.open_run(f"run{seed}").policy for seed in (0, 1))
+    assert not np.array_equal(first.arms[0].weights, second.arms[0].weights)
+    psrl.certify(problem, first, episodes=50, out="trials")
+    with pytest.raises(psrl.InputError, match="policy"):
+        psrl.certify(problem, second, episodes=100, out="trials", resume=True)
