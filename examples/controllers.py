@@ -1,7 +1,7 @@
 """A family of controllers, rolled out as fast as they can be proved safe: `python examples/controllers.py EPISODES`.
 
 A cart must stop at a mark, and must not hit the wall just beyond it. Higher gains arrive sooner and overshoot more.
-Its sensors give more readings than cells could cover, so the learner has only the candidates to choose from.
+The search is off, so the learner has only the candidates to choose from.
 """
 
 import sys
@@ -45,6 +45,7 @@ if __name__ == "__main__":
         "p": 0.1,
         "baseline": partial(controller, GAINS[0]),
         "candidates": [partial(controller, gain) for gain in GAINS[1:]],
+        "search": {"enabled": False},
     }
     run = psrl.learn(problem, episodes=int(sys.argv[1]))
     for arm, weight in zip(run.policy.arms, run.policy.weights, strict=True):

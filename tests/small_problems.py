@@ -85,4 +85,5 @@ def bold(observation): return 1
 def plant(step="pass", made="pass", reset="pass", **keys):
     """A system for which no arms are proposed. Its episode is one safe step, unless `step` changes that."""
     write("plant.py", PLANT.format(step=step, made=made, reset=reset))
-    return {"p": 0.05, "baseline": "plant.py:careful", "environment": {"id": "plant.py:Plant"}} | keys
+    problem = {"p": 0.05, "baseline": "plant.py:careful", "environment": {"id": "plant.py:Plant"}}
+    return problem | {"search": {"enabled": False}} | keys

@@ -55,7 +55,7 @@ class NoWayIn(Evidence):
 
 
 class AlwaysOne(ArmProposer):
-    serves, growth = psrl.SystemTask, 100
+    name, serves, growth = "always one", psrl.SystemTask, 100
 
     def __init__(self, task, settings, solves):
         self._arm = CellPolicy(Grid((0.0,), (1.0,), (1,)), np.array([1]), task.system.actions, task.baseline)

@@ -83,7 +83,7 @@ def walk(p=0.1, policies=POLICIES, **args):
     return {"p": p, "environment": {"id": "walk.py:Walk", "args": args}}
 
 
-def save_linear(path, weights, **keys):
+def save_linear(path, weights, offsets=0, **keys):
     import onnx
     from onnx import TensorProto, helper, numpy_helper
 
@@ -93,10 +93,10 @@ def save_linear(path, weights, **keys):
         for name, size in zip("xy", weights.shape, strict=True)
     ]
     graph = helper.make_graph(
-        [helper.make_node("MatMul", ["x", "w"], ["y"])],
+        [helper.make_node("MatMul", ["x", "w"], ["z"]), helper.make_node("Add", ["z", "b"], ["y"])],
         "linear",
         ends[:1],
         ends[1:],
-        [numpy_helper.from_array(weights, "w")],
+        [numpy_helper.from_array(weights, "w"), numpy_helper.from_array(np.array(offsets, dtype=np.float32), "b")],
     )
     onnx.save(helper.make_model(graph, ir_version=9, opset_imports=[helper.make_opsetid("", 17)]), path, **keys)

@@ -106,6 +106,7 @@ class SearchSchema(Schema):
     parameters: dict[str, list[Number]] = Field(default_factory=dict)
     trainer: Any = None
     start: str | None = None
+    enabled: bool = True
 
 
 class SystemSchema(Schema):

@@ -19,3 +19,4 @@ class Search:
     parameters: Mapping[str, Range] = field(default_factory=dict)
     trainer: Any = None
     start: str | None = None  # The name of the baseline or of a candidate.
+    enabled: bool = True  # If not, only the baseline and the candidates play.

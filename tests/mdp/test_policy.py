@@ -7,9 +7,13 @@ import pytest
 from helpers import sampled, small, without_model
 from pytest import approx
 from small_problems import line
+from trial_systems import save_linear
 
 import psrl_pyomo as psrl
+from psrl_pyomo.mdp import CorrectedPolicy, NetworkPolicy
+from psrl_pyomo.mdp.explorers import Explorer
 from psrl_pyomo.mdp.system_policies import CellPolicy, FunctionPolicy, Grid
+from psrl_pyomo.planners.portfolio.training import _Live
 from psrl_pyomo.planners.registry import ALGORITHMS
 from psrl_pyomo.runs.folder import planner_state
 
@@ -30,6 +34,7 @@ TIMED = small(
 )
 RISK_AND_COST = {"table": (0.1, 8.2), "steps": (0.2, 8.4), "portfolio": (0.15, 8.3), "nested": (0.075, 9.15)}
 FIRST_ACTIONS = {"function": {0: 1}, "cells": {1: 1}, "portfolio": {0: 0.25, 1: 0.75}, "nested": {0: 0.625, 1: 0.375}}
+FIRST_ACTIONS |= {"corrected": {1: 1}, "network": {1: 1}}
 
 
 def halves(first, second):
@@ -56,6 +61,10 @@ def continuous(request):
     cells = CellPolicy(Grid((0.0,), (1.0,), (2,)), np.array([1, -1]), [0, 1, 2], slow)
     kinds = {"function": slow, "cells": cells, "portfolio": psrl.Portfolio(("a", "b"), (slow, cells), (0.25, 0.75))}
     kinds["nested"] = halves(kinds["portfolio"], slow)
+    actions = {"shape": [], "dtype": "int64", "low": [0], "high": [2]}
+    kinds["corrected"] = CorrectedPolicy(slow, np.array([[0.0], [-4], [0]]), np.array([0.0, 3, 0]), actions, True)
+    save_linear("net.onnx", [[1, 0, 0]], offsets=[0, 0.5, 0])
+    kinds["network"] = NetworkPolicy(Path("net.onnx").read_bytes(), actions)
     return kinds[request.param], FIRST_ACTIONS[request.param]
 
 
@@ -68,8 +77,9 @@ def play(controller, random):
 
 
 def test_these_are_all_of_the_kinds():
-    kinds = {psrl.Policy, psrl.StepPolicy, psrl.Portfolio, FunctionPolicy, CellPolicy}
-    assert set(psrl.Playable.__subclasses__()) == kinds
+    kinds = {psrl.Policy, psrl.StepPolicy, psrl.Portfolio, FunctionPolicy, CellPolicy, CorrectedPolicy, NetworkPolicy}
+    never_stored = {Explorer, _Live}
+    assert set(psrl.Playable.__subclasses__()) == kinds | never_stored
 
 
 def test_each_plays_with_the_risk_that_it_evaluates_to_and_the_monitor_agrees(tabular):
@@ -131,7 +141,8 @@ def test_each_is_played_and_accounted_for_in_a_loop_of_ones_own(tabular, algorit
 
 def test_each_is_a_candidate(tabular):
     policy, risk, cost = tabular
-    run = psrl.learn(TIMED | {"candidates": [policy]}, "portfolio", episodes=400, out="run", figures=False)
+    given = {"episodes": 400, "log": sampled(TIMED, 1000), "out": "run", "figures": False}
+    run = psrl.learn(TIMED | {"candidates": [policy]}, "portfolio", **given)
     [arm] = [arm for arm in planner_state(run)["arms"] if arm["name"] == "candidate"]
     assert arm["policy"] == policy.document() and psrl.verify(run.folder, TIMED).holds
     assert arm["episodes"] > 0 or (arm["risk"], arm["cost"]) == approx((risk, cost), rel=0.3)  # Played, or modelled.

@@ -266,14 +266,14 @@ import gymnasium as gym
 import numpy as np
 
 class Dials(gym.Env):
-    observation_space = gym.spaces.Box(0.0, 1.0, (7,))
+    observation_space = gym.spaces.Box(0.0, 1.0, (101, 101))
     action_space = gym.spaces.Box(-1.0, 1.0, (2,))
 
     def reset(self, *, seed=None, options=None):
-        return np.zeros(7, np.float32), {}
+        return np.zeros((101, 101), np.float32), {}
 
     def step(self, action):
-        return np.zeros(7, np.float32), float(sum(action)) - 3, True, False, {"cost": 0}
+        return np.zeros((101, 101), np.float32), float(sum(action)) - 3, True, False, {"cost": 0}
 """
 
 
@@ -281,7 +281,7 @@ def test_with_no_proposer_it_rolls_out_a_candidate_and_holds_its_actions_to_the_
     write("dials.py", DIALS)
     problem = {"environment": {"id": "dials.py:Dials"}, "p": 0.3, "baseline": lambda _: [0, 0]}
     run = psrl.learn(problem | {"candidates": [lambda _: [1, 1]]}, episodes=500)
-    assert "7 dimensions" in caplog.text and run.policy.controller().act(np.zeros(7)) == [1, 1]
+    assert "20,404 weights" in caplog.text and run.policy.controller().act(np.zeros((101, 101))) == [1, 1]
     assert (
         run.summary["cost_change"]["first"]["mean_cost"] == 3 and run.summary["cost_change"]["last"]["mean_cost"] == 1
     )

@@ -115,7 +115,10 @@ def test_a_network_is_stored_as_it_was_handed_in():
     save_linear("net.onnx", [[0.5], [0], [0]])
     trained(NETWORK, 1500)
     psrl.export("throttle.json", "ship/shipped.py", policy="run")
-    for policy in (psrl.load_policy("run/policy.json", "throttle.json").controller, runpy.run_path("ship/shipped.py")["controller"]):
+    for policy in (
+        psrl.load_policy("run/policy.json", "throttle.json").controller,
+        runpy.run_path("ship/shipped.py")["controller"],
+    ):
         assert list(policy().act(np.array([0.8, 1, 1]))) == approx([0.4])
     assert psrl.verify("run", "throttle.json").holds
 
@@ -192,10 +195,19 @@ def test_a_search_starts_from_the_best_candidate_or_the_named_one():
         assert arms[-1]["policy"]["base"]["function"] == f"throttle.py:{base}"
 
 
+WORKER = """
+import os, sys
+
+if "child" in sys.argv[0]:
+    open("hired", "w").close()
+    if os.path.exists("die"):
+        os._exit(1)
+"""
+
+
 def test_workers_change_nothing_and_one_that_is_lost_is_done_without(monkeypatch, caplog):
     monkeypatch.setattr(spreading, "WORTHWHILE_SECONDS", 0)
-    dies = "import os, sys\nif 'child' in sys.argv[0]:\n    open('hired', 'w').close()\n    os.path.exists('die') and os._exit(1)\n"
-    learn(problem := throttle(dies), 600, rehearsal=True, workers=1, out="alone")
+    learn(problem := throttle(WORKER), 600, rehearsal=True, workers=1, out="alone")
     assert not Path("hired").exists()
     learn(problem, 600, rehearsal=True, workers=2, out="shared")
     assert Path("hired").exists() and "a worker has failed" not in caplog.text
@@ -215,3 +227,22 @@ def test_check_foretells_a_rollout(cli):
     assert proved == approx(safe["episodes"], rel=0.3)
     with pytest.raises(psrl.InputError, match="probabilities"):
         psrl.check(problem, candidate_risk=2)
+
+
+def test_with_the_search_off_only_the_users_policies_play():
+    run = learn(throttle(candidates=["throttle.py:brisk"], search=GAINS | {"enabled": False}), 1500)
+    assert set(run.certificate.totals) == {"baseline", "throttle.py:brisk"}
+
+
+def test_it_searches_in_a_loop_of_ones_own_across_saves():
+    learner = psrl.Learner(problem := throttle(p=0.3))
+    env = runpy.run_path("throttle.py")["Throttle"]()
+    for number in range(1500):
+        seen = env.reset(seed=number)[0]
+        with learner.episode(number) as episode:
+            seen, reward, terminated, _, info = env.step(episode.act(seen))
+            episode.observe(seen, reward, terminated=terminated, info=info)
+        if number % 400 == 0:
+            learner.save("learner.json")
+            learner = psrl.Learner.load("learner.json", problem=problem)
+    assert cost_and_risk(learner.final.policy)[0] < 2.8 and psrl.verify(learner.final).holds

@@ -1,5 +1,6 @@
 """Searching, training and rehearsing must bear on no bound. Each guard has a control without it."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -22,17 +23,18 @@ def train(env, submit):
         submit(push=push)
 """
 SHARING = """
-shared = {"push": 0.5}
+from pathlib import Path
 
 def leaky(push=0.0):
-    return lambda seen: np.array([shared["push"]])
+    return lambda seen: np.array([float(Path("checkpoint.txt").read_text())])
 
 def train(env, submit):
+    Path("checkpoint.txt").write_text("0.5")
     submit(push=0.5)
     for _ in range(60):
         env.reset()
         env.step(np.array([0.0]))
-    shared["push"] = 1.0
+    Path("checkpoint.txt").write_text("1.0")
 """
 DIARY = """
 def noting(seen):
@@ -63,7 +65,9 @@ def worst_episode(monkeypatch, problem):
     return max(risks)
 
 
-@pytest.mark.parametrize("search", [{}, GAINS, TRAINER | {"trainer": "throttle.py:train"}], ids=["correction", "gains", "trainer"])
+@pytest.mark.parametrize(
+    "search", [{}, GAINS, TRAINER | {"trainer": "throttle.py:train"}], ids=["correction", "gains", "trainer"]
+)
 def test_every_episode_keeps_the_limit_whatever_is_proposed(search, monkeypatch):
     assert worst_episode(monkeypatch, throttle(RECKLESS, search=search, p=0.3)) <= 0.3
 
@@ -77,6 +81,7 @@ def test_it_would_not_if_the_explorer_were_trusted_like_the_policy_that_it_varie
             planner._explorer.counted = planner._arms[0].counted
 
     monkeypatch.setattr(PortfolioPlanner, "_plan_explorer", trusting)
+    monkeypatch.setattr(ArmBook, "refutation", lambda *_: None)
     assert worst_episode(monkeypatch, throttle(search=GAINS, p=0.3)) > 0.3
 
 
@@ -106,13 +111,13 @@ def test_a_rehearsal_that_proved_nothing_is_no_baseline():
         learn(problem, 10, baseline="run")
 
 
-def test_a_policy_that_shares_a_variable_with_its_trainer_stops_the_run(monkeypatch):
+def test_a_policy_that_shares_a_file_with_its_trainer_stops_the_run(monkeypatch):
     search = {"controller": "throttle.py:leaky", "trainer": "throttle.py:train"}
-    with pytest.raises(ContradictionError, match="has changed while the trainer ran"):
+    with pytest.raises(ContradictionError, match="has changed while the trainer ran") as stop:
         learn(throttle(SHARING, search=search), 5000, out="run")
-    assert (stopped := psrl.open_run("run")).certificate is None
+    assert psrl.open_run("run").certificate is None
     monkeypatch.setattr(FrozenWatch, "after_trainer", lambda _: None)
-    fooled = learn(throttle(SHARING + "# Loaded anew.", search=search), stopped.summary["episodes"])
+    fooled = learn(throttle(SHARING, search=search), int(re.findall(r"episode (\d+)", str(stop.value))[0]))
     assert cost_and_risk(fooled.policy)[1] > 0.1 >= fooled.certificate.risk_bound
 
 

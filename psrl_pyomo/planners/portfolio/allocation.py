@@ -15,7 +15,6 @@ FORESIGHT_SHARE, MIN_FORESIGHT = 0.15, 200  # An arm is judged by its bound afte
 MIN_EXPLORED = 10  # Its first few episodes say little of what exploring costs.
 DEAR_EXPLORING = 2.0  # Beyond this many times the baseline's cost, the explorer plays that much less often.
 PROVING_RISK = 60.0  # About the sum of a new arm's bounds over its episodes, until it is proved.
-FINAL_GAIN = 0.1  # Of its cost.
 UNPROVED = 0.5  # An arm whose bound is expected to fall by this share of a limit is still being proved.
 
 
@@ -59,10 +58,8 @@ class Allocation:
         arms: Sequence[Arm],
         deltas: Callable[[Arm], list[float]],
         optimism: float,
-        arm_limit: float,
     ) -> None:
         self._weighting, self._pacing, self._arms, self._bounds = weighting, pacing, arms, bounds_of(arms)
-        self._arm_limit = arm_limit
         baseline, more = arms[0], FORESIGHT_SHARE * pacing.episodes + MIN_FORESIGHT
         spread = math.sqrt(baseline.squares / max(baseline.episodes, 1)) + 1e-3 * abs(baseline.cost) + 1e-12
         self._costs = costs = np.array([arm.hoped_cost(spread, optimism) for arm in arms])
@@ -79,8 +76,7 @@ class Allocation:
         everyone = [*arms, *filter(None, [explorer])]
         floor, safest = np.zeros(len(everyone)), self._bounds[weighting.safest(self._bounds)]
         room = ((weighting.limits - safest) / np.maximum(bounds_of(everyone) - safest, 1e-12)).min(axis=1, initial=1.0)
-        challenger = self._challenger() if len(names) == 1 else self._most_wanted(solves)
-        if (challenger := self._finalist() if challenger is None else challenger) is not None:
+        if (challenger := self._challenger() if len(names) == 1 else self._most_wanted(solves)) is not None:
             floor[challenger] = appetite.challenger_share * room[challenger]
         if explorer is None:
             return weighting.values(scores, everyone, floor)
@@ -100,14 +96,6 @@ class Allocation:
         gain = (worth[~young].min() - worth) * self._pacing.episodes - PROVING_RISK * price * np.sqrt(bounds)
         profit = np.where(young & (hoped < 2 * self._weighting.limits[0]), gain, 0.0)
         return int(profit.argmax()) if profit.max() > 0 else None
-
-    def _finalist(self) -> int | None:
-        """An arm that would soon better the final policy, which takes none whose own bound is above `arm_limit`."""
-        costs, played = np.array([arm.cost for arm in self._arms]), np.array([arm.episodes > 0 for arm in self._arms])
-        proved = self._bounds[:, 0] <= self._arm_limit
-        best = costs[proved & played].min(initial=costs[0])
-        near = played & ~proved & (self._hoped[:, 0] <= self._arm_limit) & (costs < best - FINAL_GAIN * abs(best))
-        return int(np.where(near, costs, np.inf).argmin()) if near.any() else None
 
     def _most_wanted(self, solves: SolveLog | None) -> int | None:
         """The unproved arm that would play most at the hoped bounds. One price cannot judge under several limits."""

@@ -81,7 +81,7 @@ class Evolution:
         self.stretch = self.stretch * np.exp(STRETCH_RATE * (steadiness - steadiness.mean()))
         usual_spread = gmean(self.stretch * np.maximum(spread, 1e-300))
         self.stretch *= max(LEAST_SPREAD / usual_spread, 1)
-        if max(Counter(self.outcomes).values()) > FLAT * POPULATION:
+        if max(Counter(map(tuple, self.outcomes)).values()) > FLAT * POPULATION:
             self.stretch *= WIDENING
         self.stretch = self.stretch.clip(1 / MAX_STRETCH, MAX_STRETCH)
         self.generation, self.outcomes, self.rankings = self.generation + 1, [], [*self.rankings, ranking]

@@ -234,7 +234,7 @@ class PortfolioPlanner(Planner):
 
     def _weights_data(self, solves: SolveLog | None) -> Values:
         optimism = OPTIMISM if self._proposer is None else self._proposer.optimism
-        allocation = Allocation(self._weighting, self._pacing, self._arms, self._book.deltas, optimism, self._arm_limit)
+        allocation = Allocation(self._weighting, self._pacing, self._arms, self._book.deltas, optimism)
         appetite = Appetite() if self._proposer is None or self._explorer is None else self._proposer.appetite
         return allocation.values([RISK, *further_names(self.task)], self._explorer, appetite, solves)
 

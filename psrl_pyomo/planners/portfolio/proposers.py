@@ -3,7 +3,7 @@
 from typing import Any
 
 from psrl_pyomo.errors import logger
-from psrl_pyomo.mdp import Task
+from psrl_pyomo.mdp import SystemTask, Task
 from psrl_pyomo.planners.portfolio.cells import CellProposer
 from psrl_pyomo.planners.portfolio.proposing import ArmProposer
 from psrl_pyomo.planners.portfolio.search import SearchProposer
@@ -16,6 +16,8 @@ PROPOSERS: list[Any] = [TableProposer, TrainerProposer, CellProposer, SearchProp
 
 
 def make_proposer(task: Task, settings: Settings, solves: SolveLog) -> ArmProposer | None:
+    if isinstance(task, SystemTask) and not task.search.enabled:
+        return None
     obstacles = []
     for proposer in PROPOSERS:
         if isinstance(task, proposer.serves) and proposer.wants(task):

@@ -95,7 +95,7 @@ class TrainerProposer(StepwiseProposer):
     def _network(self, model: Any) -> Playable:
         if is_onnx(model):
             if len(onnx_files(Path(model))) > 1:
-                raise InputError(f"{model} keeps its weights in another file. Export it with `external_data=False`.")
+                raise InputError(f"{model} keeps its weights in another file. Export it with no external data.")
             model = Path(model).read_bytes()
         if not isinstance(model, bytes):
             raise InputError(f"a {type(model).__name__} cannot be frozen or stored. {FORMS}")
