@@ -1,0 +1,13 @@
+"""Gymnasium's Pendulum, with a speed limit that a free fall from the top would break."""
+
+import numpy as np
+
+SPEED_LIMIT = 7.0
+
+
+def brake(observation):
+    return np.clip(-observation[2:], -2, 2)
+
+
+def too_fast(observation, reward, info):
+    return abs(observation[2]) > SPEED_LIMIT
