@@ -20,6 +20,6 @@ nav:
   - index.md
   - concepts.md
   - tutorial.md
-  - Guides: [logs.md, live.md, portfolio.md, certifying.md, deploying.md, modelling.md, importing.md, gates.md, solvers.md, comparing.md, suites.md]
+  - Guides: [logs.md, live.md, portfolio.md, controllers.md, certifying.md, deploying.md, modelling.md, importing.md, gates.md, solvers.md, comparing.md, suites.md]
   - Why it is safe: [guarantees.md, evidence.md, models.md, equations.md, differences.md]
   - Reference: [commands.md, api.md, abilities.md, reference.md, files.md, benchmarks.md, architecture.md]

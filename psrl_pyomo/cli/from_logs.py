@@ -158,7 +158,7 @@ def verify(
     return Reply(data, lines + _taken_on_trust(verdict.waived, verdict.unchecked))
 
 
-def _rollout_lines(report: Any) -> list[str]:
+def _rollout_lines(report: "psrl.CheckReport") -> list[str]:
     rows = [[one.risk, one.episodes or "never", one.candidate_episodes or ""] for one in report.rollout]
     return [
         f"Until a candidate may play every episode, beside a baseline of risk {report.baseline_risk or 0:g}:",

@@ -14,7 +14,6 @@ SHOWN = (
     "algorithm", "guarantee", "episodes", "first_planned_episode", "mean_cost", "optimal_cost", "regret",
     "violation", "unsafe_episodes", "max_risk", "risk_bound", "p",
 )  # fmt: skip
-REHEARSED = "This was a rehearsal: its episodes kept NO limit. Only the final policy is guaranteed, on this simulator."
 
 
 def learn(
@@ -78,7 +77,10 @@ def learn(
     allowed = "under no limit" if rehearsed else f"where p allows {percentage(summary['p'])} on average"
     share = f"{harmed:,} ({percentage(harmed / summary['episodes'])}, {allowed})"
     lines = facts(summary | {"unsafe_episodes": share}, *SHOWN) + (["", summary["advice"]] if summary["advice"] else [])
-    lines += held_lines(summary) + (["", REHEARSED] if rehearsed else [])
+    lines += held_lines(summary)
+    if rehearsed:
+        promised = "Nothing is" if summary["risk_bound"] is None else "Only the final policy, on this simulator, is"
+        lines += ["", f"This was a rehearsal: its episodes kept NO limit. {promised} guaranteed."]
     if gains := summary.get("gains"):
         lines += ["", "The final policy is the controller with these gains:", *table([*gains.items()], "  ")]
     if change := summary["cost_change"]:
