@@ -11,12 +11,13 @@ from psrl_pyomo.formats.problems import ProblemLike, load_problem
 from psrl_pyomo.logs.counting import read_log
 from psrl_pyomo.logs.report import LogReport, log_report
 from psrl_pyomo.logs.sources import LogLike, is_given
-from psrl_pyomo.mdp import Problem, Space
+from psrl_pyomo.mdp import Problem, Search, Space
 from psrl_pyomo.mdp.baseline import baseline_risk
 from psrl_pyomo.mdp.evaluation import Evaluator
 from psrl_pyomo.mdp.requirements import within_limit
 from psrl_pyomo.planners.known.model import KnownModel
 from psrl_pyomo.planners.portfolio.rollout import Rollout, rollout
+from psrl_pyomo.runs.binding import bound_problem
 
 USUAL_SHARES = (0.0, 0.2, 0.5, 0.8)  # Of p.
 NO_SPACE = Space((), np.zeros(0, bool), np.zeros(0, bool), np.zeros(0, np.int64), ())
@@ -91,6 +92,8 @@ def check(
         InputError: The problem, log or `p` is invalid, the baseline is shown to be unsafe, or a loop has negative cost.
     """
     problem = load_problem(problem).with_p(p)
+    if problem.task.listed is None and (named := problem.functions) and (named.candidates or named.search != Search()):
+        bound_problem(problem)  # What `learn` would refuse at once.
     task, space, least = problem.task, problem.task.listed or NO_SPACE, None
     risk, source = baseline_risk(problem)
     if problem.dynamics is not None:

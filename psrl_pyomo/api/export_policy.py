@@ -18,7 +18,7 @@ def export_policy(problem: Problem, given: PolicyLike, out: Path, overwrite: boo
     found = Given(given) if is_named(given, "baseline") else unwrap(given)
     certificate = found.certificate
     if certificate is not None and (fault := verify(certificate, problem).reason):
-        raise InputError(f"the certificate does not hold here: {fault}. To export its policy anyway, give that alone.")
+        raise InputError(f"the certificate does not hold here: {fault}. To export it anyway, give the policy file.")
     policy, own = load_policy_and_files(problem, found)
     if kept := [one.reference for one in policy.functions if is_python_only(one.reference)]:
         raise InputError(f"the policy plays {kept[0]}, which was given from Python. Put it in a file, as FILE.py:NAME.")

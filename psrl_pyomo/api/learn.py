@@ -9,7 +9,8 @@ from psrl_pyomo.api.run import Run
 from psrl_pyomo.errors import InputError, logger
 from psrl_pyomo.fileio.stored import reporting_damage
 from psrl_pyomo.fileio.text import PathLike
-from psrl_pyomo.formats.inputs import PolicyLike, with_baseline, with_candidates
+from psrl_pyomo.formats.candidates import with_candidates
+from psrl_pyomo.formats.inputs import PolicyLike, with_baseline
 from psrl_pyomo.formats.problems import ProblemLike, load_problem
 from psrl_pyomo.logs.counting import Assume
 from psrl_pyomo.logs.sources import LogLike

@@ -158,11 +158,14 @@ def verify(
     return Reply(data, lines + _taken_on_trust(verdict.waived, verdict.unchecked))
 
 
-def _rollout_lines(report: "psrl.CheckReport") -> list[str]:
-    rows = [[one.risk, one.episodes or "never", one.candidate_episodes or ""] for one in report.rollout]
+ABOUT_STATES = ("states", "living", "unsafe", "goal", "pairs", "recoverable")
+
+
+def _rollout_lines(data: dict[str, Any]) -> list[str]:
+    rows = [[one["risk"], one["episodes"] or "never", one["candidate_episodes"] or ""] for one in data["rollout"]]
     return [
-        f"Until a candidate may play every episode, beside a baseline of risk {report.baseline_risk or 0:g}:",
-        *table([["its true risk", "episodes, about", "of them its own"], *rows], "  "),
+        f"Episodes until a candidate may play every time, beside a baseline of risk {data['baseline_risk'] or 0:g}:",
+        *table([["candidate's true risk", "in the whole run", "played by the candidate"], *rows], "  "),
     ]
 
 
@@ -181,9 +184,10 @@ def check(
     columns = options.assignments("--column", column)
     report = psrl.check(problem, log, p=p, columns=columns, candidate_risk=candidate_risk or None)
     data = asdict(report)
-    reply = Reply(data, facts(data, *(key for key in data if key not in ("log", "rollout"))))
+    hidden = ["log", "rollout", *([] if report.states else ABOUT_STATES)]
+    reply = Reply(data, facts(data, *(key for key in data if key not in hidden)))
     if report.rollout:
-        reply.lines += ["", *_rollout_lines(report)]
+        reply.lines += ["", *_rollout_lines(data)]
     if report.feasible is False:
         cure = "`solve` shows what conflicts." if report.least_risk is None else "Raise p to the least risk or more."
         reply.lines += ["", f"No policy has risk at most {report.p:g}. {cure}"]

@@ -12,7 +12,7 @@ from psrl_pyomo.display import percentage
 
 SHOWN = (
     "algorithm", "guarantee", "episodes", "first_planned_episode", "mean_cost", "optimal_cost", "regret",
-    "violation", "unsafe_episodes", "max_risk", "risk_bound", "p",
+    "violation", "unsafe_episodes", "max_risk", "risk_bound", "final_risk_bound", "p",
 )  # fmt: skip
 
 
@@ -76,13 +76,17 @@ def learn(
     rehearsed = summary["guarantee"] == "final"
     allowed = "under no limit" if rehearsed else f"where p allows {percentage(summary['p'])} on average"
     share = f"{harmed:,} ({percentage(harmed / summary['episodes'])}, {allowed})"
-    lines = facts(summary | {"unsafe_episodes": share}, *SHOWN) + (["", summary["advice"]] if summary["advice"] else [])
+    shown = summary | {"unsafe_episodes": share}
+    if shown.get("final_risk_bound") == shown["risk_bound"]:
+        shown["final_risk_bound"] = None
+    lines = facts(shown, *SHOWN) + (["", summary["advice"]] if summary["advice"] else [])
     lines += held_lines(summary)
     if rehearsed:
         promised = "Nothing is" if summary["risk_bound"] is None else "Only the final policy, on this simulator, is"
         lines += ["", f"This was a rehearsal: its episodes kept NO limit. {promised} guaranteed."]
     if gains := summary.get("gains"):
-        lines += ["", "The final policy is the controller with these gains:", *table([*gains.items()], "  ")]
+        rows = [[name, "in policy.json" if isinstance(gain, list | dict) else gain] for name, gain in gains.items()]
+        lines += ["", "The final policy is the controller with these gains:", *table(rows, "  ")]
     if change := summary["cost_change"]:
         first, last = (f"{one['mean_cost']:.4g} in the {end} {one['episodes']:,}" for end, one in change.items())
         lines += ["", f"On average an episode cost {first}, and {last}."]

@@ -1,7 +1,7 @@
 """A policy or a baseline, in any form that a caller may give it."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Protocol
@@ -24,7 +24,6 @@ from psrl_pyomo.formats.functions import (
 from psrl_pyomo.formats.policies import is_csv, policy_from_csv, policy_from_document
 from psrl_pyomo.formats.strict_policies import Functions
 from psrl_pyomo.mdp import FunctionPolicy, Playable, Policy, Problem, Space, SystemTask
-from psrl_pyomo.mdp.problem import UserFunctions
 from psrl_pyomo.mdp.requirements import ROUNDING
 from psrl_pyomo.safety.certificate import LOGGED_BEHAVIOUR, Certificate
 from psrl_pyomo.safety.evidence import covered_steps
@@ -189,20 +188,6 @@ def with_baseline(problem: Problem, baseline: PolicyLike | None) -> Problem:
             f"{problem.task.p:g}. Raise p, or give its policy alone if you know that to be safe."
         )
     return problem
-
-
-def with_candidates(problem: Problem, candidates: PolicyLike | Sequence[PolicyLike] | None) -> Problem:
-    """After the problem's own. Their files are found from the working folder."""
-    if not (given := list(candidates) if isinstance(candidates, list | tuple) else list(filter(None, [candidates]))):
-        return problem
-    functions, beside = problem.functions or UserFunctions(), Path(problem.source).parent
-    for at, one in enumerate(given):
-        if not isinstance(one, PathLike):
-            given[at] = unwrap(one).policy
-        elif (beside / one).exists() and Path(one).exists():
-            given[at] = str(Path(one).resolve())
-    functions = replace(functions, candidates=(*functions.candidates, *given))
-    return replace(problem, task=replace(problem.task, candidates=()), functions=functions)
 
 
 def vouched_for(problem: Problem, baseline: Given) -> Problem:

@@ -124,10 +124,12 @@ def _function(value: Any, functions: Functions) -> FunctionPolicy:
             return function if function.gains == gains else replace(function, gains=gains)
     if reference.startswith("<"):
         raise InputError(f"the policy plays {reference}, which was given from Python. Give the problem as it was then.")
-    raise InputError(
-        f"the policy plays {reference}, which the problem does not name, or whose code has changed since. "
-        "Its bound holds only for the code as it was: restore that, name it under `functions`, or give it directly."
-    )
+    if any(function.reference == reference for function in functions):
+        raise InputError(
+            f"the policy plays {reference}, whose code has changed since, or is another file of that name. "
+            f"Its bound holds only for the code as it was: restore that, or give {reference} itself as the policy."
+        )
+    raise InputError(f"the policy plays {reference}, which the problem does not name. List it under `functions`.")
 
 
 def _portfolio(space: Space | None, value: Any, functions: Functions) -> Portfolio:

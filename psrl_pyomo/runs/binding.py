@@ -3,12 +3,12 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 from psrl_pyomo.environments.interfaces import describe_system, with_interface
 from psrl_pyomo.errors import InputError
-from psrl_pyomo.fileio.text import PathLike, located
+from psrl_pyomo.fileio.text import located
+from psrl_pyomo.formats.candidates import read_candidate
 from psrl_pyomo.formats.functions import (
     function_key,
     held_functions,
@@ -82,11 +82,9 @@ def _candidates(problem: Problem, candidates: Sequence[Any]) -> tuple[tuple[str,
     by_name: dict[str, Playable] = {}
     for candidate in candidates:
         name = str(reference_of(candidate)) if is_reference(candidate) or isinstance(candidate, str) else "candidate"
-        if isinstance(candidate, PathLike) and (beside := Path(problem.source).parent / candidate).exists():
-            candidate = beside
         taken = name in by_name or OWN_NAMES.fullmatch(name)
         with located(f"entry {len(by_name) + 1} of `candidates`"):
-            by_name[f"{name} #{len(by_name) + 1}" if taken else name] = read_policy(candidate, problem, tabulate=True)
+            by_name[f"{name} #{len(by_name) + 1}" if taken else name] = read_candidate(candidate, problem)
     return tuple(by_name.items())
 
 

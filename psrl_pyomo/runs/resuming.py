@@ -8,6 +8,8 @@ from psrl_pyomo.planners.registry import why_episodes_are_fixed
 from psrl_pyomo.runs import folder as files
 from psrl_pyomo.runs.spec import RunSpec, functions_fingerprint
 
+COVERED = {"problem": "problem, or with other code, another baseline or other candidates"}  # By its fingerprint.
+
 
 def refuse_changes(spec: RunSpec, folder: Path) -> None:
     stored, asked = read_stored(folder / files.SETTINGS), spec.document()
@@ -28,9 +30,8 @@ def refuse_changes(spec: RunSpec, folder: Path) -> None:
             "keep_counts",
         )
         changed = [f"`{key}` {stored[key]}, not {asked[key]}" for key in unchanging if stored[key] != asked[key]]
-        changed += [
-            f"another {key}" for key, mark in asked["fingerprints"].items() if stored["fingerprints"].get(key) != mark
-        ]
+        others = [key for key, mark in asked["fingerprints"].items() if stored["fingerprints"].get(key) != mark]
+        changed += [f"another {COVERED.get(key, key)}" for key in others]
         if changed:
             raise InputError(f"the run was started with {changed[0]}. Resume it as it was, or choose another `out=`.")
         if stored["episodes"] != spec.episodes and (reason := why_episodes_are_fixed(spec.algorithm, spec.settings)):

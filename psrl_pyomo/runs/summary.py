@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from psrl_pyomo.fileio.versions import FORMAT
-from psrl_pyomo.mdp import FunctionPolicy, SystemTask, Task
+from psrl_pyomo.mdp import FunctionPolicy, Portfolio
 from psrl_pyomo.planners.advice import start_advice
 from psrl_pyomo.planners.outcomes import Guarantee
 from psrl_pyomo.planners.protocol import Plan
@@ -56,9 +56,10 @@ def summarise(
         "steadiness": None,
         "cost_change": None,
         "risk_bound": None if learner.stopped else promised.risk_bound,
+        "final_risk_bound": None if learner.stopped or result.certificate is None else result.risk_bound,
         "max_risk_bound": totals.max_risk_bound,
         **held_in_run(spec, learner, scorer, finished),
-        "gains": None if learner.stopped else _gains(task, result),
+        "gains": None if learner.stopped else _gains(result),
         "baseline_risk": scorer.baseline_risk[0],
         "baseline_risk_source": scorer.baseline_risk[1],
         "baseline_episodes": totals.baseline_reasons,
@@ -84,10 +85,9 @@ def summarise(
     return summary
 
 
-def _gains(task: Task, result: Plan) -> dict[str, Any] | None:
-    """Those of `search.parameters`, if they alone are the final policy. A mixture's bound is not that of its parts."""
-    if not isinstance(task, SystemTask) or not task.search.parameters or result.policy is None:
+def _gains(result: Plan) -> dict[str, Any] | None:
+    """If one setting of a controller is the whole final policy. A mixture's bound is not that of its parts."""
+    if not isinstance(result.policy, Portfolio):
         return None
     policy, *others = (part.policy for part in result.policy.parts)
-    tuned = not others and isinstance(policy, FunctionPolicy) and policy.reference == task.search.controller.reference
-    return dict(policy.gains) if tuned and isinstance(policy, FunctionPolicy) and policy.gains else None
+    return dict(policy.gains) if not others and isinstance(policy, FunctionPolicy) and policy.gains else None

@@ -40,8 +40,8 @@ def test_it_gains_most_of_what_is_safe_and_the_result_verifies_and_exports(searc
     shipped = runpy.run_path("ship/shipped.py")["controller"]()
     for seen in READINGS[:20]:
         assert list(shipped.act(seen)) == approx(list(policy.controller().act(seen)))
-    if search is GAINS:
-        pushes = np.clip(summary["gains"]["push"] + summary["gains"]["lean"] * READINGS[:, 0], 0, 1)
+    if search:
+        pushes = np.clip(summary["gains"]["push"] + summary["gains"].get("lean", 0) * READINGS[:, 0], 0, 1)
         assert 3 - 2 * pushes.mean() == approx(cost)
 
 
@@ -100,6 +100,8 @@ def test_a_bad_search_is_refused_before_any_episode(search, words):
     with pytest.raises(psrl.InputError, match=words):
         learn(throttle(search=search), 10, out="run")
     assert not Path("run/history.csv").exists()
+    with pytest.raises(psrl.InputError, match=words):
+        psrl.check("throttle.json")
 
 
 NETWORK = """
@@ -246,3 +248,31 @@ def test_it_searches_in_a_loop_of_ones_own_across_saves():
             learner.save("learner.json")
             learner = psrl.Learner.load("learner.json", problem=problem)
     assert cost_and_risk(learner.final.policy)[0] < 2.8 and psrl.verify(learner.final).holds
+
+
+def test_a_machine_in_another_folder_takes_the_candidate_and_resumes_from_anywhere(monkeypatch):
+    simulated = learn(throttle(), 1500, rehearsal=True, out="simulated")
+    Path("machine").mkdir()
+    monkeypatch.chdir("machine")
+    throttle("# Another file.", functions=["../throttle.py:idle"])
+    learn("throttle.json", 300, candidates="../simulated", out="run")
+    monkeypatch.chdir("..")
+    run = learn("machine/throttle.json", 900, candidates="simulated", out="machine/run", resume=True)
+    assert run.policy.names == ("../simulated",) and psrl.verify(run.folder, "machine/throttle.json").holds
+    assert cost_and_risk(run.policy) == approx(cost_and_risk(simulated.policy))
+    with pytest.raises(psrl.InputError, match="another file of that name"):  # Its bound does not come along.
+        psrl.load_policy("simulated/policy.json", "machine/throttle.json")
+    write("throttle.py", Path("throttle.py").read_text() + "# Edited.")
+    with pytest.raises(psrl.InputError, match="changed"):
+        learn("machine/throttle.json", 10, candidates="simulated")
+
+
+def test_the_run_says_what_its_final_policy_leaves_out():
+    problem = throttle("def crash(seen): return np.ones(1)", candidates=["throttle.py:crash", "throttle.py:brisk"])
+    run = learn(problem, 300, out="run")
+    assert "is still the baseline" in run.summary["advice"] and "brisk' is not proved" in run.summary["advice"]
+    run = learn(problem, 2000, out="run", resume=True)
+    crashes = run.certificate.totals["throttle.py:crash"].episodes
+    assert f"crash' failed in {crashes} of its {crashes} episodes" in run.summary["advice"]
+    assert "baseline" not in run.summary["advice"] and "brisk" not in run.summary["advice"]
+    assert run.summary["final_risk_bound"] == run.certificate.risk_bound < run.summary["risk_bound"]

@@ -3,20 +3,21 @@
 import math
 from collections.abc import Sequence
 from dataclasses import asdict, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from psrl_pyomo.errors import InputError, logger
 from psrl_pyomo.formats.counts import counts_document, counts_from_document
 from psrl_pyomo.formulations.formulation import Formulation, Values
-from psrl_pyomo.mdp import RISK, Counts, Portfolio, Task
+from psrl_pyomo.mdp import RISK, Counts, Playable, Portfolio, Task
 from psrl_pyomo.mdp.requirements import further_names
 from psrl_pyomo.mdp.task import SystemTask
 from psrl_pyomo.planners.gates.certificate import certified_plan
 from psrl_pyomo.planners.outcomes import Guarantee, Reason
 from psrl_pyomo.planners.portfolio.allocation import Allocation, Appetite, Pacing
 from psrl_pyomo.planners.portfolio.arms import BASELINE, EXPLORER, OPTIMISM, PRIOR_EPISODES, Arm, Suggestion
+from psrl_pyomo.planners.portfolio.fates import left_out
 from psrl_pyomo.planners.portfolio.proposers import make_proposer, stored_proposer
 from psrl_pyomo.planners.portfolio.proposing import AIMS, MIXED_AIMS, ArmProposer
 from psrl_pyomo.planners.portfolio.weighting import Weighting, bounds_of
@@ -218,7 +219,7 @@ class PortfolioPlanner(Planner):
         idle = sorted((arm for arm in self._arms if not arm.own and arm.name not in self._playing.names), key=rank)
         safest = self._arms[self._weighting.safest(bounds_of(self._arms))]
         room = MAX_PROPOSED - len(self._playing.names)
-        proved = [arm for arm in self._arms if arm.episodes and arm.proof.bound <= self.task.p]
+        proved = self._final_arms() if self._arm_limit <= self.task.p else []  # Otherwise any arm may be in the result.
         dropped = {arm.name for at, arm in enumerate(idle) if at >= room or not arm.episodes}
         dropped -= {safest.name, min(proved, key=lambda arm: arm.cost, default=safest).name}
         self._arms[:] = [arm for arm in self._arms if arm.name not in dropped]
@@ -241,7 +242,10 @@ class PortfolioPlanner(Planner):
     def result(self, playing: Plan) -> Plan:
         if playing.certificate is None:
             return playing
-        return self._final([arm for arm in self._arms if arm.episodes and arm.proof.bound <= self._arm_limit])
+        return self._final(self._final_arms())
+
+    def _final_arms(self) -> list[Arm]:
+        return [arm for arm in self._arms if arm.episodes and arm.proof.bound <= self._arm_limit]
 
     def _final(self, proved: list[Arm]) -> Plan:
         """For deployment: the cheapest weights on the arms that have been played and proved, with no exploring."""
@@ -302,6 +306,12 @@ class PortfolioPlanner(Planner):
         if more is None or failures >= p * baseline.episodes > 0:
             return f"{seen}, which leaves no room under p to try anything else. Use a safer baseline, or raise p.", None
         return f"its own bound is not yet under p, though only {seen}. It needs some {more:,} more episodes.", more
+
+    def caveat(self, counts: Counts, policy: Playable) -> str | None:
+        if not isinstance(self.task, SystemTask) or (self._proposer is None and len(self._arms) == 1):
+            return None
+        final = self._final(self._final_arms()).policy
+        return left_out(self._arms, cast(Portfolio, final).names, self._arm_limit)
 
     def state(self) -> dict[str, Any]:
         playing = self._playing

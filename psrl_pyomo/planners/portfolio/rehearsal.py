@@ -112,8 +112,11 @@ class RehearsalPlanner(PortfolioPlanner):
         return Plan(self._playing)
 
     def result(self, playing: Plan) -> Plan:
+        return self._final(self._final_arms())
+
+    def _final_arms(self) -> list[Arm]:
         proved = [arm for arm in self._arms if arm.proof.bound <= min(self.task.p, self._arm_limit)]
-        return self._final([self._preferred(proved)] if proved else [])
+        return [self._preferred(proved)] if proved else []
 
     def weights_model(self) -> tuple[Formulation, Values]:
         raise InputError("a rehearsal keeps no limit while it plays, so it solves for no weights.")

@@ -104,8 +104,10 @@ class TrainerProposer(StepwiseProposer):
         return NetworkPolicy(model, actions)
 
     def _tuned(self, model: Any, gains: dict[str, Any]) -> Playable:
-        if model is not None or not gains or self._task.search.controller is None:
-            raise InputError(f"`submit` takes one of two forms, and the second needs that key in the problem. {FORMS}")
+        if model is not None or not gains:
+            raise InputError(f"`submit` takes one of two forms. {FORMS}")
+        if self._task.search.controller is None:
+            raise InputError("it handed in numbers. Add the `controller` that makes a policy of them under `search`.")
         return replace(self._task.search.controller, gains={name: _numbers(name, one) for name, one in gains.items()})
 
     def close(self) -> None:
