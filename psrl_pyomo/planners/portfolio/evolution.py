@@ -20,6 +20,7 @@ TWIN_BONUS = 0.3  # In shares of the ranking, for each trial in a row that has f
 MOST_CAUTION = 2  # More would outweigh the costs, and reward ever longer steps.
 FLAT, WIDENING = 0.75, 1.4  # If this share of the samples tie, few have changed a choice, so it looks further.
 LEAST_SPREAD = 0.11  # Noise would shrink it early. A wide one also keeps the point well away from failures.
+MOST_SPREAD, NARROWING = 0.18, 0.85  # Where half of the samples fail, CMA-ES would widen it without end.
 
 
 @dataclass
@@ -80,9 +81,9 @@ class Evolution:
         steadiness = np.minimum(self.drift**2, MAX_DRIFT)
         self.stretch = self.stretch * np.exp(STRETCH_RATE * (steadiness - steadiness.mean()))
         usual_spread = gmean(self.stretch * np.maximum(spread, 1e-300))
-        self.stretch *= max(LEAST_SPREAD / usual_spread, 1)
-        if max(Counter(map(tuple, self.outcomes)).values()) > FLAT * POPULATION:
-            self.stretch *= WIDENING
+        is_flat = max(Counter(map(tuple, self.outcomes)).values()) > FLAT * POPULATION
+        wanted = WIDENING * usual_spread if is_flat else min(usual_spread, max(MOST_SPREAD, NARROWING * usual_spread))
+        self.stretch *= max(wanted, LEAST_SPREAD) / usual_spread
         self.stretch = self.stretch.clip(1 / MAX_STRETCH, MAX_STRETCH)
         self.generation, self.outcomes, self.rankings = self.generation + 1, [], [*self.rankings, ranking]
         if len(self.rankings) == RESTART:
