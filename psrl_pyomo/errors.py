@@ -5,6 +5,7 @@ import logging
 import traceback
 from collections.abc import Callable, Iterable
 from itertools import islice
+from pathlib import Path
 
 logger = logging.getLogger("psrl_pyomo")
 progress = logger.getChild("progress")  # What long work is doing, at the level INFO.
@@ -81,4 +82,6 @@ class Warnings(logging.Handler):
 def describe_exception(error: BaseException) -> str:
     """An error from a user's own code, with the line that raised it."""
     frame = traceback.extract_tb(error.__traceback__)[-1]
-    return f"{type(error).__name__}: {str(error).rstrip('.')} (at {frame.filename}, line {frame.lineno})"
+    is_ours = Path(frame.filename).parent == Path(__file__).parent / "portable"  # It could not be called.
+    place = "" if is_ours else f" (at {frame.filename}, line {frame.lineno})"
+    return f"{type(error).__name__}: {str(error).rstrip('.')}{place}"

@@ -8,9 +8,9 @@ from psrl_pyomo.api.trials import TrialOptions
 from psrl_pyomo.display import Listing, Tabular
 from psrl_pyomo.formats.inputs import PolicyLike
 from psrl_pyomo.formats.problems import ProblemLike, load_problem
+from psrl_pyomo.numerics.steering import generators_restored
 from psrl_pyomo.recording.systems import as_json
 from psrl_pyomo.trials.rig import UNSAFE, Rig
-from psrl_pyomo.trials.steering import globals_restored
 from psrl_pyomo.trials.subject import load_subject
 
 
@@ -62,7 +62,7 @@ def play(
         InputError: The problem or the policy is invalid, or there is nothing to play.
     """
     options = TrialOptions(seed=seed, timeout=timeout, step_limit=step_limit, simulate=simulate)
-    with globals_restored():
+    with generators_restored():
         subject = load_subject(load_problem(problem), policy)
         with closing(Rig(subject, options.rules(subject, 0))) as rig:
             outcome, steps = rig.trace(int(seed))

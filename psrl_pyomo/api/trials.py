@@ -13,6 +13,7 @@ from psrl_pyomo.errors import ContradictionError, InputError, logger
 from psrl_pyomo.fileio.text import PathLike
 from psrl_pyomo.formats.inputs import PolicyLike
 from psrl_pyomo.mdp import Problem
+from psrl_pyomo.numerics.steering import generators_restored
 from psrl_pyomo.planners.outcomes import Guarantee
 from psrl_pyomo.runs.descriptions import FROM_PYTHON
 from psrl_pyomo.runs.folder import locked
@@ -23,7 +24,6 @@ from psrl_pyomo.trials.remote import described
 from psrl_pyomo.trials.results import certificate_or_reason, policy_notes
 from psrl_pyomo.trials.rig import Rules
 from psrl_pyomo.trials.series import Failure, Series
-from psrl_pyomo.trials.steering import globals_restored
 from psrl_pyomo.trials.subject import Subject, load_subject
 
 DEFAULT_EPISODES, DEFAULT_FACTOR = 10_000, 10  # Or that many times the least, if that is more.
@@ -104,7 +104,7 @@ def certify_by_trials(
     stored = (stored_series(Path(options.out or "")) if options.resume else None) or {}
     seed = int(stored.get("seed", 0) if options.seed is None else options.seed)
     with ExitStack() as stack:
-        stack.enter_context(globals_restored())
+        stack.enter_context(generators_restored())
         subject = load_subject(problem, policy)
         rules, live = options.rules(subject, seed), problem.environment is not None and not options.simulate
         series = Series(subject.problem.task, rules, live, assumed)

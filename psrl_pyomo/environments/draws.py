@@ -3,7 +3,7 @@
 import gc
 import random
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from itertools import chain, islice
 from types import FunctionType, ModuleType
 from typing import Any, cast
@@ -35,6 +35,7 @@ class DrawWatch:
         self._after_resets: list[dict[int, str]] = []
         self._seed: int | None = None  # Of an episode that is being looked at.
         self._seeded: set[int] = set()
+        self.shared_in_use: set[int] = set()  # The places in `SHARED` of those that the environment draws from.
 
     def reset(self, seed: int) -> tuple[Any, Any]:
         self._episodes += 1
@@ -46,7 +47,20 @@ class DrawWatch:
         returned = self._env.reset(seed=seed)
         self._after_resets = [*self._after_resets[-1:], self._states()]
         self._seeded = {id(one) for one in self._generators() if _is_fresh(one, seed)}
+        for place, key in enumerate(map(id, SHARED)):
+            if self._after_resets[-1][key] != self._last[key] and key not in self._seeded:
+                self.shared_in_use.add(place)
         return returned
+
+    def watched(self, step: Callable[[Any], Any]) -> Callable[[Any], Any]:
+        """`step`, such that its draws from the shared generators are told apart from the policy's."""
+
+        def watched_step(action: Any) -> Any:
+            before, returned = shared_states(), step(action)
+            self.shared_in_use |= {place for place, now in enumerate(shared_states()) if now != before[place]}
+            return returned
+
+        return watched_step
 
     def ended(self) -> Draws:
         if (seed := self._seed) is None:

@@ -11,6 +11,7 @@ import numpy as np
 from psrl_pyomo.environments.draws import DrawWatch
 from psrl_pyomo.environments.gymnasium_spaces import ResetSeeds, make_environment
 from psrl_pyomo.environments.mixing import arm_draws
+from psrl_pyomo.environments.policy_watch import PolicyWatch, Traced
 from psrl_pyomo.environments.protocol import episode_error
 from psrl_pyomo.mdp import Controller, Playable, Portfolio, Problem
 from psrl_pyomo.mdp.explorers import Heard, Listener, lined_up
@@ -42,6 +43,7 @@ class SystemEnvironment:
         self._env = make_environment(problem.environment, Path(problem.source).parent)
         self._time_limit = problem.environment.get("time_limit", math.inf)
         self._reset_seed, self.draws = ResetSeeds(seed), DrawWatch(self._env, steered)
+        self._policies = PolicyWatch()
         self._masked, self._chooses, self._needs = False, task.system.chooses, Needs()
         self._unused = np.random.default_rng(0)  # For arms that draw nothing, as a fresh generator is slow to make.
 
@@ -64,13 +66,17 @@ class SystemEnvironment:
         paths, arms, end = list[Trajectory](), list[int](), time.perf_counter() + BATCH_SECONDS
         for episode, arm, name, policy in turns:
             random = np.random.default_rng([self._seed, episode]) if policy.draws else self._unused
-            recorder = None
+            recorder, watched = None, self._policies.wants(name, policy)
+            self.draws.look_next = watched
             try:
                 observation, info = self.draws.reset(self._reset_seed(episode))
                 recorder = SystemRecorder(self._task, info, keeps_steps=name in self._needs.steps)
                 if not paths and self._chooses:
                     self._masked |= action_mask(self._env, observation, info) is not None
-                self._episode(name, policy.start(random), policy.takes_mask, (observation, info), recorder)
+                controller = self._policies.start(policy, random) if watched else policy.start(random)
+                self._episode(name, controller, policy.takes_mask, (observation, info), recorder)
+                if isinstance(controller, Traced):
+                    self._policies.ended(name, policy, controller.steps, self.draws.shared_in_use)
             except (Exception, SystemExit) as error:
                 if recorder is not None:
                     paths, arms = [*paths, recorder.trajectory()], [*arms, arm]
@@ -98,6 +104,7 @@ class SystemEnvironment:
         told = _Telling(self._env, controller, start, recorder) if isinstance(controller, Listener) else None
         act, step = _masked(self._env, controller, start[1]) if takes_mask else (controller.act, self._env.step)
         act, step = (act, step) if told is None else (told.act, told.step)
+        step = self.draws.watched(step) if isinstance(controller, Traced) else step
         most = min(self._step_limit, self._time_limit, self._task.horizon or math.inf)
         taken = recorder.drive(name, recorder.at(start[0]), act, step, int(most))
         recorder.truncated |= taken >= self._time_limit

@@ -17,6 +17,7 @@ from psrl_pyomo.formats.callables import codes_within
 from psrl_pyomo.formats.local_files import is_installed
 from psrl_pyomo.mdp import Playable
 from psrl_pyomo.numerics.generators import SHARED, Generator
+from psrl_pyomo.portable.interface import flat
 
 DEPTH, MAX_ITEMS, MAX_OBJECTS, MAX_ENTRIES = 7, 200, 20_000, 10_000
 
@@ -96,3 +97,10 @@ def held_state(policy: Playable) -> str:
             shown = item.flat[:MAX_ENTRIES].tobytes() if isinstance(item, np.ndarray) else repr(item).encode()
             digest.update(shown)
     return digest.hexdigest()
+
+
+def rounded_text(value: Any) -> str:
+    """To six digits, as machines may differ in the last."""
+    if isinstance(value, np.ndarray) and value.size > 1000:
+        return hashlib.sha256(value.tobytes()).hexdigest()
+    return " ".join(f"{one:.6g}" if isinstance(one, float) else str(one) for one in flat(value))

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from psrl_pyomo.errors import InputError
+from psrl_pyomo.errors import InputError, logger
 from psrl_pyomo.fileio.documents import read_document
 from psrl_pyomo.fileio.names import as_name
 from psrl_pyomo.fileio.text import PathLike, located
@@ -193,6 +193,12 @@ def with_baseline(problem: Problem, baseline: PolicyLike | None) -> Problem:
 def vouched_for(problem: Problem, baseline: Given) -> Problem:
     """A result that was safe only for a larger p, or for a shorter horizon, must not pass for a safe baseline."""
     safe_for, proof = baseline.safe_for or 0.0, baseline.certificate
+    there, here = (proof and proof.provenance.environment) or {}, problem.environment or {}
+    if there and here and any(there.get(key) != here.get(key) for key in ("id", "args")):
+        logger.warning(
+            "the baseline was proved on another environment, and here is safe on your word alone. "
+            "To have it proved, give it among the `candidates=`."
+        )
     if proof is not None and (problem.task.horizon or math.inf) > covered_steps(proof):
         safe_for = 1.0
     return replace(problem, vouched_p=safe_for) if safe_for > problem.task.p * (1 + ROUNDING) else problem

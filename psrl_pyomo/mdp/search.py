@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, NamedTuple
 
 
@@ -19,4 +20,5 @@ class Search:
     parameters: Mapping[str, Range] = field(default_factory=dict)
     trainer: Any = None
     start: str | None = None  # The name of the baseline or of a candidate.
+    reads: tuple[Path, ...] = ()  # With a trainer: the files that the policies opened as they were loaded.
     enabled: bool = True  # If not, only the baseline and the candidates play.

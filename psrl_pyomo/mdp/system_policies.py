@@ -14,7 +14,7 @@ from psrl_pyomo.errors import InputError, describe_exception
 from psrl_pyomo.mdp.playable import Controller, Playable
 from psrl_pyomo.mdp.space import Space
 from psrl_pyomo.numerics.arrays import Floats, Ints
-from psrl_pyomo.portable.agents import Act, Agent, tuned
+from psrl_pyomo.portable.agents import Act, Agent, Tuned
 from psrl_pyomo.portable.interface import flat
 
 
@@ -52,7 +52,7 @@ class FunctionPolicy(Playable, Controller):
 
     @cached_property
     def agent(self) -> Agent:
-        source = self._loaded() if self.gains is None else tuned(self._loaded(), self.gains)
+        source = self._loaded() if self.gains is None else Tuned(self._loaded(), self.gains)
         return self._calling(Agent, source, lambda: self.interface and self.interface().get("actions"))
 
     def act(self, observation: Any, action_mask: Any = None) -> Any:

@@ -53,8 +53,12 @@ class Planner(Protocol):
     def needs(self) -> Needs:
         return Needs()
 
+    def conclude(self) -> None:
+        """The last episode has been played, and the result is not yet stored. It may raise a `ContradictionError`."""
+        return
+
     def close(self) -> None:
-        """The run is over."""
+        """The run is over, however it ended."""
         return
 
     def observe(self, batch: Episodes) -> None:

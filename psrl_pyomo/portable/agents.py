@@ -26,11 +26,12 @@ class Agent:
     """
 
     def __init__(self, source: Any, actions: Callable[[], Any]) -> None:
-        self._make = source if _is_maker(source) else None
+        self._make = source if isinstance(source, Tuned) or _is_maker(source) else None
         self.policy, self._actions = source if self._make is None else source(), actions
         if not is_agent(self.policy):
             raise InputError(f"it gives a {type(self.policy).__name__}, and a policy is {FORMS}.")
-        if not inspect.isclass(source) and (_is_recurrent(self.policy) or hasattr(self.policy, "get_params")):
+        is_model = _is_recurrent(self.policy) or all(hasattr(self.policy, one) for one in ("get_params", "predict"))
+        if is_model and not inspect.isclass(source) and not isinstance(source, Tuned):
             self._make = None  # It loads a library's model, which is slow, and which keeps no memory itself.
         self._method_name = _method_name(self.policy)
         self.parameters = _parameters(getattr(self.policy, self._method_name, self.policy))
@@ -57,10 +58,15 @@ class Agent:
         return method if self._mask_name is None else partial(_with_mask, method, self._mask_name)
 
 
-def tuned(controller: Callable[..., Any], gains: Mapping[str, Any]) -> Callable[[], Any]:
-    """What makes a controller's policy for an episode. Each gets its own copy of the gains."""
-    packed = marshal.dumps(dict(gains))  # Far quicker than a deep copy, for the weights of a network.
-    return lambda: controller(**marshal.loads(packed))
+class Tuned:
+    """It calls a controller for each episode, whatever that returns, and with a copy of the gains."""
+
+    def __init__(self, controller: Callable[..., Any], gains: Mapping[str, Any]) -> None:
+        self._controller = controller
+        self._packed = marshal.dumps(dict(gains))  # Far quicker than a deep copy, for the weights of a network.
+
+    def __call__(self) -> Any:
+        return self._controller(**marshal.loads(self._packed))
 
 
 def _parameters(function: Any) -> Mapping[str, inspect.Parameter]:

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -30,6 +31,8 @@ def corrected(policy: Mapping[str, Any], action: Any, scores: list[float], mask:
         else:
             entry = min(max(own + next(left), low), high)
             entries.append(round(entry) if is_whole(space) else entry)
+    if space["shape"] and (numpy := sys.modules.get("numpy")) and isinstance(action, numpy.ndarray):
+        return numpy.array(entries, space["dtype"]).reshape(space["shape"])
     return _shaped(entries, space["shape"])
 
 

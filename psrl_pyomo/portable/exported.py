@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from psrl_pyomo.errors import InputError
-from psrl_pyomo.portable.agents import Act, Agent, OnnxModel, tuned
+from psrl_pyomo.portable.agents import Act, Agent, OnnxModel, Tuned
 from psrl_pyomo.portable.beside import file_hash, run_module
 from psrl_pyomo.portable.interface import with_infinite_ends
 from psrl_pyomo.portable.openings import only_read
@@ -71,7 +71,7 @@ def _agent_parts(policy: Mapping[str, Any]) -> Iterator[Mapping[str, Any]]:
 def _source(part: Mapping[str, Any], defined: Callable[[str], Any]) -> Any:
     if "onnx" in part:
         return OnnxModel(base64.b64decode(part["onnx"]))
-    return tuned(defined(part["function"]), part["gains"]) if "gains" in part else defined(part["function"])
+    return Tuned(defined(part["function"]), part["gains"]) if "gains" in part else defined(part["function"])
 
 
 def _defined(reference: str, path: Path) -> Any:

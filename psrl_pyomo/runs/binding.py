@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from psrl_pyomo.environments.interfaces import describe_system, with_interface
@@ -15,9 +16,11 @@ from psrl_pyomo.formats.functions import (
     is_python_only,
     is_reference,
     loaded_function,
+    named_functions,
     reference_of,
 )
 from psrl_pyomo.formats.inputs import read_policy
+from psrl_pyomo.formats.local_files import files_read
 from psrl_pyomo.formats.sources import refuse_stale_depends
 from psrl_pyomo.mdp import Playable, Problem, Search, SystemTask
 from psrl_pyomo.mdp.system_policies import FunctionPolicy
@@ -61,7 +64,15 @@ def _loaded_search(problem: Problem, search: Search, task: SystemTask) -> Search
         starts = {name: one.start for name, one in search.parameters.items()}
         with located("`search.parameters`"):
             _ = replace(controller, gains=starts).agent  # A misspelt name is refused before any episode.
-    return replace(search, controller=controller, trainer=trainer)
+    reads = _opened_by_policies(problem) if trainer else ()
+    return replace(search, controller=controller, trainer=trainer, reads=reads)
+
+
+def _opened_by_policies(problem: Problem) -> tuple[Path, ...]:
+    with files_read(problem.source) as opened:
+        for reference in named_functions(problem):
+            loaded_function(problem, reference)
+    return tuple(sorted(opened))
 
 
 def _refuse_lookalikes(functions: Sequence[FunctionPolicy]) -> None:

@@ -137,6 +137,7 @@ class _Runner:
     def run(self, environment: Environment, progress: Progress | None) -> None:
         try:
             self._play(environment, progress)
+            self.learner.planner.conclude()
         except ContradictionError as error:
             self.learner.stopped = f"learning has stopped: {error}"
             self._checkpoint()

@@ -14,6 +14,7 @@ from psrl_pyomo.fileio.storage import finite
 from psrl_pyomo.formats.counts import counts_from_document
 from psrl_pyomo.formats.provenance import provenance_from_document
 from psrl_pyomo.mdp import Counts, Problem
+from psrl_pyomo.numerics.steering import steer
 from psrl_pyomo.planners.abilities import checked_settings
 from psrl_pyomo.planners.settings import Changes, Settings, read_settings
 from psrl_pyomo.runs.binding import bound_problem
@@ -24,7 +25,6 @@ from psrl_pyomo.runs.runner import execute
 from psrl_pyomo.runs.spec import RunSpec, versions
 from psrl_pyomo.solvers.session import Session
 from psrl_pyomo.suites.definitions import Cell, cell_problem
-from psrl_pyomo.trials.steering import steer
 from psrl_pyomo.workers.children import parent_lines
 
 TIMED_SOLVES = 3

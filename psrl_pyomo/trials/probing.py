@@ -6,15 +6,13 @@ from dataclasses import dataclass, field, replace
 from itertools import combinations
 from typing import Any
 
-import numpy as np
-
 from psrl_pyomo.environments.draws import shared_states
 from psrl_pyomo.environments.gymnasium_spaces import ResetSeeds
+from psrl_pyomo.environments.policy_watch import REMEMBERS
 from psrl_pyomo.errors import ContradictionError
-from psrl_pyomo.formats.holdings import held_generators, held_state
+from psrl_pyomo.formats.holdings import held_generators, held_state, rounded_text
 from psrl_pyomo.formats.local_files import files_read, name_for
 from psrl_pyomo.portable.beside import file_hash
-from psrl_pyomo.portable.interface import flat
 from psrl_pyomo.recording.episodes import Draws
 from psrl_pyomo.recording.systems import kept
 from psrl_pyomo.trials.rig import Outcome, Rig
@@ -31,10 +29,6 @@ REMADE = (
     "the environment or the policy is another each time that it is made, as with a layout or weights that are drawn "
     "at random. A bound on one says nothing of the next. Fix that draw with a seed, or make it in `reset`."
 )
-REMEMBERS = (
-    "the policy keeps something from one episode to the next that changes its actions, so its episodes are no "
-    "independent trials. Put its memory in a class, which is made anew for each episode, or clear it in `reset()`."
-)
 
 
 @dataclass(frozen=True)
@@ -46,17 +40,12 @@ class Probe:
     reads: dict[str, str] = field(default_factory=dict)  # The hash of each file that was read meanwhile.
 
 
-def _text(value: Any) -> str:
-    """To six digits, as machines may differ in the last."""
-    if isinstance(value, np.ndarray) and value.size > 1000:
-        return hashlib.sha256(value.tobytes()).hexdigest()
-    return " ".join(f"{one:.6g}" if isinstance(one, float) else str(one) for one in flat(value))
-
-
 def _story(outcome: Outcome, steps: Sequence[Sequence[Any]]) -> list[str]:
     """What the environment said at the even places, and the policy at the odd ones."""
-    told = [text for seen, mask, action in steps for text in (_text(seen) + _text(mask), _text(action))]
-    return [*told, _text([outcome.cause is None, outcome.hits, outcome.cost])]
+    told = [
+        text for seen, mask, action in steps for text in (rounded_text(seen) + rounded_text(mask), rounded_text(action))
+    ]
+    return [*told, rounded_text([outcome.cause is None, outcome.hits, outcome.cost])]
 
 
 def _environment_parts(first: Sequence[str], second: Sequence[str]) -> bool:
@@ -143,7 +132,7 @@ class CheckedRig:
             controller, before = rig.start(seed), shared_states()
             self._states.add(held_state(rig.policy))
             for seen, mask, _ in self._traces[seed]:
-                actions.append(_text(controller.act(kept(seen), kept(mask))))
+                actions.append(rounded_text(controller.act(kept(seen), kept(mask))))
             self._policy_draws_shared |= shared_states() != before
 
         self._beat()

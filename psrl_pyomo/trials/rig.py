@@ -8,15 +8,15 @@ import numpy as np
 
 from psrl_pyomo.environments.live import LiveEnvironment
 from psrl_pyomo.environments.model import ModelEnvironment
+from psrl_pyomo.environments.policy_watch import Traced
 from psrl_pyomo.environments.systems import SystemEnvironment
 from psrl_pyomo.errors import ContradictionError, PsrlError, describe_exception
 from psrl_pyomo.formats.holdings import held_generators
 from psrl_pyomo.mdp import Controller, SystemTask
 from psrl_pyomo.mdp.playable import own_stream
+from psrl_pyomo.numerics.steering import steer
 from psrl_pyomo.recording.episodes import SystemEpisodes, TableEpisodes
-from psrl_pyomo.recording.systems import kept
 from psrl_pyomo.trials.clock import Clock, Overdue
-from psrl_pyomo.trials.steering import steer
 from psrl_pyomo.trials.subject import Subject
 
 UNSAFE = "unsafe"
@@ -45,20 +45,6 @@ class Outcome(NamedTuple):
     judged: bool = False
     start: int | None = None  # On a table.
     truncated_at: int | None = None  # On a system with no horizon: the steps after which it was ended.
-
-
-class Traced(Controller):
-    """It keeps each step's observation, mask and action."""
-
-    def __init__(self, inner: Controller) -> None:
-        self._inner, self.steps = inner, list[list[Any]]()
-
-    def act(self, state: Any, action_mask: Any = None) -> Any:
-        self.steps.append([kept(state), kept(action_mask), None])
-        self._inner.after |= self.after
-        action = self._inner.act(state, action_mask)
-        self.steps[-1][2] = kept(action)
-        return action
 
 
 class Rig:

@@ -168,6 +168,8 @@ def test_a_trainer_is_called_again_on_resuming_and_no_thread_outlives_the_run():
         ("submit(push='weights.npy')", "finite numbers"),
         ("submit(push=float('nan'))", "finite numbers"),
         ("submit(posh=1)", "posh"),
+        ("__import__('copy').deepcopy(env)", "only one `env`"),
+        ("yield", "did not run"),
         ("env.step(np.array([7.0]))", "not an action"),
         ("[env.step(np.zeros(1)) for _ in range(2)]", "Call `reset` first"),
     ],
@@ -254,7 +256,8 @@ def test_a_machine_in_another_folder_takes_the_candidate_and_resumes_from_anywhe
     simulated = learn(throttle(), 1500, rehearsal=True, out="simulated")
     Path("machine").mkdir()
     monkeypatch.chdir("machine")
-    throttle("# Another file.", functions=["../throttle.py:idle"])
+    throttle("# Another file.", functions=["../throttle.py:idle"], environment={"id": "plant.py:Throttle"})
+    write("plant.py", Path("throttle.py").read_text())
     learn("throttle.json", 300, candidates="../simulated", out="run")
     monkeypatch.chdir("..")
     run = learn("machine/throttle.json", 900, candidates="simulated", out="machine/run", resume=True)

@@ -1,6 +1,7 @@
 """Searching, training and rehearsing must bear on no bound. Each guard has a control without it."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 from searched_systems import GAINS, TRAINER, cost_and_risk, throttle
 
 import psrl_pyomo as psrl
+from psrl_pyomo.environments.policy_watch import PolicyWatch
 from psrl_pyomo.errors import ContradictionError
 from psrl_pyomo.planners.portfolio.frozen import FrozenWatch
 from psrl_pyomo.planners.portfolio.planner import PortfolioPlanner
@@ -145,3 +147,101 @@ def test_trials_of_one_correction_do_not_go_on_as_those_of_another():
     psrl.certify(problem, first, episodes=50, out="trials")
     with pytest.raises(psrl.InputError, match="policy"):
         psrl.certify(problem, second, episodes=100, out="trials", resume=True)
+
+
+WINDING = """
+level = 0.0
+
+def winding(seen):
+    global level
+    level += 1
+    return np.array([max(1 - level / 8, 0)])
+
+calls, own = [], np.random.default_rng()
+
+def counting(seen):
+    calls.append(seen)
+    return np.array([0.2 * own.random() + 0.2 * np.random.random()])
+"""
+
+
+def test_a_policy_that_remembers_earlier_episodes_stops_the_run(monkeypatch):
+    """It is reckless whenever it is loaded anew, and then calms down. One that only counts its calls does no harm."""
+    assert learn(throttle(WINDING, baseline="throttle.py:counting"), 300).certificate is not None
+    problem = throttle(WINDING, baseline="throttle.py:winding")
+    with pytest.raises(ContradictionError, match="keeps something"):
+        learn(problem, 1000)
+    monkeypatch.setattr(PolicyWatch, "ended", lambda *_: None)
+    learn(problem, 1000, out="run")
+    first = psrl.load_policy("run/policy.json", problem).controller().act(np.zeros(3))
+    assert first[0] > 0.8 and psrl.open_run("run").certificate.risk_bound < 0.1
+
+
+SEEDING = """
+class Shared(Throttle):
+    def step(self, action):
+        unsafe = np.random.random() < hazard(action[0])
+        return self.seen, 2 * float(action[0]) - 3, True, False, {"unsafe": bool(unsafe)}
+
+def seeding(seen):
+    np.random.seed(0)  # The next number is 0.55.
+    return np.array([0.8])
+"""
+
+
+def test_a_policy_that_seeds_the_environments_noise_stops_the_run(monkeypatch):
+    harmless = throttle(SEEDING + "def gentle(seen): return seeding(seen) / 2", candidates=["throttle.py:gentle"])
+    assert learn(harmless, 800).policy.names == ("throttle.py:gentle",)
+    problem = throttle(SEEDING, candidates=["throttle.py:seeding"], environment={"id": "throttle.py:Shared"})
+    with pytest.raises(ContradictionError, match="seeds a global generator"):
+        learn(problem, 800)
+    monkeypatch.setattr(PolicyWatch, "ended", lambda *_: None)
+    fooled = learn(problem, 800)
+    assert cost_and_risk(fooled.policy)[1] > 0.1 >= fooled.certificate.risk_bound
+
+
+MODEL = """
+class Model:
+    def get_params(self): return {}
+    def predict(self, rows): return np.array([[self.push]])
+
+model = Model()
+
+def loading(push):
+    model.push = push
+    return model
+"""
+
+
+def test_a_controller_is_called_for_each_episode_whatever_it_returns():
+    controller = psrl.load_policy("throttle.py:loading", throttle(MODEL))
+    low, high = (replace(controller, gains={"push": push}) for push in (0.25, 0.75))
+    assert [one.controller().act(np.zeros(3))[0] for one in (low, high, low)] == [0.25, 0.75, 0.25]
+
+
+READERS = {
+    "as it is loaded": "weights = np.load('w.npy')\ndef reader(seen): return weights\n",
+    "with noise": "def reader(seen): return np.load('w.npy') + np.random.random() / 100\n",
+}
+SAVERS = {
+    "midway": "def train(env, submit):\n    env.reset()\n    np.save('w.npy', [1.0])\n",
+    "at the end": "def train(env, submit):\n  try: climb(env, submit)\n  finally: np.save('w.npy', [1.0])\n",
+}
+
+
+@pytest.mark.parametrize("reader", READERS)
+@pytest.mark.parametrize("saver", SAVERS)
+def test_a_trainer_may_not_save_over_what_the_baseline_reads(reader, saver):
+    np.save("w.npy", [0.1])
+    search = TRAINER | {"trainer": "throttle.py:train"}
+    with pytest.raises(ContradictionError, match="has changed while the trainer ran"):
+        learn(throttle(READERS[reader] + SAVERS[saver], baseline="throttle.py:reader", search=search), 400, out="run")
+    assert psrl.open_run("run").certificate is None
+
+
+def test_a_baseline_that_was_proved_elsewhere_is_named(caplog):
+    simulated = learn(throttle(), 300)
+    learn(throttle(), 10, baseline=simulated)
+    assert "another environment" not in caplog.text
+    learn(throttle(lucky=1), 10, baseline=simulated)
+    assert "another environment" in caplog.text

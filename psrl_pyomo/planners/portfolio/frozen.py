@@ -1,14 +1,17 @@
 """Checking that a trainer leaves the arms alone. One that shares a model or a file with it would go on learning."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from psrl_pyomo.errors import ContradictionError
 from psrl_pyomo.formats.holdings import held_state
+from psrl_pyomo.formats.local_files import files_read
 from psrl_pyomo.mdp import Playable, System
 from psrl_pyomo.mdp.corrections import output_count
+from psrl_pyomo.portable.beside import file_hash
 from psrl_pyomo.recording.systems import as_json, kept
 
 PROBES, PROBES_AN_EPISODE = 24, 6
@@ -19,10 +22,13 @@ FIRST, LATEST = "the first policy that it handed in", "a policy that it handed i
 class FrozenWatch:
     """A policy must answer some observations as it first did. If it draws, what it holds must not change instead.
 
-    Policies that are handed in share their controller, so the first and the latest stand for them all.
+    Nor may the files that it opens. Policies that are handed in share their controller, so the first and the latest
+    stand for them all.
     """
 
-    def __init__(self, system: System, own: Mapping[str, Playable]) -> None:
+    def __init__(self, system: System, own: Mapping[str, Playable], reads: Iterable[Path]) -> None:
+        self._files = {path: file_hash(path) for path in reads}
+        self._stamps = {path: _stamp(path) for path in self._files}
         self._policies = {f"the arm {name!r}": policy for name, policy in own.items()}
         actions, self._observations = system.interface["actions"], list[Any]()
         self._mask = np.ones(output_count(actions, chooses=True), np.int8) if system.chooses else None
@@ -51,7 +57,7 @@ class FrozenWatch:
     def _note(self, name: str) -> None:
         policy = self._policies[name]
         drew = name in self._answers and self._answers[name] is None
-        answers = None if drew else self._ask(policy)
+        answers = None if drew else self._ask_noting_files(policy)
         self._answers[name] = answers if answers is not None and answers == self._ask(policy) else None
         if self._answers[name] is None:
             self._held[name] = held_state(policy)
@@ -61,11 +67,25 @@ class FrozenWatch:
         drawing = [name for name, answers in self._answers.items() if answers is None]
         changed = [name for name in drawing if held_state(self._policies[name]) != self._held[name]]
         changed += [name for name in self._answers if name not in drawing and self._answers_otherwise(name)]
+        changed += [f"{path}, which a policy reads," for path in self._files if self._is_rewritten(path)]
         if changed:
             raise ContradictionError(
                 f"{changed[0]} has changed while the trainer ran, so its episodes prove nothing. "
                 "Let it share no model, variable or file with the trainer."
             )
+
+    def _ask_noting_files(self, policy: Playable) -> list[Any]:
+        with files_read("a trainer") as opened:
+            answers = self._ask(policy)
+        for path in opened - self._files.keys():
+            self._files[path], self._stamps[path] = file_hash(path), _stamp(path)
+        return answers
+
+    def _is_rewritten(self, path: Path) -> bool:
+        if (stamp := _stamp(path)) == self._stamps[path]:
+            return False
+        self._stamps[path] = stamp
+        return stamp is None or file_hash(path) != self._files[path]
 
     def _answers_otherwise(self, name: str) -> bool:
         policy = self._policies[name]
@@ -82,3 +102,8 @@ class FrozenWatch:
             controller = part.policy.start(np.random.default_rng(0))
             answers += [as_json(controller.act(kept(seen), self._mask)) for seen in self._observations]
         return answers
+
+
+def _stamp(path: Path) -> tuple[int, int] | None:
+    """Far quicker than a hash of its content."""
+    return (path.stat().st_mtime_ns, path.stat().st_size) if path.is_file() else None

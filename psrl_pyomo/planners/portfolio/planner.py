@@ -78,6 +78,10 @@ class PortfolioPlanner(Planner):
             return Needs()
         return Needs(steps=frozenset(filter(proposer.needs_steps, self._playing.names)))
 
+    def conclude(self) -> None:
+        if self._proposer is not None:
+            self._proposer.conclude()
+
     def close(self) -> None:
         if self._proposer is not None:
             self._proposer.close()

@@ -76,6 +76,9 @@ class ArmProposer(ABC):
         """For one that is not `paced`, whose explorer changes as it plays."""
         raise NotImplementedError
 
+    def conclude(self) -> None:
+        return None
+
     def close(self) -> None:
         return None
 

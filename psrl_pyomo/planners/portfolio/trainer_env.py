@@ -9,7 +9,7 @@ import gymnasium
 from psrl_pyomo.errors import InputError
 from psrl_pyomo.mdp import System
 from psrl_pyomo.mdp.explorers import Heard
-from psrl_pyomo.planners.portfolio.trainer_thread import RESET
+from psrl_pyomo.planners.portfolio.trainer_thread import ONLY_ONE, RESET
 from psrl_pyomo.recording.systems import kept
 
 
@@ -38,6 +38,9 @@ class TrainerEnv(gymnasium.Env):
         charge = self._charge if heard.harmed and not before.harmed else 0.0
         info = {**heard.info, "accident_charge": charge}
         return kept(heard.observation), (heard.reward or 0.0) - charge, heard.terminated, heard.truncated, info
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        raise InputError(ONLY_ONE)
 
     def action_masks(self) -> Any:
         return self._last and self._last.mask

@@ -1,5 +1,6 @@
 """A user's trainer, which runs only while the learner waits for it. The two never run at once."""
 
+import os
 import queue
 import random
 import threading
@@ -8,10 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from psrl_pyomo.errors import InputError, logger
 from psrl_pyomo.mdp.explorers import Heard
 
 RESET, FINISHED = object(), object()  # What a trainer may be waiting for, if not for the outcome of an action.
-CLOSING_SECONDS = 5.0
+CLOSING_SECONDS, PATIENT_SECONDS = 5.0, 60.0
+ONLY_ONE = "there is only one `env`. It cannot be copied, or played from another process."
 
 
 class RunIsOver(BaseException):
@@ -26,6 +29,7 @@ class TrainerThread:
 
     def __init__(self, train: Callable[[], Any], seed: int) -> None:
         self._train, self._closed, self.request = train, False, RESET
+        self._process = os.getpid()
         self._answers: queue.SimpleQueue[Heard | None] = queue.SimpleQueue()
         self._requests: queue.SimpleQueue[tuple[Any, BaseException | None]] = queue.SimpleQueue()
         self._thread = threading.Thread(target=self._run, name="psrl-trainer", daemon=True)
@@ -41,6 +45,8 @@ class TrainerThread:
 
     def ask(self, request: Any) -> Heard:
         """In the trainer's thread: wait for the learner to get to this."""
+        if os.getpid() != self._process:
+            raise InputError(ONLY_ONE)
         if not self._closed:
             self._requests.put((request, None))
             if (answer := self._answers.get()) is not None:
@@ -58,11 +64,18 @@ class TrainerThread:
         self._swap_generators()
         try:
             wake()
-            self.request, error = self._requests.get()
+            self.request, error = self._next_request()
         finally:
             self._swap_generators()
         if error is not None:
             raise error
+
+    def _next_request(self) -> tuple[Any, BaseException | None]:
+        try:
+            return self._requests.get(timeout=PATIENT_SECONDS)
+        except queue.Empty:
+            logger.warning("the run waits for the trainer, which has not used its `env` for a minute.")
+        return self._requests.get()
 
     def _swap_generators(self) -> None:
         (own, numpys), self._generators = self._generators, (random.getstate(), np.random.get_state())  # noqa: NPY002

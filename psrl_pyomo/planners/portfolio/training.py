@@ -1,5 +1,6 @@
 """Arms from a user's trainer, which plays the explorer's episodes and hands in frozen policies."""
 
+import inspect
 import json
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -37,7 +38,7 @@ class TrainerProposer(StepwiseProposer):
     def __init__(self, task: SystemTask, settings: Settings, solves: SolveLog) -> None:
         super().__init__(task, settings, solves)
         self._trainer: FunctionPolicy = task.search.trainer
-        self._watch = FrozenWatch(self._system, {BASELINE: self._baseline, **dict(task.candidates)})
+        self._watch = FrozenWatch(self._system, {BASELINE: self._baseline, **dict(task.candidates)}, task.search.reads)
         self._thread: TrainerThread | None = None
         self._waiting: Playable | None = None  # The last that was handed in, until it is tried.
         self._finished, self._usual_cost = False, 0.0
@@ -79,7 +80,9 @@ class TrainerProposer(StepwiseProposer):
         assert self._thread is not None
         charge = self._task.accident_cost
         charge = CHARGE * (abs(self._usual_cost) or 1.0) if charge is None else charge
-        self._trainer.function(TrainerEnv(self._system, charge, self._thread.ask), self._submit)
+        returned = self._trainer.function(TrainerEnv(self._system, charge, self._thread.ask), self._submit)
+        if inspect.isgenerator(returned):
+            raise InputError("it has a `yield`, and so did not run. Hand in each policy with `submit`.")
 
     def _after_episode(self) -> None:
         assert self._thread is not None
@@ -109,6 +112,13 @@ class TrainerProposer(StepwiseProposer):
         if self._task.search.controller is None:
             raise InputError("it handed in numbers. Add the `controller` that makes a policy of them under `search`.")
         return replace(self._task.search.controller, gains={name: _numbers(name, one) for name, one in gains.items()})
+
+    def conclude(self) -> None:
+        """A trainer may save its model as it is ended."""
+        if self._thread is not None:
+            self._watch.before_trainer()
+            self._thread.close()
+            self._watch.after_trainer()
 
     def close(self) -> None:
         if self._thread is not None:

@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from psrl_pyomo.numerics.generators import SHARED
+
 # Each generator's seed is the episode's plus a multiple of this, as the environment may seed one of the same kind.
 APART = 0x9E3779B9
 
@@ -31,14 +33,22 @@ def steer(own: Sequence[Any], seed: int) -> None:
 
 
 @contextmanager
-def globals_restored() -> Iterator[None]:
-    """The caller's own draws go on as if there had been no trials."""
-    states, torch = (np.random.get_state(), random.getstate()), sys.modules.get("torch")
-    torch_state = torch and torch.get_rng_state()
+def generators_restored(own: Sequence[Any] = ()) -> Iterator[None]:
+    """The global ones and `own` go on afterwards as if nothing had seeded them or drawn from them."""
+    torch = sys.modules.get("torch")
+    generators = [*SHARED, *own, *([torch.default_generator] if torch else [])]
+    states = list(map(_state, generators))
     try:
         yield
     finally:
-        np.random.set_state(states[0])
-        random.setstate(states[1])
-        if torch is not None:
-            torch.set_rng_state(torch_state)
+        for generator, state in zip(generators, states, strict=True):
+            if isinstance(generator, np.random.Generator):
+                generator.bit_generator.state = state
+            else:
+                (generator.setstate if isinstance(generator, random.Random) else generator.set_state)(state)
+
+
+def _state(generator: Any) -> Any:
+    if isinstance(generator, np.random.Generator):
+        return generator.bit_generator.state
+    return generator.getstate() if isinstance(generator, random.Random) else generator.get_state()
