@@ -11,14 +11,14 @@ _loaded: dict[Path, str] = {}  # The hash that each file of `depends` had when c
 
 def module_search(module: str, folder: Path) -> tuple[str, list[Path]]:
     """The name to import for `module` or `FILE.py`, and the folders in which to look for it."""
-    folders = [Path.cwd(), folder.resolve()]
+    folders = [folder.resolve(), Path.cwd()]
     if module.endswith(".py"):
         return Path(module).stem, [(place / module).parent for place in folders]
     return module, folders
 
 
 def local_module(reference: str, folder: Path) -> Path | None:
-    """Its file, if that is in the working folder or in `folder`."""
+    """Its file, if that is in `folder`, or else in the working folder."""
     module, folders = module_search(reference, folder)
     paths = [place / f"{module.replace('.', '/')}.py" for place in folders if module]
     return next((path for path in paths if path.is_file()), None)

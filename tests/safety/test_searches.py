@@ -245,3 +245,12 @@ def test_a_baseline_that_was_proved_elsewhere_is_named(caplog):
     assert "another environment" not in caplog.text
     learn(throttle(lucky=1), 10, baseline=simulated)
     assert "another environment" in caplog.text
+
+
+def test_a_machine_is_not_taken_for_the_simulator_in_the_working_folder(monkeypatch):
+    Path("machine").mkdir()
+    monkeypatch.chdir("machine")
+    throttle("def hazard(push): return 1")
+    monkeypatch.chdir("..")
+    assert learn(throttle(), 5).summary["unsafe_episodes"] == 0
+    assert learn("machine/throttle.json", 1).summary["unsafe_episodes"] == 1
