@@ -1,6 +1,5 @@
-"""Seeing, in an arm's first episodes, whether the user's code ties one episode to the next."""
+"""Seeing, in an arm's first two episodes, whether the user's code ties one episode to the next."""
 
-from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,7 +12,6 @@ from psrl_pyomo.mdp import Controller, Playable
 from psrl_pyomo.numerics.steering import generators_restored, steer
 from psrl_pyomo.recording.systems import kept
 
-LOOKS = 2  # Episodes of each arm.
 REMEMBERS = (
     "the policy keeps something from one episode to the next that changes its actions, so its episodes are no "
     "independent trials. Put its memory in a class, which is made anew for each episode, or clear it in `reset()`."
@@ -44,11 +42,11 @@ class PolicyWatch:
     """A policy is asked about past observations only if something suggests a fault. No further episode is played."""
 
     def __init__(self) -> None:
-        self._seen: dict[str, list[Steps]] = defaultdict(list)
-        self._held, self._has_changed = "", set[str]()
+        self._first: dict[str, tuple[Steps, bool]] = {}  # By arm: its first episode, and whether what it holds changed.
+        self._held, self._done = "", set[str]()
 
     def wants(self, name: str, policy: Playable) -> bool:
-        return len(self._seen[name]) < LOOKS and bool(policy.functions)
+        return name not in self._done and bool(policy.functions)
 
     def start(self, policy: Playable, random: np.random.Generator) -> Traced:
         self._held = held_state(policy)
@@ -56,12 +54,14 @@ class PolicyWatch:
 
     def ended(self, name: str, policy: Playable, steps: Steps, shared_in_use: set[int]) -> None:
         """`shared_in_use` has the places of the global generators from which the environment draws."""
-        seen = self._seen[name]
-        seen.append(steps)
-        if held_state(policy) != self._held:
-            self._has_changed.add(name)
-        if name in self._has_changed and len(seen) == LOOKS:
-            first, _, again = (_asked(policy, one, seed=0)[0] for one in (steps, seen[0], steps))
+        has_changed = held_state(policy) != self._held
+        if name not in self._first:
+            self._first[name] = steps, has_changed
+            return
+        earlier, had_changed = self._first.pop(name)
+        self._done.add(name)
+        if has_changed or had_changed:
+            first, _, again = (_asked(policy, one, seed=0)[0] for one in (steps, earlier, steps))
             if first != again:
                 raise ContradictionError(f"{name}: {REMEMBERS}")
         if shared_in_use:

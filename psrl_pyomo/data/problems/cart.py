@@ -40,7 +40,7 @@ def controller(
     place: float = 0.15, speed: float = 0.25, angle: float = 3.0, rate: float = 0.7, reach: float = 0.6
 ) -> Callable[[Any], Any]:
     def act(observation: Any) -> Any:
-        x, v, a, w = observation.tolist()
+        x, v, a, w = np.asarray(observation).tolist()
         return np.array([min(max(place * min(max(x, -reach), reach) + speed * v + angle * a + rate * w, -1), 1)])
 
     return act

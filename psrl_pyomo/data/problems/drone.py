@@ -39,5 +39,5 @@ class Drone(gym.Env):
 
 
 def slowly(observation: Any) -> Any:
-    x, _, vx, vy, tilt, rate = observation.tolist()[:6]
+    x, _, vx, vy, tilt, rate = np.asarray(observation).tolist()[:6]
     return np.array([min(max(one, -1), 1) for one in (-0.6 * vy - 0.3, 0.25 * x + 0.4 * vx - 2.5 * tilt - 0.7 * rate)])

@@ -20,7 +20,7 @@ TWIN_BONUS = 0.3  # In shares of the ranking, for each trial in a row that has f
 MOST_CAUTION = 2  # More would outweigh the costs, and reward ever longer steps.
 FLAT, WIDENING = 0.75, 1.4  # If this share of the samples tie, few have changed a choice, so it looks further.
 LEAST_SPREAD = 0.11  # Noise would shrink it early. A wide one also keeps the point well away from failures.
-MOST_SPREAD, NARROWING = 0.18, 0.85  # Where half of the samples fail, CMA-ES would widen it without end.
+MOST_SPREAD, NARROWING = 0.16, 0.85  # Where half of the samples fail, CMA-ES would widen it without end.
 
 
 @dataclass
