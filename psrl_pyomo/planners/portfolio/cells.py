@@ -22,6 +22,7 @@ from psrl_pyomo.recording.episodes import Episodes, SystemEpisodes
 FEW_READINGS = 2
 GROWTH, IDLE_GROWTH = 1.8, 4.0  # A model is slow to build, so after one that brings nothing the next waits longer.
 LITTLE_GAIN = 0.03
+LASTING_ERROR = 0.05  # Of an arm's cost. One early model that was further off must not rule out all later ones.
 PROVABLE = 0.75  # Of p. An arm with more risk may never be proved safe by itself, as the final policy must be.
 EXPLORER_NOISE = 0.1  # Tries every action everywhere that it goes, and still mostly gets there.
 LEAST_WORTH, FULL_GAIN = 0.1, 0.25  # Exploration runs in full when hope is worth this share of an episode's cost.
@@ -87,6 +88,7 @@ class CellProposer(ArmProposer):
         tested = [arm for arm in arms if arm.predicted is not None and arm.episodes >= TRUSTED_EPISODES]
         error = min((arm.cost - (arm.predicted or 0) for arm in tested[-3:]), default=0.0)
         best = min((arm.cost for arm in tested if arm.risk < PROVABLE * self._task.p), default=math.inf)
+        error = min(error, LASTING_ERROR * abs(best))
         promising = any(found.cost + error < best - LITTLE_GAIN * abs(found.cost) for found in wary)
         self.growth = GROWTH if promising or not wary else IDLE_GROWTH
         return [replace(found, cost=found.cost + error) for found in wary]
