@@ -140,13 +140,12 @@ def test_a_learnt_candidate_is_not_tried_on_the_episodes_that_chose_it(monkeypat
 def test_trials_of_one_correction_do_not_go_on_as_those_of_another():
     """Both play the same function, so only their numbers tell them apart."""
     problem = throttle()
-    for seed in (0, 1):
-        learn(problem, 900, rehearsal=True, seed=seed, out=f"run{seed}")
-    first, second = (psrl.open_run(f"run{seed}").policy for seed in (0, 1))
-    assert not np.array_equal(first.arms[0].weights, second.arms[0].weights)
-    psrl.certify(problem, first, episodes=50, out="trials")
-    with pytest.raises(psrl.InputError, match="policy"):
-        psrl.certify(problem, second, episodes=100, out="trials", resume=True)
+    first = learn(problem, 900, rehearsal=True).policy.arms[0]
+    second = replace(first, offsets=first.offsets + 0.1)
+    psrl.certify(problem, first, episodes=20, out="trials")
+    assert psrl.certify(problem, first, episodes=30, out="trials", resume=True).episodes == 30
+    with pytest.raises(psrl.InputError, match="played with another policy"):
+        psrl.certify(problem, second, episodes=40, out="trials", resume=True)
 
 
 WINDING = """
