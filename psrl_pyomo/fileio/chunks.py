@@ -9,14 +9,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from psrl_pyomo.errors import InputError
+from psrl_pyomo.fileio.headers import Wanted
 from psrl_pyomo.fileio.names import as_name, unescape_formula
 from psrl_pyomo.fileio.numbers import BLANK_CELLS, decimal_mark, parse_count, parse_number
 from psrl_pyomo.numerics.arrays import Floats, Ints, Mask
+from psrl_pyomo.portable.readings import column_key
 from psrl_pyomo.portable.spelling import written
 
 Codes = NDArray[np.int32]
 MAX_DIGITS = 17
-_TIME = re.compile(r"\d{4}-\d\d-\d\d")
+EMPTY_NAME = "a name is empty. Fill it in, also under a merged cell. If the row only sums up others, delete it."
+UNCALCULATED = "#UNCALCULATED!"  # Stands for a workbook's formula that has no stored value.
+SHEET_ERROR = re.compile(
+    r"#(N/[ADB]|NV|DIV/0!|NAME\?|NOM\?|[A-Z¡]{3,12}!|¿NOMBRE\?|GETTING_DATA)|Err:5\d\d"
+)  # As spreadsheets show them, in several languages.
 
 
 @dataclass
@@ -25,11 +31,15 @@ class Layout:
 
     label: Any
     unit: str  # What its owner calls a row.
-    header: list[str]
-    places: dict[str, list[int]]
+    headings: list[str]  # As they are written.
+    wanted: Wanted
     delimiter: str = ""
+    in_order: bool = True  # False for one of several parts whose order says nothing.
 
     def __post_init__(self) -> None:
+        self.header = list(map(column_key, self.headings))
+        self.places = self.wanted.places(str(self.label), self.header)
+        self.footnote: str | None = None  # Where one stood. No row may follow it.
         self.parts = {
             name: [name, *(f"{name} {at}" for at in range(2, len(places) + 1))] for name, places in self.places.items()
         }
@@ -39,7 +49,15 @@ class Layout:
         self.key_place, self.key = next(iter(self.column_at.items()))
         self.marks: dict[str, str | None] = {}  # The decimal mark that each column has shown so far.
 
+    def heading(self, column: str) -> str:
+        return self.headings[next(at for at, name in self.column_at.items() if name == column)].strip()
+
+    def unused(self) -> list[str]:
+        return [heading.strip() for at, heading in enumerate(self.headings) if at not in self.column_at and heading]
+
     def chunk(self, lines: Sequence[int], columns: Any) -> "Chunk":
+        if self.footnote is not None:
+            raise InputError(f"{self.footnote}: only its first cell is filled. Fill in the rest, or delete a remark.")
         return Chunk(self, lines, {name: _whole(columns[name]) for name in self.column_at.values()})
 
 
@@ -53,13 +71,28 @@ def cell_text(value: Any) -> str:
     """As a CSV of the same table would have it."""
     if isinstance(value, list | tuple | dict | np.ndarray):
         return written(value)
-    return (
-        ""
-        if value is None or value != value
-        else value.decode(errors="replace")
-        if isinstance(value, bytes)
-        else str(value)
-    )
+    if isinstance(value, bytes):
+        return _bytes_text(value)
+    return "" if value is None or value != value else str(value)
+
+
+def _bytes_text(value: bytes) -> str:
+    """Bytes that are no text, such as a UUID's, must stay distinct."""
+    try:
+        text = value.decode()
+    except UnicodeDecodeError:
+        return value.hex()
+    return text if text.isprintable() else value.hex()
+
+
+class SheetError(InputError):
+    """A cell holds a spreadsheet's error in place of a value."""
+
+
+def _sheet_fault(text: str) -> str:
+    if text == UNCALCULATED:
+        return "it is a formula with no stored value. Open the workbook in a spreadsheet program, and save it again."
+    return f"it holds the spreadsheet's error {text}. Correct its formula."
 
 
 @dataclass
@@ -86,25 +119,34 @@ class Chunk:
         cells = self.columns[column] if rows is None else self.columns[column].take(rows)
         if pa.types.is_dictionary(cells.type) and (rows is not None or not self.layout.delimiter):
             cells = cells.dictionary_decode()  # Categories may be unused, or in any order.
-        if pa.types.is_nested(cells.type) or pa.types.is_null(cells.type):
-            cells = pa.array(map(cell_text, cells.to_pylist()), pa.string())
-        coded = cells if pa.types.is_dictionary(cells.type) else cells.dictionary_encode("encode")
-        values = (
-            coded.dictionary.to_numpy(zero_copy_only=False)
-            if pa.types.is_floating(cells.type)
-            else coded.dictionary.to_pylist()
-        )
-        return list(map(cell_text, values)), coded.indices.to_numpy().astype(np.int32, copy=False)
+        if getattr(cells.type, "unit", "") == "ns":
+            cells = cells.cast(pa.string())  # Python's times have no nanoseconds.
+        try:
+            coded = cells if pa.types.is_dictionary(cells.type) else cells.dictionary_encode("encode")
+        except pa.ArrowNotImplementedError:
+            coded = pa.array(map(cell_text, cells.to_pylist()), pa.string()).dictionary_encode()
+        is_float = pa.types.is_floating(coded.dictionary.type)
+        values = coded.dictionary.to_numpy(zero_copy_only=False) if is_float else coded.dictionary.to_pylist()
+        texts, codes = list(map(cell_text, values)), coded.indices.to_numpy().astype(np.int32, copy=False)
+        for at, text in enumerate(texts):
+            if text.startswith(("#", "Err:")) and SHEET_ERROR.fullmatch(text.strip()):
+                first = int((codes == at).argmax())
+                raise SheetError(f"{self.cell(column, first if rows is None else rows[first])}: {_sheet_fault(text)}")
+        return texts, codes
+
+    def cell(self, column: str, row: int) -> str:
+        return f"{self.where(row)}, `{self.layout.heading(column)}`"
 
     def fault(self, column: str, rows: Mask, message: object) -> InputError:
-        own = self.layout.header[next(at for at, name in self.layout.column_at.items() if name == column)]
-        return InputError(f"{self.where(int(rows.argmax()))}, `{own if ' ' in column else column}`: {message}")
+        return InputError(f"{self.cell(column, int(rows.argmax()))}: {message}")
 
     def coded_names(self, column: str, blanks: bool = False) -> tuple[list[str], Codes]:
         cells, codes = self.distinct(column)
         for at, cell in enumerate(cells):
+            if not blanks and not cell.strip():
+                raise self.fault(column, codes == at, EMPTY_NAME)
             try:
-                cells[at] = "" if blanks and not cell.strip() else as_name(unescape_formula(cell.strip()))
+                cells[at] = as_name(unescape_formula(cell.strip())) if cell.strip() else ""
             except InputError as error:
                 raise self.fault(column, codes == at, error) from None
         return cells, codes
@@ -126,7 +168,7 @@ class Chunk:
         return None if widths.max() > MAX_DIGITS else (cells.cast(pa.int64()).to_numpy(), widths)
 
     def plain_numbers(self, column: str, blanks: bool = False) -> Floats | None:
-        """The column, if no cell needs a second look. A time is its seconds since 1970."""
+        """The column, if no cell needs a second look."""
         import pyarrow as pa
         import pyarrow.compute as pc
 
@@ -144,17 +186,8 @@ class Chunk:
                 return None
             if blanks and not pc.min(pc.binary_length(cells)).as_py():
                 cells = pc.if_else(pc.equal(cells, ""), None, cells)
-        timed = column == "step" and (pa.types.is_temporal(cells.type) or _TIME.match(str(cells[0])))
         try:
-            if timed:
-                kind = (
-                    pa.duration("ns")
-                    if pa.types.is_duration(cells.type)
-                    else pa.timestamp("ns", getattr(cells.type, "tz", None))
-                )
-                values = cells.cast(kind).cast(pa.int64()).to_numpy(zero_copy_only=False) / 1e9
-            else:
-                values = cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+            values = cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
         except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
             return None
         return values if (np.isfinite(values) | (blanks & np.isnan(values))).all() else None

@@ -5,37 +5,45 @@ import io
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
-from functools import lru_cache
 from itertools import chain, islice
 from typing import Any, TextIO
 
 from psrl_pyomo.errors import InputError, logger
 from psrl_pyomo.fileio.chunks import Chunk, Layout
-from psrl_pyomo.fileio.headers import HEADER_WITHIN, Wanted, find_header
+from psrl_pyomo.fileio.headers import HEADER_WITHIN, NoHeaderError, Wanted, find_header
 from psrl_pyomo.fileio.text import PathLike, open_text
-from psrl_pyomo.portable.readings import JOINED, column_key
+from psrl_pyomo.fileio.text_rows import chunk_of_rows, has_odd_cells, is_footnote
+from psrl_pyomo.portable.readings import JOINED
 
 DELIMITERS = ",;\t|"
 MAX_HEADER_CHARACTERS = 2**20
 BLOCK_CHARACTERS = 2**22
+TELLING_LINES = 20
 FEW_CHARACTERS = 2**16  # A shorter file takes no time either way.
 CHUNK_ROWS = 2000  # Small enough to stay in the processor's cache, which doubles the speed.
 
 
-@lru_cache(maxsize=2**16)  # It is asked of every distinct name in every chunk.
-def _heading(cell: str) -> str:
-    return column_key(cell)
-
-
 def csv_chunks(path: PathLike, wanted: Wanted, streamed: bool) -> Iterator[Chunk]:
+    try:
+        yield from _delimited(path, wanted, streamed, DELIMITERS)
+    except NoHeaderError as fault:
+        try:
+            yield from _delimited(path, wanted, streamed, " ")  # Last, as a title may name the columns too.
+        except NoHeaderError:
+            raise fault from None
+
+
+def _delimited(path: PathLike, wanted: Wanted, streamed: bool, delimiters: str) -> Iterator[Chunk]:
     with open_text(path, streamed, lines=True) as stream:
-        line, delimiter, header = find_header(path, _first_lines(stream), wanted)
-        layout = Layout(path, "line", header, wanted.places(f"{path}, line {line}", header), delimiter)
-        with closing(_blocks(stream, layout)) as blocks:
+        line, delimiter, headings = find_header(path, _first_lines(stream, delimiters), wanted)
+        opening = list(islice(stream, TELLING_LINES))
+        if _has_row_names([text for text in opening if text.strip()], delimiter, len(headings)):
+            logger.warning(f"{path}: its rows have one cell more than its header. The first is taken for R's row name.")
+            headings = ["", *headings]
+        layout = Layout(path, "line", headings, wanted, delimiter)
+        with closing(_blocks("".join(opening), stream, layout)) as blocks:
             for text, table in blocks:
-                if table is not None and not _has_odd_cells(
-                    table[layout.key].unique().to_pylist(), header[layout.key_place]
-                ):
+                if table is not None and not _has_odd_rows(layout, table):
                     yield layout.chunk(range(line + 1, line + 1 + len(table)), table)
                     line += len(table)
                 elif '"' in text:
@@ -47,17 +55,23 @@ def csv_chunks(path: PathLike, wanted: Wanted, streamed: bool) -> Iterator[Chunk
                     line += text.count("\n")
 
 
-def _blocks(stream: TextIO, layout: Layout) -> Generator[tuple[str, Any], None, None]:
+def _has_odd_rows(layout: Layout, table: Any) -> bool:
+    names = table[layout.key].unique().to_pylist()
+    last = [column[-1].as_py() for column in table.columns]
+    return has_odd_cells(names, layout.header[layout.key_place]) or is_footnote(last)
+
+
+def _blocks(opening: str, stream: TextIO, layout: Layout) -> Generator[tuple[str, Any], None, None]:
     """Whole lines, with their table if Arrow reads them as Python would. The next is read while this one is used."""
 
-    def following() -> tuple[str, Any]:
-        text = stream.read(BLOCK_CHARACTERS) + stream.readline()
+    def following(text: str) -> tuple[str, Any]:
+        text += stream.read(BLOCK_CHARACTERS) + stream.readline()
         return text, _by_arrow(text, layout) if len(text) >= FEW_CHARACTERS else None
 
     with ThreadPoolExecutor(1) as pool:
-        coming = pool.submit(following)
+        coming = pool.submit(following, opening)
         while (block := coming.result())[0]:
-            coming = pool.submit(following)
+            coming = pool.submit(following, "")
             yield block
 
 
@@ -65,7 +79,8 @@ def _by_arrow(text: str, layout: Layout) -> Any:
     import pyarrow as pa
     from pyarrow import csv as arrow_csv
 
-    if (quoted := '"' in text) and (' "' in text or text.count('"') % 2):
+    quoted = '"' in text
+    if layout.delimiter == " " or (quoted and (' "' in text or text.count('"') % 2)):
         return None
     names = [layout.column_at.get(place, f"#{place}") for place in range(len(layout.header))]
     coded = pa.dictionary(pa.int32(), pa.string())
@@ -98,22 +113,6 @@ def _parsed(layout: Layout, text: Iterable[str], line: int) -> Iterator[Chunk]:
         yield from chunk_of_rows(layout, lines, rows)
 
 
-def chunk_of_rows(layout: Layout, lines: Sequence[int], rows: list[list[str]]) -> Iterator[Chunk]:
-    """Rows of text as a chunk, unless none is left once they are tidied."""
-    import pyarrow as pa
-
-    columns, key = list(zip(*rows, strict=False)), layout.key_place
-    if set(map(len, rows)) != {len(layout.header)} or _has_odd_cells(columns[key], layout.header[key]):
-        lines, rows = _tidy(layout, lines, rows)
-        columns = list(zip(*rows, strict=True))
-    if rows:
-        yield layout.chunk(lines, {name: pa.array(columns[at], pa.string()) for at, name in layout.column_at.items()})
-
-
-def _has_odd_cells(cells: Sequence[str], heading: str) -> bool:
-    return any(_heading(cell) in ("", heading) or cell.startswith("#") for cell in set(cells))
-
-
 def _lines_of_tall_rows(path: PathLike, rows: list[list[str]], line: int, delimiter: str, width: int) -> list[int]:
     """Each row's line when cells hold line breaks. A quote left open would swallow whole rows unseen."""
     lines = []
@@ -126,30 +125,28 @@ def _lines_of_tall_rows(path: PathLike, rows: list[list[str]], line: int, delimi
     return lines
 
 
-def _tidy(layout: Layout, lines: Sequence[int], rows: list[list[str]]) -> tuple[list[int], list[list[str]]]:
-    """Drop empty rows, comments and repeated headers, and give every row the header's width."""
-    header, width, place = layout.header, len(layout.header), f"{layout.label}, {layout.unit}"
-    kept_lines, kept_rows = [], []
-    for line, row in zip(lines, rows, strict=True):
-        if not "".join(row).strip(" \t\x1a\u00a0") or (row[0].startswith("#") and not "".join(row[1:])):
-            continue
-        if row[0][-1:].casefold() == header[0][-1:] and [_heading(cell) for cell in row] == header:
-            logger.warning(f"{place} {line}: the header is repeated. If logs were joined, they may overlap.")
-            continue
-        if len(row) > width and "".join(row[width:]).strip():
-            raise InputError(
-                f"{place} {line}: {len(row)} cells under {width} headings. "
-                "Put quotes round a cell that holds the delimiter, such as a decimal comma."
-            )
-        kept_lines.append(line)
-        kept_rows.append(row if len(row) == width else (row + [""] * width)[:width])
-    return kept_lines, kept_rows
-
-
-def _first_lines(stream: TextIO) -> Iterator[tuple[int, str, list[str]]]:
+def _first_lines(stream: TextIO, delimiters: str) -> Iterator[tuple[int, str, list[str]]]:
     """Each line that may be the header, as each delimiter would cut it."""
     for line in range(1, HEADER_WITHIN + 1):
         text = stream.readline(MAX_HEADER_CHARACTERS).lstrip("#")
-        for delimiter in DELIMITERS:
+        for delimiter in delimiters:
             with suppress(csv.Error):
-                yield line, delimiter, next(csv.reader([text], delimiter=delimiter, skipinitialspace=True), [])
+                yield line, delimiter, _cells(text, delimiter)
+
+
+def _cells(text: str, delimiter: str) -> list[str]:
+    text = text.strip() if delimiter == " " else text
+    return next(csv.reader([text], delimiter=delimiter, skipinitialspace=True), [])
+
+
+def _has_row_names(lines: Sequence[str], delimiter: str, width: int) -> bool:
+    """R's `write.table` begins each row with its number, which has no heading."""
+    try:
+        rows = [_cells(line, delimiter) for line in lines]
+    except csv.Error:
+        return False
+    if not rows or any(len(row) != width + 1 for row in rows) or not any(row[-1].strip() for row in rows):
+        return False
+    if delimiter == "," and not all(line.startswith('"') for line in lines):
+        return False  # The further cell may come from a decimal comma.
+    return len({row[0] for row in rows if row[0].isdigit()}) == len(rows)

@@ -19,6 +19,7 @@ BY_MARK = {
     **dict.fromkeys((b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"), ("a pickle, which can run code", AS_TABLE)),
     b"%PDF": ("a PDF", "Give the table or the model that it shows."),
     **dict.fromkeys((b"\x89PNG", b"\xff\xd8\xff"), ("a picture", "Give the table or the map that it shows, as text.")),
+    b"FEA1": ("a Feather file of version 1", AS_TABLE),
     b"ORC": ("an ORC file", AS_TABLE),
     b"Obj\x01": ("an Avro file", AS_TABLE),
 }
@@ -36,6 +37,7 @@ BY_SUFFIX = {
     **dict.fromkeys(
         (".pomdp", ".pomdpx", ".mdp"), ("in Cassandra's POMDP format", "Convert it to a table of transitions.")
     ),
+    ".xes": ("an event log in XES", "Save it as CSV, as `pm4py.read_xes(FILE).to_csv(OUT)` does, and import that."),
     ".modest": ("a Modest model", "Convert it to JANI."),
     **dict.fromkeys((".sm", ".ma"), ("a model in continuous time", "Only an MDP or a DTMC can be imported.")),
     **dict.fromkeys(

@@ -2,17 +2,18 @@
 
 import re
 import unicodedata
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from difflib import SequenceMatcher
 from functools import cached_property
 
 import numpy as np
 
 from psrl_pyomo.errors import InputError
-from psrl_pyomo.portable.spelling import by_plain, plain, split_outside_brackets, written
+from psrl_pyomo.portable.spelling import by_plain, composed, plain, split_outside_brackets, written
 
 MAX_NAME_CHARACTERS = 1000  # A longer cell is a misread file, not a name.
 TYPO_SIMILARITY = 0.76  # Just above one wrong letter in four, so `dich` is `ditch` but `cold` is not `bold`.
+TYPOS_SOUGHT = 100  # Each name may be held against every other. A longer list was not typed.
 FLOATED_INTEGER = re.compile(r"(-?\d+)[.,]0+")
 _NUMBER = re.compile(r"-?\d+([.,]\d+)?")
 _SCIENTIFIC = re.compile(r"-?\d(?:[.,](\d+))?E\+(\d\d)")
@@ -73,10 +74,6 @@ def visible(name: str) -> str:
     return unicodedata.normalize("NFC", re.sub(r"\s", " ", "".join(kept))).strip()
 
 
-def _composed(name: str) -> str:
-    return unicodedata.normalize("NFC", name)
-
-
 def _as_number(name: str) -> float | None:
     return float(name.replace(",", ".")) if _NUMBER.fullmatch(name) else None
 
@@ -86,7 +83,7 @@ class Vocabulary:
 
     def __init__(self, names: Iterable[str]) -> None:
         self.names = set(names)
-        self._accented = {_composed(name): name for name in self.names if not name.isascii()}
+        self._accented = {composed(name): name for name in self.names if not name.isascii()}
 
     @cached_property
     def _by_look(self) -> dict[str, list[str]]:
@@ -108,10 +105,10 @@ class Vocabulary:
             return whole if whole in self.names else name
         if _NUMBER.fullmatch(name) and (pointed := name.replace(",", ".")) in self.names:
             return pointed
-        if (composed := _composed(name)) in self._accented:
-            return self._accented[composed]
+        if composed(name) in self._accented:
+            return self._accented[composed(name)]
         alike = self._by_look.get(visible(name), [])
-        return alike[0] if len(alike) == 1 else self._by_plain.get(plain(name), name)
+        return alike[0] if len(alike) == 1 else self._by_plain.get(composed(plain(name)), name)
 
     @cached_property
     def _by_plain(self) -> dict[str, str]:
@@ -122,6 +119,10 @@ def undeclared_spellings(columns: Iterable[Collection[str]], declared: Vocabular
     """What each name in some CSV columns stands for, where the table itself declares most of them."""
     columns = [{name: declared.match(name) for name in column} for column in columns]
     spelling = {raw: name for column in columns for raw, name in column.items()}
+    looks: dict[str, str] = {}
+    for raw in sorted(spelling, key=lambda raw: (len(raw), raw)):  # Of names that look the same, the plainest stays.
+        if spelling[raw] not in declared.names:
+            spelling[raw] = looks.setdefault(visible(raw), raw)
     first: dict[str, str] = {}
     for raw, name in spelling.items():
         if name not in declared.names and not _NUMBER.fullmatch(name) and (usual := plain(name)) != name:
@@ -154,18 +155,26 @@ def all_folded(names: list[str]) -> Iterable[str]:
     return whole.lower().split("\n") if simple else map(folded, names)
 
 
-def lookalike(name: str, others: Iterable[str], *, typos: bool = True) -> str | None:
-    """Another name that differs only in case, accents or number format, or with `typos` in a letter or two."""
-    digits = re.sub(r"\D", "", name)
-    for other in others:
-        if folded(other) == folded(name) or plain(other) == plain(name):
-            return other
-        if _as_number(name) is not None and _as_number(name) == _as_number(other):
-            return other
-        if (
-            typos
-            and re.sub(r"\D", "", other) == digits
-            and SequenceMatcher(None, name, other).ratio() > TYPO_SIMILARITY
-        ):
-            return other
+def first_twins(names: Sequence[str], others: Collection[str], *, typos: bool) -> tuple[str, str] | None:
+    """The first name that differs from another only in case, accents or number format, and that other.
+
+    With `typos`, in a letter or two as well.
+    """
+    if not names:
+        return None
+    by_look = {look: other for other in others for look in _looks(other)}
+    if twins := next(((name, by_look[look]) for name in names for look in _looks(name) if look in by_look), None):
+        return twins
+    by_digits: dict[str, list[str]] = {}
+    for other in others if typos else ():
+        by_digits.setdefault(re.sub(r"\D", "", other), []).append(other)
+    for name in names[:TYPOS_SOUGHT]:
+        for other in by_digits.get(re.sub(r"\D", "", name), ()):
+            if SequenceMatcher(None, name, other).ratio() > TYPO_SIMILARITY:
+                return name, other
     return None
+
+
+def _looks(name: str) -> set[tuple[str, object]]:
+    number = _as_number(name)
+    return {("folded", folded(name)), ("plain", plain(name)), *([] if number is None else [("number", number)])}

@@ -14,6 +14,7 @@ from typing import Any
 
 from psrl_pyomo.errors import InputError
 from psrl_pyomo.fileio.names import escape_formula
+from psrl_pyomo.fileio.suffixes import format_suffix
 from psrl_pyomo.fileio.text import PathLike
 
 CELL_TYPES = {str, int, float}
@@ -64,7 +65,7 @@ def refuse_existing(*paths: PathLike | None, overwrite: bool, inputs: Iterable[P
 def write_text(path: PathLike, text: str) -> None:
     content = text.encode()
     with replacing(path) as scratch:
-        scratch.write_bytes(gzip.compress(content, 6, mtime=0) if str(path).endswith(".gz") else content)
+        scratch.write_bytes(gzip.compress(content, 6, mtime=0) if str(path).lower().endswith(".gz") else content)
 
 
 def finite(value: Any) -> Any:
@@ -100,12 +101,12 @@ def _layout(value: Any, indent: str) -> str:
     return json.dumps(value, ensure_ascii=False, allow_nan=False)
 
 
-def csv_text(rows: Iterable[Sequence[Any]]) -> str:
+def csv_text(rows: Iterable[Sequence[Any]], delimiter: str = ",") -> str:
     text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
+    writer = csv.writer(text, delimiter=delimiter, lineterminator="\n")
     writer.writerows([escape_formula(cell) if isinstance(cell, str) else cell for cell in row] for row in rows)
     return text.getvalue()
 
 
 def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    write_text(path, csv_text([header]) + csv_text(rows))
+    write_text(path, csv_text(chain([header], rows), "\t" if format_suffix(path) == ".tsv" else ","))

@@ -11,7 +11,7 @@ import numpy as np
 from psrl_pyomo.errors import InputError, logger
 from psrl_pyomo.fileio.documents import read_document
 from psrl_pyomo.fileio.names import as_name
-from psrl_pyomo.fileio.text import PathLike, located
+from psrl_pyomo.fileio.text import PathLike, located, open_text
 from psrl_pyomo.formats.certificates.reader import folder_fault, load_certificate
 from psrl_pyomo.formats.functions import (
     held_functions,
@@ -76,12 +76,18 @@ def _from_file(path: Path) -> Given:
         return _held(read_document(path / "policy.json"), str(path), read_document(path / "summary.json"), certificate)
     if path.suffix == ".py":
         raise InputError(f"{path}: name the policy in it too, as {path}:NAME.")
-    if is_csv(path):
+    if is_csv(path) and not _opens_as_json(path):
         return Given(path, str(path))
     if "risk_bound" not in (document := read_document(path)):
         return Given(document, str(path))
     certificate = load_certificate(path)
     return _held(certificate.policy, str(path), {}, certificate)
+
+
+def _opens_as_json(path: Path) -> bool:
+    """A name such as `policy.csv.json` may hold either."""
+    with open_text(path) as stream:
+        return stream.read(1) == "{"
 
 
 def _held(policy: Any, source: str, facts: Mapping[str, Any], certificate: Certificate | None) -> Given:

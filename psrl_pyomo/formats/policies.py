@@ -12,6 +12,7 @@ from psrl_pyomo.errors import InputError, listing
 from psrl_pyomo.fileio.documents import Schema, validate
 from psrl_pyomo.fileio.numbers import as_distributions
 from psrl_pyomo.fileio.storage import refuse_existing, write_csv, write_json
+from psrl_pyomo.fileio.suffixes import JSON, TEXT_TABLES, format_suffix, require_format
 from psrl_pyomo.fileio.text import PathLike, located
 from psrl_pyomo.fileio.versions import FORMAT
 from psrl_pyomo.formats.rows import Rows, csv_rows, table_rows
@@ -31,7 +32,7 @@ class PolicySchema(Schema):
 
 
 def is_csv(path: PathLike) -> bool:
-    return bool({".csv", ".tsv", ".txt"} & set(Path(str(path).lower()).suffixes))
+    return not set(Path(str(path).lower()).suffixes).isdisjoint(TEXT_TABLES)
 
 
 def _table(space: Space, rows: Rows, source: str) -> Floats:
@@ -123,6 +124,10 @@ def policy_from_arrays(space: Space, tables: list[list[float]] | None) -> Policy
     return None if tables is None else Policy(space, *np.array(tables, dtype=float)).checked(space)
 
 
+def require_policy_format(path: PathLike | None) -> None:
+    require_format(path, "a policy", (*JSON, *TEXT_TABLES))
+
+
 def save_policy(policy: Playable, path: PathLike, *, overwrite: bool = False) -> None:
     """Write a policy as JSON or as a table. Nothing is rounded.
 
@@ -132,24 +137,24 @@ def save_policy(policy: Playable, path: PathLike, *, overwrite: bool = False) ->
         overwrite: Whether an existing file may be replaced.
 
     Raises:
-        InputError: The file exists and `overwrite` is false, it cannot be written, or it is named as a spreadsheet,
-            TOML or YAML file.
+        InputError: The file exists and `overwrite` is false, it cannot be written, or its suffix names another
+            format.
     """
     refuse_existing(path, overwrite=overwrite)
-    if Path(path).suffix.lower() in (".xlsx", ".xls", ".ods", ".toml", ".yaml", ".yml"):
-        raise InputError(f"{path}: policies are written as JSON or CSV. End the name with .json or .csv.")
+    require_policy_format(path)
     if not isinstance(policy, Playable):
         raise InputError("`save_policy` takes a policy itself. Give a result's `policy`.")
     document = (policy.normalised() if isinstance(policy, Portfolio) else policy).document()
-    if is_csv(path) and not isinstance(policy, Tables):
+    as_table = is_csv(path) and format_suffix(path) not in JSON
+    if as_table and not isinstance(policy, Tables):
         raise InputError(
             f"{path}: {policy.describe()} is not one table, so it is written as JSON. End the name with .json."
         )
-    if is_csv(path) and isinstance(policy, StepPolicy):
+    if as_table and isinstance(policy, StepPolicy):
         steps = enumerate(document["steps"])
         rows = [[step, table, *row] for step, tables in steps for table in tables for row in tables[table]]
         write_csv(path, ["step", "table", *PAIR, "probability"], rows)
-    elif is_csv(path):
+    elif as_table:
         rows = [[table, *row] for table in ("before", "after") for row in document[table]]
         write_csv(path, ["table", *PAIR, "probability"], rows)
     else:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from psrl_pyomo.fileio.storage import refuse_existing, write_json
+from psrl_pyomo.fileio.suffixes import require_format
 from psrl_pyomo.fileio.text import PathLike
 from psrl_pyomo.fileio.versions import FORMAT
 from psrl_pyomo.formats.certificates.reader import SYSTEM_STRUCTURE
@@ -138,7 +139,8 @@ def save_problem(problem: ProblemLike, path: PathLike, *, overwrite: bool = Fals
         overwrite: Whether an existing file may be replaced.
 
     Raises:
-        InputError: The file exists and `overwrite` is false, or it cannot be written.
+        InputError: The file exists and `overwrite` is false, it cannot be written, or its suffix names another format.
     """
     refuse_existing(path, overwrite=overwrite)
+    require_format(path, "a problem")
     write_json(path, stored_document(load_problem(problem)))

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from psrl_pyomo.errors import InputError, logger
-from psrl_pyomo.fileio.names import Vocabulary, all_folded, as_name, folded, lookalike, undeclared_spellings, visible
+from psrl_pyomo.fileio.names import Vocabulary, all_folded, as_name, first_twins, folded, undeclared_spellings, visible
 from psrl_pyomo.fileio.text import located
 from psrl_pyomo.formats.policies import PAIR
 from psrl_pyomo.formats.problem_schema import ProblemSchema
@@ -94,9 +94,9 @@ def declared_space(keys: ProblemSchema, moves: Rows | None) -> Space:
 def _refuse_misspelt_unsafe(keys: ProblemSchema, mentioned: Mapping[str, None], has_model: bool) -> None:
     """A slip in an unsafe state's name would leave the real one living, and every policy 'safe'."""
     ended = {*keys.goal, *keys.unsafe}
-    for name in [name for name in keys.unsafe if name not in mentioned][:20]:
-        if twin := lookalike(name, (state for state in mentioned if state not in ended), typos=has_model):
-            raise InputError(
-                f"unsafe state {name!r} appears nowhere else. Did you mean {twin!r}? "
-                "Correct it, or list every state under `states`."
-            )
+    unmentioned = [name for name in keys.unsafe if name not in mentioned][:20]
+    if twins := first_twins(unmentioned, [state for state in mentioned if state not in ended], typos=has_model):
+        raise InputError(
+            f"unsafe state {twins[0]!r} appears nowhere else. Did you mean {twins[1]!r}? "
+            "Correct it, or list every state under `states`."
+        )

@@ -17,6 +17,7 @@ from psrl_pyomo.fileio.numbers import parse_number
 from psrl_pyomo.fileio.tables import read_chunks, table_label
 from psrl_pyomo.fileio.text import located
 from psrl_pyomo.fileio.typed_tables import is_frame
+from psrl_pyomo.logs.columns import is_other_column
 from psrl_pyomo.mdp import Space
 from psrl_pyomo.numerics.arrays import Floats, Ints, Mask
 
@@ -91,10 +92,10 @@ def csv_rows(
     columns = {name: [cell for chunk in chunks for cell in chunk.names(name)] for name in headings}
     numbers = np.concatenate([np.zeros(0), *(chunk.numbers(number) for chunk in chunks if number)])
     costs, lines = None, [line for chunk in chunks for line in chunk.lines]
-    if column := next((name for name in priced if name in present), None):
-        with suppress(InputError):  # It may only share the heading.
-            costs = np.concatenate([chunk.numbers(column, blanks=True) for chunk in chunks])
-            costs = np.nan_to_num(costs if column == "cost" else -costs)
+    column = next((name for name in priced if name in present), None)
+    if column and not is_other_column(chunks[0], column):
+        costs = np.concatenate([chunk.numbers(column, blanks=True) for chunk in chunks])
+        costs = np.nan_to_num(costs if column == "cost" else -costs)
     place = f"{chunks[0].layout.label}, {chunks[0].layout.unit}" if chunks else ""
     return Rows(columns, numbers, lambda row: f"{place} {lines[row]}", from_csv=True, costs=costs)
 

@@ -9,13 +9,13 @@ import numpy as np
 
 from psrl_pyomo.errors import InputError, listing, logger
 from psrl_pyomo.fileio.memory import collector_paused
-from psrl_pyomo.fileio.names import Vocabulary, lookalike, undeclared_spellings
+from psrl_pyomo.fileio.names import Vocabulary, first_twins, undeclared_spellings
 from psrl_pyomo.importers.picking import StatePicks
 from psrl_pyomo.logs.reader import LogReader
+from psrl_pyomo.logs.rows import Roles
 from psrl_pyomo.logs.sources import log_sources
 from psrl_pyomo.logs.starts import start_keys
 from psrl_pyomo.logs.steps import StepCollector, Steps
-from psrl_pyomo.numerics.arrays import Mask
 from psrl_pyomo.portable.readings import Readings
 
 UNKNOWN_ACTION = "unknown"
@@ -27,9 +27,10 @@ def log_document(
     """It has no `support`: that a move was never logged does not show that it cannot happen."""
     picks = StatePicks(readings, goal), StatePicks(readings, unsafe)
 
-    def judge(names: list[str], parts: list[tuple[str, ...]]) -> tuple[Mask, Mask]:
+    def judge(names: list[str], parts: list[tuple[str, ...]]) -> Roles:
         is_goal, is_unsafe = (pick.mask(names, parts) for pick in picks)
-        return is_goal & ~is_unsafe, is_goal & ~is_unsafe
+        is_start = np.array([name in start for name in names])
+        return Roles(is_goal & ~is_unsafe, is_unsafe, is_goal & ~is_unsafe, is_start)
 
     reader, collector = LogReader(log_sources(tables), readings, judge), StepCollector()
     with collector_paused():
@@ -41,28 +42,25 @@ def log_document(
     sources, actions, targets = (set(column) for column in zip(*written, strict=True))
     goal, unsafe = (pick.names(reader.states, reader.state_parts) for pick in picks)
     if picks[0].expressions or picks[1].expressions:
-        goal = [name for name in goal if name not in unsafe]
+        harmful = set(unsafe)
+        goal = [name for name in goal if name not in harmful]
     state_of = undeclared_spellings([sources, targets], Vocabulary([*goal, *unsafe, *start]))
     action_of = undeclared_spellings([actions], Vocabulary([]))
     moves = [(state_of[state], action_of[action], state_of[target]) for state, action, target in written]
     seen = dict.fromkeys(state for move in moves for state in (move[0], move[2]))
-    for name in (name for name in (*goal, *unsafe, *start) if name not in seen):
-        if twin := lookalike(name, (state for state in seen if state not in {*goal, *unsafe})):
-            raise InputError(f"state {name!r} is not in the log. Did you mean {twin!r}?")
-        if readings.bins and re.fullmatch(r"[-\d._]+", name) and ".." not in name:
-            raise InputError(f"{name!r} is no state under these bins. They have names such as {listing(seen, 4)}.")
-        logger.warning(f"state {name!r} is not in the log. Check its spelling against {listing(seen)}.")
+    ends = {*goal, *unsafe}
+    living = [state for state in seen if state not in ends]
+    _check_unseen([name for name in (*goal, *unsafe, *start) if name not in seen], living, list(seen), readings)
     offered: dict[str, list[str]] = {}
     for state, action in dict.fromkeys(move[:2] for move in moves):
         offered.setdefault(state, []).append(action)
-    for name in (name for name in unsafe if name not in offered):
-        if twin := lookalike(name, (state for state in seen if state not in {*goal, *unsafe}), typos=False):
-            raise InputError(
-                f"the log has both {name!r} and {twin!r}. Did you mean {twin!r} to be unsafe too? "
-                "Add it to `unsafe=`, or rename it in the log."
-            )
+    if twins := first_twins([name for name in unsafe if name not in offered], living, typos=False):
+        raise InputError(
+            f"the log has both {twins[0]!r} and {twins[1]!r}. Did you mean {twins[1]!r} to be unsafe too? "
+            "Add it to `unsafe=`, or rename it in the log."
+        )
     notes = ["The states and actions came from a log. Add any that it missed before you rely on a certificate."]
-    if dead_ends := [state for state in seen if state not in {*offered, *goal, *unsafe}]:
+    if dead_ends := [state for state in living if state not in offered]:
         offered |= {state: [UNKNOWN_ACTION] for state in dead_ends}
         notes.append(
             f"The log never leaves {listing(dead_ends)}, so the worst is assumed there. "
@@ -87,6 +85,17 @@ def log_document(
         "states_from_log": True,
         "notes": notes,
     }
+
+
+def _check_unseen(names: list[str], living: list[str], seen: list[str], readings: Readings) -> None:
+    """States that are named, and not in the log. A slip in an unsafe one would hide its accidents."""
+    if twins := first_twins(names, living, typos=True):
+        raise InputError(f"state {twins[0]!r} is not in the log. Did you mean {twins[1]!r}?")
+    for name in names:
+        if readings.bins and re.fullmatch(r"[-\d._]+", name) and ".." not in name:
+            raise InputError(f"{name!r} is no state under these bins. They have names such as {listing(seen, 4)}.")
+    if names:
+        logger.warning(f"state {listing(names)} is not in the log. Check its spelling against {listing(seen)}.")
 
 
 def _moves_as_written(reader: LogReader, groups: Sequence[Steps]) -> list[tuple[str, str, str]]:

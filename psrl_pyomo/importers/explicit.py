@@ -1,8 +1,8 @@
 """A model checker's explicit MDP, and the problem that it makes with a goal, a hazard and a cost."""
 
+import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,9 @@ from psrl_pyomo.numerics.arrays import Mask
 from psrl_pyomo.numerics.graphs import reachable
 
 Choice = tuple[int, int]  # A state, and the number of one of its choices.
+LOCATION = "_loc_"
+STORMS_OWN = re.compile(rf"{LOCATION}|_OutOfBoundsBit")
+STEP_COSTS = ("steps", "per-step")  # The second is for a model that has its own `steps`.
 
 
 def numbered_lines(path: PathLike) -> Iterator[tuple[int, str]]:
@@ -40,6 +43,7 @@ class ExplicitModel:
     labels: dict[str, list[int]] = field(default_factory=dict)
     rewards: dict[str, dict[Choice, float]] = field(default_factory=dict)
     variables: dict[str, list[str]] = field(default_factory=dict)  # Each one's value at every state, as written.
+    derived: dict[str, list[str]] = field(default_factory=dict)  # The same for constants and formulas.
 
     def __post_init__(self) -> None:
         if not 0 < self.size <= MAX_STATES:
@@ -56,10 +60,35 @@ class ExplicitModel:
 
     def _names(self) -> list[str]:
         """Such as `x=0&y=1`, which is also the expression that picks the state. Numbers, if those would not do."""
-        parts = [[f"{name}={value}" for value in values] for name, values in self.variables.items()]
-        names = list(map("&".join, zip(*parts, strict=True)))
-        fit = len(set(names)) == self.size and max(map(len, names)) <= MAX_NAME_CHARACTERS
-        return names if fit else list(map(str, range(self.size)))
+        own = {name: values for name, values in self.variables.items() if not STORMS_OWN.match(name)}
+        for variables in (own, own | self._locations()):
+            parts = [[f"{name}={value}" for value in values] for name, values in variables.items()]
+            names = list(map("&".join, zip(*parts, strict=True)))
+            if len(set(names)) == self.size and max(map(len, names)) <= MAX_NAME_CHARACTERS:
+                return names
+        return list(map(str, range(self.size)))
+
+    def _locations(self) -> dict[str, list[str]]:
+        """Where each of JANI's automata is, if it ever moves."""
+        return {
+            f"{name.removeprefix(LOCATION)}.location": values
+            for name, values in self.variables.items()
+            if name.startswith(LOCATION) and len(set(values)) > 1
+        }
+
+    def _picker(self, names: list[str]) -> Callable[[str], Mask]:
+        variables = self.variables | self._locations() | self.derived
+        known = {name: variable_values(values) for name, values in variables.items()}
+        labels = {name: np.bincount(states, minlength=self.size) > 0 for name, states in self.labels.items()}
+        number = {name: state for state, name in enumerate(names)}
+
+        def pick(expression: str) -> Mask:
+            listed = [number.get(part.strip(" ()"), -1) for part in re.split(r"[,|]", expression)]
+            if min(listed) >= 0:  # A long list of states would take a pass over all states for each.
+                return np.bincount(listed, minlength=self.size) > 0
+            return states_satisfying(expression, known, self.size, labels)
+
+        return pick
 
     def _start(self, start: Any, pick: Callable[[str], Mask], notes: list[str]) -> dict[int, float]:
         """`start` is an expression, or has the probability of each of several. States that one picks are alike."""
@@ -81,19 +110,17 @@ class ExplicitModel:
         self, goal: str, unsafe: str, cost: str | None, start: Any = None, numbered: bool = False
     ) -> dict[str, Any]:
         """The part that the start can reach, cut at the goal. A state that is both counts as unsafe."""
-        known = {name: variable_values(values) for name, values in self.variables.items()}
-        known |= {name: np.bincount(states, minlength=self.size) > 0 for name, states in self.labels.items()}
-        pick, notes = partial(states_satisfying, known=known, size=self.size), list[str]()
-        is_goal = pick(goal)
-        is_unsafe = pick(unsafe)
-        names = list(map(str, range(self.size))) if numbered else self._names()
+        names, notes = self._names(), list[str]()
+        pick = self._picker(names)
+        names = list(map(str, range(self.size))) if numbered else names
+        is_goal, is_unsafe = pick(goal), pick(unsafe)
         if not is_goal.any():
             raise InputError(f"no state satisfies the goal {goal!r}. Correct it.")
         if (both := is_goal & is_unsafe).any():
             logger.warning(
                 f"{both.sum()} state(s) are both goal and unsafe. They count as unsafe, and end the episode."
             )
-        starts = self._start(start, pick, notes)
+        starts = _without_goals(self._start(start, pick, notes), is_goal & ~is_unsafe, notes)
         choices: dict[int, list[Choice]] = {}
         for choice in self.successors:
             choices.setdefault(choice[0], []).append(choice)
@@ -136,6 +163,8 @@ class ExplicitModel:
     def _reward_structure(self, name: str | None) -> dict[Choice, float]:
         if name in self.rewards:
             return self.rewards[name]
+        if name in STEP_COSTS:
+            return dict.fromkeys(self.successors, 1.0)
         if name is None and len(self.rewards) == 1:
             logger.warning(f"the cost is the only reward structure, {listing(self.rewards)}.")
             return next(iter(self.rewards.values()))
@@ -143,7 +172,21 @@ class ExplicitModel:
             logger.warning("there is no reward structure, so every step costs 1.")
             return dict.fromkeys(self.successors, 1.0)
         lacking = "several reward structures" if name is None else f"no reward structure {name!r}"
+        counting = next(word for word in STEP_COSTS if word not in self.rewards)
         raise InputError(
-            f"it has {lacking}. Choose with `cost=` from: {listing(self.rewards) or 'none'}."
-            + suggestion(name or "", self.rewards)
+            f"it has {lacking}. Choose with `cost=` from: {listing(sorted(self.rewards)) or 'none'}. "
+            f"With {counting!r}, every step costs 1.{suggestion(name or '', self.rewards)}"
         )
+
+
+def _without_goals(starts: dict[int, float], is_goal: Mask, notes: list[str]) -> dict[int, float]:
+    """Such an episode has no risk, so leaving it out can only raise the risk."""
+    others = {state: share for state, share in starts.items() if not is_goal[state]}
+    if not others or len(others) == len(starts):
+        return starts
+    total = sum(others.values())
+    notes.append(
+        f"{len(starts) - len(others):,} start(s) are goals, and are left out. Cost and risk are those of the other "
+        f"episodes: for the mean over all starts, multiply them by {total:.6g}."
+    )
+    return {state: share / total for state, share in others.items()}

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from psrl_pyomo.errors import InputError, listing, suggestion
 from psrl_pyomo.numerics.arrays import Mask
+from psrl_pyomo.portable.spelling import composed
 
 MAX_NESTING = 100
 LEVELS: tuple[dict[str, Callable[[Any, Any], Any]], ...] = (  # From the loosest to the tightest.
@@ -30,22 +31,31 @@ LEVELS: tuple[dict[str, Callable[[Any, Any], Any]], ...] = (  # From the loosest
     {"*": operator.mul, "/": operator.truediv},
 )
 COMPARING = 3  # The levels before this one join truths, and `!` binds just more tightly than they do.
+COMPARING_SIGNS = {sign for level in LEVELS[COMPARING:] for sign in level}
 _NUMBER = r"\d+\.?\d*(?:[eE][+-]?\d+)?"
-_TOKEN = rf""""[^"]*"|'[^']*'|=>|[!<>=]=|{_NUMBER}(?!\w)|[\w.]+|\S"""
+_TOKEN = rf""""[^"]*"|'[^']*'|=>|[!<>=]=|{_NUMBER}(?!\w)|[\w.\u0300-\u036f]+|\S"""
 
 
-def states_satisfying(expression: str, known: Mapping[str, NDArray], size: int) -> Mask:
-    """`known` has a mask for each label, and each variable's values. A bare number is the state of that number."""
-    return _Parser(expression, known, size).whole()
+def states_satisfying(
+    expression: str, variables: Mapping[str, NDArray], size: int, labels: Mapping[str, Mask] | None = None
+) -> Mask:
+    """`variables` has each one's values. A bare number is the state of that number."""
+    return _Parser(expression, variables, size, labels or {}).whole()
 
 
 class _Parser:
-    def __init__(self, expression: str, known: Mapping[str, NDArray], size: int) -> None:
-        self._expression, self._known, self._size = expression, known, size
-        odd = sorted((name for name in known if not re.fullmatch(r"[\w.]*", name)), key=len, reverse=True)
-        self._tokens = [*re.findall("".join(rf"{re.escape(name)}(?![\w.])|" for name in odd) + _TOKEN, expression), ""][
-            ::-1
-        ]
+    def __init__(
+        self, expression: str, variables: Mapping[str, NDArray], size: int, labels: Mapping[str, Mask]
+    ) -> None:
+        self._expression, self._variables, self._labels, self._size = expression, variables, labels, size
+        self._known = {**variables, **labels}
+        odd = sorted((name for name in self._known if not re.fullmatch(r"[\w.]*", name)), key=len, reverse=True)
+        pattern = "".join(rf"{re.escape(name)}(?![\w.])|" for name in odd) + _TOKEN
+        self._tokens, self._taken = ["", *reversed(re.findall(pattern, expression))], ""
+
+    def _pop(self) -> str:
+        self._taken = self._tokens.pop()
+        return self._taken
 
     def _fault(self, expected: str) -> InputError:
         found = repr(self._tokens[-1]) if self._tokens[-1] else "the end"
@@ -53,7 +63,7 @@ class _Parser:
         return InputError(f"in {self._expression[:80]!r}, expected {expected} but found {found}. {cure}")
 
     def _take(self, token: str) -> bool:
-        return self._tokens[-1] == token and bool(self._tokens.pop())
+        return self._tokens[-1] == token and bool(self._pop())
 
     def whole(self) -> Mask:
         value = self._joined(0, 0)
@@ -77,7 +87,7 @@ class _Parser:
             return self._atom(depth)
         value = self._joined(level + 1, depth)
         while (act := LEVELS[level].get(self._tokens[-1])) is not None:
-            self._tokens.pop()
+            self._pop()
             words = level == COMPARING and np.asarray(value).dtype.kind == "U"
             other = self._word(value) if words else self._joined(level + 1, depth)
             try:
@@ -88,9 +98,10 @@ class _Parser:
 
     def _word(self, values: NDArray) -> str:
         """What a variable of words is compared with. A slip would pick no state, so it must be one of them."""
-        if (word := self._tokens[-1].strip("'\"")) not in values:
+        spelled = {composed(word): word for word in np.unique(values).tolist()}
+        if (word := spelled.get(composed(self._tokens[-1].strip("'\"")))) is None:
             raise self._fault(f"one of {listing(dict.fromkeys(values.tolist()))}")
-        self._tokens.pop()
+        self._pop()
         return word
 
     def _atom(self, depth: int) -> Any:
@@ -103,7 +114,9 @@ class _Parser:
             return np.multiply(-1.0, self._joined(len(LEVELS), depth + 1))
         if (name := self._tokens[-1].strip('"')) not in self._known and not re.match(r"[\w.]", name):
             raise self._fault("a label")
-        self._tokens.pop()
+        before, token = self._taken, self._pop()
+        if name in self._labels and name in self._variables and token == name:
+            return self._label_or_variable(name, compared=not COMPARING_SIGNS.isdisjoint((before, self._tokens[-1])))
         if name in self._known:
             return self._known[name]
         if name in ("true", "false"):
@@ -112,6 +125,18 @@ class _Parser:
             return np.float64(name)
         hint = suggestion(name, self._known)
         raise InputError(f"unknown label {name!r}. The labels and variables are {listing(self._known, 20)}.{hint}")
+
+    def _label_or_variable(self, name: str, compared: bool) -> NDArray:
+        """For a name that is both. As in PRISM, a label in quotes is never in doubt."""
+        label, values = self._labels[name], self._variables[name]
+        if compared:
+            return values
+        if values.dtype == bool and (label != values).any():
+            raise InputError(
+                f"{name} is both a label and a variable or formula, and they differ. Write '\"{name}\"', with the "
+                f"inner quotes, for the label, or '{name}=true' for the other."
+            )
+        return label
 
 
 def variable_values(cells: Sequence[str]) -> NDArray:

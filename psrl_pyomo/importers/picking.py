@@ -18,15 +18,18 @@ from psrl_pyomo.portable.readings import Readings, bin_names
 
 class StatePicks:
     def __init__(self, readings: Readings, items: Sequence[str]) -> None:
-        self._readings, self._items, self._headings = readings, items, readings.headings("state")
+        self._readings, self._headings = readings, readings.headings("state")
         of_columns = bool(readings.bins) or len(self._headings) > 1
-        self.expressions = [item for item in items if of_columns and re.search("[<>=]", item)]
+        # With one plain column, `x=0` may be a state's name.
+        comparing = "[<>=]" if of_columns else rf"(?<![\w.]){re.escape(self._headings[0])}\"?\s*[<>]"
+        self.expressions = [item for item in items if re.search(comparing, item)]
+        self._items = [item for item in items if not re.search(comparing, item)]
         for heading, expression in product(self._headings, self.expressions):
             if (edges := readings.edges(heading)) is not None:
                 _require_edges(heading, edges, expression)
 
     def names(self, names: list[str], parts: list[tuple[str, ...]]) -> list[str]:
-        found = split_names((item for item in self._items if item not in self.expressions), set(names))
+        found = split_names(self._items, set(names))
         known = Vocabulary(names)
         found = [known.match(name) if len(self._headings) > 1 else name for name in found]
         for expression in self.expressions:
@@ -36,8 +39,8 @@ class StatePicks:
         return list(dict.fromkeys(found))
 
     def mask(self, names: list[str], parts: list[tuple[str, ...]]) -> Mask:
-        given = Vocabulary(split_names((item for item in self._items if item not in self.expressions), set(names)))
-        named = np.array([given.match(name) in given.names for name in names])
+        given = Vocabulary(split_names(self._items, set(names)))
+        named = np.array([bool(given.names) and given.match(name) in given.names for name in names])
         return np.any([named, *(self._satisfying(expression, parts) for expression in self.expressions)], axis=0)
 
     def _satisfying(self, expression: str, parts: list[tuple[str, ...]]) -> Mask:

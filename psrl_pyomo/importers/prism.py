@@ -15,6 +15,7 @@ from psrl_pyomo.importers.explicit import Choice, ExplicitModel, numbered_lines,
 Transitions = dict[tuple[Choice, int], list[tuple[float, list[str]]]]  # Each row's probability and action.
 _STRUCTURE = re.compile(r'#\s*Reward structure:?\s*"(.*)"')
 _SECTION = re.compile(r"#\s*(Transitions|Labels|States|State rewards|Transition rewards)\b")
+_NO_ENTRIES = re.compile(r"\d+(\s+[A-Za-z_]\w*)?")  # In the `rows` layout: a choice that earns nothing.
 STORM_KINDS = {"mdp": True, "dtmc": False}  # Whether its rows have a choice.
 
 
@@ -50,7 +51,8 @@ class _Part:
         if not re.fullmatch(r"\d{1,15}(\s+\d{1,15}){1,2}", header):
             raise unreadable(self.path, number, header, "the numbers of states, choices and rows")
         sizes, rows = [int(size) for size in header.split()], self.lines[1:]
-        rows = list(_spread(rows, len(sizes) == 3)) if any(":" in line for _, line in rows[:100]) else rows
+        if any(":" in line for _, line in rows) or all(_NO_ENTRIES.fullmatch(line) for _, line in rows):
+            rows = list(_spread(rows, len(sizes) == 3))
         if sizes[-1] != len(rows):
             raise InputError(
                 f"{self.path}: its header promises {sizes[-1]} rows, and it has {len(rows)}. Export it again."
@@ -102,15 +104,18 @@ def read_prism(path: PathLike) -> ExplicitModel:
     _read_labels(model, _Part.read(_only(siblings.get(stem + ".lab", [path.with_name(stem + ".lab")]))))
     if stem + ".sta" in siblings:
         _read_states(model, _Part.read(_only(siblings[stem + ".sta"])))
+    rewards = []
     for name, others in siblings.items():
         # With several reward structures PRISM numbers the files. A `.tra` of that name owns them instead.
         match = re.fullmatch(re.escape(stem) + r"(\d*)\.([st])rew", name)
         match = match or re.fullmatch(re.escape(stem) + r"(?:\.(\w+))?\.(state|trans)\.rew", name)
         if match and not (match[1] and {f"{stem}{match[1]}.tra", f"{stem}.{match[1]}.tra"} & set(siblings)):
-            part = _Part.read(_only(others))
-            _read_rewards(
-                model, rows, part, match[1] or "", has_choices, match[2][0] == "s", sized=sized and len(match[2]) == 1
-            )
+            rewards.append((match[1] or "", match[2], _Part.read(_only(others))))
+    # A structure's name may head only one of its two files.
+    headers = {index: part.comments for index, _, part in rewards if _STRUCTURE.search(part.comments)}
+    for index, kind, part in rewards:
+        part.comments += headers.get(index, "")
+        _read_rewards(model, rows, part, index, has_choices, kind[0] == "s", sized=sized and len(kind) == 1)
     return model
 
 

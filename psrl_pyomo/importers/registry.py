@@ -29,8 +29,8 @@ from psrl_pyomo.importers.gymnasium_tables import gymnasium_document
 from psrl_pyomo.importers.prism import read_one_file, read_prism
 from psrl_pyomo.importers.storm import read_by_storm
 from psrl_pyomo.importers.transition_tables import table_document
+from psrl_pyomo.logs.model_tables import ModelAsLogError
 from psrl_pyomo.logs.naming import read_readings
-from psrl_pyomo.logs.reader import ModelAsLogError
 from psrl_pyomo.portable.spelling import split_outside_brackets
 
 DEFAULT_SLIP = 0.2
@@ -105,7 +105,9 @@ def _has_shares(start: str) -> bool:
 
 
 def _by_storm(kind: str, sources: list[str], options: ImportOptions) -> dict[str, Any]:
-    return _explicit(partial(read_by_storm, kind, constants=options.constants or {}), sources, options)
+    asked = f"{_expression(options.goal)} {_expression(options.unsafe)} {options.start or ''}"
+    read = partial(read_by_storm, kind, constants=options.constants or {}, expressions=asked, cost=options.cost)
+    return _explicit(read, sources, options)
 
 
 def _problem(sources: list[str], options: ImportOptions) -> dict[str, Any]:
@@ -119,7 +121,7 @@ def _tables(sources: list[Any], options: ImportOptions) -> dict[str, Any]:
         {**(options.columns or {}), **({"cost": options.cost} if options.cost else {})}, options.bins
     )
     places = _items(options.goal), _items(options.unsafe), _start(options.start)
-    if "probability" not in readings.columns:
+    if not readings.columns.get("probability"):
         try:
             return log_document(sources, readings, *places) | readings.document()
         except ModelAsLogError:
@@ -163,7 +165,9 @@ def find_importer(sources: Sequence[Any]) -> tuple[Importer, list[Any]]:
 
 
 def _items(states: States) -> list[str]:
-    return [as_name(item) for item in ([states] if isinstance(states, str | int) else states or ())]
+    """Text may list many names, so it may be longer than any one."""
+    items = [states] if isinstance(states, str | int) else states or ()
+    return [item.strip() if isinstance(item, str) and item.strip() else as_name(item) for item in items]
 
 
 def _start(start: Any) -> dict[str, float]:

@@ -4,20 +4,23 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from psrl_pyomo.errors import InputError, listing
-from psrl_pyomo.fileio.names import Vocabulary, split_names, undeclared_spellings
-from psrl_pyomo.formats.rows import csv_rows
+from psrl_pyomo.errors import InputError, listing, logger
+from psrl_pyomo.fileio.headers import NoHeaderError
+from psrl_pyomo.fileio.names import Vocabulary, split_names, undeclared_spellings, visible
+from psrl_pyomo.formats.rows import Rows, csv_rows
+from psrl_pyomo.logs.reader import LONE_ACTION
 from psrl_pyomo.portable.readings import JOINED
 
 
 def table_document(
     table: Any, columns: Mapping[str, str], goal: Sequence[str], unsafe: Sequence[str], start: Mapping[str, float]
 ) -> dict[str, Any]:
-    rows = csv_rows(table, JOINED, "probability", renamed=columns)
+    rows = _moves(table, columns)
     goal, unsafe = (split_names(names, {*rows.names["state"], *rows.names["next_state"]}) for names in (goal, unsafe))
     spelling = undeclared_spellings([set(rows.names[key]) for key in JOINED[::2]], Vocabulary([*goal, *unsafe, *start]))
     sources, targets = ([spelling[name] for name in rows.names[key]] for key in JOINED[::2])
-    if strays := [name for name in (*goal, *unsafe) if name not in set(spelling.values())]:
+    states = set(spelling.values())
+    if strays := [name for name in (*goal, *unsafe) if name not in states]:
         raise InputError(
             f"it has no state {listing(strays)}. Its states are {listing(dict.fromkeys(sources + targets))}."
         )
@@ -32,3 +35,19 @@ def table_document(
     kept = [row for row, state in enumerate(sources) if state not in ended]
     moves = replace(rows, names=rows.names | {"state": sources, "next_state": targets}).select(kept)
     return {"start": dict(start), "goal": list(goal), "unsafe": list(unsafe), "transitions": moves, "notes": notes}
+
+
+def _moves(table: Any, columns: Mapping[str, str]) -> Rows:
+    """A Markov chain's table has no actions."""
+    try:
+        rows = csv_rows(table, JOINED, "probability", renamed=columns)
+    except NoHeaderError:
+        if columns.get("action"):
+            raise
+        rows = csv_rows(table, JOINED[::2], "probability", renamed=columns)
+        logger.warning(f"it has no `action`, so each state has the one action {LONE_ACTION!r}.")
+        actions = [LONE_ACTION] * len(rows.numbers)
+        return replace(rows, names={"state": rows.names["state"], "action": actions} | rows.names)
+    looks: dict[str, str] = {}
+    actions = [looks.setdefault(visible(action), action) for action in rows.names["action"]]
+    return replace(rows, names=rows.names | {"action": actions})

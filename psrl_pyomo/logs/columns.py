@@ -57,9 +57,16 @@ def read_flags(table: Chunk, columns: Iterable[str]) -> NDArray[np.int8]:
 
 
 def read_alerts(table: Chunk, column: str) -> NDArray[np.bool_]:
-    """The cells that say yes. The column may hold anything else."""
+    """The cells that say yes, or hold a safety cost above 0. The column may hold anything else."""
     cells, codes = table.distinct(column)
-    return np.array([_truth(cell) is True for cell in cells], dtype=bool)[codes]
+    return np.array([_truth(cell) is True or _is_positive(cell) for cell in cells], dtype=bool)[codes]
+
+
+def _is_positive(cell: str) -> bool:
+    try:
+        return parse_number(cell, ".") > 0
+    except InputError:
+        return False
 
 
 def read_truths(table: Chunk, column: str) -> NDArray[np.bool_]:

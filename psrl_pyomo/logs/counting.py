@@ -18,9 +18,10 @@ from psrl_pyomo.logs.naming import read_readings
 from psrl_pyomo.logs.outcomes import episode_doubt, episode_failures, needless_checks
 from psrl_pyomo.logs.reader import LogReader
 from psrl_pyomo.logs.resolving import NO_REWARD_MARKED, Resolver
+from psrl_pyomo.logs.rows import Roles
 from psrl_pyomo.logs.sources import LogLike, log_sources
 from psrl_pyomo.logs.steps import StepCollector, Steps
-from psrl_pyomo.mdp import Counts, Problem, Space, TableTask
+from psrl_pyomo.mdp import Counts, Problem, TableTask
 from psrl_pyomo.mdp.relabelling import Relabeller, plus_relabelled
 from psrl_pyomo.numerics.arrays import Mask, in_blocks
 from psrl_pyomo.portable.readings import JOINED, Readings
@@ -45,6 +46,7 @@ class Log:
     unchecked: set[str]
     inspection: Inspection | None
     environment: Mapping[str, Any] | None
+    notes: tuple[str, ...] = ()
 
     @property
     def has_episodes(self) -> bool:
@@ -53,7 +55,7 @@ class Log:
     def accepted(self, assume: Assume = None) -> tuple[Counts, Provenance]:
         """The counts, unless a check failed that is not waived."""
         waived = assumed_checks(assume)
-        counts, used, notes = self.counts, _require_waived(self.findings, waived), []
+        counts, used, notes = self.counts, _require_waived(self.findings, waived), [*self.notes]
         if self.inspection is not None and len(stops := self.inspection.stop_states):
             if "endings" in waived:
                 used.add("endings")
@@ -86,7 +88,8 @@ class Log:
         findings = [one for one in self.findings if one.check not in (*needless, "stationary")] + drift
         used = _require_waived(findings, assumed_checks(assume))
         unchecked = in_order(self.unchecked - used - set(needless))
-        return failures, Provenance(in_order(used), unchecked, (), self.environment, self._passed({*used, *needless}))
+        passed = self._passed({*used, *needless})
+        return failures, Provenance(in_order(used), unchecked, self.notes, self.environment, passed)
 
     def history(self, waived: Collection[str]) -> StepHistory:
         if doubt := order_doubt(self.inspection, waived):
@@ -144,7 +147,8 @@ def read_log(problem: Problem, logs: LogLike, columns: Mapping[str, str] | None 
     reader = LogReader(
         log_sources(logs),
         read_readings({**own.columns, **(columns or {})}, _rebinned(own, columns)),
-        partial(_ends, task.space),
+        partial(_roles, task),
+        task.space,
     )
     resolver, collector, counts = Resolver(task, relabeller, reader), StepCollector(), Counts.empty(task.space)
     with collector_paused():
@@ -166,7 +170,10 @@ def read_log(problem: Problem, logs: LogLike, columns: Mapping[str, str] | None 
         findings.append(
             Finding("unsafe-transitions", "a step is flagged `unsafe`, but is no accident", places[:3], cure)
         )
-    return Log(counts, findings, inspection.unchecked, inspection, problem.environment)
+    unread = f"The log's column {listing(reader.unread)} is taken to show no accident that its states miss."
+    return Log(
+        counts, findings, inspection.unchecked, inspection, problem.environment, (unread,) if reader.unread else ()
+    )
 
 
 def _rebinned(own: Readings, columns: Mapping[str, str] | None) -> dict[str, tuple[float, ...]]:
@@ -176,10 +183,12 @@ def _rebinned(own: Readings, columns: Mapping[str, str] | None) -> dict[str, tup
     return {theirs: edges for ours, theirs in headings if (edges := own.edges(ours))}
 
 
-def _ends(space: Space, names: list[str], _: object) -> tuple[Mask, Mask]:
-    known = Vocabulary(space.states)
+def _roles(task: TableTask, names: list[str], _: object) -> Roles:
+    space, known = task.space, Vocabulary(task.space.states)
     numbers = np.array([space.state_index.get(known.match(name), -1) for name in names])
-    return space.goal[numbers] & (numbers >= 0), ~space.acting[numbers] & (numbers >= 0)
+    return Roles(
+        *(role[numbers] & (numbers >= 0) for role in (space.goal, space.unsafe, ~space.acting, task.start > 0))
+    )
 
 
 def _relabelled_counts(task: TableTask, counts: Counts, relabeller: Relabeller) -> Counts:

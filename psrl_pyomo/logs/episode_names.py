@@ -5,7 +5,7 @@ import re
 
 import numpy as np
 
-from psrl_pyomo.fileio.chunks import MAX_DIGITS, Chunk
+from psrl_pyomo.fileio.chunks import EMPTY_NAME, MAX_DIGITS, Chunk
 from psrl_pyomo.logs.columns import whole_text
 from psrl_pyomo.numerics.arrays import Ints
 from psrl_pyomo.portable.spelling import plain
@@ -29,6 +29,8 @@ class EpisodeCodes:
         if (numbers := table.digits("episode")) is not None:
             return numbers[0] << WIDTH_BITS | numbers[1]
         cells, codes = table.distinct("episode")
+        if len(cells) > 1 and (blank := np.array([not cell.strip() for cell in cells])).any():
+            raise table.fault("episode", blank[codes], EMPTY_NAME)
         return np.array([self._code(plain(whole_text(cell))) for cell in cells], dtype=np.int64)[codes]
 
     def _code(self, name: str) -> int:

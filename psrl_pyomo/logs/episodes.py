@@ -3,6 +3,7 @@
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from psrl_pyomo.logs.episode_names import counted_order, out_of_order
 from psrl_pyomo.logs.ordering import Ordering, order_rows
@@ -65,10 +66,10 @@ class LoggedEpisodes:
         )
 
     @cached_property
-    def lowest_step(self) -> Floats:
+    def lowest_step(self) -> NDArray:
         """By source. A file of few episodes may have joined them all midway, so it goes by the others."""
         assert self.step is not None
-        lowest = np.full(self.source.max() + 1, np.inf)
+        lowest = np.full(self.source.max() + 1, self.step.max())
         np.minimum.at(lowest, self.source[self.restarts], self.step[self.restarts])
         few = np.bincount(self.source[self.restarts], minlength=len(lowest)) < MIN_EPISODES
         return np.where(few, lowest.min(), lowest)
@@ -164,7 +165,8 @@ class LoggedEpisodes:
         position = self.ordering.listed(self.ordering.position)
         for clock in [position, *([self.step] if self.has_clock and self.step is not None else [])]:
             pause = PAUSE_SLACK * (np.abs(np.diff(clock))[within].max(initial=1) - (clock is position))
-            time, latest = clock[ends] * (1 if closing else -1), np.full(source.max() + 1, -np.inf)
+            time = clock[ends] * (1 if closing else -1)
+            latest = np.full(source.max() + 1, time.min())
             np.maximum.at(latest, source, time)
             near = time >= latest[source] - pause
             few = np.bincount(source, near) <= np.maximum(EDGE_EPISODES, EDGE_SHARE * np.bincount(source))

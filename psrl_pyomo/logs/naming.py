@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from psrl_pyomo.errors import InputError
-from psrl_pyomo.fileio.chunks import Chunk, Codes
+from psrl_pyomo.fileio.chunks import EMPTY_NAME, Chunk, Codes
 from psrl_pyomo.fileio.numbers import BLANK_CELLS, parse_number
 from psrl_pyomo.fileio.text import located
 from psrl_pyomo.portable.readings import Readings, bin_names
-from psrl_pyomo.portable.spelling import plain_part
+from psrl_pyomo.portable.spelling import composed, plain_part
 
 UNREAD = BLANK_CELLS | {"nan", "inf", "-inf", "#n/a", "-"}
 
@@ -30,11 +30,16 @@ def read_readings(columns: Mapping[str, Any] | None, bins: Mapping[str, Any] | N
 
 
 class Names:
-    """Numbers names as they first come. `parts` has each name's cells, column by column."""
+    """Numbers names as they first come. `parts` has each name's cells, column by column.
 
-    def __init__(self, readings: Readings, role: str) -> None:
+    A problem may declare two spellings of an accent as two names. Where none is `declared`, they are one.
+    """
+
+    def __init__(self, readings: Readings, role: str, declared: bool) -> None:
+        self._declared = declared
         self._edges = list(map(readings.edges, readings.headings(role)))
         self._numbers: dict[str, int] = {}
+        self._spellings: dict[str, str] = {}
         self.names, self.parts = list[str](), list[tuple[str, ...]]()
 
     def column(self, chunk: Chunk, role: str, blanks: bool = False) -> Codes:
@@ -59,15 +64,27 @@ class Names:
 
     def _number(self, chunk: Chunk, role: str, parts: tuple[str, ...], codes: Codes, at: int) -> int:
         if any(parts) and not all(parts):
-            raise chunk.fault(chunk.layout.parts[role][parts.index("")], codes == at, "a name is empty. Fill it in.")
+            raise chunk.fault(chunk.layout.parts[role][parts.index("")], codes == at, EMPTY_NAME)
+        number = self.number(parts)
+        known = self.parts[number]
+        if len(known) == len(parts) and known != self._spelled(parts):
+            clash = f"{parts} and {known} would both be named {self.names[number]!r}. Replace the underscores in one."
+            raise chunk.fault(role, codes == at, clash)
+        return number
+
+    def number(self, parts: tuple[str, ...]) -> int:
+        parts = self._spelled(parts)
         name = "_".join(filter(None, parts))
         if (number := self._numbers.setdefault(name, len(self.names))) == len(self.names):
             self.names.append(name)
             self.parts.append(parts)
-        elif len(self.parts[number]) == len(parts) and self.parts[number] != parts:
-            clash = f"{parts} and {self.parts[number]} would both be named {name!r}. Replace the underscores in one."
-            raise chunk.fault(role, codes == at, clash)
         return number
+
+    def _spelled(self, parts: tuple[str, ...]) -> tuple[str, ...]:
+        """An accent may be one character or two. Each cell is spelled as it first was."""
+        if self._declared or all(map(str.isascii, parts)):
+            return parts
+        return tuple(self._spellings.setdefault(composed(part), part) for part in parts)
 
 
 def _binned(chunk: Chunk, column: str, edges: tuple[float, ...], blanks: bool) -> tuple[list[str], Codes]:

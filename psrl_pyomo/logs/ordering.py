@@ -1,12 +1,13 @@
 """Putting a log's rows in order, episode by episode: from its `episode` and `step` columns, or from how rows join."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
-from psrl_pyomo.logs.steps import Steps, refuse_repeats
+from psrl_pyomo.logs.steps import Steps
+from psrl_pyomo.logs.ties import Timed
 from psrl_pyomo.numerics.arrays import Ints, Mask
 
 MIN_JOINS = 20  # With fewer rows to go by, rows count as a sequence only if all of them join.
@@ -39,15 +40,22 @@ def order_rows(steps: Steps, over: Mask, starts: Mask | None) -> Ordering | None
     `over` marks the rows that end theirs; `starts` the states that can begin one.
     """
     if steps.episode is None:
-        return _by_joins(steps, over, starts)
-    if steps.step is None:
-        return _by_name(steps, steps.episode)
+        found = _by_joins(steps, over, starts)
+    elif steps.step is None:
+        found = _by_name(steps, steps.episode)
+    else:
+        found = _by_step(steps)
+    return found if found is None or steps.in_order else replace(found, chronological=False)
+
+
+def _by_step(steps: Steps) -> Ordering:
+    assert steps.episode is not None and steps.step is not None
     rows = np.arange(len(steps))
     same = steps.episode[1:] == steps.episode[:-1]
     if (steps.episode[1:] < steps.episode[:-1]).any() or (same & (steps.step[1:] <= steps.step[:-1])).any():
-        rows = np.lexsort((steps.step, steps.episode))
+        event = (steps.state, steps.pair, steps.landing)
+        rows = Timed(steps.episode, steps.step, steps.source, event, steps.where, steps.in_order, linked=True).order()
         same = np.diff(steps.episode[rows]) == 0
-        refuse_repeats(steps.where, rows, same & (np.diff(steps.step[rows]) == 0))
     else:
         return Ordering(rows, np.r_[True, ~same], rows)
     source = steps.source[rows]

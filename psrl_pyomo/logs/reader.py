@@ -2,39 +2,60 @@
 
 import hashlib
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from psrl_pyomo.errors import InputError, logger, progress, suggestion
-from psrl_pyomo.fileio.chunks import Chunk
-from psrl_pyomo.fileio.headers import NoHeaderError, Wanted
-from psrl_pyomo.fileio.numbers import MAX_ROUNDING_GAP
+from psrl_pyomo.errors import InputError, listing, logger, progress, suggestion
+from psrl_pyomo.fileio.chunks import EMPTY_NAME, Chunk
+from psrl_pyomo.fileio.clocks import Clock, read_clock
 from psrl_pyomo.fileio.versions import FORMAT
 from psrl_pyomo.logs.checks.findings import Finding
 from psrl_pyomo.logs.columns import FLAGS, is_other_column, read_alerts, read_flags
 from psrl_pyomo.logs.episode_names import EpisodeCodes
+from psrl_pyomo.logs.forms import OPTIONAL, OUR_MARK, Form
+from psrl_pyomo.logs.model_tables import ModelAsLogError, is_model, probabilities
 from psrl_pyomo.logs.naming import Names
-from psrl_pyomo.logs.repairs import with_next_states, without_rows_past_goals
-from psrl_pyomo.logs.rows import LogChunk, joined
+from psrl_pyomo.logs.repairs import has_closing_rows, with_next_states, without_rows_past_goals
+from psrl_pyomo.logs.resets import may_have_resets, without_resets
+from psrl_pyomo.logs.rows import LogChunk, Roles, joined
 from psrl_pyomo.logs.sources import LogSource
-from psrl_pyomo.numerics.arrays import Floats, Ints, Mask
-from psrl_pyomo.portable.readings import JOINED, Readings
+from psrl_pyomo.logs.timing import by_time_of_day, date_order, is_time_of_day, reading
+from psrl_pyomo.mdp import Space
+from psrl_pyomo.numerics.arrays import Floats
+from psrl_pyomo.portable.readings import JOINED, Readings, column_key
 
-OPTIONAL = ("count", "cost", "reward", "episode", "step", *FLAGS, "unsafe")
-OUR_MARK = "format"  # Only the tables that we wrote have this column.
 TELLING_STEPS = 200  # Two files that differ, but have this many steps all alike, are one log.
+LONE_ACTION = "logged"  # Of each state, in a log that has no actions.
+NO_STATE = ("", "NA")  # What pandas and R leave where there is no next row.
 
-# Given a state's name and its cells: whether it is a goal, and whether it ends the episode.
-Judge = Callable[[list[str], list[tuple[str, ...]]], tuple[Mask, Mask]]
+Judge = Callable[[list[str], list[tuple[str, ...]]], Roles]  # It is given each state's name, and its cells.
+
+
+@dataclass
+class _File:
+    """One source's rows, as they stand. They have no `step` until all clocks are read."""
+
+    source: LogSource
+    numbered: bool
+    used: set[str] = field(default_factory=set)
+    chunks: list[LogChunk] = field(default_factory=list)
+    clocks: list[Clock] = field(default_factory=list)
+    parts: list[object] = field(default_factory=list)  # For each chunk, the file that it came from.
 
 
 class LogReader:
-    """Reads some logs once. `states` and `actions` grow as it goes. `findings` are the checks that reading fails."""
+    """Reads some logs once. `states` and `actions` grow as it goes. `findings` are the checks that reading fails.
 
-    def __init__(self, sources: Sequence[LogSource], readings: Readings, judge: Judge) -> None:
+    `unread` has the headings that look like an ending or a safety cost. With no `space`, a problem is being drafted.
+    """
+
+    def __init__(
+        self, sources: Sequence[LogSource], readings: Readings, judge: Judge, space: Space | None = None
+    ) -> None:
         self.sources, self._columns, self._judge = sources, dict(readings.columns), judge
         for name in self._columns:
-            if name not in JOINED + OPTIONAL:
+            if name not in JOINED + OPTIONAL and (name != "probability" or self._columns[name]):
                 raise InputError(
                     f'`columns={{"{name}": …}}`: a log\'s columns are {", ".join(JOINED + OPTIONAL)}.'
                     + suggestion(name, JOINED + OPTIONAL)
@@ -42,74 +63,114 @@ class LogReader:
         if "reward" not in self._columns and "reward" in self._columns.get("cost", "").casefold():
             self._columns |= {"reward": self._columns["cost"], "cost": ""}
             logger.warning(f"the column {self._columns['reward']!r} is a reward, so the cost is minus its value.")
-        self._states = Names(readings, "state")
-        self._actions = Names(readings, "action")
+        self._states, self._actions = (Names(readings, role, declared=space is not None) for role in JOINED[:2])
         self._episodes = EpisodeCodes()
-        self.states, self.actions, self.findings = self._states.names, self._actions.names, list[Finding]()
-        self.state_parts, self._seen = self._states.parts, dict[bytes, str]()
+        self._needs_action = space is not None and LONE_ACTION not in space.action_index
+        self.states, self.actions, self.state_parts = self._states.names, self._actions.names, self._states.parts
+        self.findings, self.unread, self._seen = list[Finding](), list[str](), dict[bytes, str]()
 
     def __iter__(self) -> Iterator[LogChunk]:
-        for number, source in enumerate(self.sources):
-            progress.info("reading %s", source.label)
-            chunks = self._read(number, source)[::-1]
+        files = [self._read(number, source) for number, source in enumerate(self.sources)]
+        timed = [file for file in files if file.clocks]
+        order = date_order(
+            [one for file in timed for one in file.chunks], [one for file in timed for one in file.clocks]
+        )
+        if not self.states:
+            logger.warning(f"{self.sources[0].label if self.sources else 'the log'}: it has no rows.")
+            return
+        roles = self._judge(self.states, self.state_parts)
+        while files:
+            chunks = self._as_steps(files.pop(0), order, roles)[::-1]
             while chunks:
                 if len((chunk := chunks.pop()).state):
                     yield chunk
-        if not self.states:
-            logger.warning(f"{self.sources[0].label if self.sources else 'the log'}: it has no rows.")
 
-    def _read(self, number: int, source: LogSource) -> list[LogChunk]:
-        chunks, used, shares = list[LogChunk](), set[str](), list[Floats]()
-        for table in self._tables(source):
-            used = used or self._usable_columns(source, table)
-            chunks.append(self._convert(number, table, used))
-            if "probability" in used and used.isdisjoint(("episode", "step", "count")):
-                shares.append(np.zeros(len(table)) if (own := table.plain_numbers("probability")) is None else own)
+    def _read(self, number: int, source: LogSource) -> _File:
+        progress.info("reading %s", source.label)
+        form = Form(source, self._columns, self._needs_action)
+        file, shares, heading = _File(source, form.numbered), list[Floats](), ""
+        self.unread += [name for name in form.unread if name not in self.unread]
+        for table in form:
+            file.used = file.used or self._usable_columns(source, table)
+            file.chunks.append(self._convert(number, table, file.used))
+            file.parts.append(table.layout.label)
+            if "step" in file.used:
+                file.clocks.append(read_clock(table, "step"))
+            if "probability" in file.used and file.used.isdisjoint(("episode", "step", "count")):
+                shares.append(probabilities(table))
+                heading = column_key(table.layout.heading("probability"))
+        if shares and is_model(joined(file.chunks), np.concatenate(shares), heading.startswith("probab")):
+            raise ModelAsLogError(
+                f"{source.label}: this is a table of transitions, and not a log. `psrl import` makes a model of it. "
+                'If it is a log, give `columns={"probability": ""}`.'
+            )
+        return file
+
+    def _as_steps(self, file: _File, order: str, roles: Roles) -> list[LogChunk]:
+        chunks, linked = file.chunks, "next_state" in file.used
+        if not linked and not file.clocks:
+            _refuse_spread_episodes(file)
+        if file.clocks:
+            chunks = [replace(one, step=reading(clock, order)) for one, clock in zip(chunks, file.clocks, strict=True)]
+            chunks = [by_time_of_day(joined(chunks), linked)] if is_time_of_day(file.clocks) else chunks
         if len(self.sources) > 1:
-            self._refuse_repeat(source, chunks)
+            self._refuse_repeat(file, chunks)
         if not chunks:
             return chunks
-        if shares and sums_to_one(
-            (rows := joined(chunks)).state.astype(np.int64) * len(self.actions) + rows.action, np.concatenate(shares)
-        ):
-            raise ModelAsLogError(
-                f"{source.label}: this is a table of transitions, and not a log. `psrl import` makes a model of it."
+        if not linked:
+            logger.warning(
+                f"{file.source.label}: it has no `next_state`, so each is taken from its episode's next row."
             )
-        goal, final = self._judge(self.states, self.state_parts)
-        if "next_state" not in used:
-            logger.warning(f"{source.label}: it has no `next_state`, so each is taken from its episode's next row.")
-            idle, rows = np.array([not name for name in self.actions]), joined(chunks)
-            rows, findings = with_next_states(rows, final[rows.state], idle[rows.action])
+        if not linked or self._ends_with_closing_rows(chunks, roles):
+            rows, findings = with_next_states(joined(chunks), roles, np.array([not name for name in self.actions]))
             self.findings += findings
             return [rows]
-        if any(goal[chunk.state].any() for chunk in chunks):
-            return [without_rows_past_goals(rows := joined(chunks), goal[rows.state])]
+        if may_have_resets(chunks, roles):
+            chunks = [without_resets(joined(chunks), roles)]
+        if any(roles.goal[chunk.state].any() for chunk in chunks):
+            chunks = [without_rows_past_goals(joined(chunks), roles)]
         return chunks
 
-    def _tables(self, source: LogSource) -> Iterator[Chunk]:
-        """A table of counts that we wrote has our own headings, and names that are binned already."""
-        optional = ("next_state", *OPTIONAL, OUR_MARK, "probability")
-        try:
-            yield from source.chunks(Wanted(JOINED[:2], optional, self._columns))
-        except NoHeaderError as fault:
-            try:
-                yield from source.chunks(Wanted((*JOINED, "count", OUR_MARK), optional[1:]))
-            except NoHeaderError:
-                raise fault from None
+    def _ends_with_closing_rows(self, chunks: list[LogChunk], roles: Roles) -> bool:
+        """Only there may a row that has the column `next_state` leave it, or its action, empty."""
+        if {*NO_STATE}.isdisjoint(self.states) and "" not in self.actions:
+            return False
+        rows = joined(chunks)
+        is_none = np.array([name in NO_STATE for name in self.states]) & ~roles.goal & ~roles.unsafe
+        if (
+            is_none[rows.target].any()
+            and not is_none[rows.state].any()
+            and has_closing_rows(rows, is_none[rows.target])
+        ):
+            return True
+        for column, names, codes in (("action", self.actions, rows.action), ("next_state", self.states, rows.target)):
+            if "" in names and (empty := codes == names.index("")).any():
+                raise InputError(f"{rows.where(int(empty.argmax()))}, `{column}`: {EMPTY_NAME}")
+        return False
 
     def _usable_columns(self, source: LogSource, table: Chunk) -> set[str]:
         used = set(table.columns)
         for column in sorted(used & {"reward", *FLAGS} - set(self._columns)):
             if is_other_column(table, column):
-                logger.warning(f"{source.label}: its `{column}` column holds something else, and is not read.")
+                heading = table.layout.heading(column)
+                logger.warning(f"{source.label}: its `{heading}` column holds something else, and is not read.")
                 used.remove(column)
         if OUR_MARK in used and ("count" not in used or table.distinct(OUR_MARK)[0] != [str(FORMAT)]):
             used.remove(OUR_MARK)
+        if "action" not in used and "action" not in self._columns:
+            others = f" Not read: {listing(unused)}." if (unused := table.layout.unused()) else ""
+            logger.warning(
+                f"{source.label}: it has no `action`, so each state has the one action {LONE_ACTION!r}. "
+                f'If a column holds the actions, map it with `columns={{"action": NAME}}`.{others}'
+            )
         return used
 
     def _convert(self, source: int, table: Chunk, used: set[str]) -> LogChunk:
-        state, whole_steps = self._states.column(table, "state"), "next_state" in used
-        action = self._actions.column(table, "action", blanks=not whole_steps)
+        state, by_episode = self._states.column(table, "state"), "episode" in used
+        if "action" in used:
+            action = self._actions.column(table, "action", blanks=by_episode)
+        else:
+            action = np.full(len(state), self._actions.number((LONE_ACTION,)), dtype=np.int32)
         count = table.numbers("count", whole=True) if "count" in used else None
         if count is not None and {"episode", "step"} <= used and count.max() > 1:
             raise InputError(
@@ -121,45 +182,50 @@ class LogReader:
             source=source,
             state=state,
             action=action,
-            target=self._states.column(table, "next_state") if whole_steps else state,
+            target=self._states.column(table, "next_state", blanks=by_episode) if "next_state" in used else state,
             flags=read_flags(table, sorted(used & set(FLAGS))),
             count=None if count is None else np.minimum(count, 2.0**62).astype(np.int64),
             cost=cost if cost is not None or reward is None else -reward,
             reward=reward,
-            episode=self._episodes.column(table) if "episode" in used else None,
-            step=table.numbers("step") if "step" in used else None,
+            episode=self._episodes.column(table) if by_episode else None,
+            step=None,
             unsafe=read_alerts(table, "unsafe") if "unsafe" in used else None,
             ours=OUR_MARK in used,
             where=table.locator(),
+            in_order=table.layout.in_order,
         )
 
-    def _refuse_repeat(self, source: LogSource, chunks: Sequence[LogChunk]) -> None:
+    def _refuse_repeat(self, file: _File, chunks: Sequence[LogChunk]) -> None:
         """By its bytes, and by its steps, which also finds one log in two kinds of file."""
-        digests = [source.digest()]
-        if (
-            chunks
-            and chunks[0].step is None
-            and (digests[0] is None or sum(len(chunk.state) for chunk in chunks) >= TELLING_STEPS)
-        ):
+        digests, label = [file.source.digest()], file.source.label
+        rows = sum(len(chunk.state) for chunk in chunks)
+        if chunks and chunks[0].step is None and (digests[0] is None or rows >= TELLING_STEPS):
             steps = hashlib.sha256()
-            for name in ("state", "action", "target", "count", "episode"):
+            for name in ("state", "action", "target", "count", *([] if file.numbered else ["episode"])):
                 for column in (getattr(chunk, name) for chunk in chunks):
                     steps.update(b"" if column is None else column.tobytes())
             digests.append(steps.digest())
         for digest in filter(None, digests):
             if digest in self._seen:
                 raise InputError(
-                    f"{source.label}: the same file as {self._seen[digest]}. Counting a log twice narrows the "
+                    f"{label}: the same file as {self._seen[digest]}. Counting a log twice narrows the "
                     "intervals falsely: give it once."
                 )
-            self._seen[digest] = source.label
+            self._seen[digest] = label
 
 
-class ModelAsLogError(InputError):
-    """A table of transitions was given where a log belongs."""
-
-
-def sums_to_one(pairs: Ints, probabilities: Floats) -> bool:
-    """Whether most pairs' rows do. In a log, a column of that name has the chance of each logged action."""
-    totals = np.bincount(np.unique(pairs, return_inverse=True)[1], probabilities)
-    return bool(np.mean(np.abs(totals - 1) <= MAX_ROUNDING_GAP) >= 0.5)
+def _refuse_spread_episodes(file: _File) -> None:
+    """With neither `step` nor `next_state`, only one file's rows have an order."""
+    if len(set(file.parts)) < 2:
+        return
+    owners: dict[int, object] = {}
+    for part, chunk in zip(file.parts, file.chunks, strict=True):
+        assert chunk.episode is not None
+        for episode, row in zip(
+            *(found.tolist() for found in np.unique(chunk.episode, return_index=True)), strict=True
+        ):
+            if owners.setdefault(episode, part) != part:
+                raise InputError(
+                    f"{chunk.where(row)}: its episode has rows in {owners[episode]} too, and nothing shows their "
+                    "order. Add a `step` column."
+                )

@@ -7,10 +7,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from psrl_pyomo.fileio.clocks import NANOSECONDS
 from psrl_pyomo.numerics.arrays import Floats, Ints, Mask
 
 Numbers32 = NDArray[np.int32]
 ARRAYS = ("state", "action", "target", "flags", "count", "cost", "reward", "episode", "step", "unsafe")
+
+
+@dataclass(frozen=True)
+class Roles:
+    """What is known of the states that a log has shown. At a `final` one, no action is taken."""
+
+    goal: Mask
+    unsafe: Mask
+    final: Mask
+    start: Mask
 
 
 @dataclass(frozen=True)
@@ -26,10 +37,11 @@ class LogChunk:
     cost: Floats | None
     reward: Floats | None  # From its own column.
     episode: Ints | None
-    step: Floats | None
+    step: NDArray | None  # Floats, or for dates whole nanoseconds.
     unsafe: Mask | None  # What its own column says.
     ours: bool
     where: Callable[[int], str]
+    in_order: bool = True  # False for the parts of a folder.
 
     def select(self, rows: Ints) -> "LogChunk":
         where = self.where
@@ -47,9 +59,16 @@ def joined_locator(sizes: Iterable[int], locators: Sequence[Callable[[int], str]
     return where
 
 
+def concatenated(name: str, pieces: Sequence[NDArray]) -> NDArray:
+    """Beside plain numbers, a date is its seconds since 1970."""
+    if name == "step" and len({piece.dtype for piece in pieces}) > 1:
+        pieces = [piece / NANOSECONDS if piece.dtype == np.int64 else piece for piece in pieces]
+    return np.concatenate(pieces)
+
+
 def joined(chunks: Sequence[LogChunk]) -> LogChunk:
     """Of one source, so that all have the same columns."""
     present = [name for name in ARRAYS if getattr(chunks[0], name) is not None]
-    columns: dict[str, Any] = {name: np.concatenate([getattr(chunk, name) for chunk in chunks]) for name in present}
+    columns: dict[str, Any] = {name: concatenated(name, [getattr(chunk, name) for chunk in chunks]) for name in present}
     where = joined_locator((len(chunk.state) for chunk in chunks), [chunk.where for chunk in chunks])
     return replace(chunks[0], **columns, where=where)

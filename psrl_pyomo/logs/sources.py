@@ -55,7 +55,7 @@ def log_tables(logs: Any) -> list[Any]:
             f"expected a path, a pandas, Polars or Arrow table, or a list of them, not {strays[0]!r:.60}. "
             "For rows, see Counts.from_rows."
         )
-    return tables
+    return [table.read_all() if hasattr(table, "read_next_batch") else table for table in tables]  # It reads only once.
 
 
 def log_sources(logs: Any) -> list[LogSource]:

@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from psrl_pyomo.errors import InputError
 from psrl_pyomo.fileio.memory import release_freed
-from psrl_pyomo.logs.rows import LogChunk, Numbers32, joined_locator
-from psrl_pyomo.numerics.arrays import BLOCK_ROWS, Floats, Ints, Mask
+from psrl_pyomo.logs.rows import LogChunk, Numbers32, concatenated, joined_locator
+from psrl_pyomo.numerics.arrays import BLOCK_ROWS, Ints
 
 SHOWN_ROWS = 3
 WHEN_ABSENT = {"cost": np.nan, "count": 1}  # The columns that can be in some files of a group and not in others.
@@ -29,9 +28,10 @@ class Steps:
     source: NDArray[np.int16]
     count: Ints | None  # None if every row is one step.
     episode: Ints | None
-    step: Floats | None
+    step: NDArray | None
     cost: NDArray[np.float32] | None
     where: Callable[[int], str]
+    in_order: bool = True
 
     def __len__(self) -> int:
         return len(self.state)
@@ -57,7 +57,7 @@ class StepCollector:
         )
         numbers = {"state": state, "pair": pair, "landing": landing, "target": target}
         columns: dict[str, Any] = {name: column.astype(np.int32, copy=False) for name, column in numbers.items()}
-        columns |= {name: getattr(chunk, name) for name in ("flags", "count", "episode", "step", "where")}
+        columns |= {name: getattr(chunk, name) for name in ("flags", "count", "episode", "step", "where", "in_order")}
         columns["cost"] = None if chunk.cost is None else chunk.cost.astype(np.float32)
         columns["source"] = np.full(len(state), chunk.source, dtype=np.int16)
         for name, column in columns.items():
@@ -70,6 +70,7 @@ class StepCollector:
 def _joined(parts: dict[str, list[Any]]) -> Steps:
     sizes = list(map(len, parts["state"]))
     where = joined_locator(sizes, parts.pop("where"))
+    in_order = all(parts.pop("in_order"))
     columns: dict[str, Any] = {}
     if relabels_nothing := all(map(operator.is_, parts["landing"], parts["target"])):
         del parts["landing"]
@@ -81,21 +82,11 @@ def _joined(parts: dict[str, list[Any]]) -> Steps:
             columns[name] = None
         else:
             sized = zip(pieces, sizes, strict=True)
-            columns[name] = np.concatenate(
-                [np.full(size, WHEN_ABSENT[name]) if piece is None else piece for piece, size in sized]
+            columns[name] = concatenated(
+                name, [np.full(size, WHEN_ABSENT[name]) if piece is None else piece for piece, size in sized]
             )
     if relabels_nothing:
         columns["landing"] = columns["target"]
     if columns["count"] is not None and (columns["count"] == 1).all():
         columns["count"] = None
-    return Steps(**columns, where=where)
-
-
-def refuse_repeats(where: Callable[[int], str], rows: Ints, repeated: Mask) -> None:
-    """`rows` are in order of episode and step, and `repeated` marks each that is the same as the one before it."""
-    if repeated.any():
-        at = np.flatnonzero(repeated)[rows[1:][repeated].argmin()]
-        raise InputError(
-            f"{where(int(rows[at + 1]))}: its episode and step are repeated from {where(int(rows[at]))}. "
-            "Counting a step twice narrows the intervals falsely: drop the repeat, or give each episode its own name."
-        )
+    return Steps(**columns, where=where, in_order=in_order)

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from psrl_pyomo.errors import InputError
-from psrl_pyomo.fileio.chunks import Chunk
+from psrl_pyomo.fileio.chunks import Chunk, SheetError
+from psrl_pyomo.fileio.clocks import read_clock
 from psrl_pyomo.fileio.headers import Wanted
 from psrl_pyomo.logs.columns import FLAGS, is_other_column, read_flags, read_truths
 from psrl_pyomo.logs.sources import LogSource, log_sources
@@ -34,11 +35,12 @@ def logged_fates(logs: Any, columns: Mapping[str, str] | None) -> list[bool]:
             if not named and last is None and "episode" not in (columns or {}):
                 _refuse_steps(source, chunk)
             names = chunk.names("episode") if named else [(number, line) for line in chunk.lines]
-            steps = chunk.numbers("step").tolist() if by_step else [None] * len(chunk)
+            clock = read_clock(chunk, "step") if by_step else None
+            steps = [None] * len(chunk) if clock is None else next(iter(clock.readings.values())).tolist()
             for row, (name, step, unsafe) in enumerate(
                 zip(names, steps, read_truths(chunk, "unsafe").tolist(), strict=True)
             ):
-                if (name, step) in seen and (by_step or name != last):
+                if (name, step) in seen and (name != last or (clock is not None and not clock.is_time)):
                     raise InputError(f"{chunk.where(row)}: the episode {name} has come before. {CURE}")
                 seen.add((name, step))
                 last = name
@@ -54,7 +56,10 @@ def _refuse_steps(source: LogSource, chunk: Chunk) -> None:
     for place, heading in enumerate(layout.header):
         if place in layout.column_at or not heading or layout.header.count(heading) > 1:
             continue
-        cells, codes = next(source.chunks(Wanted(("other",), (), {"other": heading}))).distinct("other")
+        try:
+            cells, codes = next(source.chunks(Wanted(("other",), (), {"other": heading}))).distinct("other")
+        except SheetError:
+            continue
         stretches = 1 + np.count_nonzero(np.diff(codes))
         groups = 1 < len(cells) == stretches < len(codes)
         numbers = np.array([float(cell) if cell.replace(".", "", 1).isdigit() else np.nan for cell in cells])[codes]

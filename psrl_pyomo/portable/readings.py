@@ -10,7 +10,7 @@ from functools import cached_property
 from typing import Any
 
 from psrl_pyomo.errors import InputError
-from psrl_pyomo.portable.spelling import by_plain, plain, plain_part, written
+from psrl_pyomo.portable.spelling import by_plain, composed, plain, plain_part, written
 
 JOINED = ("state", "action", "next_state")  # These may be spread over several columns.
 
@@ -87,7 +87,7 @@ class Speller:
         for name in (str(given), written(given).strip()):
             if name in self.names:
                 return name
-        return self._by_plain.get(plain(name)) or self._by_plain.get(plain_part(name), name)
+        return self._by_plain.get(composed(plain(name))) or self._by_plain.get(plain_part(name), name)
 
 
 def bin_names(edges: Sequence[float]) -> list[str]:

@@ -1,6 +1,7 @@
 """The many ways in which Python, NumPy and spreadsheets write one whole number, or one tuple of values."""
 
 import re
+import unicodedata
 from collections.abc import Iterable, Mapping
 from decimal import Decimal
 from typing import Any
@@ -33,6 +34,11 @@ def plain(name: str) -> str:
     return name
 
 
+def composed(name: str) -> str:
+    """With each accent in one character, where Unicode has one."""
+    return unicodedata.normalize("NFC", name)
+
+
 def plain_part(name: str) -> str:
     return _TRUTHS.get(name.casefold()) or plain(name)
 
@@ -52,5 +58,5 @@ def by_plain(names: Iterable[str]) -> dict[str, str]:
     """Each name under its plain spelling, unless another has the same."""
     found: dict[str, list[str]] = {}
     for name in names:
-        found.setdefault(plain(name), []).append(name)
+        found.setdefault(composed(plain(name)), []).append(name)
     return {spelling: alike[0] for spelling, alike in found.items() if len(alike) == 1}

@@ -39,7 +39,7 @@ def attempts(kinds: Sequence[Evidence], request: Request) -> list[Attempt]:
         else:
             found.append(replace(attempt, certificate=attempt.certificate and verified(attempt.certificate)))
     if not found:
-        raise refusals[0]
+        raise refusals[-1]  # The later kind assumes less, so its cure is the one that is needed.
     if refusals:
         logger.warning(f"only {found[0].evidence} could be used. For the other kind, {refusals[0]}")
     return found

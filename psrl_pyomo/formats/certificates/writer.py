@@ -6,6 +6,7 @@ from typing import Any
 from psrl_pyomo.errors import InputError
 from psrl_pyomo.fileio.json_text import with_checksum
 from psrl_pyomo.fileio.storage import refuse_existing, write_json
+from psrl_pyomo.fileio.suffixes import require_format
 from psrl_pyomo.fileio.text import PathLike
 from psrl_pyomo.fileio.versions import FORMAT
 from psrl_pyomo.formats.certificates.reader import given_certificate
@@ -47,7 +48,8 @@ def save_certificate(certificate: Certificate, path: PathLike, *, overwrite: boo
         overwrite: Whether an existing file may be replaced.
 
     Raises:
-        InputError: The file exists and `overwrite` is false, or it cannot be written.
+        InputError: The file exists and `overwrite` is false, it cannot be written, or its suffix names another format.
     """
     refuse_existing(path, overwrite=overwrite)
+    require_format(path, "a certificate")
     write_json(path, certificate_document(given_certificate(certificate)))

@@ -1,0 +1,45 @@
+"""Kills what a process has started, once that process is gone, even if it was killed outright: `sweeper.py PID`."""
+
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Iterable
+from contextlib import suppress
+
+import psutil
+
+LOOK_SECONDS = 0.25
+
+
+def kill_children() -> None:
+    _kill(psutil.Process().children(recursive=True))
+
+
+def sweep_when_needed() -> None:
+    """For a thread. It waits until this process has a child, such as a solver's program, and then starts a sweeper."""
+    while not psutil.Process().children():
+        time.sleep(LOOK_SECONDS)
+    quiet = subprocess.DEVNULL
+    command = [sys.executable, "-P", __file__, str(os.getpid())]
+    subprocess.run(command, stdin=quiet, stdout=quiet, stderr=quiet, start_new_session=True)
+
+
+def _kill(processes: Iterable[psutil.Process]) -> None:
+    for process in processes:
+        with suppress(psutil.Error):
+            process.kill()
+
+
+def _sweep(owner: int) -> None:
+    known: set[psutil.Process] = set()
+    with suppress(psutil.Error):
+        parent = psutil.Process(owner)
+        while parent.status() != psutil.STATUS_ZOMBIE:
+            known = {process for process in (*known, *parent.children(recursive=True)) if process.is_running()}
+            time.sleep(LOOK_SECONDS)
+    _kill(known - {psutil.Process()})
+
+
+if __name__ == "__main__":
+    _sweep(int(sys.argv[1]))
