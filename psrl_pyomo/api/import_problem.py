@@ -7,6 +7,7 @@ from typing import Any
 from psrl_pyomo.errors import InputError, logger
 from psrl_pyomo.fileio.memory import collector_paused
 from psrl_pyomo.fileio.storage import refuse_existing, write_json
+from psrl_pyomo.fileio.suffixes import require_format
 from psrl_pyomo.fileio.text import PathLike, located
 from psrl_pyomo.formats.problem_documents import stored_document
 from psrl_pyomo.formats.problems import problem_from_document
@@ -54,7 +55,7 @@ def import_problem(
         unsafe: The unsafe states, given like `goal`.
         start: A state, `{state: probability}`, "a=0.9,b=0.1", a table with `state` and `probability`, or a vector over
             numbered states. For a model, also an expression. By default from the source.
-        cost: The log's cost column, or a model's reward structure.
+        cost: The log's cost column, or a model's reward structure, a JANI property, or "steps" for 1 a step.
         p: The limit on the probability of ever reaching an unsafe state in an episode. By default 0.1.
         t_max: An upper bound on the mean number of steps in an episode.
         env_args: For Gymnasium: keyword arguments for making the environment.
@@ -77,12 +78,11 @@ def import_problem(
 
     Raises:
         InputError: The source is unreadable or invalid, an argument is missing or has no meaning for this kind of
-            source, or `out` ends in `.toml` or exists without `overwrite`.
+            source, or `out` names another format than JSON or exists without `overwrite`.
     """
     importer, sources = find_importer(log_tables(source))
     refuse_existing(out, overwrite=overwrite, inputs=[path for path in sources if isinstance(path, PathLike)])
-    if out is not None and str(out).lower().endswith(".toml"):
-        raise InputError(f"{out}: problems are written as JSON. End the name with .json or .json.gz.")
+    require_format(out, "a problem")
     unless_empty: list[Any] = [
         one or None for one in (columns, env_args, unsafe_transitions, bins, constants, numbered)
     ]

@@ -12,6 +12,7 @@ from psrl_pyomo.errors import InputError, logger
 from psrl_pyomo.fileio.json_text import with_checksum
 from psrl_pyomo.fileio.storage import refuse_existing, write_json
 from psrl_pyomo.fileio.stored import read_stored, reporting_damage, require_checksum
+from psrl_pyomo.fileio.suffixes import require_format
 from psrl_pyomo.fileio.text import PathLike
 from psrl_pyomo.fileio.versions import FORMAT
 from psrl_pyomo.formats.inputs import PolicyLike, with_baseline
@@ -294,6 +295,7 @@ class Learner:
         Raises:
             InputError: Another kind of file is there and `overwrite` is false, or the file cannot be written.
         """
+        require_format(path, "a learner")
         if _signature(Path(path)) != self._last_save:  # Reading a large save back would cost more than writing it.
             refuse_existing(path, overwrite=overwrite or _is_saved_learner(Path(path)))
         problem = Problem(self._loop.task, environment=self._loop.provenance.environment)

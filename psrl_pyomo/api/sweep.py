@@ -11,6 +11,7 @@ from psrl_pyomo.display import Listing, Tabular
 from psrl_pyomo.errors import InputError, SolverError
 from psrl_pyomo.fileio.memory import collector_paused
 from psrl_pyomo.fileio.storage import refuse_existing, write_csv
+from psrl_pyomo.fileio.suffixes import require_folder
 from psrl_pyomo.fileio.text import PathLike
 from psrl_pyomo.fileio.versions import FORMAT
 from psrl_pyomo.formats.problems import ProblemLike, load_problem
@@ -109,8 +110,10 @@ def sweep(
     if np.ndim(points) or points not in range(2, 10_001):
         raise InputError(f"points is {points}. Give their number, from 2 to 10,000.")
     paths = [] if out is None else [Path(out) / f"sweep.{kind}" for kind in ("csv", "png", "pdf")]
-    if out is not None and Path(out).suffix in (".csv", ".png", ".pdf"):
+    if out is not None and Path(out).suffix.lower() in (".csv", ".png", ".pdf", ".svg") and not Path(out).is_dir():
         paths = [Path(out)]
+    elif out is not None:
+        require_folder(out, ", or ask for one file: .csv, .png, .pdf or .svg")
     refuse_existing(*paths, overwrite=overwrite)
     settings = read_settings(config, lp_solver=lp_solver)
     with collector_paused():
@@ -124,7 +127,7 @@ def sweep(
             raise SolverError(f"{result.solver} found no policy at p = {p:.9g}, where there is one. Try another.")
         price = result.prices[RISK] if result.prices else None
         found.append(SweepPoint(p, result.cost, result.risk, price, result.limits or {}, result.budgets or {}))
-    if paths and paths[0].suffix == ".csv":
+    if paths and paths[0].suffix.lower() == ".csv":
         rows = [[at.p, at.cost, at.risk, *at.limits.values(), *at.budgets.values(), FORMAT] for at in found]
         write_csv(paths.pop(0), ["p", "cost", *solver.model.requirements.names, "format"], rows)
     if paths:

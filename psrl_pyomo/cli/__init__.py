@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from psrl_pyomo.cli import certifying, deployed, files, from_logs, known_models, learning
-from psrl_pyomo.cli.output import guarded, report_interruption
+from psrl_pyomo.cli.output import ANSWERED, guarded, report_interruption
 from psrl_pyomo.cli.watchdog import Watchdog
 
 app = typer.Typer(
@@ -48,7 +48,7 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # The dense solves are small, and threads slow them.
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
-    Watchdog(report_interruption).start()
+    Watchdog(report_interruption, ANSWERED).start()
     try:
         app(prog_name="psrl")
     finally:

@@ -46,7 +46,9 @@ def certify(
 ) -> Reply:
     """Bound a policy's risk: from a log, or with none by playing it on a simulator."""
     from psrl_pyomo.fileio.storage import refuse_existing
+    from psrl_pyomo.fileio.suffixes import require_format
 
+    require_format(certificate, "a certificate")
     refuse_existing(certificate, overwrite=overwrite, inputs=[problem, policy, policy.rpartition(":")[0], *(log or ())])
     with progress_bar("episodes") as bar:
 

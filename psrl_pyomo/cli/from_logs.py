@@ -105,10 +105,14 @@ def plan(
 ) -> Reply:
     """Find a safe policy from logs alone."""
     from psrl_pyomo.fileio.storage import refuse_existing
+    from psrl_pyomo.fileio.suffixes import require_format
+    from psrl_pyomo.formats.policies import require_policy_format
     from psrl_pyomo.planners.registry import makes_certificates
     from psrl_pyomo.planners.settings import read_settings
 
     refuse_existing(policy, certificate, overwrite=overwrite, inputs=[problem, *log, *filter(None, [solution])])
+    require_policy_format(policy)
+    require_format(certificate, "a certificate")
     if certificate is not None and not makes_certificates(algorithm, read_settings(config, gate=gate)):
         raise InputError(f"{algorithm} makes no certificate. Use --gate certificate, or `certify` its policy.")
     result = psrl.plan(

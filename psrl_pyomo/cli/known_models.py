@@ -35,8 +35,10 @@ def solve(
 ) -> Reply:
     """Find the cheapest policy with risk at most p."""
     from psrl_pyomo.fileio.storage import refuse_existing
+    from psrl_pyomo.formats.policies import require_policy_format
     from psrl_pyomo.planners.settings import read_settings
 
+    require_policy_format(policy)
     refuse_existing(policy, overwrite=overwrite, inputs=[problem, *filter(None, [solution])])
     if nlp_solver is not None:
         read_settings(config, nlp_solver=nlp_solver)  # It is not used, but a slip in its name is refused.

@@ -3,6 +3,7 @@
 import inspect
 import json
 import sys
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
 from dataclasses import dataclass, field
@@ -15,6 +16,7 @@ from psrl_pyomo.cli.flags import ARGUMENTS, with_flags
 from psrl_pyomo.errors import InputError, PsrlError, SolverError, UncertifiedError, Warnings, listing, progress
 
 BAD_INPUT, ANSWER_IS_NO, SOLVER_TROUBLE, INTERRUPTED = 2, 3, 4, 130
+ANSWERED = threading.Event()
 MAX_HELD = 20  # A user's change can add a row for every move.
 
 
@@ -40,6 +42,12 @@ def guarded(command: Callable[..., Reply]) -> Callable[..., None]:
                 reply = command(**arguments)
         except (PsrlError, OSError, MemoryError, KeyboardInterrupt) as error:
             reply = _failure(error)
+        except ImportError as error:
+            if not isinstance(error.__cause__ or error.__context__, KeyboardInterrupt):
+                raise
+            reply = _failure(KeyboardInterrupt())  # A compiled module that is interrupted as it loads says so.
+        finally:
+            ANSWERED.set()
         if arguments["as_json"]:
             from psrl_pyomo.fileio.storage import finite
 
@@ -52,6 +60,7 @@ def guarded(command: Callable[..., Reply]) -> Callable[..., None]:
 
 
 def _failure(error: BaseException) -> Reply:
+    ANSWERED.set()
     message, status = str(error), BAD_INPUT
     if isinstance(error, KeyboardInterrupt):
         message = "interrupted. A run or a suite goes on from its last checkpoint with --resume."

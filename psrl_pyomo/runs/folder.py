@@ -14,6 +14,7 @@ from psrl_pyomo.environments.interfaces import with_interface
 from psrl_pyomo.errors import InputError
 from psrl_pyomo.fileio.storage import writing
 from psrl_pyomo.fileio.stored import read_stored, reporting_damage, require_checksum
+from psrl_pyomo.fileio.suffixes import require_folder
 from psrl_pyomo.fileio.text import PathLike
 from psrl_pyomo.formats.certificates.reader import load_certificate
 from psrl_pyomo.formats.counts import counts_from_document
@@ -40,6 +41,7 @@ def locked(folder: Path) -> Iterator[None]:
     """Hold a folder against other writers. The system lets go of the lock if the process dies."""
     from filelock import FileLock, Timeout
 
+    require_folder(folder)
     lock = FileLock(folder / LOCK, timeout=0)
     try:
         with writing(folder):
