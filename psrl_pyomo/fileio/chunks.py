@@ -20,9 +20,8 @@ Codes = NDArray[np.int32]
 MAX_DIGITS = 17
 EMPTY_NAME = "a name is empty. Fill it in, also under a merged cell. If the row only sums up others, delete it."
 UNCALCULATED = "#UNCALCULATED!"  # Stands for a workbook's formula that has no stored value.
-SHEET_ERROR = re.compile(
-    r"#(N/[ADB]|NV|DIV/0!|NAME\?|NOM\?|[A-Z¡]{3,12}!|¿NOMBRE\?|GETTING_DATA)|Err:5\d\d"
-)  # As spreadsheets show them, in several languages.
+# As spreadsheets show them, in several languages.
+SHEET_ERROR = re.compile(r"#(N/[ADB]|NV|DIV/0!|NAME\?|NOM\?|[A-Z¡]{3,12}!|¿NOMBRE\?|GETTING_DATA)|Err:5\d\d")
 
 
 @dataclass

@@ -15,25 +15,13 @@ OTHER_HEADINGS = {
     "probability": ("probabilities", "transitionprobability", "prob", "proba", "pr", "p"),
     "reward": ("rewards", "rew", "next.reward"),
     "terminated": (
-        "terminals",
-        "terminal",
-        "terminations",
-        "termination",
-        "terminateds",
-        "isterminal",
-        "next.terminated",
+        "terminals", "terminal", "terminations", "termination", "terminateds", "isterminal", "next.terminated",
     ),
     "truncated": (
-        "timeouts",
-        "timeout",
-        "truncations",
-        "truncation",
-        "truncateds",
-        "timelimit.truncated",
-        "next.truncated",
+        "timeouts", "timeout", "truncations", "truncation", "truncateds", "timelimit.truncated", "next.truncated",
     ),
     "done": ("dones", "isdone", "islast", "episodeterminals", "next.done"),
-}
+}  # fmt: skip
 # These often mean something else, so they count only in a table that has no `state`, or needs them for its next states.
 BORROWED_HEADINGS = {
     "episode": ("episodeid", "epsid", "episodeindex", "trajectoryid", "case:concept:name", "caseid"),

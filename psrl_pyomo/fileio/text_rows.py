@@ -9,9 +9,8 @@ from psrl_pyomo.fileio.chunks import SHEET_ERROR, Chunk, Layout
 from psrl_pyomo.portable.readings import JOINED, column_key
 
 TOTAL = re.compile(r"(?i)(.{1,40} )?((grand |sub-?)?totals?|totale|totaal|summe|gesamt(ergebnis)?)|sum|mean|average")
-FOOTNOTE = re.compile(
-    r"(?s).*([^\W\d]{2}:|\w\W*\s\W*\w+\W*\s\W*\w).*|\(\d+ rows?\)"
-)  # A label, three words, or SQL's count.
+# A label with its colon, three words, or the count under an SQL query's result.
+FOOTNOTE = re.compile(r"(?s).*([^\W\d]{2}:|\w\W*\s\W*\w+\W*\s\W*\w).*|\(\d+ rows?\)")
 
 
 @lru_cache(maxsize=2**16)  # It is asked of every distinct name in every chunk.

@@ -18,77 +18,92 @@ from psrl_pyomo.numerics.arrays import Ints, ranges
 from psrl_pyomo.portable.spelling import split_outside_brackets
 
 TELLING_ROWS = 200
+DISTINCT_SHARE = 0.9  # An episode that is listed twice should be refused, and not make the rows look like steps.
 FOR_ALL_STEPS = ("episode", "unsafe", "state", "action")  # One value of these holds for the whole episode.
 _LIST = re.compile(r"(?s)\s*(?:\[(.*)\]|c?\((.*)\)|\{([^:]*)\})\s*")
 
 
 def holds_episodes(table: Chunk) -> bool:
-    """A state may be a list too, such as a position. Then its episode has further rows, or it has a next state."""
+    """A state may be a list too, such as a position. Then all have one length, and an episode has several rows."""
     head = {name: _lists(column.slice(0, TELLING_ROWS)) for name, column in table.columns.items()}
     listed = {name for name, lists in head.items() if lists is not None}
     if "state" not in listed or "count" in head:
         return False
+    if "episode" in head and len(table.distinct("episode")[0]) < DISTINCT_SHARE * len(table):
+        return False
     if listed & {"cost", "reward", "step", *FLAGS}:
         return True
-    if "episode" in head and len(table.distinct("episode")[0]) < len(table):
-        return False
+    lengths = _lengths(head["state"])
+    uneven = lengths.min() < lengths.max()
     if "next_state" not in head:
-        return True
-    lengths = [_lengths(head[name]) for name in ("state", "action") if name in listed]
-    return len(lengths) == 2 and np.array_equal(lengths[0], lengths[1]) and len(set(lengths[0].tolist())) > 1
+        return bool(uneven) or "episode" in head
+    return bool(uneven) and "action" in listed and np.array_equal(lengths, _lengths(head["action"]))
 
 
 def as_steps(table: Chunk, prefix: str) -> Chunk:
-    """With one state more than actions, each step has its next state. Unnamed episodes are numbered after `prefix`."""
+    """Unnamed episodes are numbered after `prefix`."""
     import pyarrow as pa
 
-    lists = {name: found for name, column in table.columns.items() if (found := _lists(column)) is not None}
-    if "state" not in lists:
-        raise table.fault(
-            "state",
-            np.array([_items(cell) is None for cell in table.columns["state"].to_pylist()]),
-            "it is no list, as the others are.",
-        )
-    states = _lengths(lists["state"])
-    per_step = next((name for name in ("next_state", "action", "reward", "cost", *FLAGS) if name in lists), "state")
-    with_last = int(states[0] == _lengths(lists[per_step])[0] + 1)
-    steps = states - with_last
-    if (steps < 1).any():
-        raise table.fault("state", steps < 1, "the episode has no step. It may be an accident, so give it one.")
-    row, index = np.repeat(np.arange(len(table)), steps), ranges(np.zeros(len(steps), dtype=np.int64), steps)
-    layout, columns = table.layout, {}
-    for role, parts in layout.parts.items():
+    episodes, columns = _Episodes(table), dict[str, Any]()
+    for role, parts in table.layout.parts.items():
         for name in parts:
-            if name in lists:
-                sizes = _lengths(lists[name])
-                extra = with_last * (role == "state" or (role in ("step", "unsafe") and sizes[0] == states[0]))
-                if (wrong := sizes != steps + extra).any():
-                    raise table.fault(name, wrong, "its length does not fit that of the episode's states. Correct it.")
-                values, places = decoded(lists[name].flatten()), (np.cumsum(sizes) - sizes)[row] + index
-                columns[name] = values.take(places + extra * (role == "unsafe"))
-                if role == "state" and with_last:
-                    columns["next_state" + name.removeprefix(role)] = values.take(places + 1)
-            elif role in FOR_ALL_STEPS:
-                columns[name] = table.columns[name].take(row)
-            elif role in FLAGS:
-                columns[name] = table.columns[name].take(pa.array(row, mask=index < steps[row] - 1))
-            else:
-                logger.warning(
-                    f"{layout.label}: its `{layout.heading(name)}` has one value an episode, and is not read."
-                )
+            columns |= episodes.spread(role, name)
     if "episode" not in columns:
-        columns["episode"] = pa.array([f"{prefix}{line}" for line in table.lines]).take(row)
+        columns["episode"] = pa.array([f"{prefix}:{line}" for line in table.lines]).take(episodes.row)
     elif "step" not in columns:
-        columns["step"] = pa.array(index)  # So that an episode that is given twice is found.
-    headings = {name: name.replace(" ", "#") for name in columns}
-    renamed = {name.partition(" ")[0]: "" for name in columns}
-    renamed = {
-        role: ",".join(own for name, own in headings.items() if name.partition(" ")[0] == role) for role in renamed
-    }
-    flat = replace(layout, headings=list(headings.values()), wanted=Wanted(list(renamed), (), renamed), delimiter="")
-    return flat.chunk(
-        np.asarray(table.lines)[row].tolist(), {name: decoded(column) for name, column in columns.items()}
-    )
+        columns["step"] = pa.array(episodes.index)  # So that an episode that is given twice is found.
+    by_role: dict[str, list[str]] = {}
+    for name in columns:
+        by_role.setdefault(name.partition(" ")[0], []).append(name)
+    wanted = Wanted(list(by_role), renamed={role: ",".join(names) for role, names in by_role.items()})
+    layout = replace(table.layout, headings=list(columns), wanted=wanted, delimiter="")
+    lines = np.asarray(table.lines)[episodes.row].tolist()
+    return layout.chunk(lines, {name: decoded(column) for name, column in columns.items()})
+
+
+class _Episodes:
+    """`row` and `index` have each step's episode, and its place in that."""
+
+    def __init__(self, table: Chunk) -> None:
+        self._table = table
+        self._lists = {name: found for name, cells in table.columns.items() if (found := _lists(cells)) is not None}
+        if "state" not in self._lists:
+            plain = np.array([_items(cell) is None for cell in table.columns["state"].to_pylist()])
+            raise table.fault("state", plain, "it is no whole list, as the others are. Correct it.")
+        self._states = _lengths(self._lists["state"])
+        per_step = (name for name in ("next_state", "action", "reward", "cost", *FLAGS) if name in self._lists)
+        # With one state more than steps, the last is where the episode ended.
+        self._with_last = self._states[0] == _lengths(self._lists[next(per_step, "state")])[0] + 1
+        self._steps = self._states - self._with_last
+        if (empty := self._steps < 1).any():
+            raise table.fault("state", empty, "the episode has no step. It may be an accident, so give it one.")
+        self.row, self.index = np.repeat(np.arange(len(table)), self._steps), ranges(0 * self._steps, self._steps)
+
+    def spread(self, role: str, name: str) -> dict[str, Any]:
+        """The columns of steps that one column makes."""
+        import pyarrow as pa
+
+        cells, layout = self._table.columns[name], self._table.layout
+        if name in self._lists:
+            return self._spread_list(role, name)
+        if role in FOR_ALL_STEPS:
+            return {name: cells.take(self.row)}
+        if role in FLAGS:
+            return {name: cells.take(pa.array(self.row, mask=self.index < self._steps[self.row] - 1))}
+        logger.warning(f"{layout.label}: its `{layout.heading(name)}` has one value an episode, and is not read.")
+        return {}
+
+    def _spread_list(self, role: str, name: str) -> dict[str, Any]:
+        sizes = _lengths(self._lists[name])
+        by_state = role == "state" or (role in ("step", "unsafe") and sizes[0] == self._states[0])
+        if (wrong := sizes != (self._states if by_state else self._steps)).any():
+            raise self._table.fault(name, wrong, "its length does not fit that of the episode's states. Correct it.")
+        values, places = decoded(self._lists[name].flatten()), (np.cumsum(sizes) - sizes)[self.row] + self.index
+        if self._with_last and role == "state":
+            return {name: values.take(places), f"next_{name}": values.take(places + 1)}
+        if self._with_last and by_state and role == "unsafe":
+            return {name: values.take(places + 1)}
+        return {name: values.take(places)}
 
 
 def _lengths(lists: Any) -> Ints:

@@ -20,31 +20,35 @@ class Form:
     """`unread` has the headings that look as if they matter. With `numbered`, we gave the episodes their names."""
 
     def __init__(self, source: LogSource, columns: Mapping[str, str], needs_action: bool) -> None:
-        optional = ("next_state", *OPTIONAL, OUR_MARK, "probability")
-        required = [("state", "action")] if needs_action or columns.get("action") else [("state", "action"), ("state",)]
-        shapes = [
-            Wanted(required[0], optional, columns, FOLLOWING),
-            Wanted((*JOINED, "count", OUR_MARK), optional[1:]),  # Our counts have our headings, and binned names.
-            Wanted(required[0], optional, columns),
-            *(Wanted(names, optional, columns, one_of) for names in required[1:] for one_of in (FOLLOWING, ())),
-        ]
-        self._source, self.unread, self.numbered = source, list[str](), False
-        faults = []
-        for wanted in shapes:
-            chunks = source.chunks(wanted)
-            try:
-                first = next(chunks, None)
-            except NoHeaderError as fault:
-                faults.append(fault)
-                continue
-            self._by_episode = first is not None and holds_episodes(first)
-            if first is None or self._by_episode or not first.columns.keys().isdisjoint(FOLLOWING):
-                self._chunks = chain([first] if first else [], chunks)
-                self.unread = name_unused(first, columns) if first else []
-                self.numbered = self._by_episode and "episode" not in first.columns  # type: ignore[union-attr]
-                return
-        raise faults[0]
+        first, later = _opened(source, columns, needs_action)
+        self._label, self._chunks = source.label, chain([first] if first else [], later)
+        self._by_episode = first is not None and holds_episodes(first)
+        self.unread = [] if first is None else name_unused(first, columns)
+        self.numbered = first is not None and self._by_episode and "episode" not in first.columns
 
     def __iter__(self) -> Iterator[Chunk]:
         for chunk in self._chunks:
-            yield as_steps(chunk, f"{chunk.layout.label} {id(self._source)}:") if self._by_episode else chunk
+            yield as_steps(chunk, f"{self._label} {chunk.layout.label}") if self._by_episode else chunk
+
+
+def _opened(source: LogSource, columns: Mapping[str, str], needs_action: bool) -> tuple[Chunk | None, Iterator[Chunk]]:
+    """The first chunk and the later ones, under the first header that fits. Fuller ones are tried first."""
+    optional = ("next_state", *OPTIONAL, OUR_MARK, "probability")
+    headers = [
+        Wanted(("state", "action"), optional, columns, FOLLOWING),
+        Wanted((*JOINED, "count", OUR_MARK), optional[1:]),  # Our counts have our headings, and binned names.
+        Wanted(("state", "action"), optional, columns),
+    ]
+    if not needs_action and not columns.get("action"):
+        headers += [Wanted(("state",), optional, columns, FOLLOWING), Wanted(("state",), optional, columns)]
+    faults = []
+    for wanted in headers:
+        chunks = source.chunks(wanted)
+        try:
+            first = next(chunks, None)
+        except NoHeaderError as fault:
+            faults.append(fault)
+            continue
+        if first is None or not first.columns.keys().isdisjoint(FOLLOWING) or holds_episodes(first):
+            return first, chunks
+    raise faults[0]

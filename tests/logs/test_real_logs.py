@@ -178,6 +178,8 @@ def test_a_log_needs_its_actions_where_the_problem_has_some():
 def test_a_position_is_one_state_and_no_list_of_states():
     log = pd.DataFrame({"episode": [0, 0, 1, 1], "state": [[0, 0], [0, 1], [0, 0], [1, 1]], "action": [[1]] * 4})
     assert psrl.import_problem(log, goal="0_1", unsafe="1_1").task.space.states == ("0_0", "1_1", "0_1")
+    with pytest.raises(psrl.InputError, match="no header row with the column 'next_state'"):
+        psrl.import_problem(log.drop(columns="episode"), goal="0_1", unsafe="1_1")
 
 
 def test_continuous_readings_need_no_bins_to_count_episodes():
