@@ -119,6 +119,7 @@ def _written(chunk: Chunk, column: str, texts: list[str], codes: NDArray) -> Clo
         days.append(day)
         times.append(time)
     if not by_day[days[0]]:
+        _refuse_stopwatch(chunk, column, texts, codes)
         lasting = np.array([_seconds(day) for day in days])
         return Clock({SURE: (lasting + np.array(times) / NANOSECONDS)[codes]}, of_day=not any(days))
     readings = {}
@@ -126,6 +127,13 @@ def _written(chunk: Chunk, column: str, texts: list[str], codes: NDArray) -> Clo
         midnights = np.array([by_day[day].get(order, by_day[day].get(SURE)) for day in days], dtype=np.int64)
         readings[order] = (midnights * DAY * NANOSECONDS + np.array(times, dtype=np.int64))[codes]
     return Clock(readings)
+
+
+def _refuse_stopwatch(chunk: Chunk, column: str, texts: list[str], codes: NDArray) -> None:
+    """Beside 1:02:15, 45:00 is more likely minutes than hours."""
+    long = next((at for at, text in enumerate(texts) if re.fullmatch(r"(2[4-9]|[3-5]\d):\d\d", text.strip())), None)
+    if long is not None and any(text.count(":") == 2 for text in texts):
+        raise chunk.fault(column, codes == long, f"{texts[long]!r} may be hours or minutes. Write all as h:mm:ss.")
 
 
 def _day_and_time(text: str) -> tuple[str, int]:

@@ -40,6 +40,9 @@ def log_document(
         raise InputError("the log has no rows. Give one with some steps.")
     written = _moves_as_written(reader, groups)
     sources, actions, targets = (set(column) for column in zip(*written, strict=True))
+    visited, parts = sources | targets, dict(zip(reader.states, reader.state_parts, strict=True))
+    for pick in picks:
+        pick.require_readings(parts[name] for name in parts if name in visited)
     goal, unsafe = (pick.names(reader.states, reader.state_parts) for pick in picks)
     if picks[0].expressions or picks[1].expressions:
         harmful = set(unsafe)

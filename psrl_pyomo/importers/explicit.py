@@ -174,7 +174,7 @@ class ExplicitModel:
         lacking = "several reward structures" if name is None else f"no reward structure {name!r}"
         counting = next(word for word in STEP_COSTS if word not in self.rewards)
         raise InputError(
-            f"it has {lacking}. Choose with `cost=` from: {listing(sorted(self.rewards)) or 'none'}. "
+            f"it has {lacking}. Choose with `cost=` from: {listing(self.rewards) or 'none'}. "
             f"With {counting!r}, every step costs 1.{suggestion(name or '', self.rewards)}"
         )
 

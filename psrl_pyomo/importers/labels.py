@@ -31,24 +31,29 @@ LEVELS: tuple[dict[str, Callable[[Any, Any], Any]], ...] = (  # From the loosest
     {"*": operator.mul, "/": operator.truediv},
 )
 COMPARING = 3  # The levels before this one join truths, and `!` binds just more tightly than they do.
+ORDERING = {"<", "<=", ">", ">="}
 COMPARING_SIGNS = {sign for level in LEVELS[COMPARING:] for sign in level}
 _NUMBER = r"\d+\.?\d*(?:[eE][+-]?\d+)?"
 _TOKEN = rf""""[^"]*"|'[^']*'|=>|[!<>=]=|{_NUMBER}(?!\w)|[\w.\u0300-\u036f]+|\S"""
 
 
 def states_satisfying(
-    expression: str, variables: Mapping[str, NDArray], size: int, labels: Mapping[str, Mask] | None = None
+    expression: str,
+    variables: Mapping[str, NDArray],
+    size: int,
+    labels: Mapping[str, Mask] | None = None,
+    numbered: bool = True,
 ) -> Mask:
-    """`variables` has each one's values. A bare number is the state of that number."""
-    return _Parser(expression, variables, size, labels or {}).whole()
+    """`variables` has each one's values. If the states are `numbered`, a bare number is the state of that number."""
+    return _Parser(expression, variables, size, labels or {}, numbered).whole()
 
 
 class _Parser:
     def __init__(
-        self, expression: str, variables: Mapping[str, NDArray], size: int, labels: Mapping[str, Mask]
+        self, expression: str, variables: Mapping[str, NDArray], size: int, labels: Mapping[str, Mask], numbered: bool
     ) -> None:
         self._expression, self._variables, self._labels, self._size = expression, variables, labels, size
-        self._known = {**variables, **labels}
+        self._known, self._numbered, self._takes_numbers = {**variables, **labels}, numbered, numbered
         odd = sorted((name for name in self._known if not re.fullmatch(r"[\w.]*", name)), key=len, reverse=True)
         pattern = "".join(rf"{re.escape(name)}(?![\w.])|" for name in odd) + _TOKEN
         self._tokens, self._taken = ["", *reversed(re.findall(pattern, expression))], ""
@@ -74,9 +79,11 @@ class _Parser:
     def _truth(self, value: Any) -> Any:
         if np.asarray(value).dtype == bool:
             return np.asarray(value)
-        if np.ndim(value) == 0 and value in range(self._size):
+        if self._takes_numbers and np.ndim(value) == 0 and value in range(self._size):
             return np.arange(self._size) == value
-        raise InputError(f"in {self._expression[:80]!r}, a part is neither true nor false. Compare it, as in x=2.")
+        raise InputError(
+            f"in {self._expression[:80]!r}, a part is neither true nor false. Compare each value, as in x=2 | x=4."
+        )
 
     def _joined(self, level: int, depth: int) -> Any:
         if depth > MAX_NESTING:
@@ -85,30 +92,59 @@ class _Parser:
             return ~self._truth(self._joined(level, depth + 1))
         if level == len(LEVELS):
             return self._atom(depth)
+        if level == COMPARING:
+            return self._comparison(depth)
         value = self._joined(level + 1, depth)
         while (act := LEVELS[level].get(self._tokens[-1])) is not None:
             self._pop()
-            words = level == COMPARING and np.asarray(value).dtype.kind == "U"
-            other = self._word(value) if words else self._joined(level + 1, depth)
-            try:
-                value = act(self._truth(value), self._truth(other)) if level < COMPARING else act(value, other)
-            except TypeError:
-                raise InputError(f"in {self._expression[:80]!r}, a number meets a word. Correct it.") from None
+            if level < COMPARING:
+                value = self._applied(act, self._truth(value), self._truth(self._joined(level + 1, depth)))
+            else:
+                value = self._applied(act, value, self._joined(level + 1, depth))
         return value
 
-    def _word(self, values: NDArray) -> str:
+    def _comparison(self, depth: int) -> Any:
+        """As in Python, `0 < x < 5` compares each with the next."""
+        value, between = self._joined(COMPARING + 1, depth), None
+        while (sign := self._tokens[-1]) in LEVELS[COMPARING]:
+            self._pop()
+            self._takes_numbers = False  # The 4 of `x=2,4` is meant as a value, and not as a state's number.
+            words = np.asarray(value).dtype.kind == "U"
+            other = self._word(value, sign) if words else self._joined(COMPARING + 1, depth)
+            if between is not None and np.asarray(other).dtype != bool:
+                value = value & self._applied(LEVELS[COMPARING][sign], between, other)
+            else:
+                value = self._applied(LEVELS[COMPARING][sign], value, other)
+            between = other
+        return value
+
+    def _applied(self, act: Callable[[Any, Any], Any], left: Any, right: Any) -> Any:
+        try:
+            return act(left, right)
+        except TypeError:
+            raise InputError(f"in {self._expression[:80]!r}, a number meets a word. Correct it.") from None
+
+    def _word(self, values: NDArray, sign: str) -> str:
         """What a variable of words is compared with. A slip would pick no state, so it must be one of them."""
-        spelled = {composed(word): word for word in np.unique(values).tolist()}
-        if (word := spelled.get(composed(self._tokens[-1].strip("'\"")))) is None:
+        spelled, given = {composed(word): word for word in np.unique(values).tolist()}, self._tokens[-1].strip("'\"")
+        if sign in ORDERING and re.fullmatch(_NUMBER, given):  # As text, 105 would be below 50.
+            words = [word for word in spelled if not re.fullmatch(rf"-?{_NUMBER}", word)]
+            raise InputError(
+                f"in {self._expression[:80]!r}, {listing(words, 3)} cannot be compared with {given}. Give such states "
+                "by their names, apart from the expression."
+            )
+        if (word := spelled.get(composed(given))) is None:
             raise self._fault(f"one of {listing(dict.fromkeys(values.tolist()))}")
         self._pop()
         return word
 
     def _atom(self, depth: int) -> Any:
         if self._take("("):
+            outside, self._takes_numbers = self._takes_numbers, self._numbered
             value = self._joined(0, depth + 1)
             if not self._take(")"):
                 raise self._fault("')'")
+            self._takes_numbers = outside
             return value
         if self._tokens[-1] not in self._known and self._take("-"):
             return np.multiply(-1.0, self._joined(len(LEVELS), depth + 1))

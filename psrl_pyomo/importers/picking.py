@@ -3,17 +3,22 @@
 import itertools
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import product
 
 import numpy as np
+from numpy.typing import NDArray
 
 from psrl_pyomo.errors import InputError, listing
 from psrl_pyomo.fileio.names import Vocabulary, split_names
-from psrl_pyomo.fileio.numbers import parse_number
+from psrl_pyomo.fileio.numbers import decimal_mark, parse_number
+from psrl_pyomo.fileio.text import located
 from psrl_pyomo.importers.labels import states_satisfying, variable_values
+from psrl_pyomo.logs.naming import UNREAD
 from psrl_pyomo.numerics.arrays import Mask
 from psrl_pyomo.portable.readings import Readings, bin_names
+
+MISSING = UNREAD - {"inf", "-inf"}
 
 
 class StatePicks:
@@ -49,12 +54,38 @@ class StatePicks:
         for at, heading in enumerate(self._headings):
             cells = [one[at] for one in itertools.compress(parts, whole)]
             if (edges := self._readings.edges(heading)) is None:
-                known[heading] = variable_values(cells)
+                known[heading] = _values(heading, cells, expression)
             else:
                 lowest = dict(zip(bin_names(edges), (-math.inf, *edges), strict=True))
                 known[heading] = np.array([lowest.get(cell, math.nan) for cell in cells])
-        whole[whole] = states_satisfying(expression, known, int(whole.sum()))
+        whole[whole] = states_satisfying(expression, known, int(whole.sum()), numbered=False)
         return whole
+
+    def require_readings(self, parts: Iterable[tuple[str, ...]]) -> None:
+        """A reading that is missing may be an unsafe one."""
+        for one in parts:
+            for heading, cell in zip(self._headings, one, strict=False):
+                if cell.casefold() in MISSING and any(_is_ordered(heading, text) for text in self.expressions):
+                    raise InputError(
+                        f"a reading of {heading!r} is {cell!r}, so {self.expressions[0]!r} cannot judge it. Fill it "
+                        "in, or give it a word that you name as unsafe."
+                    )
+
+
+def _is_ordered(heading: str, expression: str) -> bool:
+    """Whether the expression asks if the column is above or below a number."""
+    name = rf'(?<![\w.])"?{re.escape(heading)}"?(?![\w.])'
+    return re.search(rf"{name}\s*[<>]=?\s*-?[\d.]|[\d.]\s*[<>]=?\s*{name}", expression) is not None
+
+
+def _values(heading: str, cells: list[str], expression: str) -> NDArray:
+    """Readings may have decimal commas. A word among them, such as a goal's name, satisfies no comparison."""
+    values = variable_values(cells)
+    if values.dtype.kind != "U" or not _is_ordered(heading, expression):
+        return values
+    mark = decimal_mark(cells)
+    with located(f"the readings of {heading!r}"):
+        return np.array([parse_number(cell, mark) if re.search(r"\d", cell) else math.nan for cell in cells])
 
 
 def _require_edges(heading: str, edges: Sequence[float], expression: str) -> None:

@@ -134,12 +134,13 @@ def described(job: dict[str, Any]) -> dict[str, Any]:
     for name in set(job["words"]) - {*variables, *derived, "true", "false"} if source else ():
         with suppress(RuntimeError, KeyError):  # Then it is a label, or unknown.
             derived[name] = evaluated(source, name, values, model.nr_states)
+    structures = sorted(model.reward_models.items(), key=lambda named: named[0])
     return {
         "owners": owners,
         "rows": rows,
         "actions": [[row, "_".join(labels)] for row, labels in actions.items()],
         "labels": {label: list(model.labeling.get_states(label)) for label in sorted(model.labeling.get_labels())},
-        "rewards": {name: rewards_by_row(structure, owners, rows) for name, structure in model.reward_models.items()},
+        "rewards": {name: rewards_by_row(structure, owners, rows) for name, structure in structures},
         "variables": as_text(variables),
         "derived": as_text(derived),
         "properties": {one.get_name(): str(one.get_raw_formula()) for one in properties},

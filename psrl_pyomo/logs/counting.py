@@ -85,8 +85,8 @@ class Log:
         assert self.inspection is not None
         failures, drift = episode_failures(self.inspection)
         needless = needless_checks(self.inspection.task.horizon)
-        findings = [one for one in self.findings if one.check not in (*needless, "stationary")] + drift
-        used = _require_waived(findings, assumed_checks(assume))
+        findings = [one for one in self.findings if one.loses_episodes or one.check not in (*needless, "stationary")]
+        used = _require_waived(findings + drift, assumed_checks(assume))
         unchecked = in_order(self.unchecked - used - set(needless))
         passed = self._passed({*used, *needless})
         return failures, Provenance(in_order(used), unchecked, self.notes, self.environment, passed)

@@ -16,7 +16,8 @@ from psrl_pyomo.logs.episode_names import EpisodeCodes
 from psrl_pyomo.logs.forms import OPTIONAL, OUR_MARK, Form
 from psrl_pyomo.logs.model_tables import ModelAsLogError, is_model, probabilities
 from psrl_pyomo.logs.naming import Names
-from psrl_pyomo.logs.repairs import has_closing_rows, with_next_states, without_rows_past_goals
+from psrl_pyomo.logs.past_goals import without_rows_past_goals
+from psrl_pyomo.logs.repairs import has_closing_rows, with_next_states
 from psrl_pyomo.logs.resets import may_have_resets, without_resets
 from psrl_pyomo.logs.rows import LogChunk, Roles, joined
 from psrl_pyomo.logs.sources import LogSource
@@ -128,7 +129,9 @@ class LogReader:
         if may_have_resets(chunks, roles):
             chunks = [without_resets(joined(chunks), roles)]
         if any(roles.goal[chunk.state].any() for chunk in chunks):
-            chunks = [without_rows_past_goals(joined(chunks), roles)]
+            rows, findings = without_rows_past_goals(joined(chunks), roles)
+            self.findings += findings
+            return [rows]
         return chunks
 
     def _ends_with_closing_rows(self, chunks: list[LogChunk], roles: Roles) -> bool:

@@ -1,27 +1,17 @@
-"""Logs that have no `next_state`, or that go on past a goal, made into plain steps."""
+"""Logs that have no `next_state`, made into plain steps."""
 
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 
 from psrl_pyomo.errors import InputError, logger
 from psrl_pyomo.logs.checks.findings import Finding
 from psrl_pyomo.logs.columns import DONE, TERMINATED
+from psrl_pyomo.logs.past_goals import without_events_past_goals
 from psrl_pyomo.logs.rows import LogChunk, Roles
 from psrl_pyomo.logs.steps import SHOWN_ROWS
-from psrl_pyomo.logs.ties import Timed
-from psrl_pyomo.numerics.arrays import Ints, Mask
-
-
-def _in_order(rows: LogChunk, linked: bool) -> tuple[Ints, Mask]:
-    """The rows episode by episode, and by place in that order, whether a row is its episode's first."""
-    assert rows.episode is not None
-    order = np.argsort(rows.episode, kind="stable")
-    if rows.step is not None:
-        event, source = (rows.state, rows.action, rows.target), np.zeros(len(order), dtype=int)
-        order = Timed(rows.episode, rows.step, source, event, rows.where, rows.in_order, linked).order()
-    return order, np.r_[True, np.diff(rows.episode[order]) != 0]
+from psrl_pyomo.logs.ties import by_episode
+from psrl_pyomo.numerics.arrays import Mask
 
 
 def with_next_states(rows: LogChunk, roles: Roles, is_blank: Mask) -> tuple[LogChunk, list[Finding]]:
@@ -31,8 +21,8 @@ def with_next_states(rows: LogChunk, roles: Roles, is_blank: Mask) -> tuple[LogC
     """
     if rows.count is not None:
         raise InputError(f"{rows.where(0)}: rows with a `count` need a `next_state`. Add it, or leave `count` out.")
-    rows, hidden = _without_events_past_goals(rows, roles)
-    order, opens = _in_order(rows, linked=False)
+    rows, hidden = without_events_past_goals(rows, roles)
+    order, opens = by_episode(rows, linked=False)
     final, idle = roles.final[rows.state], is_blank[rows.action]
     last, stops = np.r_[opens[1:], True], (final | idle)[order]
     if 2 * (late := opens & ~last & (idle & ~final)[order]).sum() > opens.sum():
@@ -81,70 +71,18 @@ def with_next_states(rows: LogChunk, roles: Roles, is_blank: Mask) -> tuple[LogC
             f"{found.sum():,} {cause}. They may be accidents",
             list(map(rows.where, np.sort(order[found])[:SHOWN_ROWS].tolist())),
             cure,
+            loses_episodes=True,
         )
         for check, found, cause, cure in faults
         if found.any()
     ]
 
 
-def _after(marked: Mask, opens: Mask) -> Mask:
-    """The places that follow a marked one in their episode."""
-    before: Ints = np.cumsum(marked) - marked
-    return before > np.maximum.accumulate(np.where(opens, before, 0))
-
-
-def _begins_anew(state: NDArray, at_goal: Mask, opens: Mask, roles: Roles) -> bool:
-    """Whether all that follows a goal begins where episodes do. The name is then a machine's, which plays many."""
-    resumed = state[np.r_[False, at_goal[:-1]] & ~at_goal & ~opens]
-    return bool((np.isin(resumed, state[opens]) | roles.start[resumed]).all())
-
-
-def _dropped(rows: LogChunk, past: Mask, accidents: Mask) -> LogChunk:
-    harm = f" {(past & accidents).sum():,} of them are unsafe, and do not count." if (past & accidents).any() else ""
-    logger.warning(f"{rows.where(int(past.argmax()))}: {past.sum():,} row(s) go on from a goal, and are dropped.{harm}")
-    return rows.select(np.flatnonzero(~past))
-
-
-def without_rows_past_goals(rows: LogChunk, roles: Roles) -> LogChunk:
-    """Steps from a goal, and those that follow on from them."""
-    if not (past := roles.goal[rows.state]).any():
-        return rows
-    if rows.episode is not None and rows.count is None:
-        order, opens = _in_order(rows, linked=True)
-        at_goal, state = past[order], rows.state[order]
-        opens |= np.r_[False, rows.target[order][:-1] != state[1:]]
-        if not _begins_anew(state, at_goal, opens, roles):
-            past[order] |= _after(at_goal, opens)
-    return _dropped(rows, past, roles.unsafe[rows.target])
-
-
-def _without_events_past_goals(rows: LogChunk, roles: Roles) -> tuple[LogChunk, list[Finding]]:
-    """The same where a row has no next state, so that an episode's first goal stays."""
-    order, opens = _in_order(rows, linked=False)
-    state = rows.state[order]
-    at_goal = roles.goal[state]
-    if _begins_anew(state, at_goal, opens, roles):
-        return rows, []
-    later = _after(at_goal, opens)
-    doubtful = _after(later & (np.isin(state, state[opens]) | roles.start[state]), opens)
-    if rows.step is not None:
-        doubtful |= _after(at_goal, opens | np.r_[True, np.diff(rows.step[order]) != 0])
-    doubtful &= roles.unsafe[state]
-    cause = (
-        f"{doubtful.sum():,} accident(s) stand after a goal, but at the same time or in what seems a further episode"
-    )
-    cure = "Put each before the goal if it came first, and give each episode a name of its own."
-    places = list(map(rows.where, np.sort(order[doubtful])[:SHOWN_ROWS].tolist()))
-    past = np.empty_like(later)
-    past[order] = later
-    return _dropped(rows, past, roles.unsafe[rows.state]), [Finding("links", cause, places, cure)] if places else []
-
-
 def has_closing_rows(rows: LogChunk, open_ended: Mask) -> bool:
     """Whether `next_state` is just the next row's state, and so empty in the last row of each episode."""
     if rows.episode is None or rows.count is not None:
         return False
-    order, opens = _in_order(rows, linked=True)
+    order, opens = by_episode(rows, linked=True)
     last = np.r_[opens[1:], True]
     follows = rows.target[order] == np.roll(rows.state[order], -1)
     return bool(np.where(last, open_ended[order], follows).all())

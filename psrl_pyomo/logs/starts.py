@@ -103,10 +103,9 @@ def _from_flow(steps: Steps, size: int) -> tuple[Ints, int] | None:
 def _not_shown(groups: Sequence[Steps], names: Sequence[str]) -> InputError:
     surplus = [names[state] for state in np.flatnonzero(sum(_surplus(steps, len(names)) for steps in groups)).tolist()]
     hint = f" It leaves {listing(surplus)} more often than it enters, so episodes begin there or rows were dropped."
-    return InputError(
-        f"the log does not show where episodes start.{hint if surplus else ''} "
-        f"Export it with `episode` and `step` columns. {ONLY_IF_KNOWN}"
-    )
+    named = all(steps.episode is not None and steps.step is not None for steps in groups)
+    cure = "Each must begin in a living state." if named else "Export it with `episode` and `step` columns."
+    return InputError(f"the log does not show where episodes start.{hint if surplus else ''} {cure} {ONLY_IF_KNOWN}")
 
 
 def _only_unentered(groups: Sequence[Steps], names: Sequence[str], unsafe: Mask, notes: list[str]) -> dict[str, Any]:

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from psrl_pyomo.errors import InputError
+from psrl_pyomo.logs.rows import LogChunk
 from psrl_pyomo.numerics.arrays import Ints, Mask
 
 WITHOUT_STEP = 'If they are separate events and the rows are in order, leave `step` out with `columns={"step": ""}`.'
@@ -77,3 +78,13 @@ class Timed:
         """By source."""
         votes = np.sign(np.diff(rows))[telling]
         return np.bincount(self.source[rows[1:]][telling], votes, self.source.max() + 1) < 0
+
+
+def by_episode(rows: LogChunk, linked: bool) -> tuple[Ints, Mask]:
+    """The rows episode by episode, and by place in that order, whether a row is its episode's first."""
+    assert rows.episode is not None
+    order = np.argsort(rows.episode, kind="stable")
+    if rows.step is not None:
+        event, source = (rows.state, rows.action, rows.target), np.zeros(len(order), dtype=int)
+        order = Timed(rows.episode, rows.step, source, event, rows.where, rows.in_order, linked).order()
+    return order, np.r_[True, np.diff(rows.episode[order]) != 0]

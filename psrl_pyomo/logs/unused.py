@@ -17,6 +17,7 @@ HARM = re.compile(
     r"unsafe|safety|^costs$|^infos?\W?costs?$|crash|collision|collid|violat|accident|incident|fail|hazard|(?<!de)fault|"
     r"constraint|alarm|dead(?!line)|death|died|mortal|damage"
 )
+CLOCK = re.compile(r"(event|start|end)?(time(stamp)?|date(time)?)|ts|time:timestamp")
 
 
 def name_unused(table: Chunk, columns: Mapping[str, str]) -> list[str]:
@@ -37,6 +38,12 @@ def name_unused(table: Chunk, columns: Mapping[str, str]) -> list[str]:
         logger.warning(
             f"{layout.label}: the column {listing(harms)} may be a safety cost, but only the unsafe states count as "
             f'accidents. To have it checked against them, give `columns={{"unsafe": "{harms[0]}"}}`.'
+        )
+    clocks = [heading for heading in unused if CLOCK.fullmatch(column_key(heading))]
+    if clocks and "step" not in left_out and table.columns.keys().isdisjoint(("step", "next_state")):
+        logger.warning(
+            f"{layout.label}: the rows are taken in the file's order. To sort them by the column {clocks[0]!r}, give "
+            f'`columns={{"step": "{clocks[0]}"}}`.'
         )
     return endings + harms
 

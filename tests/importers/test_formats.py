@@ -117,11 +117,22 @@ def test_storms_refusals_name_their_cause(monkeypatch):
         ("a-b", [0]),
         ("0, 2", [0, 2]),
         ("x>-1 => on", [1, 3]),
+        ("0<x<3", [1, 2]),
+        ("3>=x>1>0", [2, 3]),
+        ("x<2=true", [0, 1]),
+        ("(x=1)|(3)", [1, 3]),
     ],
 )
 def test_expressions(expression, picked):
     known = {"x": np.arange(4.0), "on": np.arange(4) % 2 == 1, "a-b": np.arange(4) == 0}
     assert np.flatnonzero(states_satisfying(expression, known, 4)).tolist() == picked
+
+
+@pytest.mark.safety
+@pytest.mark.parametrize("expression", ["x=2,3", "x=2|3", "(x=2,3)"])
+def test_a_list_of_values_is_not_taken_for_states_numbers(expression):
+    with pytest.raises(psrl.InputError, match="Compare each value"):
+        states_satisfying(expression, {"x": np.arange(4.0)[::-1]}, 4)
 
 
 def test_a_table_of_transitions_is_a_model_and_never_a_log():

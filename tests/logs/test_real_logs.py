@@ -97,13 +97,14 @@ def test_two_spellings_of_an_accent_are_one_state():
         (EVENTS + "1,01/02/2024,s,go\n1,02/01/2024,u,\n", "ambiguous. They may be day first or month first"),
         (EVENTS + "1,13/02/2024,s,go\n1,02/14/2024,u,\n", "line 3.*day and month otherwise"),
         (EVENTS + "1,24/03/31,s,go\n1,24/04/01,u,\n", "ambiguous. They may be year first"),
+        (EVENTS + "1,0:00,s,go\n1,45:00,u,\n1,1:02:15,g,\n", "may be hours or minutes"),
         (EVENTS + "1,01/03,s,go\n1,02/03,u,\n", "no number and no time"),
         (EVENTS + "1,31 Dec,s,go\n1,1 Jan,u,\n", "no number and no time"),
         (EVENTS + "1,08:00 XYZT,s,go\n1,09:00 XYZT,u,\n", "no number and no time"),
         (EVENTS + "1,23:50,s,go\n1,00:20,g,\n1,00:10,t,go\n1,00:15,m,go\n", "past midnight"),
         (EVENTS + "1,0,s,go\n,1,u,\n", "line 3, `episode`.*merged"),
         (STEP_HEADER + "1,0,s,go,t\n1,1,t,go,\n2,0,s,go,g\n2,1,g,go,g\n", "line 3, `next_state`: a name is empty"),
-        ('state,action\n"[s, t, g]","[go, go]"\n"[s, t, u]","[go]"\n', "line 3, `action`: its length"),
+        ('state,action\n"[s, g]","[go]"\n"[s, t, u]","[go]"\n', "line 3, `action`: its length"),
         ('state,action\n"[s, g]","[go]"\n"[u]","[]"\n', "line 3.*no step"),
     ],
 )
@@ -131,11 +132,63 @@ def test_steps_of_one_time_that_are_newest_first_are_checked_by_how_they_join():
 
 
 @pytest.mark.safety
-@pytest.mark.parametrize("after", ["1,3,idle,\n1,4,s,go\n1,5,u,\n", "1,2,u,\n"])
-def test_an_accident_after_a_goal_is_not_dropped_if_it_may_have_come_first_or_in_another_episode(after):
-    log = write("log.csv", EVENTS + "1,0,s,go\n1,2,g,\n" + after)
+@pytest.mark.parametrize(
+    "rows",
+    [
+        "1,0,s,go\n1,2,g,\n1,3,idle,\n1,4,s,go\n1,5,u,\n",
+        "1,0,s,go\n1,2,g,\n1,2,u,\n",
+        "1,2024-03-01,s,go\n1,2024-03-02,t,go\n1,2024-03-03 15:00,u,\n1,2024-03-03,g,\n",
+        "1,08:00,s,go\n1,08:30,t,go\n1,15:00,u,\n1,09:15,g,\n",
+        "1,0,s,go\n1,1,g,\n1,2,t,go\n1,3,u,\n1,4,t,go\n1,5,g,\n",
+    ],
+    ids=["a further start", "one time", "a date alone", "the next morning", "a further goal"],
+)
+def test_an_accident_after_a_goal_is_not_dropped_if_it_may_have_come_first_or_in_another_episode(rows):
+    first = rows.split(",")[1]
+    others = "".join(f"{name},{first},s,go\n{name},{rows.splitlines()[1].split(',')[1]},g,\n" for name in range(2, 12))
     with pytest.raises(psrl.InputError, match="1 accident.s. stand after a goal"):
-        psrl.certify(TASK, "logged", log)
+        psrl.certify(TASK, "logged", write("log.csv", EVENTS + rows + others))
+
+
+@pytest.mark.safety
+def test_an_accident_after_a_goal_is_dropped_only_where_it_stands_in_its_episode():
+    others = "".join(f"{name},s,go\n{name},g,\n" for name in range(2, 12))
+    head = "episode,state,action\n1,s,go\n1,g,\n"
+    within, appended = head + "1,u,\n" + others, head + others + "1,u,\n"
+    found = psrl.certify(TASK, "logged", write("log.csv", within), p=1, evidence="episodes").certificate
+    assert (found.episodes, found.failures) == (10, 0)  # With no `step`, the first may have been joined midway.
+    with pytest.raises(psrl.InputError, match="1 accident.s. stand after a goal"):
+        psrl.certify(TASK, "logged", write("log.csv", appended), p=1, evidence="episodes")
+
+
+@pytest.mark.safety
+@pytest.mark.parametrize("linked", [False, True])
+def test_a_machines_later_runs_are_not_dropped_though_no_start_repeats(linked):
+    temps = [[60 + machine / 100, 40, 70 + machine / 100, 95] for machine in range(30)]
+    log = pd.DataFrame([(m, t, one) for m, own in enumerate(temps) for t, one in enumerate(own)])
+    log.columns = ["episode", "step", "temp"]
+    if linked:
+        log = log.assign(next_temp=log.groupby("episode").temp.shift(-1), reward=-1).dropna()
+    problem = psrl.import_problem(log, columns={"state": "temp"}, goal="temp<50", unsafe="temp>=90", p=0.5)
+    with pytest.raises(psrl.InputError, match="30 accident.s. stand after a goal"):
+        psrl.certify(problem, "logged", log)
+
+
+@pytest.mark.safety
+def test_episodes_of_one_row_do_not_vanish_from_the_count():
+    rows = "".join(f"{n},0,s,go,1\n" if n % 3 == 0 else f"{n},0,s,go,0\n{n},1,g,go,1\n" for n in range(300))
+    with pytest.raises(psrl.InputError, match="100 episode.s. have one row"):
+        psrl.certify(TASK, "logged", write("log.csv", "episode,step,state,action,terminals\n" + rows))
+
+
+@pytest.mark.safety
+def test_readings_are_compared_as_numbers_and_a_missing_one_is_refused():
+    log = "episode;temp\n1;60,5\n1;105,5\n2;50\n2;90\n3;50\n3;{}\n3;9,5\n"
+    asked = {"columns": {"state": "temp"}, "goal": "temp<50", "unsafe": "temp>=90"}
+    space = psrl.import_problem(write("log.csv", log.format("idle")), **asked).task.space
+    assert (space.names(space.goal), sorted(space.names(space.unsafe))) == (["9,5"], ["105,5", "90"])
+    with pytest.raises(psrl.InputError, match="a reading of 'temp' is 'NA'"):
+        psrl.import_problem(write("log.csv", log.format("NA")), **asked)
 
 
 def test_a_vector_environments_resets_are_dropped():

@@ -21,9 +21,11 @@ class Finding:
     cause: str
     rows: list[str]
     cure: str
+    loses_episodes: bool = False  # If so, counting episodes cannot take them as failures, and must heed it.
 
     def __str__(self) -> str:
-        return f"{self.cause}. See {'; '.join(self.rows)}. {self.cure}"
+        places = f" See {'; '.join(self.rows)}." if self.rows else ""
+        return f"{self.cause}.{places} {self.cure}"
 
     def refusal(self) -> str:
         return (
