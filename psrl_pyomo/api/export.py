@@ -73,7 +73,9 @@ def export(
     """
     problem = load_problem(problem).with_p(p)
     suffix = Path(out).suffix.lower()
-    if (policy is not None) != (suffix in (".drn", ".py")):
+    if policy is not None and suffix not in (".drn", ".py"):
+        raise InputError(f"{out}: a policy is exported as a .drn file or a .py file. Give such a name.")
+    if policy is None and suffix in (".drn", ".py"):
         raise InputError(f"{out}: a .drn file or a .py file holds a policy. Give both `policy=` and such a name.")
     learning: dict[str, Any] = {"bonus_scale": bonus_scale, "gate": gate, "radius_scale": radius_scale}
     has_settings = any(value is not None for value in (episodes, config, *learning.values()))

@@ -63,7 +63,7 @@ def _failure(error: BaseException) -> Reply:
     ANSWERED.set()
     message, status = str(error), BAD_INPUT
     if isinstance(error, KeyboardInterrupt):
-        message = "interrupted. A run or a suite goes on from its last checkpoint with --resume."
+        message = "interrupted. `learn` and `bench` go on from their last checkpoint with --resume."
         status = INTERRUPTED
     elif isinstance(error, MemoryError):
         message = "out of memory. Use a smaller problem, or give `support`."

@@ -37,7 +37,8 @@ def name_unused(table: Chunk, columns: Mapping[str, str]) -> list[str]:
     if harms and "unsafe" not in left_out:
         logger.warning(
             f"{layout.label}: the column {listing(harms)} may be a safety cost, but only the unsafe states count as "
-            f'accidents. To have it checked against them, give `columns={{"unsafe": "{harms[0]}"}}`.'
+            f'accidents. To have it checked against them, give `columns={{"unsafe": "{harms[0]}"}}`. '
+            f'If it is an ordinary cost, give `columns={{"cost": "{harms[0]}"}}`.'
         )
     clocks = [heading for heading in unused if CLOCK.fullmatch(column_key(heading))]
     if clocks and "step" not in left_out and table.columns.keys().isdisjoint(("step", "next_state")):

@@ -58,6 +58,8 @@ def mismatch(certificate: Certificate, problem: Problem) -> str | None:
         if changed and all(fits.values()):
             return f"{changed[0]} is not the file that it was made with"
     key = next((key for key, fitting in fits.items() if not fitting), None)
+    if key == "p":
+        return f"its `p` does not fit the problem's: its bound, {certificate.risk_bound:.6g}, is above {task.p:g}"
     return f"its `{key}` does not fit the problem's" if key else changed_file(certificate.provenance.reads, problem)
 
 
