@@ -1,6 +1,7 @@
 """How results show themselves: a short repr, and in a notebook a table."""
 
 import math
+from collections.abc import Callable
 from dataclasses import fields
 from html import escape
 from typing import TYPE_CHECKING, Any
@@ -69,6 +70,25 @@ class Tabular(Shown):
             raise InputError("`to_frame` needs pandas. Install it with: pip install pandas") from None
         headings, rows = self._table()
         return DataFrame(rows, columns=headings)
+
+
+class Explained(Tabular):
+    """Its rows are worked out when asked for. Their source is no field, so `vars`, copies and pickles leave it out."""
+
+    __slots__ = ("_rows",)
+    _rows: Callable[[], Listing]
+    _shows_rows = False
+
+    def _explain(self, rows: Callable[[], Listing]) -> None:
+        object.__setattr__(self, "_rows", rows)
+
+    def _table(self) -> Listing:
+        if not hasattr(self, "_rows"):
+            raise InputError("there is no policy and model behind this result. `evaluate(problem, policy)` has both.")
+        return self._rows()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self)
 
 
 def _cell(value: Any) -> str:

@@ -149,7 +149,9 @@ def abilities() -> Iterator[str]:
                 one.__doc__ or "",
                 quoted(one.models) if one.models else "all",
                 one.takes_changes,
-                one.takes_limits,
+                f"{quoted(one.takes_limits_under_a_horizon)}, under a horizon"
+                if one.takes_limits_under_a_horizon
+                else one.takes_limits,
             ]
             for name, one in ROUTES.items()
         ],

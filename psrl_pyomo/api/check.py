@@ -15,7 +15,7 @@ from psrl_pyomo.mdp import Problem, Search, Space
 from psrl_pyomo.mdp.baseline import baseline_risk
 from psrl_pyomo.mdp.evaluation import Evaluator
 from psrl_pyomo.mdp.requirements import within_limit
-from psrl_pyomo.planners.known.model import KnownModel
+from psrl_pyomo.planners.known.stepwise import own_model
 from psrl_pyomo.planners.portfolio.rollout import Rollout, rollout
 from psrl_pyomo.runs.binding import bound_problem
 
@@ -98,8 +98,9 @@ def check(
     risk, source = baseline_risk(problem)
     if problem.dynamics is not None:
         table = problem.tabular("a model")
-        known, evaluate = KnownModel(table), Evaluator(table)
-        known.evaluate.refuse_gaps(known.frontier.safest.occupation, known.frontier.safest.risk)
+        known, evaluate = own_model(table), Evaluator(table)
+        safest = known.frontier.safest
+        evaluate.refuse_gaps(safest.occupation[: evaluate.chain.phases.n_choices], safest.risk)
         least = known.least_risk()
         if task.baseline is not None and not (exact := evaluate(task.baseline)).ends:
             logger.warning(f"the baseline may never end: it can be caught in {listing(exact.endless_states)}.")

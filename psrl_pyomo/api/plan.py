@@ -171,7 +171,7 @@ def _certified(
     else:
         result = replace(uncertified_result(attempts, task, log, provenance), needs_data=data_needs(whole))
     advice = doubt and (
-        f"Only intervals were used, as this log cannot be replayed: {doubt}. Its steps oldest first, with `episode` and "
-        "`step` columns, or a clock in `step`, would allow replay, which needs far less data on many states."
+        f"Only intervals were used, as this log cannot be replayed: {doubt}. Its steps oldest first, with `episode` "
+        "and `step` columns or a clock in `step`, would allow replay, which needs far less data on many states."
     )
     return replace(result, advice=advice)

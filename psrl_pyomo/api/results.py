@@ -24,6 +24,8 @@ FAR_BEHIND = 3  # Evidence whose bound is this many times the least is not asked
 def logged_cost(task: TableTask, log: Log) -> float | None:
     if log.inspection is None or not log.has_episodes or not (episodes := log.inspection.n_episodes):
         return None
+    if task.discount is not None:  # Counts do not tell at which step a cost fell.
+        return None
     played, costs = log.counts.visits > 0, log.counts.mean_costs if task.costs is None else task.costs
     if task.costs is None and not log.counts.cost_visits[played].all():
         return None

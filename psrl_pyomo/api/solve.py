@@ -1,7 +1,9 @@
 """`solve`: the best policy of a problem whose model is known."""
 
+import time
 from dataclasses import replace
 
+from psrl_pyomo.api.states import explain, require_place
 from psrl_pyomo.display import percentage
 from psrl_pyomo.environments.gymnasium_spaces import time_limit_of
 from psrl_pyomo.errors import InputError, logger
@@ -33,6 +35,8 @@ def solve(
     deterministic: bool = False,
     time_limit: float | None = None,
     solution: PathLike | None = None,
+    states: PathLike | None = None,
+    overwrite: bool = False,
 ) -> SolveResult:
     """Find the cheapest policy with risk at most p, for a problem whose transition probabilities are known.
 
@@ -44,14 +48,16 @@ def solve(
         config: A TOML file or a dict with the tables `solvers` and `learning`. Other arguments override it.
         lp_solver: The solver for linear programs. By default the config's, or "highs".
         route: "compiled" builds the model once and updates its numbers; "portal" rebuilds it each solve; "direct" uses
-            policy iteration and no solver. The default is "direct" for a large model with one limit, if no solver is
-            named and nothing is changed, and otherwise "compiled".
+            policy iteration or backward induction, and no solver. The default is "direct" for a large model with one
+            limit or a horizon, if no solver is named and nothing is changed, and otherwise "compiled".
         model: A Pyomo AbstractModel to solve in place of `known_lp()`, usually that one with additions.
         customize: A function, or "FILE.py:NAME", that is given each Pyomo model instance and changes it in place.
         deterministic: Whether the policy must play one action at each state. That is a MILP, which may take long.
-        time_limit: With `deterministic`, the seconds after which to give the best policy so far, with its `gap`.
+        time_limit: With `deterministic`, the seconds for all of the work. Then comes the best policy so far.
         solution: The file in which glpsol, HiGHS or Ipopt wrote its solution of the exported model. It is checked, and
             nothing is solved.
+        states: A CSV file to write with each state's visits, cost to go, risk to go and share of the risk.
+        overwrite: Whether that file may be replaced.
 
     Returns:
         A `SolveResult`: "optimal" with the policy, or "infeasible" with what conflicts.
@@ -61,9 +67,10 @@ def solve(
             changes make the model unbounded or cannot be honoured.
         SolverError: The solver is missing, or gives no answer that passes the checks.
     """
-    settings = read_settings(config, lp_solver=lp_solver, route=route)
+    began, settings = time.monotonic(), read_settings(config, lp_solver=lp_solver, route=route)
     if time_limit is not None and not (deterministic and time_limit > 0):
         raise InputError("`time_limit=` is a positive number of seconds, and goes with `deterministic=True`.")
+    require_place(states, overwrite, problem, solution, config)
     with collector_paused():
         problem = load_problem(problem).with_p(p).tabular("`solve`")
         if merged and (deterministic or problem.task.horizon is not None):
@@ -72,15 +79,24 @@ def solve(
         if solution is not None:
             name_idle({"lp_solver", "route"}.intersection(settings.unusual()), "on a `solution=`")
             result = solver.read(problem.task.p, solution, deterministic)
+        elif deterministic:
+            result = solver.solve_pure(problem.task.p, began, time_limit)
         else:
-            result = solver.solve_pure(problem.task.p, time_limit) if deterministic else solver.solve(problem.task.p)
-    if result.policy is not None and (problem.known_dynamics.hazard >= 1 - 1e-9).any():
-        warn_of_crashing(problem.task, problem.known_dynamics, Evaluator(problem).occupation(result.policy))
-    if result.policy is not None and problem.environment is not None:
-        _warn_if_cut(problem, result.policy, result)
-    if not merged or not isinstance(result.policy, Policy):
+            result = solver.solve(problem.task.p)
+    if result.policy is None:
         return result
-    policy = merged_policy(problem, result.policy)
+    if (problem.known_dynamics.hazard >= 1 - 1e-9).any():
+        warn_of_crashing(problem.task, problem.known_dynamics, Evaluator(problem).occupation(result.policy))
+    if problem.environment is not None:
+        _warn_if_cut(problem, result.policy, result)
+    if merged and isinstance(result.policy, Policy):
+        result = _merged(problem, merged_policy(problem, result.policy), result)
+    assert result.policy is not None
+    explain(result, problem, result.policy, states)
+    return result
+
+
+def _merged(problem: TableProblem, policy: Policy, result: SolveResult) -> SolveResult:
     evaluator = Evaluator(problem)
     exact, result = evaluator(policy), replace(result, randomised_states=evaluator.randomised_states(policy))
     if not within_limit(exact.risk, problem.task.p):
@@ -93,10 +109,10 @@ def _warn_if_cut(problem: TableProblem, policy: Tables, result: SolveResult) -> 
     if limit is None or (horizon is not None and horizon <= limit):
         return
     evaluator = Evaluator(problem)
-    occupation, cut = evaluator.within(policy, limit)
-    if cut > NOTABLE_CUT:
+    totals = evaluator.within(policy, limit)
+    if (cut := totals.going_on) > NOTABLE_CUT:
         logger.warning(
             f"the environment stops each episode after {limit:,} steps, which cuts this policy short in "
-            f"{percentage(cut)} of them. Its cost there is {occupation @ evaluator.costs:.4g}, not {result.cost:.4g}. "
+            f"{percentage(cut)} of them. Its cost there is {evaluator.cost_of(totals):.4g}, not {result.cost:.4g}. "
             f'To plan for that, set `horizon` to {limit}, or import with `horizon="env"`.'
         )

@@ -8,14 +8,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from psrl_pyomo.display import Listing, Tabular
-from psrl_pyomo.errors import InputError, SolverError
+from psrl_pyomo.errors import InputError, SolverError, logger
 from psrl_pyomo.fileio.memory import collector_paused
 from psrl_pyomo.fileio.storage import refuse_existing, write_csv
 from psrl_pyomo.fileio.suffixes import require_folder
 from psrl_pyomo.fileio.text import PathLike
 from psrl_pyomo.fileio.versions import FORMAT
 from psrl_pyomo.formats.problems import ProblemLike, load_problem
-from psrl_pyomo.mdp import RISK, Task
+from psrl_pyomo.mdp import RISK, Problem, Task
+from psrl_pyomo.planners.known.result import SolveResult
 from psrl_pyomo.planners.known.solving import RoutedSolver
 from psrl_pyomo.planners.settings import Changes, ConfigLike, CustomizeLike, ModelLike, read_settings
 
@@ -85,6 +86,7 @@ def sweep(
     overwrite: bool = False,
     model: ModelLike = None,
     customize: CustomizeLike = None,
+    p: Iterable[float] | float | None = None,
 ) -> Sweep:
     """Find the least cost at evenly spaced risk limits, from the least risk to where the limit stops mattering.
 
@@ -97,14 +99,15 @@ def sweep(
         overwrite: Whether an existing file may be replaced.
         model: A Pyomo AbstractModel to solve in place of `known_lp()`, usually that one with additions.
         customize: A function, or "FILE.py:NAME", that is given each Pyomo model instance and changes it in place.
+        p: Your own limits, in place of `points`. Any that no policy can meet are left out, with a warning.
 
     Returns:
         A list with a `SweepPoint` for each limit, in rising order, and with the methods `plot()` and `to_frame()`.
-        There is only one point if the safest policy is also the cheapest.
+        Without `p`, there is only one point if the safest policy is also the cheapest.
 
     Raises:
         InputError: An input is invalid, the problem has no `transitions` or has a loop of negative cost, its other
-            requirements conflict at every p, or a file exists without `overwrite`.
+            requirements conflict at every p, no policy meets any `p`, or a file exists without `overwrite`.
         SolverError: The solver is missing, or gives no answer that passes the checks.
     """
     if np.ndim(points) or points not in range(2, 10_001):
@@ -119,19 +122,48 @@ def sweep(
     with collector_paused():
         problem = load_problem(problem).tabular("`sweep`")
         solver = RoutedSolver(problem, settings, Changes(model, customize))
-    least, most = _risk_range(solver)
-    found = Sweep([], problem.task)
-    for p in np.linspace(least, most, points if most > least * (1 + 1e-6) + 1e-15 else 1).tolist():
-        result = solver.solve(p)
-        if result.cost is None or result.risk is None:
-            raise SolverError(f"{result.solver} found no policy at p = {p:.9g}, where there is one. Try another.")
-        price = result.prices[RISK] if result.prices else None
-        found.append(SweepPoint(p, result.cost, result.risk, price, result.limits or {}, result.budgets or {}))
+    found = Sweep(_evenly(solver, points) if p is None else _at(solver, _limits(problem, p)), problem.task)
     if paths and paths[0].suffix.lower() == ".csv":
         rows = [[at.p, at.cost, at.risk, *at.limits.values(), *at.budgets.values(), FORMAT] for at in found]
         write_csv(paths.pop(0), ["p", "cost", *solver.model.requirements.names, "format"], rows)
     if paths:
         found._draw(paths)
+    return found
+
+
+def _point(result: SolveResult) -> SweepPoint:
+    if result.cost is None or result.risk is None:
+        raise SolverError(f"{result.solver} found no policy at p = {result.p:.9g}, where there is one. Try another.")
+    price = result.prices[RISK] if result.prices else None
+    return SweepPoint(result.p, result.cost, result.risk, price, result.limits or {}, result.budgets or {})
+
+
+def _evenly(solver: RoutedSolver, points: int) -> list[SweepPoint]:
+    least, most = _risk_range(solver)
+    limits = np.linspace(least, most, points if most > least * (1 + 1e-6) + 1e-15 else 1)
+    return [_point(solver.solve(p)) for p in limits.tolist()]
+
+
+def _limits(problem: Problem, given: Iterable[float] | float) -> list[float]:
+    listed = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    if not (limits := sorted({problem.with_p(p).task.p for p in listed})):
+        raise InputError("`p=` is empty. Give one limit or more.")
+    return limits
+
+
+def _at(solver: RoutedSolver, limits: list[float]) -> list[SweepPoint]:
+    found, unmet = list[SweepPoint](), list[str]()
+    for p in limits:
+        if (result := solver.solve(p)).policy is None:
+            unmet.append(f"{p:g}")
+        else:
+            found.append(_point(result))
+    said = f"no policy meets all that is asked at p = {', '.join(unmet)}"
+    if not found:
+        least = "`solve` shows why" if result.least_risk is None else f"The least risk is {result.least_risk:.6g}"
+        raise InputError(f"{said}. {least}.")
+    if unmet:
+        logger.warning(f"{said}, so the sweep starts at {found[0].p:g}.")
     return found
 
 

@@ -99,9 +99,14 @@ def draw(
     policy: Annotated[str, Argument(metavar="POLICY", help="A policy file, or `baseline`.")],
     out: Out,
     after: Annotated[bool, Option("--after", help="Draw the table for after an unsafe state.")] = False,
+    x: Annotated[str | None, Option("--x", metavar="PART", help="The part of the names that runs across.")] = None,
+    y: Annotated[str | None, Option("--y", metavar="PART", help="The part that runs upwards.")] = None,
+    where: Annotated[list[str] | None, Option(metavar="PART=VALUE", help="Fix another part. Repeatable.")] = None,
+    step: Annotated[int | None, Option(help="Under a horizon, the step to draw, from 0.")] = None,
     overwrite: options.Overwrite = False,
     as_json: options.Json = False,
 ) -> Reply:
-    """Draw a policy on its grid."""
-    psrl.draw_policy(problem, policy, out, after=after, overwrite=overwrite)
+    """Draw a policy on its grid, or over two parts of names such as level=3&month=2."""
+    fixed = options.assignments("--where", where)
+    psrl.draw_policy(problem, policy, out, after=after, overwrite=overwrite, x=x, y=y, where=fixed, step=step)
     return Reply({"out": out}, [f"Wrote {out}"])

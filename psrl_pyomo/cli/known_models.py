@@ -23,13 +23,14 @@ def solve(
     policy: options.PolicyOut = None,
     merged: Annotated[bool, Option("--merged", help="Give the paper's single table, with its true risk.")] = False,
     deterministic: Annotated[bool, Option("--deterministic", help="Play one action at each state: a MILP.")] = False,
-    time_limit: Annotated[float | None, Option(metavar="SECONDS", help="Stop that MILP, and give the gap.")] = None,
+    time_limit: Annotated[float | None, Option(metavar="SECONDS", help="Stop by then, and give the gap.")] = None,
     config: options.Config = None,
     lp_solver: options.LpSolver = None,
     nlp_solver: Annotated[str | None, Option(hidden=True)] = None,
     route: options.Route = None,
     customize: options.Customize = None,
     solution: options.Solution = None,
+    states: options.States = None,
     overwrite: options.Overwrite = False,
     as_json: options.Json = False,
 ) -> Reply:
@@ -39,12 +40,12 @@ def solve(
     from psrl_pyomo.planners.settings import read_settings
 
     require_policy_format(policy)
-    refuse_existing(policy, overwrite=overwrite, inputs=[problem, *filter(None, [solution])])
+    refuse_existing(policy, states, overwrite=overwrite, inputs=[problem, *filter(None, [solution])])
     if nlp_solver is not None:
         read_settings(config, nlp_solver=nlp_solver)  # It is not used, but a slip in its name is refused.
     result = psrl.solve(
         problem, p=p, merged=merged, config=config, lp_solver=lp_solver, route=route, customize=customize,
-        deterministic=deterministic, time_limit=time_limit, solution=solution,
+        deterministic=deterministic, time_limit=time_limit, solution=solution, states=states, overwrite=overwrite,
     )  # fmt: skip
     data = {key: value for key, value in vars(result).items() if key != "policy"}
     data["conflicts"] = result.conflicts and {name: asdict(conflict) for name, conflict in result.conflicts.items()}
@@ -56,6 +57,7 @@ def solve(
         rows = [[name, value, prices.get(name, "")] for name, value in values.items()]
         reply.lines += ["", *table([["limit", "value", "cost saved for each unit more" if prices else ""], *rows])]
     policy_reply(reply, result.policy, policy, overwrite)
+    reply.lines.append(f"Wrote {states}" if states else "--states FILE shows where its cost and risk arise.")
     return reply
 
 
@@ -79,11 +81,16 @@ def _why_infeasible(result: Any, customized: bool) -> list[str]:
 def evaluate(
     problem: options.Problem,
     policy: Annotated[str, Argument(metavar="POLICY", help="A policy, a certificate, a run, or `baseline`.")],
+    states: options.States = None,
+    overwrite: options.Overwrite = False,
     as_json: options.Json = False,
 ) -> Reply:
     """Compute a policy's exact cost and risk."""
+    from psrl_pyomo.fileio.storage import refuse_existing
+
+    refuse_existing(states, overwrite=overwrite, inputs=[problem])
     loaded = psrl.load_problem(problem)
-    exact = psrl.evaluate(loaded, policy)
+    exact = psrl.evaluate(loaded, policy, states=states, overwrite=overwrite)
     data = asdict(exact) | {
         "ends": exact.ends,
         "p": loaded.task.p,
@@ -96,12 +103,13 @@ def evaluate(
         lines += ["", *table([["name", "value", "limit", "met"], *rows])]
     if not exact.ends:
         lines += ["", f"The policy may never end: it can be caught in state {listing(exact.endless_states)}."]
-    return Reply(data, lines)
+    return Reply(data, lines + ["", f"Wrote {states}"] * bool(states))
 
 
 def sweep(
     problem: options.Problem,
     points: Annotated[int, Option(help="The number of limits to solve for.")] = 21,
+    p: Annotated[str | None, Option("--p", metavar="A,B,C", help="Your own limits, such as 1%,5%,0.1.")] = None,
     out: Annotated[str | None, Option(metavar="DIR", help="Write sweep.csv, .png and .pdf here.")] = None,
     config: options.Config = None,
     lp_solver: options.LpSolver = None,
@@ -110,9 +118,11 @@ def sweep(
     as_json: options.Json = False,
 ) -> Reply:
     """Draw the least cost against p."""
+    limits = None if p is None else [options.number(text.strip()) for text in p.split(",")]
     found = psrl.sweep(
-        problem, points=points, out=out, config=config, lp_solver=lp_solver, overwrite=overwrite, customize=customize
-    )
+        problem, points=points, p=limits, out=out, config=config, lp_solver=lp_solver, overwrite=overwrite,
+        customize=customize,
+    )  # fmt: skip
     lowest, span = found[-1].cost, (found[0].cost - found[-1].cost) or 1.0
     further = [*found[0].limits, *found[0].budgets]
     rows = [
@@ -130,4 +140,7 @@ def sweep(
         "",
         f"Wrote {out}" if out else "--out DIR saves a table and a figure.",
     ]
-    return Reply({"least_risk": found[0].p, "binds_below": found[-1].p, "points": [*map(asdict, found)]}, lines)
+    data: dict[str, Any] = {"least_risk": found[0].p, "binds_below": found[-1].p, "infeasible": []}
+    if limits is not None:
+        data = dict.fromkeys(data) | {"infeasible": sorted(set(limits) - {at.p for at in found})}
+    return Reply(data | {"points": [*map(asdict, found)]}, lines)

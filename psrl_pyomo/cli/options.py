@@ -54,6 +54,7 @@ Assume = Annotated[
 Evidence = Annotated[str, Option(metavar="KIND", help="best, intervals, replay, or in `certify logged` episodes.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler.")]
 RadiiEpisodes = Annotated[int | None, Option("--episodes", metavar="K", help="The K of the paper's radii.")]
+States = Annotated[str | None, Option(metavar="FILE", help="Write each state's visits, cost and risk, as .csv.")]
 PolicyOut = Annotated[str | None, Option("--policy", metavar="OUT", help="Write the policy, as .json or .csv.")]
 CertificateOut = Annotated[str | None, Option("--certificate", metavar="OUT", help="Write the certificate.")]
 

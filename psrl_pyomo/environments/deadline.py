@@ -8,7 +8,6 @@ import numpy as np
 from psrl_pyomo.environments.simulator import Simulator
 from psrl_pyomo.mdp import StepPolicy, TableProblem, Tables
 from psrl_pyomo.mdp.horizon import Unrolled
-from psrl_pyomo.numerics.arrays import Ints
 from psrl_pyomo.recording.episodes import TableEpisodes
 
 
@@ -39,6 +38,4 @@ class HorizonSimulator:
         if not self._passes:
             return batch
         order = np.argsort(batch.episode, kind="stable")
-        episode, own = batch.episode[order], batch.own_steps[order]
-        taken: Ints = np.cumsum(own) - own
-        return batch.only(order[taken - taken[episode.searchsorted(episode)] < self._horizon])
+        return batch.only(order[batch.steps_before()[order] < self._horizon])

@@ -53,7 +53,7 @@ def structure_document(task: Task) -> dict[str, Any]:
 def problem_document(problem: Problem) -> dict[str, Any]:
     task, kernel, functions = problem.task, problem.dynamics, problem.functions or UserFunctions()
     named = {"candidates": list(map(_entry, functions.candidates)) or None, "baseline": _entry(functions.baseline)}
-    named |= {"depends": list(problem.depends) or None, "accident_cost": task.accident_cost}
+    named |= {"depends": list(problem.depends) or None, "accident_cost": task.accident_cost, "discount": task.discount}
     baseline_p = problem.vouched_p if (problem.vouched_p or 0) > task.p else None
     if not isinstance(task, TableTask):
         limits = {"p": task.p, "delta": task.delta, "horizon": task.horizon, "baseline_p": baseline_p}

@@ -79,6 +79,7 @@ class ProblemSchema(Schema):
     limits: list[LimitSchema] = Field(default_factory=list)
     budgets: list[BudgetSchema] = Field(default_factory=list)
     horizon: StepCount | None = None
+    discount: Number | None = None
     t_max: Number | None = None
     delta: Number = 0.01
     eta: Number = 0.1
@@ -117,6 +118,7 @@ class SystemSchema(Schema):
     p: Number
     delta: Number = 0.01
     horizon: StepCount | None = None
+    discount: Number | None = None
     environment: EnvironmentSchema
     baseline: Any = None
     baseline_p: Number | None = None

@@ -129,6 +129,7 @@ def problem_from_document(document: Mapping[str, Any], source: str, folder: Path
             limits=tuple(_limit(space, limit) for limit in keys.limits),
             budgets=tuple(_budget(space, budget, folder) for budget in keys.budgets),
             horizon=keys.horizon,
+            discount=keys.discount,
             accident_cost=keys.accident_cost,
         )
         if moves is not None and keys.start_episodes is not None:
@@ -164,7 +165,12 @@ def _system_problem(keys: SystemSchema, source: str, folder: Path | None) -> Pro
     policy = keys.baseline if baseline is None else baseline.policy
     problem: Problem = Problem(
         SystemTask(
-            keys.name or "problem", keys.p, delta=keys.delta, horizon=keys.horizon, accident_cost=keys.accident_cost
+            keys.name or "problem",
+            keys.p,
+            delta=keys.delta,
+            horizon=keys.horizon,
+            discount=keys.discount,
+            accident_cost=keys.accident_cost,
         ),
         environment=keys.environment.model_dump(exclude_none=True),
         source=source,

@@ -50,5 +50,5 @@ def _within_limits(problem: TableProblem, frontier: Frontier) -> Floats:
     wanted = Requirements(task, problem.known_dynamics)
     if (optimum := CornerMixer(frontier, wanted).optimum(task.p)) is None or optimum.cramped:
         raise InputError("no baseline can be made: no policy has room under all of the limits. `solve` shows why.")
-    occupation = 0.9 * optimum.anchor + 0.1 * optimum.occupation
+    occupation = 0.9 * optimum.anchor.occupation + 0.1 * optimum.occupation
     return phases.weights(phases.policy(occupation, phases.pure_policy(optimum.corners[0].chosen)))

@@ -1,15 +1,16 @@
 """The exact cost and risk of a policy on a known model."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, cast
 
 import numpy as np
 
-from psrl_pyomo.display import Shown
+from psrl_pyomo.display import Explained
 from psrl_pyomo.errors import InputError
 from psrl_pyomo.mdp.chain import Chain, choice_costs
-from psrl_pyomo.mdp.horizon import occupation_within
+from psrl_pyomo.mdp.horizon import Steps, Totals
 from psrl_pyomo.mdp.playable import Playable
 from psrl_pyomo.mdp.policy import Policy
 from psrl_pyomo.mdp.problem import TableProblem
@@ -22,11 +23,11 @@ GAP_SHARE = 0.01  # Gaps in rounded probabilities may hide at most this share of
 
 
 @dataclass(frozen=True, repr=False)
-class Evaluation(Shown):
-    """A policy's exact figures for one episode.
+class Evaluation(Explained):
+    """A policy's exact figures for one episode. `to_frame()` gives each state's.
 
     Attributes:
-        cost: The expected total cost. Infinite if the episode may never end.
+        cost: The expected total cost, under any `discount`. Infinite if the episode may never end.
         risk: The probability of ever reaching an unsafe state.
         length: The expected number of steps. Infinite if the episode may never end.
         endless_states: The states in which the policy can be caught for ever.
@@ -60,6 +61,7 @@ class Evaluator:
         self._problem, self._arms = problem, dict[Any, Evaluation]()
         self.chain = Chain(problem.known_dynamics, problem.task.start)
         self.costs = choice_costs(problem.task, self.chain, problem.known_costs)
+        self.step_costs = problem.known_costs[self.chain.phases.choice_pair]
         self.requirements = Requirements(problem.task, problem.known_dynamics)
         self._measures = np.vstack([self.costs, np.ones(len(self.costs)), self.requirements.rows])
 
@@ -75,10 +77,14 @@ class Evaluator:
         return self._evaluation(cast(Floats, figures), tuple(endless))
 
     def _of_tables(self, policy: Tables) -> Evaluation:
-        phases, occupation = self.chain.phases, self.occupation(policy)
+        phases, horizon = self.chain.phases, self._problem.task.horizon
+        totals = None if horizon is None else self.within(policy, horizon)
+        occupation = self.occupation(policy) if totals is None else totals.plain
         figures = self._measures @ occupation
         self.refuse_gaps(occupation, figures[2])
-        if self._problem.task.horizon is None:
+        if totals is not None:
+            figures[0] = self.cost_of(totals)
+        else:
             used = phases.weights(cast(Policy, policy)) > 0
             if (stuck := self.chain.classify(used).stuck).any():
                 endless = (self._measures[:, used & stuck[phases.choice_node]] != 0).any(axis=1)
@@ -107,15 +113,23 @@ class Evaluator:
         task = self._problem.task
         if task.horizon is None:
             return self.chain.occupation(self.chain.phases.weights(cast(Policy, policy)))
-        return self.within(policy, task.horizon)[0]
+        return self.within(policy, task.horizon).plain
 
-    def within(self, policy: Tables, steps: int) -> tuple[Floats, float]:
-        """The occupation of the first steps, and the chance of going on after them."""
+    def within(self, policy: Tables, steps: int) -> Totals:
+        """Of the first steps."""
+        return Steps(self.chain, steps, self._problem.task.discount).totals(self.weights_by_step(policy))
+
+    def weights_by_step(self, policy: Tables) -> Callable[[int], Floats]:
         weights = self.chain.phases.weights
         if isinstance(policy, StepPolicy):
-            return occupation_within(self.chain, lambda step: weights(policy.steps[step]), steps)
+            return lambda step: weights(policy.steps[step])
         same = weights(policy)
-        return occupation_within(self.chain, lambda _: same, steps)
+        return lambda _: same
+
+    def cost_of(self, totals: Totals) -> float:
+        """Like the risk, `accident_cost` is never discounted."""
+        accidents = (self._problem.task.accident_cost or 0.0) * float(totals.plain @ self.chain.hazard)
+        return float(totals.discounted @ self.step_costs) + accidents
 
     def refuse_gaps(self, occupation: Floats, risk: float) -> None:
         """A row that fell short of 1 may have lacked a hazard, and a policy meets that at every visit."""

@@ -1,7 +1,7 @@
-"""A horizon, as a problem without one whose states also tell the step."""
+"""A horizon: as a problem without one whose states also tell the step, or step by step."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -26,10 +26,11 @@ class Unrolled:
     def __init__(self, task: TableTask) -> None:
         assert task.horizon is not None
         self._own, self._horizon = space, horizon = task.space, task.horizon
+        self._discount = 1.0 if task.discount is None else task.discount
         if space.n_pairs * horizon > MAX_UNROLLED_PAIRS:
             raise InputError(
                 f"{space.n_pairs:,} pairs at each of {horizon:,} steps are over the limit of {MAX_UNROLLED_PAIRS:,}. "
-                "Shorten the horizon, or leave it out if episodes seldom reach it."
+                "Shorten the horizon, or leave it out if episodes seldom reach it. The direct route takes more."
             )
         acting, final = np.flatnonzero(space.acting), np.flatnonzero(~space.acting)
         self.state = np.r_[np.tile(acting, horizon + 1), final]  # What each of its states stands for.
@@ -52,13 +53,16 @@ class Unrolled:
             self.space,
             task.start[self.state] * (number < len(acting)),
             Support(self.space, *np.zeros((2, 0), dtype=np.int64)),
-            None if task.costs is None else np.tile(task.costs, horizon),
+            None if task.costs is None else self._discounted(task.costs),
             delta=task.delta,
             accident_cost=task.accident_cost,
             baseline=task.baseline and self.table(task.baseline),
             limits=tuple(replace(limit, states=limit.states[self.state]) for limit in task.limits),
             budgets=tuple(replace(budget, amounts=np.tile(budget.amounts, horizon)) for budget in task.budgets),
         )
+
+    def _discounted(self, costs: Floats) -> Floats:
+        return np.outer(self._discount ** np.arange(self._horizon), costs).ravel()
 
     def _moves(self, pair: Ints, target: Ints) -> tuple[Ints, Ints]:
         space, step = self._own, np.arange(self._horizon)[:, None]
@@ -74,7 +78,7 @@ class Unrolled:
 
     def counts(self, counts: Counts) -> Counts:
         """Every step gets all of the counts. That is right for an estimate, and wrong for any interval."""
-        costs, visits = (np.tile(one, self._horizon) for one in (counts.cost_sum, counts.cost_visits))
+        costs, visits = self._discounted(counts.cost_sum), np.tile(counts.cost_visits, self._horizon)
         empty = replace(Counts.empty(self.space), cost_sum=costs, cost_visits=visits)
         return empty.plus(*self._moves(counts.pair, counts.target), np.tile(counts.hits, self._horizon))
 
@@ -91,16 +95,49 @@ class Unrolled:
         return StepPolicy(tuple(Policy(self._own, *tables) for tables in zip(*rows, strict=True)))
 
 
-def occupation_within(chain: Chain, weights_at: Callable[[int], Floats], steps: int) -> tuple[Floats, float]:
-    """The expected plays of each choice in the first steps, and the chance that the episode goes on after them."""
-    phases, onward = chain.phases, chain.matrix.T
-    passing, node = phases.space.passing[phases.node_state], phases.choice_node
-    visits, total = chain.start, np.zeros(phases.n_choices)
-    for step in range(steps):
-        if passing.any():
-            total += (through := (visits * passing)[node])
-            visits = visits * ~passing + onward @ through
-        total += (played := visits[node] * weights_at(step))
-        if (visits := onward @ played).sum() < 1e-300:
-            break
-    return total, float(visits.sum())
+@dataclass(frozen=True)
+class Totals:
+    """Each choice's expected plays, as they are and discounted, and the chance that the episode goes on after them."""
+
+    plain: Floats
+    discounted: Floats
+    going_on: float
+
+
+class Steps:
+    """An episode's first steps, one by one. Leaving an unsafe move's state is a part of the next step."""
+
+    def __init__(self, chain: Chain, horizon: int, discount: float | None = None) -> None:
+        self.chain, self.horizon, self.discount = chain, horizon, 1.0 if discount is None else discount
+        self._passing = np.flatnonzero(chain.phases.space.passing[chain.phases.node_state])
+        self._through = chain.phases.first_choice[self._passing]
+        self._from_passing = chain.matrix[self._through]
+
+    def played(self, weights_at: Callable[[int], Floats]) -> Iterator[tuple[Floats, Floats]]:
+        """For each step: each choice's plays, and the chance of being at each node afterwards."""
+        chain, visits, onward = self.chain, self.chain.start, self.chain.matrix.T
+        for step in range(self.horizon):
+            if len(self._passing):
+                passed = visits[self._passing]
+                visits = visits + passed @ self._from_passing
+                visits[self._passing] = 0
+            played = visits[chain.phases.choice_node] * weights_at(step)
+            visits = onward @ played
+            if len(self._passing):
+                played[self._through] = passed
+            yield played, visits
+
+    def totals(self, weights_at: Callable[[int], Floats]) -> Totals:
+        (plain, discounted), going_on = np.zeros((2, self.chain.phases.n_choices)), 1.0
+        for step, (played, visits) in enumerate(self.played(weights_at)):
+            plain += played
+            discounted += self.discount**step * played
+            if (going_on := float(visits.sum())) < 1e-300:
+                break
+        return Totals(plain, discounted, going_on)
+
+    def with_passing(self, values: Floats, charges: Floats) -> Floats:
+        """One step's values by node, with those of unsafe moves' states put right: they lead on within the step."""
+        if len(self._passing):
+            values[self._passing] = charges[self._through] + self._from_passing @ values
+        return values

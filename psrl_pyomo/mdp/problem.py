@@ -50,7 +50,7 @@ class Problem(Shown, Generic[AnyTask]):
     def from_task(task: TableTask, probabilities: Floats, costs: Floats | None = None) -> "Problem[TableTask]":
         """Give a task the model that a planner guesses, so that `solve` and `evaluate` take it.
 
-        Its `support` is left out, and so is its `horizon`, as a planner returns one table for all steps.
+        Its `support` is left out. So are its `horizon` and `discount`, as a planner returns one table for all steps.
 
         Args:
             task: The task that the planner was given.
@@ -80,7 +80,7 @@ class Problem(Shown, Generic[AnyTask]):
                 f"each of the {space.n_pairs:,} pairs needs a finite cost. Add `costs` to the problem, or pass them."
             )
         pair, target = np.nonzero(table)
-        guessed = replace(task, costs=costs, support=Support.build(space, []), horizon=None)
+        guessed = replace(task, costs=costs, support=Support.build(space, []), horizon=None, discount=None)
         return Problem(guessed, Kernel(space, pair, target, table[pair, target]), source="the guessed model")
 
     def with_p(self, p: float | None) -> Self:

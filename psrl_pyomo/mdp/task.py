@@ -61,6 +61,7 @@ class Task(Shown):
     _: KW_ONLY
     delta: float = 0.01
     horizon: int | None = None  # An episode stops after this many steps.
+    discount: float | None = None  # Step t, counted from 0, costs discount^t times as much.
     t_max: float | None = None
     accident_cost: float | None = None  # Added to an episode's cost at its first unsafe step.
     limits: tuple[Limit, ...] = ()
@@ -76,6 +77,10 @@ class Task(Shown):
             raise InputError(f"delta is {self.delta}. Give a number between 0 and 1, such as 0.01.")
         if self.horizon is not None and not 1 <= self.horizon <= MAX_HORIZON:
             raise InputError(f"the horizon is {self.horizon}. Give from 1 to {MAX_HORIZON:,} steps.")
+        if self.discount is not None and not 0 < self.discount <= 1:
+            raise InputError(f"discount is {self.discount}. Give a factor above 0 and at most 1, such as 0.99.")
+        if self.discount is not None and self.horizon is None:
+            raise InputError("`discount` needs a `horizon`, as the risk is never discounted. Give the number of steps.")
         if self.t_max is not None and not 1 <= self.t_max < math.inf:
             raise InputError(f"t_max is {self.t_max}. It bounds the mean episode length: give 1 or more.")
         if self.baseline_risk is not None and not 0 <= self.baseline_risk <= 1:

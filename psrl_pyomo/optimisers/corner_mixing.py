@@ -11,9 +11,9 @@ import numpy as np
 from psrl_pyomo.errors import SolverError
 from psrl_pyomo.mdp.requirements import Requirements
 from psrl_pyomo.numerics.arrays import Floats
-from psrl_pyomo.optimisers.frontier import Corner, Frontier
 from psrl_pyomo.optimisers.optimum import NO_INTERIOR, Optimum
 from psrl_pyomo.optimisers.policy_iteration import MAX_ROUNDS
+from psrl_pyomo.optimisers.tradeoff import Corner, Mixture, Tradeoff
 
 TOLERANCE = 1e-10  # The least that HiGHS takes.
 NUDGE = 1e-7  # Relative. At a kink the price is that of a little more, so each is read just above its limit.
@@ -38,16 +38,15 @@ class Conflict:
 
 
 @dataclass(frozen=True)
-class _Mixture:
-    corners: list[Corner]
-    occupation: Floats
+class _Mixture(Mixture):
     prices: Floats
     given: float
 
 
 class CornerMixer:
-    def __init__(self, frontier: Frontier, requirements: Requirements) -> None:
-        self._frontier, self._requirements, self._rows = frontier, requirements, requirements.rows
+    def __init__(self, frontier: Tradeoff, requirements: Requirements) -> None:
+        self._frontier, self._requirements = frontier, requirements
+        self._rows = frontier.widened(requirements.rows)
         self._first = [frontier.safest, frontier.cheapest]
         self._first += [frontier.optimum(row, frontier.cheapest.chosen) for row in self._rows[1:]]
         self.corners = list(self._first)
@@ -64,17 +63,15 @@ class CornerMixer:
             prices[row] = (nudged or best).prices[row]
         possible = (bounds > 0) | (np.arange(len(bounds)) >= self._requirements.n_chances)
         inner = self._mix(None, bounds, scales, possible.astype(float)) or best
-        corners = sorted(best.corners, key=lambda corner: corner.risk)
         cost = float(best.occupation @ self._frontier.costs)
         cramped = -inner.given * scales[possible].min(initial=1) <= NO_INTERIOR
-        return Optimum(cost, best.occupation, prices, corners, inner.occupation, bool(cramped))
+        return Optimum(cost, best, prices, inner, bool(cramped))
 
     def nearest(self, bounds: Floats, scales: Floats) -> tuple[Floats, list[Corner]]:
         """The bounds raised just enough to be met, and the corners of the cheapest mixture under them."""
         closest = self._shortfall(bounds, scales)
         bounds = np.maximum(bounds, self._rows @ closest.occupation + 10 * NUDGE * scales)
-        corners = (self._mix(self._frontier.costs, bounds, scales) or closest).corners
-        return bounds, sorted(corners, key=lambda corner: corner.risk)
+        return bounds, (self._mix(self._frontier.costs, bounds, scales) or closest).corners
 
     def least(self, row: int, p: float) -> float | None:
         """The least that one requirement's value can be while the others hold."""
@@ -140,6 +137,6 @@ class CornerMixer:
             self.corners.append(found)
             columns.append(column)
         weights, prices = np.where(answer.x[:size] > 1e-14, answer.x[:size], 0.0), np.zeros(len(bounds))
-        prices[kept], used = duals / scales[kept], np.flatnonzero(weights).tolist()
-        occupation = (weights[used] / weights.sum()) @ np.array([self.corners[at].occupation for at in used])
-        return _Mixture([self.corners[at] for at in used], occupation, prices, float(answer.x[-1]))
+        prices[kept] = duals / scales[kept]
+        used = sorted(np.flatnonzero(weights).tolist(), key=lambda at: self.corners[at].risk)
+        return _Mixture([self.corners[at] for at in used], weights[used] / weights.sum(), prices, float(answer.x[-1]))

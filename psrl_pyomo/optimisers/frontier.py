@@ -3,36 +3,27 @@
 It gives the least risk, a check on any solver's optimum, and a basis from which simplex has little to do.
 """
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from psrl_pyomo.errors import InputError, listing, progress
+from psrl_pyomo.errors import InputError, listing
 from psrl_pyomo.mdp.chain import Chain
 from psrl_pyomo.numerics.arrays import Floats, Ints, Mask, sum_by
 from psrl_pyomo.numerics.graphs import distances
 from psrl_pyomo.optimisers.endings import ending_choices, reachable_choices, towards_end
-from psrl_pyomo.optimisers.policy_iteration import LARGE, MAX_ROUNDS, NOISE, improve
+from psrl_pyomo.optimisers.policy_iteration import LARGE, NOISE, improve
+from psrl_pyomo.optimisers.tradeoff import Corner, Tradeoff
 
 SLOW_GAIN = 1e-9  # Relative: a smaller fall in an exactly evaluated risk is not worth a much longer episode.
 
 
-@dataclass(frozen=True)
-class Corner:
-    """A pure policy, with its exact occupation, cost and risk."""
-
-    chosen: Ints
-    occupation: Floats
-    cost: float
-    risk: float
-
-
-class Frontier:
+class Frontier(Tradeoff):
     """The least cost for each risk, over the policies that end."""
 
     def __init__(self, chain: Chain, costs: Floats, precision: float = 10 * NOISE) -> None:
-        self.chain, self.costs, self._precision = chain, costs, precision
+        super().__init__(costs, chain.hazard, precision)
+        self.chain = chain
         self._large, self._worth = chain.phases.n_nodes >= LARGE, dict[int, tuple[Corner, Floats, Floats]]()
         self.dual: tuple[float, Floats] | None = None  # The last price that `bracket` tried, and the values at it.
         ending, self._ending_policy = ending_choices(chain)
@@ -44,7 +35,6 @@ class Frontier:
                 f"no policy is sure to end from start state {listing(names)}. Give every state a way to a "
                 "goal, and give no actions to an unsafe state that ends the episode."
             )
-        self._corners: list[Corner] = []
 
     def corner(self, chosen: Ints, evaluated: bool = False) -> Corner:
         occupation = self.chain.occupation(
@@ -93,37 +83,11 @@ class Frontier:
         except InputError:  # Too long to be evaluated.
             return corner
 
-    @cached_property
-    def unbinding(self) -> Corner:
-        """The safest of the cheapest policies: at its risk the limit stops binding."""
-        corner = self.cheapest
-        while corner.risk > self.safest.risk * (1 + 1e-6) + 1e-15:
-            safer = self.bracket(corner.risk * (1 - 1e-7))[0]
-            if safer.risk >= corner.risk or safer.cost > self.cheapest.cost + 1e-10 * abs(self.cheapest.cost):
-                break
-            corner = safer
-        return corner
-
-    def bracket(self, p: float) -> tuple[Corner, Corner, float]:
-        """The optimal corners on either side of risk p, the safer first, and the price of risk between them."""
-        if self.cheapest.risk <= max(p, self.safest.risk * (1 + NOISE)):
-            return self.cheapest, self.cheapest, 0.0
-        p = max(p, self.safest.risk * (1 + NOISE))
-        known = [self.safest, self.cheapest, *self._corners]
-        safe = min((corner for corner in known if corner.risk <= p), key=lambda corner: corner.cost)
-        bold = min((corner for corner in known if corner.risk > p), key=lambda corner: corner.risk)
-        for _ in range(MAX_ROUNDS):
-            price = max((safe.cost - bold.cost) / (bold.risk - safe.risk), 0.0)
-            progress.info("policy iteration has p between the risks %.6g and %.6g", safe.risk, bold.risk)
-            charges = self.costs + price * self.chain.hazard
-            chosen, values = improve(self.chain, charges, self.usable, *self._start(price, safe, bold))
-            found, self.dual = self.corner(chosen, evaluated=True), (price, values)
-            gain = safe.cost - found.cost + price * (safe.risk - found.risk)
-            if gain <= self._precision * (abs(safe.cost) + abs(bold.cost)):
-                break
-            self._corners = [*self._corners[-30:], found]
-            safe, bold = (found, bold) if found.risk <= p else (safe, found)
-        return (found if found.risk <= p else safe), bold, price
+    def _between(self, price: float, safe: Corner, bold: Corner) -> Corner:
+        charges = self.costs + price * self.chain.hazard
+        chosen, values = improve(self.chain, charges, self.usable, *self._start(price, safe, bold))
+        self.dual = price, values
+        return self.corner(chosen, evaluated=True)
 
     def _start(self, price: float, safe: Corner, bold: Corner) -> tuple[Ints, Floats | None]:
         """On a large model, the better corner's choice at each node, which is at least as good as either."""

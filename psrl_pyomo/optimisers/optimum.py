@@ -8,27 +8,34 @@ import numpy as np
 from psrl_pyomo.mdp.phases import Phases
 from psrl_pyomo.mdp.requirements import within_limit
 from psrl_pyomo.numerics.arrays import Floats, Ints, sum_by
-from psrl_pyomo.optimisers.frontier import Corner, Frontier
+from psrl_pyomo.optimisers.tradeoff import Corner, Mixture, Tradeoff
 
 NO_INTERIOR = 1e-7  # Solvers' usual feasibility tolerance.
 
 
 @dataclass(frozen=True)
 class Optimum:
-    """`prices` has the cost saved for each unit more of each requirement. The first of `corners` is the safest.
+    """`prices` has the cost saved for each unit more of each requirement.
 
-    `anchor` is an occupation with room to spare under each requirement, unless the problem is `cramped`.
+    `anchor` has room to spare under each requirement, unless the problem is `cramped`.
     """
 
     cost: float
-    occupation: Floats
+    mixture: Mixture
     prices: Floats
-    corners: list[Corner]
-    anchor: Floats
+    anchor: Mixture
     cramped: bool
 
+    @property
+    def corners(self) -> list[Corner]:
+        return self.mixture.corners
 
-def single_optimum(frontier: Frontier, p: float) -> Optimum | None:
+    @property
+    def occupation(self) -> Floats:
+        return self.mixture.occupation
+
+
+def single_optimum(frontier: Tradeoff, p: float) -> Optimum | None:
     """None if no policy has risk at most p."""
     if frontier.cheapest.risk > p and not within_limit(frontier.safest.risk, p):
         return None
@@ -37,10 +44,9 @@ def single_optimum(frontier: Frontier, p: float) -> Optimum | None:
     anchor = safe if safe.risk < p * (1 - 1e-6) else frontier.safest
     return Optimum(
         safe.cost + share * (bold.cost - safe.cost),
-        (1 - share) * safe.occupation + share * bold.occupation,
+        Mixture([safe, bold], np.array([1 - share, share])),
         np.array([price]),
-        [safe, bold],
-        anchor.occupation,
+        Mixture([anchor], np.ones(1)),
         p <= anchor.risk + NO_INTERIOR and p <= frontier.safest.risk + NO_INTERIOR,
     )
 

@@ -16,6 +16,8 @@ def most_visits(frontier: Frontier, rows: Floats, bounds: Floats) -> Floats:
     """By choice, over the pure policies that end and have `rows` @ occupation ≤ `bounds`."""
     chain, usable = frontier.chain, frontier.usable
     most = _visits_in_a_stay(chain, usable)  # A component is entered at most once.
+    if most[usable].max(initial=0) <= 1:  # As under a horizon. The LP would take long, and gain nothing.
+        return np.where(usable, most * MARGIN, 0.0)
     # Loops that add to no row could hold any number of visits, so the LP counts the others, and each begins a stay.
     for looping in (looping_choices(chain, usable & ~rows.any(axis=0)), looping_choices(chain, usable)):
         if (total := _most_plays(chain, usable, usable & ~looping, rows, bounds)) is not None:

@@ -116,13 +116,22 @@ class TableEpisodes(Episodes):
 
     @property
     def step_costs(self) -> Floats:
-        return sum_by(self.episode, np.nan_to_num(self.cost, nan=1.0), self.size)
+        return sum_by(self.episode, self._discounted(np.nan_to_num(self.cost, nan=1.0)), self.size)
+
+    def steps_before(self) -> Ints:
+        """By step: how many the system had taken in its episode."""
+        order, before = np.argsort(self.episode, kind="stable"), np.empty(len(self.episode), dtype=np.int64)
+        episode, own = self.episode[order], self.own_steps[order]
+        taken: Ints = np.cumsum(own) - own
+        before[order] = taken - taken[episode.searchsorted(episode)]
+        return before
+
+    def _discounted(self, costs: Floats) -> Floats:
+        return costs if self.task.discount is None else costs * self.task.discount ** self.steps_before()
 
     def total_cost(self) -> float:
-        total, charge = (
-            float(np.add.reduce(self.cost[~np.isnan(self.cost)] if self.lost else self.cost)),
-            self.task.accident_cost,
-        )
+        costs, charge = self._discounted(self.cost), self.task.accident_cost
+        total = float(np.add.reduce(costs[~np.isnan(costs)] if self.lost else costs))
         return total + charge * int(self.unsafe.sum()) if charge else total
 
     def starts(self) -> Ints:
@@ -186,7 +195,12 @@ class SystemEpisodes(Episodes):
 
     @cached_property
     def step_costs(self) -> Floats:
-        return np.array([math.fsum(path.costs) for path in self.paths])
+        return np.array(list(map(self._cost, self.paths)))
+
+    def _cost(self, path: Trajectory) -> float:
+        if (discount := self.task.discount) is None:
+            return math.fsum(path.costs)
+        return math.fsum(cost * discount**step for step, cost in enumerate(path.costs))
 
     @property
     def judged(self) -> bool:
@@ -196,7 +210,7 @@ class SystemEpisodes(Episodes):
         """Without arrays, which are slow to make for one quick episode."""
         [path] = self.paths
         unsafe = path.harm is not None
-        return [unsafe], path.finished or unsafe, math.fsum(path.costs) + (self.task.accident_cost or 0.0) * unsafe
+        return [unsafe], path.finished or unsafe, self._cost(path) + (self.task.accident_cost or 0.0) * unsafe
 
     def head(self, size: int) -> "SystemEpisodes":
         paths = self.paths[:size]

@@ -16,11 +16,10 @@ WORDS = {grids.START: "start", grids.GOAL: "goal", **dict.fromkeys(grids.LEDGE, 
 WORDS |= dict.fromkeys(grids.PIT, "unsafe, final")
 
 
-def draw_grid(name: str, rows: Sequence[str], drawn: Policy, out: PathLike, after: bool) -> None:
+def draw_grid(title: str, rows: Sequence[str], drawn: Policy, out: PathLike, after: bool) -> None:
     known = drawn.space.state_index
     height, width = len(rows), len(rows[0])
     inches = min(0.8, 14 / max(height, width))
-    title = f"{name}: {'after' if after else 'before'} the first unsafe state"
     with figure([Path(out)], title, (max(width * inches + 0.6, 5), height * inches + 1.1)) as axes:
         axes.imshow(np.array([[SHADES.get(cell, (1.0, 1.0, 1.0)) for cell in row] for row in rows]))
         arrows = []

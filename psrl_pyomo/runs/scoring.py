@@ -12,9 +12,8 @@ from psrl_pyomo.errors import logger
 from psrl_pyomo.mdp import Playable, Problem, TableProblem
 from psrl_pyomo.mdp.baseline import baseline_risk
 from psrl_pyomo.mdp.evaluation import Evaluator
-from psrl_pyomo.mdp.horizon import MAX_UNROLLED_PAIRS
 from psrl_pyomo.mdp.requirements import within_limit
-from psrl_pyomo.planners.known.model import KnownModel
+from psrl_pyomo.planners.known.stepwise import MAX_STEP_PAIRS, own_model
 from psrl_pyomo.planners.outcomes import Reason
 from psrl_pyomo.planners.protocol import Plan
 from psrl_pyomo.recording.episodes import Episodes
@@ -57,10 +56,10 @@ class Totals:
 
 def _optimal_cost(problem: TableProblem) -> float | None:
     task = problem.task
-    if task.space.n_pairs * (task.horizon or 0) > MAX_UNROLLED_PAIRS:
+    if task.space.n_pairs * (task.horizon or 0) > MAX_STEP_PAIRS:
         logger.warning("the horizon is too long to find the optimum, so the run has no regret.")
         return None
-    model = KnownModel(problem)
+    model = own_model(problem)
     if (optimum := model.optimum(task.p)) is None and model.mixer is None:  # The baseline may be one that never ends.
         return model.frontier.bracket(task.p)[0].cost
     if optimum is None:

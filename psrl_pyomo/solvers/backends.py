@@ -1,5 +1,6 @@
 """The two ways to a solver, behind one protocol: as matrices, or as a Pyomo instance."""
 
+import time
 from collections.abc import Callable, Iterator, Mapping
 from copy import copy
 from dataclasses import replace
@@ -9,14 +10,14 @@ from psrl_pyomo.errors import logger
 from psrl_pyomo.fileio.memory import collector_paused
 from psrl_pyomo.formulations.formulation import Formulation, Values
 from psrl_pyomo.numerics.arrays import Mask
-from psrl_pyomo.solvers.answers import checked_solution
+from psrl_pyomo.solvers.answers import Answer, checked_solution
 from psrl_pyomo.solvers.catalogue import Features, pyomo_silenced, solver_spec
 from psrl_pyomo.solvers.coefficients import ChangedObjective, NotCompilable
 from psrl_pyomo.solvers.config import Handover
 from psrl_pyomo.solvers.conic import ClarabelSolver
 from psrl_pyomo.solvers.external import ExternalSolver
 from psrl_pyomo.solvers.highs import Basis, HighsSolver
-from psrl_pyomo.solvers.matrices import Program
+from psrl_pyomo.solvers.matrices import Numbers, Program
 from psrl_pyomo.solvers.outcome import Solution
 
 Start = Callable[[], tuple[Mask, int]]  # Gives the choices of a good basis, and the number of flow equations.
@@ -32,8 +33,8 @@ class Backend(Protocol):
     def attempts(self, formulation: Formulation, values: Values, start: Start | None) -> Iterator[Solution]:
         """A solution for each of its settings in turn. The call raises NotCompilable if it cannot take the model."""
 
-    def limit_time(self, seconds: float) -> None:
-        """For each later attempt."""
+    def stop_at(self, end: float) -> None:
+        """Each later attempt stops when the monotonic clock gets there."""
 
     def forgetting(self) -> Self:
         """The same backend for the model on other sets."""
@@ -55,8 +56,8 @@ class PyomoBackend(Backend):
         self.name, self.features = name, replace(solver_spec(name).features, warm_start=False)
         self._solver = ExternalSolver(name, options)
 
-    def limit_time(self, seconds: float) -> None:
-        self._solver.limit_time(seconds)
+    def stop_at(self, end: float) -> None:
+        self._solver.stop_at(end)
 
     def attempts(self, formulation: Formulation, values: Values, start: Start | None) -> Iterator[Solution]:
         for attempt in range(self._solver.attempts):
@@ -74,9 +75,10 @@ class MatrixBackend(Backend):
         self.features = solver_spec(name).features
         self._compiled: tuple[Program, Any] | None = None
         self._portal_reason: str | None = None
+        self._end: float | None = None
 
-    def limit_time(self, seconds: float) -> None:
-        self._options["time_limit"] = seconds
+    def stop_at(self, end: float) -> None:
+        self._end = end
 
     def forgetting(self) -> Self:
         backend = copy(self)
@@ -120,8 +122,14 @@ class MatrixBackend(Backend):
         numbers = program.numbers(values)
         if start is not None and self.features.warm_start:
             solver.start_from(*start())
-        answers = (solver.solve(numbers, attempt) for attempt in range(solver.attempts))
+        answers = (self._answer(solver, numbers, attempt) for attempt in range(solver.attempts))
         return (checked_solution(program, numbers, self.name, answer) for answer in answers)
+
+    def _answer(self, solver: Any, numbers: Numbers, attempt: int) -> Answer:
+        if self._end is not None:
+            self._options["time_limit"] = max(self._end - time.monotonic(), 0.0)  # The solver shares this dict.
+        answer: Answer = solver.solve(numbers, attempt)
+        return answer
 
 
 def make_backend(name: str, options: Mapping[str, Any], route: Handover) -> Backend:

@@ -8,10 +8,11 @@ from contextlib import contextmanager, suppress
 import psutil
 
 GRACE_SECONDS, GRACE_SHARE = 2.0, 0.25  # For reading the model and writing the answer, which its limit leaves out.
+STRICT_GRACE_SECONDS = 0.8  # Where the limit is one on all of the work.
 
 
 @contextmanager
-def deadline(seconds: float | None) -> Iterator[None]:
+def deadline(seconds: float | None, strict: bool = False) -> Iterator[None]:
     """Kill the processes started in this block, with their own children, if it outlasts the limit."""
     if seconds is None:
         yield
@@ -27,7 +28,7 @@ def deadline(seconds: float | None) -> Iterator[None]:
                     with suppress(psutil.Error):
                         process.kill()
 
-    timer = threading.Timer(seconds * (1 + GRACE_SHARE) + GRACE_SECONDS, stop)
+    timer = threading.Timer(seconds + (STRICT_GRACE_SECONDS if strict else seconds * GRACE_SHARE + GRACE_SECONDS), stop)
     timer.daemon = True
     timer.start()
     try:

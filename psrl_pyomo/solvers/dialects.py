@@ -49,9 +49,13 @@ class Dialect:
         said = f"{results.solver.termination_condition} {results.solver.message}"
         return "infeasibleorunbounded" in said.lower().replace(" ", "")
 
-    def bound(self, solver: Any, results: Any) -> Any:
-        """Of a MILP that was stopped: what no objective is below, if it says."""
-        return results.problem.lower_bound
+    def may_leave_gap(self, solver: Any, results: Any) -> bool:
+        """Whether its "optimal" for a MILP may only mean near to its bound."""
+        return True
+
+    def bound(self, solver: Any, results: Any, minimising: bool) -> Any:
+        """Of a MILP: what no objective is better than, if it says."""
+        return results.problem.lower_bound if minimising else results.problem.upper_bound
 
     def options(self, options: Options) -> Options:
         return options
@@ -77,6 +81,7 @@ class Glpk(Dialect):
         "UNBOUNDED": Outcome.UNBOUNDED,
         "NO DUAL FEASIBLE": Outcome.UNBOUNDED,
         "LIMIT EXCEEDED": Outcome.TIMED_OUT,
+        "GAP TOLERANCE REACHED": Outcome.OPTIMAL,
     }
 
     def patience(self, n_variables: int) -> Options:
@@ -95,12 +100,31 @@ class Glpk(Dialect):
         told = ((meaning, line) for line in lines for words, meaning in self.LOG_WORDS.items() if words in line)
         return next(told, (Outcome.FAILED, status))
 
-    def bound(self, solver: Any, results: Any) -> Any:
-        return next(iter(re.findall(r">=\s+(-?\d\S*)", solver._log)[-1:]), None)
+    def may_leave_gap(self, solver: Any, results: Any) -> bool:
+        return "GAP TOLERANCE REACHED" in solver._log
+
+    def bound(self, solver: Any, results: Any, minimising: bool) -> Any:
+        return next(iter(re.findall(r"[<>]=\s+(-?\d\S*)", solver._log)[-1:]), None)
+
+
+class Cbc(Dialect):
+    LAST_DIGIT = 1e-3  # Of the bound as it prints it.
+
+    def may_leave_gap(self, solver: Any, results: Any) -> bool:
+        return "within gap tolerance" in solver._log or "Exiting as integer gap" in solver._log
+
+    def bound(self, solver: Any, results: Any, minimising: bool) -> Any:
+        said = re.search(r"(?:Lower|Upper) bound:\s+(\S+)", solver._log)
+        return said and float(said[1]) + (-self.LAST_DIGIT if minimising else self.LAST_DIGIT)
 
 
 class Scip(Dialect):
-    def bound(self, solver: Any, results: Any) -> Any:
+    def outcome(self, solver: Any, results: Any) -> tuple[Outcome, str]:
+        if "gap limit reached" in str(results.solver.message):
+            return Outcome.OPTIMAL, "gap limit reached"
+        return super().outcome(solver, results)
+
+    def bound(self, solver: Any, results: Any, minimising: bool) -> Any:
         return getattr(results.solver, "dual_bound", None)
 
 
@@ -123,7 +147,7 @@ DIALECTS = {
     "glpk": Glpk("tmlim"),
     "ipopt": Ipopt("max_cpu_time"),
     "scip": Scip("limits/time", **{"numerics/feastol": 1e-9}),
-    "cbc": Dialect("sec"),
+    "cbc": Cbc("sec"),
     "highs": Dialect("time_limit", mip_rel_gap=1e-9),
     "gurobi": Dialect("TimeLimit", MIPGap=1e-9),
     "cplex": Dialect("timelimit"),

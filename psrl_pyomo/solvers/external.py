@@ -2,6 +2,7 @@
 
 import math
 import subprocess
+import time
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
@@ -32,12 +33,18 @@ class ExternalSolver:
         self._solver = pyomo_solver(name, self._options.pop("executable", None))
         self._dialect, self._features = DIALECTS.get(family(name), Dialect()), solver_spec(name).features
         self.attempts = len(self._dialect.attempts)
+        self._end: float | None = None
 
-    def limit_time(self, seconds: float) -> None:
-        if (option := self._dialect.time_option) is None:
+    def stop_at(self, end: float) -> None:
+        if self._dialect.time_option is None:
             raise InputError(f"give {self.name} its time limit as one of its own options, in the config file.")
-        own = {key: value for key, value in self._options.items() if key.lower() not in TIME_LIMIT_OPTIONS}
-        self._options = own | {option: math.ceil(seconds)}  # GLPK takes whole seconds.
+        self._end = end
+
+    def _timed(self, options: Options) -> Options:
+        if self._end is None or (option := self._dialect.time_option) is None:
+            return options
+        own = {key: value for key, value in options.items() if key.lower() not in TIME_LIMIT_OPTIONS}
+        return own | {option: max(round(self._end - time.monotonic()), 1)}  # GLPK takes whole seconds.
 
     def solve(self, instance: Model, attempt: int) -> Solution:
         """Solve a fresh instance, whose objective this rescales."""
@@ -93,11 +100,12 @@ class ExternalSolver:
     def _results(self, instance: Model, options: Options) -> Any:
         if self.name.endswith("_persistent"):
             self._solver.set_instance(instance)
-        with deadline(self._dialect.time_limit(options)):
+        options = self._timed(options)
+        with deadline(self._dialect.time_limit(options), strict=self._end is not None):
             return self._solver.solve(instance, load_solutions=False, options=options)
 
     def _run(self, instance: Model, goal: Any, options: Options, integers: bool) -> tuple[Outcome, str, float | None]:
-        """Any solution is loaded. The number is a stopped MILP's bound."""
+        """Any solution is loaded. The number is a MILP's bound, unless its search is known to be complete."""
         results, bound = self._results(instance, options), None
         if self._dialect.undecided(results):  # With no objective it cannot be unbounded.
             goal.set_value(0 * decisions(instance)[0])
@@ -110,9 +118,11 @@ class ExternalSolver:
             outcome = Outcome.UNBOUNDED if outcome is Outcome.OPTIMAL else outcome
             return outcome, f"infeasible or unbounded, and then found {outcome}", None
         outcome, status = self._dialect.outcome(self._solver, results)
-        if stopped := integers and outcome is Outcome.TIMED_OUT:
+        stopped = integers and outcome is Outcome.TIMED_OUT
+        if stopped or (integers and outcome is Outcome.OPTIMAL and self._dialect.may_leave_gap(self._solver, results)):
+            bound = -math.inf if goal.is_minimizing() else math.inf
             with suppress(TypeError, ValueError):
-                bound = float(self._dialect.bound(self._solver, results))
+                bound = float(self._dialect.bound(self._solver, results, goal.is_minimizing()))
         found = len(results.solution) and str(results.solver.termination_condition) != "intermediateNonInteger"
         if outcome is Outcome.OPTIMAL and not found:
             return Outcome.FAILED, f"{status}, but with no solution", None

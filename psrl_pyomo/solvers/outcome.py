@@ -38,7 +38,7 @@ class Solution:
     """An outcome with the solver's own words. If optimal, `occupation` is γ then β, clipped at 0.
 
     `prices` has the duals of the limits and budgets by name, where there are any. A MILP that timed out may have an
-    occupation too, and `bound`, below which no objective lies. By columns, the objective is within `gap` of the best.
+    occupation too. No objective is better than its `bound`. By columns, the objective is within `gap` of the best.
     """
 
     outcome: Outcome

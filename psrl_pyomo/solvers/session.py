@@ -59,8 +59,8 @@ class Session:
         session.formulation, session._backend = formulation, self._backend.forgetting()
         return session
 
-    def limit_time(self, seconds: float) -> None:
-        self._backend.limit_time(seconds)
+    def stop_at(self, end: float) -> None:
+        self._backend.stop_at(end)
 
     def try_edits(self, values: Values) -> None:
         """Show now a change that is faulty, that the solver cannot take, or that no policy can follow."""

@@ -179,10 +179,11 @@ def test_events_that_are_spread_over_parts_need_a_step():
 
 def test_a_huge_cell_is_refused_before_it_is_copied_into_each_row():
     pool = pa.default_memory_pool()
-    before = pool.total_bytes_allocated()
+    used = getattr(pool, "total_bytes_allocated", pool.max_memory)  # Older versions of Arrow keep only the peak.
+    before = used()
     with pytest.raises(psrl.InputError, match="row 1, `state`.*1,000 characters"):
         moves(CASES / "parquet-long-name/cell.parquet")
-    assert pool.total_bytes_allocated() - before < 10**8
+    assert used() - before < 10**8
 
 
 @pytest.mark.parametrize(

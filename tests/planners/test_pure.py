@@ -1,5 +1,6 @@
 import modelling_oracles as oracle
 import numpy as np
+import psutil
 import pyomo.environ as pyo
 import pytest
 from helpers import by_hand, small, write
@@ -7,7 +8,7 @@ from pytest import approx
 
 import psrl_pyomo as psrl
 from psrl_pyomo.optimisers.visit_bounds import most_visits
-from psrl_pyomo.planners.known import pure
+from psrl_pyomo.planners.known import pure, solving
 from psrl_pyomo.planners.known.model import KnownModel
 
 MILP_SOLVERS = ["highs", "glpk", "scip", "cbc"]
@@ -108,3 +109,44 @@ def test_the_milp_exports(need):
     need("glpk")
     psrl.export(knapsack(7), "m.dat", model="pure")
     assert by_hand("m.dat", "pure") == approx(oracle.pure_optimum(knapsack(7)))
+
+
+def stages():
+    """Which of 25 stages to rush. Within a gap of 5%, most solvers stop at a policy that is not the best."""
+    rng, moves, costs = np.random.default_rng(0), [], []
+    for x in range(25):
+        following, hazard = x + 1 if x < 24 else "g", round(rng.uniform(0.005, 0.03), 4)
+        moves += [(x, "slow", following, 1), (x, "fast", following, 1 - hazard), (x, "fast", "u", hazard)]
+        costs += [(x, "slow", round(100 * hazard + rng.uniform(0, 0.3), 3)), (x, "fast", 0.01)]
+    return small(moves, costs, start=0, p=0.25)
+
+
+GAPS = {"highs": "mip_rel_gap", "appsi_highs": "mip_rel_gap", "glpk": "mipgap", "cbc": "ratio", "scip": "limits/gap"}
+
+
+@pytest.mark.parametrize("solver", GAPS)
+def test_within_a_solvers_gap_is_not_optimal(solver, need):
+    need(solver)
+    config = {"solvers": {"lp": solver, "options": {solver: {GAPS[solver]: 0.05}}}}
+    found = psrl.solve(stages(), deterministic=True, config=config)
+    assert found.status == "feasible" and found.lower_bound < 15.534096 < found.cost
+    assert found.gap == approx(1 - found.lower_bound / found.cost) and found.gap <= 0.05
+    assert psrl.solve(stages(), deterministic=True, lp_solver=solver).cost == approx(15.534096)
+
+
+def test_a_large_milp_is_solved_aside_and_its_errors_come_back(monkeypatch):
+    monkeypatch.setattr(solving, "MANY_PURE_PAIRS", 0)
+    found = psrl.solve(knapsack(7), deterministic=True, time_limit=60)
+    assert (found.status, found.solver, found.cost) == ("optimal", "highs", approx(oracle.pure_optimum(knapsack(7))))
+    with pytest.raises(psrl.InputError, match="cannot solve a MILP"):
+        psrl.solve(knapsack(7), deterministic=True, time_limit=60, lp_solver="clarabel")
+
+
+def test_if_the_milp_is_late_policy_iteration_answers(monkeypatch):
+    monkeypatch.setattr(solving, "MANY_PURE_PAIRS", 0)
+    monkeypatch.setattr(solving, "GRACE", 0)
+    earlier = set(psutil.Process().children())
+    found = psrl.solve(stages(), deterministic=True, time_limit=1e-6)
+    assert (found.status, found.solver) == ("feasible", "policy iteration") and found.risk <= 0.25
+    assert found.lower_bound == found.randomised_cost < 15.534096 < found.cost
+    assert set(psutil.Process().children()) <= earlier

@@ -24,6 +24,7 @@ from psrl_pyomo.solvers.outcome import Outcome, Solution
 from psrl_pyomo.solvers.session import Session
 
 MAX_SOLVER_VISITS = 1e8  # Beyond this, a solver's tolerance on a flow equation is a whole episode.
+RISK_ROUNDING = 1e-15  # Where this much risk is worth more than the cost's slack, a solver would only stall.
 FAR_OFF = 1e-3  # Visits that differ by this much from the solution's are no rounding.
 
 
@@ -49,6 +50,14 @@ def readings(model: KnownModel, occupation: Floats, optimum: Optimum) -> Iterato
         yield phases.policy(np.where(occupation > noise * (1 + at_node), occupation, 0.0), optimal)
 
 
+def _with_gap(result: SolveResult, solution: Solution, slack: float) -> SolveResult:
+    """A change may bring integers, and a solver may then call an answer optimal that is only within its gap."""
+    if solution.bound is None or solution.objective is None:
+        return result
+    gap = abs(solution.objective - solution.bound)
+    return result if gap <= slack else replace(result, status="feasible", gap=gap / (abs(solution.objective) or 1.0))
+
+
 class KnownSolver:
     """Solves one problem for any p, and keeps its matrices and corners from one p to the next."""
 
@@ -65,6 +74,9 @@ class KnownSolver:
         if (optimum := model.optimum(p)) is None:
             return self._infeasible(p) if self._edits else model.infeasible(p, session.solver)
         slack, accepted, far_off = model.cost_slack(optimum), list[tuple[Policy, Evaluation]](), list[bool]()
+
+        if not self._edits and optimum.cramped and optimum.prices[0] * RISK_ROUNDING > slack:
+            return model.solved(p)
 
         def check(solution: Solution) -> str | None:
             if (occupation := solution.occupation) is None:
@@ -86,7 +98,8 @@ class KnownSolver:
         solution = session.solve(values, check, lambda: (self._basis(p, optimum), model.phases.n_nodes))
         if solution.outcome is Outcome.OPTIMAL:
             prices = self._prices(solution) if self._edits else optimum.prices
-            return model.result(p, session.solver, *accepted[-1], solution.objective, prices)
+            result = model.result(p, session.solver, model.answer(*accepted[-1]), solution.objective, prices)
+            return _with_gap(result, solution, slack)
         if solution.outcome is Outcome.INFEASIBLE:
             return self._infeasible(p)
         refuse_unhonoured(session.formulation, values, FLOW_ROWS + LIMIT_ROWS)
@@ -97,13 +110,12 @@ class KnownSolver:
                 "your change cannot be honoured: the model meets it by visits round a loop that no episode enters, "
                 "which no policy makes. Do not ask for, or reward, visits that the start need not lead to."
             )
-        if not self._edits and (optimum.cramped or optimum.corners[0].occupation.max() > MAX_SOLVER_VISITS):
-            policy, exact = model.mixture(p, optimum)
-            if model.meets(exact, p):
-                logger.warning(
-                    f"at p = {p:.6g} the LP is beyond {session.solver}'s tolerances, so policy iteration answers."
-                )
-                return model.result(p, "policy iteration", policy, exact, exact.cost, optimum.prices)
+        beyond = optimum.cramped or optimum.corners[0].occupation.max() > MAX_SOLVER_VISITS
+        if beyond and not self._edits and model.meets((answer := model.own_answer(p, optimum)).exact, p):
+            logger.warning(
+                f"at p = {p:.6g} the LP is beyond {session.solver}'s tolerances, so policy iteration answers."
+            )
+            return model.result(p, model.method, answer, answer.exact.cost, optimum.prices)
         saved = session.save_failure(values, None, "known_lp")
         raise SolverError(f"{solution}. {saved} Try another `lp_solver=`, or other options.")
 

@@ -35,7 +35,7 @@ def solved_outside(model: KnownModel, p: float, edits: Edits, path: PathLike, pu
         if model.meets(exact, p) and model.reproduces(policy, solution.occupation, FAR_OFF):
             best = abs(exact.cost - optimum.cost) <= model.cost_slack(optimum) and not edits
             result = model.result(
-                p, solution.solver, policy, exact, solution.objective, optimum.prices if best else None
+                p, solution.solver, model.answer(policy, exact), solution.objective, optimum.prices if best else None
             )
             return replace(result, status="optimal" if best else "feasible")
     raise InputError(

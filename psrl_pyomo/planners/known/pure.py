@@ -8,11 +8,9 @@ import heapq
 import itertools
 import math
 import time
-from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
-from typing import cast
 
 import numpy as np
 import pyomo.environ as pyo
@@ -25,23 +23,17 @@ from psrl_pyomo.numerics.arrays import Floats, Ints, Mask, sum_by
 from psrl_pyomo.optimisers.optimum import Optimum, roundings
 from psrl_pyomo.optimisers.policy_iteration import improve
 from psrl_pyomo.optimisers.visit_bounds import MARGIN, most_visits
+from psrl_pyomo.planners.known.best_pure import NOISE, BestPure, out_of_time
 from psrl_pyomo.planners.known.by_solver import KnownSolver, problem_formulation, refuse_unhonoured
 from psrl_pyomo.planners.known.model import KnownModel
 from psrl_pyomo.planners.known.result import SolveResult
 from psrl_pyomo.planners.settings import Settings
 from psrl_pyomo.solvers.catalogue import pyomo_silenced
-from psrl_pyomo.solvers.dialects import Dialect
 from psrl_pyomo.solvers.outcome import Outcome, Solution
 from psrl_pyomo.solvers.session import Session
 
 LARGEST_M = 1e6  # A larger one is left to our own branching, as it would only mislead the solver.
-NOISE = 1e-9  # Visits below this are a solver's rounding.
-
-
-@dataclass(frozen=True)
-class _Found:
-    objective: float
-    chosen: Ints
+SOLVER_SHARE = 0.9  # Of the time that is left. The rest is for stopping, and for checking the answer.
 
 
 class PureSearch:
@@ -49,40 +41,27 @@ class PureSearch:
 
     def __init__(self, model: KnownModel, optimum: Optimum, p: float, edits: Edits) -> None:
         self._model, self._optimum, self._p, self._edits = model, optimum, p, edits
-        self._slack, self.best = model.cost_slack(optimum), cast(_Found | None, None)
+        self.best = BestPure(model, optimum, p)
         self.sense = 1.0  # −1 for an objective of the user's that is maximised.
         phases, usable = model.phases, model.frontier.usable
         self._choices = np.flatnonzero(usable & (np.bincount(phases.choice_node, usable) > 1)[phases.choice_node])
         if not edits:
-            for chosen in self._first_guesses():
-                self._offer(chosen)
+            self.best.guess()
 
-    def _first_guesses(self) -> Iterator[Ints]:
-        model, optimum = self._model, self._optimum
-        yield from (corner.chosen for corner in (optimum.corners if model.mixer is None else model.mixer.corners))
-        if model.mixer is None:
-            vertex = model.frontier.basis(self._p, optimum.corners[0], optimum.corners[1], optimum.prices[0])
-            yield from roundings(model.phases, vertex.astype(float), optimum.corners[0].chosen, NOISE)
-
-    def _offer(self, chosen: Ints, solution: Solution | None = None) -> None:
-        model = self._model
-        if not model.meets(exact := model.evaluate(policy := model.phases.pure_policy(chosen)), self._p):
-            return
-        objective = exact.cost
-        if self._edits:
-            assert solution is not None and solution.occupation is not None and solution.objective is not None
-            objective = self.sense * solution.objective if model.reproduces(policy, solution.occupation) else math.inf
-        if objective < (math.inf if self.best is None else self.best.objective):
-            self.best = _Found(objective, chosen)
+    def _offer(self, chosen: Ints, occupation: Floats, objective: float) -> None:
+        if not self._edits:
+            self.best.offer(chosen)
+        elif self._model.reproduces(self._model.phases.pure_policy(chosen), occupation):
+            self.best.offer(chosen, objective)
 
     def formulation(self, largest: float = LARGEST_M) -> Formulation:
         """Its bounds hold for every pure policy that meets the requirements and is no dearer than the best so far."""
         model, frontier = self._model, self._model.frontier
         rows, bounds = model.requirements.rows, model.requirements.bounds(self._p)
-        if self.best is None:
+        if self.best.chosen is None:
             most = most_visits(frontier, rows, bounds)
         else:
-            dearest = self.best.objective + self._slack
+            dearest = self.best.objective + self.best.slack
             most = most_visits(frontier, np.vstack([rows, frontier.costs]), np.r_[bounds, dearest])
             most = np.minimum(most, self._affordable_visits(dearest))
         most = np.where(most <= largest, most, np.inf)[self._choices]
@@ -96,38 +75,53 @@ class PureSearch:
         reduced = charges + chain.matrix @ values - values[model.phases.choice_node]
         room = dearest - float(chain.start @ values - prices @ model.requirements.bounds(self._p))
         clear = reduced > 1e-6 * np.abs(values).max()
-        return np.divide(MARGIN * max(room, self._slack), reduced, out=np.full(len(reduced), np.inf), where=clear)
+        return np.divide(MARGIN * max(room, self.best.slack), reduced, out=np.full(len(reduced), np.inf), where=clear)
 
     def values(self, closed: Mask | None = None) -> Values:
         shut = np.zeros(len(self._choices)) if closed is None else closed[self._choices].astype(float)
         return {"p": np.array([self._p]), "closed": shut}
 
-    def run(self, session: Session, seconds: float | None) -> float:
-        """Search until `best` is proved or time is up, and return an objective that no pure policy is below."""
-        phases, end = self._model.phases, time.monotonic() + (seconds or math.inf)
-        self.sense = sense = self._sense(session)
-        order, least = itertools.count(), -math.inf if self._edits else self._optimum.cost
-        waiting = [(least, 0, np.zeros(phases.n_choices, dtype=bool))]
-        while waiting and (self.best is None or waiting[0][0] < self.best.objective - self._slack):
+    def run(self, session: Session, end: float) -> float:
+        """Search until the best is proved or the clock passes `end`. No pure policy is below the result."""
+        phases, best, order = self._model.phases, self.best, itertools.count()
+        self.sense = self._sense(session)
+        waiting = [(-math.inf if self._edits else self._optimum.cost, 0, np.zeros(phases.n_choices, dtype=bool))]
+        unsearched = math.inf  # The least bound of a branch that the solver left, at its time limit or its gap.
+        while waiting and waiting[0][0] < best.objective - best.slack:
             if (left := end - time.monotonic()) <= 0:
-                return waiting[0][0]
+                return min(unsearched, waiting[0][0])
             bound, _, closed = heapq.heappop(waiting)
-            if seconds is not None:
-                session.limit_time(left)
-            solution = session.solve(self.values(closed), partial(self._fault, closed))
-            if solution.occupation is not None:
-                chosen = next(roundings(phases, solution.occupation, self._optimum.corners[0].chosen, NOISE))
-                self._offer(chosen, solution)
-            if solution.outcome is Outcome.TIMED_OUT:
-                bound = max(bound, solution.bound) if solution.bound is not None and sense > 0 else bound
-                return min([bound, *(branch[0] for branch in waiting)])
-            if not solution.settled:
-                saved = session.save_failure(self.values(closed), None, "pure_milp")
-                raise SolverError(f"{solution}. {saved} Try another `lp_solver=`, or other options.")
+            solution = self._solved(session, closed, left)
+            bound = max(bound, self._proved(solution))
             if solution.occupation is not None and solution.objective is not None:
-                for branch in self._branches(closed, chosen, solution.occupation):
-                    heapq.heappush(waiting, (max(bound, sense * solution.objective), -1 - next(order), branch))
-        return math.inf if self.best is None else self.best.objective
+                chosen = next(roundings(phases, solution.occupation, self._optimum.corners[0].chosen, NOISE))
+                self._offer(chosen, solution.occupation, claimed := self.sense * solution.objective)
+            if solution.outcome is Outcome.TIMED_OUT:
+                return min([unsearched, bound, *(branch[0] for branch in waiting)])
+            if solution.occupation is None:
+                continue
+            if best.objective <= claimed + best.slack:
+                unsearched = min(unsearched, bound)
+                continue
+            for branch in self._branches(closed, chosen, solution.occupation):
+                heapq.heappush(waiting, (bound, -1 - next(order), branch))
+        return min(unsearched, best.objective)
+
+    def _solved(self, session: Session, closed: Mask, seconds: float) -> Solution:
+        if seconds < math.inf:
+            session.stop_at(time.monotonic() + SOLVER_SHARE * seconds)
+        solution = session.solve(self.values(closed), partial(self._fault, closed))
+        if not solution.settled and solution.outcome is not Outcome.TIMED_OUT:
+            saved = session.save_failure(self.values(closed), None, "pure_milp")
+            raise SolverError(f"{solution}. {saved} Try another `lp_solver=`, or other options.")
+        return solution
+
+    def _proved(self, solution: Solution) -> float:
+        """The solver's own bound. Its "optimal" may only mean that it is within a gap."""
+        if solution.outcome is Outcome.INFEASIBLE:
+            return math.inf
+        proved = solution.objective if solution.bound is None and solution.settled else solution.bound
+        return -math.inf if proved is None else self.sense * proved
 
     def _sense(self, session: Session) -> float:
         if not self._edits:
@@ -138,10 +132,11 @@ class PureSearch:
         return min((float(goal.sense) for goal in goals), default=1.0)
 
     def _fault(self, closed: Mask, solution: Solution) -> str | None:
-        if self.best is None or closed[self.best.chosen].any():
+        best = self.best
+        if best.chosen is None or closed[best.chosen].any():
             return None
-        if solution.objective is None or self.sense * solution.objective > self.best.objective + 10 * self._slack:
-            return f"a pure policy with the objective {self.sense * self.best.objective:.9g} exists"
+        if self._proved(solution) > best.objective + 10 * best.slack:
+            return f"a pure policy with the objective {self.sense * best.objective:.9g} exists"
         return None
 
     def _branches(self, closed: Mask, chosen: Ints, occupation: Floats) -> list[Mask]:
@@ -174,29 +169,22 @@ def pure_model(model: KnownModel, p: float, edits: Edits) -> tuple[Formulation, 
     return formulation, search.values()
 
 
-def solve_pure(model: KnownModel, p: float, settings: Settings, edits: Edits, seconds: float | None) -> SolveResult:
+def solve_pure(model: KnownModel, p: float, settings: Settings, edits: Edits, end: float) -> SolveResult:
+    """`end` is on the monotonic clock."""
     if (optimum := model.optimum(p)) is None:
         return model.infeasible(p, settings.solvers.lp)
-    search = PureSearch(model, optimum, p, edits)
+    search, mixed = PureSearch(model, optimum, p, edits), None if edits else optimum.cost
     session = settings.session(search.formulation())
-    seconds = seconds or Dialect().time_limit(settings.solvers.options.get(settings.solvers.lp, {}))
-    bound, best, mixed = search.run(session, seconds), search.best, cast(float | None, optimum.cost)
     if edits:
-        mixed = None
         with suppress(InputError):  # A change that needs the binaries has no randomised twin.
             mixed = KnownSolver(model, settings, edits).solve(p).cost
-    if best is None and bound < math.inf:
-        raise SolverError(f"{session.solver} found no pure policy within the time limit. Give it longer.")
-    if best is None:
+    bound = search.run(session, end)
+    if search.best.chosen is None and bound < math.inf:
+        raise out_of_time(session.solver)
+    if search.best.chosen is None:
         return SolveResult("infeasible", p, session.solver, randomised_cost=mixed)
-    exact = model.evaluate(policy := model.phases.pure_policy(best.chosen))
-    bound = min(bound, best.objective)
-    return replace(
-        model.result(p, session.solver, policy, exact, search.sense * best.objective, None),
-        status="optimal" if best.objective - bound <= model.cost_slack(optimum) else "feasible",
-        route=session.route,
-        randomised_cost=mixed,
-        purity_cost=None if mixed is None else exact.cost - mixed if edits else max(exact.cost - mixed, 0.0),
-        lower_bound=bound if search.sense > 0 else None,
-        gap=(best.objective - bound) / (abs(best.objective) or 1.0),
-    )
+    result = replace(search.best.result(session.solver, bound, search.sense), route=session.route)
+    if not edits:
+        return result
+    assert result.cost is not None
+    return replace(result, randomised_cost=mixed, purity_cost=None if mixed is None else result.cost - mixed)

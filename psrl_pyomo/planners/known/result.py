@@ -2,18 +2,18 @@
 
 from dataclasses import dataclass
 
-from psrl_pyomo.display import Shown
+from psrl_pyomo.display import Explained
 from psrl_pyomo.mdp import Tables
 from psrl_pyomo.optimisers.corner_mixing import Conflict
 
 
 @dataclass(frozen=True, repr=False)
-class SolveResult(Shown):
-    """What `solve` found. An attribute that does not apply is None.
+class SolveResult(Explained):
+    """What `solve` found. An attribute that does not apply is None. `to_frame()` gives each state's figures.
 
     Attributes:
-        status: "optimal"; "infeasible" if no policy meets all that is asked; or "feasible" for the best pure policy
-            found within a time limit, or a `solution` that is not proved optimal.
+        status: "optimal"; "infeasible" if no policy meets all that is asked; or "feasible" for a policy that does,
+            but is not proved optimal, as when a solver stops at its time limit or its gap.
         p: The risk limit.
         solver: The solver's name.
         cost: The exact expected total cost of an episode under `policy`.
@@ -31,7 +31,7 @@ class SolveResult(Shown):
         randomised_cost: With `deterministic`, the least cost of a policy that may randomise.
         purity_cost: With `deterministic`, `cost` less `randomised_cost`.
         lower_bound: A proved bound on the optimum: on the direct route, or with `deterministic` over pure policies.
-        gap: With `deterministic`, how far the objective may be above the best, as a share of its size.
+        gap: With integers, how far the objective may be above the best, as a share of its size.
         route: "direct", "compiled" or "portal".
     """
 

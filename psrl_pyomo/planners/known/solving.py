@@ -1,19 +1,27 @@
 """Solving a known model by its route. Pyomo takes long to import, so it waits until a route needs it."""
 
+import math
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
 from psrl_pyomo.errors import InputError, SolverError, logger
 from psrl_pyomo.fileio.text import PathLike
 from psrl_pyomo.mdp import TableProblem
+from psrl_pyomo.planners.known.best_pure import BestPure, out_of_time
 from psrl_pyomo.planners.known.model import KnownModel
 from psrl_pyomo.planners.known.result import SolveResult
+from psrl_pyomo.planners.known.solvable import Solvable
 from psrl_pyomo.planners.routes.registry import DEFAULT_ROUTE
 from psrl_pyomo.planners.settings import Changes, Settings, name_idle
+from psrl_pyomo.solvers.dialects import Dialect
+from psrl_pyomo.workers.timed import called_aside
 
 if TYPE_CHECKING:
     from psrl_pyomo.planners.known.by_solver import KnownSolver
+
+MANY_PURE_PAIRS = 1000  # Below this, a solver keeps its own time limit.
+GRACE = 0.5  # Seconds past the limit for an answer to arrive.
 
 
 class RoutedSolver:
@@ -27,15 +35,23 @@ class RoutedSolver:
         if obstacle := route.obstacle(model, task, bool(changes)):
             raise InputError(f'`route="{route.name}"` {obstacle}. Leave it out.')
         name_idle({"lp_solver"}.intersection(settings.unusual()) if route.own_solver else (), "on this route")
-        self.model = KnownModel(problem, route.precision)
+        self._problem = problem
         if task.costs is None:
             logger.warning(f"{problem.source} has no `costs`, so every policy costs 0.")
+
+    @cached_property
+    def model(self) -> Solvable:
+        return self._settings.route.known_model(self._problem) or self._for_pyomo
+
+    @cached_property
+    def _for_pyomo(self) -> KnownModel:
+        return KnownModel(self._problem)
 
     @cached_property
     def by_lp(self) -> "KnownSolver":
         from psrl_pyomo.planners.known.by_solver import KnownSolver
 
-        return KnownSolver(self.model, self._settings, self.changes.edits())
+        return KnownSolver(self._for_pyomo, self._settings, self.changes.edits())
 
     def solve(self, p: float) -> SolveResult:
         route = self._settings.route
@@ -55,9 +71,34 @@ class RoutedSolver:
     def read(self, p: float, path: PathLike, pure: bool) -> SolveResult:
         from psrl_pyomo.planners.known.outside import solved_outside
 
-        return solved_outside(self.model, p, self.changes.edits(), path, pure)
+        return solved_outside(self._for_pyomo, p, self.changes.edits(), path, pure)
 
-    def solve_pure(self, p: float, seconds: float | None) -> SolveResult:
-        from psrl_pyomo.planners.known.pure import solve_pure
+    def solve_pure(self, p: float, began: float, seconds: float | None) -> SolveResult:
+        """The seconds count from `began`, on the monotonic clock.
 
-        return solve_pure(self.model, p, self._settings, self.changes.edits(), seconds)
+        Neither Pyomo nor a solver's presolve looks at a clock, so a large MILP is solved in a process that can be
+        stopped. A user's changes may be code that cannot go there.
+        """
+        solvers, task = self._settings.solvers, self._problem.task
+        end = began + (seconds or Dialect().time_limit(solvers.options.get(solvers.lp, {})) or math.inf)
+        if end == math.inf or self.changes or task.space.n_pairs * (task.horizon or 1) < MANY_PURE_PAIRS:
+            return _by_milp(self._problem, p, self._settings, self.changes, end)
+        with called_aside(partial(_by_milp, self._problem, p, self._settings, self.changes, end), end + GRACE) as wait:
+            guessed = self._guessed_pure(p)
+            if (result := wait() or guessed) is None:
+                raise out_of_time(solvers.lp)
+        return result
+
+    def _guessed_pure(self, p: float) -> SolveResult | None:
+        model = self._for_pyomo
+        if (optimum := model.optimum(p)) is None:
+            return model.infeasible(p, model.method)
+        best = BestPure(model, optimum, p)
+        best.guess()
+        return None if best.chosen is None else best.result(model.method, optimum.cost)
+
+
+def _by_milp(problem: TableProblem, p: float, settings: Settings, changes: Changes, end: float) -> SolveResult:
+    from psrl_pyomo.planners.known.pure import solve_pure
+
+    return solve_pure(KnownModel(problem), p, settings, changes.edits(), end)

@@ -15,8 +15,9 @@ from psrl_pyomo.mdp.chain import Chain, choice_costs
 from psrl_pyomo.mdp.requirements import Requirements, further_names
 from psrl_pyomo.numerics.arrays import Floats, Ints, sum_by
 from psrl_pyomo.optimisers.corner_mixing import CornerMixer
-from psrl_pyomo.optimisers.frontier import Corner, Frontier
+from psrl_pyomo.optimisers.frontier import Frontier
 from psrl_pyomo.optimisers.optimum import roundings
+from psrl_pyomo.optimisers.tradeoff import Corner
 from psrl_pyomo.planners.certified.mixing import SOLVER_NOISE
 from psrl_pyomo.planners.portfolio.allocation import Appetite
 from psrl_pyomo.planners.portfolio.arms import PRIOR_EPISODES, Arm, Suggestion

@@ -2,21 +2,19 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from psrl_pyomo.errors import InputError, SolverError
-from psrl_pyomo.mdp import RISK, Task
-from psrl_pyomo.mdp.evaluation import Evaluation
+from psrl_pyomo.errors import InputError
+from psrl_pyomo.mdp import RISK, TableProblem, Task
 from psrl_pyomo.optimisers.frontier import Frontier
-from psrl_pyomo.optimisers.optimum import Optimum, single_optimum
-from psrl_pyomo.optimisers.policy_iteration import dual_shortfall, improve
-from psrl_pyomo.planners.known.model import KnownModel
+from psrl_pyomo.optimisers.optimum import single_optimum
 from psrl_pyomo.planners.known.result import SolveResult
+from psrl_pyomo.planners.known.solvable import ITERATION, Solvable
+from psrl_pyomo.planners.known.stepwise import own_model
 from psrl_pyomo.planners.routes.route import Route
 from psrl_pyomo.solvers.outcome import Outcome, Solution
 
@@ -26,7 +24,8 @@ if TYPE_CHECKING:
     from psrl_pyomo.planners.solve_log import SolveLog
     from psrl_pyomo.solvers.session import Session
 
-SOLVER = "policy iteration"
+SOLVER = ITERATION
+PRECISION = 2e-8  # Relative, in the cost. A simplex basis needs more, and that would take as long again.
 MANY_PAIRS = 3000  # From here on, building the Pyomo instance takes longer than policy iteration.
 PROPOSAL_PRECISION = 1e-5  # Relative, in the cost. The rounds of the search gain far more than this.
 
@@ -36,39 +35,19 @@ class Direct(Route):
 
     name, own_solver, models = "direct", SOLVER, ("known", "proposal")
     takes_changes = takes_limits = False
-    precision = 2e-8  # Relative, in the cost. A simplex basis needs more, and that would take as long again.
+    takes_limits_under_a_horizon = ("known",)
 
     def is_preferred(self, task: Task) -> bool:
         return task.listed is not None and task.listed.n_pairs * (task.horizon or 1) >= MANY_PAIRS
 
-    def solve_known(self, model: KnownModel, p: float, by_pyomo: Callable[[float], SolveResult]) -> SolveResult:
-        """The LP's dual proves it optimal."""
-        if (optimum := model.optimum(p)) is None:
-            return replace(model.infeasible(p, SOLVER), route=self.name)
-        policy, exact = model.mixture(p, optimum)
-        bound = _lower_bound(model, p, optimum, exact) if model.meets(exact, p) else -math.inf
-        if not exact.cost - bound <= model.cost_slack(optimum):
-            raise SolverError("policy iteration could not prove its policy optimal")
-        result = model.result(p, SOLVER, policy, exact, exact.cost, optimum.prices)
-        return replace(result, route=self.name, lower_bound=min(bound, exact.cost))
+    def known_model(self, problem: TableProblem) -> Solvable:
+        return own_model(problem, PRECISION)
+
+    def solve_known(self, model: Solvable, p: float, by_pyomo: Callable[[float], SolveResult]) -> SolveResult:
+        return replace(model.solved(p), route=self.name)
 
     def propose(self, estimate: Estimate, values: Values, session: Session, solves: SolveLog) -> Solution:
         return solves.count(_proposal(estimate, values))
-
-
-def _lower_bound(model: KnownModel, p: float, optimum: Optimum, exact: Evaluation) -> float:
-    """If V(x) ≤ c + λ κ + Σ P V at every choice, then μ · V − λ p bounds the cost of every policy within p.
-
-    Rounding breaks that by some ε at each step, so ε is taken off for each step of an episode.
-    """
-    frontier, price = model.frontier, float(optimum.prices[0])
-    charges = frontier.costs + price * frontier.chain.hazard
-    if frontier.dual is not None and frontier.dual[0] == price:
-        values = frontier.dual[1]
-    else:
-        values = improve(frontier.chain, charges, frontier.usable, optimum.corners[0].chosen)[1]
-    shortfall = dual_shortfall(frontier.chain, charges, frontier.usable, values)
-    return float(frontier.chain.start @ values) - price * max(p, exact.risk) - shortfall * exact.length
 
 
 def _proposal(estimate: Estimate, values: Values) -> Solution:

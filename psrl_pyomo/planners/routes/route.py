@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable, Collection
 from typing import TYPE_CHECKING
 
-from psrl_pyomo.mdp import Task
+from psrl_pyomo.mdp import TableProblem, Task
 from psrl_pyomo.solvers.config import Handover, Solvers
 
 if TYPE_CHECKING:
     from psrl_pyomo.formulations.formulation import Formulation, Values
     from psrl_pyomo.planners.certified.estimate import Estimate
-    from psrl_pyomo.planners.known.model import KnownModel
     from psrl_pyomo.planners.known.result import SolveResult
+    from psrl_pyomo.planners.known.solvable import Solvable
     from psrl_pyomo.planners.paper.full_model import ExtendedModel, Wanted
     from psrl_pyomo.planners.solve_log import SolveLog
     from psrl_pyomo.solvers.outcome import Solution
@@ -27,7 +27,7 @@ class Route:
     own_solver: str | None = None  # If it uses none of the configured ones.
     models: Collection[str] | None = None  # By their names in `export`. None stands for all.
     takes_changes = takes_limits = True
-    precision: float | None = None  # Of policy iteration on a known model, if that is not the usual.
+    takes_limits_under_a_horizon: Collection[str] = ()  # The models for which it does, if it takes none otherwise.
 
     def solves(self, model: str | None) -> bool:
         return self.models is None or model in self.models
@@ -37,7 +37,8 @@ class Route:
             return f"solves only these models: {', '.join(self.models or ())}"
         if changed and not self.takes_changes:
             return "solves no Pyomo model, so it cannot be changed"
-        if (task.limits or task.budgets) and not self.takes_limits:
+        excepted = task.horizon is not None and model in self.takes_limits_under_a_horizon
+        if (task.limits or task.budgets) and not (self.takes_limits or excepted):
             return "takes one limit, and this problem has more"
         return None
 
@@ -50,7 +51,11 @@ class Route:
 
         return Session(formulation, solvers, self.backend, self.backend if self.own_solver else self.name)
 
-    def solve_known(self, model: KnownModel, p: float, by_pyomo: Callable[[float], SolveResult]) -> SolveResult:
+    def known_model(self, problem: TableProblem) -> Solvable | None:
+        """If it has a form of its own, and does not need the one that the Pyomo model is built from."""
+        return None
+
+    def solve_known(self, model: Solvable, p: float, by_pyomo: Callable[[float], SolveResult]) -> SolveResult:
         return by_pyomo(p)
 
     def propose(self, estimate: Estimate, values: Values, session: Session, solves: SolveLog) -> Solution:
