@@ -10,6 +10,7 @@ DASH = small(
 )
 
 
+LIMITED_DASH = DASH | {"limits": [{"name": "u", "states": ["u"], "p": 1}]}
 LINE = '''
 import gymnasium as gym
 import numpy as np

@@ -28,7 +28,7 @@ def draw_policy(
     where: Mapping[str, Any] | None = None,
     step: int | None = None,
 ) -> None:
-    """Draw a policy: as arrows on a `grid`, or over two parts of names such as `level=3&month=2`.
+    """Draw a policy: as arrows on a `grid`, or over two parts of names such as "level=3&month=2".
 
     Over names, each state has the colour of its likeliest action. With a known model, only those that it reaches.
 

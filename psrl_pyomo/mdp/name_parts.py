@@ -1,4 +1,4 @@
-"""Names such as `level=3&month=2`, taken apart."""
+"""Names such as level=3&month=2, taken apart."""
 
 import re
 from collections.abc import Sequence

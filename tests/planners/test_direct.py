@@ -11,6 +11,7 @@ from helpers import sampled, write
 from large_problems import corridor, scrambled
 from pytest import approx
 from random_problems import random_document
+from small_problems import LIMITED_DASH
 
 import psrl_pyomo as psrl
 from psrl_pyomo.mdp.chain import Chain
@@ -38,7 +39,7 @@ def test_it_is_the_default_only_for_a_large_problem_with_nothing_named_or_change
     for named in ({"lp_solver": "highs"}, {"config": {"solvers": {"lp": "highs"}}}, {"customize": lambda model: None}):
         assert psrl.solve(problem, **named).route == "compiled"
     assert psrl.solve("paper").route == "compiled"
-    for refused in ({"customize": lambda model: None}, {"deterministic": True}, {"problem": "courier"}):
+    for refused in ({"customize": lambda model: None}, {"deterministic": True}, {"problem": LIMITED_DASH}):
         with pytest.raises(psrl.InputError, match='`route="direct"`'):
             psrl.solve(**{"problem": "paper", "route": "direct"} | refused)
 

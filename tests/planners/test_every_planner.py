@@ -6,7 +6,7 @@ from contextlib import nullcontext
 import pytest
 from helpers import MANY, sampled
 from pytest import approx
-from small_problems import line
+from small_problems import LIMITED_DASH, line
 
 import psrl_pyomo as psrl
 from psrl_pyomo.planners.registry import ALGORITHMS
@@ -74,7 +74,7 @@ def test_each_route_solves_and_learns_alike_and_takes_what_it_says(route, caplog
     summary = psrl.learn("paper", episodes=5, log=sampled("paper", 10**6), route=route).summary
     assert summary["route"] == route and summary["first_planned_episode"] == 1 and 0 < summary["regret"] < 0.1
     for able, call in (
-        (declared.takes_limits, lambda: psrl.solve("courier", route=route)),
+        (declared.takes_limits, lambda: psrl.solve(LIMITED_DASH, route=route)),
         (declared.takes_changes, lambda: psrl.solve("paper", route=route, customize=lambda model: None)),
     ):
         with nullcontext() if able else pytest.raises(psrl.InputError, match=f'route="{route}"'):

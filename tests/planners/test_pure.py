@@ -126,7 +126,7 @@ GAPS = {"highs": "mip_rel_gap", "appsi_highs": "mip_rel_gap", "glpk": "mipgap", 
 
 @pytest.mark.parametrize("solver", GAPS)
 def test_within_a_solvers_gap_is_not_optimal(solver, need):
-    need(solver)
+    need(solver.removeprefix("appsi_"))
     config = {"solvers": {"lp": solver, "options": {solver: {GAPS[solver]: 0.05}}}}
     found = psrl.solve(stages(), deterministic=True, config=config)
     assert found.status == "feasible" and found.lower_bound < 15.534096 < found.cost
