@@ -11,6 +11,7 @@ RENAMED = {
     "parameters": "parameter",
 }
 ARGUMENTS: set[str] = set()  # Those of every command. Any other `name=` is left as it is.
+AXES = ("x", "y")  # With a value, these are more likely a model's variables.
 
 
 def with_flags(value: Any) -> Any:
@@ -24,7 +25,7 @@ def with_flags(value: Any) -> Any:
 
 def _flag(found: re.Match[str]) -> str:
     name, value = RENAMED.get(found[1], found[1]), found[2]
-    if name not in ARGUMENTS:
+    if name not in ARGUMENTS or (name in AXES and value):
         return found[0]
     value = "" if value == "True" else value.strip("{}").replace('": ', "=").replace('"', "")
     return f"--{name.replace('_', '-')} {value}".rstrip()
