@@ -6,6 +6,7 @@ import tempfile
 from collections import defaultdict
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 from unittest.mock import patch
@@ -26,7 +27,7 @@ from psrl_pyomo.planners.settings import Settings
 from psrl_pyomo.safety.episodes.limits import least_bound
 from psrl_pyomo.safety.evidence import EVIDENCE
 from psrl_pyomo.safety.kind import Request
-from psrl_pyomo.safety.replay import bound_test, proposing_steps
+from psrl_pyomo.safety.splits import bound_test, proposing_steps
 from psrl_pyomo.safety.walking import try_fixed_policy
 
 DELTAS = (0.01, 0.2)
@@ -55,7 +56,7 @@ def trial(seed):
     def record(kind, delta, policy, bound):
         ratios[kind, delta] = max(ratios[kind, delta], evaluate(policy).risk / bound)
 
-    def every_candidate(*given, walk=search.try_policy):
+    def every_candidate(walk, *given):
         """The list does not depend on δ, so one search serves both. Any candidate that it tries may be chosen."""
         found = walk(*given)
         for delta in DELTAS:
@@ -63,7 +64,9 @@ def trial(seed):
             record("plan", delta, found.policy, least_bound(holds, found.failures, found.walkers, level))
         return found
 
-    with tempfile.TemporaryDirectory() as folder, patch.object(search, "try_policy", every_candidate):
+    watched = {name: partial(every_candidate, getattr(search, name)) for name in ("try_policy", "try_flawless")}
+    settings = Settings().with_route("direct" if seed % 2 else "compiled")
+    with tempfile.TemporaryDirectory() as folder, patch.multiple(search, **watched):
         for size in (len(played) // 4, len(played) // 2, len(played)):
             log = read_log(problem, random_logs.write_episodes(Path(folder, "log.csv"), space, played[:size]))
             history = log.history(())
@@ -79,7 +82,7 @@ def trial(seed):
                     record("episodes", delta, behaviour, attempt.least_bound)
             if proposing_steps(len(history)) and (size == len(played) or seed % 4 == 0):
                 task = replace(problem.task, p=min(1.5 * evaluate(fixed).risk + 0.02, 1))
-                plan_by_replay(replace(history, task=task), Estimate(task, log.counts), 0.2, Settings(), Edits())
+                plan_by_replay(replace(history, task=task), Estimate(task, log.counts), 0.2, settings, Edits())
     return dict(ratios)
 
 

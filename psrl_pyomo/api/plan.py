@@ -35,8 +35,8 @@ from psrl_pyomo.planners.settings import (
 )
 from psrl_pyomo.safety.assumptions import assumed_checks
 from psrl_pyomo.safety.certificate import Provenance
-from psrl_pyomo.safety.replay import proposing_steps
 from psrl_pyomo.safety.shares import split_to_plan
+from psrl_pyomo.safety.splits import proposing_steps
 
 
 def plan(
@@ -140,7 +140,7 @@ def _certified(
     task, whole, attempts = problem.task, Estimate(problem.task, counts), list[Search]()
     doubt = order_doubt(log.inspection, provenance.waived) if evidence == "best" else None
     rivals = evidence == "best" and not edits and log.has_episodes
-    intervals_delta, replay_delta = split_to_plan(task.delta, rivals)
+    intervals_delta, replay_delta = split_to_plan(task, rivals)
     by_replay = evidence == "replay" or (rivals and doubt is None)
     by_intervals = evidence != "replay"
     if by_replay and by_intervals and task.limits:  # Only replay proves them, and an unproved policy must not win.

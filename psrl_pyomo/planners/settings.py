@@ -111,7 +111,7 @@ class Settings(Schema):
         names_solver = bool(self.solvers.model_fields_set & {"lp", "options"})
         for route in () if self.names_route else ROUTES.values():
             unfit = route.obstacle(model, task, changed) or (names_solver and route.own_solver)
-            if route.is_preferred(task) and not unfit:
+            if route.is_preferred(model, task) and not unfit:
                 return self.with_route(route.name)
         return self
 

@@ -19,6 +19,7 @@ from psrl_pyomo.safety.shares import (
     arms_use_intervals,
     delta_of_each,
     doubting_delta,
+    intervals_fit_arms,
     intervals_task,
     refuting_delta,
 )
@@ -130,12 +131,15 @@ class ArmBook:
         alarms = {name: alarm.state() for name, alarm in self._alarms.items()}
         return {
             "judged": self.judged,
+            "uses_intervals": self.uses_intervals,
             "totals": {name: asdict(one) for name, one in self.totals.items()},
             "alarms": alarms,
         }
 
     def restore(self, state: dict[str, Any]) -> None:
         self.judged, delta = self.judged or state["judged"], refuting_delta(self.task)
+        # A run keeps the shares that it began with. One that does not name them went by the size alone.
+        self.uses_intervals = state.get("uses_intervals", intervals_fit_arms(self.task))
         self.totals = {name: Tally(**one) for name, one in state["totals"].items()}
         self._alarms = {name: ExcessAlarm(delta).restored(one) for name, one in state["alarms"].items()}
 

@@ -5,7 +5,6 @@ only lower the number that reach a goal, in whatever order they move. So their f
 The same holds for the walkers that end outside a further limit's states, if unsafe states end the episode.
 """
 
-from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from typing import ClassVar
 
@@ -14,16 +13,11 @@ import numpy as np
 from psrl_pyomo.mdp import Counts, Policy, TableTask
 from psrl_pyomo.numerics.arrays import Floats, Ints, ranges
 from psrl_pyomo.safety.certificate import Certificate, Verdict
-from psrl_pyomo.safety.episodes.limits import fixed_holds, sequence_holds
 from psrl_pyomo.safety.shares import delta_of_each
+from psrl_pyomo.safety.splits import Split, bound_test, list_sizes, proposing_steps
 
 GENERATOR, SEED = "splitmix64", 0  # Fixed, as trying seeds would be trying for a certificate.
 DRAW_BITS = 40
-# `plan` proposes from the first 2^j steps, for one of this many j, and δ is shared among them.
-FIRST_SPLIT, SPLITS = 8, 32
-# It has a short list of the safest (policy, walkers) candidates and a long one. Each list has half of δ.
-SHORT_LIST, LONG_LIST = 32, 2048
-LIMIT_AIMS = 4  # With further limits or budgets each list is this many times longer, as it tries that many margins.
 MAX_WALKERS_PER_ENTRY = 4  # More would nearly all run out, and only fill the memory.
 LOST = -1  # In the stack of starts: an episode that the log joined midway.
 
@@ -36,16 +30,6 @@ class Stacks:
     targets: Ints
     starts: Ints | None
     doubtful: int = 0  # At most this many entries are made up or missing, for episodes that stop with no reason.
-
-
-@dataclass(frozen=True)
-class Split:
-    """The policy and the walkers are one of `candidates` that came from the first `proposing_steps` of the log."""
-
-    steps: int
-    proposing_steps: int
-    candidates: int
-    added: int = 0  # Accidents that were put in the stacks for episodes that stop with no reason.
 
 
 @dataclass(frozen=True, repr=False)
@@ -77,12 +61,6 @@ def replay_certificate(
     return ReplayCertificate.of(
         task, policy, bound, counts, stacks=stacks, walkers=walkers, split=split, limit_bounds=limit_bounds
     )
-
-
-def proposing_steps(steps: int) -> int | None:
-    """The largest 2^j that is at most half of the log."""
-    power = (steps // 2).bit_length() - 1
-    return 2**power if FIRST_SPLIT <= power < FIRST_SPLIT + SPLITS else None
 
 
 def _draws(stream: Ints, index: Ints) -> Ints:
@@ -147,11 +125,6 @@ class Walk:
         return state[state < size]
 
 
-def bound_test(split: Split | None, delta: float) -> tuple[Callable[[int, int, float, float], bool], float]:
-    """The test and its error probability. With no list, any number of walkers may be tried."""
-    return (sequence_holds, delta) if split is None else (fixed_holds, delta / (SPLITS * 2 * split.candidates))
-
-
 def verify_replay(certificate: ReplayCertificate) -> Verdict:
     task, stacks, split, walkers = certificate.task, certificate.stacks, certificate.split, certificate.walkers
     bound, entries = certificate.risk_bound, len(stacks.targets)
@@ -165,10 +138,9 @@ def verify_replay(certificate: ReplayCertificate) -> Verdict:
         return Verdict(
             False, bound, "further limits need unsafe states that end the episode, and each lost step counted"
         )
-    lengths = (LIMIT_AIMS,) if task.limits else (1, LIMIT_AIMS)
     if split is not None and not (
         split.proposing_steps == proposing_steps(split.steps) == split.steps + split.added - entries
-        and split.candidates in (size * aims for size in (SHORT_LIST, LONG_LIST) for aims in lengths)
+        and split.candidates in list_sizes(task, split.scheme)
     ):
         return Verdict(False, bound, "its split is not the one that a log of this length has")
     if (stacks.starts is None) != (task.start_episodes is None):

@@ -21,9 +21,18 @@ def split_to_certify(task: TableTask, kinds: int) -> list[float]:
     return split(task.delta, kinds, LEAD_SHARE if _entries(task) <= MAX_ENTRIES_TO_LEAD else 1 - LEAD_SHARE)
 
 
-def split_to_plan(delta: float, rivals: bool) -> list[float]:
-    """For intervals and for replay. Unless they are `rivals`, only one of them may be tried."""
-    return split(delta, 2) if rivals else [delta, delta]
+def split_to_plan(task: TableTask, rivals: bool) -> list[float]:
+    """For intervals and for replay. Unless they are `rivals`, only one of them may be tried.
+
+    Only replay proves further limits, and not after an accident. It then leaves a third unspent, for a log that
+    turns out too short or too disordered for it.
+    """
+    if not rivals or (task.limits and task.space.recoverable):
+        return [task.delta, task.delta]
+    if task.limits:
+        return [task.delta / 3, task.delta]
+    too_wide = _entries(task) > MAX_ENTRIES_TO_LEAD and not task.support.named.any()
+    return split(task.delta, 2, 1 - LEAD_SHARE if too_wide else 0.5)
 
 
 def _entries(task: TableTask) -> int:
@@ -40,6 +49,11 @@ def trials_delta(task: Task) -> float:
 
 
 def arms_use_intervals(task: Task) -> bool:
+    """Under a horizon the arms have a table for each step, which the book does not prove by intervals."""
+    return task.horizon is None and intervals_fit_arms(task)
+
+
+def intervals_fit_arms(task: Task) -> bool:
     return isinstance(task, TableTask) and _entries(task) <= MAX_ENTRIES_FOR_ARMS
 
 

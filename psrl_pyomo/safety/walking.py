@@ -1,6 +1,7 @@
 """Trying a policy on the stacks."""
 
 import math
+from bisect import bisect_left
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
@@ -11,8 +12,9 @@ from psrl_pyomo.numerics.arrays import Ints
 from psrl_pyomo.safety.certificate import Certificate
 from psrl_pyomo.safety.episodes.limits import least_bound
 from psrl_pyomo.safety.kind import RanOut
-from psrl_pyomo.safety.replay import Split, Stacks, Walk, bound_test, replay_certificate
+from psrl_pyomo.safety.replay import Stacks, Walk, replay_certificate
 from psrl_pyomo.safety.shares import delta_of_each
+from psrl_pyomo.safety.splits import Split, bound_test
 
 WALKER_GROWTH = 1.1  # A policy that was fixed beforehand is tried with ever more walkers, by this factor.
 MIN_WALKERS = 8
@@ -59,6 +61,21 @@ def try_policy(task: TableTask, policy: Policy, stacks: Stacks, split: Split | N
     best = min(trials, key=lambda trial: (trial.over_limits(task), trial.bound))
     short = next((trial for trial in trials if trial.walkers >= best.walkers and trial.ran_out.any()), best)
     return replace(best, ran_out=short.ran_out)
+
+
+def try_flawless(task: TableTask, stacks: Stacks, split: Split, rival: Trial) -> Trial:
+    """The same policy with all of the walkers before the first that fails, if that gives a lower bound."""
+    holds, delta = bound_test(split, delta_of_each(task))
+    numbers = range(1, len(stacks.targets) + 1)
+
+    def flawed(walkers: int) -> bool:
+        return Walk(task, rival.policy, stacks).failures(walkers) > 0
+
+    enough = bisect_left(numbers, True, key=lambda walkers: holds(0, walkers, rival.bound * (1 - 1e-6), delta))
+    if enough == len(numbers) or flawed(numbers[enough]):
+        return rival
+    walkers = bisect_left(numbers, True, lo=enough + 1, key=flawed)
+    return replace(try_policy(task, rival.policy, stacks, split, [walkers]), ran_out=rival.ran_out)
 
 
 def try_fixed_policy(task: TableTask, policy: Policy, stacks: Stacks) -> Trial:

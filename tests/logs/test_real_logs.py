@@ -202,7 +202,8 @@ def test_a_reset_after_a_time_limit_is_dropped_and_a_real_step_there_is_kept():
     header, rows = "episode,state,action,next_state,reward,truncated\n", "{0},s,go,t,-1,1\n{1},t,go,s,{2},0\n"
     resets, real = ("".join(rows.format(n, n + 1, reward) for n in range(20)) for reward in (0, -1))
     assert moves(header + resets) == [("s", "go", "t", 20)]
-    assert moves(header + real) == [("s", "go", "t", 20), ("t", "go", "s", 20)]
+    unpaid = resets.replace(",-1,", ",0,")  # Where no step has a reward, the lack of one marks no reset.
+    assert moves(header + real) == moves(header + unpaid) == [("s", "go", "t", 20), ("t", "go", "s", 20)]
 
 
 def test_interleaved_environments_lose_their_resets_alone():

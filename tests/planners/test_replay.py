@@ -10,6 +10,7 @@ import random_logs
 import replay_trials
 from helpers import COIN, MANY, MOVE_HEADER, STEP_HEADER, by_hand, read_counts, shipped, small, unsealed, write
 from pytest import approx
+from replay_logs import logged, scattered
 
 import psrl_pyomo as psrl
 from psrl_pyomo.formulations.formulation import Edits
@@ -17,24 +18,7 @@ from psrl_pyomo.logs.counting import read_log
 from psrl_pyomo.planners.certified.estimate import Estimate
 from psrl_pyomo.planners.replay.search import ReplaySearch
 from psrl_pyomo.planners.settings import Settings
-from psrl_pyomo.safety.replay import proposing_steps
-
-
-def logged(problem, episodes, seed=0, policy=None, path="log.csv"):
-    problem = psrl.load_problem(problem)
-    policy = policy or random_logs.random_policy(problem.task.space, np.random.default_rng(seed))
-    return random_logs.write_episodes(path, problem.task.space, random_logs.play(problem, policy, episodes, seed))
-
-
-def scattered(size=150, actions=2, seed=0):
-    """So many transitions that their intervals say little. Action 1 is free, and three times as risky."""
-    random = np.random.default_rng(seed)
-    table = np.zeros((size + 2, actions, size + 2))
-    hazard = np.array([0.02, 0.06])[np.arange(actions) % 2]
-    table[:size, :, :size] = random.dirichlet(np.ones(size), (size, actions)) * (0.7 - hazard)[:, None]
-    table[:size, :, size], table[:size, :, size + 1] = hazard, 0.3
-    costs = np.tile(1 - np.arange(actions) % 2, (size + 2, 1))
-    return psrl.problem_from_arrays(table, costs, start=0, unsafe=[size], goal=[size + 1], p=0.13)
+from psrl_pyomo.safety.splits import proposing_steps
 
 
 @pytest.mark.safety
@@ -65,7 +49,8 @@ def test_the_control_a_policy_that_is_fitted_to_the_stacks_gets_a_wrong_bound():
 
 @pytest.mark.safety
 @pytest.mark.parametrize("start", [{}, {"start": {"1": 0.5, "2": 0.5}, "start_episodes": 100}])
-def test_the_candidates_depend_on_neither_the_stacks_nor_the_logs_length_nor_p(start, monkeypatch):
+@pytest.mark.parametrize("route", ["compiled", "direct"])
+def test_the_candidates_depend_on_neither_the_stacks_nor_the_logs_length_nor_p(start, route):
     problem = psrl.load_problem(shipped("paper", **start))
     space, policy = problem.task.space, random_logs.random_policy(problem.task.space, np.random.default_rng(0))
     first, lists = random_logs.play(problem, policy, 700, 0), []
@@ -73,9 +58,8 @@ def test_the_candidates_depend_on_neither_the_stacks_nor_the_logs_length_nor_p(s
         log = random_logs.write_episodes("log.csv", space, first + random_logs.play(problem, policy, more, seed))
         counted = problem.task if not start else replace(problem.task, start=np.roll(problem.task.start, seed - 1))
         history = replace(read_log(problem, log).history(()), task=replace(counted, p=p))
-        proposer = ReplaySearch(
-            history, Estimate(problem.task, history.first_part(len(history))[1]), 0.01, Settings(), Edits()
-        ).proposer
+        whole = Estimate(problem.task, history.first_part(len(history))[1])
+        proposer = ReplaySearch(history, whole, 0.01, Settings().with_route(route), Edits()).proposer
         assert proposing_steps(len(history)) == 1024
         entries = [proposer.propose(size, level) for size, level in [(0, 0), (2, 9), (2, 40), (5, 0)]]
         lists.append([(entry.policy.before.tolist(), entry.walkers) for entry in entries])
@@ -89,7 +73,7 @@ def test_replay_certifies_where_intervals_cannot_and_spends_its_risk(moves, cli,
     log = logged(truth, 20_000)
     found = cli("plan", "task.json", "--log", log, "--policy", "p.json", "--certificate", "c.json.gz")
     exact, verdict = psrl.evaluate(truth, "p.json"), cli("verify", "c.json.gz", "--problem", "task.json")
-    assert found["evidence"] == verdict["evidence"] == "replay" and verdict["delta"] == approx(0.001)
+    assert found["evidence"] == verdict["evidence"] == "replay" and verdict["delta"] == approx(0.005)
     assert 0.08 < exact.risk <= found["risk_bound"] <= 0.13 and exact.cost == approx(found["estimated_cost"], rel=0.05)
     assert exact.cost < 0.8 * (1 / 0.32)  # The safest policy pays 1 for each of its 1 / 0.32 steps.
     assert cli("plan", "task.json", "--log", log, "--evidence", "intervals", status=3)["least_p"] > 0.5
@@ -97,7 +81,7 @@ def test_replay_certifies_where_intervals_cannot_and_spends_its_risk(moves, cli,
 
 def test_a_small_problem_keeps_its_intervals_and_counts_are_told_what_order_would_give(cli):
     found = cli("plan", "paper", "--log", logged("paper", 5000), "--certificate", "c.json")
-    assert (found["evidence"], found["advice"], cli("verify", "c.json")["delta"]) == ("intervals", None, approx(0.009))
+    assert (found["evidence"], found["advice"], cli("verify", "c.json")["delta"]) == ("intervals", None, approx(0.005))
     counted = cli("plan", "paper", "--log", MANY, "--certificate", "d.json")
     assert "would allow replay" in counted["advice"] and cli("verify", "d.json")["delta"] == 0.01
     assert "cannot be replayed" in cli("plan", "paper", "--log", MANY, "--evidence", "replay", status=2).stderr

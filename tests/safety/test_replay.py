@@ -11,7 +11,8 @@ from random_problems import random_document
 import psrl_pyomo as psrl
 from psrl_pyomo.logs.counting import read_log
 from psrl_pyomo.safety.assumptions import COUNTED_START
-from psrl_pyomo.safety.replay import LOST, Split, Stacks, Walk, _draws, _edges, replay_certificate
+from psrl_pyomo.safety.replay import LOST, Stacks, Walk, _draws, _edges, replay_certificate
+from psrl_pyomo.safety.splits import Split
 
 pytestmark = pytest.mark.safety
 

@@ -25,9 +25,10 @@ def test_the_shares_are_as_worked_by_hand(make_task):
         approx([0.009, 0.001]),
         approx([0.009, 0.0005, 0.0005]),
     ]
-    assert (split_to_plan(0.01, True), split_to_plan(0.01, False)) == (approx([0.009, 0.001]), [0.01, 0.01])
     small_task, large = (make_task({name: ["a"] for name in ["s", *map(str, range(size))]}) for size in (1, 400))
     assert split_to_certify(small_task, 2) == approx([0.009, 0.001]) == split_to_certify(large, 2)[::-1]
+    assert [split_to_plan(task, True) for task in (small_task, large)] == [[0.005, 0.005], approx([0.001, 0.009])]
+    assert split_to_plan(small_task, False) == [0.01, 0.01]
     assert intervals_task(small_task).delta == 0.005
     assert (arms_use_intervals(small_task), arms_use_intervals(large)) == (True, False)
 
@@ -44,7 +45,27 @@ def test_rivals_together_spend_delta_and_no_more(monkeypatch):
     psrl.certify(DASH, "baseline", log)
     assert spent == approx([0.009, 0.001, 0.01, 0.01])
     found = psrl.plan(DASH, log).certificate
-    assert found.task.delta == approx({"intervals": 0.009, "replay": 0.001}[found.evidence])
+    assert found.task.delta == approx(0.005)
+
+
+def test_with_limits_replay_has_all_of_delta_and_a_log_too_short_for_it_gets_the_third_that_it_leaves():
+    limited = DASH | {"p": 0.9, "limits": [{"name": "u", "states": ["u"], "p": 1}]}
+    long, short = write("long.csv", LOG), write("short.csv", "".join(LOG.splitlines(keepends=True)[:401]))
+    found = [psrl.plan(limited, log).certificate for log in (long, short)]
+    assert [(one.evidence, one.task.delta) for one in found] == [("replay", 0.01), ("intervals", approx(0.01 / 3))]
+
+
+def test_under_a_horizon_the_arms_trials_have_all_of_delta_but_a_run_keeps_the_shares_that_it_began_with():
+    task = psrl.load_problem(DASH | {"horizon": 3}).task
+    book, arm = ArmBook(task), Entry("a", task.baseline, limit_failures=[], limit_proofs=[])
+    book.join(arm)
+    assert list(book.deltas(arm)) == approx([0.01 / 11])
+    state = book.state()
+    book.restore(state)
+    assert list(book.deltas(arm)) == approx([0.01 / 11])
+    del state["uses_intervals"]
+    book.restore(state)
+    assert list(book.deltas(arm)) == approx([0.005 / 11])
 
 
 def test_a_kinds_own_word_is_not_taken(monkeypatch):

@@ -8,12 +8,23 @@ from psrl_pyomo.formulations.formulation import Edits, Formulation, Values
 from psrl_pyomo.logs.history import StepHistory
 from psrl_pyomo.numerics.arrays import Floats
 from psrl_pyomo.planners.certified.estimate import Estimate
-from psrl_pyomo.planners.replay.proposer import LEVELS, WALKER_SHARES, ReplayProposer
+from psrl_pyomo.planners.replay.by_lp import ByLp
+from psrl_pyomo.planners.replay.forecast import WALKER_SHARES, Forecast
+from psrl_pyomo.planners.replay.proposer import LEVELS, ReplayProposer
 from psrl_pyomo.planners.settings import Settings
 from psrl_pyomo.safety.episodes.limits import least_bound
-from psrl_pyomo.safety.replay import FIRST_SPLIT, LONG_LIST, SHORT_LIST, Split, bound_test, proposing_steps
 from psrl_pyomo.safety.shares import delta_of_each
-from psrl_pyomo.safety.walking import Trial, try_policy
+from psrl_pyomo.safety.splits import (
+    FIRST_SPLIT,
+    FLAWLESS_LIST,
+    GRADED_SHARES,
+    LONG_LIST,
+    SHORT_LIST,
+    Split,
+    bound_test,
+    proposing_steps,
+)
+from psrl_pyomo.safety.walking import Trial, try_flawless, try_policy
 
 CAUTION = 0.9  # A probe aims this far towards p, as one that passes is worth more than one that fails.
 CLOSE_SHARE = 0.01  # With less of p than this to spare, another level gains next to nothing.
@@ -52,19 +63,23 @@ class ReplaySearch:
         if self.cheapest is not None:
             self._refine(self.cheapest.size, LAST_PROBES)
 
+    def _split(self, entries: int) -> Split:
+        added = len(self.stacks.targets) + self._proposing - self._steps
+        return Split(self._steps, self._proposing, entries * self.proposer.lists, added, GRADED_SHARES)
+
     def _try(self, size: int, level: int) -> float:
         if (proposal := self.proposer.propose(size, level)) is None:
             self._tried.setdefault(size, {})[level] = 1.0, 1.0
             return math.inf
-        added = len(self.stacks.targets) + self._proposing - self._steps
-        split = Split(self._steps, self._proposing, proposal.list_size, added)
+        split = self._split(LONG_LIST if level else SHORT_LIST)
         trial = try_policy(self.task, proposal.policy, self.stacks, split, proposal.walkers)
-        longer = split.candidates * (1 if level else LONG_LIST // SHORT_LIST)
-        holds, delta = bound_test(replace(split, candidates=longer), delta_of_each(self.task))
+        holds, delta = bound_test(self._split(LONG_LIST), delta_of_each(self.task))
         self._tried.setdefault(size, {})[level] = (
             proposal.failure,
             least_bound(holds, trial.failures, trial.walkers, delta),
         )
+        if level == 0 and not self.task.limits:
+            trial = try_flawless(self.task, self.stacks, self._split(FLAWLESS_LIST), trial)
         self.least_failure = min(self.least_failure, max(proposal.failure, 0.0))
         if level == 0 and (self.safest is None or trial.bound < self.safest.bound):
             self.safest = trial
@@ -108,5 +123,5 @@ def _proposing_steps(history: StepHistory) -> int:
 
 def replay_model(history: StepHistory, settings: Settings, edits: Edits) -> tuple[Formulation, Values]:
     """The proposer's LP for a middle number of walkers, aimed at p."""
-    proposer = ReplayProposer(*history.first_part(_proposing_steps(history)), settings, edits)
-    return proposer.formulation, proposer.values(len(WALKER_SHARES) // 2, history.task.p)
+    model = ByLp(Forecast(*history.first_part(_proposing_steps(history))), edits, 1.0, settings.session)
+    return model.formulation, model.values(len(WALKER_SHARES) // 2, history.task.p)

@@ -20,7 +20,7 @@ class ByColumns(Route):
 
     name, models = "columns", ("extended", "entropy")
 
-    def is_preferred(self, task: Task) -> bool:
+    def is_preferred(self, model: str | None, task: Task) -> bool:
         return isinstance(task, TableTask) and task.support.n_moves * (1 + task.space.recoverable) >= MANY_SPLITS
 
     def extended_model(self, wanted: Wanted, solvers: Solvers) -> ExtendedModel:

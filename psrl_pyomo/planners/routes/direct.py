@@ -19,25 +19,30 @@ from psrl_pyomo.planners.routes.route import Route
 from psrl_pyomo.solvers.outcome import Outcome, Solution
 
 if TYPE_CHECKING:
-    from psrl_pyomo.formulations.formulation import Values
+    from psrl_pyomo.formulations.formulation import Edits, Values
     from psrl_pyomo.planners.certified.estimate import Estimate
+    from psrl_pyomo.planners.replay.forecast import Flows, Forecast
     from psrl_pyomo.planners.solve_log import SolveLog
+    from psrl_pyomo.solvers.config import Solvers
     from psrl_pyomo.solvers.session import Session
 
 SOLVER = ITERATION
 PRECISION = 2e-8  # Relative, in the cost. A simplex basis needs more, and that would take as long again.
 MANY_PAIRS = 3000  # From here on, building the Pyomo instance takes longer than policy iteration.
+MANY_REPLAYED_PAIRS = 1000  # Replay solves about twenty LPs, with three more variables for each pair.
 PROPOSAL_PRECISION = 1e-5  # Relative, in the cost. The rounds of the search gain far more than this.
 
 
 class Direct(Route):
     """Uses policy iteration, and no solver."""
 
-    name, own_solver, models = "direct", SOLVER, ("known", "proposal")
+    name, own_solver, models = "direct", SOLVER, ("known", "proposal", "replay")
     takes_changes = takes_limits = False
     takes_limits_under_a_horizon = ("known",)
 
-    def is_preferred(self, task: Task) -> bool:
+    def is_preferred(self, model: str | None, task: Task) -> bool:
+        if model == "replay":
+            return task.listed is not None and task.listed.n_pairs >= MANY_REPLAYED_PAIRS
         return task.listed is not None and task.listed.n_pairs * (task.horizon or 1) >= MANY_PAIRS
 
     def known_model(self, problem: TableProblem) -> Solvable:
@@ -48,6 +53,13 @@ class Direct(Route):
 
     def propose(self, estimate: Estimate, values: Values, session: Session, solves: SolveLog) -> Solution:
         return solves.count(_proposal(estimate, values))
+
+    def replay_flows(self, forecast: Forecast, edits: Edits, margin: float, solvers: Solvers) -> Flows:
+        from psrl_pyomo.planners.replay.by_prices import ByPrices
+
+        if self.obstacle("replay", forecast.task, bool(edits)):
+            return super().replay_flows(forecast, edits, margin, solvers)
+        return ByPrices(forecast)
 
 
 def _proposal(estimate: Estimate, values: Values) -> Solution:

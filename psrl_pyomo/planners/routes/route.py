@@ -9,11 +9,12 @@ from psrl_pyomo.mdp import TableProblem, Task
 from psrl_pyomo.solvers.config import Handover, Solvers
 
 if TYPE_CHECKING:
-    from psrl_pyomo.formulations.formulation import Formulation, Values
+    from psrl_pyomo.formulations.formulation import Edits, Formulation, Values
     from psrl_pyomo.planners.certified.estimate import Estimate
     from psrl_pyomo.planners.known.result import SolveResult
     from psrl_pyomo.planners.known.solvable import Solvable
     from psrl_pyomo.planners.paper.full_model import ExtendedModel, Wanted
+    from psrl_pyomo.planners.replay.forecast import Flows, Forecast
     from psrl_pyomo.planners.solve_log import SolveLog
     from psrl_pyomo.solvers.outcome import Solution
     from psrl_pyomo.solvers.session import Session
@@ -42,7 +43,7 @@ class Route:
             return "takes one limit, and this problem has more"
         return None
 
-    def is_preferred(self, task: Task) -> bool:
+    def is_preferred(self, model: str | None, task: Task) -> bool:
         """Whether it is the default, where it has no obstacle and the settings leave the choice open."""
         return False
 
@@ -61,6 +62,12 @@ class Route:
     def propose(self, estimate: Estimate, values: Values, session: Session, solves: SolveLog) -> Solution:
         """The certified planner's proposal."""
         return solves.solve(session, values)
+
+    def replay_flows(self, forecast: Forecast, edits: Edits, margin: float, solvers: Solvers) -> Flows:
+        """What proposes policies for replay."""
+        from psrl_pyomo.planners.replay.by_lp import ByLp
+
+        return ByLp(forecast, edits, margin, lambda formulation: self.session(formulation, solvers))
 
     def extended_model(self, wanted: Wanted, solvers: Solvers) -> ExtendedModel:
         """What solves the paper's models."""

@@ -103,6 +103,8 @@ class WorstCase:
                     return chosen, w
                 chosen = np.where(gains, best, chosen)
                 lowered = np.minimum(lowered, LEAK + (1 - LEAK) * outlook[chosen])
+            if np.array_equal(chosen, evaluated):  # A state that is pinned at 1 can seem to gain, and then go back.
+                break
         assert w is not None
         return evaluated, w
 

@@ -14,7 +14,8 @@ from psrl_pyomo.safety.assumptions import FIXED_BEFORE, NUMBERED, PROPOSED_APART
 from psrl_pyomo.safety.certificate import Verdict
 from psrl_pyomo.safety.growth import growth_by_bound
 from psrl_pyomo.safety.kind import Attempt, Document, Evidence, Facts, Request
-from psrl_pyomo.safety.replay import LOST, ReplayCertificate, Split, Stacks, replay_certificate, verify_replay
+from psrl_pyomo.safety.replay import LOST, ReplayCertificate, Stacks, replay_certificate, verify_replay
+from psrl_pyomo.safety.splits import EQUAL_SHARES, Split
 from psrl_pyomo.safety.walking import try_fixed_policy
 
 
@@ -62,7 +63,8 @@ class ByReplay(Evidence[ReplayCertificate]):
         doubtful = strict.whole("doubtful", document.get("doubtful", None if task.limits else 0))
         stacks = Stacks(np.array(list(map(len, by_pair))), np.concatenate(by_pair), starts, doubtful)
         if split is not None:
-            names = [item.name for item in fields(Split)]
+            names, split = [item.name for item in fields(Split)], strict.typed("split", split, dict)
+            split = {"scheme": EQUAL_SHARES} | split
             split = Split(*(strict.whole(name, strict.keys("`split`", split, names)[name]) for name in names))
         certificate = replay_certificate(
             task, policy, stacks, strict.whole("walkers", document["walkers"]), split, bound
@@ -78,7 +80,7 @@ class ByReplay(Evidence[ReplayCertificate]):
             "seed": certificate.seed,
             "walkers": certificate.walkers,
             **({"doubtful": stacks.doubtful} if certificate.task.limits else {}),
-            "split": certificate.split and asdict(certificate.split),
+            "split": certificate.split and _split_document(certificate.split),
             "starts": None if stacks.starts is None else stacks.starts.tolist(),
             "stacks": [[*pair, targets.tolist()] for pair, targets in zip(pairs, by_pair, strict=True) if len(targets)],
         }
@@ -91,6 +93,11 @@ class ByReplay(Evidence[ReplayCertificate]):
             ("Steps that they could use", f"{len(certificate.stacks.targets):,}"),
             ("Steps that chose the policy", choosing),
         ]
+
+
+def _split_document(split: Split) -> Document:
+    """The first scheme is not named, so that its certificates are saved as they were read."""
+    return {key: value for key, value in asdict(split).items() if (key, value) != ("scheme", EQUAL_SHARES)}
 
 
 def _state_numbers(key: str, value: Any, least: int, space: Space) -> Ints:
