@@ -28,20 +28,20 @@ from psrl_pyomo.planners.certified.mixing import safest_policy  # noqa: E402
 from psrl_pyomo.planners.replay.search import ReplaySearch  # noqa: E402
 from psrl_pyomo.planners.settings import Settings  # noqa: E402
 from psrl_pyomo.safety.intervals.worst_case import WorstCase  # noqa: E402
-from psrl_pyomo.safety.shares import LEAD_SHARE  # noqa: E402
+from psrl_pyomo.safety.shares import split_to_plan  # noqa: E402
 
 
 def speed(folder):
     task, log, certificate = folder / "task.json", folder / "log.csv", folder / "certificate.json.gz"
     psrl.save_problem(replace(truth := sepsis.true_problem(), dynamics=None), task)
-    print("| Patients | `plan --p 0.19` | Memory | Times a bare pass of `csv` | Answer |\n" + "|---" * 5 + "|")
+    print("| Patients | `plan --p 0.19` | Memory | Of the time by the LP | Answer |\n" + "|---" * 5 + "|")
     for patients in (20_000, 200_000):
         sepsis.write_log(patients, log)
-        peer = measure(sys.executable, "-c", "import csv, sys; sum(1 for _ in csv.reader(open(sys.argv[1])))", log)
+        peer = measure(*PSRL, "plan", task, "--log", log, "--route", "compiled", "--json")
         ours = measure(*PSRL, "plan", task, "--log", log, "--certificate", certificate, "--json")
         answer = ours.reply["risk_bound"] or ours.reply["least_p"]
         print(
-            f"| {patients:,} | {ours.seconds:.0f} s | {ours.megabytes:.0f} MB | {ours.seconds / peer.seconds:.0f} "
+            f"| {patients:,} | {ours.seconds:.0f} s | {ours.megabytes:.0f} MB | {ours.seconds / peer.seconds:.2f} "
             f"| {ours.reply['status']} at {answer:.4f} |",
             flush=True,
         )
@@ -74,13 +74,14 @@ def least_bounds(truth, log):
     problem = replace(truth, dynamics=None).with_p(0)
     read, task = read_log(problem, log), problem.task
     counts, provenance = read.accepted()
-    worst, whole = WorstCase(replace(task, delta=LEAD_SHARE * task.delta), counts), Estimate(task, counts)
+    intervals_delta, replay_delta = split_to_plan(task, rivals=True)
+    worst, whole = WorstCase(replace(task, delta=intervals_delta), counts), Estimate(task, counts)
     chosen, w = safest_policy(worst)
     weights = np.r_[
         np.bincount(chosen, minlength=whole.phases.n_before), np.ones(whole.phases.n_choices - whole.phases.n_before)
     ]
     history = read.history(provenance.waived)
-    trial = ReplaySearch(history, whole, (1 - LEAD_SHARE) * task.delta, Settings(), Edits()).safest
+    trial = ReplaySearch(history, whole, replay_delta, Settings(), Edits()).safest
     policies = whole.phases.policy(weights, task.baseline), trial.policy
     risks = [psrl.evaluate(truth, policy).risk for policy in policies]
     return worst.bound(w), risks[0], trial.bound, risks[1]

@@ -162,7 +162,7 @@ def _certified(
         if one.certificate and one.certificate.within_limits and one.occupation is not None
     ]
     if passed:
-        certificate, occupation = min(passed, key=lambda found: whole.ranking_cost(found[1]))
+        certificate, occupation = min(passed, key=lambda found: whole.choosing_cost(found[1]))
         result = replace(
             certified_result(certificate, provenance, task.delta),
             estimated_cost=whole.expected_cost(occupation),

@@ -21,6 +21,7 @@ UNTRIED_ENDING_SHARE = 0.5  # Of an untried pair with a `support`: the rest is s
 MAX_LOG_TILT = 10  # Keeps the tilted probabilities within what a solver's tolerances can tell from 0.
 TRAP_VISITS = 100  # After this many visits that show no way out, a pair is taken to have none.
 UNKNOWN_COST_EPISODES = 2  # A step into the unknown costs as much as this many of the dearest episodes.
+LONG_EPISODE = 100  # Times the steps of a usual one.
 MIN_LENGTH_LIMIT = 1000.0  # With no t_max, these two give a length that only a loop would reach.
 LENGTH_LIMIT_PER_STATE = 10.0
 NEGLIGIBLE = 1e-9  # Visits, or a relative spread, below this are rounding.
@@ -64,6 +65,15 @@ class Estimate:
     def ranking_cost(self, occupation: Floats) -> float:
         """The cost of an occupation with all that is unknown taken as dear, for choosing between policies."""
         return float(occupation @ choice_costs(self.task, self.chain, self.costs))
+
+    def choosing_cost(self, occupation: Floats) -> float:
+        """For policies that are proved already. On many states any policy meets the unknown now and then, and if
+        that outweighed all else the most timid would win. So it counts as a long episode, and not as the longest.
+        """
+        usual = float(self.counts.visits.sum()) / max(self.counts.endings, 1)
+        share = min(LONG_EPISODE * usual / self.length_limit, 1.0)
+        costs = self.plain_costs + share * (self.costs - self.plain_costs)
+        return float(occupation @ choice_costs(self.task, self.chain, costs))
 
     def further_values(self, occupation: Floats) -> Floats:
         """The estimated value of each further limit and budget."""

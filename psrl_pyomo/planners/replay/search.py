@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 
-from psrl_pyomo.errors import InputError
+from psrl_pyomo.errors import InputError, progress
 from psrl_pyomo.formulations.formulation import Edits, Formulation, Values
 from psrl_pyomo.logs.history import StepHistory
 from psrl_pyomo.numerics.arrays import Floats
@@ -51,9 +51,8 @@ class ReplaySearch:
         self._proposing = _proposing_steps(history)
         self.proposer = ReplayProposer(*history.first_part(self._proposing), settings, edits, margin)
         self.stacks = history.stacks(self._proposing)
-        self._tried: dict[
-            int, dict[int, tuple[float, float]]
-        ] = {}  # By size and level: the failure expected, and the bound as on the long list.
+        # By size and level: the failure expected, and the bound as on the long list.
+        self._tried: dict[int, dict[int, tuple[float, float]]] = {}
         self.safest: Trial | None = None
         self.cheapest: Passed | None = None
         self.least_failure = 1.0
@@ -68,6 +67,7 @@ class ReplaySearch:
         return Split(self._steps, self._proposing, entries * self.proposer.lists, added, GRADED_SHARES)
 
     def _try(self, size: int, level: int) -> float:
+        progress.info("replaying policy %d", 1 + sum(map(len, self._tried.values())))
         if (proposal := self.proposer.propose(size, level)) is None:
             self._tried.setdefault(size, {})[level] = 1.0, 1.0
             return math.inf
@@ -92,7 +92,7 @@ class ReplaySearch:
         weights = whole.phases.weights(trial.policy)
         if not whole.chain.classify(weights > 0).stuck.any():
             occupation = whole.chain.occupation(weights)
-            cost = whole.ranking_cost(occupation)
+            cost = whole.choosing_cost(occupation)
             totals = zip(whole.further_values(occupation)[len(self.task.limits) :], self.task.budgets, strict=True)
             if trial.over_limits(self.task) or any(total > budget.limit for total, budget in totals):
                 self.missed = True
