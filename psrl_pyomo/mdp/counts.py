@@ -73,6 +73,8 @@ class Counts(Tabular):
             if (self.visits + sum_by(pair, hits, self.space.n_pairs)).max() > MAX_VISITS:
                 raise InputError(f"a pair has over {MAX_VISITS:.0e} visits, which is the limit.")
             keys, hits = keys[hits > 0], hits[hits > 0]
+        else:
+            keys.sort()  # Sorted keys are found far sooner.
         merged, totals = self.keys, self.hits
         place = merged.searchsorted(keys)
         if not len(merged) or (merged.take(place, mode="clip") != keys).any():

@@ -21,6 +21,14 @@ def distinct(values: NDArray) -> NDArray:
     return ordered[np.r_[True, ordered[1:] != ordered[:-1]]] if len(ordered) else ordered
 
 
+def grouped(values: Ints) -> tuple[Ints, Ints]:
+    """The distinct values, and each value's place among them. It is quick on values that are nearly in order."""
+    ordered = values[order := np.argsort(values, kind="stable")]
+    is_new, place = np.diff(ordered, prepend=ordered[:1] - 1) != 0, np.empty(len(values), dtype=np.int64)
+    place[order] = np.cumsum(is_new) - 1
+    return ordered[is_new], place
+
+
 def in_blocks(size: int) -> list[slice]:
     """Work on a long column goes block by block, so that its temporaries stay small and in the cache."""
     return [slice(begin, begin + BLOCK_ROWS) for begin in range(0, size, BLOCK_ROWS)]

@@ -5,9 +5,11 @@ visits among its choices so that they are equally dear, and moves as far towards
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.optimize import brentq
+from scipy.sparse import csr_array
 from scipy.special import ndtr, ndtri
 
 from psrl_pyomo.mdp.chain import DENSE_NODES, Chain
@@ -35,7 +37,11 @@ class Tolls:
         return np.asarray(ndtr((np.sqrt(plays) - self.middle) / self.width))
 
     def total(self, plays: Floats) -> float:
-        return float(np.sum(self._integral(np.sqrt(plays)) - self._integral(0 * plays)))
+        return float(np.sum(self._integral(np.sqrt(plays)) - self._integral_at_zero))
+
+    @cached_property
+    def _integral_at_zero(self) -> Floats:
+        return self._integral(np.zeros_like(self.middle))
 
     def _integral(self, root: Floats) -> Floats:
         score = (root - self.middle) / self.width
@@ -54,12 +60,13 @@ class Congestion:
         self._chain, self._phases, self._first, self._ending = chain, chain.phases, first, ending
         self._node, self._length_limit = chain.phases.choice_node, length_limit
         self._barred = np.where(usable, 0.0, np.inf)
-        self._onward, self._iterates = chain.matrix.T.tocsr(), chain.phases.n_nodes > DENSE_NODES
+        self._layout = np.arange(len(first)), np.r_[chain.phases.first_choice, len(first)]  # Of nodes by choices.
+        self._iterates = chain.phases.n_nodes > DENSE_NODES
         self.first = self._occupation(first, None)
 
     def least(self, charges: Floats, tolls: Tolls, occupation: Floats, precision: float) -> Floats:
         """From an occupation, a better one, until a round gains less than that share of what is paid."""
-        values = None
+        values, total = None, charges @ occupation + tolls.total(occupation)
         for _ in range(MAX_ROUNDS):
             visits = self._by_node(occupation)
             weights = np.divide(occupation, visits[self._node], out=self._first.copy(), where=visits[self._node] > 0)
@@ -68,9 +75,9 @@ class Congestion:
             outlook = charges + self._chain.matrix @ values + self._barred
             better = (1 - KEPT) * self._shared(outlook, tolls, visits) + KEPT * weights
             change = self._occupation(better, visits) - occupation
-            before, occupation = occupation, occupation + self._stride(charges, tolls, occupation, change) * change
-            gain = charges @ (before - occupation) + tolls.total(before) - tolls.total(occupation)
-            if not gain > precision * (np.abs(charges) @ occupation + tolls.total(occupation)):
+            occupation = occupation + self._stride(charges, tolls, occupation, change) * change
+            before, total = total, charges @ occupation + (in_tolls := tolls.total(occupation))
+            if not before - total > precision * (np.abs(charges) @ occupation + in_tolls):
                 break
         return occupation
 
@@ -79,15 +86,10 @@ class Congestion:
 
     def _solved(self, weights: Floats, right: Floats, guess: Floats | None, *, transposed: bool) -> Floats:
         """Iteration is quick where episodes are short. Once it has failed, the chain's own solver takes over."""
-        played = weights * self._ending[self._node]
-
-        def apply(x: Floats) -> Floats:
-            if transposed:
-                return np.asarray(x - self._onward @ (played * x[self._node]))
-            return x - self._by_node(played * (self._chain.matrix @ x))
-
         if self._iterates:
-            found, self._iterates = iterate(apply, right, lambda x: x, guess, TOLERANCE)
+            moves = csr_array((weights * self._ending[self._node], *self._layout)) @ self._chain.matrix
+            moves = moves.T if transposed else moves
+            found, self._iterates = iterate(lambda x: x - moves @ x, right, lambda x: x, guess, TOLERANCE)
         return found if self._iterates else self._chain.solver(weights, self._ending, transposed=transposed)(right)
 
     def _occupation(self, weights: Floats, guess: Floats | None) -> Floats:

@@ -12,7 +12,7 @@ from psrl_pyomo.errors import listing
 from psrl_pyomo.logs.checks.findings import FALSE_ALARM, Finding, excess_chance
 from psrl_pyomo.logs.rows import Numbers32
 from psrl_pyomo.mdp import Space
-from psrl_pyomo.numerics.arrays import Floats, Ints, Mask, in_blocks
+from psrl_pyomo.numerics.arrays import Floats, Ints, Mask, grouped, in_blocks
 
 HALVINGS = 8  # Each end of a pair's visits is looked at down to 1/256 of them, as wear often shows only at the last.
 EDGES = np.unique(np.r_[0, 0.5 ** np.arange(1, HALVINGS + 1), 1 - 0.5 ** np.arange(1, HALVINGS + 1), 1])
@@ -53,7 +53,7 @@ def _tally(blocks: Iterable[Ints]) -> tuple[Ints, Ints]:
         else:
             found.append(np.stack(np.unique(keys, return_counts=True)))
     keys, hits = np.concatenate(found, axis=1)
-    keys, place = np.unique(keys, return_inverse=True)
+    keys, place = grouped(keys)
     return keys, np.bincount(place, hits, len(keys)).astype(np.int64)
 
 
@@ -180,10 +180,10 @@ class Dependence:
 
     def _unlikely_cells(self, move: Ints, context: Ints, hits: Ints, width: int) -> tuple[Ints, Ints, Floats]:
         """The (move, context) cells that hold too much of their pair's visits in that context, and their chances."""
-        cells, place = np.unique(move * width + context, return_inverse=True)
+        cells, place = grouped(move * width + context)
         hits, (move, context) = np.bincount(place, hits).astype(np.int64), np.divmod(cells, width)
         pair = self._move_pair[move]
-        rows, row = np.unique(pair * width + context, return_inverse=True)
+        rows, row = grouped(pair * width + context)
         chance = excess_chance(
             hits, np.bincount(row, hits)[row], np.bincount(move, hits)[move], np.bincount(pair, hits)[pair]
         )

@@ -28,7 +28,6 @@ from psrl_pyomo.safety.walking import Trial, try_flawless, try_policy
 
 CAUTION = 0.9  # A probe aims this far towards p, as one that passes is worth more than one that fails.
 CLOSE_SHARE = 0.01  # With less of p than this to spare, another level gains next to nothing.
-MANY_PAIRS, FEW_SIZES = 2000, 2  # Where each LP takes seconds, only the largest sizes that pass are probed.
 FIRST_PROBES, LAST_PROBES = 1, 6  # Levels to try at each size, and then at the size that looks cheapest.
 
 
@@ -56,9 +55,11 @@ class ReplaySearch:
         self.safest: Trial | None = None
         self.cheapest: Passed | None = None
         self.least_failure = 1.0
-        sizes = [size for size in range(len(WALKER_SHARES)) if self._try(size, 0) <= self.task.p]
-        for size in sizes[: None if self.task.space.n_pairs <= MANY_PAIRS else FEW_SIZES]:
-            self._refine(size, FIRST_PROBES)
+        for size in range(len(WALKER_SHARES)):
+            if self._try(size, 0) <= self.task.p:
+                self._refine(size, FIRST_PROBES)
+            if self.cheapest is not None and self.cheapest.size < size:  # Still fewer walkers seldom do better.
+                break
         if self.cheapest is not None:
             self._refine(self.cheapest.size, LAST_PROBES)
 
