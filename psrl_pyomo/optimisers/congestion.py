@@ -17,7 +17,8 @@ from psrl_pyomo.numerics.arrays import Floats, Mask, sum_by
 from psrl_pyomo.numerics.linear_systems import iterate
 
 MAX_ROUNDS = 40
-KEPT = 0.02  # Of the old policy in each new one, which therefore ends wherever the old one did.
+KEPT = (0.02, 0.2, 0.5, 0.8, 0.95)  # Of the old policy in each new one, which therefore ends wherever the old one did.
+LONGER = 2  # More is kept until an episode grows by no more than this factor.
 TOLERANCE = 1e-5  # Of each linear system. That takes a third of the steps that an exact answer would.
 LEAST_VISITS = 1e-100  # A node with none shares them as if it had these.
 LEAST_GAP, HALVINGS = 1e-9, 12  # For the level at each node, above its cheapest choice.
@@ -73,11 +74,18 @@ class Congestion:
             paid = self._by_node(weights * (charges + tolls.marginal(occupation))) * self._ending
             values = self._solved(weights, paid, values, transposed=False)
             outlook = charges + self._chain.matrix @ values + self._barred
-            better = (1 - KEPT) * self._shared(outlook, tolls, visits) + KEPT * weights
-            change = self._occupation(better, visits) - occupation
+            change = self._towards(self._shared(outlook, tolls, visits), weights, visits) - occupation
             occupation = occupation + self._stride(charges, tolls, occupation, change) * change
             before, total = total, charges @ occupation + (in_tolls := tolls.total(occupation))
             if not before - total > precision * (np.abs(charges) @ occupation + in_tolls):
+                break
+        return occupation
+
+    def _towards(self, better: Floats, weights: Floats, visits: Floats) -> Floats:
+        """The occupation of a mixture of two policies. One that dawdles would swamp the gain with rounding."""
+        for kept in KEPT:
+            occupation = self._occupation((1 - kept) * better + kept * weights, visits)
+            if occupation.sum() <= LONGER * visits.sum():
                 break
         return occupation
 

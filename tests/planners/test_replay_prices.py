@@ -11,12 +11,15 @@ from scipy.integrate import quad
 from scipy.optimize import minimize
 
 import psrl_pyomo as psrl
+from psrl_pyomo.formulations.formulation import Edits
 from psrl_pyomo.mdp import Counts
 from psrl_pyomo.mdp.chain import Chain
 from psrl_pyomo.optimisers.congestion import Congestion, Tolls
+from psrl_pyomo.planners.replay.by_lp import ByLp
 from psrl_pyomo.planners.replay.by_prices import ByPrices
 from psrl_pyomo.planners.replay.forecast import Forecast
 from psrl_pyomo.planners.replay.pooling import pooled
+from psrl_pyomo.planners.settings import Settings
 
 
 def test_the_total_toll_is_the_integral_of_the_marginal_one():
@@ -51,6 +54,14 @@ def test_prices_plan_about_as_well_as_the_lp(name):
     reference, exact = (psrl.evaluate(truth, found.policy) for found in (by_lp, by_prices))
     assert exact.risk <= by_prices.risk_bound <= truth.task.p and psrl.verify(by_prices.certificate).holds
     assert exact.cost < reference.cost + 0.1 * abs(reference.cost)
+
+
+def test_prices_find_the_lps_least_failure_where_the_safest_step_is_to_dawdle():
+    problem = psrl.load_problem("long-ledge")
+    steps = np.concatenate(random_logs.play(problem, problem.task.baseline, 3000, 0))
+    forecast = Forecast(problem.task, Counts.empty(problem.task.space).plus(*steps.T))
+    reference = ByLp(forecast, Edits(), 1.0, Settings().session).flow(5, None)
+    assert ByPrices(forecast).flow(5, None).failure == approx(reference.failure, rel=0.1)
 
 
 @pytest.mark.safety
