@@ -1,8 +1,8 @@
-"""A reservoir that sells water each month, and must seldom run dry: `python reservoir.py FILE [CAPACITY]`."""
+"""Write the problem of a reservoir that releases water for sale each month, and must seldom run dry."""
 
+import argparse
 import json
 import math
-import sys
 from collections import Counter
 from pathlib import Path
 
@@ -25,9 +25,9 @@ def outcomes(level, month, weather, release, capacity, ending):
     return found
 
 
-def reservoir(capacity=40, ending=0.01):
-    """Each month ends the episode with the chance `ending`. Water sells best in summer."""
-    transitions, costs = [], []
+def reservoir(capacity=40, horizon=None, discount=None):
+    """Water sells best in summer. With no horizon, the contract has a chance of 1% to end each month."""
+    transitions, costs, ending = [], [], 0 if horizon else 0.01
     seasons = [(month, weather) for month in range(1, 13) for weather in INFLOWS]
     for level in range(capacity + 1):
         for month, weather in seasons:
@@ -42,11 +42,18 @@ def reservoir(capacity=40, ending=0.01):
         "goal": ["end"] if ending else [],
         "unsafe": [state(0, *season) for season in seasons],
         "p": 0.05,
+        "horizon": horizon,
+        "discount": discount,
         "transitions": transitions,
         "costs": costs,
     }
 
 
 if __name__ == "__main__":
-    with Path(sys.argv[1]).open("x") as file:
-        json.dump(reservoir(*map(int, sys.argv[2:])), file)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("file", type=Path)
+    parser.add_argument("--capacity", type=int, default=40)
+    parser.add_argument("--horizon", type=int, help="in months")
+    parser.add_argument("--discount", type=float)
+    given = parser.parse_args()
+    given.file.write_text(json.dumps(reservoir(given.capacity, given.horizon, given.discount)))

@@ -81,7 +81,7 @@ class Tradeoff(ABC):
         bold = min((corner for corner in known if corner.risk > p), key=lambda corner: corner.risk)
         for _ in range(MAX_ROUNDS):
             price = max((safe.cost - bold.cost) / (bold.risk - safe.risk), 0.0)
-            progress.info("policy iteration has p between the risks %.6g and %.6g", safe.risk, bold.risk)
+            progress.info("seeking the cheapest policy between the risks %.6g and %.6g", safe.risk, bold.risk)
             found = self._between(price, safe, bold)
             gain = safe.cost - found.cost + price * (safe.risk - found.risk)
             if gain <= self._precision * (abs(safe.cost) + abs(bold.cost)):

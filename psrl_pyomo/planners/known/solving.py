@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
-from psrl_pyomo.errors import InputError, SolverError, logger
+from psrl_pyomo.errors import InputError, SolverError, logger, progress
 from psrl_pyomo.fileio.text import PathLike
 from psrl_pyomo.mdp import TableProblem
 from psrl_pyomo.planners.known.best_pure import BestPure, out_of_time
@@ -85,6 +85,7 @@ class RoutedSolver:
             return _by_milp(self._problem, p, self._settings, self.changes, end)
         with called_aside(partial(_by_milp, self._problem, p, self._settings, self.changes, end), end + GRACE) as wait:
             guessed = self._guessed_pure(p)
+            progress.info("solving the MILP with %s", solvers.lp)
             if (result := wait() or guessed) is None:
                 raise out_of_time(solvers.lp)
         return result

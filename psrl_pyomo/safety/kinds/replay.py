@@ -6,7 +6,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from psrl_pyomo.errors import InputError
+from psrl_pyomo.errors import InputError, logger
 from psrl_pyomo.fileio import strict
 from psrl_pyomo.mdp import Playable, Policy, Space, TableTask, Task
 from psrl_pyomo.numerics.arrays import Ints
@@ -42,6 +42,10 @@ class ByReplay(Evidence[ReplayCertificate]):
     def prove(self, request: Request) -> Attempt:
         counts, provenance = request.log.accepted(request.assume)
         task, stacks = request.task, request.log.stacks(provenance.waived)
+        logger.warning(
+            "replay takes your word that the policy was fixed before this log. If it was chosen from these steps, "
+            "even by `plan`, the bound may be too low: use the certificate from `plan`, or a new log."
+        )
         trial = try_fixed_policy(task, cast(Policy, request.policy), stacks)
         growth = partial(growth_by_bound, trial.bound, request.estimated_risk(counts), task.p)
         found = trial.certificate(task, stacks)
