@@ -67,6 +67,7 @@ class Congestion:
 
     def least(self, charges: Floats, tolls: Tolls, occupation: Floats, precision: float) -> Floats:
         """From an occupation, a better one, until a round gains less than that share of what is paid."""
+        self._iterates = self._phases.n_nodes > DENSE_NODES  # Afresh, or an answer would depend on earlier ones.
         values, total = None, charges @ occupation + tolls.total(occupation)
         for _ in range(MAX_ROUNDS):
             visits = self._by_node(occupation)

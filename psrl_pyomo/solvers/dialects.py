@@ -143,11 +143,12 @@ class Ipopt(Dialect):
         return super().outcome(solver, results)[0], str(results.solver.message).replace("\\x3a", ":")
 
 
+# Presolving a MILP takes the tiny visits of late steps for 0, and can then rule out the best policy.
 DIALECTS = {
-    "glpk": Glpk("tmlim"),
+    "glpk": Glpk("tmlim", nointopt=""),
     "ipopt": Ipopt("max_cpu_time"),
-    "scip": Scip("limits/time", **{"numerics/feastol": 1e-9}),
-    "cbc": Cbc("sec"),
+    "scip": Scip("limits/time", **{"numerics/feastol": 1e-9, "presolving/maxrounds": 0}),
+    "cbc": Cbc("sec", preprocess="off", integerT=1e-9),
     "highs": Dialect("time_limit", mip_rel_gap=1e-9),
     "gurobi": Dialect("TimeLimit", MIPGap=1e-9),
     "cplex": Dialect("timelimit"),

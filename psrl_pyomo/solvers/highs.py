@@ -36,6 +36,8 @@ RETRIES: tuple[dict[str, Any], ...] = (
     {"presolve": "off", "primal_feasibility_tolerance": 1e-8, "dual_feasibility_tolerance": 1e-7},
     {"solver": "ipm", "primal_feasibility_tolerance": 1e-7, "dual_feasibility_tolerance": 1e-7},
 )
+# Presolve takes the tiny visits of late steps for 0, reasons back from that, and so rules out the best policy.
+STRICT_INTEGERS = {"presolve": "off", "mip_feasibility_tolerance": 1e-9}
 PRIMAL = {"simplex_strategy": 4}  # From cold, three times as fast as dual simplex on a large extended LP.
 MANY_COLUMNS = 10_000
 ROWWISE, MINIMISE = int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize)
@@ -108,7 +110,9 @@ class HighsSolver:
         if not attempt and (answer := self._from_last_basis(numbers)) is not None:
             return answer
         special = RETRIES[attempt]
-        if not attempt and program.n_columns > MANY_COLUMNS and not program.integer:
+        if not attempt and program.integer:
+            special = STRICT_INTEGERS
+        elif not attempt and program.n_columns > MANY_COLUMNS:
             special = PRIMAL if self._basis is None else STRICT_PIVOTS if self._guided else {}
         # A reused object counts its time limit from its first solve.
         highs = _new({**special, **self._options}) if special or "time_limit" in self._options else self._highs

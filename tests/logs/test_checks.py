@@ -7,7 +7,7 @@ import broken_logs
 import numpy as np
 import pytest
 import random_logs
-from helpers import COIN, MANY, MOVE_HEADER, STEP_HEADER, TASK, without_model, write
+from helpers import COIN, MANY, MOVE_HEADER, STEP_HEADER, TASK, small, without_model, write
 from typer.testing import CliRunner
 
 import psrl_pyomo as psrl
@@ -166,3 +166,9 @@ def test_the_tail_bound_is_above_fishers_exact_test_and_near_it():
 @pytest.mark.parametrize("seed", [4395, 5495, 4989, 5818])
 def test_cuts_beside_a_recoverable_state_and_files_of_few_episodes_raise_no_alarm(seed):
     assert random_logs.false_alarms(seed) == []
+
+
+def test_the_markov_check_takes_states_that_are_numbered_beyond_the_pairs():
+    task = psrl.load_problem(small([("s", "go", "s", 0.5), ("s", "go", "g", 0.5)], states=["g", "u", "s"]))
+    played = random_logs.play(task, psrl.Policy.from_tables(task.task.space, {}), 500, 0)
+    assert psrl.plan(task, random_logs.write_episodes("log.csv", task.task.space, played), p=0.2).risk_bound < 0.2

@@ -150,3 +150,31 @@ def test_if_the_milp_is_late_policy_iteration_answers(monkeypatch):
     assert (found.status, found.solver) == ("feasible", "policy iteration") and found.risk <= 0.25
     assert found.lower_bound == found.randomised_cost < 15.534096 < found.cost
     assert set(psutil.Process().children()) <= earlier
+
+
+def retried(horizon, p, actions, **keys):
+    """One state. Each action has a chance to stay, a hazard and a cost, so late steps have tiny chances."""
+    moves = [
+        ("s", name, target, chance)
+        for name, (stay, hazard, _) in actions.items()
+        for target, chance in (("s", stay), ("u", hazard), ("g", 1 - stay - hazard))
+        if chance
+    ]
+    return small(moves, costs=[["s", name, cost] for name, (*_, cost) in actions.items()], horizon=horizon, p=p, **keys)
+
+
+@pytest.mark.parametrize(("p", "least"), [(0.05, 0.08 / 0.99), (0.054, 0.08**2 / 0.99)])
+@pytest.mark.parametrize("horizon", [8, 12])
+def test_a_pure_policy_that_meets_its_limit_exactly_is_found_though_late_steps_have_tiny_chances(p, least, horizon):
+    """It is fast once or twice, and slow from then on."""
+    actions = {"fast": (0.08, 0.05, 0), "slow": (0.01, 0, 1), "tow": (0, 0, 100)}
+    found = psrl.solve(retried(horizon, p, actions), deterministic=True)
+    assert found.cost == approx(least, rel=1e-5) and found.lower_bound <= least * (1 + 1e-6)
+
+
+@pytest.mark.parametrize("stay", [0.1, 0.001])
+def test_a_branch_is_rounded_to_its_own_choices(stay):
+    """The solver takes a late play over the budget for none. It pays once, and is free from then on."""
+    budgets = [{"name": "b", "limit": 1, "costs": [["s", "paid", 1]]}]
+    problem = retried(8, 0.3, {"free": (stay, 0.35, 1), "paid": (0.08, 0, 0)}, budgets=budgets)
+    assert psrl.solve(problem, deterministic=True).cost == approx(0.08 / (1 - stay), rel=1e-5)

@@ -20,7 +20,7 @@ from psrl_pyomo.formulations.changes import FLOW_ROWS
 from psrl_pyomo.formulations.formulation import Edits, Formulation, Values
 from psrl_pyomo.formulations.portals import pure_formulation
 from psrl_pyomo.numerics.arrays import Floats, Ints, Mask, sum_by
-from psrl_pyomo.optimisers.optimum import Optimum, roundings
+from psrl_pyomo.optimisers.optimum import Optimum
 from psrl_pyomo.optimisers.policy_iteration import improve
 from psrl_pyomo.optimisers.visit_bounds import MARGIN, most_visits
 from psrl_pyomo.planners.known.best_pure import NOISE, BestPure, out_of_time
@@ -94,7 +94,7 @@ class PureSearch:
             solution = self._solved(session, closed, left)
             bound = max(bound, self._proved(solution))
             if solution.occupation is not None and solution.objective is not None:
-                chosen = next(roundings(phases, solution.occupation, self._optimum.corners[0].chosen, NOISE))
+                chosen = self._rounded(solution.occupation, closed)
                 self._offer(chosen, solution.occupation, claimed := self.sense * solution.objective)
             if solution.outcome is Outcome.TIMED_OUT:
                 return min([unsearched, bound, *(branch[0] for branch in waiting)])
@@ -106,6 +106,12 @@ class PureSearch:
             for branch in self._branches(closed, chosen, solution.occupation):
                 heapq.heappush(waiting, (bound, -1 - next(order), branch))
         return min(unsearched, best.objective)
+
+    def _rounded(self, occupation: Floats, closed: Mask) -> Ints:
+        """The nearest policy of the branch. Where the solver has no visits, it is the safer corner's if it may be."""
+        phases, usable = self._model.phases, self._model.frontier.usable
+        liking = np.where(occupation > NOISE, 3 + occupation, usable + phases.pure(self._optimum.corners[0].chosen))
+        return phases.best(np.where(closed, 1.0, -liking))
 
     def _solved(self, session: Session, closed: Mask, seconds: float) -> Solution:
         if seconds < math.inf:
@@ -148,10 +154,7 @@ class PureSearch:
         if not (free := free & (reach.passing | reach.stuck | (stray > NOISE))).any():
             return []
         at = int(np.where(free, stray, -1).argmax())
-        kept = (
-            chosen[at] if not closed[chosen[at]] else np.flatnonzero((node == at) & model.frontier.usable & ~closed)[0]
-        )
-        alone = np.arange(phases.n_choices) == kept
+        alone = np.arange(phases.n_choices) == chosen[at]
         return [closed | alone, closed | ((node == at) & ~alone)]
 
 
