@@ -34,10 +34,10 @@ def _held_by(policy: Playable) -> Iterator[Any]:
 
 
 def _is_users(module: Any) -> bool:
+    if getattr(module, "__name__", "") == "__main__":  # Under a profiler or a debugger, its file is that tool's.
+        return True
     file = getattr(module, "__dict__", {}).get("__file__")
-    if file is None:
-        return getattr(module, "__name__", "") == "__main__"
-    return module.__name__.startswith("psrl_user_") or not is_installed(file)
+    return file is not None and (module.__name__.startswith("psrl_user_") or not is_installed(file))
 
 
 def _parts(item: Any) -> Iterable[Any]:

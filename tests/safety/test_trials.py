@@ -325,7 +325,8 @@ def test_a_bad_step_in_the_middle_of_an_episode_fails_it(change, cause):
     assert result.failed_episodes == result.episodes and cause in result.failures[0].cause
 
 
-def test_memory_that_settles_is_seen_in_a_callable_from_python_too():
+def test_memory_that_settles_is_seen_in_a_callable_from_python_too(monkeypatch):
+    monkeypatch.setattr("__main__.__file__", pytest.__file__, raising=False)  # As if a tool had started the script.
     exec(SETTLES, scope := {"__name__": "__main__"})
     with pytest.raises(psrl.InputError, match="keeps something from one episode"):
         psrl.certify(walk(risk=0), scope["act"])
