@@ -18,6 +18,7 @@ from psrl_pyomo.safety.splits import Split, bound_test
 
 WALKER_GROWTH = 1.1  # A policy that was fixed beforehand is tried with ever more walkers, by this factor.
 MIN_WALKERS = 8
+SWEEP_STOPS, CLOSE_ENOUGH = 64, 5e-4  # In the search for the longest flawless run, which ends within this share.
 MAX_SHORTAGES = 10  # As many as fit on a screen.
 
 
@@ -66,15 +67,18 @@ def try_policy(task: TableTask, policy: Policy, stacks: Stacks, split: Split | N
 def try_flawless(task: TableTask, stacks: Stacks, split: Split, rival: Trial) -> Trial:
     """The same policy with all of the walkers before the first that fails, if that gives a lower bound."""
     holds, delta = bound_test(split, delta_of_each(task))
-    numbers = range(1, len(stacks.targets) + 1)
-
-    def flawed(walkers: int) -> bool:
-        return Walk(task, rival.policy, stacks).failures(walkers) > 0
-
-    enough = bisect_left(numbers, True, key=lambda walkers: holds(0, walkers, rival.bound * (1 - 1e-6), delta))
-    if enough == len(numbers) or flawed(numbers[enough]):
+    numbers = range(len(stacks.targets) + 1)
+    enough = bisect_left(numbers, True, 1, key=lambda walkers: holds(0, walkers, rival.bound * (1 - 1e-6), delta))
+    if enough == len(numbers) or Walk(task, rival.policy, stacks).failures(enough):
         return rival
-    walkers = bisect_left(numbers, True, lo=enough + 1, key=flawed)
+    walkers, too_many = enough, len(numbers)
+    while too_many - walkers > 1 + CLOSE_ENOUGH * walkers:
+        walk = Walk(task, rival.policy, stacks)  # It can only go on, so each sweep narrows the range as far as it can.
+        for number in range(walkers, too_many, math.ceil((too_many - walkers) / SWEEP_STOPS)):
+            if walk.failures(number):
+                too_many = number
+                break
+            walkers = number
     return replace(try_policy(task, rival.policy, stacks, split, [walkers]), ran_out=rival.ran_out)
 
 
