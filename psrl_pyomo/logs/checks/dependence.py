@@ -158,7 +158,7 @@ class Dependence:
         age = np.frexp(steps.index.astype(np.float32))[1]  # 0, 1, 2 to 3, 4 to 7, and so on.
         signs, shown = list[Sign](), known
         for context, groupings in ((previous, by_previous), (age, [np.arange(33)])):
-            width = max(max(len(grouping), grouping.max() + 1) for grouping in groupings)
+            width = max(max(len(grouping), int(grouping.max()) + 1) for grouping in groupings)
             cells, hits = _tally(
                 (self._move[rows].astype(np.int64) * width + context[rows])[known[rows]] for rows in self._blocks
             )
