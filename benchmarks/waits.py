@@ -13,7 +13,7 @@ from processes import PSRL, measure
 
 sys.path += [str(Path(__file__).parent.parent / folder) for folder in ("tests", "examples")]
 
-import random_logs  # noqa: E402
+import replay_logs  # noqa: E402
 from large_problems import scrambled  # noqa: E402
 from reservoir import reservoir  # noqa: E402
 
@@ -47,8 +47,7 @@ def limit(folder, paths):
 def logged(folder, size):
     path = saved(folder / f"scrambled-{size}.json", scrambled(size) | {"p": 0.2})
     problem = psrl.load_problem(path)
-    played = random_logs.play(problem, problem.task.baseline, EPISODES_PER_STATE * size, 0)
-    steps = random_logs.write_episodes(folder / "log.csv", problem.task.space, played)
+    steps = replay_logs.logged(problem, EPISODES_PER_STATE * size, 0, problem.task.baseline, folder / "log.csv")
     pd.read_csv(steps, dtype={"state": str, "next_state": str}).to_parquet(path.with_suffix(".parquet"))
     return path
 

@@ -1,4 +1,4 @@
-"""Proposals for replay by prices, against a general optimiser and the replay LP. None of this bears on a bound."""
+"""Proposals for replay by prices, against a general optimiser and the replay LP."""
 
 import numpy as np
 import pytest

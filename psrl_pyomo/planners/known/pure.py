@@ -20,7 +20,7 @@ from psrl_pyomo.formulations.changes import FLOW_ROWS
 from psrl_pyomo.formulations.formulation import Edits, Formulation, Values
 from psrl_pyomo.formulations.portals import pure_formulation
 from psrl_pyomo.numerics.arrays import Floats, Ints, Mask, sum_by
-from psrl_pyomo.optimisers.optimum import Optimum
+from psrl_pyomo.optimisers.optimum import Optimum, roundings
 from psrl_pyomo.optimisers.policy_iteration import improve
 from psrl_pyomo.optimisers.visit_bounds import MARGIN, most_visits
 from psrl_pyomo.planners.known.best_pure import NOISE, BestPure, out_of_time
@@ -109,9 +109,9 @@ class PureSearch:
 
     def _rounded(self, occupation: Floats, closed: Mask) -> Ints:
         """The nearest policy of the branch. Where the solver has no visits, it is the safer corner's if it may be."""
-        phases, usable = self._model.phases, self._model.frontier.usable
-        liking = np.where(occupation > NOISE, 3 + occupation, usable + phases.pure(self._optimum.corners[0].chosen))
-        return phases.best(np.where(closed, 1.0, -liking))
+        phases, safer = self._model.phases, self._optimum.corners[0].chosen
+        first_open = phases.best(np.where(self._model.frontier.usable & ~closed, 0.0, 1.0))
+        return next(roundings(phases, occupation * ~closed, np.where(closed[safer], first_open, safer), NOISE))
 
     def _solved(self, session: Session, closed: Mask, seconds: float) -> Solution:
         if seconds < math.inf:

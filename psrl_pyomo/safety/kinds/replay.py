@@ -66,10 +66,7 @@ class ByReplay(Evidence[ReplayCertificate]):
         starts = None if starts is None else _state_numbers("starts", starts, LOST, space)
         doubtful = strict.whole("doubtful", document.get("doubtful", None if task.limits else 0))
         stacks = Stacks(np.array(list(map(len, by_pair))), np.concatenate(by_pair), starts, doubtful)
-        if split is not None:
-            names, split = [item.name for item in fields(Split)], strict.typed("split", split, dict)
-            split = {"scheme": EQUAL_SHARES} | split
-            split = Split(*(strict.whole(name, strict.keys("`split`", split, names)[name]) for name in names))
+        split = None if split is None else _read_split(split)
         certificate = replay_certificate(
             task, policy, stacks, strict.whole("walkers", document["walkers"]), split, bound
         )
@@ -97,6 +94,12 @@ class ByReplay(Evidence[ReplayCertificate]):
             ("Steps that they could use", f"{len(certificate.stacks.targets):,}"),
             ("Steps that chose the policy", choosing),
         ]
+
+
+def _read_split(value: Any) -> Split:
+    names = [item.name for item in fields(Split)]
+    given = strict.keys("`split`", {"scheme": EQUAL_SHARES} | strict.typed("split", value, dict), names)
+    return Split(*(strict.whole(name, given[name]) for name in names))
 
 
 def _split_document(split: Split) -> Document:
