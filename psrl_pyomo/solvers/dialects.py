@@ -33,12 +33,15 @@ CONDITIONS = {
 
 
 class Dialect:
-    """Pyomo's own conventions. `attempts` has the options of each try, and `time_option` limits a solve's seconds."""
+    """Pyomo's own conventions. `attempts` has the options of each try, and `time_option` limits a solve's seconds.
+
+    The options `for_integers` go to a MILP alone.
+    """
 
     attempts: tuple[Options, ...] = ({}, {})
 
-    def __init__(self, time_option: str | None = None, **always: Any) -> None:
-        self.time_option, self.always = time_option, always
+    def __init__(self, time_option: str | None = None, for_integers: Options | None = None, **always: Any) -> None:
+        self.time_option, self.for_integers, self.always = time_option, for_integers or {}, always
 
     def patience(self, n_variables: int) -> Options:
         """For a model with no integers: what ends a stall, so that the next try gets its turn."""
@@ -144,12 +147,13 @@ class Ipopt(Dialect):
 
 
 # Presolving a MILP takes the tiny visits of late steps for 0, and can then rule out the best policy.
+HIGHS_INTEGERS = {"presolve": "off", "mip_feasibility_tolerance": 1e-9}
 DIALECTS = {
-    "glpk": Glpk("tmlim", nointopt=""),
+    "glpk": Glpk("tmlim", {"nointopt": ""}),
     "ipopt": Ipopt("max_cpu_time"),
-    "scip": Scip("limits/time", **{"numerics/feastol": 1e-9, "presolving/maxrounds": 0}),
-    "cbc": Cbc("sec", preprocess="off", integerT=1e-9),
-    "highs": Dialect("time_limit", mip_rel_gap=1e-9),
+    "scip": Scip("limits/time", {"presolving/maxrounds": 0}, **{"numerics/feastol": 1e-9}),
+    "cbc": Cbc("sec", {"preprocess": "off", "integerT": 1e-9}),
+    "highs": Dialect("time_limit", HIGHS_INTEGERS, mip_rel_gap=1e-9),
     "gurobi": Dialect("TimeLimit", MIPGap=1e-9),
     "cplex": Dialect("timelimit"),
 }

@@ -63,8 +63,8 @@ class ExternalSolver:
             and all(item.is_continuous() for item in variables)
         ):
             instance.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
-        patience = {} if integers else self._dialect.patience(len(variables))
-        options = {**self._dialect.always, **self._dialect.attempts[attempt], **patience, **self._options}
+        by_kind = self._dialect.for_integers if integers else self._dialect.patience(len(variables))
+        options = {**self._dialect.always, **self._dialect.attempts[attempt], **by_kind, **self._options}
         try:
             with pyomo_silenced():
                 outcome, status, bound = self._run(instance, goal, self._dialect.options(options), bool(integers))

@@ -10,6 +10,7 @@ from psrl_pyomo.errors import InputError
 from psrl_pyomo.numerics.arrays import Mask
 from psrl_pyomo.solvers.answers import Answer, objective_scale
 from psrl_pyomo.solvers.config import STRICT_PIVOTS
+from psrl_pyomo.solvers.dialects import HIGHS_INTEGERS
 from psrl_pyomo.solvers.matrices import Numbers, Program
 from psrl_pyomo.solvers.outcome import Outcome
 from psrl_pyomo.solvers.vertex import MAX_COLUMNS, Vertex
@@ -36,8 +37,6 @@ RETRIES: tuple[dict[str, Any], ...] = (
     {"presolve": "off", "primal_feasibility_tolerance": 1e-8, "dual_feasibility_tolerance": 1e-7},
     {"solver": "ipm", "primal_feasibility_tolerance": 1e-7, "dual_feasibility_tolerance": 1e-7},
 )
-# Presolve takes the tiny visits of late steps for 0, reasons back from that, and so rules out the best policy.
-STRICT_INTEGERS = {"presolve": "off", "mip_feasibility_tolerance": 1e-9}
 PRIMAL = {"simplex_strategy": 4}  # From cold, three times as fast as dual simplex on a large extended LP.
 MANY_COLUMNS = 10_000
 ROWWISE, MINIMISE = int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize)
@@ -111,7 +110,7 @@ class HighsSolver:
             return answer
         special = RETRIES[attempt]
         if not attempt and program.integer:
-            special = STRICT_INTEGERS
+            special = HIGHS_INTEGERS
         elif not attempt and program.n_columns > MANY_COLUMNS:
             special = PRIMAL if self._basis is None else STRICT_PIVOTS if self._guided else {}
         # A reused object counts its time limit from its first solve.

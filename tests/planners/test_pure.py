@@ -178,3 +178,11 @@ def test_a_branch_is_rounded_to_its_own_choices(stay):
     budgets = [{"name": "b", "limit": 1, "costs": [["s", "paid", 1]]}]
     problem = retried(8, 0.3, {"free": (stay, 0.35, 1), "paid": (0.08, 0, 0)}, budgets=budgets)
     assert psrl.solve(problem, deterministic=True).cost == approx(0.08 / (1 - stay), rel=1e-5)
+
+
+@pytest.mark.parametrize("solver", ["highs", "appsi_highs"])
+def test_presolve_rules_out_no_pure_policy_by_either_way_to_highs(solver):
+    """It takes the chance once, and is careful for the four steps that are left."""
+    actions = {"careful": (0.01, 0, 100), "rash": (0.001, 0.05, 1), "chance": (0.5, 0.02, 2)}
+    found = psrl.solve(retried(5, 0.02, actions), deterministic=True, lp_solver=solver)
+    assert found.cost == approx(2 + 0.5 * 100 * 1.010101)
