@@ -89,8 +89,9 @@ def _shown(problem: TableProblem, policy: Playable, step: int | None, after: boo
 def _one_table(policy: Playable, step: int | None) -> Policy:
     if isinstance(policy, StepPolicy):
         if step is None or step not in range(len(policy.steps)):
+            fault = "" if step is None else f", which has no step {step}"
             raise InputError(
-                f"this is {policy.describe()}. Choose one with `step=`, from 0 to {len(policy.steps) - 1}."
+                f"this is {policy.describe()}{fault}. Choose one with `step=`, from 0 to {len(policy.steps) - 1}."
             )
         return policy.steps[step]
     if not isinstance(policy, Policy):

@@ -68,7 +68,8 @@ class Sweep(Tabular, list[SweepPoint]):
         return draw_sweep(self._task, [at.p for at in self], [at.cost for at in self], paths)
 
     def _facts(self) -> dict[str, Any]:
-        return {"points": len(self), "p": [float(f"{at.p:.6g}") for at in self[:1] + self[1:][-1:]]}
+        ends = [self[0], self[-1]] if len(self) > 1 else self
+        return {"points": len(self), "p": [float(f"{at.p:.6g}") for at in ends]}
 
     def _table(self) -> Listing:
         further = [one.name for one in self._task.limits] + [one.name for one in self._task.budgets]
@@ -152,18 +153,19 @@ def _limits(problem: Problem, given: Iterable[float] | float) -> list[float]:
 
 
 def _at(solver: RoutedSolver, limits: list[float]) -> list[SweepPoint]:
-    found, unmet = list[SweepPoint](), list[str]()
+    found, unmet, least_risk = list[SweepPoint](), list[str](), None
     for p in limits:
         if (result := solver.solve(p)).policy is None:
             unmet.append(f"{p:g}")
+            least_risk = result.least_risk
         else:
             found.append(_point(result))
     said = f"no policy meets all that is asked at p = {', '.join(unmet)}"
+    why = "`solve` shows why" if least_risk is None else f"The least risk is {least_risk:.6g}"
     if not found:
-        least = "`solve` shows why" if result.least_risk is None else f"The least risk is {result.least_risk:.6g}"
-        raise InputError(f"{said}. {least}.")
+        raise InputError(f"{said}. {why}.")
     if unmet:
-        logger.warning(f"{said}, so the sweep starts at {found[0].p:g}.")
+        logger.warning(f"{said}, so the sweep starts at {found[0].p:g}. {why}.")
     return found
 
 
@@ -174,5 +176,6 @@ def _risk_range(solver: RoutedSolver) -> tuple[float, float]:
     least, most = solver.by_lp.least(RISK, 1.0) if edits else known.least_risk(), solver.solve(1.0).risk
     if least is None or most is None:
         raise InputError("no policy meets the other limits, budgets and constraints at any p. `solve` shows why.")
-    least = min(least + ROOM * (least + most * edits), 1.0)
+    scale = least + most if edits else least
+    least = min(least + ROOM * scale, 1.0)
     return least, max(most, least)

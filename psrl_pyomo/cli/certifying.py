@@ -9,7 +9,7 @@ from typer import Argument, Option
 import psrl_pyomo as psrl
 from psrl_pyomo.cli import options
 from psrl_pyomo.cli.from_logs import planned_reply
-from psrl_pyomo.cli.output import ANSWER_IS_NO, Reply, facts, held_lines, progress_bar, table
+from psrl_pyomo.cli.output import ANSWER_IS_NO, Reply, certificate_lines, facts, held_lines, progress_bar, table
 
 SHOWN = ("status", "evidence", "risk_bound", "p", "episodes", "unsafe_episodes", "failed_episodes", "mean_cost")
 SHOWN_FAILURES, SHOWN_READINGS = 5, 12
@@ -66,11 +66,7 @@ def certify(
     if log:
         return planned_reply(result, certificate, overwrite, logged=policy == "logged")
     reply = _played(result, f"psrl play {problem} {policy}{' --simulate' if simulate else ''}")
-    if certificate is not None and result.certificate is not None:
-        psrl.save_certificate(result.certificate, certificate, overwrite=overwrite)
-        reply.lines += ["", f"Wrote {certificate}"]
-    elif certificate is not None:
-        reply.lines += ["", "No certificate was written."]
+    reply.lines += certificate_lines(result.certificate, certificate, overwrite)
     if out is not None:
         reply.lines += ["", f"The trials are in {out}"]
     return reply

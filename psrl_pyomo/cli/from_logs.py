@@ -9,7 +9,7 @@ from typer import Argument, Option
 
 import psrl_pyomo as psrl
 from psrl_pyomo.cli import options
-from psrl_pyomo.cli.output import ANSWER_IS_NO, Reply, facts, held_lines, policy_reply, table
+from psrl_pyomo.cli.output import ANSWER_IS_NO, Reply, certificate_lines, facts, held_lines, policy_reply, table
 from psrl_pyomo.errors import InputError, listing
 
 SHOWN = (
@@ -33,8 +33,9 @@ def _taken_on_trust(waived: Sequence[str], unchecked: Sequence[str]) -> list[str
 
 def planned_reply(result: Any, certificate: str | None, overwrite: bool, *, logged: bool = False) -> Reply:
     data = {key: value for key, value in vars(result).items() if key not in ("policy", "certificate")}
-    data["needs_data"] = result.needs_data and [*map(asdict, result.needs_data)]
-    data["ran_out"] = result.ran_out and [*map(asdict, result.ran_out)]
+    for key in ("needs_data", "ran_out"):
+        if data[key] is not None:
+            data[key] = [*map(asdict, data[key])]
     reply = Reply(
         data, facts(data, *SHOWN), 0 if result.status in ("optimal", "feasible", "certified") else ANSWER_IS_NO
     )
@@ -70,12 +71,9 @@ def planned_reply(result: Any, certificate: str | None, overwrite: bool, *, logg
         reply.lines += ["", "More data would help most at:", *table([heading, *rows], "  ")]
     if result.certificate is not None:
         reply.lines += _taken_on_trust(result.waived, result.unchecked)
-    if certificate is not None and result.certificate is not None:
-        psrl.save_certificate(result.certificate, certificate, overwrite=overwrite)
-        reply.lines += ["", f"Wrote {certificate}"]
-    elif certificate is not None:
-        cause = "none proves a risk of at most p" if result.policy is None else "only `--gate certificate` makes one"
-        reply.lines += ["", f"No certificate was written, as {cause}."]
+    proves_none = result.policy is None or result.status == "uncertified"
+    cause = "none proves a risk of at most p" if proves_none else "only `--gate certificate` makes one"
+    reply.lines += certificate_lines(result.certificate, certificate, overwrite, f", as {cause}")
     return reply
 
 
@@ -133,7 +131,7 @@ def verify(
     as_json: options.Json = False,
 ) -> Reply:
     """Check a certificate from its own data."""
-    from psrl_pyomo.safety.evidence import assumptions
+    from psrl_pyomo.safety.evidence import EVIDENCE, assumptions
 
     loaded = psrl.load_certificate(certificate)
     task, verdict = loaded.task, psrl.verify(certificate if Path(certificate).is_dir() else loaded, problem)
@@ -150,7 +148,7 @@ def verify(
         data["pairs_with_support"] = int(task.support.named.sum())
         shown["start"] = listing(task.space.names(task.start > 0))
         shown["unsafe"] = listing(task.space.names(task.space.unsafe))
-        shown |= {key: data[key] for key in ("steps", "pairs_with_support")}
+        shown["pairs_with_support"] = data["pairs_with_support"] or None
     if not verdict.holds:
         return Reply(data, [f"The certificate does NOT hold: {verdict.reason}."], ANSWER_IS_NO)
     lines = facts(shown, *shown)
@@ -158,6 +156,7 @@ def verify(
         lines += ["", *table([["limit", "bound"], *map(list, verdict.limit_bounds.items())])]
     if verdict.unproved:
         lines += ["", f"It proves NOTHING of the limit {listing(verdict.unproved)}."]
+    lines += ["", "It rests on:", *table(EVIDENCE[loaded.evidence].facts(loaded), "  ")]
     lines += ["", "It assumes:", *(f"  {line}" for line in assumptions(loaded))]
     return Reply(data, lines + _taken_on_trust(verdict.waived, verdict.unchecked))
 

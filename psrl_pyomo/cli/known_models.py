@@ -48,7 +48,8 @@ def solve(
         deterministic=deterministic, time_limit=time_limit, solution=solution, states=states, overwrite=overwrite,
     )  # fmt: skip
     data = {key: value for key, value in vars(result).items() if key != "policy"}
-    data["conflicts"] = result.conflicts and {name: asdict(conflict) for name, conflict in result.conflicts.items()}
+    if result.conflicts is not None:
+        data["conflicts"] = {name: asdict(conflict) for name, conflict in result.conflicts.items()}
     reply = Reply(data, facts(data, *SHOWN))
     if result.policy is None:
         return Reply(data, [*reply.lines, "", *_why_infeasible(result, bool(customize))], ANSWER_IS_NO)
@@ -103,7 +104,9 @@ def evaluate(
         lines += ["", *table([["name", "value", "limit", "met"], *rows])]
     if not exact.ends:
         lines += ["", f"The policy may never end: it can be caught in state {listing(exact.endless_states)}."]
-    return Reply(data, lines + ["", f"Wrote {states}"] * bool(states))
+    if states:
+        lines += ["", f"Wrote {states}"]
+    return Reply(data, lines)
 
 
 def sweep(
@@ -136,7 +139,7 @@ def sweep(
         for at in found
     ]
     lines = [
-        *table([["p", "cost", *further, ""], *rows]),
+        *table([["p", "cost", *further, "cost above the least"], *rows]),
         "",
         f"Wrote {out}" if out else "--out DIR saves a table and a figure.",
     ]

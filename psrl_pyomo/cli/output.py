@@ -18,6 +18,7 @@ from psrl_pyomo.errors import InputError, PsrlError, SolverError, UncertifiedErr
 BAD_INPUT, ANSWER_IS_NO, SOLVER_TROUBLE, INTERRUPTED = 2, 3, 4, 130
 ANSWERED = threading.Event()
 MAX_HELD = 20  # A user's change can add a row for every move.
+MAX_SHOWN_STATES = 12
 
 
 @dataclass
@@ -115,6 +116,18 @@ def held_lines(data: dict[str, Any]) -> list[str]:
     return lines
 
 
+def certificate_lines(certificate: Any, out: str | None, overwrite: bool, why_none: str = "") -> list[str]:
+    """Write the certificate if asked to, and say so."""
+    from psrl_pyomo import save_certificate
+
+    if out is None:
+        return []
+    if certificate is None:
+        return ["", f"No certificate was written{why_none}."]
+    save_certificate(certificate, out, overwrite=overwrite)
+    return ["", f"Wrote {out}"]
+
+
 def policy_reply(reply: Reply, policy: Any, out: str | None, overwrite: bool) -> None:
     """Add to a reply which states randomise, and write the policy if asked to."""
     from psrl_pyomo import save_policy
@@ -124,7 +137,7 @@ def policy_reply(reply: Reply, policy: Any, out: str | None, overwrite: bool) ->
     space = policy.space
     if hasattr(policy, "steps"):
         reply.lines += ["", "The policy depends on the step." + ("" if out else " --policy FILE saves it.")]
-    elif out is None and space.acting.sum() <= 12:
+    elif out is None and space.acting.sum() <= MAX_SHOWN_STATES:
         plays = {state: policy.probabilities(state) for state in space.names(space.living)}
         if space.recoverable:
             plays |= {

@@ -137,6 +137,7 @@ def test_draw_leaves_out_what_the_policy_never_reaches():
         (tank(), {"where": {"kind": "damp"}}, "'dry', 'wet'"),
         (tank(13), {"x": "month", "y": "kind"}, "13 panels"),
         (tank(horizon=2), {}, "`step=`"),
+        (tank(horizon=2), {"step": 2}, "has no step 2"),
         (TWO, {}, "level=3&month=2"),
     ],
 )

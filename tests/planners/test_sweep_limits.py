@@ -14,7 +14,7 @@ CHOICE = small(
 def test_it_takes_the_users_limits_in_any_order(cli):
     found = cli("sweep", write("p.json", CHOICE), "--p", "0.5, 15%,0.05,1/5,0.2")
     assert [(at["p"], at["cost"]) for at in found["points"]] == [(0.15, approx(2.5)), (0.2, approx(2)), (0.5, 1)]
-    assert found["infeasible"] == [0.05] and "p = 0.05" in found.stderr
+    assert found["infeasible"] == [0.05] and "p = 0.05" in found.stderr and "least risk is 0.1" in found.stderr
     assert psrl.sweep(CHOICE, p=0.25)[0].cost == approx(1.5)
 
 
