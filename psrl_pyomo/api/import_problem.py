@@ -83,11 +83,12 @@ def import_problem(
     importer, sources = find_importer(log_tables(source))
     refuse_existing(out, overwrite=overwrite, inputs=[path for path in sources if isinstance(path, PathLike)])
     require_format(out, "a problem")
-    unless_empty: list[Any] = [
-        one or None for one in (columns, env_args, unsafe_transitions, bins, constants, numbered)
-    ]
-    options = ImportOptions(goal, unsafe, start, cost, slip, action_names, *unless_empty)
-    with located(label := log_sources(sources[:1])[0].label), collector_paused():
+    options = ImportOptions(
+        goal, unsafe, start, cost, slip, action_names, columns or None, env_args or None,
+        unsafe_transitions or None, bins or None, constants or None, numbered or None,
+    )  # fmt: skip
+    label = log_sources(sources[:1])[0].label
+    with located(label), collector_paused():
         document = importer.document(sources, options)
         notes, time_limit = document.pop("notes", []), document.get("environment", {}).get("time_limit")
         if p is None and "p" not in document:
@@ -97,7 +98,8 @@ def import_problem(
         document = {"p": DEFAULT_P} | document | {key: value for key, value in given.items() if value is not None}
         problem = problem_from_document(document, label, None).tabular("import")
         if make_baseline:
-            problem = replace(problem, functions=problem.functions and replace(problem.functions, baseline=None))
+            if problem.functions is not None:
+                problem = replace(problem, functions=replace(problem.functions, baseline=None))
             problem = with_first_baseline(problem, notes)
     if hide_model:
         costs = problem.task.costs if problem.environment is None else None

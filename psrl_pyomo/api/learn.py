@@ -138,7 +138,7 @@ def learn(
             config = {key: stored[key] for key in ("solvers", "learning")}
         if stored and algorithm is None and not is_shipped(stored["algorithm"]):
             raise InputError(f"the run had its own planner, {stored['algorithm']}. Give it as `algorithm=`.")
-        stored_route = stored and stored["learning"]["route"]
+        stored_route = stored["learning"]["route"] if stored else None
     algorithm = algorithm or stored.get("algorithm", default_algorithm(problem.task))
     settings = read_settings(config, lp_solver=lp_solver, nlp_solver=nlp_solver, step_limit=step_limit, **learning)
     if stored_route and not settings.names_route:

@@ -106,7 +106,8 @@ class Learner:
         settings = read_settings(config, replan=replan, gate=gate, radius_scale=radius_scale, parameters=parameters)
         settings = checked_settings("Learner", algorithm, problem, settings, changes)
         data = starting_data(problem, log, columns, assume)
-        spec = LearnerSpec(problem, algorithm, episodes and int(episodes), settings, changes, *data)
+        episodes = None if episodes is None else int(episodes)
+        spec = LearnerSpec(problem, algorithm, episodes, settings, changes, *data)
         self._loop, self._ledger, self._assume = spec.learner(), Ledger(), assumed_checks(assume)
         self._made_with = {**spec.code(), "episodes": spec.episodes, "settings": settings.model_dump()}
         self._functions: list[str | None] = [None]  # Its fingerprint, and that which older files have.
@@ -243,7 +244,8 @@ class Learner:
                 self._absorb(recorder, self._ledger.untold)
 
     def _recorder(self) -> Recorder:
-        if isinstance(task := self._loop.task, TableTask):
+        task = self._loop.task
+        if isinstance(task, TableTask):
             relabeller = Relabeller(task.space, self._loop.provenance.environment)
             return TableRecorder(task, relabeller, self._possible, on_contradiction=self._ledger.disprove)
         assert isinstance(task, SystemTask)

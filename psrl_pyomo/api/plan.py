@@ -113,9 +113,8 @@ def plan(
     read, edits = read_log(problem, log, columns), changes.edits()
     counts, provenance = read.accepted(waived)
     if can_replay and solution is None:
-        result = with_requirements(
-            _certified(problem, read, counts, provenance, evidence, settings, edits), task, counts
-        )
+        result = _certified(problem, read, counts, provenance, evidence, settings, edits)
+        result = with_requirements(result, task, counts)
     else:
         planner = offline_planner(problem, counts, algorithm, episodes, settings, edits)
         result = planned_result(planner, task, counts, provenance, solution)
@@ -170,7 +169,9 @@ def _certified(
         )
     else:
         result = replace(uncertified_result(attempts, task, log, provenance), needs_data=data_needs(whole))
-    advice = doubt and (
+    if doubt is None:
+        return result
+    advice = (
         f"Only intervals were used, as this log cannot be replayed: {doubt}. Its steps oldest first, with `episode` "
         "and `step` columns or a clock in `step`, would allow replay, which needs far less data on many states."
     )

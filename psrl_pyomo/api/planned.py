@@ -60,7 +60,7 @@ def _no_plan(planner: Planner, task: TableTask, counts: Counts, found: Plan) -> 
         Guarantee.NONE.value,
         risk_bound=min(found.risk_bound or 1.0, 1.0) if refused else None,
         reason=found.reason.value,
-        least_p=found.least_p and rounded_up(found.least_p),
+        least_p=rounded_up(found.least_p) if found.least_p else found.least_p,
         data_factor=growth_needed(planner.could_plan, counts) if found.reason.lacks_data else None,
         advice=OTHER_GATES if refused else None,
     )
@@ -83,7 +83,9 @@ def _with_solution(result: PlanResult, task: TableTask, counts: Counts, solution
 def _by_row(duals: Duals) -> dict[str, float]:
     found = {}
     for name, slopes in duals.by_constraint().items():
-        for index, slope in slopes.items() if name not in (*SPLIT_ROWS, *COLUMN_ROWS) else ():
+        if name in (*SPLIT_ROWS, *COLUMN_ROWS):
+            continue
+        for index, slope in slopes.items():
             parts = index if isinstance(index, tuple) else (index,)
             found[name if index is None else f"{name}[{','.join(map(str, parts))}]"] = slope + 0.0  # Not −0.
     return found

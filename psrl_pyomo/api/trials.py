@@ -87,7 +87,7 @@ class TrialOptions:
 
     def rules(self, subject: Subject, seed: int) -> Rules:
         if self.simulate:
-            _ = subject.problem.tabular("`simulate=True`").known_dynamics
+            _ = subject.problem.tabular("`simulate=True`").known_dynamics  # It raises if there are none.
         # A policy that was mended where it failed must not meet the same seeds again, nor those that it was learnt on.
         own_seed = (seed << 128) + (1 << 64) + int(subject.mark, 16)
         step_limit = int(self.step_limit or subject.problem.task.usual_step_limit)
@@ -124,7 +124,8 @@ def certify_by_trials(
 
 
 def _most_episodes(series: Series, given: int | None) -> int:
-    if math.isinf(least := series.count.least_episodes()):
+    least = series.count.least_episodes()
+    if math.isinf(least):
         raise InputError("no number of episodes can prove a limit as small as that. Raise p.")
     most = int(min(given or max(DEFAULT_EPISODES, DEFAULT_FACTOR * least), MAX_EPISODES // 2))
     if most < least:
@@ -177,17 +178,22 @@ def _run(
 
 
 def _result(series: Series, subject: Subject, seed: int, live: bool) -> TrialResult:
-    count, task, found = series.count, series.task, certificate_or_reason(series, subject, seed, live)
+    count, task = series.count, series.task
+    found = certificate_or_reason(series, subject, seed, live)
     reason, certificate = (found, None) if isinstance(found, str) else (None, found)
-    guarantee = (Guarantee.NONE if reason else Guarantee.CERTIFIED).value
-    bound, *further = [1.0] * len(count.limits) if reason and count.stop is Stop.PROVED else count.bounds()
-    if (lost := int(count.failures[0] - count.hits[0])) and count.stop is not Stop.LOST:
+    status, guarantee = "certified", Guarantee.CERTIFIED.value
+    if reason:
+        status, guarantee = "uncertified", Guarantee.NONE.value
+    is_withheld = bool(reason) and count.stop is Stop.PROVED
+    bound, *further = [1.0] * len(count.limits) if is_withheld else count.bounds()
+    lost = int(count.failures[0] - count.hits[0])
+    if lost and count.stop is not Stop.LOST:
         logger.warning(f"{lost:,} episode(s) were cut short, hung or raised an error, and count as failures.")
     if task.budgets:
         logger.warning("trials prove nothing of the problem's `budgets`.")
     least, width = count.least_episodes(), series.cost.half_width()
     return TrialResult(
-        "refuted" if count.stop is Stop.REFUTED else "uncertified" if reason else "certified",
+        "refuted" if count.stop is Stop.REFUTED else status,
         task.p,
         guarantee,
         subject.policy,

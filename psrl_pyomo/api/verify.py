@@ -38,5 +38,7 @@ def verify(certificate: CertificateLike, problem: "ProblemLike | None" = None) -
     verdict = replace(
         verdict, unproved=tuple(one.name for one in problem.task.limits if one.name not in verdict.limit_bounds)
     )
-    reason = mismatch(certificate, problem) or (verdict.holds and refutation(certificate, problem))
+    reason = mismatch(certificate, problem)
+    if not reason and verdict.holds:
+        reason = refutation(certificate, problem)
     return replace(verdict, holds=False, reason=reason, state=None) if reason else verdict

@@ -100,7 +100,8 @@ def _labelled_tables(policy: Playable, *labels: str) -> Iterator[tuple[str, Poli
         for weight, name, arm in sorted(
             zip(policy.weights, policy.names, policy.arms, strict=True), key=lambda one: -one[0]
         ):
-            yield from _labelled_tables(arm, *labels, name) if weight > 0 else ()
+            if weight > 0:
+                yield from _labelled_tables(arm, *labels, name)
     elif isinstance(policy, StepPolicy):
         for step, table in enumerate(policy.steps):
             yield from _labelled_tables(table, *labels, f"step {step}")

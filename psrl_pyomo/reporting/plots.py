@@ -38,7 +38,8 @@ class NotebookFigure(Figure):
     """It shows in a notebook even where pyplot was never imported."""
 
     def _repr_png_(self) -> bytes:
-        self.savefig(picture := io.BytesIO(), format="png", dpi=DPI)
+        picture = io.BytesIO()
+        self.savefig(picture, format="png", dpi=DPI)
         return picture.getvalue()
 
 

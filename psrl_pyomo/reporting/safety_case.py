@@ -44,16 +44,17 @@ RUN_FACTS = {
 def safety_case(
     certificate: Certificate | None, verdict: Verdict | None, file: Path | None, run: RunFolder | None, compared: bool
 ) -> str:
+    name = run.problem.task.name if run else None
     with tempfile.TemporaryDirectory() as scratch:
         return render(
             "safety_case.html",
-            name=certificate.task.name if certificate else run and run.problem.task.name,
+            name=certificate.task.name if certificate else name,
             date=datetime.date.today().isoformat(),
             version=version("psrl-pyomo"),
-            case=certificate and verdict and _case(certificate, verdict),
-            run=run and _run(run, Path(scratch)),
+            case=_case(certificate, verdict) if certificate and verdict else None,
+            run=_run(run, Path(scratch)) if run else None,
             file=shlex.quote(file.name if file else "certificate.json"),
-            digest=file and hashlib.sha256(file.read_bytes()).hexdigest(),
+            digest=hashlib.sha256(file.read_bytes()).hexdigest() if file else None,
             compared=compared,
             shown_rows=SHOWN_ROWS,
         )

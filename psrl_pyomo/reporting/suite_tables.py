@@ -76,12 +76,12 @@ def details_table(groups: Sequence[Group]) -> Table:
 
 
 def solvers_table(solves: Sequence[dict[str, Any]]) -> Table:
-    def shown(value: float | None, form: str) -> str:
-        return "–" if value is None else format(value, form)
+    def shown(value: float | None, form: str, factor: float = 1) -> str:
+        return "–" if value is None else format(factor * value, form)
 
     rows = [
         [row["problem"], row["model"], row["solver"], row["outcome"], shown(row["objective"], ".9g")]
-        + [shown(row["disagreement"], ".0e"), shown(row["seconds"] and 1000 * row["seconds"], ",.1f")]
+        + [shown(row["disagreement"], ".0e"), shown(row["seconds"], ",.1f", 1000)]
         for row in solves
     ]
     return Table(["Problem", "Model", "Solver", "Outcome", "Objective", "Disagreement", "Time (ms)"], rows, 4)
