@@ -16,7 +16,8 @@ def test_an_installed_copy_learns_the_papers_example(source, tmp_path):
         return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True, **keywords).stdout
 
     pip, copy = [sys.executable, "-m", "pip", "--quiet"], tmp_path / "source"
-    shutil.copytree(ROOT / "psrl_pyomo", copy / "psrl_pyomo")
+    for folder in ("psrl_pyomo", "examples"):
+        shutil.copytree(ROOT / folder, copy / folder)
     for name in ("pyproject.toml", "README.md", "LICENSE", ".gitignore"):
         shutil.copy(ROOT / name, copy)
     if source == "wheel":
@@ -39,6 +40,7 @@ def test_an_installed_copy_learns_the_papers_example(source, tmp_path):
     summary = json.loads(run(tmp_path / "site" / "bin" / "psrl", *arguments.split(), env=environment))
     assert summary["first_planned_episode"] < 20_000 and summary["max_risk"] <= 0.5
     assert (tmp_path / "run" / "risk.png").exists()
+    assert (tmp_path / "site" / "psrl_examples" / "plant.py").exists()
     for folder in ("psrl_pyomo/data/suites", "psrl_pyomo/data/rivals", "psrl_pyomo/reporting/templates"):
         shipped = [file.name for file in (ROOT / folder).iterdir() if file.is_file()]
         assert shipped and all((tmp_path / "site" / folder / name).exists() for name in shipped)
