@@ -18,9 +18,9 @@ from typer.testing import CliRunner
 import psrl_pyomo as psrl
 from psrl_pyomo.cli import app
 
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
 PLAIN_COMMAND = re.compile(r"""(?m)^(psrl (?:[^\n'"|<>$*;&\\]|"[^"$\n]*"|'[^'\n]*'|\\\n)*)$""")
-BLOCK = re.compile(r"^```(sh|python|output)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+BLOCK = re.compile(r"^```(sh|python|output|sample)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
 def run_in_shell(code):
@@ -50,22 +50,44 @@ def run_block(language, code):
     return "".join((run_here if at % 2 else run_in_shell)(piece) for at, piece in enumerate(pieces) if piece.strip())
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.name)
+def shows(printed, excerpt):
+    """In an excerpt, a line of "…" stands for any lines."""
+    pattern = ".*".join(re.escape(piece.strip()) for piece in excerpt.split("…"))
+    return re.search(pattern, printed.replace("\r\n", "\n"), re.DOTALL) is not None
+
+
+def without_numbers(text):
+    """A run's figures and the widths of its columns may differ with the libraries' versions."""
+    return re.sub(" +", " ", re.sub(r"-?\d+([,.]\d+)*(e-\d+)?", "0", text))
+
+
+def test_an_excerpt_must_have_the_printed_words_in_order():
+    assert shows("a 1\nb 2\nc 3\n", "a 1\n…\nc 3\n")
+    assert not shows("a 1\nb 2\nc 3\n", "c 3\n…\na 1\n") and not shows("a 1\n", "a 2\n")
+    assert without_numbers("cost  -1,200.5\n") == without_numbers("cost 3e-09\n") != without_numbers("risk 3\n")
+
+
+def page_name(page):
+    return page.relative_to(ROOT).as_posix()
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=page_name)
 def test_the_commands_work(page, need, monkeypatch):
     blocks = BLOCK.findall(page.read_text())
     need(*(solver for solver in ("glpk", "ipopt") if any(solver in code for _, code in blocks)))
-    for folder in ("examples", "models", "benchmarks"):
-        shutil.copytree(ROOT / folder, folder)
+    shutil.copytree(ROOT / "examples", "psrl_examples")  # An editable installation's copy may be stale.
     monkeypatch.syspath_prepend(Path.cwd())
     printed = ""
     for language, code in blocks:
         if language == "output":
-            assert code in printed
+            assert shows(printed, code), printed
+        elif language == "sample":
+            assert shows(without_numbers(printed), without_numbers(code)), printed
         else:
             printed = run_block(language, code)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=page_name)
 def test_the_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\((?!http)([^)#]+)#?([^)]*)\)", page.read_text()):
         assert (page.parent / target).exists(), target

@@ -64,7 +64,7 @@ def test_verifying_loads_only_the_files_that_the_manual_lists_for_an_auditor(cer
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
     assert not {"pyomo", "highspy", "clarabel", "pydantic"} & set(loaded)
     files = {"/".join(name.split(".")[1:]) + ".py" for name in loaded if name.startswith("psrl_pyomo.")}
-    section = (ROOT / "docs" / "guarantees.md").read_text().split("## What an auditor reads")[1].split("\n## ")[0]
+    section = (ROOT / "docs" / "proofs.md").read_text().split("## What an auditor reads")[1].split("\n## ")[0]
     assert {file for file in files if (ROOT / "psrl_pyomo" / file).exists()} == set(re.findall(r"`(\S+\.py)`", section))
     assert any("Markov" in line for line in certificate["assumptions"])
 

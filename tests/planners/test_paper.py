@@ -59,7 +59,7 @@ def test_the_reference_route_builds_a_fresh_instance_for_each_of_200_solves(algo
     portals, build = [], Formulation.portal
     monkeypatch.setattr(Formulation, "portal", lambda *given: portals.append(build(*given)) or portals[-1])
     [command] = re.findall(
-        rf"(?m)^psrl (learn paper --algorithm {algorithm} .*portal.*)", (ROOT / "README.md").read_text()
+        rf"(?m)^psrl (learn paper --algorithm {algorithm} .*portal.*)", (ROOT / "docs" / "paper.md").read_text()
     )
     summary = cli(*command.split())
     assert len(portals) == summary["solves"] >= summary["feasible_solves"] >= 200
