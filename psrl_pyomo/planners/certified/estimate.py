@@ -62,9 +62,9 @@ class Estimate:
     def length_limit(self) -> float:
         return length_limit(self.task)
 
-    def ranking_cost(self, occupation: Floats) -> float:
-        """The cost of an occupation with all that is unknown taken as dear, for choosing between policies."""
-        return float(occupation @ choice_costs(self.task, self.chain, self.costs))
+    def proposing_cost(self, occupation: Floats) -> float:
+        """At the costs that the proposal LP is given, for ranking its candidates."""
+        return self._total_cost(occupation, self.costs)
 
     def choosing_cost(self, occupation: Floats) -> float:
         """For policies that are proved already. On many states any policy meets the unknown now and then, and if
@@ -72,7 +72,9 @@ class Estimate:
         """
         usual = float(self.counts.visits.sum()) / max(self.counts.endings, 1)
         share = min(LONG_EPISODE * usual / self.length_limit, 1.0)
-        costs = self.plain_costs + share * (self.costs - self.plain_costs)
+        return self._total_cost(occupation, self.plain_costs + share * (self.costs - self.plain_costs))
+
+    def _total_cost(self, occupation: Floats, costs: Floats) -> float:
         return float(occupation @ choice_costs(self.task, self.chain, costs))
 
     def further_values(self, occupation: Floats) -> Floats:

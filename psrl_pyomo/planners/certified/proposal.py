@@ -126,4 +126,4 @@ class Proposer(Mixer):
         """The estimated cost, less the worth of the risk that goes on doubt, and so on learning."""
         visits, estimate = candidate.occupation, self.estimate
         doubt = candidate.bound - visits @ estimate.chain.hazard
-        return estimate.ranking_cost(visits) - float(price * doubt)
+        return estimate.proposing_cost(visits) - float(price * doubt)
