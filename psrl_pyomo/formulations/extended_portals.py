@@ -60,12 +60,16 @@ def all_moves(task: TableTask, episodes: int) -> Moves:
     return Moves(task, episodes)
 
 
+def baseline_leaves_room(task: TableTask) -> bool:
+    return task.baseline_risk is not None and task.p - task.baseline_risk > 1e-6 * task.p
+
+
 def require_constants(task: TableTask, *, entropy: bool) -> None:
     if task.t_max is None:
         raise InputError("the paper's learners need `t_max`, a bound on the mean episode length. Add it.")
     if task.baseline_risk is None:
         raise InputError("the paper's learners need a baseline's risk. Add `baseline_risk` to the problem.")
-    if not task.p - task.baseline_risk > 1e-6 * task.p:
+    if not baseline_leaves_room(task):
         raise InputError(
             f"the baseline's risk is known only to be at most {task.baseline_risk:.6g}, which leaves no room "
             f"under p = {task.p:g}. Give a smaller `baseline_risk`, or a safer baseline."

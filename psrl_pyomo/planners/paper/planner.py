@@ -22,7 +22,7 @@ from psrl_pyomo.planners.gates.registry import chosen_scale
 from psrl_pyomo.planners.outcomes import UNSOLVED, Guarantee, Reason
 from psrl_pyomo.planners.paper.full_model import Wanted
 from psrl_pyomo.planners.paper.scaling import matching_bonus, matching_scale, scaled_radii, with_stand_ins
-from psrl_pyomo.planners.paper.screening import infeasible_until, surely_infeasible
+from psrl_pyomo.planners.paper.screening import infeasible_until, risk_charges, surely_infeasible
 from psrl_pyomo.planners.protocol import Plan, Planner
 from psrl_pyomo.planners.settings import Settings
 from psrl_pyomo.planners.solve_log import SolveLog
@@ -132,10 +132,8 @@ class PaperPlanner(Planner):
         return meets_added_constraints(self._model.session.following(formulation), values, occupation)
 
     def _cautious(self, inputs: Inputs) -> Floats | None:
-        hazard = inputs.radii.hazard + 3 * inputs.radii.total
-        return self._model.solve(
-            replace(inputs, costs=hazard + STEP_CHARGE, bonus_scale=0.0), self.solves, None
-        ).occupation
+        least_risk = replace(inputs, costs=risk_charges(inputs.radii) + STEP_CHARGE, bonus_scale=0.0)
+        return self._model.solve(least_risk, self.solves, None).occupation
 
     def could_plan(self, counts: Counts, growth: float) -> bool:
         grown = counts.scaled(growth)

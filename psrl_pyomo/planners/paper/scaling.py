@@ -6,12 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from psrl_pyomo.errors import InputError
+from psrl_pyomo.formulations.extended_portals import baseline_leaves_room
 from psrl_pyomo.mdp import Policy, TableTask
 from psrl_pyomo.mdp.chain import choice_costs
 from psrl_pyomo.optimisers.frontier import Frontier
 from psrl_pyomo.optimisers.optimum import single_optimum
 from psrl_pyomo.planners.certified.estimate import length_limit
 from psrl_pyomo.planners.certified.mixing import Mixer
+from psrl_pyomo.planners.paper.screening import risk_charges
 from psrl_pyomo.safety.paper.radii import Radii
 
 LEAST_PRICE = 0.1  # All of p is worth at least this share of an episode's costs, so that exploring never stops.
@@ -20,8 +22,8 @@ PRICE_PRECISION = 1e-5
 
 def with_stand_ins(task: TableTask) -> TableTask:
     """Only the paper's proof needs t_max and p_s to be right, so the model can do without them."""
-    has_room = task.baseline_risk is not None and task.p - task.baseline_risk > 1e-6 * task.p
-    return replace(task, t_max=length_limit(task), baseline_risk=task.baseline_risk if has_room else 0.0)
+    baseline_risk = task.baseline_risk if baseline_leaves_room(task) else 0.0
+    return replace(task, t_max=length_limit(task), baseline_risk=baseline_risk)
 
 
 def scaled_radii(radii: Radii, scale: float) -> Radii:
@@ -59,7 +61,7 @@ def _price_of_risk(mixer: Mixer, radii: Radii) -> float:
     """The dual of the risk row under the estimate, with no bonus."""
     estimate, phases, p = mixer.estimate, mixer.phases, mixer.task.p
     least = LEAST_PRICE * float(mixer.anchor.occupation @ np.abs(estimate.plain_costs[phases.choice_pair])) / p
-    hazard = (radii.hazard + 3 * radii.total)[phases.choice_pair] * (np.arange(phases.n_choices) < phases.n_before)
+    hazard = risk_charges(radii)[phases.choice_pair] * (np.arange(phases.n_choices) < phases.n_before)
     costs = choice_costs(mixer.task, estimate.chain, estimate.costs)
     try:
         optimum = single_optimum(Frontier(estimate.chain.with_hazard(hazard), costs, PRICE_PRECISION), p)

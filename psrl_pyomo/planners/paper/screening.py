@@ -31,9 +31,14 @@ def _out_of_reach(moves: Moves, least: Floats, most: Floats, unseen: Floats, cha
     return False
 
 
+def risk_charges(radii: Radii) -> Floats:
+    """κ̂ + 3 ε̂: what a visit to each pair adds to the model's risk row."""
+    return radii.hazard + 3 * radii.total
+
+
 def surely_infeasible(radii: Radii) -> bool:
     least, most = radii.estimate - radii.radius, radii.estimate + radii.radius
-    return _out_of_reach(radii.moves, least, most, radii.unseen, radii.hazard + 3 * radii.total)
+    return _out_of_reach(radii.moves, least, most, radii.unseen, risk_charges(radii))
 
 
 def infeasible_until(radii: Radii, visits: Floats) -> Floats | None:
