@@ -21,10 +21,16 @@ def towards_end(chain: Chain, allowed: Mask) -> tuple[Ints, Mask]:
     return phases.best(np.where(allowed & (closer | (chain.ending > 0)), expected, np.inf)), found
 
 
+def ends_from(chain: Chain, chosen: Ints, nodes: Mask) -> bool:
+    """Whether a pure policy has a path to an end from each of these nodes."""
+    return bool(chain.can_end(chain.phases.pure(chosen) > 0)[nodes].all())
+
+
 def ending_choices(chain: Chain) -> tuple[Mask, Ints]:
     """The choices that a policy which surely ends may use, and one such policy."""
     allowed = np.ones(chain.phases.n_choices, dtype=bool)
-    hopeful, found = chosen, _ = towards_end(chain, allowed)
+    hopeful, found = towards_end(chain, allowed)
+    chosen = hopeful
     while True:
         doomed = allowed & ~found[chain.phases.choice_node]
         doomed[chain.choice[allowed[chain.choice] & ~found[chain.target]]] = True

@@ -11,7 +11,7 @@ from psrl_pyomo.errors import InputError, listing
 from psrl_pyomo.mdp.chain import Chain
 from psrl_pyomo.numerics.arrays import Floats, Ints, Mask, sum_by
 from psrl_pyomo.numerics.graphs import distances
-from psrl_pyomo.optimisers.endings import ending_choices, reachable_choices, towards_end
+from psrl_pyomo.optimisers.endings import ending_choices, ends_from, reachable_choices, towards_end
 from psrl_pyomo.optimisers.policy_iteration import LARGE, NOISE, improve
 from psrl_pyomo.optimisers.tradeoff import Corner, Tradeoff
 
@@ -76,7 +76,7 @@ class Frontier(Tradeoff):
         best = chain.phases.best(np.where(self.usable, change + rounding, np.inf))
         chosen = np.where(nodes & ((change + rounding)[best] < 0), best, corner.chosen)
         chosen = np.where(chain.can_end(chain.phases.pure(chosen) > 0), chosen, corner.chosen)
-        if (chosen == corner.chosen).all() or not chain.can_end(chain.phases.pure(chosen) > 0)[nodes].all():
+        if (chosen == corner.chosen).all() or not ends_from(chain, chosen, nodes):
             return corner
         try:
             return self.corner(chosen)
@@ -98,9 +98,10 @@ class Frontier(Tradeoff):
         except np.linalg.LinAlgError:
             return safe.chosen, None
         careful, daring = (cost + price * risk for _, cost, risk in map(self._worth.__getitem__, map(id, (safe, bold))))
-        chosen, nodes = np.where(daring < careful, bold.chosen, safe.chosen), self._nodes
-        ends = self.chain.can_end(self.chain.phases.pure(chosen) > 0)[nodes].all()
-        return (chosen, np.minimum(careful, daring)) if ends else (safe.chosen, careful)
+        chosen = np.where(daring < careful, bold.chosen, safe.chosen)
+        if ends_from(self.chain, chosen, self._nodes):
+            return chosen, np.minimum(careful, daring)
+        return safe.chosen, careful
 
     def _values(self, corner: Corner) -> tuple[Corner, Floats, Floats]:
         """Its cost and its risk from each node on."""

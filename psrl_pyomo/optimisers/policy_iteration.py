@@ -8,6 +8,7 @@ import numpy as np
 from psrl_pyomo.mdp.chain import Chain
 from psrl_pyomo.numerics.arrays import Floats, Ints, Mask
 from psrl_pyomo.numerics.graphs import components
+from psrl_pyomo.optimisers.endings import ends_from
 
 NOISE = 1e-12  # Relative gains below this are rounding, and following them could close a loop.
 MAX_ROUNDS = 1000
@@ -28,7 +29,7 @@ def improve(
     offered, values, slow_rounds = np.where(allowed, charges, np.inf), np.zeros(phases.n_nodes), 0
     if above is not None:
         above, changed, _ = _swept(chain, offered, above, chosen, MAX_SWEEPS)
-        chosen = changed if chain.can_end(phases.pure(changed) > 0)[nodes].all() else chosen
+        chosen = changed if ends_from(chain, changed, nodes) else chosen
     for round_number in range(MAX_ROUNDS):
         try:
             values = chain.solver(phases.pure(chosen), nodes)(charges[chosen] * nodes, above)
@@ -40,7 +41,7 @@ def improve(
         if slow_rounds >= SLOW_ROUNDS and switching and phases.n_nodes >= LARGE:
             for backwards in (False,) if slow_rounds == SLOW_ROUNDS else (False, True, False):
                 above, changed = _in_order(chain).sweep(offered, above, changed, _noise(values), backwards)
-        if changed is chosen or not chain.can_end(phases.pure(changed) > 0)[nodes].all():
+        if changed is chosen or not ends_from(chain, changed, nodes):
             break
         chosen = changed
     return chosen, values
@@ -64,15 +65,21 @@ def _swept(chain: Chain, offered: Floats, values: Floats, chosen: Ints, sweeps: 
             winners = np.flatnonzero(switching[phases.choice_node] & (outlook == least[phases.choice_node]))
             chosen, idle = chosen.copy(), 0
             chosen[phases.choice_node[winners]] = winners
-        elif (idle := idle + 1) > IDLE_SWEEPS and phases.n_nodes >= LARGE:
-            return values, chosen, False
+        else:
+            idle += 1
+            if idle > IDLE_SWEEPS and phases.n_nodes >= LARGE:
+                return values, chosen, False
     return values, chosen, True
+
+
+def reduced_costs(chain: Chain, charges: Floats, values: Floats) -> Floats:
+    """charge + Σ P V − V(x), by choice."""
+    return charges + chain.matrix @ values - values[chain.phases.choice_node]
 
 
 def dual_shortfall(chain: Chain, charges: Floats, allowed: Mask, values: Floats) -> float:
     """The most by which values break the LP's dual inequalities, V(x) ≤ charge + Σ P V, at any allowed choice."""
-    reduced = charges + chain.matrix @ values - values[chain.phases.choice_node]
-    return float(-reduced[allowed].min(initial=0.0))
+    return float(-reduced_costs(chain, charges, values)[allowed].min(initial=0.0))
 
 
 class _InOrder:

@@ -31,10 +31,12 @@ class BestPure:
 
     def _guesses(self) -> Iterator[Ints]:
         model, optimum = self.model, self.optimum
-        yield from (corner.chosen for corner in (optimum.corners if model.mixer is None else model.mixer.corners))
-        if model.mixer is None:
-            vertex = model.frontier.basis(self.p, optimum.corners[0], optimum.corners[1], optimum.prices[0])
-            yield from roundings(model.phases, vertex.astype(float), optimum.corners[0].chosen, NOISE)
+        if model.mixer is not None:
+            yield from (corner.chosen for corner in model.mixer.corners)
+            return
+        yield from (corner.chosen for corner in optimum.corners)
+        vertex = model.vertex(self.p, optimum)
+        yield from roundings(model.phases, vertex.astype(float), optimum.corners[0].chosen, NOISE)
 
     def offer(self, chosen: Ints, objective: float | None = None) -> None:
         """The objective is the exact cost, unless the user has changed the model."""

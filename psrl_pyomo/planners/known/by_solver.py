@@ -122,7 +122,7 @@ class KnownSolver:
     def _basis(self, p: float, optimum: Optimum) -> Mask:
         if self._model.mixer is not None:
             return self._model.phases.pure(optimum.corners[0].chosen) > 0
-        return self._model.frontier.basis(p, optimum.corners[0], optimum.corners[1], optimum.prices[0])
+        return self._model.vertex(p, optimum)
 
     def _prices(self, solution: Solution) -> Floats | None:
         if solution.prices is None:

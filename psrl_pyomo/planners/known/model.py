@@ -6,7 +6,7 @@ from psrl_pyomo.fileio.text import located
 from psrl_pyomo.mdp import Policy, TableProblem, proportional
 from psrl_pyomo.mdp.evaluation import Evaluation, Evaluator
 from psrl_pyomo.mdp.horizon import Unrolled
-from psrl_pyomo.numerics.arrays import Floats, sum_by
+from psrl_pyomo.numerics.arrays import Floats, Mask, sum_by
 from psrl_pyomo.optimisers.endings import refuse_negative_loop
 from psrl_pyomo.optimisers.frontier import Frontier
 from psrl_pyomo.optimisers.optimum import Optimum
@@ -62,6 +62,11 @@ class KnownModel(Solvable):
         occupation = (1 - share) * self.evaluate.occupation(policy) + share * optimum.anchor.occupation
         policy = self.phases.policy(occupation, policy)
         return policy, self.evaluate(policy)
+
+    def vertex(self, p: float, optimum: Optimum) -> Mask:
+        """The choices of an optimal vertex, under the risk limit alone."""
+        safe, bold = optimum.corners
+        return self.frontier.basis(p, safe, bold, optimum.prices[0])
 
     def reproduces(self, policy: Policy, occupation: Floats, tolerance: float = 1e-6) -> bool:
         return bool(np.allclose(self.evaluate.occupation(policy), occupation, tolerance, tolerance))

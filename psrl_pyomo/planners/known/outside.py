@@ -7,6 +7,7 @@ import numpy as np
 from psrl_pyomo.errors import InputError
 from psrl_pyomo.fileio.text import PathLike
 from psrl_pyomo.formulations.formulation import Edits
+from psrl_pyomo.optimisers.optimum import roundings
 from psrl_pyomo.planners.known.by_solver import FAR_OFF, problem_formulation, readings
 from psrl_pyomo.planners.known.model import KnownModel
 from psrl_pyomo.planners.known.pure import pure_model
@@ -25,9 +26,8 @@ def solved_outside(model: KnownModel, p: float, edits: Edits, path: PathLike, pu
     solution, phases = outside_solution(formulation, values, path), model.phases
     assert solution.occupation is not None
     if pure:
-        chosen = optimum.corners[0].chosen
-        reached = np.bincount(phases.choice_node, solution.occupation) > 0
-        policy = phases.pure_policy(np.where(reached, phases.best(-solution.occupation), chosen))
+        nearest = next(roundings(phases, solution.occupation, optimum.corners[0].chosen, noise=0.0))
+        policy = phases.pure_policy(nearest)
         judged = [(policy, model.evaluate(policy))]
     else:
         judged = [model.within(p, reading, optimum) for reading in readings(model, solution.occupation, optimum)]

@@ -21,7 +21,7 @@ from psrl_pyomo.formulations.formulation import Edits, Formulation, Values
 from psrl_pyomo.formulations.portals import pure_formulation
 from psrl_pyomo.numerics.arrays import Floats, Ints, Mask, sum_by
 from psrl_pyomo.optimisers.optimum import Optimum, roundings
-from psrl_pyomo.optimisers.policy_iteration import improve
+from psrl_pyomo.optimisers.policy_iteration import improve, reduced_costs
 from psrl_pyomo.optimisers.visit_bounds import MARGIN, most_visits
 from psrl_pyomo.planners.known.best_pure import NOISE, BestPure, out_of_time
 from psrl_pyomo.planners.known.by_solver import KnownSolver, problem_formulation, refuse_unhonoured
@@ -72,7 +72,7 @@ class PureSearch:
         model, chain, prices = self._model, self._model.frontier.chain, self._optimum.prices
         charges = model.frontier.costs + prices @ model.requirements.rows
         values = improve(chain, charges, model.frontier.usable, self._optimum.corners[0].chosen)[1]
-        reduced = charges + chain.matrix @ values - values[model.phases.choice_node]
+        reduced = reduced_costs(chain, charges, values)
         room = dearest - float(chain.start @ values - prices @ model.requirements.bounds(self._p))
         clear = reduced > 1e-6 * np.abs(values).max()
         return np.divide(MARGIN * max(room, self.best.slack), reduced, out=np.full(len(reduced), np.inf), where=clear)
