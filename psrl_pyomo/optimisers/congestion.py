@@ -77,7 +77,8 @@ class Congestion:
             outlook = charges + self._chain.matrix @ values + self._barred
             change = self._towards(self._shared(outlook, tolls, visits), weights, visits) - occupation
             occupation = occupation + self._stride(charges, tolls, occupation, change) * change
-            before, total = total, charges @ occupation + (in_tolls := tolls.total(occupation))
+            in_tolls = tolls.total(occupation)
+            before, total = total, charges @ occupation + in_tolls
             if not before - total > precision * (np.abs(charges) @ occupation + in_tolls):
                 break
         return occupation
@@ -115,7 +116,8 @@ class Congestion:
 
         low, high = np.full(len(visits), LEAST_GAP), np.full(len(visits), 2.0)
         for _ in range(HALVINGS):
-            short = self._by_node(plays_at(level := np.sqrt(low * high))) < visits
+            level = np.sqrt(low * high)
+            short = self._by_node(plays_at(level)) < visits
             low, high = np.where(short, level, low), np.where(short, high, level)
         # A roomy choice jumps from no plays to many between the two levels, so the rest is shared by that jump.
         fewer = plays_at(np.where(low > LEAST_GAP, low, 0.0))

@@ -110,8 +110,10 @@ class CornerMixer:
         """The least total of some charges, or else the least share of its scale that each `giving` bound gives."""
         from scipy.optimize import linprog  # Slow to import, and seldom needed.
 
-        kept, aim = np.isfinite(bounds), np.zeros(self._rows.shape[1]) if charges is None else charges
-        rows, give = self._rows[kept] / scales[kept, None], np.zeros(len(bounds)) if giving is None else giving
+        aim = np.zeros(self._rows.shape[1]) if charges is None else charges
+        give = np.zeros(len(bounds)) if giving is None else giving
+        kept = np.isfinite(bounds)
+        rows = self._rows[kept] / scales[kept, None]
         columns = [np.r_[aim @ corner.occupation, rows @ corner.occupation] for corner in self.corners]
         for _ in range(MAX_ROUNDS):
             table, size = np.transpose(columns), len(columns)

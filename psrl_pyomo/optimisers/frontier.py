@@ -4,6 +4,7 @@ It gives the least risk, a check on any solver's optimum, and a basis from which
 """
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,13 +19,22 @@ from psrl_pyomo.optimisers.tradeoff import Corner, Tradeoff
 SLOW_GAIN = 1e-9  # Relative: a smaller fall in an exactly evaluated risk is not worth a much longer episode.
 
 
+class _ToGo(NamedTuple):
+    """A corner's cost and risk from each node on."""
+
+    corner: Corner
+    cost: Floats
+    risk: Floats
+
+
 class Frontier(Tradeoff):
     """The least cost for each risk, over the policies that end."""
 
     def __init__(self, chain: Chain, costs: Floats, precision: float = 10 * NOISE) -> None:
         super().__init__(costs, chain.hazard, precision)
         self.chain = chain
-        self._large, self._worth = chain.phases.n_nodes >= LARGE, dict[int, tuple[Corner, Floats, Floats]]()
+        self._large = chain.phases.n_nodes >= LARGE
+        self._bracketing: list[_ToGo] = []  # Of the last two corners, the safer first.
         self.dual: tuple[float, Floats] | None = None  # The last price that `bracket` tried, and the values at it.
         ending, self._ending_policy = ending_choices(chain)
         self.usable = reachable_choices(chain, ending)
@@ -94,24 +104,26 @@ class Frontier(Tradeoff):
         if not self._large:
             return safe.chosen, None
         try:
-            self._worth = {id(corner): self._worth.get(id(corner)) or self._values(corner) for corner in (safe, bold)}
+            self._bracketing = [self._to_go(safe), self._to_go(bold)]
         except np.linalg.LinAlgError:
             return safe.chosen, None
-        careful, daring = (cost + price * risk for _, cost, risk in map(self._worth.__getitem__, map(id, (safe, bold))))
+        careful, daring = (to_go.cost + price * to_go.risk for to_go in self._bracketing)
         chosen = np.where(daring < careful, bold.chosen, safe.chosen)
         if ends_from(self.chain, chosen, self._nodes):
             return chosen, np.minimum(careful, daring)
         return safe.chosen, careful
 
-    def _values(self, corner: Corner) -> tuple[Corner, Floats, Floats]:
-        """Its cost and its risk from each node on."""
-        nodes, (_, *guesses) = self._nodes, next(iter(self._worth.values()), (None, None, None))
+    def _to_go(self, corner: Corner) -> _ToGo:
+        for known in self._bracketing:
+            if known.corner is corner:
+                return known
+        nodes, cost_guess, risk_guess = self._nodes, None, None
+        if self._bracketing:
+            _, cost_guess, risk_guess = self._bracketing[0]
         solve = self.chain.solver(self.chain.phases.pure(corner.chosen), nodes)
-        charges = (self.costs, self.chain.hazard)
-        cost, risk = (
-            solve(charge[corner.chosen] * nodes, guess) for charge, guess in zip(charges, guesses, strict=True)
-        )
-        return corner, cost, risk
+        cost = solve(self.costs[corner.chosen] * nodes, cost_guess)
+        risk = solve(self.chain.hazard[corner.chosen] * nodes, risk_guess)
+        return _ToGo(corner, cost, risk)
 
     def basis(self, p: float, safe: Corner, bold: Corner, price: float) -> Mask:
         """The choices of an optimal vertex: one at each node, and one more if the limit binds."""

@@ -54,6 +54,7 @@ def single_optimum(frontier: Tradeoff, p: float) -> Optimum | None:
 def roundings(phases: Phases, occupation: Floats, elsewhere: Ints, noise: float) -> Iterator[Ints]:
     """The nearest pure policy, and then the next. Under one limit a vertex randomises at one node, so those are all."""
     reached = sum_by(phases.choice_node, occupation, phases.n_nodes) > noise
-    yield (first := np.where(reached, phases.best(-occupation), elsewhere))
+    first = np.where(reached, phases.best(-occupation), elsewhere)
+    yield first
     if (rest := occupation * (1 - phases.pure(first))).max() > noise:
         yield np.where(np.arange(phases.n_nodes) == phases.choice_node[rest.argmax()], rest.argmax(), first)
