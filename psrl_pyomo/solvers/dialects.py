@@ -107,7 +107,8 @@ class Glpk(Dialect):
         return "GAP TOLERANCE REACHED" in solver._log
 
     def bound(self, solver: Any, results: Any, minimising: bool) -> Any:
-        return next(iter(re.findall(r"[<>]=\s+(-?\d\S*)", solver._log)[-1:]), None)
+        said = re.findall(r"[<>]=\s+(-?\d\S*)", solver._log)
+        return said[-1] if said else None
 
 
 class Cbc(Dialect):
@@ -118,7 +119,9 @@ class Cbc(Dialect):
 
     def bound(self, solver: Any, results: Any, minimising: bool) -> Any:
         said = re.search(r"(?:Lower|Upper) bound:\s+(\S+)", solver._log)
-        return said and float(said[1]) + (-self.LAST_DIGIT if minimising else self.LAST_DIGIT)
+        if said is None:
+            return None
+        return float(said[1]) + (-self.LAST_DIGIT if minimising else self.LAST_DIGIT)
 
 
 class Scip(Dialect):

@@ -3,7 +3,7 @@
 import math
 import subprocess
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -55,7 +55,7 @@ class ExternalSolver:
         objective = goal.expr
         goal.set_value(objective / scale)
         variables = list(instance.component_data_objects(pyo.Var))
-        integers = [variable for variable in variables if not variable.is_continuous() and not variable.fixed]
+        integers = free_integers(variables)
         require_integers(self.name, integers)
         if (
             self._features.duals
@@ -79,15 +79,9 @@ class ExternalSolver:
         for variable in variables:
             set_within_bounds(variable, variable.value or 0.0)
         flawed = Outcome.FAILED if outcome is Outcome.OPTIMAL else outcome  # One that was stopped may have none yet.
-        if (
-            stray := next((item for item in integers if abs(item.value - round(item.value)) > INTEGER_TOLERANCE), None)
-        ) is not None:
-            return Solution(
-                flawed, self.name, f"{status}, but the integer {stray.name} is {stray.value:g}", bound=bound
-            )
-        if not (excess := worst_violation(instance)) <= TOLERANCE:
-            return Solution(flawed, self.name, f"{status}, but a constraint is broken by {excess:.2g}", bound=bound)
-        occupation = np.maximum([visits.value for visits in decisions(instance)], 0.0)
+        if (fault := _fault(instance, integers)) is not None:
+            return Solution(flawed, self.name, f"{status}, but {fault}", bound=bound)
+        occupation = loaded_occupation(instance)
         prices = duals = None
         if not integers and (slopes := _slopes(instance, int(goal.sense))) is not None:
             keys, rows = zip(*active_rows(instance), strict=True)
@@ -110,12 +104,10 @@ class ExternalSolver:
         if self._dialect.undecided(results):  # With no objective it cannot be unbounded.
             goal.set_value(0 * decisions(instance)[0])
             results = self._results(instance, options)
-            outcome = (
-                Outcome.INFEASIBLE
-                if self._dialect.undecided(results)
-                else self._dialect.outcome(self._solver, results)[0]
-            )
-            outcome = Outcome.UNBOUNDED if outcome is Outcome.OPTIMAL else outcome
+            if self._dialect.undecided(results):
+                outcome = Outcome.INFEASIBLE
+            elif (outcome := self._dialect.outcome(self._solver, results)[0]) is Outcome.OPTIMAL:
+                outcome = Outcome.UNBOUNDED
             return outcome, f"infeasible or unbounded, and then found {outcome}", None
         outcome, status = self._dialect.outcome(self._solver, results)
         stopped = integers and outcome is Outcome.TIMED_OUT
@@ -123,13 +115,30 @@ class ExternalSolver:
             bound = -math.inf if goal.is_minimizing() else math.inf
             with suppress(TypeError, ValueError):
                 bound = float(self._dialect.bound(self._solver, results, goal.is_minimizing()))
-        found = len(results.solution) and str(results.solver.termination_condition) != "intermediateNonInteger"
+        found = len(results.solution) > 0 and str(results.solver.termination_condition) != "intermediateNonInteger"
         if outcome is Outcome.OPTIMAL and not found:
             return Outcome.FAILED, f"{status}, but with no solution", None
         if outcome is Outcome.OPTIMAL or (stopped and found and len(results.solution(0).variable)):
             results.solver.status = pyo.SolverStatus.ok  # Pyomo loads nothing from a solver that was stopped.
             instance.solutions.load_from(results)
         return outcome, status, bound
+
+
+def _fault(instance: Model, integers: Sequence[Any]) -> str | None:
+    """What is wrong with the values that a solver gave, if anything is."""
+    for variable in integers:
+        if abs(variable.value - round(variable.value)) > INTEGER_TOLERANCE:
+            return f"the integer {variable.name} is {variable.value:g}"
+    excess = worst_violation(instance)
+    return None if excess <= TOLERANCE else f"a constraint is broken by {excess:.2g}"
+
+
+def loaded_occupation(instance: Model) -> Floats:
+    return np.maximum([visits.value for visits in decisions(instance)], 0.0)
+
+
+def free_integers(variables: Iterable[Any]) -> list[Any]:
+    return [variable for variable in variables if not variable.is_continuous() and not variable.fixed]
 
 
 def set_within_bounds(variable: Any, value: float) -> None:

@@ -10,7 +10,7 @@ from psrl_pyomo.errors import InputError
 from psrl_pyomo.formulations.common import Model
 from psrl_pyomo.formulations.formulation import Formulation
 from psrl_pyomo.solvers.catalogue import FIRST_CLASS, UNKNOWN_SOLVER, solver_spec
-from psrl_pyomo.solvers.external import ExternalSolver, require_integers
+from psrl_pyomo.solvers.external import ExternalSolver, free_integers, require_integers
 
 
 def require_fit(name: str, options: Mapping[str, Any], formulation: Formulation) -> None:
@@ -25,8 +25,7 @@ def require_fit(name: str, options: Mapping[str, Any], formulation: Formulation)
 
 def require_fit_for_edits(name: str, instance: Model) -> None:
     """For a solver that is handed the whole instance."""
-    variables = instance.component_data_objects(pyo.Var)
-    require_integers(name, [variable for variable in variables if not variable.is_continuous() and not variable.fixed])
+    require_integers(name, free_integers(instance.component_data_objects(pyo.Var)))
     if not solver_spec(name).features.nonlinear:
         for part in instance.component_data_objects((pyo.Constraint, pyo.Objective), active=True):
             if (part.body if part.ctype is pyo.Constraint else part).polynomial_degree() not in (0, 1):

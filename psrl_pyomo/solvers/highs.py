@@ -1,7 +1,7 @@
 """A compiled LP in HiGHS, re-solved from the last basis."""
 
 from collections.abc import Mapping
-from typing import Any, cast
+from typing import Any
 
 import highspy
 import numpy as np
@@ -66,7 +66,8 @@ class HighsSolver:
         self._program, self._options = program, options
         self._highs = _new(options)
         self._basis: Any = None
-        self._guided, self._vertex = False, cast(tuple[Any, Vertex] | None, None)
+        self._guided = False
+        self._vertex: tuple[Any, Vertex] | None = None  # With the basis that it was made from.
         self._integrality = np.zeros(program.n_columns, dtype=np.int32)
         self._integrality[program.integer] = 1
 
@@ -104,15 +105,22 @@ class HighsSolver:
             self._vertex = self._basis, Vertex(self._program, *sides)
         return self._vertex[1].answer(numbers)
 
+    def _special_options(self, attempt: int) -> Mapping[str, Any]:
+        if attempt:
+            return RETRIES[attempt]
+        if self._program.integer:
+            return HIGHS_INTEGERS
+        if self._program.n_columns <= MANY_COLUMNS:
+            return RETRIES[0]
+        if self._basis is None:
+            return PRIMAL
+        return STRICT_PIVOTS if self._guided else {}
+
     def solve(self, numbers: Numbers, attempt: int) -> Answer:
         program = self._program
         if not attempt and (answer := self._from_last_basis(numbers)) is not None:
             return answer
-        special = RETRIES[attempt]
-        if not attempt and program.integer:
-            special = HIGHS_INTEGERS
-        elif not attempt and program.n_columns > MANY_COLUMNS:
-            special = PRIMAL if self._basis is None else STRICT_PIVOTS if self._guided else {}
+        special = self._special_options(attempt)
         # A reused object counts its time limit from its first solve.
         highs = _new({**special, **self._options}) if special or "time_limit" in self._options else self._highs
         scale = objective_scale(numbers.objective) * program.sign

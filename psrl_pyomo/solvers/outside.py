@@ -4,17 +4,16 @@ import re
 import tempfile
 from pathlib import Path
 
-import numpy as np
 import pyomo.environ as pyo
 
 from psrl_pyomo.errors import InputError
 from psrl_pyomo.fileio.text import PathLike
 from psrl_pyomo.formats.solutions import SolutionFile, read_solution_file
-from psrl_pyomo.formulations.common import Model, decisions
+from psrl_pyomo.formulations.common import Model
 from psrl_pyomo.formulations.export import Labeler, write_instance
 from psrl_pyomo.formulations.formulation import Formulation, Values
 from psrl_pyomo.solvers.catalogue import pyomo_silenced
-from psrl_pyomo.solvers.external import set_within_bounds, worst_violation
+from psrl_pyomo.solvers.external import loaded_occupation, set_within_bounds, worst_violation
 from psrl_pyomo.solvers.outcome import Outcome, Solution
 
 PRINTED_TOLERANCE = 2e-5  # A solver's report has six digits.
@@ -32,7 +31,7 @@ def outside_solution(formulation: Formulation, values: Values, path: PathLike) -
         for labels in orders:
             if (fault := _load(instance, labeler, found, labels)) is None:
                 goal = next(instance.component_data_objects(pyo.Objective, active=True))
-                occupation = np.maximum([visits.value for visits in decisions(instance)], 0.0)
+                occupation = loaded_occupation(instance)
                 return Solution(Outcome.OPTIMAL, found.solver, "optimal", float(pyo.value(goal)), occupation)
             faults.append(fault)
     raise InputError(
