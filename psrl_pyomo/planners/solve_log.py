@@ -49,4 +49,6 @@ class SolveLog:
         session, route = self.session, self._route
         if route is not None and route.own_solver:
             return {**self.tally, "solver": route.own_solver, "route": route.name}
-        return {**self.tally, "solver": session and session.solver, "route": session and session.route}
+        if session is None:
+            return {**self.tally, "solver": None, "route": None}
+        return {**self.tally, "solver": session.solver, "route": session.route}

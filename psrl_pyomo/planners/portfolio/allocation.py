@@ -73,10 +73,11 @@ class Allocation:
         prices = weighting.solve(weighting.values(self._costs, arms), solves).prices or {}
         pacing.prices = [prices.get(name, 0.0) for name in names]
         scores = self._costs + (self._hoped - self._bounds) @ pacing.prices[: len(weighting.limits)]
-        everyone = [*arms, *filter(None, [explorer])]
+        everyone = arms if explorer is None else [*arms, explorer]
         floor, safest = np.zeros(len(everyone)), self._bounds[weighting.safest(self._bounds)]
         room = ((weighting.limits - safest) / np.maximum(bounds_of(everyone) - safest, 1e-12)).min(axis=1, initial=1.0)
-        if (challenger := self._challenger() if len(names) == 1 else self._most_wanted(solves)) is not None:
+        challenger = self._challenger() if len(names) == 1 else self._most_wanted(solves)
+        if challenger is not None:
             floor[challenger] = appetite.challenger_share * room[challenger]
         if explorer is None:
             return weighting.values(scores, everyone, floor)
@@ -84,7 +85,8 @@ class Allocation:
         floor[-1] = min(
             pacing.worth * appetite.exploration / math.sqrt(pacing.episodes + 1), appetite.room_share * room[-1]
         )
-        floor[-1] *= usual / pacing.exploring_cost if pacing.exploring_cost > usual > 0 else 1.0
+        if pacing.exploring_cost > usual > 0:
+            floor[-1] *= usual / pacing.exploring_cost
         return weighting.values(np.r_[scores, scores.min()], everyone, floor, pinned=True)
 
     def _challenger(self) -> int | None:

@@ -46,8 +46,19 @@ class Arm(Entry):
     @classmethod
     def new(cls, task: Task, name: str, expected: Suggestion, evidence: float, own: bool = False) -> "Arm":
         further, limits = list(expected.further) or [0.0] * len(further_names(task)), len(task.limits)
-        known = name, expected.policy, expected.cost, expected.risk, further, evidence, 0.0, expected.predicted, own
-        return cls(*known, expected.point, limit_failures=[0] * limits, limit_proofs=[ArmProof(1.0)] * limits)
+        return cls(
+            name,
+            expected.policy,
+            cost=expected.cost,
+            risk=expected.risk,
+            further=further,
+            evidence=evidence,
+            predicted=expected.predicted,
+            own=own,
+            point=expected.point,
+            limit_failures=[0] * limits,
+            limit_proofs=[ArmProof(1.0)] * limits,
+        )
 
     def revise(self, costs: list[float], failures: int, further: Sequence[float]) -> None:
         """One cost at a time, so that the result does not depend on how episodes are batched."""
@@ -84,6 +95,9 @@ class Arm(Entry):
     def restored(cls, state: dict[str, Any], space: Space | None, functions: Sequence[FunctionPolicy]) -> "Arm":
         state = state | {"policy": policy_as_written(space, state["policy"], functions)}
         for key in ("counted", "by_intervals"):
-            state[key] = ArmProof(**state[key] | {"w": state[key]["w"] and np.array(state[key]["w"])})
+            proof = dict(state[key])
+            if proof["w"]:
+                proof["w"] = np.array(proof["w"])
+            state[key] = ArmProof(**proof)
         state["limit_proofs"] = [ArmProof(**proof) for proof in state["limit_proofs"]]
         return cls(**state)

@@ -103,7 +103,8 @@ class CellProposer(ArmProposer):
         aims, solves = (HOPEFUL_AIMS, None) if hopeful else (WARY_AIMS, self._solves)
         pure = PurePolicies(task, kernel, costs, self._settings, solves, aims)
         chain, suggestions = pure.chain, list[Suggestion]()
-        self.formulation = self.formulation if hopeful else pure.formulation
+        if not hopeful:
+            self.formulation = pure.formulation
         for chosen in pure.found:
             occupation = chain.occupation(chain.phases.pure(chosen))
             cost, risk = float(occupation @ costs), float(occupation @ chain.hazard)
@@ -120,11 +121,12 @@ class CellProposer(ArmProposer):
             "worth": self._worth,
             "masked": self._masked,
             "memory": self._memory.state(),
-            "latest": self._latest and self._latest.document(),
+            "latest": None if self._latest is None else self._latest.document(),
         }
 
     def restore(self, state: Any) -> None:
         self._memory.restore(state["memory"])
         self._worth, self._masked = state["worth"], state.get("masked", False)
-        latest = state["latest"] and policy_as_written(None, state["latest"], self._baseline.functions)
-        self._latest = cast(CellPolicy | None, latest)
+        self._latest = None
+        if state["latest"]:
+            self._latest = cast(CellPolicy, policy_as_written(None, state["latest"], self._baseline.functions))

@@ -87,7 +87,7 @@ class PortfolioPlanner(Planner):
             self._proposer.close()
 
     def _everyone(self) -> list[Arm]:
-        return [*self._arms, *filter(None, [self._explorer])]
+        return list(self._arms) if self._explorer is None else [*self._arms, self._explorer]
 
     def refutation(self, batch: Episodes) -> tuple[int, str] | None:
         assert batch.arm is not None
@@ -318,20 +318,20 @@ class PortfolioPlanner(Planner):
         return left_out(self._arms, cast(Portfolio, final).names, self._arm_limit)
 
     def state(self) -> dict[str, Any]:
-        playing = self._playing
+        proposer, playing = self._proposer, None
+        if self._playing is not self._only_baseline:
+            playing = list(zip(self._playing.names, self._playing.weights, strict=True))
         return super().state() | {
             "clock": asdict(self._pacing) | {"joined": self._book.joined},
             "book": self._book.state(),
             "floors_failures": self._floors_failures,
             "arms": [arm.state() for arm in self._arms],
-            "explorer": self._explorer and self._explorer.state(),
+            "explorer": None if self._explorer is None else self._explorer.state(),
             "round": self._round,
-            "playing": None
-            if playing is self._only_baseline
-            else list(zip(playing.names, playing.weights, strict=True)),
+            "playing": playing,
             "interval_counts": counts_document(self._book.interval_counts),
-            "proposer": self._proposer and self._proposer.state(),
-            "proposer_name": self._proposer and self._proposer.name,
+            "proposer": None if proposer is None else proposer.state(),
+            "proposer_name": None if proposer is None else proposer.name,
             "trace": self.trace,
         }
 
@@ -348,13 +348,14 @@ class PortfolioPlanner(Planner):
         space, book, pacing = self.task.listed, self._book, dict(state["clock"])
         functions = [function for arm in self._arms for function in arm.policy.functions]
         if isinstance(self.task, SystemTask):
-            functions += filter(None, [self.task.search.controller])
+            if self.task.search.controller is not None:
+                functions.append(self.task.search.controller)
             self._take(stored_proposer(self.task, self._settings, self.solves, state))
         book.joined = pacing.pop("joined")
         book.interval_counts = counts_from_document(book.interval_counts.space, state["interval_counts"])
         self._pacing, self._round, self.trace = Pacing(**pacing), list(map(tuple, state["round"])), state["trace"]
         self._arms = [Arm.restored(arm, space, functions) for arm in state["arms"]]
-        self._explorer = state["explorer"] and Arm.restored(state["explorer"], space, functions)
+        self._explorer = Arm.restored(state["explorer"], space, functions) if state["explorer"] else None
         book.restore(state.get("book") or self._older_book())
         self._floors_failures = state.get("floors_failures", False)  # An older run goes on as it began.
         if self._proposer is not None:

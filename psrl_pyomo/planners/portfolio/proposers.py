@@ -34,6 +34,8 @@ def make_proposer(task: Task, settings: Settings, solves: SolveLog) -> ArmPropos
 
 def stored_proposer(task: Task, settings: Settings, solves: SolveLog, state: dict[str, Any]) -> ArmProposer | None:
     """A run goes on with the one that it began with. Older files name none, and only cells had a state."""
-    name = state.get("proposer_name", state["proposer"] and CellProposer.name)
-    found = next((proposer for proposer in PROPOSERS if name and proposer.name == name), None)
-    return found and found(task, settings, solves)
+    name = state.get("proposer_name", CellProposer.name if state["proposer"] else None)
+    for proposer in PROPOSERS:
+        if name and proposer.name == name:
+            return proposer(task, settings, solves)
+    return None

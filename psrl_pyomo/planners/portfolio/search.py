@@ -123,7 +123,7 @@ class SearchProposer(StepwiseProposer):
             "surveys": {name: survey.state() for name, survey in self._surveys.items()},
             "masked": self._masked,
             "start": self._start,
-            "evolution": self._start and self._evolution.state(),
+            "evolution": None if self._start is None else self._evolution.state(),
             "next_generation": self._next_generation,
             "awaits_verdict": self._awaits_verdict,
         }

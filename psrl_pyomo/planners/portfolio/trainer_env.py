@@ -43,4 +43,4 @@ class TrainerEnv(gymnasium.Env):
         raise InputError(ONLY_ONE)
 
     def action_masks(self) -> Any:
-        return self._last and self._last.mask
+        return None if self._last is None else self._last.mask

@@ -125,14 +125,15 @@ class TrainerProposer(StepwiseProposer):
             self._thread.close()
 
     def state(self) -> dict[str, Any]:
-        waiting = self._waiting and self._waiting.document()
+        waiting = None if self._waiting is None else self._waiting.document()
         return super().state() | {"waiting": waiting, "finished": self._finished, "usual_cost": self._usual_cost}
 
     def restore(self, state: Any) -> None:
         super().restore(state)
         self._finished, self._usual_cost = state["finished"], state["usual_cost"]
-        controllers = list(filter(None, [self._task.search.controller]))
-        self._waiting = state["waiting"] and policy_as_written(None, state["waiting"], controllers)
+        controller = self._task.search.controller
+        controllers = [] if controller is None else [controller]
+        self._waiting = policy_as_written(None, state["waiting"], controllers) if state["waiting"] else None
 
 
 def _numbers(name: str, value: Any) -> Any:
