@@ -170,12 +170,16 @@ class PortfolioPlanner(Planner):
         for arm, _ in played:
             if arm is not self._explorer:
                 self._book.join(arm)
-        self.trace += [[pacing.episodes + 1, arm.name, weight, arm.proof.bound, arm.cost] for arm, weight in played]
+        self._add_to_trace(played)
         young = [
             ARM_GROWTH * (arm.episodes + MIN_ROUND) / weight for arm, weight in played if arm is not self._explorer
         ]
         lasts = max(int(min(ROUND_GROWTH * pacing.episodes, *young, math.inf)), MIN_ROUND)
         return replace(self._play(played), lasts=lasts)
+
+    def _add_to_trace(self, played: Sequence[tuple[Arm, float]]) -> None:
+        episode = self._pacing.episodes + 1
+        self.trace += [[episode, arm.name, weight, arm.proof.bound, arm.cost] for arm, weight in played]
 
     def _has_room(self) -> bool:
         return self._weighting.has_room(bounds_of(self._arms)) and self._pacing.episodes > 0
@@ -246,13 +250,14 @@ class PortfolioPlanner(Planner):
     def result(self, playing: Plan) -> Plan:
         if playing.certificate is None:
             return playing
-        return self._final(self._final_arms())
+        return self._final()
 
     def _final_arms(self) -> list[Arm]:
         return [arm for arm in self._arms if arm.episodes and arm.proof.bound <= self._arm_limit]
 
-    def _final(self, proved: list[Arm]) -> Plan:
+    def _final(self) -> Plan:
         """For deployment: the cheapest weights on the arms that have been played and proved, with no exploring."""
+        proved = self._final_arms()
         arms = [] if self._doubted() else proved
         while arms and self._weighting.has_room(bounds := bounds_of(arms)):
             costs = np.array([2 * arm.cost - arm.hoped_cost(0.0) for arm in arms])  # An upper estimate of each cost.
@@ -299,14 +304,8 @@ class PortfolioPlanner(Planner):
         failures, p = [baseline.failures, *baseline.limit_failures][worst], limits[worst]
         fate = f"counted against {self.task.limits[worst - 1].name!r}" if worst else "unsafe or cut short"
         seen = f"{failures:,} of its {baseline.episodes:,} episodes were {fate}"
-        more = next(
-            (
-                n
-                for n in (2**k for k in range(4, 40))
-                if baseline.hoped_bounds(n, self._book.deltas(baseline))[worst] < p
-            ),
-            None,
-        )
+        deltas, doublings = self._book.deltas(baseline), [2**power for power in range(4, 40)]
+        more = next((count for count in doublings if baseline.hoped_bounds(count, deltas)[worst] < p), None)
         if more is None or failures >= p * baseline.episodes > 0:
             return f"{seen}, which leaves no room under p to try anything else. Use a safer baseline, or raise p.", None
         return f"its own bound is not yet under p, though only {seen}. It needs some {more:,} more episodes.", more
@@ -314,7 +313,7 @@ class PortfolioPlanner(Planner):
     def caveat(self, counts: Counts, policy: Playable) -> str | None:
         if not isinstance(self.task, SystemTask) or (self._proposer is None and len(self._arms) == 1):
             return None
-        final = self._final(self._final_arms()).policy
+        final = self._final().policy
         return left_out(self._arms, cast(Portfolio, final).names, self._arm_limit)
 
     def state(self) -> dict[str, Any]:

@@ -20,7 +20,7 @@ from psrl_pyomo.optimisers.optimum import roundings
 from psrl_pyomo.optimisers.tradeoff import Corner
 from psrl_pyomo.planners.certified.mixing import SOLVER_NOISE
 from psrl_pyomo.planners.portfolio.allocation import Appetite
-from psrl_pyomo.planners.portfolio.arms import PRIOR_EPISODES, Arm, Suggestion
+from psrl_pyomo.planners.portfolio.arms import OPTIMISM, PRIOR_EPISODES, Arm, Suggestion
 from psrl_pyomo.planners.settings import Settings
 from psrl_pyomo.planners.solve_log import SolveLog
 from psrl_pyomo.recording.episodes import Episodes
@@ -40,7 +40,7 @@ class ArmProposer(ABC):
     seed = 0  # The run's.
     growth: float = 1.4  # Arms are proposed again once the episodes have grown by this factor.
     evidence: float = PRIOR_EPISODES  # The episodes that its word on an arm weighs as.
-    optimism: float = 1.0  # In standard errors of an arm's cost: enough that one unlucky start does not bury it.
+    optimism: float = OPTIMISM  # In standard errors of an arm's cost.
     formulation: tuple[Formulation, Values] | None = None  # The last LP.
     failure_floor = -math.inf  # No episode that fails is to be valued as cheaper than this.
 

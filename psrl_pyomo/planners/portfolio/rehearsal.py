@@ -62,7 +62,7 @@ class RehearsalPlanner(PortfolioPlanner):
             return replace(self._play([(self._arm_to_prove(), 1.0)]), lasts=ROUND)
         self._consult_proposer(counts)
         played = self._searching()
-        self.trace += [[done + 1, arm.name, weight, arm.proof.bound, arm.cost] for arm, weight in played]
+        self._add_to_trace(played)
         return replace(self._play(played), lasts=min(ROUND, self._search_ends - done))
 
     def _searching(self) -> list[tuple[Arm, float]]:
@@ -94,7 +94,7 @@ class RehearsalPlanner(PortfolioPlanner):
         if arm.joined is None:
             self._book.start_afresh(arm)
             self._book.join(arm)
-        self.trace.append([self._pacing.episodes + 1, arm.name, 1.0, arm.proof.bound, arm.cost])
+        self._add_to_trace([(arm, 1.0)])
         return arm
 
     def _preferred(self, arms: Sequence[Arm]) -> Arm:
@@ -112,7 +112,7 @@ class RehearsalPlanner(PortfolioPlanner):
         return Plan(self._playing)
 
     def result(self, playing: Plan) -> Plan:
-        return self._final(self._final_arms())
+        return self._final()
 
     def _final_arms(self) -> list[Arm]:
         proved = [arm for arm in self._arms if arm.proof.bound <= min(self.task.p, self._arm_limit)]

@@ -33,12 +33,12 @@ class TableProposer(ArmProposer):
     growth, evidence, optimism = 1.2, MODEL_EPISODES, 0.0  # The explorer does the hoping.
 
     def __init__(self, task: TableTask, settings: Settings, solves: SolveLog) -> None:
-        self._settings, self._solves, self._unrolled = settings, solves, None
+        self._unrolled = None
         if task.horizon is not None and task.horizon * task.space.n_pairs <= MAX_STEP_PAIRS:
             self._unrolled = Unrolled(task)
         elif task.horizon is not None:
             logger.warning("the problem is too large for arms that depend on the step, so its arms ignore the step.")
-        self._task = task if self._unrolled is None else self._unrolled.task
+        super().__init__(task if self._unrolled is None else self._unrolled.task, settings, solves)
 
     def _counts(self, counts: Counts) -> Counts:
         return counts if self._unrolled is None else self._unrolled.counts(counts)
