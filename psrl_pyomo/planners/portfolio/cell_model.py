@@ -53,7 +53,8 @@ def _fates(memory: StepMemory, fine: Grid, noise: Floats, hopeful: bool) -> Floa
     near = seen[np.ravel_multi_index(tuple(nearest), fine.shape).ravel()]
     reach = np.where((near[:, HARMED] > 0) & hopeful, HOPEFUL_REACH, REACH)
     fates = np.where((distance.ravel() <= reach)[:, None], near / near.sum(axis=1, keepdims=True), [1.0, 0.0, 0.0])
-    blur = (*(BLUR * (not hopeful) * noise / fine.width), 0)
+    blur_share = 0.0 if hopeful else BLUR
+    blur = (*(blur_share * noise / fine.width), 0)
     return gaussian_filter(fates.reshape(*fine.shape, 3), blur, mode="nearest").reshape(-1, 3)
 
 
@@ -89,9 +90,8 @@ def cell_model(
     spread = (np.arange(1, SAMPLES + 1)[:, None] * np.sqrt([2, 3, 5, 7, 11, 13])[:dimensions]) % 1
     points = grid.corners()[:, None] + spread * grid.width
     moved, leak = points + (points - middle) @ trend, max(totals["truncated"] / totals["steps"], MIN_LEAK)
-    harm_cost, end_cost = (
-        totals[cost] / max(totals[count], 1) for cost, count in (("harm_cost", "harmed"), ("end_cost", "ended"))
-    )
+    end_cost = totals["end_cost"] / max(totals["ended"], 1)
+    harm_cost = totals["harm_cost"] / max(totals["harmed"], 1)
     harm_cost = max(harm_cost + (task.accident_cost or 0.0), failure_floor)
     entries, costs = [], np.zeros((size, len(actions)))
     for place, number in enumerate(actions):

@@ -33,7 +33,7 @@ class StepMemory:
         self.starts = np.zeros((0, dimensions), dtype=np.float32)
         self.totals = dict.fromkeys(("steps", "truncated", "harmed", "harm_cost", "ended", "end_cost"), 0.0)
         self._taken: Counter[str] = Counter()
-        self._latest: deque[tuple[bool, list[Any]]] = deque(maxlen=SHOWN_PATHS * (dimensions == 2))
+        self._latest: deque[tuple[bool, list[Any]]] = deque(maxlen=SHOWN_PATHS if dimensions == 2 else 0)
         self._fresh: list[tuple[NDArray, NDArray, NDArray]] = []
 
     def has_room(self, arm: str) -> bool:
@@ -43,10 +43,11 @@ class StepMemory:
         totals, steps = self.totals, len(path.costs)
         totals["steps"] += steps
         if path.harm is not None:
-            totals["harmed"] = totals["harmed"] + 1
-            totals["harm_cost"] = totals["harm_cost"] + sum(path.costs[path.harm :])
+            totals["harmed"] += 1
+            totals["harm_cost"] += sum(path.costs[path.harm :])
         elif path.terminated:
-            totals["ended"], totals["end_cost"] = totals["ended"] + 1, totals["end_cost"] + path.costs[-1]
+            totals["ended"] += 1
+            totals["end_cost"] += path.costs[-1]
         else:
             totals["truncated"] += 1
         if not self.has_room(arm) or not steps:
@@ -59,7 +60,8 @@ class StepMemory:
         action, fate = np.abs(played - self._actions).sum(axis=2).argmin(axis=1), np.full(steps, GOING)
         fate[-1] = ENDED if path.terminated else GOING
         before = steps if path.harm is None else path.harm + 1  # Later steps are not judged.
-        fate[before - 1] = fate[before - 1] if path.harm is None else HARMED
+        if path.harm is not None:
+            fate[path.harm] = HARMED
         cost = np.where(fate == GOING, path.costs, np.nan)  # A last step's cost belongs to its fate.
         moves = np.column_stack([action, cost, seen[:-1], np.diff(seen, axis=0)])
         self._fresh.append((moves, np.column_stack([fate, seen[1:]])[:before], seen[:1]))

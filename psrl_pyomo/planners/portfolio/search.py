@@ -21,7 +21,7 @@ SURVEYED = 30  # Episodes of each policy that the search may start from.
 GENERATIONS, GENERATIONS_AFTER_FAILURE = 3, 2  # From one arm to the next.
 ROLL_OUT = 100.0  # In episodes times p: how long the search leaves the room to each promising candidate.
 MENDABLE = 0.2  # It starts from no candidate that fails more often than this, or than p.
-MIN_FAILURES = 3  # Before a candidate is given up.
+FAILURES_TO_GIVE_UP = 3  # The fewest, on a candidate.
 
 
 class SearchProposer(StepwiseProposer):
@@ -78,9 +78,8 @@ class SearchProposer(StepwiseProposer):
     def _best_start(self, arms: Sequence[Arm]) -> str | None:
         """The cheapest of the user's policies, once those that promise most have been rolled out."""
         own, p, named = [arm for arm in arms if arm.own], self._task.p, self._task.search.start
-        if self._progress.episodes * p < ROLL_OUT * (len(own) - 1) and any(
-            self._is_rolling_out(arm, own) for arm in own[1:]
-        ):
+        is_early = self._progress.episodes * p < ROLL_OUT * (len(own) - 1)
+        if is_early and any(self._is_rolling_out(arm, own) for arm in own[1:]):
             return None
         known = [arm for arm in own if arm.episodes >= MIN_EPISODES and arm.risk <= max(p, MENDABLE)]
         start = named or min(known, key=lambda arm: arm.cost, default=own[0]).name
@@ -92,7 +91,7 @@ class SearchProposer(StepwiseProposer):
 
     def _is_rolling_out(self, arm: Arm, own: Sequence[Arm]) -> bool:
         p = self._task.p
-        if arm.proof.bound <= p or (arm.failures >= MIN_FAILURES and arm.risk > p):
+        if arm.proof.bound <= p or (arm.failures >= FAILURES_TO_GIVE_UP and arm.risk > p):
             return False
         return not arm.episodes or arm.cost < min(one.cost for one in own if one is own[0] or one.proof.bound <= p)
 

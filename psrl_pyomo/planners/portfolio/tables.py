@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -25,7 +25,16 @@ MODEL_EPISODES = 100  # The counts hold an arm's own steps, so the model's word 
 FULL_GAIN = 0.1  # With this share of an episode's worth to hope for, exploration runs in full.
 TRUSTED_VISITS = 4  # At a state with fewer, the estimate says little, and an explorer leans on the baseline.
 WAY_OUT_SHARE = 0.25  # An explorer plays the best known action this often, so that its episodes stay short.
-MAX_STEP_PAIRS = 60_000  # Pairs times steps. Beyond this, each proposal would take many seconds.
+MAX_PROPOSAL_PAIRS = 60_000  # Pairs times steps. Beyond this, each proposal would take many seconds.
+
+
+class _Expected(NamedTuple):
+    """What the estimate says of a policy."""
+
+    cost: float
+    risk: float
+    occupation: Floats
+    further: list[float]
 
 
 class TableProposer(ArmProposer):
@@ -34,7 +43,7 @@ class TableProposer(ArmProposer):
 
     def __init__(self, task: TableTask, settings: Settings, solves: SolveLog) -> None:
         self._unrolled = None
-        if task.horizon is not None and task.horizon * task.space.n_pairs <= MAX_STEP_PAIRS:
+        if task.horizon is not None and task.horizon * task.space.n_pairs <= MAX_PROPOSAL_PAIRS:
             self._unrolled = Unrolled(task)
         elif task.horizon is not None:
             logger.warning("the problem is too large for arms that depend on the step, so its arms ignore the step.")
@@ -50,7 +59,8 @@ class TableProposer(ArmProposer):
         return phases.weights(cast(Policy, self._task.baseline_table))
 
     def propose(self, counts: Counts, arms: Sequence[Arm]) -> list[Suggestion]:
-        estimate = Estimate(self._task, counts := self._counts(counts))
+        counts = self._counts(counts)
+        estimate = Estimate(self._task, counts)
         aims = MIXED_AIMS if further_names(self._task) else AIMS
         pure = PurePolicies(self._task, estimate.kernel, estimate.costs, self._settings, self._solves, aims)
         self.formulation, phases, known = pure.formulation, estimate.phases, []
@@ -61,18 +71,18 @@ class TableProposer(ArmProposer):
             weights = phases.weights(table)
             known.append(weights)
             if (found := _in_model(estimate, weights, self.failure_floor)) is not None:
-                arm.cost, arm.risk, arm.evidence = *found[:2], arm.episodes + MODEL_EPISODES
-                arm.further = _further(estimate, found[2])
+                arm.cost, arm.risk, arm.further = found.cost, found.risk, found.further
+                arm.evidence = arm.episodes + MODEL_EPISODES
         suggestions = []
         for proposed in (*map(phases.pure, pure.found), *pure.mixed):
             chosen = phases.best(-proposed)
             untried = (counts.visits[phases.choice_pair[chosen]] == 0)[phases.choice_node]
             weights = estimate.ending(np.where(untried, self._usual(phases), proposed))
-            if (found := _in_model(estimate, weights, self.failure_floor)) and not any(
-                found[2] @ np.abs(weights - old) < 1e-4 for old in known
-            ):
-                policy = self._arm(phases.policy(weights, phases.pure_policy(chosen)))
-                suggestions.append(Suggestion(policy, *found[:2], further=_further(estimate, found[2])))
+            found = _in_model(estimate, weights, self.failure_floor)
+            if found is None or any(found.occupation @ np.abs(weights - old) < 1e-4 for old in known):
+                continue
+            policy = self._arm(phases.policy(weights, phases.pure_policy(chosen)))
+            suggestions.append(Suggestion(policy, found.cost, found.risk, further=found.further))
         return suggestions
 
     def explorer(self, counts: Counts, prices: Sequence[float]) -> tuple[Playable, float] | None:
@@ -99,14 +109,13 @@ class TableProposer(ArmProposer):
         return self._arm(phases.policy(weights, phases.pure_policy(greedy))), worth
 
 
-def _further(estimate: Estimate, occupation: Floats) -> list[float]:
+def _further(estimate: Estimate, occupation: Floats, lost: float) -> list[float]:
     values, limits = estimate.further_values(occupation), len(estimate.task.limits)
-    lost = occupation @ (estimate.counts.visits[estimate.phases.choice_pair] == 0)
     return [*np.minimum(values[:limits] + lost, 1.0).tolist(), *values[limits:].tolist()]
 
 
-def _in_model(estimate: Estimate, weights: Floats, failure_floor: float) -> tuple[float, float, Floats] | None:
-    """Cost, risk and occupation, if it ends. A step into the unknown counts as a failure."""
+def _in_model(estimate: Estimate, weights: Floats, failure_floor: float) -> _Expected | None:
+    """None unless it ends. A step into the unknown counts as a failure."""
     chain, pairs = estimate.chain, estimate.phases.choice_pair
     if chain.classify(weights > 0).stuck.any():
         return None
@@ -121,4 +130,6 @@ def _in_model(estimate: Estimate, weights: Floats, failure_floor: float) -> tupl
         failing = estimate.kernel.expect(risk_to_go(estimate, weights) + estimate.task.space.unsafe)[pairs]
         failing[estimate.phases.n_before :] = 1.0
         cost += max(risk * failure_floor - float((occupation * costs) @ failing), 0.0)
-    return cost / max(1 - lost, 1e-3), min(risk + lost, 1.0), occupation
+    return _Expected(
+        cost / max(1 - lost, 1e-3), min(risk + lost, 1.0), occupation, _further(estimate, occupation, lost)
+    )

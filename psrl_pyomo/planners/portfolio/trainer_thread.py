@@ -78,9 +78,10 @@ class TrainerThread:
         return self._requests.get()
 
     def _swap_generators(self) -> None:
-        (own, numpys), self._generators = self._generators, (random.getstate(), np.random.get_state())  # noqa: NPY002
-        random.setstate(own)
-        np.random.set_state(numpys)  # noqa: NPY002
+        python_state, numpy_state = self._generators
+        self._generators = random.getstate(), np.random.get_state()  # noqa: NPY002
+        random.setstate(python_state)
+        np.random.set_state(numpy_state)  # noqa: NPY002
 
     def close(self) -> None:
         self._closed = True

@@ -192,7 +192,8 @@ class _Episode(Listener):
         if self._stand_in is not None:
             return
         thread = self._thread
-        for _ in range(1 + SPARE_RESETS * (step.reward is None)):
+        is_start = step.reward is None
+        for _ in range(1 + SPARE_RESETS if is_start else 1):
             try:
                 thread.answer(step)
             except (Exception, SystemExit) as error:
