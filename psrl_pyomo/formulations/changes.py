@@ -20,7 +20,8 @@ def _compared(formulation: Formulation, values: Values, instance: Model) -> Iter
     for shipped in replace(formulation, edits=Edits()).instance(values).component_data_objects(pyo.Constraint):
         own = instance.find_component(shipped.parent_component().name)
         row = own[shipped.index()] if own is not None and shipped.index() in own else None
-        yield shipped, row if row is not None and row.active and _numbers(row) == _numbers(shipped) else None
+        is_same = row is not None and row.active and _numbers(row) == _numbers(shipped)
+        yield shipped, (row if is_same else None)
 
 
 def unchanged_rows(formulation: Formulation, values: Values, instance: Model) -> list[Any]:

@@ -141,6 +141,7 @@ def active_rows(instance: Model) -> Iterator[tuple[tuple[str, Any], Any]]:
 def priced_constraints(instance: Model) -> dict[str, Any]:
     """The active rows whose duals are prices, by the name of their limit or budget."""
     rows = {RISK: instance.find_component("risk_limit")}
-    for family in filter(lambda found: found is not None, map(instance.find_component, ("limit_row", "budget_row"))):
-        rows |= dict(family.items())
+    for family_name in ("limit_row", "budget_row"):
+        if (family := instance.find_component(family_name)) is not None:
+            rows |= dict(family.items())
     return {name: row for name, row in rows.items() if row is not None and row.active}

@@ -38,9 +38,10 @@ def held_constraints(formulation: Formulation, values: Values, occupation: Float
     if occupation is not None:
         for (_, visits), value in zip(all_visits(instance), occupation.tolist(), strict=True):
             visits.set_value(value, skip_validation=True)
-        for split, whole in (("h", instance.gamma), ("g", instance.beta)):
-            for move, part in getattr(instance, split).items() if hasattr(instance, "h_split") else ():
-                part.set_value(whole[move[:2]].value * pyo.value(instance.estimate[move]), skip_validation=True)
+        if hasattr(instance, "h_split"):
+            for split, whole in ((instance.h, instance.gamma), (instance.g, instance.beta)):
+                for move, part in split.items():
+                    part.set_value(whole[move[:2]].value * pyo.value(instance.estimate[move]), skip_validation=True)
     found = {}
     for row in instance.component_data_objects(pyo.Constraint, active=True):
         if id(row) not in shipped:

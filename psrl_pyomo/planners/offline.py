@@ -44,8 +44,14 @@ def plan_by_replay(history: StepHistory, whole: Estimate, delta: float, settings
     search = min(searches, key=lambda one: math.inf if one.cheapest is None else one.cheapest.cost)
     task, safest, solves = search.task, search.safest, search.proposer.solves
     if safest is None:
-        reason = Reason.SOLVER_FAILED if solves.failures else Reason.BREAKS_CONSTRAINTS if edits else Reason.NEVER_ENDS
-        reason = Reason.BREAKS_LIMITS if reason is Reason.NEVER_ENDS and further_names(task) else reason
+        if solves.failures:
+            reason = Reason.SOLVER_FAILED
+        elif edits:
+            reason = Reason.BREAKS_CONSTRAINTS
+        elif further_names(task):
+            reason = Reason.BREAKS_LIMITS
+        else:
+            reason = Reason.NEVER_ENDS
         return Search("replay", None, lambda: None, reason=reason, failure=solves.last_failure)
     floor = min(search.least_failure, max(safest.failures - int(safest.ran_out.sum()), 0) / safest.walkers)
     attempt = Search(

@@ -157,7 +157,7 @@ def makes_certificates(algorithm: Algorithm, settings: Settings) -> bool:
 
 def why_episodes_are_fixed(algorithm: Algorithm, settings: Settings) -> str | None:
     spec = algorithm_spec(algorithm)
-    fitted = spec.gate and chosen_scale(settings, chosen_gate(settings, spec.gate)) == "auto"
+    fitted = spec.gate is not None and chosen_scale(settings, chosen_gate(settings, spec.gate)) == "auto"
     return None if fitted else spec.fixed_episodes
 
 

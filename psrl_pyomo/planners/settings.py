@@ -62,7 +62,9 @@ def _plain(value: Any) -> Any:
     """A planner's parameter, which is stored with its run."""
     if isinstance(value, float) and not math.isfinite(value):
         raise ValueError("Give a finite number")
-    return list(value) if isinstance(value, tuple) else value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, tuple):
+        return list(value)
+    return value.tolist() if hasattr(value, "tolist") else value
 
 
 def _route(name: str) -> str:
@@ -108,8 +110,10 @@ class Settings(Schema):
 
     def routed(self, model: str | None, task: Task, changed: bool) -> "Settings":
         """With this model's preferred route, unless a route is named, or a solver that it would not use."""
+        if self.names_route:
+            return self
         names_solver = bool(self.solvers.model_fields_set & {"lp", "options"})
-        for route in () if self.names_route else ROUTES.values():
+        for route in ROUTES.values():
             unfit = route.obstacle(model, task, changed) or (names_solver and route.own_solver)
             if route.is_preferred(model, task) and not unfit:
                 return self.with_route(route.name)

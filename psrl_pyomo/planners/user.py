@@ -55,10 +55,12 @@ class UserPlanner(Planner):
         own_task = deepcopy(task)
         self._own_space = own_task.space
         self._own = made_planner(factory, own_task, episodes, seed, settings.learning.parameters)
-        self.label = label if isinstance(label := getattr(self._own, "label", None), str) else None
+        label = getattr(self._own, "label", None)
+        self.label = label if isinstance(label, str) else None
         default = VerifyingGate if getattr(self._own, "certify", False) is True else Gate
         self._gate = chosen_gate(settings, default)(task, episodes)
-        self.guarantee, self.episode_limit = self._gate.guarantee, episodes if self._gate.keeps_radii else None
+        self.guarantee = self._gate.guarantee
+        self.episode_limit = episodes if self._gate.keeps_radii else None
         self._inner: PaperPlanner | None = None
         if not hasattr(self._own, "plan"):
             self._inner = self._papers_planner(episodes, settings, edits)
@@ -78,7 +80,8 @@ class UserPlanner(Planner):
             raise InputError("your planner needs a method plan(counts), radius(estimate, visits) or customize(model).")
         if not settings.route.solves(None):  # Its `radius` is handed every move, and so needs the full model.
             settings = settings.with_route(DEFAULT_ROUTE.name)
-        entropy, own_radii = getattr(self._own, "entropy", False) is True, self._own_radii if has_radius else None
+        entropy = getattr(self._own, "entropy", False) is True
+        own_radii = self._own_radii if has_radius else None
         return PaperPlanner(self.task, episodes or 1, entropy, settings, edits, self._gate, own_radii)
 
     def _call(self, hook: str, *arguments: Any) -> Any:
@@ -130,7 +133,10 @@ class UserPlanner(Planner):
         return (super().state() if self._inner is None else self._inner.state()) | {"own": own, "played": self._played}
 
     def restore(self, state: dict[str, Any]) -> None:
-        (super().restore if self._inner is None else self._inner.restore)(state)
+        if self._inner is None:
+            super().restore(state)
+        else:
+            self._inner.restore(state)
         self._played = state.get("played", 0)
         if hasattr(self._own, "restore"):
             call_user_code("your `restore`", lambda: self._own.restore(state["own"]))

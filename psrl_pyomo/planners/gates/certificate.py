@@ -83,7 +83,8 @@ def _constrained(mixer: Mixer, occupation: Floats, constraints: Constraints) -> 
 def _mixed_within(mixer: Mixer, constraints: Constraints, cautious: Floats | None, occupation: Floats) -> Plan:
     """By the model's own visits if that ends in time, as a mixture of two solutions meets all that they both do."""
     for reading in (_as_solved, _as_played):
-        safe, bold = mixer.anchor if cautious is None else reading(mixer, cautious), reading(mixer, occupation)
+        safe = mixer.anchor if cautious is None else reading(mixer, cautious)
+        bold = reading(mixer, occupation)
         mixture = _mixed(mixer, safe, bold)
         if mixer.hastened(mixer.phases.weights(mixture.policy)) is None:
             break

@@ -48,7 +48,8 @@ class BestPure:
     def result(self, solver: str, bound: float, sense: float = 1.0) -> SolveResult:
         """No pure policy is below `bound`. The sense is −1 for an objective of the user's that is maximised."""
         assert self.chosen is not None
-        exact = self.model.evaluate(policy := self.model.phases.pure_policy(self.chosen))
+        policy = self.model.phases.pure_policy(self.chosen)
+        exact = self.model.evaluate(policy)
         bound, mixed = min(bound, self.objective), self.optimum.cost
         return replace(
             self.model.result(self.p, solver, self.model.answer(policy, exact), sense * self.objective, None),

@@ -111,11 +111,13 @@ class KnownSolver:
                 "which no policy makes. Do not ask for, or reward, visits that the start need not lead to."
             )
         beyond = optimum.cramped or optimum.corners[0].occupation.max() > MAX_SOLVER_VISITS
-        if beyond and not self._edits and model.meets((answer := model.own_answer(p, optimum)).exact, p):
-            logger.warning(
-                f"at p = {p:.6g} the LP is beyond {session.solver}'s tolerances, so policy iteration answers."
-            )
-            return model.result(p, model.method, answer, answer.exact.cost, optimum.prices)
+        if beyond and not self._edits:
+            answer = model.own_answer(p, optimum)
+            if model.meets(answer.exact, p):
+                logger.warning(
+                    f"at p = {p:.6g} the LP is beyond {session.solver}'s tolerances, so policy iteration answers."
+                )
+                return model.result(p, model.method, answer, answer.exact.cost, optimum.prices)
         saved = session.save_failure(values, None, "known_lp")
         raise SolverError(f"{solution}. {saved} Try another `lp_solver=`, or other options.")
 

@@ -57,7 +57,8 @@ class KnownModel(Solvable):
 
     def within(self, p: float, policy: Policy, optimum: Optimum) -> tuple[Policy, Evaluation]:
         """Take back what rounding put above a limit, by mixing in a little of a safer policy."""
-        if not (share := self.safer_share(p, exact := self.evaluate(policy), optimum)):
+        exact = self.evaluate(policy)
+        if not (share := self.safer_share(p, exact, optimum)):
             return policy, exact
         occupation = (1 - share) * self.evaluate.occupation(policy) + share * optimum.anchor.occupation
         policy = self.phases.policy(occupation, policy)

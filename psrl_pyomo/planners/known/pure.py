@@ -95,7 +95,8 @@ class PureSearch:
             bound = max(bound, self._proved(solution))
             if solution.occupation is not None and solution.objective is not None:
                 chosen = self._rounded(solution.occupation, closed)
-                self._offer(chosen, solution.occupation, claimed := self.sense * solution.objective)
+                claimed = self.sense * solution.objective
+                self._offer(chosen, solution.occupation, claimed)
             if solution.outcome is Outcome.TIMED_OUT:
                 return min([unsearched, bound, *(branch[0] for branch in waiting)])
             if solution.occupation is None:
@@ -148,10 +149,12 @@ class PureSearch:
     def _branches(self, closed: Mask, chosen: Ints, occupation: Floats) -> list[Mask]:
         """With and without the choice at the node that is least pure. None once every node that it reaches is fixed."""
         model, phases, node = self._model, self._model.phases, self._model.phases.choice_node
-        reach = model.frontier.chain.classify((pure := phases.pure(chosen)) > 0)
+        pure = phases.pure(chosen)
+        reach = model.frontier.chain.classify(pure > 0)
         free = np.bincount(node, model.frontier.usable & ~closed) > 1
         stray = sum_by(node, occupation * (1 - pure), phases.n_nodes)
-        if not (free := free & (reach.passing | reach.stuck | (stray > NOISE))).any():
+        free &= reach.passing | reach.stuck | (stray > NOISE)
+        if not free.any():
             return []
         at = int(np.where(free, stray, -1).argmax())
         alone = np.arange(phases.n_choices) == chosen[at]

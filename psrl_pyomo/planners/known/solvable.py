@@ -81,7 +81,8 @@ class Solvable(ABC):
         if (optimum := self.optimum(p)) is None:
             return self.infeasible(p, self.method)
         answer = self.own_answer(p, optimum)
-        if not self.meets(exact := answer.exact, p):
+        exact = answer.exact
+        if not self.meets(exact, p):
             raise SolverError(f"{self.method} could not prove its policy optimal")
         allowed = np.maximum(self.requirements.bounds(p), requirement_values(exact))
         bound = self.least_total(optimum, exact) - float(optimum.prices @ allowed)

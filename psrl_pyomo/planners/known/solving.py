@@ -34,7 +34,8 @@ class RoutedSolver:
         route = self._settings.route
         if obstacle := route.obstacle(model, task, bool(changes)):
             raise InputError(f'`route="{route.name}"` {obstacle}. Leave it out.')
-        name_idle({"lp_solver"}.intersection(settings.unusual()) if route.own_solver else (), "on this route")
+        if route.own_solver and "lp_solver" in settings.unusual():
+            name_idle(["lp_solver"], "on this route")
         self._problem = problem
         if task.costs is None:
             logger.warning(f"{problem.source} has no `costs`, so every policy costs 0.")

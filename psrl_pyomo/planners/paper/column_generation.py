@@ -73,7 +73,8 @@ class ColumnGeneration(ExtendedModel):
                 self._edits = replace(self._edits, model=with_additions(own, with_entropy=self._wanted.entropy))
             except InputError as error:
                 raise NotByColumns(error) from None
-        *shorter, longest = *move_listings(task := self._wanted.task), *_every_move(task)
+        task = self._wanted.task
+        *shorter, longest = [*move_listings(task), *_every_move(task)]
         try:
             instance = self._probe(inputs, longest)
         except InputError as error:

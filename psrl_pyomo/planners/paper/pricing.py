@@ -75,7 +75,8 @@ class Kernels:
     def first_batches(self) -> list[Batch]:
         order = np.argsort(self.space.unsafe.astype(int) - self.space.goal, kind="stable")
         every = np.arange(self.space.n_pairs)
-        return [Batch(after, order, every, centred=True) for after in (False, True)[: 1 + self.space.recoverable]]
+        phases = (False, True) if self.space.recoverable else (False,)
+        return [Batch(after, order, every, centred=True) for after in phases]
 
     def best_batch(self, prices: Prices) -> Batch:
         return Batch(prices.after, np.argsort(prices.arrival, kind="stable"), np.arange(self.space.n_pairs))

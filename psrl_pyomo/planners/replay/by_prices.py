@@ -55,7 +55,8 @@ class ByPrices:
         within = latest = answer(0, self._congestion.first)
         low, high, beyond = 0, len(COST_WEIGHTS), None
         while aim is not None and failure(within) < aim and high - low > 1:
-            latest = answer(middle := (low + high) // 2, latest)
+            middle = (low + high) // 2
+            latest = answer(middle, latest)
             if failure(latest) <= aim:
                 low, within = middle, latest
             else:

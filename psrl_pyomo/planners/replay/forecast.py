@@ -41,7 +41,8 @@ class Forecast:
     """`entries` has the expected length of the stack of each pair in `stacked`. Only `usable` pairs may be played."""
 
     def __init__(self, task: TableTask, counts: Counts) -> None:
-        self.task, self.estimate = task, (estimate := Estimate(replace(task, p=1.0), counts))
+        estimate = Estimate(replace(task, p=1.0), counts)
+        self.task, self.estimate = task, estimate
         space, visits = task.space, counts.visits
         self._episodes = STACK_RATIO * max(counts.endings, float(visits.sum()) / estimate.length_limit, 1)
         self.usable = _worth_playing(space, visits)
@@ -59,10 +60,8 @@ class Forecast:
         table = proportional(space, visits, uniform_table(space))
         worth = risk_to_go(estimate, estimate.phases.weights(Policy(space, table, table))) + space.unsafe
         outlook = estimate.frequencies.expect(worth)
-        mean, square = (
-            space.state_totals(table * one)[space.pair_state]
-            for one in (outlook, estimate.frequencies.expect(worth**2))
-        )
+        mean = space.state_totals(table * outlook)[space.pair_state]
+        square = space.state_totals(table * estimate.frequencies.expect(worth**2))[space.pair_state]
         noise, state_visits = np.maximum(square - mean**2, 0), space.state_totals(visits)[space.pair_state]
         seen = (visits > 0) & space.living[space.pair_state]
         surplus = (visits * (outlook - mean) ** 2 - noise * (1 - table))[seen].sum()
