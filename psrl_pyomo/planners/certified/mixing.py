@@ -54,10 +54,13 @@ class Mixer:
         self._fallback = self.phases.pure_policy(chosen)
         self.anchor = self.candidate(self.phases.pure(chosen), w)
 
+    def _ending_weights(self, occupation: Floats) -> Floats:
+        """Those of its policy, with a way out wherever that has none."""
+        return self.estimate.ending(self.phases.weights(self.phases.policy(occupation, self._fallback)))
+
     def candidate(self, occupation: Floats, guess: Floats) -> Candidate:
         phases, chain = self.phases, self.estimate.chain
-        weights = self.estimate.ending(phases.weights(phases.policy(occupation, self._fallback)))
-        policy = phases.policy(weights, self._fallback)
+        policy = phases.policy(self._ending_weights(occupation), self._fallback)
         weights = phases.weights(policy)
         w = self.worst.values(weights[: phases.n_before], guess)
         ends = not chain.classify(weights > 0).stuck.any()
@@ -73,7 +76,7 @@ class Mixer:
         A bonus can pay a model for going round a loop that it hardly enters. Its policy then hardly leaves it.
         """
         phases, chain, limit = self.phases, self.estimate.chain, self.estimate.length_limit
-        weights = self.estimate.ending(phases.weights(phases.policy(occupation, self._fallback)))
+        weights = self._ending_weights(occupation)
         safe, share, hastened = phases.weights(self.anchor.policy), 1 / limit, None
         while share < 1:
             ending = chain.can_end(weights > 0)

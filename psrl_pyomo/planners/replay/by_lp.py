@@ -10,7 +10,7 @@ from psrl_pyomo.formulations.portals import Caps, replay_formulation
 from psrl_pyomo.mdp.phases import phases_of
 from psrl_pyomo.mdp.requirements import further_rows
 from psrl_pyomo.numerics.arrays import Floats, sum_by
-from psrl_pyomo.planners.certified.mixing import SOLVER_NOISE
+from psrl_pyomo.planners.certified.mixing import trimmed
 from psrl_pyomo.planners.replay.forecast import DISPERSION, TIE_BREAK, Flow, Forecast
 from psrl_pyomo.planners.solve_log import SolveLog
 from psrl_pyomo.planners.thinning import thinned
@@ -81,4 +81,4 @@ class ByLp:
         occupation = occupation[self._model.choices]
         gamma = sum_by(space.living_pairs, occupation[: len(space.living_pairs)], space.n_pairs)
         failure = float(gamma @ self._model.failing[0, : len(gamma)]) + self._caps.failures(gamma * walkers) / walkers
-        return Flow(np.where(occupation > SOLVER_NOISE, occupation, 0.0), failure)
+        return Flow(trimmed(occupation), failure)

@@ -26,7 +26,6 @@ if TYPE_CHECKING:
     from psrl_pyomo.solvers.config import Solvers
     from psrl_pyomo.solvers.session import Session
 
-SOLVER = ITERATION
 PRECISION = 2e-8  # Relative, in the cost. A simplex basis needs more, and that would take as long again.
 MANY_PAIRS = 3000  # From here on, building the Pyomo instance takes longer than policy iteration.
 MANY_REPLAYED_PAIRS = 1000  # Replay solves about twenty LPs, with three more variables for each pair.
@@ -36,7 +35,7 @@ PROPOSAL_PRECISION = 1e-5  # Relative, in the cost. The rounds of the search gai
 class Direct(Route):
     """Uses policy iteration, and no solver."""
 
-    name, own_solver, models = "direct", SOLVER, ("known", "proposal", "replay")
+    name, own_solver, models = "direct", ITERATION, ("known", "proposal", "replay")
     takes_changes = takes_limits = False
     takes_limits_under_a_horizon = ("known",)
 
@@ -72,12 +71,12 @@ def _proposal(estimate: Estimate, values: Values) -> Solution:
         try:
             optimum = single_optimum(Frontier(chain, costs + charge, PROPOSAL_PRECISION), float(values["p"][0]))
         except InputError as error:
-            return Solution(Outcome.INFEASIBLE, SOLVER, str(error))
+            return Solution(Outcome.INFEASIBLE, ITERATION, str(error))
         if optimum is None:
-            return Solution(Outcome.INFEASIBLE, SOLVER, "no policy meets p")
+            return Solution(Outcome.INFEASIBLE, ITERATION, "no policy meets p")
         if optimum.occupation.sum() <= values["t_max"][0] or costs.min() >= 0:
             break
     assert optimum is not None
     return Solution(
-        Outcome.OPTIMAL, SOLVER, "optimal", optimum.cost, optimum.occupation, {RISK: float(optimum.prices[0])}
+        Outcome.OPTIMAL, ITERATION, "optimal", optimum.cost, optimum.occupation, {RISK: float(optimum.prices[0])}
     )
