@@ -10,8 +10,7 @@ import numpy as np
 
 from psrl_pyomo.errors import InputError
 from psrl_pyomo.mdp.playable import Controller, Playable
-from psrl_pyomo.mdp.space import Space
-from psrl_pyomo.mdp.system_policies import FunctionPolicy, for_system
+from psrl_pyomo.mdp.system_policies import FunctionPolicy, SystemPolicy, wrong_size
 from psrl_pyomo.numerics.arrays import Floats
 from psrl_pyomo.portable.interface import flat, with_null_ends
 
@@ -19,7 +18,7 @@ Correct = Callable[[Any, Floats, Any], Any]  # From an action, the outputs and t
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class CorrectedPolicy(Playable):
+class CorrectedPolicy(SystemPolicy):
     """Its outputs are `weights` times the readings, plus `offsets`. `actions` is a space of `portable.interface`.
 
     In a Box they are added to the action of `base`, which is then clipped. If it `chooses`, each choice has an output
@@ -53,9 +52,6 @@ class CorrectedPolicy(Playable):
     def describe(self) -> str:
         return f"a linear correction to {self.base.describe()}"
 
-    def fitted(self, space: Space | None, horizon: int | None) -> Playable:
-        return for_system(self, space)
-
     @property
     def draws(self) -> bool:
         return self.base.draws
@@ -63,10 +59,6 @@ class CorrectedPolicy(Playable):
     @property
     def takes_mask(self) -> bool:
         return self.masked or self.base.takes_mask
-
-    @property
-    def takes_readings(self) -> bool:
-        return True
 
     @property
     def functions(self) -> list[FunctionPolicy]:
@@ -81,9 +73,7 @@ class _CorrectedController(Controller):
     def act(self, observation: Any, action_mask: Any = None) -> Any:
         readings = readings_of(observation)
         if len(readings) != self._weights.shape[1]:
-            raise InputError(
-                f"`observation` has {len(readings)} reading(s), and the system gives {self._weights.shape[1]}."
-            )
+            raise wrong_size(len(readings), self._weights.shape[1])
         outputs = self._weights.dot(readings) + self._offsets  # First, as the base may change the observation.
         return self._correct(self._base(observation, action_mask), outputs, action_mask)
 

@@ -9,11 +9,11 @@ import numpy as np
 
 from psrl_pyomo.mdp.playable import Controller, Part, Playable
 from psrl_pyomo.mdp.space import Space
-from psrl_pyomo.mdp.system_policies import FunctionPolicy, for_system
+from psrl_pyomo.mdp.system_policies import FunctionPolicy, SystemPolicy, for_system
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Explorer(Playable):
+class Explorer(SystemPolicy):
     """`lineup` gives the policies for its next episodes, as far as they are known. A file holds only `stand_in`."""
 
     lineup: Callable[[], Sequence[Playable]]
@@ -38,10 +38,6 @@ class Explorer(Playable):
     @property
     def takes_mask(self) -> bool:
         return self.stand_in.takes_mask
-
-    @property
-    def takes_readings(self) -> bool:
-        return True
 
     @property
     def functions(self) -> list[FunctionPolicy]:

@@ -8,15 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from psrl_pyomo.mdp.playable import Controller, Playable
-from psrl_pyomo.mdp.space import Space
-from psrl_pyomo.mdp.system_policies import FunctionPolicy, for_system
+from psrl_pyomo.mdp.playable import Controller
+from psrl_pyomo.mdp.system_policies import FunctionPolicy, SystemPolicy
 from psrl_pyomo.portable.agents import OnnxModel
 from psrl_pyomo.portable.interface import with_null_ends
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class NetworkPolicy(Playable):
+class NetworkPolicy(SystemPolicy):
     """Its output is fitted to `actions`, which is a space of `portable.interface`."""
 
     model: bytes
@@ -35,9 +34,6 @@ class NetworkPolicy(Playable):
     def describe(self) -> str:
         return f"an ONNX model of {len(self.model):,} bytes"
 
-    def fitted(self, space: Space | None, horizon: int | None) -> Playable:
-        return for_system(self, space)
-
     @property
     def draws(self) -> bool:
         return False
@@ -45,7 +41,3 @@ class NetworkPolicy(Playable):
     @property
     def takes_mask(self) -> bool:
         return self._loaded.takes_mask
-
-    @property
-    def takes_readings(self) -> bool:
-        return True

@@ -19,7 +19,19 @@ from psrl_pyomo.portable.interface import flat
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class FunctionPolicy(Playable, Controller):
+class SystemPolicy(Playable):
+    """It acts on a system's observations, and so fits no problem with named states."""
+
+    def fitted(self, space: Space | None, horizon: int | None) -> Playable:
+        return for_system(self, space)
+
+    @property
+    def takes_readings(self) -> bool:
+        return True
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FunctionPolicy(SystemPolicy, Controller):
     """A user's policy, in any form that `Agent` takes. A file holds only its reference and its code's fingerprint.
 
     With `gains`, the function is a controller, which makes the policy from them for each episode.
@@ -74,9 +86,6 @@ class FunctionPolicy(Playable, Controller):
         shown = (f"{name} = {gain:.4g}" if isinstance(gain, float) else name for name, gain in self.gains.items())
         return f"the controller {self.reference} with {', '.join(shown)}"
 
-    def fitted(self, space: Space | None, horizon: int | None) -> Playable:
-        return for_system(self, space)
-
     @property
     def draws(self) -> bool:
         return False
@@ -125,7 +134,7 @@ class Grid:
         number, is_row = 0, type(observation) is np.ndarray and observation.ndim == 1
         values = observation.tolist() if is_row else flat(observation)
         if len(values) != len(self.shape):
-            raise InputError(f"`observation` has {len(values)} reading(s), and the system gives {len(self.shape)}.")
+            raise wrong_size(len(values), len(self.shape))
         for value, (low, scale, cells) in zip(values, self._axes, strict=True):
             at = int((value - low) * scale)
             number = number * cells + (0 if at < 0 else at if at < cells else cells - 1)
@@ -141,7 +150,7 @@ class Grid:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class CellPolicy(Playable):
+class CellPolicy(SystemPolicy):
     """An action's number for each cell, or −1 to do as `fallback` does. With chance `noise` it plays any action.
 
     If it is `masked`, `fallback` acts too wherever the mask rules out its action.
@@ -171,9 +180,6 @@ class CellPolicy(Playable):
     def describe(self) -> str:
         return f"an action for each of {' × '.join(map(str, self.grid.shape))} cells"
 
-    def fitted(self, space: Space | None, horizon: int | None) -> Playable:
-        return for_system(self, space)
-
     @property
     def draws(self) -> bool:
         return bool(self.noise) or self.fallback.draws
@@ -181,10 +187,6 @@ class CellPolicy(Playable):
     @property
     def takes_mask(self) -> bool:
         return self.masked or self.fallback.takes_mask
-
-    @property
-    def takes_readings(self) -> bool:
-        return True
 
     @property
     def functions(self) -> list[FunctionPolicy]:
@@ -210,6 +212,10 @@ class _CellController(Controller):
 def is_bare_function(policy: Any) -> TypeGuard[FunctionPolicy]:
     """Whether its code is all that there is to it."""
     return isinstance(policy, FunctionPolicy) and policy.gains is None
+
+
+def wrong_size(given: int, expected: int) -> InputError:
+    return InputError(f"`observation` has {given} reading(s), and the system gives {expected}.")
 
 
 def for_system(policy: Playable, space: Space | None) -> Playable:

@@ -12,7 +12,7 @@ from trial_systems import save_linear
 import psrl_pyomo as psrl
 from psrl_pyomo.mdp import CorrectedPolicy, NetworkPolicy
 from psrl_pyomo.mdp.explorers import Explorer
-from psrl_pyomo.mdp.system_policies import CellPolicy, FunctionPolicy, Grid
+from psrl_pyomo.mdp.system_policies import CellPolicy, FunctionPolicy, Grid, SystemPolicy
 from psrl_pyomo.planners.portfolio.training import _Live
 from psrl_pyomo.planners.registry import ALGORITHMS
 from psrl_pyomo.runs.folder import planner_state
@@ -76,10 +76,14 @@ def play(controller, random):
     return steps
 
 
+def descendants(base):
+    return {kind for child in base.__subclasses__() for kind in (child, *descendants(child))}
+
+
 def test_these_are_all_of_the_kinds():
     kinds = {psrl.Policy, psrl.StepPolicy, psrl.Portfolio, FunctionPolicy, CellPolicy, CorrectedPolicy, NetworkPolicy}
     never_stored = {Explorer, _Live}
-    assert set(psrl.Playable.__subclasses__()) == kinds | never_stored
+    assert descendants(psrl.Playable) == kinds | never_stored | {SystemPolicy}
 
 
 def test_each_plays_with_the_risk_that_it_evaluates_to_and_the_monitor_agrees(tabular):
