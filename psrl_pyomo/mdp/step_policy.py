@@ -48,9 +48,12 @@ class StepPolicy(Playable):
         Raises:
             InputError: The state is unknown, or the step is not within the horizon.
         """
+        return self._table_at(step).probabilities(state, after=after)
+
+    def _table_at(self, step: int) -> Policy:
         if not 0 <= step < len(self.steps):
             raise InputError(f"the horizon is {len(self.steps)} steps, so the episode is over. Start another.")
-        return self.steps[step].probabilities(state, after=after)
+        return self.steps[step]
 
     def randomised_states(self) -> list[str]:
         return list(dict.fromkeys(state for table in self.steps for state in table.randomised_states()))
@@ -84,8 +87,8 @@ class _StepController(TableController):
         space = self._steps.space
         state = space.state_name(state)
         if not space.passing[space.state(state)]:
-            self._steps.probabilities(state, self._step)
-            self._policy, self._step = self._steps.steps[self._step], self._step + 1
+            self._policy = self._steps._table_at(self._step)
+            self._step += 1
         return super().act(state)
 
 
@@ -103,4 +106,5 @@ def mean_table(policy: Playable) -> Policy:
         return policy
     weighted = [(table, weight / len(part.tables)) for part, weight in tabular_parts(policy) for table in part.tables]
     tables, weights = zip(*weighted, strict=True)
-    return Policy(tables[0].space, *np.average([(one.before, one.after) for one in tables], 0, weights))
+    before, after = np.average([(one.before, one.after) for one in tables], axis=0, weights=weights)
+    return Policy(tables[0].space, before, after)

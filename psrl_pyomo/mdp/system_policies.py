@@ -65,7 +65,10 @@ class FunctionPolicy(SystemPolicy, Controller):
     @cached_property
     def agent(self) -> Agent:
         source = self._loaded() if self.gains is None else Tuned(self._loaded(), self.gains)
-        return self._calling(Agent, source, lambda: self.interface and self.interface().get("actions"))
+        return self._calling(Agent, source, self._action_space)
+
+    def _action_space(self) -> Any:
+        return None if self.interface is None else self.interface().get("actions")
 
     def act(self, observation: Any, action_mask: Any = None) -> Any:
         if not self.agent.is_plain:
@@ -131,13 +134,18 @@ class Grid:
         return list(zip(self.low, (1 / self.width).tolist(), self.shape, strict=True))
 
     def cell(self, observation: Any) -> int:
-        number, is_row = 0, type(observation) is np.ndarray and observation.ndim == 1
+        is_row = type(observation) is np.ndarray and observation.ndim == 1
         values = observation.tolist() if is_row else flat(observation)
         if len(values) != len(self.shape):
             raise wrong_size(len(values), len(self.shape))
+        number = 0
         for value, (low, scale, cells) in zip(values, self._axes, strict=True):
             at = int((value - low) * scale)
-            number = number * cells + (0 if at < 0 else at if at < cells else cells - 1)
+            if at < 0:
+                at = 0
+            elif at >= cells:
+                at = cells - 1
+            number = number * cells + at
         return number
 
     def cells(self, points: NDArray) -> Ints:
