@@ -71,7 +71,8 @@ class Evaluator:
             return self._of_tables(policy)
         played = tabular_parts(policy)
         self._arms = {arm: self._arms.get(arm) or self._of_tables(arm) for arm, _ in played}
-        parts = [(self._arms[arm], weight / sum(weight for _, weight in played)) for arm, weight in played]
+        total = sum(weight for _, weight in played)
+        parts = [(self._arms[arm], weight / total) for arm, weight in played]
         figures = sum(share * np.r_[part.cost, part.length, requirement_values(part)] for part, share in parts)
         endless = dict.fromkeys(state for part, _ in parts for state in part.endless_states)
         return self._evaluation(cast(Floats, figures), tuple(endless))
@@ -88,17 +89,18 @@ class Evaluator:
             used = phases.weights(cast(Policy, policy)) > 0
             if (stuck := self.chain.classify(used).stuck).any():
                 endless = (self._measures[:, used & stuck[phases.choice_node]] != 0).any(axis=1)
-                endless[:2], endless[2 : 2 + self.requirements.n_chances] = True, False
+                endless[:2] = True  # The cost and the length.
+                endless[2 : 2 + self.requirements.n_chances] = False
                 states = phases.space.names(np.unique(phases.node_state[stuck]))
                 return self._evaluation(np.where(endless, math.inf, figures), tuple(states))
         return self._evaluation(figures, ())
 
     def _evaluation(self, figures: Floats, endless: tuple[str, ...]) -> Evaluation:
-        (cost, length, risk, *further), task = figures.tolist(), self._problem.task
+        task = self._problem.task
+        cost, length, risk, *further = figures.tolist()
         if not further:  # A learner may score a policy in every episode.
-            return Evaluation(
-                cost, min(risk, 1.0), length, endless, broken=() if within_limit(risk, task.p) else (RISK,)
-            )
+            is_safe = within_limit(risk, task.p)
+            return Evaluation(cost, min(risk, 1.0), length, endless, broken=() if is_safe else (RISK,))
         limits = {limit.name: min(chance, 1.0) for limit, chance in zip(task.limits, further, strict=False)}
         budgets = {budget.name: total for budget, total in zip(task.budgets, further[len(limits) :], strict=True)}
         met = zip(self.requirements.names, self.requirements.met(figures[2:], task.p), strict=True)
@@ -109,7 +111,7 @@ class Evaluator:
         """The expected plays of each choice, up to the horizon if there is one."""
         if not isinstance(policy, Tables):
             parts, weights = zip(*tabular_parts(policy), strict=True)
-            return np.average(list(map(self.occupation, parts)), 0, weights)
+            return np.average(list(map(self.occupation, parts)), axis=0, weights=weights)
         task = self._problem.task
         if task.horizon is None:
             return self.chain.occupation(self.chain.phases.weights(cast(Policy, policy)))
@@ -137,7 +139,9 @@ class Evaluator:
             return
         task = self._problem.task
         phases, chances = self.chain.phases, slice(1, self.requirements.n_chances)
-        hidden = (occupation * gaps[phases.choice_pair])[: None if task.limits else phases.n_before]
+        hidden = occupation * gaps[phases.choice_pair]
+        if not task.limits:  # Nothing after the first accident bears on the risk.
+            hidden = hidden[: phases.n_before]
         further = np.maximum(self.requirements.bounds(task.p)[chances], self.requirements.rows[chances] @ occupation)
         if hidden.sum() > max(GAP_SHARE * further.min(initial=max(task.p, risk)), ROUNDING):
             pair = phases.choice_pair[hidden.argmax()]

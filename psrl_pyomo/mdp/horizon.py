@@ -25,7 +25,8 @@ class Unrolled:
 
     def __init__(self, task: TableTask) -> None:
         assert task.horizon is not None
-        self._own, self._horizon = space, horizon = task.space, task.horizon
+        space, horizon = task.space, task.horizon
+        self._own, self._horizon = space, horizon
         self._discount = 1.0 if task.discount is None else task.discount
         if space.n_pairs * horizon > MAX_UNROLLED_PAIRS:
             raise InputError(
@@ -56,7 +57,7 @@ class Unrolled:
             None if task.costs is None else self._discounted(task.costs),
             delta=task.delta,
             accident_cost=task.accident_cost,
-            baseline=task.baseline and self.table(task.baseline),
+            baseline=None if task.baseline is None else self.table(task.baseline),
             limits=tuple(replace(limit, states=limit.states[self.state]) for limit in task.limits),
             budgets=tuple(replace(budget, amounts=np.tile(budget.amounts, horizon)) for budget in task.budgets),
         )
@@ -85,10 +86,9 @@ class Unrolled:
     def table(self, policy: Playable) -> Policy:
         """Exact for a table or one for each step, and only a guide for a portfolio."""
         steps = policy.steps if isinstance(policy, StepPolicy) else (mean_table(policy),) * self._horizon
-        return Policy(
-            self.space,
-            *(np.concatenate(tables) for tables in zip(*((one.before, one.after) for one in steps), strict=True)),
-        )
+        before = np.concatenate([one.before for one in steps])
+        after = np.concatenate([one.after for one in steps])
+        return Policy(self.space, before, after)
 
     def by_step(self, table: Policy) -> StepPolicy:
         rows = (one.reshape(self._horizon, -1) for one in (table.before, table.after))
@@ -128,7 +128,8 @@ class Steps:
             yield played, visits
 
     def totals(self, weights_at: Callable[[int], Floats]) -> Totals:
-        (plain, discounted), going_on = np.zeros((2, self.chain.phases.n_choices)), 1.0
+        plain, discounted = np.zeros((2, self.chain.phases.n_choices))
+        going_on = 1.0
         for step, (played, visits) in enumerate(self.played(weights_at)):
             plain += played
             discounted += self.discount**step * played

@@ -29,12 +29,14 @@ class Outlook:
 def outlook(evaluate: Evaluator, task: Task, policy: Playable) -> Outlook:
     """A portfolio's arms count at a node by their visits, or if none comes there by their weights."""
     arms, shares = zip(*tabular_parts(policy), strict=True)
-    parts = [_ending(evaluate, arm) if task.horizon is None else _stepwise(evaluate, task, arm) for arm in arms]
+    parts = [_to_the_end(evaluate, arm) if task.horizon is None else _stepwise(evaluate, task, arm) for arm in arms]
     if len(parts) == 1:
         return parts[0]
     drawn = np.array(shares)[:, None, None] / sum(shares)
     visits = drawn * np.array([part.visits for part in parts])
-    counted = np.where(np.isinf(visits).any(axis=0), np.isinf(visits), np.where(visits.any(axis=0), visits, drawn))
+    counted = np.where(visits.any(axis=0), visits, drawn)
+    endless = np.isinf(visits)
+    counted = np.where(endless.any(axis=0), endless, counted)  # Arms that stay for ever outweigh all others.
     counted = counted / counted.sum(axis=0)
     return Outlook(
         _mean([part.weights for part in parts], counted[:, :, evaluate.chain.phases.choice_node]),
@@ -60,11 +62,13 @@ def _caught(chain: Chain, used: Mask) -> Mask:
     return ~np.isin(label, left)
 
 
-def _ending(evaluate: Evaluator, policy: Tables) -> Outlook:
+def _to_the_end(evaluate: Evaluator, policy: Tables) -> Outlook:
     chain = evaluate.chain
     weights = chain.phases.weights(cast(Policy, policy))
-    (tails, heads), caught = chain.edges(weights > 0), _caught(chain, weights > 0)
-    ahead, reached = chain.solver(weights, ~caught), reachable(tails, heads, chain.start > 0)
+    tails, heads = chain.edges(weights > 0)
+    caught = _caught(chain, weights > 0)
+    ahead = chain.solver(weights, ~caught)
+    reached = reachable(tails, heads, chain.start > 0)
     cost, risk = (ahead(_by_node(chain, weights * charges) * ~caught) for charges in (evaluate.costs, chain.hazard))
     cost[reachable(heads, tails, caught)] = np.inf
     if (caught & reached).any():
@@ -78,7 +82,8 @@ def _stepwise(evaluate: Evaluator, task: Task, policy: Tables) -> Outlook:
     """The cost to go is discounted to its own step."""
     assert task.horizon is not None
     chain, weights_at = evaluate.chain, evaluate.weights_by_step(policy)
-    steps, weights = Steps(chain, task.horizon, task.discount), np.array(list(map(weights_at, range(task.horizon))))
+    steps = Steps(chain, task.horizon, task.discount)
+    weights = np.array([weights_at(step) for step in range(task.horizon)])
 
     def to_go(charges: Floats, discount: float) -> Floats:
         values = np.zeros((steps.horizon + 1, chain.phases.n_nodes))
@@ -89,4 +94,5 @@ def _stepwise(evaluate: Evaluator, task: Task, policy: Tables) -> Outlook:
 
     visits = np.array([_by_node(chain, played) for played, _ in steps.played(weights_at)])
     risk = to_go(chain.hazard, 1.0).clip(0, 1)
-    return Outlook(weights, visits, to_go(evaluate.step_costs, steps.discount) + (task.accident_cost or 0) * risk, risk)
+    cost = to_go(evaluate.step_costs, steps.discount) + (task.accident_cost or 0) * risk
+    return Outlook(weights, visits, cost, risk)

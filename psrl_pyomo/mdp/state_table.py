@@ -17,28 +17,39 @@ from psrl_pyomo.numerics.arrays import Floats, Ints
 def state_table(problem: TableProblem, policy: Playable) -> Listing:
     """The states that have actions. Under a horizon, each at every step at which the policy can be there."""
     task, evaluate = problem.task, Evaluator(problem)
-    space, phases, ahead = task.space, evaluate.chain.phases, outlook(evaluate, task, policy)
+    space, phases = task.space, evaluate.chain.phases
+    ahead = outlook(evaluate, task, policy)
     states = np.flatnonzero(space.acting)
-    first, later, living = phases.arrival_before[states], phases.arrival_after[states], space.living[states]
-    early, late = np.where(living, ahead.visits[:, first], 0.0), np.where(later != END, ahead.visits[:, later], 0.0)
-    step, at = np.nonzero((early + late > 0) | (task.horizon is None))
-    early, late, first, later = early[step, at], late[step, at], first[at], later[at]
-    hazard = np.add.reduceat(ahead.weights * evaluate.chain.hazard, phases.first_choice, axis=1)[step, first]
-    harm = np.where(hazard > 0, early, 0.0) * hazard
+    living = space.living[states]
+    # A state has a node before the first accident, and one after it.
+    before, after = phases.arrival_before[states], phases.arrival_after[states]
+    visits_before = np.where(living, ahead.visits[:, before], 0.0)
+    visits_after = np.where(after != END, ahead.visits[:, after], 0.0)
+
+    # From here on, each array has an entry for each row of the table.
+    step, at = np.nonzero((visits_before + visits_after > 0) | (task.horizon is None))
+    visits_before, visits_after = visits_before[step, at], visits_after[step, at]
+    before, after = before[at], after[at]
+    hazard = np.add.reduceat(ahead.weights * evaluate.chain.hazard, phases.first_choice, axis=1)[step, before]
+    harm = np.where(hazard > 0, visits_before, 0.0) * hazard
     figures: dict[str, Any] = {
-        **_played(phases, ahead.weights, step, first),
-        "visits": early + late,
-        "cost_to_go": ahead.cost[step, first],
-        "risk_to_go": np.where(living[at], ahead.risk[step, first], 1.0),
+        **_played(phases, ahead.weights, step, before),
+        "visits": visits_before + visits_after,
+        "cost_to_go": ahead.cost[step, before],
+        "risk_to_go": np.where(living[at], ahead.risk[step, before], 1.0),
         "risk_share": harm / (harm.sum() or 1.0),
     }
     if space.recoverable:
-        figures |= {f"{key}_after": cells for key, cells in _played(phases, ahead.weights, step, later).items()}
-        figures |= {"visits_after": late, "cost_to_go_after": ahead.cost[step, later]}
+        figures |= {f"{key}_after": cells for key, cells in _played(phases, ahead.weights, step, after).items()}
+        figures |= {"visits_after": visits_after, "cost_to_go_after": ahead.cost[step, after]}
+
     names = space.names(states)
-    columns = {"state": np.array(names, dtype=object)[at]} | ({} if task.horizon is None else {"step": step})
+    columns: dict[str, Any] = {"state": np.array(names, dtype=object)[at]}
+    if task.horizon is not None:
+        columns["step"] = step
     for key, values in name_parts(names).items():
-        columns[f"state_{key}" if key in columns or key in figures else key] = np.array(values, dtype=object)[at]
+        heading = f"state_{key}" if key in columns or key in figures else key
+        columns[heading] = np.array(values, dtype=object)[at]
     columns |= figures
     return list(columns), list(zip(*(cells.tolist() for cells in columns.values()), strict=True))
 
