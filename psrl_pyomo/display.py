@@ -1,7 +1,7 @@
 """How results show themselves: a short repr, and in a notebook a table."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import fields
 from html import escape
 from typing import TYPE_CHECKING, Any
@@ -22,7 +22,12 @@ def brief(value: Any) -> str:
         return f"<{type(value).__name__}>"
     if isinstance(value, list | tuple | dict) and (len(value) > MAX_ITEMS or len(repr(value)) > MAX_CHARACTERS):
         return f"<{len(value):,} items>"
-    return text if len(text := repr(value)) <= MAX_CHARACTERS else f"{text[:MAX_CHARACTERS]}…"
+    text = repr(value)
+    return text if len(text) <= MAX_CHARACTERS else f"{text[:MAX_CHARACTERS]}…"
+
+
+def _is_blank(value: Any) -> bool:
+    return value is None or (isinstance(value, list | tuple | dict) and not value)
 
 
 class Shown:
@@ -34,15 +39,15 @@ class Shown:
         return {field.name: getattr(self, field.name) for field in fields(self)}  # type: ignore[arg-type]
 
     def _stated(self) -> dict[str, Any]:
-        facts = self._facts().items()
-        return {key: one for key, one in facts if one is not None and (not isinstance(one, list | tuple | dict) or one)}
+        return {key: value for key, value in self._facts().items() if not _is_blank(value)}
 
     def _table(self) -> Listing:
         """For what has more to show than its facts."""
         return [], []
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({', '.join(f'{key}={brief(value)}' for key, value in self._stated().items())})"
+        facts = ", ".join(f"{key}={brief(value)}" for key, value in self._stated().items())
+        return f"{type(self).__name__}({facts})"
 
     def _repr_html_(self) -> str:
         page = _html_table([type(self).__name__, ""], list(self._stated().items()))
@@ -98,9 +103,13 @@ def _cell(value: Any) -> str:
 
 
 def _html_table(headings: list[str], rows: list[Any]) -> str:
-    head = "".join(f"<th>{_cell(heading)}</th>" for heading in headings)
-    lines = ("".join(f"<td>{_cell(value)}</td>" for value in row) for row in rows)
-    return f"<table><thead><tr>{head}</tr></thead>{''.join(f'<tr>{line}</tr>' for line in lines)}</table>"
+    body = "".join(_html_row("td", row) for row in rows)
+    return f"<table><thead>{_html_row('th', headings)}</thead>{body}</table>"
+
+
+def _html_row(tag: str, values: Iterable[Any]) -> str:
+    cells = "".join(f"<{tag}>{_cell(value)}</{tag}>" for value in values)
+    return f"<tr>{cells}</tr>"
 
 
 def percentage(chance: float) -> str:

@@ -55,7 +55,8 @@ def check_baseline(problem: Problem) -> float | None:
     if stated is not None and stated > task.p:
         raise InputError(f"{problem.source}: baseline_risk {stated} is above p = {task.p}. Give a safer baseline.")
     if problem.dynamics is None:
-        vouched = problem.vouched_p if (by_recipe := _recipe_bound(task)) is None else by_recipe
+        by_recipe = _recipe_bound(task)
+        vouched = problem.vouched_p if by_recipe is None else by_recipe
         if stated is None and vouched is not None and vouched > task.p + ROUNDING:
             cure = "Give its `baseline_risk`" if task.listed else "Lower p in the file if it is safe for that too"
             raise InputError(

@@ -69,12 +69,15 @@ class Problem(Shown, Generic[AnyTask]):
         if table.shape != (space.n_pairs, space.n_states):
             raise InputError(f"the probabilities have the shape {table.shape}. Give {(space.n_pairs, space.n_states)}.")
         totals = table.sum(axis=1)
-        if len(wrong := np.flatnonzero(~((table >= 0).all(axis=1) & (np.abs(totals - 1) <= SINGLE_GAP)))):
+        is_distribution = (table >= 0).all(axis=1) & (np.abs(totals - 1) <= SINGLE_GAP)
+        wrong = np.flatnonzero(~is_distribution)
+        if len(wrong):
             raise InputError(
                 f"the probabilities of {space.pairs[wrong[0]]} are no distribution: they sum to "
                 f"{totals[wrong[0]]:.9g}, and the least is {table[wrong[0]].min():g}."
             )
-        table, costs = table / totals[:, None], _numbers(task.costs if costs is None else costs, "costs")
+        table = table / totals[:, None]
+        costs = _numbers(task.costs if costs is None else costs, "costs")
         if costs.shape != (space.n_pairs,) or not np.isfinite(costs).all():
             raise InputError(
                 f"each of the {space.n_pairs:,} pairs needs a finite cost. Add `costs` to the problem, or pass them."

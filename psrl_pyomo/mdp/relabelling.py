@@ -63,11 +63,12 @@ class Relabeller:
         self, space: Space, environment: Mapping[str, Any] | None, numbers: Mapping[str, str] | None = None
     ) -> None:
         self.space, self._has_environment = space, environment is not None
-        self.rules: Sequence[Rule] = (environment or {}).get("unsafe_transitions", [])
-        self.reads_info = not (environment or {}).get("ignore_info")
+        environment = environment or {}
+        self.rules: Sequence[Rule] = environment.get("unsafe_transitions", [])
+        self.reads_info = not environment.get("ignore_info")
         self._fired: set[int] = set()
         if numbers is None and self.rules:
-            listed = (environment or {}).get("action_names") or list(space.action_index)
+            listed = environment.get("action_names") or list(space.action_index)
             numbers = {name: name if name.lstrip("-").isdigit() else str(at) for at, name in enumerate(listed)}
         self._numbers = numbers or {}
         refuse_unknown_names(self.rules, None, {*space.action_index, *self._numbers, *self._numbers.values()})
@@ -153,8 +154,10 @@ def plus_relabelled(counts: Counts, pair: NDArray, landing: NDArray, target: NDA
     """With the step onward from each unsafe move, which costs nothing."""
     space = counts.space
     counts = counts.plus(pair.astype(np.int64), target.astype(np.int64), hits)
-    if not (through := (target != landing) & space.acting[target]).any():
+    through = (target != landing) & space.acting[target]
+    if not through.any():
         return counts
-    onward, times = space.first_pair[target[through]], None if hits is None else hits[through]
+    onward = space.first_pair[target[through]]
+    times = None if hits is None else hits[through]
     counts = counts.plus(onward, landing[through].astype(np.int64), times)
     return counts.plus_costs(onward, np.zeros(len(onward)), 1 if times is None else times)

@@ -118,14 +118,16 @@ class Space(Shown):
         if not self.n_pairs or not len(states):
             return np.full(len(states), -1)
         width = len(self.action_index) + 1
-        (order, own), keys = self._sorted_pairs, states.astype(np.int64) * width + actions
+        order, own = self._sorted_pairs
+        keys = states.astype(np.int64) * width + actions
         found = own.searchsorted(keys).clip(max=self.n_pairs - 1)
         return np.where(own[found] == keys, order[found], -1)
 
     @cached_property
     def _sorted_pairs(self) -> tuple[Ints, Ints]:
         actions = np.fromiter(map(self.action_index.get, self.pair_action), np.int64)
-        order = np.argsort(keys := self.pair_state * (len(self.action_index) + 1) + actions, kind="stable")
+        keys = self.pair_state * (len(self.action_index) + 1) + actions
+        order = np.argsort(keys, kind="stable")
         return order, keys[order]
 
     @cached_property

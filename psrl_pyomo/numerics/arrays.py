@@ -23,8 +23,10 @@ def distinct(values: NDArray) -> NDArray:
 
 def grouped(values: Ints) -> tuple[Ints, Ints]:
     """The distinct values, and each value's place among them. It is quick on values that are nearly in order."""
-    ordered = values[order := np.argsort(values, kind="stable")]
-    is_new, place = np.diff(ordered, prepend=ordered[:1] - 1) != 0, np.empty(len(values), dtype=np.int64)
+    order = np.argsort(values, kind="stable")
+    ordered = values[order]
+    is_new = np.diff(ordered, prepend=ordered[:1] - 1) != 0
+    place = np.empty(len(values), dtype=np.int64)
     place[order] = np.cumsum(is_new) - 1
     return ordered[is_new], place
 
