@@ -21,7 +21,10 @@ def steer(own: Sequence[Any], seed: int) -> None:
     np.random.seed((seed + APART) % 2**32)
     random.seed(seed + 2 * APART)
     if (torch := sys.modules.get("torch")) is not None:
-        (torch.manual_seed if torch.cuda.is_initialized() else torch.default_generator.manual_seed)(seed + 3 * APART)
+        if torch.cuda.is_initialized():
+            torch.manual_seed(seed + 3 * APART)
+        else:
+            torch.default_generator.manual_seed(seed + 3 * APART)
     for place, generator in enumerate(own, 4):
         number = (seed + place * APART) % 2**32
         if isinstance(generator, np.random.Generator):
@@ -35,20 +38,27 @@ def steer(own: Sequence[Any], seed: int) -> None:
 @contextmanager
 def generators_restored(own: Sequence[Any] = ()) -> Iterator[None]:
     """The global ones and `own` go on afterwards as if nothing had seeded them or drawn from them."""
-    torch = sys.modules.get("torch")
-    generators = [*SHARED, *own, *([torch.default_generator] if torch else [])]
+    generators = [*SHARED, *own]
+    if (torch := sys.modules.get("torch")) is not None:
+        generators.append(torch.default_generator)
     states = list(map(_state, generators))
     try:
         yield
     finally:
         for generator, state in zip(generators, states, strict=True):
-            if isinstance(generator, np.random.Generator):
-                generator.bit_generator.state = state
-            else:
-                (generator.setstate if isinstance(generator, random.Random) else generator.set_state)(state)
+            _set_state(generator, state)
 
 
 def _state(generator: Any) -> Any:
     if isinstance(generator, np.random.Generator):
         return generator.bit_generator.state
     return generator.getstate() if isinstance(generator, random.Random) else generator.get_state()
+
+
+def _set_state(generator: Any, state: Any) -> None:
+    if isinstance(generator, np.random.Generator):
+        generator.bit_generator.state = state
+    elif isinstance(generator, random.Random):
+        generator.setstate(state)
+    else:
+        generator.set_state(state)
