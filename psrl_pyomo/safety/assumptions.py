@@ -93,18 +93,20 @@ COUNTED = (
 
 
 ONE_DRAW = "Each episode draws one arm with fresh randomness, and plays it to the end. The bound is over that draw too."
+INDEPENDENT = "Episodes are independent, and the system does not change over time."
+NONE_DROPPED = "No episode was kept or dropped for its outcome."
 PORTFOLIO = (
-    "Episodes are independent, and the system does not change over time.",
+    INDEPENDENT,
     "Each arm is the same as when it joined, and keeps nothing from one episode to the next.",
-    "No episode was kept or dropped for its outcome.",
+    NONE_DROPPED,
     ONE_DRAW,
 )
 TRIALS = (
     "The bound is about the simulator that was played. A real system keeps it only if it behaves the same.",
-    PORTFOLIO[0],
+    INDEPENDENT,
     "The policy keeps nothing from one episode to the next, and any draws that it makes are fresh in each.",
     "The policy was fixed before these episodes, and this series was not picked from several for its outcome.",
-    PORTFOLIO[2],
+    NONE_DROPPED,
 )
 FAIR_TRIALS = (
     "Each counted episode played its arm's own actions, began as episodes will in use, and was cut only by the system.",
@@ -135,3 +137,9 @@ def horizon_assumptions(task: Task) -> list[str]:
     if task.horizon is None:
         return []
     return [f"{STOPS_AFTER} {task.horizon} steps at the latest, and the bound covers no later step."]
+
+
+def ending_assumptions(task: Task) -> list[str]:
+    """Where a played episode stops. A system has no goal states, so its environment says."""
+    stated = horizon_assumptions(task)
+    return stated if isinstance(task, TableTask) else [*stated, OWN_ENDS]

@@ -5,7 +5,7 @@ from typing import Any
 
 from psrl_pyomo.fileio import strict
 from psrl_pyomo.mdp import Playable, Portfolio, Space, TableTask, Task
-from psrl_pyomo.safety.assumptions import FAIR_TRIALS, OWN_ENDS, PORTFOLIO, horizon_assumptions, markov_assumptions
+from psrl_pyomo.safety.assumptions import FAIR_TRIALS, PORTFOLIO, ending_assumptions, markov_assumptions
 from psrl_pyomo.safety.certificate import Verdict
 from psrl_pyomo.safety.episodes.verifier import SEQUENCE
 from psrl_pyomo.safety.intervals.limits import CONSTRUCTION
@@ -32,10 +32,10 @@ class ByArms(Evidence[PortfolioCertificate]):
 
     def assumptions(self, certificate: PortfolioCertificate) -> list[str]:
         task = certificate.task
-        stated = [*PORTFOLIO, *horizon_assumptions(task)]
-        if not isinstance(task, TableTask):
-            return [*stated, OWN_ENDS]
-        return stated + markov_assumptions(task) if any(one.w is not None for one in certificate.proofs) else stated
+        stated = [*PORTFOLIO, *ending_assumptions(task)]
+        if isinstance(task, TableTask) and any(proof.w is not None for proof in certificate.proofs):
+            stated += markov_assumptions(task)
+        return stated
 
     def read(self, document: Document, task: Task, policy: Portfolio, bound: float) -> PortfolioCertificate:
         require_name(document, "sequence", SEQUENCE)

@@ -1,8 +1,8 @@
 """Evidence from playing a given policy on a simulator, episode by episode."""
 
 from psrl_pyomo.fileio import strict
-from psrl_pyomo.mdp import Playable, TableTask, Task
-from psrl_pyomo.safety.assumptions import FAIR_TRIALS, ONE_DRAW, OWN_ENDS, TRIALS, horizon_assumptions
+from psrl_pyomo.mdp import Playable, Task
+from psrl_pyomo.safety.assumptions import FAIR_TRIALS, ONE_DRAW, TRIALS, ending_assumptions
 from psrl_pyomo.safety.certificate import Verdict
 from psrl_pyomo.safety.kind import Document, Evidence, Facts, require_name
 from psrl_pyomo.safety.trials import SEQUENCE, TrialsCertificate, verify_trials
@@ -24,10 +24,10 @@ class ByTrials(Evidence[TrialsCertificate]):
         return verify_trials(certificate)
 
     def assumptions(self, certificate: TrialsCertificate) -> list[str]:
-        task, stated = certificate.task, [*TRIALS, *FAIR_TRIALS]
+        stated = [*TRIALS, *FAIR_TRIALS]
         if len(certificate.policy.parts) > 1:
             stated.append(ONE_DRAW)
-        return stated + horizon_assumptions(task) + ([] if isinstance(task, TableTask) else [OWN_ENDS])
+        return stated + ending_assumptions(certificate.task)
 
     def read(self, document: Document, task: Task, policy: Playable, bound: float) -> TrialsCertificate:
         require_name(document, "sequence", SEQUENCE)
