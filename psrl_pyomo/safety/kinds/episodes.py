@@ -13,7 +13,8 @@ from psrl_pyomo.safety.kind import Attempt, Document, Evidence, Facts, LoggedDat
 
 
 class ByEpisodes(Evidence[EpisodesCertificate]):
-    name, keys = EpisodesCertificate.evidence, ("sequence", "episodes", "failures")
+    name = EpisodesCertificate.evidence
+    keys = ("sequence", "episodes", "failures")
     subject = "Under the behaviour that wrote the log"
     method = "Whole episodes were counted. One that was unsafe, or whose fate is unknown, has failed."
     policy_note = (

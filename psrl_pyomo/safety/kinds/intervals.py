@@ -18,7 +18,9 @@ from psrl_pyomo.safety.kind import Attempt, Document, Evidence, Facts, Request, 
 
 
 class ByIntervals(Evidence[IntervalCertificate]):
-    name, keys, unseen = IntervalCertificate.evidence, ("intervals", "W", "counts"), UNSEEN
+    name = IntervalCertificate.evidence
+    keys = ("intervals", "W", "counts")
+    unseen = UNSEEN
     method = (
         "The data give an interval for the probability of each move. The bound holds for the worst system within all "
         "of those intervals."
@@ -85,8 +87,9 @@ def w_document(space: Space, w: Floats) -> Document:
 def read_counts(task: TableTask, document: Document) -> Counts:
     require_name(document, "intervals", CONSTRUCTION)
     rows = strict.rows("counts", document["counts"], 3, 1)
-    for state, action, target in rows:  # `from_rows` would also take other spellings.
-        task.space.pair(state, action), task.space.state(target)
+    for state, action, target in rows:  # Refuse all but exact names, as `from_rows` would also take other spellings.
+        task.space.pair(state, action)
+        task.space.state(target)
     counts = Counts.from_rows(task.space, [(*move, strict.number("counts", hits)) for move, [hits] in rows.items()])
     task.support.require(counts.pair, counts.target)
     return counts

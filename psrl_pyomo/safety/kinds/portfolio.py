@@ -15,8 +15,11 @@ from psrl_pyomo.safety.portfolio import ArmProof, PortfolioCertificate, Tally, v
 
 
 class ByArms(Evidence[PortfolioCertificate]):
-    name, proves_limits, unseen = PortfolioCertificate.evidence, True, FAIR_TRIALS
-    keys, optional_keys = ("sequence", "intervals", "proofs", "counts"), ("limit_proofs", "totals")
+    name = PortfolioCertificate.evidence
+    keys = ("sequence", "intervals", "proofs", "counts")
+    optional_keys = ("limit_proofs", "totals")
+    unseen = FAIR_TRIALS
+    proves_limits = True
     subject = "When each episode draws one policy from this portfolio"
     method = "Each of its policies has a bound of its own, from its counted episodes or from intervals on each move."
     policy_note = "What each arm plays, with the most visited states first."
@@ -39,36 +42,34 @@ class ByArms(Evidence[PortfolioCertificate]):
 
     def read(self, document: Document, task: Task, policy: Portfolio, bound: float) -> PortfolioCertificate:
         require_name(document, "sequence", SEQUENCE)
-        uses_intervals, names = document["intervals"] is not None, [limit.name for limit in task.limits]
+        uses_intervals = document["intervals"] is not None
+        names = [limit.name for limit in task.limits]
         by_limit = strict.keys("`limit_proofs`", document.get("limit_proofs", {}), names)
         counts = read_counts(task, document) if uses_intervals and isinstance(task, TableTask) else task.no_counts()
-        proofs, *further = (_read_proofs(counts.space, one) for one in (document["proofs"], *map(by_limit.get, names)))
         return PortfolioCertificate.of(
             task,
             policy,
             bound,
             counts,
-            proofs=proofs,
+            proofs=_read_proofs(counts.space, document["proofs"]),
             uses_intervals=uses_intervals,
-            limit_proofs=tuple(further),
+            limit_proofs=tuple(_read_proofs(counts.space, by_limit.get(name)) for name in names),
             totals=_read_totals(document.get("totals", {})),
         )
 
     def write(self, certificate: PortfolioCertificate) -> Document:
         space, names = certificate.counts.space, [limit.name for limit in certificate.task.limits]
         further = [[_proof_document(space, proof) for proof in proofs] for proofs in certificate.limit_proofs]
-        return {
-            **({"limit_proofs": dict(zip(names, further, strict=True))} if names else {}),
-            "sequence": SEQUENCE,
-            "intervals": CONSTRUCTION if certificate.uses_intervals else None,
-            "proofs": [_proof_document(space, proof) for proof in certificate.proofs],
-            **(
-                {"totals": {name: asdict(one) for name, one in certificate.totals.items()}}
-                if certificate.totals
-                else {}
-            ),
-            "counts": [list(row) for row in certificate.counts.rows()],
-        }
+        document: Document = {}
+        if names:
+            document["limit_proofs"] = dict(zip(names, further, strict=True))
+        document["sequence"] = SEQUENCE
+        document["intervals"] = CONSTRUCTION if certificate.uses_intervals else None
+        document["proofs"] = [_proof_document(space, proof) for proof in certificate.proofs]
+        if certificate.totals:
+            document["totals"] = {name: asdict(one) for name, one in certificate.totals.items()}
+        document["counts"] = [list(row) for row in certificate.counts.rows()]
+        return document
 
     def facts(self, certificate: PortfolioCertificate) -> Facts:
         if not (totals := certificate.totals.values()):
@@ -83,9 +84,10 @@ class ByArms(Evidence[PortfolioCertificate]):
 def _read_proofs(space: Space, values: Any) -> tuple[ArmProof, ...]:
     proofs = []
     for value in strict.typed("proofs", values, list):
-        by_intervals = "W" in strict.typed("a proof", value, dict)
-        needed = ("bound", "W") if by_intervals else ("bound", "episodes", "failures")
-        proof = strict.keys("a proof", value, needed, () if by_intervals else ("joined",))
+        if "W" in strict.typed("a proof", value, dict):
+            proof = strict.keys("a proof", value, ("bound", "W"))
+        else:
+            proof = strict.keys("a proof", value, ("bound", "episodes", "failures"), ("joined",))
         counted = {key: strict.whole(key, proof[key]) for key in ("joined", "episodes", "failures") if key in proof}
         w = read_w(space, proof["W"]) if "W" in proof else None
         proofs.append(ArmProof(strict.number("bound", proof["bound"]), **counted, w=w))
@@ -96,8 +98,8 @@ def _read_totals(value: Any) -> dict[str, Tally]:
     totals = {}
     for name, written in strict.typed("totals", value, dict).items():
         tally = strict.keys("`totals`", written, ("episodes", "failures", "accidents", "cost"))
-        counted = [strict.whole(key, tally[key]) for key in ("episodes", "failures", "accidents")]
-        totals[name] = Tally(counted[0], counted[1], counted[2], strict.number("cost", tally["cost"]))
+        counted = {key: strict.whole(key, tally[key]) for key in ("episodes", "failures", "accidents")}
+        totals[name] = Tally(**counted, cost=strict.number("cost", tally["cost"]))
     return totals
 
 

@@ -20,9 +20,12 @@ from psrl_pyomo.safety.walking import try_fixed_policy
 
 
 class ByReplay(Evidence[ReplayCertificate]):
-    name, unseen = ReplayCertificate.evidence, (*UNSEEN, NUMBERED)
-    keys, optional_keys = ("generator", "seed", "walkers", "split", "starts", "stacks"), ("doubtful",)
-    proves_limits = on_request = True
+    name = ReplayCertificate.evidence
+    keys = ("generator", "seed", "walkers", "split", "starts", "stacks")
+    optional_keys = ("doubtful",)
+    unseen = (*UNSEEN, NUMBERED)
+    proves_limits = True
+    on_request = True
     method = (
         "Simulated walkers follow the policy through logged steps, each of which is used at most once. One that meets "
         "an accident, or runs out of steps, has failed. The share that fail bounds the risk."
@@ -67,10 +70,10 @@ class ByReplay(Evidence[ReplayCertificate]):
         doubtful = strict.whole("doubtful", document.get("doubtful", None if task.limits else 0))
         stacks = Stacks(np.array(list(map(len, by_pair))), np.concatenate(by_pair), starts, doubtful)
         split = None if split is None else _read_split(split)
-        certificate = replay_certificate(
-            task, policy, stacks, strict.whole("walkers", document["walkers"]), split, bound
-        )
-        generator, seed = strict.typed("generator", document["generator"], str), strict.whole("seed", document["seed"])
+        walkers = strict.whole("walkers", document["walkers"])
+        certificate = replay_certificate(task, policy, stacks, walkers, split, bound)
+        generator = strict.typed("generator", document["generator"], str)
+        seed = strict.whole("seed", document["seed"])
         return replace(certificate, generator=generator, seed=seed)
 
     def write(self, certificate: ReplayCertificate) -> Document:
@@ -81,7 +84,7 @@ class ByReplay(Evidence[ReplayCertificate]):
             "seed": certificate.seed,
             "walkers": certificate.walkers,
             **({"doubtful": stacks.doubtful} if certificate.task.limits else {}),
-            "split": certificate.split and _split_document(certificate.split),
+            "split": None if certificate.split is None else _split_document(certificate.split),
             "starts": None if stacks.starts is None else stacks.starts.tolist(),
             "stacks": [[*pair, targets.tolist()] for pair, targets in zip(pairs, by_pair, strict=True) if len(targets)],
         }
@@ -104,14 +107,15 @@ def _read_split(value: Any) -> Split:
 
 def _split_document(split: Split) -> Document:
     """The first scheme is not named, so that its certificates are saved as they were read."""
-    return {key: value for key, value in asdict(split).items() if (key, value) != ("scheme", EQUAL_SHARES)}
+    document = asdict(split)
+    if split.scheme == EQUAL_SHARES:
+        del document["scheme"]
+    return document
 
 
 def _state_numbers(key: str, value: Any, least: int, space: Space) -> Ints:
     numbers = strict.typed(key, value, list)
-    if (
-        set(map(type, numbers)) - {int}
-        or not least <= min(numbers, default=0) <= max(numbers, default=0) < space.n_states
-    ):
+    are_whole = set(map(type, numbers)) <= {int}
+    if not are_whole or min(numbers, default=0) < least or max(numbers, default=0) >= space.n_states:
         raise InputError(f"`{key}` has an entry that is not the number of a state. Restore the file.")
     return np.array(numbers, dtype=np.int64)

@@ -9,8 +9,10 @@ from psrl_pyomo.safety.trials import SEQUENCE, TrialsCertificate, verify_trials
 
 
 class ByTrials(Evidence[TrialsCertificate]):
-    name, proves_limits, brings_policy = TrialsCertificate.evidence, True, True
+    name = TrialsCertificate.evidence
     keys = ("sequence", "episodes", "failures", "limit_failures", "accidents", "mean_cost", "seed")
+    proves_limits = True
+    brings_policy = True
     subject = "Under this policy, in the simulator"
     method = "It was played on fresh episodes. One that was unsafe, was cut short, hung or raised an error has failed."
 
@@ -57,11 +59,11 @@ class ByTrials(Evidence[TrialsCertificate]):
         }
 
     def facts(self, certificate: TrialsCertificate) -> Facts:
-        cost = certificate.mean_cost
-        return [
+        facts = [
             ("Episodes", f"{certificate.episodes:,}"),
             ("Of which were accidents", f"{certificate.accidents:,}"),
             ("Of which failed: accidents, cuts and errors", f"{certificate.failures[0]:,}"),
-            *([] if cost is None else [("Mean cost of an episode", f"{cost:.4g}")]),
-            ("Seed", str(certificate.seed)),
         ]
+        if certificate.mean_cost is not None:
+            facts.append(("Mean cost of an episode", f"{certificate.mean_cost:.4g}"))
+        return [*facts, ("Seed", str(certificate.seed))]
