@@ -90,7 +90,8 @@ class ArmBook:
         proofs = [arm.counted, *arm.limit_proofs]
         played, *failed = arm.this_sitting()
         for at, delta in enumerate(self.deltas(arm)):
-            if (bound := least_bound(sequence_holds, failed[at], played, delta)) < proofs[at].bound:
+            bound = least_bound(sequence_holds, failed[at], played, delta)
+            if bound < proofs[at].bound:
                 proofs[at] = ArmProof(bound, arm.joined, played, failed[at])
         arm.counted, *arm.limit_proofs = proofs
 
@@ -124,8 +125,12 @@ class ArmBook:
 
     def tally(self, name: str, failed: Mask, unsafe: Mask, costs: Floats) -> None:
         total = self.totals.get(name, Tally())
-        counted = total.episodes + len(failed), total.failures + int(failed.sum()), total.accidents + int(unsafe.sum())
-        self.totals[name] = Tally(*counted, sum(costs.tolist(), total.cost))
+        self.totals[name] = Tally(
+            episodes=total.episodes + len(failed),
+            failures=total.failures + int(failed.sum()),
+            accidents=total.accidents + int(unsafe.sum()),
+            cost=sum(costs.tolist(), total.cost),
+        )
 
     def state(self) -> dict[str, Any]:
         alarms = {name: alarm.state() for name, alarm in self._alarms.items()}
@@ -137,10 +142,11 @@ class ArmBook:
         }
 
     def restore(self, state: dict[str, Any]) -> None:
-        self.judged, delta = self.judged or state["judged"], refuting_delta(self.task)
+        self.judged = self.judged or state["judged"]
         # A run keeps the shares that it began with. One that does not name them went by the size alone.
         self.uses_intervals = state.get("uses_intervals", intervals_fit_arms(self.task))
         self.totals = {name: Tally(**one) for name, one in state["totals"].items()}
+        delta = refuting_delta(self.task)
         self._alarms = {name: ExcessAlarm(delta).restored(one) for name, one in state["alarms"].items()}
 
     def renew_intervals(self, counts: Counts, everyone: Sequence[Entry]) -> None:

@@ -38,7 +38,8 @@ def list_sizes(task: Task, scheme: int) -> list[int]:
     """Those that a certificate may name. With further limits the flawless list's third is kept for the intervals."""
     graded = (SHORT_LIST, LONG_LIST) if task.limits else (FLAWLESS_LIST, SHORT_LIST, LONG_LIST)
     sizes = {EQUAL_SHARES: EQUAL_LISTS, GRADED_SHARES: graded}.get(scheme, ())
-    return [size * aims for size in sizes for aims in ((LIMIT_AIMS,) if task.limits else (1, LIMIT_AIMS))]
+    factors = (LIMIT_AIMS,) if task.limits else (1, LIMIT_AIMS)
+    return [size * factor for size in sizes for factor in factors]
 
 
 def flawless_holds(failures: int, walkers: int, r: float, delta: float) -> bool:

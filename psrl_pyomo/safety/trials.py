@@ -126,5 +126,6 @@ class TrialCount:
     def restore(self, state: dict[str, Any]) -> None:
         self.episodes, self.judged = state["episodes"], state["judged"]
         self.failures, self.hits = np.array(state["failures"]), np.array(state["hits"])
-        self.stop, self.culprit = state["stop"][0] and Stop(state["stop"][0]), state["stop"][1]
+        stop, self.culprit = state["stop"]
+        self.stop = None if stop is None else Stop(stop)
         self._alarm.restored(state["alarm"])

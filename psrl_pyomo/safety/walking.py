@@ -52,7 +52,9 @@ class Trial:
 
 def try_policy(task: TableTask, policy: Policy, stacks: Stacks, split: Split | None, walkers: Iterable[int]) -> Trial:
     """`ran_out` is from the first number of walkers, from the best on, at which some did."""
-    walk, (holds, delta), trials = Walk(task, policy, stacks), bound_test(split, delta_of_each(task)), list[Trial]()
+    walk = Walk(task, policy, stacks)
+    holds, delta = bound_test(split, delta_of_each(task))
+    trials: list[Trial] = []
     for number in walkers:
         failures = walk.failures(number)
         bound, *further = (least_bound(holds, failing, number, delta) for failing in (failures, *walk.limit_failures()))
@@ -68,7 +70,7 @@ def try_flawless(task: TableTask, stacks: Stacks, split: Split, rival: Trial) ->
     """The same policy with all of the walkers before the first that fails, if that gives a lower bound."""
     holds, delta = bound_test(split, delta_of_each(task))
     numbers = range(len(stacks.targets) + 1)
-    enough = bisect_left(numbers, True, 1, key=lambda walkers: holds(0, walkers, rival.bound * (1 - 1e-6), delta))
+    enough = bisect_left(numbers, True, lo=1, key=lambda walkers: holds(0, walkers, rival.bound * (1 - 1e-6), delta))
     if enough == len(numbers) or Walk(task, rival.policy, stacks).failures(enough):
         return rival
     walkers, too_many = enough, len(numbers)

@@ -6,8 +6,7 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from psrl_pyomo.mdp import RISK, Task
-from psrl_pyomo.mdp.task import TableTask
+from psrl_pyomo.mdp import RISK, TableTask, Task
 from psrl_pyomo.numerics.arrays import Floats, Ints, Mask
 from psrl_pyomo.safety.alarms import ExcessAlarm
 from psrl_pyomo.safety.certificate import Certificate
@@ -27,7 +26,8 @@ class SteadyAlarm:
         failed, ring = np.flatnonzero(hit), None
         if len(failed) and self.failures + len(failed) > chance * self.episodes:
             failures = self.failures + 1 + np.arange(len(failed))
-            if (refuting := refutes(failures, self.episodes + failed + 1, chance, self.delta)).any():
+            refuting = refutes(failures, self.episodes + failed + 1, chance, self.delta)
+            if refuting.any():
                 failed = failed[: refuting.argmax() + 1]
                 ring = int(failed[-1])
         self.episodes += len(hit) if ring is None else ring + 1
@@ -47,20 +47,19 @@ class Watch(Generic[Alarm]):
 
     def add(self, failed: Sequence[Mask]) -> tuple[int, str] | None:
         """For each bound, the episodes that count against it. Return the place and the name of the first ring."""
-        rings = [
-            (place, name)
-            for (name, bound), hit in zip(self.bounds.items(), failed, strict=False)
-            if (place := self.alarms[name].add(hit, bound)) is not None
-        ]
+        rings = []
+        for (name, bound), hit in zip(self.bounds.items(), failed, strict=False):
+            place = self.alarms[name].add(hit, bound)
+            if place is not None:
+                rings.append((place, name))
         return min(rings, default=None)
 
 
 def learner_watch(task: Task, further: bool) -> Watch[SteadyAlarm]:
     """The `further` limits are watched only where they are guaranteed, and they share a δ."""
-    limits = {limit.name: limit.p for limit in task.limits if further}
-    return Watch(
-        {RISK: task.p, **limits}, [SteadyAlarm(task.delta), *(SteadyAlarm(task.delta / len(limits)) for _ in limits)]
-    )
+    limits = {limit.name: limit.p for limit in task.limits} if further else {}
+    limit_alarms = [SteadyAlarm(task.delta / len(limits)) for _ in limits]
+    return Watch({RISK: task.p, **limits}, [SteadyAlarm(task.delta), *limit_alarms])
 
 
 def monitor_watch(certificate: Certificate, delta: float) -> Watch[ExcessAlarm]:

@@ -160,8 +160,10 @@ def _solve(response: Response, weights: Floats, right: Floats) -> Floats:
     flow = weights[intervals.row] * response.extra
     inside = (intervals.outcome < size) & (flow > 0)
     tails, heads = state[intervals.row][inside], intervals.outcome[inside]
-    if fills_in(tails, heads, size) and (found := iterate(apply, right, lambda w: w, tolerance=1e-11))[1]:
-        return found[0]
+    if fills_in(tails, heads, size):
+        found, converged = iterate(apply, right, lambda w: w, tolerance=1e-11)
+        if converged:
+            return found
     entries = (flow[inside], (tails, heads))
     factors = splu(eye_array(size, format="csc") - csc_array(entries, (size, size)))
     system = LinearOperator((size, size), lambda w: apply(factors.solve(w)), dtype=float)
