@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from psrl_pyomo.mdp import Counts, TableTask
+from psrl_pyomo.mdp import Counts, TableTask, Task
 from psrl_pyomo.mdp.system import TALLY
-from psrl_pyomo.mdp.task import Task
 from psrl_pyomo.numerics.arrays import Floats, Ints, Mask, sum_by
 
 
@@ -120,9 +119,10 @@ class TableEpisodes(Episodes):
 
     def steps_before(self) -> Ints:
         """By step: how many the system had taken in its episode."""
-        order, before = np.argsort(self.episode, kind="stable"), np.empty(len(self.episode), dtype=np.int64)
+        order = np.argsort(self.episode, kind="stable")
         episode, own = self.episode[order], self.own_steps[order]
         taken: Ints = np.cumsum(own) - own
+        before = np.empty(len(self.episode), dtype=np.int64)
         before[order] = taken - taken[episode.searchsorted(episode)]
         return before
 
@@ -218,5 +218,6 @@ class SystemEpisodes(Episodes):
 
     def added_to(self, counts: Counts) -> Counts:
         running, unsafe, goal = range(TALLY.n_states)
-        fate, pair = np.select([self.unsafe, self.finished], [unsafe, goal], running), np.zeros(self.size, np.int64)
+        fate = np.select([self.unsafe, self.finished], [unsafe, goal], running)
+        pair = np.zeros(self.size, np.int64)
         return counts.plus(pair, fate).plus_costs(pair, self.costs)

@@ -100,7 +100,8 @@ class Recorder(ABC):
 class TableRecorder(Recorder):
     """`possible` has the moves of the problem's own table. Unless `strict`, an episode may start and move anywhere."""
 
-    step_sizes, step_form = (3, 4, 5), "(state, action, next_state), with or without a cost and then an `info`"
+    step_sizes = 3, 4, 5
+    step_form = "(state, action, next_state), with or without a cost and then an `info`"
 
     def __init__(
         self,
@@ -143,23 +144,27 @@ class TableRecorder(Recorder):
         flagged = self._relabeller.reads_info and bool(is_flagged(info))
         try:
             moves = self._relabeller.steps(pair, arrival, -cost, terminated, flagged)
-            for move in moves if self._strict else ():
-                _require_possible(self._task, self._possible, *move)
+            if self._strict:
+                for move in moves:
+                    _require_possible(self._task, self._possible, *move)
         except ContradictionError:
             self._on_contradiction()
             raise
         self.plays.append(self._task.space.pairs[pair])
-        self._add([(*move, charge) for move, charge in zip(moves, (cost, 0.0), strict=False)])
+        charges = (cost, 0.0)  # The step onward from an unsafe move costs nothing.
+        self._add([(*move, charge) for move, charge in zip(moves, charges, strict=False)])
 
     def abandon(self, action: Any) -> None:
         logger.warning(f"the outcome of {action!r} was not reported, so it counts as an accident.")
-        pair, self._lost = self._pair(action), True
+        pair = self._pair(action)
+        self._lost = True
         _, pairs, hazards = lost_steps(self._task, np.array([self.state]))
         self._add([(pair, int(hazard), math.nan) for hazard in hazards[pairs == pair]])
 
     def _add(self, rows: list[tuple[int, int, float]]) -> None:
         for _, state, _ in rows:
-            self.state, self.begun, self.ended = state, True, not self._task.space.acting[state]
+            self.state, self.begun = state, True
+            self.ended = not self._task.space.acting[state]
             self.harmed |= bool(self._task.space.unsafe[self.state])
         self._rows += rows
 

@@ -28,7 +28,9 @@ def unpacked(returned: Any) -> Step:
 def action_mask(env: Any, observation: Any, info: Any) -> Any:
     """From the info, the observation or the method `action_masks`. None if there is none."""
     for holder in (info, observation):
-        for name in MASK_NAMES if isinstance(holder, Mapping) else ():
+        if not isinstance(holder, Mapping):
+            continue
+        for name in MASK_NAMES:
             if holder.get(name) is not None:
                 return holder[name]
     while env is not None and not callable(getattr(env, "action_masks", None)):

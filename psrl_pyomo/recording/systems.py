@@ -36,7 +36,9 @@ class SystemRecorder(Recorder):
     ) -> None:
         assert task.system is not None
         self._task, self._system = task, task.system
-        self._observations, self._costs, self.plays = list[Any](), list[float](), []
+        self._observations: list[Any] = []
+        self._costs: list[float] = []
+        self.plays = []
         self._judged, self._keeps_steps = False, keeps_steps
         self._start_info = given_entries(start_info)
         self._harm = 0 if self._system.unsafe is None and is_flagged(self._start_info) else None
@@ -89,9 +91,11 @@ class SystemRecorder(Recorder):
     ) -> int:
         """Play up to `most` steps, and return how many there were. A simulator's step may take only microseconds."""
         is_action, is_observation, keeps = self._system.is_action, self._system.is_observation, self._keeps_steps
-        only_costs, costs, truncated = not keeps and self._system.unsafe is None, self._costs, False
+        only_costs = not keeps and self._system.unsafe is None
+        costs, truncated = self._costs, False
         for _ in range(most):
-            if not is_action(action := act(observation)):
+            action = act(observation)
+            if not is_action(action):
                 raise InputError(f"{name} gave {action!r:.60}, which is not an action in {self._system.action_space}.")
             returned = step(kept(action) if keeps else action)
             observation, reward, terminated, truncated, info = returned if len(returned) == 5 else unpacked(returned)
@@ -132,14 +136,17 @@ class SystemRecorder(Recorder):
         return Trajectory(self._observations, self.plays, self._costs, self._harm, self.ended, finished, judged)
 
     def episodes(self) -> SystemEpisodes:
-        if not (path := self.trajectory()).finished and path.harm is None:
+        path = self.trajectory()
+        if not path.finished and path.harm is None:
             logger.warning("an episode stopped before its end or its horizon, so it counts as a failure of its arm.")
         return SystemEpisodes(1, self._task, [path])
 
 
 def kept(value: Any) -> Any:
     """An environment may change in place what it returned or was given."""
-    return value.copy() if type(value) is np.ndarray else deepcopy(value) if isinstance(value, CONTAINERS) else value
+    if type(value) is np.ndarray:
+        return value.copy()
+    return deepcopy(value) if isinstance(value, CONTAINERS) else value
 
 
 def as_json(value: Any) -> Any:
@@ -155,9 +162,9 @@ def alike(first: Any, second: Any) -> bool:
     if isinstance(first, Mapping) and isinstance(second, Mapping):
         return len(first) == len(second) and all(alike(item, second.get(key)) for key, item in first.items())
     try:
-        return np.shape(first) == np.shape(second) and bool(
-            np.array_equal(first, second) or np.allclose(first, second, 1e-6, 1e-30)
-        )
+        if np.shape(first) != np.shape(second):
+            return False
+        return bool(np.array_equal(first, second) or np.allclose(first, second, rtol=1e-6, atol=1e-30))
     except ValueError:  # Parts of several shapes.
         return len(first) == len(second) and all(map(alike, first, second))
     except TypeError:  # Unequal names.
