@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -34,30 +33,49 @@ class ActionWatch:
         state = space.pair_state[pair]
         covered = covered & space.living[state] & (played.before(space.unsafe[played.target]) == 0)
         covered &= (played.whole if self._memoryless else played.surely_whole)[episode]
-
-        def by_arm(rows: Any, pairs: Any) -> Floats:
-            at = [tables[step[rows].clip(max=len(tables) - 1), pairs] for tables in self._tables]
-            return np.stack(at, axis=1)
-
-        chances = np.where(covered[:, None], by_arm(slice(None), pair), 1.0)
-        likelihood = played.before(np.log(np.where(chances > 0, chances, 1)))
-        likelihood[played.before(chances <= 0) > 0] = -np.inf
-        live = np.isfinite(likelihood).any(axis=1)
-        belief = self._weights * np.exp(likelihood - np.where(live, likelihood.max(axis=1), 0)[:, None])
+        chances = np.where(covered[:, None], self._by_arm(step, pair), 1.0)
+        log_likelihood = played.before(np.log(np.where(chances > 0, chances, 1)))
+        log_likelihood[played.before(chances <= 0) > 0] = -np.inf
+        fitting = np.isfinite(log_likelihood)  # By step and arm: whether it could have played the earlier actions.
+        live = fitting.any(axis=1)
+        belief = self._weights * np.exp(log_likelihood - np.where(live, log_likelihood.max(axis=1), 0)[:, None])
         belief /= np.where(live, belief.sum(axis=1), 1)[:, None]
         alarms = []
-        if (never := live & ~(np.isfinite(likelihood) & (chances > 0)).any(axis=1)).any():
-            where, action = space.pairs[pair[row := int(never.argmax())]]
+        never = live & ~(fitting & (chances > 0)).any(axis=1)
+        if never.any():
+            row = int(never.argmax())
+            where, action = space.pairs[pair[row]]
             alarms.append((int(episode[row]), f"{action!r} was played at {where!r}, where the policy would never"))
         rows = np.flatnonzero(covered & live & (space.state_totals(self._drawn) > 0)[state])
-        rows = rows[np.argsort(state[rows], kind="stable")]
-        for visits in np.split(rows, np.flatnonzero(np.diff(state[rows])) + 1) if len(rows) else ():
-            first, last = space.first_pair[state[visits[0]] :][:2]
-            for own in (first + np.flatnonzero(self._drawn[first:last])).tolist():
-                chance = (belief[visits] * by_arm(visits, own)).sum(axis=1).clip(1e-300, 1)
-                if (at := (alarm := self._alarms[own]).add(pair[visits] == own, chance)) is not None:
-                    where, action = space.pairs[own]
-                    seen = f"{alarm.hits:,} of {alarm.trials:,} visits, against {alarm.expected:,.0f} expected"
-                    cause = f"{action!r} was played at {where!r} more often than the policy says: in {seen}"
-                    alarms.append((int(episode[visits[at]]), cause))
+        for visits in _by_state(rows, state):
+            alarms += self._too_often(played, step, belief, visits)
         return alarms
+
+    def _by_arm(self, step: Ints, pair: Ints | int) -> Floats:
+        """The chance of the pair at each of these steps, with a column for each arm."""
+        return np.stack([tables[step.clip(max=len(tables) - 1), pair] for tables in self._tables], axis=1)
+
+    def _too_often(self, played: Played, step: Ints, belief: Floats, visits: Ints) -> list[tuple[int, str]]:
+        """Give the alarms of one state's actions the rows at which it was visited."""
+        space, chosen = self._space, played.pair[visits]
+        state = space.pair_state[chosen[0]]
+        first, last = space.first_pair[state], space.first_pair[state + 1]
+        alarms = []
+        for pair in (first + np.flatnonzero(self._drawn[first:last])).tolist():
+            chance = (belief[visits] * self._by_arm(step[visits], pair)).sum(axis=1).clip(1e-300, 1)
+            alarm = self._alarms[pair]
+            ring = alarm.add(chosen == pair, chance)
+            if ring is not None:
+                where, action = space.pairs[pair]
+                seen = f"{alarm.hits:,} of {alarm.trials:,} visits, against {alarm.expected:,.0f} expected"
+                cause = f"{action!r} was played at {where!r} more often than the policy says: in {seen}"
+                alarms.append((int(played.episode[visits[ring]]), cause))
+        return alarms
+
+
+def _by_state(rows: Ints, state: Ints) -> list[Ints]:
+    """The rows of each state that has some, still in their order."""
+    if not len(rows):
+        return []
+    rows = rows[np.argsort(state[rows], kind="stable")]
+    return np.split(rows, np.flatnonzero(np.diff(state[rows])) + 1)
