@@ -60,7 +60,8 @@ class Alarms:
         )
 
     def add(self, played: Played) -> None:
-        so_far, space, unsafe, endings, alarms = self.result, self._task.listed, played.unsafe, [], []
+        so_far, space, unsafe = self.result, self._task.listed, played.unsafe
+        endings, alarms = [], []
         checked = self._actions is not None and played.in_order and bool(played.lengths.all())
         if space is not None:
             step = played.before(~space.passing[space.pair_state[played.pair]])

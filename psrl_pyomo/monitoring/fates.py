@@ -22,9 +22,11 @@ NAME_THEM = (
 
 def logged_fates(logs: Any, columns: Mapping[str, str] | None) -> list[bool]:
     """Whether each episode was unsafe, in the order in which they first come."""
-    fates, seen = dict[object, bool](), set[object]()
+    fates: dict[object, bool] = {}
+    seen: set[object] = set()
     for number, source in enumerate(log_sources(logs)):
-        if (content := source.digest() or id(source.table)) in seen:
+        content = source.digest() or id(source.table)
+        if content in seen:
             raise InputError(f"{source.label}: it is given twice. Give it once.")
         seen.add(content)
         last: object = None
@@ -37,10 +39,10 @@ def logged_fates(logs: Any, columns: Mapping[str, str] | None) -> list[bool]:
             names = chunk.names("episode") if named else [(number, line) for line in chunk.lines]
             clock = read_clock(chunk, "step") if by_step else None
             steps = [None] * len(chunk) if clock is None else next(iter(clock.readings.values())).tolist()
-            for row, (name, step, unsafe) in enumerate(
-                zip(names, steps, read_truths(chunk, "unsafe").tolist(), strict=True)
-            ):
-                if (name, step) in seen and (name != last or (clock is not None and not clock.is_time)):
+            steps_are_numbered = clock is not None and not clock.is_time  # Rows may share a time, but not a number.
+            flags = read_truths(chunk, "unsafe").tolist()
+            for row, (name, step, unsafe) in enumerate(zip(names, steps, flags, strict=True)):
+                if (name, step) in seen and (name != last or steps_are_numbered):
                     raise InputError(f"{chunk.where(row)}: the episode {name} has come before. {CURE}")
                 seen.add((name, step))
                 last = name
@@ -50,7 +52,8 @@ def logged_fates(logs: Any, columns: Mapping[str, str] | None) -> list[bool]:
 
 def _refuse_steps(source: LogSource, chunk: Chunk) -> None:
     """Taken for episodes, a log's steps would thin out its accidents. So look for signs of steps."""
-    layout, endings = chunk.layout, [one for one in FLAGS if one in chunk.columns and not is_other_column(chunk, one)]
+    layout = chunk.layout
+    endings = [one for one in FLAGS if one in chunk.columns and not is_other_column(chunk, one)]
     if set(endings) - {"truncated"} and np.mean(read_flags(chunk, endings) > 0) < 0.5:
         raise InputError(f"{source.label}: most of its rows end no episode, so they seem to be steps. {NAME_THEM}")
     for place, heading in enumerate(layout.header):
@@ -61,10 +64,11 @@ def _refuse_steps(source: LogSource, chunk: Chunk) -> None:
         except SheetError:
             continue
         stretches = 1 + np.count_nonzero(np.diff(codes))
-        groups = 1 < len(cells) == stretches < len(codes)
+        groups = 1 < len(cells) == stretches < len(codes)  # Each value fills one stretch of rows, as an episode's name.
         numbers = np.array([float(cell) if cell.replace(".", "", 1).isdigit() else np.nan for cell in cells])[codes]
         rises = np.diff(numbers)
         restarts = rises < 0
+        # It mostly rises, and falls only to its least value, as a step's number does.
         counts = restarts.any() and (rises > 0).mean() >= 0.5 and (numbers[1:][restarts] == np.nanmin(numbers)).all()
         if groups or counts:
             raise InputError(f"{source.label}: by its column {heading!r}, its rows seem to be steps. {NAME_THEM}")

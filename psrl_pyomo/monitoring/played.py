@@ -33,8 +33,16 @@ class Played:
 
     @classmethod
     def of_fates(cls, unsafe: Sequence[bool] | Mask) -> "Played":
-        none, no_steps = np.zeros(len(unsafe), dtype=np.int64), np.zeros(0, dtype=np.int64)
-        return cls(np.asarray(unsafe, dtype=bool), none > 0, none == 0, none == 0, none, no_steps, no_steps)
+        size, no_steps = len(unsafe), np.zeros(0, dtype=np.int64)
+        return cls(
+            unsafe=np.asarray(unsafe, dtype=bool),
+            lost=np.zeros(size, dtype=bool),
+            whole=np.ones(size, dtype=bool),
+            surely_whole=np.ones(size, dtype=bool),
+            lengths=np.zeros(size, dtype=np.int64),
+            pair=no_steps,
+            target=no_steps,
+        )
 
     @cached_property
     def episode(self) -> Ints:
@@ -54,7 +62,7 @@ def logged(endings: Endings, waived: frozenset[str], ongoing: bool) -> Iterator[
     stopped = endings.unexplained if ongoing else endings.stopped
     lost = (stopped & ("endings" not in waived)) | (endings.terminated & ("terminations" not in waived))
     sure = ~(episodes.late | doubtful_openings(episodes))
-    whole = sure | ~episodes.late & episodes.in_start[episodes.first]
+    whole = sure | (~episodes.late & episodes.in_start[episodes.first])
     for begin in range(0, len(episodes.first), BLOCK_EPISODES):
         some = episodes.by_beginning[begin : begin + BLOCK_EPISODES]
         lengths = episodes.last[some] - episodes.first[some] + 1
@@ -75,7 +83,10 @@ def logged(endings: Endings, waived: frozenset[str], ongoing: bool) -> Iterator[
 def overruns(inspection: Inspection) -> list[Finding]:
     """Steps past the horizon are not watched. They may be those of further episodes, under one name."""
     task, found = inspection.task, []
-    for episodes in (endings.episodes for endings in inspection.endings) if task.horizon else ():
+    if task.horizon is None:
+        return []
+    for endings in inspection.endings:
+        episodes = endings.episodes
         lengths = np.add.reduceat(~task.space.passing[episodes.state], episodes.first, dtype=np.int64)
         if (long := lengths > task.horizon).any():
             cause = f"{long.sum():,} episode(s) are longer than the horizon of {task.horizon} steps"
