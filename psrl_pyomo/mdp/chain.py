@@ -161,7 +161,8 @@ class Chain:
 
     def with_hazard(self, hazard: Floats) -> "Chain":
         """The same moves, with another risk for each choice."""
-        (other := copy(self)).hazard, other._classified = hazard, {}
+        other = copy(self)
+        other.hazard, other._classified = hazard, {}
         return other
 
 

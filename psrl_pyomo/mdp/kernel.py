@@ -32,7 +32,8 @@ class Kernel:
         if not len(keys):
             return self
         own = self.pair * self.space.n_states + self.target
-        probability = np.zeros(len(keys := np.union1d(own, keys)))
+        keys = np.union1d(own, keys)
+        probability = np.zeros(len(keys))
         probability[keys.searchsorted(own)] = self.probability
         return Kernel(self.space, *np.divmod(keys, self.space.n_states), probability)
 

@@ -25,7 +25,8 @@ class Phases:
         self.n_nodes = len(self.node_state)
         self.n_before_nodes = len(living)
         self.n_before = len(space.living_pairs)
-        self.choice_pair = np.concatenate([space.living_pairs, np.arange(space.n_pairs * space.recoverable)])
+        later_pairs = np.arange(space.n_pairs if space.recoverable else 0)
+        self.choice_pair = np.concatenate([space.living_pairs, later_pairs])
         self.n_choices = len(self.choice_pair)
         sizes = space.action_count[self.node_state]
         self.choice_node = np.repeat(np.arange(self.n_nodes), sizes)
@@ -39,7 +40,7 @@ class Phases:
     def lift(self, kernel: Kernel) -> tuple[Ints, Ints, Ints]:
         """Each entry of the kernel in each phase: its number in the kernel, its choice, its next node."""
         early = np.flatnonzero(self.space.living[self.space.pair_state[kernel.pair]])
-        late = np.arange(len(kernel.pair) * self.space.recoverable)
+        late = np.arange(len(kernel.pair) if self.space.recoverable else 0)
         choice = [self.space.living_pairs.searchsorted(kernel.pair[early]), self.n_before + kernel.pair[late]]
         node = [self.arrival_before[kernel.target[early]], self.arrival_after[kernel.target[late]]]
         return np.concatenate([early, late]), np.concatenate(choice), np.concatenate(node)

@@ -58,7 +58,8 @@ class SparseSystem:
 
     def _factorised(self, kept: Any, ordering: str) -> Solve:
         # Ordered by component the matrix is block triangular, and small blocks then need no further ordering.
-        order, (tails, heads, flow) = np.argsort(-self._label, kind="stable"), (part[kept] for part in self._edges)
+        order = np.argsort(-self._label, kind="stable")
+        tails, heads, flow = (part[kept] for part in self._edges)
         place = np.empty(len(order), dtype=np.int32)
         place[order] = np.arange(len(order))
         matrix = _assembled(csc_array, place[tails], place[heads], flow, self._diagonal[order])
@@ -80,7 +81,8 @@ class SparseSystem:
 
 
 def _assembled(kind: Any, tails: Ints, heads: Ints, flow: Floats, diagonal: Floats) -> Any:
-    own = np.arange(size := len(diagonal), dtype=np.int32)
+    size = len(diagonal)
+    own = np.arange(size, dtype=np.int32)
     entries = (np.concatenate([tails, own], dtype=np.int32), np.concatenate([heads, own], dtype=np.int32))
     return kind((np.concatenate([-flow, diagonal]), entries), (size, size))
 
@@ -93,17 +95,24 @@ def iterate(
     tolerance: float = RESIDUAL,
 ) -> tuple[Floats, bool]:
     """Solve apply(x) = right by BiCGSTAB, and say if the residual, worked out afresh, is within that share of x."""
-    size, x = len(right), np.zeros(len(right)) if guess is None else guess
+    size = len(right)
+    x = np.zeros(size) if guess is None else guess
     system, inverse = (LinearOperator((size, size), act, dtype=float) for act in (apply, precondition))
     best, least = x, np.inf
     for _ in range(RESTARTS):
-        if not (error := np.abs(residual := right - apply(x)).sum()) < least / 2:
+        residual = right - apply(x)
+        error = np.abs(residual).sum()
+        if not error < least / 2:
             break
-        if error <= (allowed := tolerance * (np.abs(x).sum() + np.abs(right).sum())):
+        allowed = tolerance * (np.abs(x).sum() + np.abs(right).sum())
+        if error <= allowed:
             return x, True
-        best, least, aim = x, error, max(allowed / error / 4, 1e-10)
-        for _ in range(SMOOTHING * (np.count_nonzero(residual) < size / 10)):  # It breaks down on a sparse residual.
-            residual = right - apply(x := x + precondition(residual))
+        best, least = x, error
+        aim = max(allowed / error / 4, 1e-10)
+        if np.count_nonzero(residual) < size / 10:  # BiCGSTAB breaks down on a sparse residual.
+            for _ in range(SMOOTHING):
+                x = x + precondition(residual)
+                residual = right - apply(x)
         with np.errstate(all="ignore"):
             unit = np.abs(residual).sum() or 1.0
             x = x + unit * bicgstab(system, residual / unit, rtol=aim, maxiter=MAX_STEPS, M=inverse)[0]
