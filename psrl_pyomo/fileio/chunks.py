@@ -48,6 +48,11 @@ class Layout:
         self.key_place, self.key = next(iter(self.column_at.items()))
         self.marks: dict[str, str | None] = {}  # The decimal mark that each column has shown so far.
 
+    @property
+    def row_prefix(self) -> str:
+        """What stands before a row's number in a message."""
+        return f"{self.label}, {self.unit}"
+
     def heading(self, column: str) -> str:
         return self.headings[next(at for at, name in self.column_at.items() if name == column)].strip()
 
@@ -108,7 +113,7 @@ class Chunk:
 
     def locator(self) -> Callable[[int], str]:
         """`where`, without keeping the cells alive."""
-        place, lines = f"{self.layout.label}, {self.layout.unit}", self.lines
+        place, lines = self.layout.row_prefix, self.lines
         return lambda row: f"{place} {lines[row]}"
 
     def distinct(self, column: str, rows: Ints | None = None) -> tuple[list[str], Codes]:

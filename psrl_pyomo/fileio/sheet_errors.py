@@ -29,6 +29,10 @@ _OPEN_UNCALCULATED = re.compile(rb"<table:table-cell\b(?![^>]*value-type=)(?=[^>
 TABLE = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
 
 
+def unreadable_workbook(path: PathLike, error: Exception) -> InputError:
+    return InputError(f"{path}: this workbook cannot be read ({error}). Save it again as .xlsx or CSV.")
+
+
 def with_errors_as_text(path: PathLike) -> bytes:
     """A zipped workbook in which each such cell holds what a CSV of it would."""
     if not first_bytes(path).startswith(ZIPPED):
@@ -104,7 +108,7 @@ def old_excel_errors(path: PathLike) -> list[tuple[str, int, int, str]]:
     try:
         book = xlrd.open_workbook(path, logfile=io.StringIO(), ragged_rows=True, ignore_workbook_corruption=True)
     except Exception as error:  # It has no error of its own for a damaged file.
-        raise InputError(f"{path}: this workbook cannot be read ({error}). Save it again as .xlsx or CSV.") from None
+        raise unreadable_workbook(path, error) from None
     return [
         (sheet.name, row, column, ERROR_CODES.get(cell.value, "#N/A"))
         for sheet in book.sheets()

@@ -37,7 +37,8 @@ def chunk_of_rows(layout: Layout, lines: Sequence[int], rows: list[list[str]]) -
     if ragged or has_odd_cells(columns[key], layout.header[key]) or is_footnote(rows[-1]):
         lines, rows = _tidy(layout, lines, rows)
         while rows and is_footnote(rows[-1]):
-            footnote, words = f"{layout.label}, {layout.unit} {lines.pop()}", "".join(rows.pop()).strip()
+            line, row = lines.pop(), rows.pop()
+            footnote, words = f"{layout.row_prefix} {line}", "".join(row).strip()
             logger.warning(f"{footnote}: {words!r:.60} is taken for a footnote, and is skipped.")
         columns = list(zip(*rows, strict=True))
     if rows:
@@ -47,7 +48,7 @@ def chunk_of_rows(layout: Layout, lines: Sequence[int], rows: list[list[str]]) -
 
 def _tidy(layout: Layout, lines: Sequence[int], rows: list[list[str]]) -> tuple[list[int], list[list[str]]]:
     """Drop empty rows, comments, repeated headers and totals, and give every row the header's width."""
-    header, width, place = layout.header, len(layout.header), f"{layout.label}, {layout.unit}"
+    header, width, place = layout.header, len(layout.header), layout.row_prefix
     kept_lines, kept_rows = [], []
     for line, row in zip(lines, rows, strict=True):
         if not "".join(row).strip(" \t\x1a\u00a0") or _is_comment(row):

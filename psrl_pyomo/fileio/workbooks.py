@@ -16,6 +16,7 @@ from psrl_pyomo.fileio.sheet_errors import (
     Span,
     old_excel_errors,
     open_document_spans,
+    unreadable_workbook,
     with_errors_as_text,
 )
 from psrl_pyomo.fileio.text import PathLike
@@ -70,7 +71,7 @@ def _read_sheets(path: PathLike, sheet: str | None) -> tuple[dict[str, list[list
             sheets[name] = own.to_python(skip_empty_area=False)
             merged.setdefault(name, own.merged_cell_ranges or [])
     except (CalamineError, zipfile.BadZipFile, SyntaxError, OSError) as error:
-        raise InputError(f"{path}: this workbook cannot be read ({error}). Save it again as .xlsx or CSV.") from None
+        raise unreadable_workbook(path, error) from None
     for name, row, column, text in old_excel_errors(path):
         with suppress(LookupError):
             sheets[name][row][column] = text

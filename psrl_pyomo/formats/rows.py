@@ -96,7 +96,7 @@ def csv_rows(
     if column and not is_other_column(chunks[0], column):
         costs = np.concatenate([chunk.numbers(column, blanks=True) for chunk in chunks])
         costs = np.nan_to_num(costs if column == "cost" else -costs)
-    place = f"{chunks[0].layout.label}, {chunks[0].layout.unit}" if chunks else ""
+    place = chunks[0].layout.row_prefix if chunks else ""
     return Rows(columns, numbers, lambda row: f"{place} {lines[row]}", from_csv=True, costs=costs)
 
 
