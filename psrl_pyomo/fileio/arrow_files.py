@@ -82,7 +82,8 @@ def _coded_texts(path: PathLike, file: Any, names: list[str]) -> list[str]:
 
 def folder_chunks(folder: PathLike, wanted: Wanted) -> Iterator[Chunk]:
     """As Spark, DuckDB and pandas write it. A subfolder such as "action=fast" gives its files that column."""
-    parts, columns = _parts(Path(folder)), None
+    parts = _parts(Path(folder))
+    columns: set[str] = set()  # Those of the first chunk.
     for part in parts:
         keys = (name.partition("=") for name in part.relative_to(folder).parts[:-1] if "=" in name)
         partition = {unquote(name): "" if value == NO_PARTITION else unquote(value) for name, _, value in keys}

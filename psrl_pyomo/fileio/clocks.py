@@ -72,9 +72,10 @@ def read_clock(chunk: Chunk, column: str) -> Clock:
             with suppress(pa.ArrowInvalid):
                 return Clock({SURE: cells.cast(pa.int64()).to_numpy()})
         return Clock({SURE: values}, is_time=False)
-    for zone in (None, "UTC") if pa.types.is_string(cells.type) and not cells.null_count else ():
-        with suppress(pa.ArrowInvalid):
-            return Clock({SURE: cells.cast(pa.timestamp("ns", zone)).cast(pa.int64()).to_numpy()})
+    if pa.types.is_string(cells.type) and not cells.null_count:
+        for zone in (None, "UTC"):
+            with suppress(pa.ArrowInvalid):
+                return Clock({SURE: _nanoseconds(cells, pa.timestamp("ns", zone))})
     texts, codes = chunk.distinct(column)
     if not any(map(_NO_FRACTION.fullmatch, texts)):
         with suppress(InputError):
@@ -87,13 +88,17 @@ def _typed(cells: Any) -> Clock | None:
 
     with suppress(pa.ArrowInvalid, pa.ArrowNotImplementedError):
         if pa.types.is_time(cells.type):
-            return Clock({SURE: cells.cast(pa.time64("ns")).cast(pa.int64()).to_numpy() / NANOSECONDS}, of_day=True)
+            return Clock({SURE: _nanoseconds(cells, pa.time64("ns")) / NANOSECONDS}, of_day=True)
         if pa.types.is_duration(cells.type):
-            return Clock({SURE: cells.cast(pa.duration("ns")).cast(pa.int64()).to_numpy() / NANOSECONDS})
-        return Clock(
-            {SURE: cells.cast(pa.timestamp("ns", getattr(cells.type, "tz", None))).cast(pa.int64()).to_numpy()}
-        )
+            return Clock({SURE: _nanoseconds(cells, pa.duration("ns")) / NANOSECONDS})
+        return Clock({SURE: _nanoseconds(cells, pa.timestamp("ns", getattr(cells.type, "tz", None)))})
     return None
+
+
+def _nanoseconds(cells: Any, kind: Any) -> NDArray:
+    import pyarrow as pa
+
+    return cells.cast(kind).cast(pa.int64()).to_numpy()
 
 
 def _written(chunk: Chunk, column: str, texts: list[str], codes: NDArray) -> Clock:
@@ -108,7 +113,7 @@ def _written(chunk: Chunk, column: str, texts: list[str], codes: NDArray) -> Clo
         except (ValueError, KeyError, OverflowError):
             raise chunk.fault(column, codes == at, f"{text!r:.50} is no number and no time. {KNOWN}") from None
         fitting = list(by_day[day])
-        if days and (not by_day[day]) != (not by_day[days[0]]):
+        if days and bool(by_day[day]) != bool(by_day[days[0]]):
             raise chunk.fault(
                 column, codes == at, f"of {texts[0]!r} and {text!r}, only one has a date. Write both alike."
             )
@@ -145,21 +150,29 @@ def _day_and_time(text: str) -> tuple[str, int]:
     hours = int(found["hours"])
     if found["half"]:
         hours = hours % 12 + (12 if found["half"] in "pP" else 0)
-    if offset := _OFFSET.fullmatch(zone := found["zone"].strip().upper()):
-        ahead = int(offset[1] + "1") * (int(offset[2]) * 3600 + int(offset[3] or 0) * 60)
-    else:
-        ahead = int(ZONE_HOURS[zone] * 3600)
+    ahead = _seconds_ahead_of_utc(found["zone"].strip().upper())
     day, fraction = found["day"].rstrip(" ,:_T"), int((found["fraction"] or "")[:9].ljust(9, "0"))
     if found["fraction"] and not found["seconds"]:  # Minutes and seconds, as a stopwatch shows them.
         seconds = hours * 60 + int(found["minutes"])
     else:
         seconds = hours * 3600 + int(found["minutes"]) * 60 + int(found["seconds"] or 0) - ahead
-    return day, (seconds % DAY if ahead and not day else seconds) * NANOSECONDS + fraction
+    if ahead and not day:
+        seconds %= DAY
+    return day, seconds * NANOSECONDS + fraction
+
+
+def _seconds_ahead_of_utc(zone: str) -> int:
+    if not (offset := _OFFSET.fullmatch(zone)):
+        return int(ZONE_HOURS[zone] * 3600)
+    seconds = int(offset[2]) * 3600 + int(offset[3] or 0) * 60
+    return -seconds if offset[1] == "-" else seconds
 
 
 def _seconds(text: str) -> float:
     """Of a duration such as `1 day,` or `1h 30m` or `PT90S`."""
-    text = re.sub(r"^p|(?<![a-su-z])t|(?<=d)t(?=\d)", "", text.lower()) if text.startswith("P") else text.lower()
+    is_iso, text = text.startswith("P"), text.lower()
+    if is_iso:  # Without its marks P and T, it reads like the others.
+        text = re.sub(r"^p|(?<![a-su-z])t|(?<=d)t(?=\d)", "", text)
     if _AMOUNT.sub("", text):
         raise ValueError(text)
     return sum(float(amount) * UNIT_SECONDS[unit] for amount, unit in _AMOUNT.findall(text))

@@ -85,16 +85,20 @@ def _by_arrow(text: str, layout: Layout) -> Any:
     names = [layout.column_at.get(place, f"#{place}") for place in range(len(layout.header))]
     coded = pa.dictionary(pa.int32(), pa.string())
     kinds = {name: coded if name.partition(" ")[0] in JOINED else pa.string() for name in layout.column_at.values()}
+    data = text.encode()
     try:
         table = arrow_csv.read_csv(
-            pa.py_buffer(data := text.encode()),
+            pa.py_buffer(data),
             arrow_csv.ReadOptions(column_names=names, use_threads=False, block_size=len(data) + 1),
             arrow_csv.ParseOptions(delimiter=layout.delimiter, ignore_empty_lines=False),
             arrow_csv.ConvertOptions(check_utf8=False, column_types=kinds, include_columns=list(kinds)),
         )
     except pa.ArrowInvalid:
         return None
-    return None if quoted and len(table) != text.count("\n") + (text[-1] != "\n") else table
+    if not quoted:
+        return table
+    lines = text.count("\n") + (0 if text.endswith("\n") else 1)
+    return table if len(table) == lines else None
 
 
 def _parsed(layout: Layout, text: Iterable[str], line: int) -> Iterator[Chunk]:

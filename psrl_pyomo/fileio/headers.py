@@ -80,7 +80,8 @@ class Wanted:
 
     def places(self, label: str, header: Sequence[str]) -> dict[str, list[int]]:
         found = self._found(header)
-        if len(keys := [key for keys in found.values() for key in keys]) > len(set(keys)):
+        taken = [key for keys in found.values() for key in keys]
+        if len(taken) > len(set(taken)):
             raise InputError(f"{label}: one column is mapped to two names. Give each its own `columns=`.")
         if repeated := [name for name, keys in found.items() if any(header.count(key) > 1 for key in keys)]:
             raise InputError(f"{label}: two columns are headed {repeated[0]!r}. Rename one.")
@@ -102,7 +103,8 @@ def find_header(
         if not (absent := wanted.missing(list(map(column_key, cells)))):
             return line, delimiter, cells
         cells = [cell for cell in cells if cell.strip()]
-        if (len(absent), -len(cells)) < (len(missing), -max(len(nearest), 1)):
+        is_wider = len(cells) > max(len(nearest), 1)
+        if len(absent) < len(missing) or (len(absent) == len(missing) and is_wider):
             nearest, missing = cells, absent
     seen = f" The nearest row has {listing(nearest)}." if nearest else ""
     can_follow = missing == ["next_state"] and "episode" in wanted.one_of

@@ -46,9 +46,10 @@ def as_name(value: object) -> str:
 def are_names(texts: Collection[str]) -> bool:
     """Whether `as_name` would leave each as it is. For long columns."""
     lengths = set(map(len, texts))
-    if 0 in lengths or max(lengths, default=0) > MAX_NAME_CHARACTERS or _UNWRITABLE.search(whole := "".join(texts)):
+    if 0 in lengths or max(lengths, default=0) > MAX_NAME_CHARACTERS:
         return False
-    return sum(map(len, map(str.strip, texts))) == len(whole)
+    whole = "".join(texts)
+    return not _UNWRITABLE.search(whole) and sum(map(len, map(str.strip, texts))) == len(whole)
 
 
 def split_names(items: Iterable[str], known: Collection[str] = ()) -> list[str]:
@@ -165,8 +166,10 @@ def first_twins(names: Sequence[str], others: Collection[str], *, typos: bool) -
     by_look = {look: other for other in others for look in _looks(other)}
     if twins := next(((name, by_look[look]) for name in names for look in _looks(name) if look in by_look), None):
         return twins
+    if not typos:
+        return None
     by_digits: dict[str, list[str]] = {}
-    for other in others if typos else ():
+    for other in others:
         by_digits.setdefault(re.sub(r"\D", "", other), []).append(other)
     for name in names[:TYPOS_SOUGHT]:
         for other in by_digits.get(re.sub(r"\D", "", name), ()):
@@ -176,5 +179,7 @@ def first_twins(names: Sequence[str], others: Collection[str], *, typos: bool) -
 
 
 def _looks(name: str) -> set[tuple[str, object]]:
-    number = _as_number(name)
-    return {("folded", folded(name)), ("plain", plain(name)), *([] if number is None else [("number", number)])}
+    looks: set[tuple[str, object]] = {("folded", folded(name)), ("plain", plain(name))}
+    if (number := _as_number(name)) is not None:
+        looks.add(("number", number))
+    return looks

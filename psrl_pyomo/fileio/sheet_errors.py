@@ -37,7 +37,8 @@ def with_errors_as_text(path: PathLike) -> bytes:
     """A zipped workbook in which each such cell holds what a CSV of it would."""
     if not first_bytes(path).startswith(ZIPPED):
         return Path(path).read_bytes()
-    with zipfile.ZipFile(path) as book, zipfile.ZipFile(content := io.BytesIO(), "w") as copy:
+    content = io.BytesIO()
+    with zipfile.ZipFile(path) as book, zipfile.ZipFile(content, "w") as copy:
         if sum(part.file_size for part in book.infolist()) > MAX_SHEET_BYTES:
             raise InputError(f"{path}: unpacked, it has over 1 GiB, the limit for a workbook. Save it as CSV.")
         never_opened = "xl/workbook.xml" in book.namelist() and b'fullCalcOnLoad="1"' in book.read("xl/workbook.xml")
@@ -63,8 +64,9 @@ def _excel(sheet: bytes, never_opened: bool) -> bytes:
     def marked(cell: re.Match[bytes]) -> bytes:
         if not all_zero and (cell["value"] or b't="str"' in cell["keys"]):
             return cell[0]
-        x, keys = cell["x"], re.sub(rb'\bt="\w*"', b"", cell["keys"])
-        return b'<%bc%b t="str"><%bv>%b</%bv></%bc>' % (x, keys, x, UNCALCULATED.encode(), x, x)
+        prefix, keys = cell["x"], re.sub(rb'\bt="\w*"', b"", cell["keys"])
+        value = b"<%bv>%b</%bv>" % (prefix, UNCALCULATED.encode(), prefix)
+        return b'<%bc%b t="str">%b</%bc>' % (prefix, keys, value, prefix)
 
     return _FORMULA_CELL.sub(marked, sheet)
 

@@ -17,7 +17,9 @@ TOO_LONG = f"its cells are far too long, as a name may have {MAX_NAME_CHARACTERS
 
 
 def is_frame(value: Any) -> bool:
-    return hasattr(value, "columns" if _is_pandas(value) else "__arrow_c_stream__") or _is_polars(value)
+    if _is_pandas(value):
+        return hasattr(value, "columns")  # A Series has none.
+    return hasattr(value, "__arrow_c_stream__") or _is_polars(value)
 
 
 def _is_pandas(value: Any) -> bool:
@@ -124,5 +126,6 @@ def _from_extension(column: Any) -> Any:
         values = column.to_pandas()
         return pa.array(values.astype(str).tolist(), pa.string(), mask=values.isna().to_numpy())
     if column.type.extension_name == "arrow.uuid":
-        return pa.array([value and str(uuid.UUID(bytes=value)) for value in column.storage.to_pylist()], pa.string())
+        texts = [None if value is None else str(uuid.UUID(bytes=value)) for value in column.storage.to_pylist()]
+        return pa.array(texts, pa.string())
     return decoded(column.storage)

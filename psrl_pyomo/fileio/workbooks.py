@@ -81,13 +81,8 @@ def _read_sheets(path: PathLike, sheet: str | None) -> tuple[dict[str, list[list
 def _fill_down(layout: Layout, rows: list[list[Any]], spans: Iterable[Span]) -> None:
     """Only the first cell of a merged range has its value."""
     for (top, column), (bottom, right) in spans:
-        if (
-            column not in layout.column_at
-            or right > column
-            or bottom == top
-            or top >= len(rows)
-            or rows[top][column] == ""
-        ):
+        down_one_column = right <= column and bottom != top
+        if column not in layout.column_at or not down_one_column or top >= len(rows) or rows[top][column] == "":
             continue
         if layout.column_at[column] in AMOUNTS:
             raise InputError(
