@@ -46,14 +46,10 @@ def write_drn(problem: TableProblem, policy: Playable, path: PathLike, overwrite
     for number, state in enumerate([-1, *phases.node_state.tolist(), *final.tolist()]):
         labels = ["init"]
         if number:
-            ends = not space.acting[state]
-            labels = [
-                name
-                for name, holds in (("goal", space.goal[state]), ("unsafe", space.unsafe[state]), ("end", ends))
-                if holds
-            ]
-            phase = "end" if ends else "before" if number <= phases.n_before_nodes else "after"
-            table.append([number, space.states[state], phase, FORMAT])
+            holds = {"goal": space.goal[state], "unsafe": space.unsafe[state], "end": not space.acting[state]}
+            labels = [name for name in holds if holds[name]]
+            phase = "before" if number <= phases.n_before_nodes else "after"
+            table.append([number, space.states[state], "end" if holds["end"] else phase, FORMAT])
         lines += [" ".join([f"state {number} [{costs[number]!r}]", *labels]), "\taction 0 [0]"]
         lines += [f"\t\t{target} : {share!r}" for target, share in sorted(rows[number].items()) or [(number, 1)]]
     write_text(path, "\n".join(lines) + "\n")

@@ -57,25 +57,26 @@ def problem_document(problem: Problem) -> dict[str, Any]:
     baseline_p = problem.vouched_p if (problem.vouched_p or 0) > task.p else None
     if not isinstance(task, TableTask):
         limits = {"p": task.p, "delta": task.delta, "horizon": task.horizon, "baseline_p": baseline_p}
-        named |= {"unsafe": _entry(functions.unsafe), "cells": functions.cells and list(functions.cells)}
         named |= {
+            "unsafe": _entry(functions.unsafe),
+            "cells": None if functions.cells is None else list(functions.cells),
             "functions": _other_functions(problem, functions) or None,
             "search": search_document(functions.search),
         }
         return _stated(format=FORMAT, name=task.name, **limits, environment=problem.environment, **named)
+    budgets = [
+        {"name": budget.name, "costs": pair_rows(task.space, budget.amounts), "limit": budget.limit}
+        for budget in task.budgets
+    ]
     document = structure_document(task) | {
         "t_max": task.t_max,
         "eta": task.eta,
         "baseline_risk": task.baseline_risk,
         "baseline_p": baseline_p if task.baseline or functions.baseline else None,
         "environment": problem.environment,
-        "grid": problem.grid and list(problem.grid),
+        "grid": None if problem.grid is None else list(problem.grid),
         "costs": None if task.costs is None else pair_rows(task.space, task.costs),
-        "budgets": [
-            {"name": budget.name, "costs": pair_rows(task.space, budget.amounts), "limit": budget.limit}
-            for budget in task.budgets
-        ]
-        or None,
+        "budgets": budgets or None,
         **named,
         **_baseline_keys(task),
     }
@@ -105,10 +106,10 @@ def _other_functions(problem: Problem, functions: UserFunctions) -> list[str]:
 
 def stored_document(problem: Problem) -> dict[str, Any]:
     """With the gaps that were closed on reading, which are no part of a problem's fingerprint."""
-    gaps = problem.closed_gaps if problem.dynamics is not None else None
-    return problem_document(problem) | (
-        {} if gaps is None else {"closed_gaps": pair_rows(problem.known_dynamics.space, gaps)}
-    )
+    document = problem_document(problem)
+    if problem.dynamics is not None and problem.closed_gaps is not None:
+        document["closed_gaps"] = pair_rows(problem.dynamics.space, problem.closed_gaps)
+    return document
 
 
 def _baseline_keys(task: TableTask) -> dict[str, Any]:

@@ -13,20 +13,26 @@ BEFORE_THE_CHECKS = tuple(name for name in CHECKS if name != "all-episodes")
 
 def provenance_document(provenance: Provenance) -> dict[str, Any]:
     document: dict[str, Any] = {key: list(getattr(provenance, key)) for key in ("waived", "unchecked", "notes")}
-    document |= {"passed": list(provenance.passed)} if provenance.passed else {}
-    document |= {"whole_delta": provenance.whole_delta} if provenance.whole_delta else {}
-    document |= {"sources": dict(provenance.sources)} if provenance.sources else {}
-    document |= {"reads": dict(provenance.reads)} if provenance.reads else {}
-    return document | ({} if provenance.environment is None else {"environment": dict(provenance.environment)})
+    if provenance.passed:
+        document["passed"] = list(provenance.passed)
+    if provenance.whole_delta:
+        document["whole_delta"] = provenance.whole_delta
+    if provenance.sources:
+        document["sources"] = dict(provenance.sources)
+    if provenance.reads:
+        document["reads"] = dict(provenance.reads)
+    if provenance.environment is not None:
+        document["environment"] = dict(provenance.environment)
+    return document
 
 
 def provenance_from_document(document: Mapping[str, Any]) -> Provenance:
     """A file from before the checks existed had none of them made."""
     written: dict[str, Any] = {"waived": [], "unchecked": list(BEFORE_THE_CHECKS), "notes": []} | dict(document)
     waived, unchecked, notes = (tuple(strict.texts(key, written[key])) for key in ("waived", "unchecked", "notes"))
-    environment = written.get("environment")
     passed = tuple(strict.texts("passed", written.get("passed", [])))
-    environment = environment and strict.typed("environment", environment, dict)
+    if environment := written.get("environment"):
+        strict.typed("environment", environment, dict)
     whole_delta = strict.typed("whole_delta", written["whole_delta"], float) if "whole_delta" in written else None
     return Provenance(
         waived,

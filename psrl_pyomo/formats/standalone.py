@@ -42,7 +42,9 @@ def write_standalone(
 ) -> list[Path]:
     """`files` are the user's own, among them those of the `functions`. They are copied to beside `out`."""
     reads_here = any(path.suffix != ".py" and path.is_relative_to(Path.cwd()) for path in files - {*functions.values()})
-    folders = [path.parent for path in files] + [Path.cwd()] * reads_here
+    folders = [path.parent for path in files]
+    if reads_here:
+        folders.append(Path.cwd())
     root = Path(os.path.commonpath(folders)) if folders else Path()
     names = {path: path.relative_to(root).as_posix() for path in sorted(files)}
     hashes = {name: file_hash(path) for path, name in names.items()}
@@ -75,7 +77,8 @@ def _modules(functions: Collection[Path], files: Set[Path]) -> dict[str, str]:
     found = {name: path for name, path in imported.items() if path and path in files and name == module_name(path)}
     for function in functions:  # Some may be imported only later.
         for path in local_imports(function):
-            if path.parents[path.stem == "__init__"] == function.parent:
+            folder = path.parents[1] if path.stem == "__init__" else path.parent
+            if folder == function.parent:
                 found[module_name(path)] = path
     return {name: file_hash(path) for name, path in found.items()}
 
