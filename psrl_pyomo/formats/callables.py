@@ -26,7 +26,9 @@ def callable_content(value: Any, by_bytecode: bool, depth: int = DEPTH) -> Any:
         return value.__name__
     if isinstance(value, CodeType) and not by_bytecode and len(texts := _code_text(value)) == 1:
         return texts
-    parts = [*_parts(value), *(() if by_bytecode else _further_parts(value))]
+    parts = list(_parts(value))
+    if not by_bytecode:
+        parts += _further_parts(value)
     return [callable_content(part, by_bytecode, depth - 1) for part in parts] if depth else None
 
 
@@ -48,14 +50,21 @@ def _further_parts(value: Any) -> list[Any]:
     if isinstance(value, FunctionType):
         return [value.__kwdefaults__]
     own_call = inspect.getattr_static(type(value), "__call__", None)
-    slots = [getattr(value, name, None) for name in getattr(type(value), "__slots__", ())]
-    return [type(value).__qualname__, *slots, *([own_call] if isinstance(own_call, FunctionType) else [])]
+    parts = [type(value).__qualname__, *slot_values(value)]
+    if isinstance(own_call, FunctionType):
+        parts.append(own_call)
+    return parts
+
+
+def slot_values(value: Any) -> list[Any]:
+    return [getattr(value, name, None) for name in getattr(type(value), "__slots__", ())]
 
 
 def codes_within(code: CodeType) -> Iterator[CodeType]:
     yield code
     for inner in code.co_consts:
-        yield from codes_within(inner) if isinstance(inner, CodeType) else ()
+        if isinstance(inner, CodeType):
+            yield from codes_within(inner)
 
 
 def _code_text(code: CodeType) -> list[str]:

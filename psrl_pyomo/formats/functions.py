@@ -84,13 +84,13 @@ def function_key(problem: Problem, function: Any, *, by_bytecode: bool = False) 
 
 
 def function_keys(problem: Problem, function: Any) -> list[list[str] | None]:
-    """Each that a stored file may know it by."""
+    """The keys that a stored file may know it by: today's, and that of earlier releases."""
     return [function_key(problem, function, by_bytecode=older) for older in (False, True)]
 
 
 def problem_sources(problem: Problem) -> dict[str, str]:
     """By name, the hash of each file that the environment and the functions are in or read."""
-    functions = [*named_functions(problem), problem.functions and problem.functions.unsafe]
+    functions = [*named_functions(problem), unsafe_function(problem)]
     files = [reference_file(one) for one in functions if isinstance(one, str) and is_reference(one)]
     sources = {file.as_posix(): file_hash(beside(problem, file)) for file in files}
     if (path := environment_file(problem)) is not None:
@@ -108,11 +108,16 @@ def named_functions(problem: Problem) -> list[Any]:
     return list(filter(is_reference, _given(problem)))
 
 
+def unsafe_function(problem: Problem) -> Any:
+    return None if problem.functions is None else problem.functions.unsafe
+
+
 def held_functions(problem: Problem) -> list[FunctionPolicy]:
     """Those that are loaded already, within its policies."""
     task = problem.task
     policies = [task.baseline, *(policy for _, policy in task.candidates), *_given(problem)]
-    policies += [task.search.controller] if isinstance(task, SystemTask) else []
+    if isinstance(task, SystemTask):
+        policies.append(task.search.controller)
     return [one for policy in policies if isinstance(policy, Playable) for one in policy.functions if one.function]
 
 

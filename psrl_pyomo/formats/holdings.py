@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from psrl_pyomo.formats.callables import codes_within
+from psrl_pyomo.formats.callables import codes_within, slot_values
 from psrl_pyomo.formats.local_files import is_installed
 from psrl_pyomo.mdp import Playable
 from psrl_pyomo.numerics.generators import SHARED, Generator
@@ -61,8 +61,7 @@ def _parts(item: Any) -> Iterable[Any]:
     if "_np_random" in own:  # A Gymnasium space makes its generator on first use.
         getattr(item, "np_random", None)
     wrapped = [getattr(item, name, None) for name in ("__self__", "__func__") if hasattr(type(item), name)]
-    slots = [getattr(item, name, None) for name in getattr(type(item), "__slots__", ())]
-    return [type(item), *wrapped, *slots, *own.values()]
+    return [type(item), *wrapped, *slot_values(item), *own.values()]
 
 
 def _function_parts(function: FunctionType) -> Iterator[Any]:
@@ -86,7 +85,7 @@ def held_generators(policy: Playable) -> list[Any]:
 
 
 def held_state(policy: Playable) -> str:
-    """A hash of the rest."""
+    """A hash of what it holds, apart from its generators."""
     digest = hashlib.sha256()
     for item in _held_by(policy):
         if isinstance(item, str | int | float | np.generic | None):

@@ -29,6 +29,7 @@ from psrl_pyomo.safety.certificate import LOGGED_BEHAVIOUR, Certificate
 from psrl_pyomo.safety.evidence import covered_steps
 
 TRIES = 8  # A function that gives one action this many times at each state is taken to be deterministic.
+_ABSENT = object()
 
 
 class HoldsPolicy(Protocol):
@@ -60,7 +61,8 @@ def unwrap(given: Any) -> Given:
     if isinstance(given, PathLike):
         return _from_file(Path(given))
     kind = type(given).__name__
-    if not isinstance(policy := getattr(given, "policy", kind), Playable | None):
+    policy: Any = getattr(given, "policy", _ABSENT)
+    if not isinstance(policy, Playable | None):
         raise InputError(f"expected a policy, a result that holds one, or a file, and got a value of type {kind}.")
     if policy is None:
         raise InputError(f"this {kind} holds no policy, as none was found that keeps its limits.")
@@ -95,8 +97,10 @@ def _held(policy: Any, source: str, facts: Mapping[str, Any], certificate: Certi
     behaviour = certificate is not None and certificate.claim == LOGGED_BEHAVIOUR
     if behaviour or facts.get("guarantee") == "none" or (facts.get("guarantee") == "final" and not certificate):
         stated: list[Any] = [1.0]
+    elif certificate:
+        stated = [certificate.risk_bound]
     else:
-        stated = [certificate.risk_bound] if certificate else [facts.get(key) for key in ("risk", "risk_bound", "p")]
+        stated = [facts.get(key) for key in ("risk", "risk_bound", "p")]
     safe_for = next((bound for bound in stated if bound is not None), None)
     return Given(policy, source, safe_for, certificate, from_log=behaviour or "evidence" in facts)
 
@@ -176,7 +180,7 @@ def action_meant(problem: Problem, state: str, given: Any) -> str:
     offered = problem.tabular("a table").task.space.actions(state)
     if type(given) is str and given in offered:
         return given
-    action = as_name(given.item() if isinstance(given, np.generic) else given)
+    action = as_name(given)
     listed = (problem.environment or {}).get("action_names") or offered
     return listed[int(action)] if action not in offered and action.isdigit() and int(action) < len(listed) else action
 
@@ -199,7 +203,7 @@ def with_baseline(problem: Problem, baseline: PolicyLike | None) -> Problem:
 def vouched_for(problem: Problem, baseline: Given) -> Problem:
     """A result that was safe only for a larger p, or for a shorter horizon, must not pass for a safe baseline."""
     safe_for, proof = baseline.safe_for or 0.0, baseline.certificate
-    there, here = (proof and proof.provenance.environment) or {}, problem.environment or {}
+    there, here = None if proof is None else proof.provenance.environment, problem.environment
     if there and here and any(there.get(key) != here.get(key) for key in ("id", "args")):
         logger.warning(
             "the baseline was proved on another environment, and here is safe on your word alone. "

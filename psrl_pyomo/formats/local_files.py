@@ -33,10 +33,12 @@ def is_installed(file: str | Path) -> bool:
 
 
 def name_for(problem: Problem, path: Path) -> str:
-    """One by which `beside` finds it again."""
+    """A name by which `beside` finds the file again."""
     for folder in (Path(problem.source).parent.resolve(), Path.cwd()):
-        if path.is_relative_to(folder) and beside(problem, name := path.relative_to(folder)).resolve() == path:
-            return name.as_posix()
+        if path.is_relative_to(folder):
+            name = path.relative_to(folder)
+            if beside(problem, name).resolve() == path:
+                return name.as_posix()
     return path.as_posix()
 
 
@@ -69,7 +71,7 @@ def _imported(file: Path, root: Path) -> Iterator[Path]:
 
 
 def named_weights(path: Path) -> set[Path]:
-    """Files of weights that a Python file names. Compiled code may open them unheard."""
+    """Files of weights that a Python file names. Compiled code may open them with no audit event."""
     texts = {node.value for node in _nodes(path) if isinstance(node, ast.Constant) and isinstance(node.value, str)}
     names = [text for text in texts if text.endswith(WEIGHTS) and "\n" not in text]
     folders = [Path.cwd(), path.parent, *filter(Path.is_dir, path.parent.iterdir())] if names else []
@@ -93,8 +95,9 @@ def module_name(path: Path) -> str:
 def module_file(module: Any) -> Path | None:
     """If it is the user's own."""
     file = getattr(module, "__dict__", {}).get("__file__")
-    is_own = isinstance(file, str) and file.endswith(".py") and not is_installed(file)
-    return Path(str(file)).resolve() if is_own and not module.__name__.startswith(("psrl_user_", "__main__")) else None
+    if not isinstance(file, str) or not file.endswith(".py") or is_installed(file):
+        return None
+    return None if module.__name__.startswith(("psrl_user_", "__main__")) else Path(file).resolve()
 
 
 @contextmanager
@@ -107,7 +110,8 @@ def files_read(code: str) -> Iterator[set[Path]]:
     new = filter(None, (module_file(sys.modules.get(name)) for name in set(sys.modules) - before))
     modules.update(new)
     for path in filter(Path.is_file, modules):
-        if _imported_as.setdefault(path, now := file_hash(path)) != now:
+        now = file_hash(path)
+        if _imported_as.setdefault(path, now) != now:
             raise InputError(f"{path} has changed since this program imported it. Start Python again.")
         found.add(path)
 

@@ -117,10 +117,8 @@ def _function(value: Any, functions: Functions) -> FunctionPolicy:
     if functions is None:
         return FunctionPolicy(reference, stored["fingerprint"], gains=gains)
     for function in functions:
-        if function.reference == reference and stored["fingerprint"] in (
-            function.fingerprint,
-            function.older_fingerprint or "",
-        ):
+        fingerprints = function.fingerprint, function.older_fingerprint or ""
+        if function.reference == reference and stored["fingerprint"] in fingerprints:
             return function if function.gains == gains else replace(function, gains=gains)
     if reference.startswith("<"):
         raise InputError(f"the policy plays {reference}, which was given from Python. Give the problem as it was then.")

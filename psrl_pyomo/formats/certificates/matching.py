@@ -6,7 +6,13 @@ from collections.abc import Mapping
 from typing import Any
 
 from psrl_pyomo.errors import logger
-from psrl_pyomo.formats.functions import function_keys, held_functions, named_functions, problem_sources
+from psrl_pyomo.formats.functions import (
+    function_keys,
+    held_functions,
+    named_functions,
+    problem_sources,
+    unsafe_function,
+)
 from psrl_pyomo.formats.problem_documents import structure_document
 from psrl_pyomo.formats.sources import beside
 from psrl_pyomo.mdp import RISK, Problem, SystemTask, Task
@@ -43,7 +49,7 @@ def mismatch(certificate: Certificate, problem: Problem) -> str | None:
     elif problem.environment is not None:
         logger.warning("the certificate names no environment, so nothing shows that its data came from the problem's.")
     if isinstance(task, SystemTask):
-        judges = function_keys(problem, problem.functions and problem.functions.unsafe)
+        judges = function_keys(problem, unsafe_function(problem))
         fits["unsafe"] = own is not None and own.get("unsafe") in judges
         limits = [(one or {}).get("time_limit", math.inf) for one in (own, problem.environment)]
         fits["horizon"] &= stated_time_limit(certificate.provenance.notes) >= (task.horizon or 0)
@@ -53,14 +59,23 @@ def mismatch(certificate: Certificate, problem: Problem) -> str | None:
         played = [] if EVIDENCE[certificate.evidence].brings_policy else certificate.policy.functions
         fits["policy"] = all([one.reference, one.fingerprint] in named for one in played)
     if own is not None and problem.environment is not None:
-        then, now = certificate.provenance.sources, problem_sources(problem)
-        changed = [file for file in now if then.get(file, None if file in problem.depends else now[file]) != now[file]]
+        changed = _changed_sources(certificate.provenance.sources, problem)
         if changed and all(fits.values()):
             return f"{changed[0]} is not the file that it was made with"
     key = next((key for key, fitting in fits.items() if not fitting), None)
     if key == "p":
         return f"its `p` does not fit the problem's: its bound, {certificate.risk_bound:.6g}, is above {task.p:g}"
     return f"its `{key}` does not fit the problem's" if key else changed_file(certificate.provenance.reads, problem)
+
+
+def _changed_sources(hashes: Mapping[str, str], problem: Problem) -> list[str]:
+    """A file that has no hash among them counts as changed only if `depends` lists it."""
+    changed = []
+    for file, now in problem_sources(problem).items():
+        is_same = hashes[file] == now if file in hashes else file not in problem.depends
+        if not is_same:
+            changed.append(file)
+    return changed
 
 
 def changed_file(hashes: Mapping[str, str], problem: Problem) -> str | None:
