@@ -17,9 +17,9 @@ from psrl_pyomo.mdp.problem import UserFunctions
 
 def with_candidates(problem: Problem, candidates: PolicyLike | Sequence[PolicyLike] | None) -> Problem:
     """After the problem's own. Their files are found from the working folder."""
-    given = list(candidates) if isinstance(candidates, list | tuple) else list(filter(None, [candidates]))
-    if not given:
+    if not candidates:
         return problem
+    given = candidates if isinstance(candidates, list | tuple) else [candidates]
     entries = [_as_listed(problem, one) if isinstance(one, PathLike) else unwrap(one).policy for one in given]
     functions = problem.functions or UserFunctions()
     functions = replace(functions, candidates=(*functions.candidates, *entries))

@@ -27,7 +27,8 @@ def streaming(size: int) -> Document:
             up, down = arrival * (1 - PLAYBACK), (1 - arrival) * PLAYBACK
             after = defaultdict[str, float](float)
             for change, chance in ((1, up), (-1, down), (0, 1 - up - down)):
-                after[str(min(level + change, size) or "stalled")] += chance
+                packets = min(level + change, size)
+                after[str(packets) if packets else "stalled"] += chance
             transitions += _with_ending(str(level), channel, after, "played", 1 / size)
     levels = [str(level) for level in range(1, size + 1)]
     return {

@@ -100,7 +100,8 @@ def policy_from_csv(space: Space | None, path: Path) -> Tables:
         by_step[step].append(row)
     if not by_step:
         return _policy_from_table(space, rows, str(path))
-    if set(by_step) != set(steps := list(map(str, range(len(by_step))))):
+    steps = [str(step) for step in range(len(by_step))]
+    if set(by_step) != set(steps):
         raise InputError("its steps must count from 0, with none left out. Correct the `step` column.")
     return StepPolicy(tuple(_policy_from_table(space, rows.select(by_step[step]), str(path)) for step in steps))
 

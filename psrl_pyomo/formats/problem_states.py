@@ -51,8 +51,9 @@ def declare_unsafe_moves(keys: ProblemSchema) -> None:
     if marked and keys.actions is not None and not any(state.startswith(UNSAFE_PREFIX) for state in keys.unsafe):
         added = [UNSAFE_ANY, UNSAFE_END]
         keys.unsafe += added
-        keys.actions[added[0]] = [CONTINUE]
-        keys.states = keys.states and keys.states + added
+        keys.actions[UNSAFE_ANY] = [CONTINUE]
+        if keys.states:
+            keys.states = keys.states + added
 
 
 def declared_space(keys: ProblemSchema, moves: Rows | None) -> Space:

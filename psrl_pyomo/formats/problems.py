@@ -77,7 +77,8 @@ def load_problem(source: ProblemLike) -> Problem:
     if not path.is_file() and is_shipped_problem(str(source)):
         if (member := family_member(str(source))) is not None:
             return problem_from_document(member, str(source), None)
-        if not (path := SHIPPED / f"{source}.json").exists():
+        path = SHIPPED / f"{source}.json"
+        if not path.exists():
             source = path = path.with_suffix(".toml")  # Its functions are found beside it.
     elif not path.exists():
         raise InputError(
@@ -98,8 +99,10 @@ def problem_from_document(document: Mapping[str, Any], source: str, folder: Path
         if "environment" in document and not {"start", "goal", "actions", "transitions"} & set(document):
             return _system_problem(validate(SystemSchema, document), source, folder)
         keys = validate(ProblemSchema, document)
-        functions = UserFunctions(keys.baseline if is_reference(keys.baseline) else None, None, _candidates(keys))
-        keys.baseline = keys.baseline if functions.baseline is None else None
+        functions = UserFunctions(candidates=_candidates(keys))
+        if is_reference(keys.baseline):
+            functions = replace(functions, baseline=keys.baseline)
+            keys.baseline = None
         moves = None
         if keys.transitions is not None:
             moves = transition_rows(keys, source, folder)
@@ -153,8 +156,10 @@ def problem_from_document(document: Mapping[str, Any], source: str, folder: Path
 def _system_problem(keys: SystemSchema, source: str, folder: Path | None) -> Problem:
     baseline = _given_baseline(keys.baseline, folder)
     named = [("functions", one) for one in keys.functions]
-    named += [("baseline", keys.baseline)] if baseline is None and keys.baseline is not None else []
-    named += [] if keys.unsafe is None else [("unsafe", keys.unsafe)]
+    if baseline is None and keys.baseline is not None:
+        named.append(("baseline", keys.baseline))
+    if keys.unsafe is not None:
+        named.append(("unsafe", keys.unsafe))
     named += [(f"search.{key}", one) for key in ("controller", "trainer") if (one := getattr(keys.search, key))]
     for key, value in named:
         if not is_reference(value) and not is_python_only(value):
@@ -234,11 +239,8 @@ def _costs(space: Space, value: Any, folder: Path | None) -> Floats:
 
 def _limit(space: Space, keys: LimitSchema) -> Limit:
     with located(f"the limit {keys.name!r}"):
-        return Limit(
-            keys.name,
-            np.isin(np.arange(space.n_states), [space.state(space.state_name(name)) for name in keys.states]),
-            keys.p,
-        )
+        states = [space.state(space.state_name(name)) for name in keys.states]
+        return Limit(keys.name, np.isin(np.arange(space.n_states), states), keys.p)
 
 
 def _budget(space: Space, keys: BudgetSchema, folder: Path | None) -> Budget:

@@ -54,7 +54,8 @@ class Rows:
         return found
 
     def targets(self, space: Space) -> Ints:
-        found = _numbered(states := self.names["next_state"], space.state_index)
+        states = self.names["next_state"]
+        found = _numbered(states, space.state_index)
         if len(unknown := np.flatnonzero(found < 0)):
             own = Vocabulary(space.states)
             for row in unknown.tolist():
@@ -65,7 +66,9 @@ class Rows:
     def refuse_repeats(self, keys: Ints, allowed: Mask | None = None) -> None:
         order = np.argsort(keys, kind="stable")
         again = order[1:][keys[order][1:] == keys[order][:-1]]
-        if len(again := again if allowed is None else again[~allowed[again]]):
+        if allowed is not None:
+            again = again[~allowed[again]]
+        if len(again):
             row = int(again.min())
             listed = tuple(column[row] for column in self.names.values())
             raise InputError(f"{self.where(row)}: {listed} is listed twice. Keep one row for it.")
@@ -84,7 +87,8 @@ def csv_rows(
 ) -> Rows:
     """From any table. One of transitions may have costs too."""
     priced = ("cost", "reward") if "next_state" in names and number else ()
-    chunks = list(read_chunks(table, Wanted([*names, *filter(None, [number])], [*optional, *priced], renamed or {})))
+    required = [*names, number] if number else [*names]
+    chunks = list(read_chunks(table, Wanted(required, [*optional, *priced], renamed or {})))
     present = chunks[0].columns if chunks else ()
     if "state 2" in present or "action 2" in present:
         raise InputError(f"{table_label(table)}: only a log can have a name over several columns. Join them.")
@@ -108,14 +112,14 @@ def table_rows(key: str, value: Any, names: Sequence[str], number: str | None, f
         return value
     if is_frame(value):
         return csv_rows(value, names, number)
-    shape = f"[{', '.join([*names, *([number] if number else [])])}]"
+    headings = [*names, number] if number else names
+    shape, width = f"[{', '.join(headings)}]", len(headings)
     if not isinstance(value, list | tuple):
         raise InputError(f"`{key}` must be a list of rows {shape}. Correct it.")
 
     def where(row: int) -> str:
         return f"`{key}` row {row + 1}"
 
-    width = len(names) + bool(number)
     if not (set(map(type, value)) <= {list, tuple} and set(map(len, value)) <= {width}):
         for row, cells in enumerate(value):
             if not isinstance(cells, list | tuple) or len(cells) != width:
