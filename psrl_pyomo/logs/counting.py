@@ -20,11 +20,11 @@ from psrl_pyomo.logs.reader import LogReader
 from psrl_pyomo.logs.resolving import NO_REWARD_MARKED, Resolver
 from psrl_pyomo.logs.rows import Roles
 from psrl_pyomo.logs.sources import LogLike, log_sources
-from psrl_pyomo.logs.steps import StepCollector, Steps
+from psrl_pyomo.logs.steps import SHOWN_ROWS, StepCollector, Steps
 from psrl_pyomo.mdp import Counts, Problem, TableTask
 from psrl_pyomo.mdp.relabelling import Relabeller, plus_relabelled
 from psrl_pyomo.numerics.arrays import Mask, in_blocks
-from psrl_pyomo.portable.readings import JOINED, Readings
+from psrl_pyomo.portable.readings import Readings
 from psrl_pyomo.safety.assumptions import CHECKS, assumed_checks, in_order
 from psrl_pyomo.safety.certificate import Provenance
 from psrl_pyomo.safety.replay import Stacks
@@ -144,12 +144,8 @@ def read_log(problem: Problem, logs: LogLike, columns: Mapping[str, str] | None 
         unchecked = {*ORDERED_CHECKS, "stationary", "overlap", *(["unsafe-transitions"] if relabeller.rewards else [])}
         return Log(_relabelled_counts(task, logs, relabeller), [], unchecked, None, problem.environment)
     own = task.space.readings
-    reader = LogReader(
-        log_sources(logs),
-        read_readings({**own.columns, **(columns or {})}, _rebinned(own, columns)),
-        partial(_roles, task),
-        task.space,
-    )
+    sources, headings = log_sources(logs), {**own.columns, **(columns or {})}
+    reader = LogReader(sources, read_readings(headings, _rebinned(own, headings)), partial(_roles, task), task.space)
     resolver, collector, counts = Resolver(task, relabeller, reader), StepCollector(), Counts.empty(task.space)
     with collector_paused():
         for chunk in reader:
@@ -167,20 +163,22 @@ def read_log(problem: Problem, logs: LogLike, columns: Mapping[str, str] | None 
     findings = inspection.findings + reader.findings + _reward_findings(resolver, relabeller, groups)
     if places := resolver.unexplained_flags():
         cure = 'Add its state to `unsafe`. If that column means something else, give `columns={"unsafe": ""}`.'
-        findings.append(
-            Finding("unsafe-transitions", "a step is flagged `unsafe`, but is no accident", places[:3], cure)
-        )
+        cause = "a step is flagged `unsafe`, but is no accident"
+        findings.append(Finding("unsafe-transitions", cause, places[:SHOWN_ROWS], cure))
     unread = f"The log's column {listing(reader.unread)} is taken to show no accident that its states miss."
     return Log(
         counts, findings, inspection.unchecked, inspection, problem.environment, (unread,) if reader.unread else ()
     )
 
 
-def _rebinned(own: Readings, columns: Mapping[str, str] | None) -> dict[str, tuple[float, ...]]:
+def _rebinned(own: Readings, columns: Mapping[str, str]) -> dict[str, tuple[float, ...]]:
     """The problem's bins under this log's headings, which go by their place."""
-    given = read_readings({**own.columns, **(columns or {})}, None)
-    headings = (pair for role in JOINED[:2] for pair in zip(own.headings(role), given.headings(role), strict=False))
-    return {theirs: edges for ours, theirs in headings if (edges := own.edges(ours))}
+    given, bins = read_readings(columns, None), {}
+    for role in ("state", "action"):
+        for ours, theirs in zip(own.headings(role), given.headings(role), strict=False):
+            if edges := own.edges(ours):
+                bins[theirs] = edges
+    return bins
 
 
 def _roles(task: TableTask, names: list[str], _: object) -> Roles:

@@ -174,10 +174,14 @@ class LoggedEpisodes:
         return found
 
 
+def ending_rows(steps: Steps, acting: Mask) -> Mask:
+    return ~acting[steps.target] | (steps.flags > 0)
+
+
 def logged_episodes(steps: Steps, acting: Mask, starts: Mask | None) -> LoggedEpisodes | None:
     """None for counts, and for rows that follow no order."""
     if steps.count is not None:
         return None
-    over = ~acting[steps.target] | (steps.flags > 0)
+    over = ending_rows(steps, acting)
     ordering = order_rows(steps, over, starts)
     return None if ordering is None else LoggedEpisodes(steps, ordering, over, starts)

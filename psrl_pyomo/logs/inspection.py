@@ -1,6 +1,7 @@
 """Running every check that a log allows."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -14,9 +15,9 @@ from psrl_pyomo.logs.episode_names import skipped_share
 from psrl_pyomo.logs.episodes import LoggedEpisodes, logged_episodes
 from psrl_pyomo.logs.rows import Numbers32
 from psrl_pyomo.logs.starts import doubtful_openings, lowest_step_rows
-from psrl_pyomo.logs.steps import SHOWN_ROWS, Steps
+from psrl_pyomo.logs.steps import Steps, places_in_groups
 from psrl_pyomo.mdp import TableTask
-from psrl_pyomo.numerics.arrays import Ints, Mask
+from psrl_pyomo.numerics.arrays import Ints
 from psrl_pyomo.safety.assumptions import CHECKS
 
 ORDERED_CHECKS = ("links", "endings", "resets", "start", "markov")  # They need rows that form episodes.
@@ -81,25 +82,21 @@ class Inspection:
             for steps, episodes in zip(self.groups, self.episodes, strict=True)
             if steps.count is None
         ]
-        groups, rows_kept, columns = [part[0] for part in parts], [], []
-        while parts:
+        rows_kept, columns = [], []
+        while parts:  # Each is let go once it is used, to save memory.
             steps, rows, previous, index = parts.pop(0)
             if not (living := self.task.space.living[steps.state]).all():
                 kept = living[rows]
                 rows, previous, index = rows[kept], previous[kept], index[kept]
-            rows_kept.append(rows)
+            rows_kept.append((steps, rows))
             columns.append((steps.pair[rows], steps.target[rows], previous, index))
-
-        def places(shown: Mask) -> list[str]:
-            masks = np.split(shown, np.cumsum([len(rows) for rows in rows_kept])[:-1])
-            found = (steps.places(rows[mask]) for steps, rows, mask in zip(groups, rows_kept, masks, strict=True))
-            return [place for some in found for place in some][:SHOWN_ROWS]
-
+        places = partial(places_in_groups, rows_kept)
         pair, target, previous, index = (
             columns[0] if len(columns) == 1 else map(np.concatenate, zip(*columns, strict=True))
         )
         dependence = Dependence(Timeline(pair, target, previous, index, places), self.task.space)
-        (self.drift, drifting), (self.not_markov, remembering) = dependence.drift(), dependence.memory()
+        self.drift, drifting = dependence.drift()
+        self.not_markov, remembering = dependence.memory()
         self._add(drifting, remembering)
         if any(episodes is not None and episodes.named and not episodes.order_is_known for episodes in self.episodes):
             self.unchecked.add("stationary")

@@ -7,7 +7,7 @@ from psrl_pyomo.logs.checks.findings import Finding
 from psrl_pyomo.logs.episodes import LoggedEpisodes
 from psrl_pyomo.logs.inspection import Inspection
 from psrl_pyomo.logs.starts import doubtful_openings
-from psrl_pyomo.logs.steps import SHOWN_ROWS
+from psrl_pyomo.logs.steps import places_in_groups
 from psrl_pyomo.mdp.space import Space
 from psrl_pyomo.numerics.arrays import Mask
 
@@ -32,7 +32,7 @@ def harmed(space: Space, episodes: LoggedEpisodes) -> Mask:
 
 def episode_failures(inspection: Inspection) -> tuple[Mask, list[Finding]]:
     """In the order in which they began, whether each episode was unsafe or has no known fate; and any drift in that."""
-    space, parts, places = inspection.task.space, [], []
+    space, parts, last_rows, edges = inspection.task.space, [], [], []
     for endings in inspection.endings:
         episodes, steps = endings.episodes, endings.episodes.steps
         failed = (
@@ -42,14 +42,14 @@ def episode_failures(inspection: Inspection) -> tuple[Mask, list[Finding]]:
         )
         order = episodes.by_beginning[(episodes.late | ~doubtful_openings(episodes))[episodes.by_beginning]]
         parts.append(failed[order])
-        places.append((steps, endings.last_rows[order], (episodes.at_edge(False) | episodes.at_edge(True))[order]))
+        last_rows.append((steps, endings.last_rows[order]))
+        edges.append((episodes.at_edge(closing=False) | episodes.at_edge(closing=True))[order])
     failures = np.concatenate(parts)
-    whole = np.flatnonzero(~np.concatenate([edge for _, _, edge in places]))  # The edges fail for being cut.
+    whole = np.flatnonzero(~np.concatenate(edges))  # Those at a file's edge fail for being cut.
     if (window := drifting_window(failures[whole])) is None:
         return failures, []
     shown = np.zeros(len(failures), dtype=bool)
     shown[whole[window]] = True
-    masks = np.split(shown & failures, np.cumsum([len(part) for part in parts])[:-1])
-    rows = [place for (steps, last, _), mask in zip(places, masks, strict=True) for place in steps.places(last[mask])]
+    rows = places_in_groups(last_rows, shown & failures)
     cause = "the share of episodes that fail changes over the log, so the system or the behaviour changed"
-    return failures, [Finding("stationary", cause, rows[:SHOWN_ROWS], "Collect a new log of both as they are now.")]
+    return failures, [Finding("stationary", cause, rows, "Collect a new log of both as they are now.")]

@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from psrl_pyomo.errors import logger
 from psrl_pyomo.logs.checks.findings import Finding
 from psrl_pyomo.logs.rows import LogChunk, Roles
-from psrl_pyomo.logs.steps import SHOWN_ROWS
+from psrl_pyomo.logs.steps import first_places
 from psrl_pyomo.logs.ties import by_episode
 from psrl_pyomo.numerics.arrays import Ints, Mask
 
@@ -91,4 +91,4 @@ def _findings(rows: LogChunk, doubtful: Ints) -> list[Finding]:
         "episode"
     )
     cure = "Give each episode a name of its own, and a `step` that counts its rows from 0."
-    return [Finding("links", cause, list(map(rows.where, np.sort(doubtful)[:SHOWN_ROWS].tolist())), cure)]
+    return [Finding("links", cause, first_places(rows.where, doubtful), cure)]

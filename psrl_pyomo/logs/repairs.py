@@ -9,7 +9,7 @@ from psrl_pyomo.logs.checks.findings import Finding
 from psrl_pyomo.logs.columns import DONE, TERMINATED
 from psrl_pyomo.logs.past_goals import without_events_past_goals
 from psrl_pyomo.logs.rows import LogChunk, Roles
-from psrl_pyomo.logs.steps import SHOWN_ROWS
+from psrl_pyomo.logs.steps import first_places
 from psrl_pyomo.logs.ties import by_episode
 from psrl_pyomo.numerics.arrays import Mask
 
@@ -69,7 +69,7 @@ def with_next_states(rows: LogChunk, roles: Roles, is_blank: Mask) -> tuple[LogC
         Finding(
             check,
             f"{found.sum():,} {cause}. They may be accidents",
-            list(map(rows.where, np.sort(order[found])[:SHOWN_ROWS].tolist())),
+            first_places(rows.where, order[found]),
             cure,
             loses_episodes=True,
         )

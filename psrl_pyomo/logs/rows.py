@@ -59,6 +59,10 @@ def joined_locator(sizes: Iterable[int], locators: Sequence[Callable[[int], str]
     return where
 
 
+def chunks_locator(chunks: Sequence[LogChunk]) -> Callable[[int], str]:
+    return joined_locator((len(chunk.state) for chunk in chunks), [chunk.where for chunk in chunks])
+
+
 def concatenated(name: str, pieces: Sequence[NDArray]) -> NDArray:
     """Beside plain numbers, a date is its seconds since 1970."""
     if name == "step" and len({piece.dtype for piece in pieces}) > 1:
@@ -70,5 +74,4 @@ def joined(chunks: Sequence[LogChunk]) -> LogChunk:
     """Of one source, so that all have the same columns."""
     present = [name for name in ARRAYS if getattr(chunks[0], name) is not None]
     columns: dict[str, Any] = {name: concatenated(name, [getattr(chunk, name) for chunk in chunks]) for name in present}
-    where = joined_locator((len(chunk.state) for chunk in chunks), [chunk.where for chunk in chunks])
-    return replace(chunks[0], **columns, where=where)
+    return replace(chunks[0], **columns, where=chunks_locator(chunks))

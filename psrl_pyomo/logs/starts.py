@@ -12,7 +12,7 @@ import numpy as np
 
 from psrl_pyomo.errors import InputError, listing
 from psrl_pyomo.logs.checks.links import check_links
-from psrl_pyomo.logs.episodes import LoggedEpisodes, logged_episodes
+from psrl_pyomo.logs.episodes import LoggedEpisodes, ending_rows, logged_episodes
 from psrl_pyomo.logs.steps import Steps
 from psrl_pyomo.numerics.arrays import Ints, Mask
 
@@ -72,9 +72,7 @@ def _from_episodes(episodes: LoggedEpisodes, acting: Mask, unsafe: Mask) -> tupl
     # With no starts declared, any row could open an episode. Those that follow no ending are judged by the rest.
     sure = episodes.ordering.new_name | (np.r_[False, episodes.over[:-1]] & (not episodes.named))
     starts = np.bincount(episodes.state[sure], minlength=len(acting)) > 0
-    episodes = LoggedEpisodes(
-        episodes.steps, episodes.ordering, ~acting[episodes.steps.target] | (episodes.steps.flags > 0), starts
-    )
+    episodes = LoggedEpisodes(episodes.steps, episodes.ordering, ending_rows(episodes.steps, acting), starts)
     if (finding := check_links(episodes, unsafe)) is not None:
         raise InputError(f"the log does not show where episodes start, as {finding} {ONLY_IF_KNOWN}")
     state, doubtful = episodes.state[episodes.first], doubtful_openings(episodes)
@@ -86,6 +84,11 @@ def _from_episodes(episodes: LoggedEpisodes, acting: Mask, unsafe: Mask) -> tupl
 def _surplus(steps: Steps, size: int) -> Ints:
     departures, arrivals = (np.bincount(column, steps.count, size) for column in (steps.state, steps.landing))
     return np.maximum(departures - arrivals, 0).astype(np.int64)
+
+
+def _left_more_than_entered(groups: Sequence[Steps], names: Sequence[str]) -> list[str]:
+    surplus = sum(_surplus(steps, len(names)) for steps in groups)
+    return [names[state] for state in np.flatnonzero(surplus).tolist()]
 
 
 def _from_flow(steps: Steps, size: int) -> tuple[Ints, int] | None:
@@ -101,7 +104,7 @@ def _from_flow(steps: Steps, size: int) -> tuple[Ints, int] | None:
 
 
 def _not_shown(groups: Sequence[Steps], names: Sequence[str]) -> InputError:
-    surplus = [names[state] for state in np.flatnonzero(sum(_surplus(steps, len(names)) for steps in groups)).tolist()]
+    surplus = _left_more_than_entered(groups, names)
     hint = f" It leaves {listing(surplus)} more often than it enters, so episodes begin there or rows were dropped."
     named = all(steps.episode is not None and steps.step is not None for steps in groups)
     cure = "Each must begin in a living state." if named else "Export it with `episode` and `step` columns."
@@ -116,8 +119,7 @@ def _only_unentered(groups: Sequence[Steps], names: Sequence[str], unsafe: Mask,
         raise _not_shown(groups, names)
     start = names[unentered[0]]
     notes.append(f"The start is taken to be {start!r}, the only state that the log never enters.")
-    surplus = np.flatnonzero(sum(_surplus(steps, len(names)) for steps in groups))
-    if others := [names[state] for state in surplus.tolist() if names[state] != start]:
+    if others := [name for name in _left_more_than_entered(groups, names) if name != start]:
         notes.append(
             f"The log leaves {listing(others)} more often than it enters, so episodes may begin there too. "
             "If they do, correct `start`: a certificate holds only for the declared start."

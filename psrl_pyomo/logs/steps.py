@@ -1,7 +1,7 @@
 """A log's rows as arrays, in the order of its files."""
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from psrl_pyomo.fileio.memory import release_freed
 from psrl_pyomo.logs.rows import LogChunk, Numbers32, concatenated, joined_locator
-from psrl_pyomo.numerics.arrays import BLOCK_ROWS, Ints
+from psrl_pyomo.numerics.arrays import BLOCK_ROWS, Ints, Mask
 
 SHOWN_ROWS = 3
 WHEN_ABSENT = {"cost": np.nan, "count": 1}  # The columns that can be in some files of a group and not in others.
@@ -37,9 +37,20 @@ class Steps:
         return len(self.state)
 
     def places(self, rows: NDArray) -> list[str]:
-        """Where the first few of some rows are, given as numbers or as a mask."""
-        numbers = np.flatnonzero(rows) if rows.dtype == bool else np.sort(rows)
-        return [self.where(row) for row in numbers[:SHOWN_ROWS].tolist()]
+        return first_places(self.where, rows)
+
+
+def first_places(where: Callable[[int], str], rows: NDArray) -> list[str]:
+    """Where the first few of some rows are, given as numbers or as a mask."""
+    numbers = np.flatnonzero(rows) if rows.dtype == bool else np.sort(rows)
+    return [where(row) for row in numbers[:SHOWN_ROWS].tolist()]
+
+
+def places_in_groups(parts: Sequence[tuple[Steps, Ints]], shown: Mask) -> list[str]:
+    """`parts` has some rows of each group, and `shown` is a mask over all of those, end to end."""
+    masks = np.split(shown, np.cumsum([len(rows) for _, rows in parts])[:-1])
+    places = [place for (steps, rows), mask in zip(parts, masks, strict=True) for place in steps.places(rows[mask])]
+    return places[:SHOWN_ROWS]
 
 
 class StepCollector:

@@ -80,11 +80,15 @@ class Timed:
         return np.bincount(self.source[rows[1:]][telling], votes, self.source.max() + 1) < 0
 
 
+def timed_order(rows: LogChunk, step: NDArray, linked: bool) -> Ints:
+    """The rows of one source, by episode and then by `step`."""
+    assert rows.episode is not None
+    event, source = (rows.state, rows.action, rows.target), np.zeros(len(step), dtype=int)
+    return Timed(rows.episode, step, source, event, rows.where, rows.in_order, linked).order()
+
+
 def by_episode(rows: LogChunk, linked: bool) -> tuple[Ints, Mask]:
     """The rows episode by episode, and by place in that order, whether a row is its episode's first."""
     assert rows.episode is not None
-    order = np.argsort(rows.episode, kind="stable")
-    if rows.step is not None:
-        event, source = (rows.state, rows.action, rows.target), np.zeros(len(order), dtype=int)
-        order = Timed(rows.episode, rows.step, source, event, rows.where, rows.in_order, linked).order()
+    order = np.argsort(rows.episode, kind="stable") if rows.step is None else timed_order(rows, rows.step, linked)
     return order, np.r_[True, np.diff(rows.episode[order]) != 0]

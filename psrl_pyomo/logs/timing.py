@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from psrl_pyomo.errors import InputError, logger
 from psrl_pyomo.fileio.clocks import DAY, SURE, YEAR_FIRST, Clock
-from psrl_pyomo.logs.rows import LogChunk, concatenated, joined_locator
-from psrl_pyomo.logs.ties import Timed
+from psrl_pyomo.logs.rows import LogChunk, chunks_locator, concatenated
+from psrl_pyomo.logs.ties import timed_order
 from psrl_pyomo.numerics.arrays import Ints
 
 YEAR_FIRST_CURE = 'Write them as in 2024-03-01. If the rows are in order, `columns={"step": ""}` leaves them out.'
@@ -31,7 +31,7 @@ def date_order(chunks: Sequence[LogChunk], clocks: Sequence[Clock]) -> str:
     ranks = [np.unique(times[order], return_inverse=True)[1] for order in orders] if len(orders) > 1 else []
     for order, rank in zip(orders[1:], ranks[1:], strict=True):
         if (moved := rank != ranks[0]).any():
-            where = joined_locator((len(chunk.state) for chunk in chunks), [chunk.where for chunk in chunks])
+            where = chunks_locator(chunks)
             raise InputError(
                 f"{where(int(moved.argmax()))}: the dates are ambiguous. They may be {orders[0]} or {order}, and "
                 f"that changes the order of the rows. {YEAR_FIRST_CURE}"
@@ -67,8 +67,7 @@ def by_time_of_day(rows: LogChunk, linked: bool) -> LogChunk:
                 "run past midnight, so their order is not known. Add the dates."
             )
         step[places] += way * DAY * np.r_[0, np.cumsum(against)]
-    event = (rows.state, rows.action, rows.target)
-    order = Timed(rows.episode, step, np.zeros(len(step), dtype=int), event, rows.where, rows.in_order, linked).order()
+    order = timed_order(rows, step, linked)
     listed: Ints = np.empty_like(order)
     listed[places if way > 0 else np.argsort(rows.episode[::-1], kind="stable")] = order
     shuffled = bool((against & short).any())
