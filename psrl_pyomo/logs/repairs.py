@@ -11,7 +11,7 @@ from psrl_pyomo.logs.past_goals import without_events_past_goals
 from psrl_pyomo.logs.rows import LogChunk, Roles
 from psrl_pyomo.logs.steps import first_places
 from psrl_pyomo.logs.ties import by_episode
-from psrl_pyomo.numerics.arrays import Mask
+from psrl_pyomo.numerics.arrays import Ints, Mask
 
 
 def with_next_states(rows: LogChunk, roles: Roles, is_blank: Mask) -> tuple[LogChunk, list[Finding]]:
@@ -25,7 +25,8 @@ def with_next_states(rows: LogChunk, roles: Roles, is_blank: Mask) -> tuple[LogC
     order, opens = by_episode(rows, linked=False)
     final, idle = roles.final[rows.state], is_blank[rows.action]
     last, stops = np.r_[opens[1:], True], (final | idle)[order]
-    if 2 * (late := opens & ~last & (idle & ~final)[order]).sum() > opens.sum():
+    late = opens & ~last & (idle & ~final)[order]
+    if 2 * late.sum() > opens.sum():
         raise InputError(
             f"{rows.where(int(order[late.argmax()]))}: episodes begin with a row that has no action, so each action "
             "seems to stand beside the state that it led to. Put it on the row of the state in which it was taken."
@@ -40,42 +41,43 @@ def with_next_states(rows: LogChunk, roles: Roles, is_blank: Mask) -> tuple[LogC
     )
     if rows.unsafe is not None:
         steps = replace(steps, unsafe=rows.unsafe[own] | rows.unsafe[following])
-    if rows.cost is not None and (paid := np.nan_to_num(rows.cost) != 0)[order[stops]].any():
-        if paid[order[opens]].any() and (odd := paid & idle).any():
-            raise InputError(
-                f"{rows.where(int(odd.argmax()))}: a row with no action has a cost or reward, and so do first rows, so "
-                "it is not clear which step each belongs to. Put each on the row of the action that earned it."
-            )
-        if not paid[order[opens]].any():
-            logger.warning(
-                "last rows have a cost or reward and first rows none, so each is taken as the step's before it."
-            )
-            steps = replace(
-                steps, cost=rows.cost[following], reward=None if rows.reward is None else rows.reward[following]
-            )
-    lone = opens & last & ~final[order] & (order < len(order) - 1)
+    if rows.cost is not None and _costs_come_a_row_late(rows, order[opens], order[stops], idle):
+        logger.warning("last rows have a cost or reward and first rows none, so each is taken as the step's before it.")
+        reward = None if rows.reward is None else rows.reward[following]
+        steps = replace(steps, cost=rows.cost[following], reward=reward)
+    one_row = opens & last & ~final[order]
     repeated = ~opens & (np.diff(rows.state[order], prepend=-1) == 0)
-    unreached = stops & (opens | np.r_[False, stops[:-1]]) & ~repeated & ~(opens & last & ~final[order]) & (order > 0)
-    faults = (
-        (
-            "endings",
-            lone,
-            "episode(s) have one row, and so no outcome",
-            "End each with a row for the state that it got to.",
-        ),
-        ("links", unreached, "row(s) end an episode, and no action leads to them", "Fill in the actions before them."),
-    )
-    return steps, hidden + [
-        Finding(
-            check,
-            f"{found.sum():,} {cause}. They may be accidents",
-            first_places(rows.where, order[found]),
-            cure,
-            loses_episodes=True,
+    unreached = stops & (opens | np.r_[False, stops[:-1]]) & ~repeated & ~one_row & (order > 0)
+    lone = one_row & (order < len(order) - 1)
+    return steps, hidden + _lost_episodes(rows, order[lone], order[unreached])
+
+
+def _costs_come_a_row_late(rows: LogChunk, first_rows: Ints, stopping_rows: Ints, idle: Mask) -> bool:
+    assert rows.cost is not None
+    paid = np.nan_to_num(rows.cost) != 0
+    if not paid[stopping_rows].any():
+        return False
+    if not paid[first_rows].any():
+        return True
+    if (odd := paid & idle).any():
+        raise InputError(
+            f"{rows.where(int(odd.argmax()))}: a row with no action has a cost or reward, and so do first rows, so "
+            "it is not clear which step each belongs to. Put each on the row of the action that earned it."
         )
-        for check, found, cause, cure in faults
-        if found.any()
-    ]
+    return False
+
+
+def _lost_episodes(rows: LogChunk, lone: Ints, unreached: Ints) -> list[Finding]:
+    findings = []
+    if len(lone):
+        cause = f"{len(lone):,} episode(s) have one row, and so no outcome. They may be accidents"
+        cure = "End each with a row for the state that it got to."
+        findings.append(Finding("endings", cause, first_places(rows.where, lone), cure, loses_episodes=True))
+    if len(unreached):
+        cause = f"{len(unreached):,} row(s) end an episode, and no action leads to them. They may be accidents"
+        cure = "Fill in the actions before them."
+        findings.append(Finding("links", cause, first_places(rows.where, unreached), cure, loses_episodes=True))
+    return findings
 
 
 def has_closing_rows(rows: LogChunk, open_ended: Mask) -> bool:
