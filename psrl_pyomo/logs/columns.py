@@ -19,13 +19,16 @@ FALSE_WORDS = frozenset({"0", "false", "f", "no", "n", "nan", "falsch", "faux", 
 
 
 def whole_text(cell: str) -> str:
-    floated = FLOATED_INTEGER.fullmatch(cell := cell.strip())
+    cell = cell.strip()
+    floated = FLOATED_INTEGER.fullmatch(cell)
     return floated[1] if floated else cell
 
 
 def _truth(cell: str) -> bool | None:
     word = plain_part(whole_text(cell)).casefold()
-    return True if word in TRUE_WORDS else False if word in FALSE_WORDS else None
+    if word in TRUE_WORDS:
+        return True
+    return False if word in FALSE_WORDS else None
 
 
 def _is_number(cell: str) -> bool:
@@ -38,10 +41,15 @@ def _is_number(cell: str) -> bool:
 
 def is_other_column(table: Chunk, column: str) -> bool:
     """Whether a column only shares its heading with one of ours, as a `done` of dates does."""
-    readable = (lambda cell: _truth(cell) is not None) if column in FLAGS else _is_number
+
+    def vote(cell: str) -> int:
+        if not cell.strip():
+            return 0
+        readable = _truth(cell) is not None if column in FLAGS else _is_number(cell)
+        return 1 if readable else -1
+
     cells, codes = table.distinct(column, np.arange(min(len(table), TELLING_ROWS)))
-    votes = [0 if not cell.strip() else 1 if readable(cell) else -1 for cell in cells]
-    return bool(np.array(votes)[codes].sum() < 0)
+    return bool(np.array(list(map(vote, cells)))[codes].sum() < 0)
 
 
 def read_flags(table: Chunk, columns: Iterable[str]) -> NDArray[np.int8]:

@@ -74,10 +74,11 @@ class _Episodes:
         per_step = (name for name in ("next_state", "action", "reward", "cost", *FLAGS) if name in self._lists)
         # With one state more than steps, the last is where the episode ended.
         self._with_last = self._states[0] == _lengths(self._lists[next(per_step, "state")])[0] + 1
-        self._steps = self._states - self._with_last
+        self._steps = self._states - 1 if self._with_last else self._states
         if (empty := self._steps < 1).any():
             raise table.fault("state", empty, "the episode has no step. It may be an accident, so give it one.")
-        self.row, self.index = np.repeat(np.arange(len(table)), self._steps), ranges(0 * self._steps, self._steps)
+        self.row = np.repeat(np.arange(len(table)), self._steps)
+        self.index = ranges(np.zeros_like(self._steps), self._steps)
 
     def spread(self, role: str, name: str) -> dict[str, Any]:
         """The columns of steps that one column makes."""

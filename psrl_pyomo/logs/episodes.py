@@ -85,9 +85,8 @@ class LoggedEpisodes:
         if len(firsts) < MIN_EPISODES or lowest.max() > 1 or 2 * len(np.unique(firsts)) > len(firsts):
             return False
         in_file_order = firsts[np.argsort(self.ordering.position[self.rows[self.restarts]])]
-        return bool(np.abs(np.diff(in_file_order)).mean() > SCATTER * firsts.std() > 0) and bool(
-            (np.diff(in_file_order) < 0).mean() > SCATTER
-        )
+        jumps = np.diff(in_file_order)
+        return bool(np.abs(jumps).mean() > SCATTER * firsts.std() > 0 and (jumps < 0).mean() > SCATTER)
 
     @cached_property
     def ticks(self) -> Floats | None:
@@ -163,14 +162,18 @@ class LoggedEpisodes:
         ends, found = self.last if closing else self.first, np.zeros(len(self.first), dtype=bool)
         within, source = ~self.opens[1:] & (self.source[1:] == self.source[:-1]), self.source[ends]
         position = self.ordering.listed(self.ordering.position)
-        for clock in [position, *([self.step] if self.has_clock and self.step is not None else [])]:
-            pause = PAUSE_SLACK * (np.abs(np.diff(clock))[within].max(initial=1) - (clock is position))
+        clocks = [position, self.step] if self.has_clock and self.step is not None else [position]
+        for clock in clocks:
+            longest = np.abs(np.diff(clock))[within].max(initial=1)
+            pause = PAUSE_SLACK * (longest - 1 if clock is position else longest)  # Adjacent rows have no pause.
             time = clock[ends] * (1 if closing else -1)
             latest = np.full(source.max() + 1, time.min())
             np.maximum.at(latest, source, time)
             near = time >= latest[source] - pause
             few = np.bincount(source, near) <= np.maximum(EDGE_EPISODES, EDGE_SHARE * np.bincount(source))
-            found |= (time == latest[source]) & (clock is position) | near & few[source]
+            found |= near & few[source]
+            if clock is position:
+                found |= time == latest[source]
         return found
 
 

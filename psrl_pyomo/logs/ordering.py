@@ -52,13 +52,12 @@ def _by_step(steps: Steps) -> Ordering:
     assert steps.episode is not None and steps.step is not None
     rows = np.arange(len(steps))
     same = steps.episode[1:] == steps.episode[:-1]
-    if (steps.episode[1:] < steps.episode[:-1]).any() or (same & (steps.step[1:] <= steps.step[:-1])).any():
-        event = (steps.state, steps.pair, steps.landing)
-        rows = Timed(steps.episode, steps.step, steps.source, event, steps.where, steps.in_order, linked=True).order()
-        same = np.diff(steps.episode[rows]) == 0
-    else:
+    unsorted = (steps.episode[1:] < steps.episode[:-1]).any() or (same & (steps.step[1:] <= steps.step[:-1])).any()
+    if not unsorted:
         return Ordering(rows, np.r_[True, ~same], rows)
-    source = steps.source[rows]
+    event = (steps.state, steps.pair, steps.landing)
+    rows = Timed(steps.episode, steps.step, steps.source, event, steps.where, steps.in_order, linked=True).order()
+    same, source = np.diff(steps.episode[rows]) == 0, steps.source[rows]
     within, later = same & (source[1:] == source[:-1]), rows[1:] > rows[:-1]
     forward, backward = (np.bincount(source[1:][within & way], minlength=source.max() + 1) for way in (later, ~later))
     position = _positions(steps, backward > forward)
@@ -105,28 +104,27 @@ def _ends_only(state: NDArray, landing: NDArray, new_name: Mask) -> Ints | None:
 
 def _by_joins(steps: Steps, over: Mask, starts: Mask | None) -> Ordering | None:
     ways = (slice(None), slice(None, None, -1))
-    agreement = [_agreement(steps.state[way], steps.landing[way], over[way], starts) for way in ways]
-    if max(agreement) < MIN_AGREEMENT:
+    forward, backward = (_agreement(steps.state[way], steps.landing[way], over[way], starts) for way in ways)
+    if max(forward, backward) < MIN_AGREEMENT:
         return None
-    if steps.step is not None and min(agreement) >= MIN_AGREEMENT:  # Both ways fit, so go by `step`.
+    if steps.step is not None and min(forward, backward) >= MIN_AGREEMENT:  # Both ways fit, so go by `step`.
         rises = np.diff(steps.step)
-        agreement = [
-            float(np.count_nonzero(~over[:-1] & (rises > 0))),
-            float(np.count_nonzero(~over[1:] & (rises < 0))),
-        ]
-    rows = np.arange(len(steps))[ways[agreement[1] > agreement[0]]]
-    return Ordering(rows, np.arange(len(steps)) == 0, rows, chronological=agreement[0] != agreement[1])
+        forward = float(np.count_nonzero(~over[:-1] & (rises > 0)))
+        backward = float(np.count_nonzero(~over[1:] & (rises < 0)))
+    rows = np.arange(len(steps))
+    if backward > forward:
+        rows = rows[::-1]
+    return Ordering(rows, np.arange(len(steps)) == 0, rows, chronological=forward != backward)
 
 
 def _agreement(state: NDArray, landing: NDArray, over: Mask, starts: Mask | None) -> float:
     """Cohen's kappa for 'the next row begins where this one leads', which after an ending is any start."""
     joins, going = landing[:-1] == state[1:], ~over[:-1]
-    if (joins | ~going).all():
-        return 1 + float(going.any() and (landing != state)[:-1][going].any())
-    shares = np.bincount(state, minlength=max(int(landing.max()) + 1, 0 if starts is None else len(starts))) / len(
-        state
-    )
     moving = going & (landing != state)[:-1]  # Rows that stay put also join in a table that is sorted by state.
+    if (joins | ~going).all():
+        return 2.0 if moving.any() else 1.0  # Of two ways in which all rows join, one that shows a move wins.
+    n_states = max(int(landing.max()) + 1, 0 if starts is None else len(starts))
+    shares = np.bincount(state, minlength=n_states) / len(state)
     hits, chance, size = float(joins[moving].sum()), float(shares[landing[:-1][moving]].sum()), int(moving.sum())
     if starts is not None and (starting := float(shares[starts].sum())) < 1 - MIN_AGREEMENT / 2:
         hits, chance = hits + float(starts[state[1:][~going]].sum()), chance + starting * int((~going).sum())

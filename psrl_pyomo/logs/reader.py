@@ -64,7 +64,8 @@ class LogReader:
         if "reward" not in self._columns and "reward" in self._columns.get("cost", "").casefold():
             self._columns |= {"reward": self._columns["cost"], "cost": ""}
             logger.warning(f"the column {self._columns['reward']!r} is a reward, so the cost is minus its value.")
-        self._states, self._actions = (Names(readings, role, declared=space is not None) for role in JOINED[:2])
+        self._states = Names(readings, "state", declared=space is not None)
+        self._actions = Names(readings, "action", declared=space is not None)
         self._episodes = EpisodeCodes()
         self._needs_action = space is not None and LONE_ACTION not in space.action_index
         self.states, self.actions, self.state_parts = self._states.names, self._actions.names, self._states.parts
@@ -80,10 +81,11 @@ class LogReader:
             logger.warning(f"{self.sources[0].label if self.sources else 'the log'}: it has no rows.")
             return
         roles = self._judge(self.states, self.state_parts)
-        while files:
+        while files:  # Each file and chunk is let go once it is used, to save memory.
             chunks = self._as_steps(files.pop(0), order, roles)[::-1]
             while chunks:
-                if len((chunk := chunks.pop()).state):
+                chunk = chunks.pop()
+                if len(chunk.state):
                     yield chunk
 
     def _read(self, number: int, source: LogSource) -> _File:
@@ -224,9 +226,8 @@ def _refuse_spread_episodes(file: _File) -> None:
     owners: dict[int, object] = {}
     for part, chunk in zip(file.parts, file.chunks, strict=True):
         assert chunk.episode is not None
-        for episode, row in zip(
-            *(found.tolist() for found in np.unique(chunk.episode, return_index=True)), strict=True
-        ):
+        episodes, first_rows = np.unique(chunk.episode, return_index=True)
+        for episode, row in zip(episodes.tolist(), first_rows.tolist(), strict=True):
             if owners.setdefault(episode, part) != part:
                 raise InputError(
                     f"{chunk.where(row)}: its episode has rows in {owners[episode]} too, and nothing shows their "

@@ -77,7 +77,10 @@ class Resolver:
     def _relabelled(self, chunk: LogChunk, pair: Ints, landing: Ints) -> Ints:
         space, relabeller = self._task.space, self._relabeller
         terminated, marked = chunk.flags & TERMINATED > 0, self._marked(chunk, pair)
-        special = np.flatnonzero(marked | (landing < 0) | (terminated.any() and terminated & space.acting[landing]))
+        is_special = marked | (landing < 0)
+        if terminated.any():
+            is_special |= terminated & space.acting[landing]
+        special = np.flatnonzero(is_special)
         target = landing.copy() if len(special) else landing
         for row, rows in _alike(special, chunk.target, marked, terminated):
             with located(chunk.where(row)):

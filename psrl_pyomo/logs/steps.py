@@ -61,11 +61,13 @@ class StepCollector:
 
     def add(self, chunk: LogChunk, state: NDArray, pair: NDArray, landing: NDArray, target: NDArray) -> None:
         # Rows with an episode and a step are single steps, so repeats among them are found whatever else they have.
-        layout = (
-            chunk.source
-            if chunk.episode is None
-            else ("steps" if chunk.step is not None else ("names", chunk.count is None))
-        )
+        layout: object
+        if chunk.episode is None:
+            layout = chunk.source
+        elif chunk.step is not None:
+            layout = "steps"
+        else:
+            layout = ("names", chunk.count is None)
         numbers = {"state": state, "pair": pair, "landing": landing, "target": target}
         columns: dict[str, Any] = {name: column.astype(np.int32, copy=False) for name, column in numbers.items()}
         columns |= {name: getattr(chunk, name) for name in ("flags", "count", "episode", "step", "where", "in_order")}

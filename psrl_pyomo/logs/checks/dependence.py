@@ -48,7 +48,8 @@ def _tally(blocks: Iterable[Ints]) -> tuple[Ints, Ints]:
     found = [np.zeros((2, 0), dtype=np.int64)]
     for keys in blocks:
         if keys.max(initial=0) < len(keys):
-            seen = np.flatnonzero(counts := np.bincount(keys))
+            counts = np.bincount(keys)
+            seen = np.flatnonzero(counts)
             found.append(np.stack([seen, counts[seen]]))
         else:
             found.append(np.stack(np.unique(keys, return_counts=True)))
@@ -116,15 +117,15 @@ class Dependence:
         for number, (begin, end) in enumerate(WINDOWS):
             drawn = edges[pairs, end] - edges[pairs, begin]
             chance = excess_chance(table[:, end] - table[:, begin], drawn, self._hits[moves], visits[pairs])
-            window[chance < least], least = number, np.minimum(least, chance)
+            window[chance < least] = number
+            least = np.minimum(least, chance)
         tests = len(WINDOWS) * max(int(self._outcomes[self._testable].sum()), 1)
         if not (failing := least < FALSE_ALARM / 2 / tests).any():
             return [], failing
         worst = int(np.argmin(np.where(failing, self._hits[moves], np.inf)))  # The rarest outcome shows it best.
         begin, end = WINDOWS[window[worst]]
-        return self._signs(pairs[failing], least[failing]), (self._move == moves[worst]) & (begin <= period) & (
-            period < end
-        )
+        shown = (self._move == moves[worst]) & (begin <= period) & (period < end)
+        return self._signs(pairs[failing], least[failing]), shown
 
     def _drift_in_hazard(self) -> tuple[list[Sign], Mask]:
         """Accidents in a window of the log against what its pairs predict, where no pair has enough alone."""

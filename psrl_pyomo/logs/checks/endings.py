@@ -80,9 +80,8 @@ class Endings:
             return self._check_last_moves()
         cause = (
             f"{stops:,} of {len(self.unexplained):,} episodes stop before a goal or an unsafe state, and "
-            "neither a flag "
-            "nor a common length explains it. They may be accidents whose last rows were lost, and are more "
-            "than p allows"
+            "neither a flag nor a common length explains it. They may be accidents whose last rows were lost, and "
+            "are more than p allows"
         )
         cure = "Restore the lost rows. If a time limit cut some, mark those, and only those, in a `truncated` column."
         return Finding("endings", cause, self.episodes.steps.places(self.last_rows[self.unexplained]), cure)
@@ -126,10 +125,9 @@ class Endings:
         tables = [
             np.bincount(steps.pair[rows], minlength=space.n_pairs) for rows in (cut & home, cut, going & home, going)
         ]
-        pooled = len(np.unique(steps.state[cut])) >= MIN_POOLED_STATES and np.array_equal(
-            going & home, cut & going
-        )  # For pairs that are played only at the cut.
-        tables = [np.r_[table, table.sum() * pooled] for table in tables]
+        # A last entry pools all pairs, for those that are played only at the cut.
+        pooled = len(np.unique(steps.state[cut])) >= MIN_POOLED_STATES and np.array_equal(going & home, cut & going)
+        tables = [np.r_[table, table.sum() if pooled else 0] for table in tables]
         failing = excess_chance(*tables) < FALSE_ALARM / np.count_nonzero(tables[1])
         if not failing.any():
             return None

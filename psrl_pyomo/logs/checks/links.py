@@ -49,10 +49,11 @@ def _unexplained_late(episodes: LoggedEpisodes, unsafe: Mask) -> Mask:
     late = episodes.late & ~episodes.at_edge(closing=False)
     in_file_order = np.argsort(episodes.ordering.position[episodes.rows[episodes.first]])
     leading = int(np.argmin(episodes.late[in_file_order]))
-    late[in_file_order[: leading * (2 * leading <= len(late))]] = False
+    if 2 * leading <= len(late):
+        late[in_file_order[:leading]] = False
     state = episodes.state[episodes.first]
     allowed = FEW_LATE + LATE_SHARE * np.bincount(episodes.landing, minlength=len(unsafe))
-    excess = np.bincount(state[late], minlength=len(unsafe)) > allowed * ~unsafe
+    excess = np.bincount(state[late], minlength=len(unsafe)) > np.where(unsafe, 0, allowed)
     return late & (excess[state] | (late.sum() > FEW_LATE + LATE_SHARE * len(late)))
 
 
