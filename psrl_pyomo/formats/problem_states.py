@@ -1,7 +1,7 @@
 """Working out a problem's states and actions from its keys, and catching slips in their names."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from itertools import compress
 from pathlib import Path
@@ -56,6 +56,14 @@ def declare_unsafe_moves(keys: ProblemSchema) -> None:
             keys.states = keys.states + added
 
 
+def offered_actions(pairs: Iterable[tuple[str, str]]) -> dict[str, list[str]]:
+    """Each state's actions, once each and in the order in which they first come."""
+    offered: dict[str, list[str]] = {}
+    for state, action in dict.fromkeys(pairs):
+        offered.setdefault(state, []).append(action)
+    return offered
+
+
 def declared_space(keys: ProblemSchema, moves: Rows | None) -> Space:
     for key in ("states", "goal", "unsafe", "proxy"):
         if twice := [name for name, times in Counter(getattr(keys, key) or ()).items() if times > 1]:
@@ -64,8 +72,7 @@ def declared_space(keys: ProblemSchema, moves: Rows | None) -> Space:
     mentioned = dict.fromkeys(actions)
     if moves is not None:
         if keys.actions is None:
-            for state, action in dict.fromkeys(zip(moves.names["state"], moves.names["action"], strict=True)):
-                actions.setdefault(state, []).append(action)
+            actions = offered_actions(zip(moves.names["state"], moves.names["action"], strict=True))
         mentioned = dict.fromkeys([*actions, *moves.names["next_state"]])
     known = dict.fromkeys(keys.states) if keys.states else mentioned
     if any(name not in known for name in (*keys.goal, *keys.unsafe)):

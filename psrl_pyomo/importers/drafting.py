@@ -10,6 +10,7 @@ import numpy as np
 from psrl_pyomo.errors import InputError, listing, logger
 from psrl_pyomo.fileio.memory import collector_paused
 from psrl_pyomo.fileio.names import Vocabulary, first_twins, undeclared_spellings
+from psrl_pyomo.formats.problem_states import offered_actions
 from psrl_pyomo.importers.picking import StatePicks
 from psrl_pyomo.logs.reader import LogReader
 from psrl_pyomo.logs.rows import Roles
@@ -54,9 +55,7 @@ def log_document(
     ends = {*goal, *unsafe}
     living = [state for state in seen if state not in ends]
     _check_unseen([name for name in (*goal, *unsafe, *start) if name not in seen], living, list(seen), readings)
-    offered: dict[str, list[str]] = {}
-    for state, action in dict.fromkeys(move[:2] for move in moves):
-        offered.setdefault(state, []).append(action)
+    offered = offered_actions(move[:2] for move in moves)
     if twins := first_twins([name for name in unsafe if name not in offered], living, typos=False):
         raise InputError(
             f"the log has both {twins[0]!r} and {twins[1]!r}. Did you mean {twins[1]!r} to be unsafe too? "

@@ -11,6 +11,7 @@ import numpy as np
 from psrl_pyomo.environments.gymnasium_spaces import make_environment, members, value_name
 from psrl_pyomo.errors import InputError, listing
 from psrl_pyomo.fileio.names import Vocabulary
+from psrl_pyomo.formats.problem_states import offered_actions
 from psrl_pyomo.importers.action_masks import allowed_actions
 from psrl_pyomo.mdp.relabelling import GOAL_END, UNSAFE_END, matching_rules, refuse_unknown_names
 from psrl_pyomo.mdp.space import CONTINUE, UNSAFE_PREFIX
@@ -191,9 +192,7 @@ def _model(
             if target.startswith(UNSAFE_PREFIX):
                 hazards[target] = None
             shares[state, action, target] = shares.get((state, action, target), 0.0) + share
-    offered: dict[str, list[str]] = {}
-    for state, action in dict.fromkeys(move[:2] for move in shares):
-        offered.setdefault(state, []).append(action)
+    offered = offered_actions(move[:2] for move in shares)
     return {
         "states": list({**offered, **hazards, **goals}),
         "goal": list(goals),
