@@ -12,7 +12,6 @@ from psrl_pyomo.portable.interface import flat
 from psrl_pyomo.recording.steps import action_mask, unpacked
 
 WALKS, WALK_STEPS, WALK_SECONDS = 500, 200, 5.0
-EDIT = "Take any others that it rules out from `actions`."
 
 
 def allowed_actions(
@@ -30,7 +29,10 @@ def allowed_actions(
             "It gives an action mask, but raised no error at a masked action, so all are kept. Edit `actions`."
         )
         return {}
-    notes.append(f"It gives an action mask, which random walks read in {len(allowed):,} state(s). {EDIT}")
+    notes.append(
+        f"It gives an action mask, which random walks read in {len(allowed):,} state(s). "
+        "Take any others that it rules out from `actions`."
+    )
     return {state: [one for one in actions if one in own] for state, own in allowed.items() if own}
 
 

@@ -110,7 +110,8 @@ def from_pair_rows(transitions: Any, amounts: Any, state_indices: Any, action_in
     if amounts is not None:
         if (given := numeric(amounts, "costs")).shape != x.shape:
             raise InputError(f"the costs have the shape {given.shape}. Give one for each of the {len(x)} pairs.")
-        (table := np.zeros(shape))[x, a] = given
+        table = np.zeros(shape)
+        table[x, a] = given
     places = (x.astype(np.int64) * shape[1] + a)[rows.row]
     return coo_array((rows.data, (places, rows.col)), (shape[0] * shape[1], shape[0])), table
 

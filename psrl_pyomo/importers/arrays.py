@@ -77,9 +77,8 @@ def problem_from_arrays(
     table, by_action = laid_out_by_state(transitions, layout, goal, states)
     source, action, target, probability, shape = nonzero_entries(table)
     if amounts is not None:
-        costs = costs_by_pair(amounts, by_action, (source, action, target), probability, shape) * (
-            1 if rewards is None else -1
-        )
+        sign = 1 if rewards is None else -1
+        costs = costs_by_pair(amounts, by_action, (source, action, target), probability, shape) * sign
     offered = True if costs is None else costs[source, action] != np.inf
     state_names, action_names = declared_names(states, shape[0], "states"), declared_names(actions, shape[1], "actions")
 

@@ -13,7 +13,7 @@ from psrl_pyomo.fileio.names import Vocabulary, first_twins, undeclared_spelling
 from psrl_pyomo.formats.problem_states import offered_actions
 from psrl_pyomo.importers.picking import StatePicks
 from psrl_pyomo.logs.reader import LogReader
-from psrl_pyomo.logs.rows import Roles
+from psrl_pyomo.logs.rows import Numbers32, Roles
 from psrl_pyomo.logs.sources import log_sources
 from psrl_pyomo.logs.starts import start_keys
 from psrl_pyomo.logs.steps import StepCollector, Steps
@@ -72,12 +72,7 @@ def log_document(
     if not start:
         index = {state: number for number, state in enumerate(seen)}
         renumbered = np.array([index.get(state_of.get(name, ""), 0) for name in reader.states], dtype=np.int32)
-        groups = [
-            replace(
-                steps, state=renumbered[steps.state], landing=(landing := renumbered[steps.landing]), target=landing
-            )
-            for steps in groups
-        ]
+        groups = [_with_states_renumbered(steps, renumbered) for steps in groups]
         keys = start_keys(groups, list(seen), np.isin(list(seen), list(offered)), np.isin(list(seen), unsafe), notes)
     return {
         **keys,
@@ -87,6 +82,11 @@ def log_document(
         "states_from_log": True,
         "notes": notes,
     }
+
+
+def _with_states_renumbered(steps: Steps, numbers: Numbers32) -> Steps:
+    landing = numbers[steps.landing]
+    return replace(steps, state=numbers[steps.state], landing=landing, target=landing)
 
 
 def _check_unseen(names: list[str], living: list[str], seen: list[str], readings: Readings) -> None:

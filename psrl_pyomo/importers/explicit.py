@@ -93,8 +93,11 @@ class ExplicitModel:
     def _start(self, start: Any, pick: Callable[[str], Mask], notes: list[str]) -> dict[int, float]:
         """`start` is an expression, or has the probability of each of several. States that one picks are alike."""
         shares = np.zeros(self.size)
-        for expression, share in start.items() if isinstance(start, Mapping) else [(start or "init", 1.0)]:
-            if not (picked := pick(expression) if expression != "init" or "init" in self.labels else shares < 0).any():
+        given = start if isinstance(start, Mapping) else {start or "init": 1.0}
+        for expression, share in given.items():
+            lacks_label = expression == "init" and "init" not in self.labels
+            picked = np.zeros(self.size, dtype=bool) if lacks_label else pick(expression)
+            if not picked.any():
                 raise InputError(
                     f"no state satisfies the start {expression!r}. Give `start=` an expression that some do."
                 )
@@ -128,14 +131,17 @@ class ExplicitModel:
         rewards = self._reward_structure(cost)
         reached, queue, transitions, costs = set(starts), list(starts), [], []
         for state in queue:
+            if final[state]:
+                continue
             taken: set[str] = set()
-            for choice in () if final[state] else choices.get(state, ()):
+            for choice in choices.get(state, ()):
                 action = self.action_names.get(choice, f"a{choice[1]}")
                 while action in taken:
                     action += f"_{choice[1]}"
                 taken.add(action)
                 transitions += [[names[state], action, names[y], q] for y, q in self.successors[choice].items()]
-                costs += [[names[state], action, rewards[choice]]] if rewards.get(choice) else []
+                if rewards.get(choice):
+                    costs.append([names[state], action, rewards[choice]])
                 queue += [target for target in self.successors[choice] if target not in reached]
                 reached.update(self.successors[choice])
         stuck = (

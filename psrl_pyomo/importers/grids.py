@@ -72,7 +72,7 @@ def _from_racetrack(lines: dict[int, str], notes: list[str]) -> dict[int, str] |
     header = list(itertools.takewhile(re.compile(r"\s*(dim:)?[\d\s,]+").fullmatch, lines.values()))
     if len(sizes := list(map(int, re.findall(r"\d+", " ".join(header))))) != 2:
         return None
-    height, width = sizes[:: 1 if len(header) == 1 else -1]
+    height, width = sizes if len(header) == 1 else reversed(sizes)
     notes.append(
         "This is a racetrack. Leaving the track is unsafe. Moves go one cell, as on any grid: there is no speed."
     )
@@ -86,8 +86,9 @@ def _from_plain(lines: dict[int, str], notes: list[str]) -> dict[int, str]:
     parted = (
         all(re.fullmatch(r"\S(?:[ \t]\S)*\s*", row) for row in rows) and len({len(row.split()) for row in rows}) == 1
     )
-    if parted or any(letter in row for row in rows for letter in FREE) or not any(" " in row.rstrip() for row in rows):
-        if parted and " " in rows[0].strip() and not any(letter in row for row in rows for letter in FREE):
+    has_floor_letter = any(letter in row for row in rows for letter in FREE)
+    if parted or has_floor_letter or not any(" " in row.rstrip() for row in rows):
+        if parted and " " in rows[0].strip() and not has_floor_letter:
             notes.append("The spaces are taken to part the cells. If they are floor, write each as a dot.")
         return {number: "".join(row.split()) for number, row in zip(lines, rows, strict=False)}
     width = max(len(row.rstrip()) for row in rows)
@@ -107,7 +108,9 @@ def grid_document(rows: Sequence[str], slip: float) -> dict[str, Any]:
     start = dict.fromkeys(named(START), 1 / len(named(START)))
     shares: dict[tuple[str, str], dict[str, float]] = {(name, "climb"): start for name in named(LEDGE)}
     for (r, c), cell in cells.items():
-        for action, (down, right) in DIRECTIONS.items() if cell in START + FREE else ():
+        if cell not in START + FREE:
+            continue
+        for action, (down, right) in DIRECTIONS.items():
             row = shares[cell_name(r, c), action] = {}
             for (dr, dc), share in (((down, right), 1 - slip), ((right, down), slip / 2), ((-right, -down), slip / 2)):
                 target = cell_name(*((r + dr, c + dc) if (r + dr, c + dc) in cells else (r, c)))

@@ -100,7 +100,8 @@ def gymnasium_document(
 def _time_limit(env: Any) -> int | None:
     limits = []
     while hasattr(env, "env"):
-        limits += [int(env._max_episode_steps)] if type(env).__name__ == "TimeLimit" else []
+        if type(env).__name__ == "TimeLimit":
+            limits.append(int(env._max_episode_steps))
         env = env.env
     return min(limits, default=None)
 

@@ -68,7 +68,10 @@ class _Parser:
         return InputError(f"in {self._expression[:80]!r}, expected {expected} but found {found}. {cure}")
 
     def _take(self, token: str) -> bool:
-        return self._tokens[-1] == token and bool(self._pop())
+        if self._tokens[-1] != token:
+            return False
+        self._pop()
+        return True
 
     def whole(self) -> Mask:
         value = self._joined(0, 0)

@@ -1,10 +1,9 @@
 """The states of a log that `--goal` or `--unsafe` means: by their names, or by expressions over their columns."""
 
-import itertools
 import math
 import re
 from collections.abc import Iterable, Sequence
-from itertools import product
+from itertools import compress, product
 
 import numpy as np
 from numpy.typing import NDArray
@@ -38,7 +37,7 @@ class StatePicks:
         known = Vocabulary(names)
         found = [known.match(name) if len(self._headings) > 1 else name for name in found]
         for expression in self.expressions:
-            if not (picked := list(itertools.compress(names, self._satisfying(expression, parts)))):
+            if not (picked := list(compress(names, self._satisfying(expression, parts)))):
                 raise InputError(f"no state of the log satisfies {expression!r}. It has {listing(names, 4)}.")
             found += picked
         return list(dict.fromkeys(found))
@@ -52,7 +51,7 @@ class StatePicks:
         """A bin stands for its lower edge. A state that is one word, such as a goal's name, satisfies none."""
         whole, known = np.array([len(one) == len(self._headings) for one in parts]), {}
         for at, heading in enumerate(self._headings):
-            cells = [one[at] for one in itertools.compress(parts, whole)]
+            cells = [one[at] for one in compress(parts, whole)]
             if (edges := self._readings.edges(heading)) is None:
                 known[heading] = _values(heading, cells, expression)
             else:
@@ -72,9 +71,14 @@ class StatePicks:
                     )
 
 
+def _mention(heading: str) -> str:
+    """A pattern for the heading as a whole word, in quotes or not."""
+    return rf'(?<![\w.])"?{re.escape(heading)}"?(?![\w.])'
+
+
 def _is_ordered(heading: str, expression: str) -> bool:
     """Whether the expression asks if the column is above or below a number."""
-    name = rf'(?<![\w.])"?{re.escape(heading)}"?(?![\w.])'
+    name = _mention(heading)
     return re.search(rf"{name}\s*[<>]=?\s*-?[\d.]|[\d.]\s*[<>]=?\s*{name}", expression) is not None
 
 
@@ -91,7 +95,7 @@ def _values(heading: str, cells: list[str], expression: str) -> NDArray:
 def _require_edges(heading: str, edges: Sequence[float], expression: str) -> None:
     """Any other test would cut through a bin, and call some unsafe readings safe."""
     test = r"(?:\s*(?:<|>=)\s*(-?[\d.]+(?:[eE][+-]?\d+)?)\s*(?=$|[&|,)]))?"
-    for found in re.finditer(rf'(?<![\w.])"?{re.escape(heading)}"?(?![\w.]){test}', expression):
+    for found in re.finditer(_mention(heading) + test, expression):
         alone = re.search(r"(^|[&|,(!])\s*$", expression[: found.start()])
         if not alone or found[1] is None or parse_number(found[1]) not in edges:
             raise InputError(

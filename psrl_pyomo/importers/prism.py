@@ -78,7 +78,8 @@ def _read_transitions(part: _Part) -> tuple[ExplicitModel, Transitions, bool]:
         raise InputError(f"it holds a {kind.upper()}. Only an MDP or a DTMC can be imported.")
     if part.header()[1].lower() in STORM_KINDS:
         has_choices, lines = STORM_KINDS[kind.lower()], part.lines[1:]
-        states = (cell for _, line in lines for cell in line.split()[: 2 + has_choices : 1 + has_choices])
+        state_cells = slice(0, 3, 2) if has_choices else slice(0, 2)  # A choice stands between the two states.
+        states = (cell for _, line in lines for cell in line.split()[state_cells])
         size = 1 + max((int(cell) for cell in states if re.fullmatch(r"[0-9]{1,15}", cell)), default=0)
     else:
         sizes, lines = part.sized_rows()
@@ -98,7 +99,8 @@ def _read_transitions(part: _Part) -> tuple[ExplicitModel, Transitions, bool]:
 
 def read_prism(path: PathLike) -> ExplicitModel:
     path = Path(path)
-    model, rows, has_choices = _read_transitions(transitions := _Part.read(path))
+    transitions = _Part.read(path)
+    model, rows, has_choices = _read_transitions(transitions)
     sized = transitions.header()[1].lower() not in STORM_KINDS  # Storm's files have no sizes at the top.
     stem, siblings = re.sub(r"(?i)\.tra$", "", _unpacked_name(path)), _siblings(path)
     _read_labels(model, _Part.read(_only(siblings.get(stem + ".lab", [path.with_name(stem + ".lab")]))))
@@ -115,7 +117,8 @@ def read_prism(path: PathLike) -> ExplicitModel:
     headers = {index: part.comments for index, _, part in rewards if _STRUCTURE.search(part.comments)}
     for index, kind, part in rewards:
         part.comments += headers.get(index, "")
-        _read_rewards(model, rows, part, index, has_choices, kind[0] == "s", sized=sized and len(kind) == 1)
+        of_states, by_prism = kind in ("s", "state"), kind in ("s", "t")
+        _read_rewards(model, rows, part, index, has_choices, of_states, sized=sized and by_prism)
     return model
 
 
@@ -128,13 +131,16 @@ def read_one_file(path: PathLike) -> ExplicitModel:
     kinds = [found[1] if (found := _SECTION.search(part.comments)) else "" for part in parts]
     if "Transitions" not in kinds or "Labels" not in kinds:
         raise InputError("it lacks the sections `# Transitions` and `# Labels`. Export it from PRISM again.")
-    (model, rows, has_choices), seen = _read_transitions(parts[kinds.index("Transitions")]), Counter[str]()
+    model, rows, has_choices = _read_transitions(parts[kinds.index("Transitions")])
+    seen = Counter[str]()
     for kind, part in zip(kinds, parts, strict=True):
         seen[kind] += 1
         if kind.endswith("rewards"):
             _read_rewards(model, rows, part, str(seen[kind]), has_choices, kind == "State rewards", sized=True)
-        elif kind in ("Labels", "States"):
-            (_read_labels if kind == "Labels" else _read_states)(model, part)
+        elif kind == "Labels":
+            _read_labels(model, part)
+        elif kind == "States":
+            _read_states(model, part)
     return model
 
 
@@ -223,8 +229,9 @@ def _read_rewards(
             raise unreadable(part.path, number, line, "a state or a transition of the model, and its reward") from None
     for move, earned in by_move.items():
         rewards[move[0]] = rewards.get(move[0], 0.0) + _expected_reward(part.path, move, rows[move], earned)
-    for choice in model.successors if by_state else ():
-        rewards[choice] = rewards.get(choice, 0.0) + by_state.get(choice[0], 0.0)
+    if by_state:
+        for choice in model.successors:
+            rewards[choice] = rewards.get(choice, 0.0) + by_state.get(choice[0], 0.0)
 
 
 def _expected_reward(

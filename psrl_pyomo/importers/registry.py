@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
-from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -71,8 +70,11 @@ class Importer:
         if len(sources) != 1 and not self.several:
             raise InputError("only logs can be imported together. Give one source.")
         if self.needs_labels and not (options.goal and options.unsafe):
-            with naming_kind(sources[0], {}) if self.several and isinstance(sources[0], PathLike) else nullcontext():
-                raise InputError("say which states are which, with `goal=` and `unsafe=`.")
+            unlabelled = InputError("say which states are which, with `goal=` and `unsafe=`.")
+            if self.several and isinstance(sources[0], PathLike):
+                with naming_kind(sources[0], {}):  # It is only taken for a log, and may be no table at all.
+                    raise unlabelled
+            raise unlabelled
         name = Path(sources[0]).name.split(".")[0] if isinstance(sources[0], PathLike) else "table"
         return {"name": name} | self.read(sources, options)
 
@@ -87,9 +89,8 @@ def _gymnasium(sources: list[str], options: ImportOptions) -> dict[str, Any]:
 
 def _grid(sources: list[str], options: ImportOptions) -> dict[str, Any]:
     given = {START: options.start, GOAL: options.goal, PIT[0]: options.unsafe}
-    rows = read_map(
-        sources[0], {letter: split_names(_items(cells)) for letter, cells in given.items()}, notes := list[str]()
-    )
+    notes: list[str] = []
+    rows = read_map(sources[0], {letter: split_names(_items(cells)) for letter, cells in given.items()}, notes)
     return grid_document(rows, DEFAULT_SLIP if options.slip is None else options.slip) | {"notes": notes}
 
 
@@ -135,6 +136,7 @@ def _ending(*endings: str) -> str:
 
 
 EXPLICIT = ("goal", "unsafe", "start", "cost", "numbered")
+OWN_PROBLEMS = Importer(_ending("json", "toml"), (), _problem)
 IMPORTERS = (
     Importer(
         r"gymnasium:(.*)", ("goal", "unsafe", "start", "env_args", "unsafe_transitions", "action_names"), _gymnasium
@@ -146,7 +148,7 @@ IMPORTERS = (
     Importer(_ending("prism", "nm", "pm"), (*EXPLICIT, "constants"), partial(_by_storm, "prism"), needs_labels=True),
     Importer(_ending("jani"), (*EXPLICIT, "constants"), partial(_by_storm, "jani"), needs_labels=True),
     Importer(_ending("umb"), EXPLICIT, partial(_by_storm, "umb"), needs_labels=True),
-    Importer(_ending("json", "toml"), (), _problem),
+    OWN_PROBLEMS,
     Importer(
         r"(?s)(.*)", ("goal", "unsafe", "start", "cost", "columns", "bins"), _tables, needs_labels=True, several=True
     ),
@@ -159,7 +161,7 @@ def find_importer(sources: Sequence[Any]) -> tuple[Importer, list[Any]]:
         raise InputError("there is nothing to import. Give a source.")
     first = str(sources[0]) if isinstance(sources[0], PathLike) else ""
     if is_shipped_problem(first) and not Path(first).exists():
-        return IMPORTERS[-2], list(sources)
+        return OWN_PROBLEMS, list(sources)
     importer, match = next((one, match) for one in IMPORTERS if (match := re.fullmatch(one.pattern, first)))
     return importer, [match[1] if first else sources[0], *sources[1:]]
 

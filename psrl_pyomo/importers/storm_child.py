@@ -61,9 +61,10 @@ def require_kind(model: Any) -> None:
 def rewards_by_row(structure: Any, owners: list[int], rows: list[list[tuple[int, float]]]) -> dict[str, list[float]]:
     """Those for leaving a state and those for a step, by JANI's words for them."""
     steps = list(structure.state_action_rewards) if structure.has_state_action_rewards else [0.0] * len(owners)
-    for row in range(len(owners)) if structure.has_transition_rewards else ():
-        shares = dict(rows[row])
-        steps[row] += sum(shares.get(move.column, 0) * move.value for move in structure.transition_rewards.get_row(row))
+    if structure.has_transition_rewards:
+        for row in range(len(owners)):
+            shares, earned = dict(rows[row]), structure.transition_rewards.get_row(row)
+            steps[row] += sum(shares.get(move.column, 0) * move.value for move in earned)
     if not structure.has_state_rewards:
         return {"steps": steps}
     at_state = list(structure.state_rewards)
@@ -125,15 +126,17 @@ def described(job: dict[str, Any]) -> dict[str, Any]:
     owners = [state for state, group in enumerate(groups) for _ in group]
     rows = [[(move.column, float(move.value)) for move in matrix.get_row(row)] for row in range(len(owners))]
     actions: dict[int, list[str]] = {}
-    for label in sorted(model.choice_labeling.get_labels()) if model.has_choice_labeling() else ():
-        for row in model.choice_labeling.get_choices(label):
-            actions.setdefault(row, []).append(label)
+    if model.has_choice_labeling():
+        for label in sorted(model.choice_labeling.get_labels()):
+            for row in model.choice_labeling.get_choices(label):
+                actions.setdefault(row, []).append(label)
     values, transient = valuations(model), transient_names(source)
     variables = {variable.name: column for variable, column in values.items()}
     derived = {name: variables.pop(name) for name in transient & set(variables)}
-    for name in set(job["words"]) - {*variables, *derived, "true", "false"} if source else ():
-        with suppress(RuntimeError, KeyError):  # Then it is a label, or unknown.
-            derived[name] = evaluated(source, name, values, model.nr_states)
+    if source:
+        for name in set(job["words"]) - {*variables, *derived, "true", "false"}:
+            with suppress(RuntimeError, KeyError):  # Then it is a label, or unknown.
+                derived[name] = evaluated(source, name, values, model.nr_states)
     structures = sorted(model.reward_models.items(), key=lambda named: named[0])
     return {
         "owners": owners,

@@ -11,14 +11,17 @@ from psrl_pyomo.formats.rows import Rows, csv_rows
 from psrl_pyomo.logs.reader import LONE_ACTION
 from psrl_pyomo.portable.readings import JOINED
 
+STATE_COLUMNS = ("state", "next_state")
+
 
 def table_document(
     table: Any, columns: Mapping[str, str], goal: Sequence[str], unsafe: Sequence[str], start: Mapping[str, float]
 ) -> dict[str, Any]:
     rows = _moves(table, columns)
     goal, unsafe = (split_names(names, {*rows.names["state"], *rows.names["next_state"]}) for names in (goal, unsafe))
-    spelling = undeclared_spellings([set(rows.names[key]) for key in JOINED[::2]], Vocabulary([*goal, *unsafe, *start]))
-    sources, targets = ([spelling[name] for name in rows.names[key]] for key in JOINED[::2])
+    declared = Vocabulary([*goal, *unsafe, *start])
+    spelling = undeclared_spellings([set(rows.names[key]) for key in STATE_COLUMNS], declared)
+    sources, targets = ([spelling[name] for name in rows.names[key]] for key in STATE_COLUMNS)
     states = set(spelling.values())
     if strays := [name for name in (*goal, *unsafe) if name not in states]:
         raise InputError(
@@ -28,7 +31,9 @@ def table_document(
     ended = {*goal, *(name for name in unsafe if name not in moving)}  # Many tools need a loop at each end.
     notes = []
     if not start:
-        if len(unentered := set(sources) - ended - {y for x, y in zip(sources, targets, strict=True) if x != y}) != 1:
+        entered = {y for x, y in zip(sources, targets, strict=True) if x != y}
+        unentered = set(sources) - ended - entered
+        if len(unentered) != 1:
             raise InputError("a table of transitions does not show where episodes start. Give `start=`.")
         start = dict.fromkeys(unentered, 1.0)
         notes.append(f"The start is taken to be {listing(start)}, the only state that no other leads to.")
@@ -44,7 +49,7 @@ def _moves(table: Any, columns: Mapping[str, str]) -> Rows:
     except NoHeaderError:
         if columns.get("action"):
             raise
-        rows = csv_rows(table, JOINED[::2], "probability", renamed=columns)
+        rows = csv_rows(table, STATE_COLUMNS, "probability", renamed=columns)
         logger.warning(f"it has no `action`, so each state has the one action {LONE_ACTION!r}.")
         actions = [LONE_ACTION] * len(rows.numbers)
         return replace(rows, names={"state": rows.names["state"], "action": actions} | rows.names)
