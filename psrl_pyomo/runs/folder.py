@@ -63,6 +63,13 @@ def holds_files(folder: Path) -> bool:
     return folder.is_dir() and any(not file.name.startswith(".") for file in folder.iterdir())
 
 
+def refuse_used(folder: Path, resumed_from: str) -> None:
+    """Resuming is offered only if the folder has the file `resumed_from`."""
+    if holds_files(folder):
+        flags = "`resume=True` or `overwrite=True`" if (folder / resumed_from).exists() else "`overwrite=True`"
+        raise InputError(f"{folder}: already holds files. Choose another `out=`, or pass {flags}.")
+
+
 def clear_run(folder: Path) -> None:
     """Remove a run's own files, and nothing else that the user keeps there."""
     names = ARMS, CHECKPOINT, SUMMARY, HISTORY, POLICIES, PLANS, POLICY, COUNTS, CERTIFICATE, LOG, PROBLEM, SETTINGS

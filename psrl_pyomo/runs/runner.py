@@ -70,12 +70,9 @@ def execute(
         with files.locked(folder):
             if resume and (folder / files.SETTINGS).exists():
                 refuse_changes(spec, folder)
-            elif files.holds_files(folder) and not overwrite:
-                flags = (
-                    "`resume=True` or `overwrite=True`" if (folder / files.SETTINGS).exists() else "`overwrite=True`"
-                )
-                raise InputError(f"{folder}: already holds files. Choose another `out=`, or pass {flags}.")
             else:
+                if not overwrite:
+                    files.refuse_used(folder, files.SETTINGS)
                 files.clear_run(folder)
             runner.open()
             with threadpool_limits(1):  # Threads slow small solves down, and would change their last digits.

@@ -12,7 +12,7 @@ from psrl_pyomo.fileio.versions import FORMAT
 from psrl_pyomo.formats.certificates.writer import certificate_document
 from psrl_pyomo.formats.functions import fingerprint
 from psrl_pyomo.formats.problem_documents import problem_document
-from psrl_pyomo.runs.folder import CERTIFICATE, POLICY, SETTINGS, SUMMARY, TRIALS, holds_files
+from psrl_pyomo.runs.folder import CERTIFICATE, POLICY, SETTINGS, SUMMARY, TRIALS, refuse_used
 from psrl_pyomo.safety.certificate import Certificate
 from psrl_pyomo.trials.rig import Rules
 from psrl_pyomo.trials.series import Series
@@ -52,9 +52,8 @@ class TrialsFolder:
             if stored["contradiction"]:
                 raise InputError(f"{path}: these trials have stopped for good: {stored['contradiction']}")
             series.restore(stored["series"])
-        elif holds_files(path) and not overwrite:
-            flags = "`resume=True` or `overwrite=True`" if (path / TRIALS).exists() else "`overwrite=True`"
-            raise InputError(f"{path}: already holds files. Choose another `out=`, or pass {flags}.")
+        elif not overwrite:
+            refuse_used(path, TRIALS)
 
     def save(self, series: Series, contradiction: str | None = None) -> None:
         for name in (CERTIFICATE, SUMMARY, POLICY):  # They are of an earlier series, or an earlier sitting.
