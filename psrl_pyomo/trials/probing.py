@@ -42,16 +42,18 @@ class Probe:
 
 def _story(outcome: Outcome, steps: Sequence[Sequence[Any]]) -> list[str]:
     """What the environment said at the even places, and the policy at the odd ones."""
-    told = [
-        text for seen, mask, action in steps for text in (rounded_text(seen) + rounded_text(mask), rounded_text(action))
-    ]
+    told = []
+    for seen, mask, action in steps:
+        told += [rounded_text(seen) + rounded_text(mask), rounded_text(action)]
     return [*told, rounded_text([outcome.cause is None, outcome.hits, outcome.cost])]
 
 
-def _environment_parts(first: Sequence[str], second: Sequence[str]) -> bool:
-    """Whether two episodes first differ in what the environment said."""
-    places = (at for at, (one, other) in enumerate(zip(first, second, strict=False)) if one != other)
-    return next(places, 1) % 2 == 0
+def _environment_differs_first(first: Sequence[str], second: Sequence[str]) -> bool:
+    """Whether two stories first differ in what the environment said, and not in an action."""
+    for place, (one, other) in enumerate(zip(first, second, strict=False)):
+        if one != other:
+            return place % 2 == 0
+    return False
 
 
 class CheckedRig:
@@ -78,15 +80,21 @@ class CheckedRig:
 
     def _probe(self) -> Probe:
         rig, seeds = self._rig, self._probe_seeds
+
+        def state_at_start() -> str:
+            _controller = rig.start(seeds[0])  # Kept alive while the state is read.
+            return held_state(rig.policy)
+
         with rig.clock.listening():
-            unplayed = rig.timed(lambda: (rig.start(seeds[0]), held_state(rig.policy))[1])[0]
+            unplayed, _ = rig.timed(state_at_start)
         first = {seed: self._tell(seed) for seed in seeds}
         has_changed = unplayed != held_state(rig.policy)
         rig.remake()
         # The policy is asked while it is new, as its memory may settle within a few episodes.
         self._answers = {seed: self._ask(seed) for seed in seeds}
         second = {seed: self._tell(seed) for seed in reversed(seeds)}
-        self._policy_repeats = sum(map(self._answers_alike, reversed(seeds))) == PROBES
+        alike = [self._answers_alike(seed) for seed in reversed(seeds)]  # Each is asked, as any may show a memory.
+        self._policy_repeats = all(alike)
         differing = [seed for seed in seeds if first[seed] != second[seed]]
         if differing and self._differs_by_making(differing[0]):
             raise ContradictionError(REMADE)
@@ -94,18 +102,20 @@ class CheckedRig:
             raise ContradictionError(REMEMBERS)
         watch, stories = rig.environment.draws, list(second.values())
         drawn = watch is None or watch.draws is Draws.FRESH or (watch.drew_shared and not self._policy_draws_shared)
+        is_driven = drawn or any(_environment_differs_first(*two) for two in combinations(stories, 2))
         obstacle = self.obstacle()
         if obstacle is None and differing and self._follows_order(first):
             obstacle = BY_ORDER
         elif obstacle is None and (differing or not self._policy_repeats):
             obstacle = UNREPEATABLE
-        elif obstacle is None and not (drawn or any(_environment_parts(*two) for two in combinations(stories, 2))):
+        elif obstacle is None and not is_driven:
             obstacle = UNDRIVEN
         canary = [hashlib.sha256("\n".join(story).encode()).hexdigest()[:16] for story in stories]
-        return Probe(canary, obstacle, obstacle != UNDRIVEN or len(set(canary)) > 1, len(self._states) > 1)
+        varies = obstacle != UNDRIVEN or len(set(canary)) > 1
+        return Probe(canary, obstacle, varies, keeps_state=len(self._states) > 1)
 
     def _answered_otherwise(self, stories: Mapping[int, list[str]]) -> bool:
-        """Than in its very first episodes. That is the only sign for a policy that cannot be loaded anew."""
+        """Whether its answers differ from its first actions: the only sign of memory if it cannot be loaded anew."""
         played = ((self._answers[seed], story[1::2]) for seed, story in stories.items())
         return not self._policy_draws_shared and any(asked != own[: len(asked)] for asked, own in played)
 
@@ -148,10 +158,12 @@ class CheckedRig:
         raise ContradictionError(REMEMBERS)
 
     def obstacle(self) -> str | None:
-        """One that may show only in a rare step."""
+        """Any generator that the seed does not set. It may show only in a rare step, long after the probe."""
         watch, steered = self._rig.environment.draws, set(map(id, self._rig.generators))
         is_own = watch is not None and watch.draws is Draws.OWN
-        return OWN_GENERATOR if is_own or not steered >= set(map(id, held_generators(self._rig.policy))) else None
+        if is_own or any(id(one) not in steered for one in held_generators(self._rig.policy)):
+            return OWN_GENERATOR
+        return None
 
     def outcomes(self, first: int, size: int) -> Iterator[Outcome]:
         with self._rig.clock.listening():
