@@ -17,8 +17,9 @@ def _rig(description: dict[str, Any]) -> Rig:
     problem, policy = described_problem(description), description["policy"]
     if fault := changed_file(description["files"], problem):
         raise InputError(f"a file has changed since the trials began: {fault}. Leave it alone while they run.")
-    given = policy if "gains" in policy else policy.get("function", policy)
-    return Rig(load_subject(problem, given), Rules(**description["rules"]))
+    if "function" in policy and "gains" not in policy:  # A bare function is loaded by its reference.
+        policy = policy["function"]
+    return Rig(load_subject(problem, policy), Rules(**description["rules"]))
 
 
 def serve() -> None:

@@ -7,6 +7,7 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, Protocol
 from uuid import uuid4
@@ -90,7 +91,7 @@ class OnCores:
         return block
 
     def blocks(self, next_block: NextBlock) -> Iterator[Block]:
-        return _as_they_finish(lambda *block: self._threads.submit(self._play, *block), self._rigs.__len__, next_block)
+        return _as_they_finish(partial(self._threads.submit, self._play), lambda: len(self._rigs), next_block)
 
     def alone(self) -> Crew:
         for rig in self._rigs[1:]:
@@ -124,7 +125,9 @@ class OnCluster:
         return future
 
     def probe(self) -> Probe:
-        return next(self.blocks(iter([(0, 0), None]).__next__)).probe
+        """Every block comes with its process's probe, so an empty one is played."""
+        only_empty = iter([(0, 0)])
+        return next(self.blocks(lambda: next(only_empty, None))).probe
 
     def blocks(self, next_block: NextBlock) -> Iterator[Block]:
         try:
@@ -149,10 +152,12 @@ _there: dict[tuple[str, int], tuple[RemoteRig, tempfile.TemporaryDirectory]] = {
 
 
 def _play_there(key: str, packed: str, first: int, size: int) -> Block:
-    if (own := (key, threading.get_ident())) not in _there:
+    own = key, threading.get_ident()
+    if own not in _there:
         scratch = tempfile.TemporaryDirectory(prefix="psrl-trials-")
         _there[own] = RemoteRig(_unpacked(packed, Path(scratch.name))), scratch
-    return _there[own][0].play(first, size)
+    rig, _ = _there[own]
+    return rig.play(first, size)
 
 
 def _unpacked(packed: str, root: Path) -> dict[str, Any]:

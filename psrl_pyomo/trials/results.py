@@ -41,7 +41,8 @@ def certificate_or_reason(series: Series, subject: Subject, seed: int, live: boo
     notes = sorted(series.notes)
     if isinstance(task, SystemTask) and task.horizon is None and task.system is not None:
         steps = min(filter(None, [task.system.time_limit, series.truncated_at]), default=None)
-        notes += [time_limit_assumption(steps)] if steps else []
+        if steps:
+            notes.append(time_limit_assumption(steps))
         if steps and steps < (problem.environment or {}).get("time_limit", 0):
             logger.warning(
                 f"the environment truncates after {steps:,} steps, so the bound stops short of `time_limit`."

@@ -102,7 +102,8 @@ class Rig:
 
         self.look_next()
         with self.clock.listening():
-            return self.play(seed, wrap), traced[0].steps if traced else []
+            outcome = self.play(seed, wrap)
+        return outcome, traced[0].steps if traced else []
 
     def look_next(self) -> None:
         if self.environment.draws is not None:
@@ -111,9 +112,13 @@ class Rig:
 
 def _outcome(episode: SystemEpisodes | TableEpisodes) -> Outcome:
     hits, known, cost = episode.lone()
-    cause = UNSAFE if hits[0] else None if known else CUT
+    cause = None
+    if hits[0]:
+        cause = UNSAFE
+    elif not known:
+        cause = CUT
     if isinstance(episode, SystemEpisodes):
         [path] = episode.paths
         steps = len(path.costs) if path.finished and not path.terminated and episode.task.horizon is None else None
-        return Outcome(cause, hits, known, cost, path.judged, None, steps)
-    return Outcome(cause, hits, known, cost, True, int(episode.task.space.pair_state[episode.pair[0]]))
+        return Outcome(cause, hits, known, cost, path.judged, truncated_at=steps)
+    return Outcome(cause, hits, known, cost, judged=True, start=int(episode.task.space.pair_state[episode.pair[0]]))

@@ -74,7 +74,8 @@ class Series:
         assert self.probe is not None
         if changed := [name for name, now in probe.reads.items() if self.probe.reads.get(name, now) != now]:
             raise InputError(f"{changed[0]} has changed since the trials began. Start them again.")
-        if (obstacle := obstacle or probe.obstacle or self.probe.obstacle) is None:
+        obstacle = obstacle or probe.obstacle or self.probe.obstacle
+        if obstacle is None:
             if probe.canary != self.probe.canary:
                 raise ContradictionError(
                     "two processes play the same seeds differently, so they have not the same system or policy. "
@@ -87,23 +88,26 @@ class Series:
 
     def run(self, crew: Crew, most: int, after_block: Callable[[], None]) -> None:
         first = handed_out = self.count.episodes
-        timely, began = 1, dict[int, float]()  # The size of a block that takes about its time, and when each began.
+        block_size = 1  # It is adjusted until a block takes about `BLOCK_SECONDS`.
+        began: dict[int, float] = {}  # By each block's first episode.
 
         def next_block() -> tuple[int, int] | None:
             nonlocal handed_out
             to_proof = self.count.least_episodes() - handed_out
-            size = int(min(timely, most - handed_out, to_proof if to_proof > 0 else math.inf))
+            size = int(min(block_size, most - handed_out, to_proof if to_proof > 0 else math.inf))
             if size <= 0:
                 return None
-            began[handed_out], handed_out = time.perf_counter(), handed_out + size
-            return handed_out - size, size
+            start = handed_out
+            began[start] = time.perf_counter()
+            handed_out += size
+            return start, size
 
         def checked() -> Iterator[tuple[int, list[Outcome]]]:
-            nonlocal timely
+            nonlocal block_size
             for block in crew.blocks(next_block):
                 self._check(block, crew.is_several or first > 0)
                 rate = len(block.outcomes) / (time.perf_counter() - began.pop(block.first))
-                timely = min(math.ceil(max(rate * BLOCK_SECONDS, timely / 2)), 2 * timely, MAX_BLOCK)
+                block_size = min(math.ceil(max(rate * BLOCK_SECONDS, block_size / 2)), 2 * block_size, MAX_BLOCK)
                 yield block.first, block.outcomes
 
         for outcomes in in_order(checked(), first):
@@ -123,8 +127,10 @@ class Series:
         names, first = list(self.count.limits), self.count.episodes
         hit = np.array([one.hits or [False] * len(names) for one in outcomes])
         failed = hit | np.array([[not one.known] for one in outcomes])
-        outcomes = outcomes[: self.count.add(failed, hit, np.array([one.judged for one in outcomes]))]
-        for place in np.flatnonzero(failed[: len(outcomes)].any(axis=1))[: MAX_LISTED - len(self.failures)].tolist():
+        counted = self.count.add(failed, hit, np.array([one.judged for one in outcomes]))
+        outcomes = outcomes[:counted]
+        failed_places = np.flatnonzero(failed[:counted].any(axis=1)).tolist()
+        for place in failed_places[: MAX_LISTED - len(self.failures)]:
             cause = outcomes[place].cause or f"it ended in the states of {names[hit[place].argmax()]!r}"
             self.failures.append(Failure(first + place + 1, self._seeds(first + place), cause))
         for one in outcomes:
@@ -154,8 +160,8 @@ class Series:
             "truncated_at": self.truncated_at,
             "notes": sorted(self.notes),
             "waived": sorted(self.waived),
-            "probe": self.probe and asdict(self.probe),
-            "starts": self._starts and self._starts.state(),
+            "probe": asdict(self.probe) if self.probe else None,
+            "starts": self._starts.state() if self._starts else None,
         }
 
     def restore(self, state: dict[str, Any]) -> None:
@@ -163,6 +169,6 @@ class Series:
         self.cost, self.failures = RunningMean(**state["cost"]), [Failure(**one) for one in state["failures"]]
         self.truncated_at = state["truncated_at"]
         self.notes, self.waived = set(state["notes"]), set(state["waived"])
-        self.probe = state["probe"] and Probe(**state["probe"])
+        self.probe = Probe(**state["probe"]) if state["probe"] else None
         if self._starts is not None and state["starts"]:
             self._starts.restore(state["starts"])

@@ -43,9 +43,10 @@ class Subject:
     @property
     def stays_here(self) -> bool:
         """Whether some of it was given from Python, and so cannot go to a worker."""
-        task = self.problem.task
-        judge = task.system.unsafe if isinstance(task, SystemTask) and task.system else None
-        return any(is_python_only(one.reference) for one in (*self.policy.functions, *filter(None, [judge])))
+        task, functions = self.problem.task, list(self.policy.functions)
+        if isinstance(task, SystemTask) and task.system and task.system.unsafe:
+            functions.append(task.system.unsafe)
+        return any(is_python_only(one.reference) for one in functions)
 
     def reloaded(self) -> Playable:
         """A function's file is run again. Any other policy is data, or has no file."""
@@ -62,8 +63,10 @@ def load_subject(problem: Problem, policy: PolicyLike) -> Subject:
         )
     problem = bound_system(problem)
     loaded, own = load_policy_and_files(problem, policy)
-    named = [beside(problem, name) for name in problem_sources(problem)]
-    paths = {*own, *(one for file in named for one in _rested_on(file) if one != file.resolve())}
+    paths = set(own)
+    for name in problem_sources(problem):
+        file = beside(problem, name)
+        paths |= _rested_on(file) - {file.resolve()}
     reads = {name_for(problem, path): file_hash(path) for path in sorted(paths)}
     content = [loaded.fingerprint] if is_bare_function(loaded) else loaded.document()
     return Subject(problem, loaded, reads, fingerprint([content, sorted(map(file_hash, own))]))
@@ -90,7 +93,8 @@ def load_policy_and_files(problem: Problem, policy: PolicyLike) -> tuple[Playabl
     loaded, opened = _load(problem, given)
     references = [one.reference for one in loaded.functions if not is_python_only(one.reference)]
     own = {file for reference in references for file in _rested_on(located_file(problem, reference))}
-    own = own | opened if references else set()
+    if references:
+        own |= opened
     if pinned and (new := [path for path in sorted(own) if file_hash(path) not in pinned.values()]):
         raise InputError(f"the certificate is not about this policy: it now reads {new[0]}, and did not then.")
     return loaded, own
@@ -131,11 +135,12 @@ def _load(problem: Problem, given: Any) -> tuple[Playable, set[Path]]:
         problem = replace(problem, task=replace(problem.task, system=None))
     forget_modules(files[1:])
     with files_read(str(files[0]) if files else "") as opened:
-        is_function = is_reference(given) or is_python_only(given)
         if isinstance(given, FunctionPolicy) and given.function is not None:
             policy: Playable = given
+        elif is_reference(given) or is_python_only(given):
+            policy = loaded_function(problem, given)
         else:
-            policy = loaded_function(problem, given) if is_function else read_policy(given, problem)
+            policy = read_policy(given, problem)
         for function in policy.functions:
             _ = function.agent  # A class or a maker may load its weights only now.
     return policy, opened
