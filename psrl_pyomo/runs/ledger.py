@@ -70,17 +70,25 @@ class Ledger:
         if self.owed:
             self.owed -= 1
             return False
-        self.trusted_cuts += cut
+        if cut:
+            self.trusted_cuts += 1
         return True
 
     def told(self, steps: int, unfinished: bool, truncated: bool = False) -> None:
-        # A loop may draw the next action before it sees that time is up. Short of the limit, it may be a lost accident.
         self.longest = max(self.longest, steps)
-        spare = unfinished and (truncated or steps == self.longest) and self.controllers == 1
-        self.untold = max(self.untold - steps - spare, 0)
-        self.asked, self.refused, self.disproved = self.untold > 0, False, False
-        self.controllers, self.tells, self.arm = 0, self.tells + 1, self.arm if self.untold else None
-        self.drawn, self.restarted = self.drawn[steps:] if self.untold else [], self.untold > 0
+        accounted = steps
+        # A loop may draw the next action before it sees that time is up. Short of the limit, it may be a lost accident.
+        if unfinished and (truncated or steps == self.longest) and self.controllers == 1:
+            accounted += 1
+        self.untold = max(self.untold - accounted, 0)
+        self.tells += 1
+        self.controllers = 0
+        self.refused = self.disproved = False
+        self.asked = self.restarted = self.untold > 0
+        if self.untold:
+            self.drawn = self.drawn[steps:]
+        else:
+            self.drawn, self.arm = [], None
 
     def excuse(self) -> None:
         self.refused, self.untold, self.arm = False, 0, None
@@ -107,12 +115,15 @@ class Ledger:
         """A seed that may have been used before would draw alike, so it is mixed with the number of draws so far."""
         if not isinstance(seed, int | np.integer):
             return np.random.default_rng(seed)
-        fresh, self.highest_seed = seed > self.highest_seed, max(self.highest_seed, int(seed))
-        return own_stream(seed) if fresh else np.random.default_rng([int(seed), self.draws, self.tells, 1])
+        if seed > self.highest_seed:
+            self.highest_seed = int(seed)
+            return own_stream(seed)
+        return np.random.default_rng([int(seed), self.draws, self.tells, 1])
 
     def issued(self, policy: Playable) -> Playable:
         """A copy whose controllers write in this ledger."""
-        self.issues += isinstance(policy, Portfolio)
+        if isinstance(policy, Portfolio):
+            self.issues += 1
         return replace(policy, issuer=partial(self._controller, self.issues))
 
     def _controller(self, issue: int, policy: Playable, seed: Seed) -> Controller:
