@@ -49,17 +49,23 @@ def bound_problem(problem: Problem) -> Problem:
 
 def bound_system(problem: Problem) -> Problem:
     """With its interface and, if it is a system, its judge and its spaces. That is all that playing needs."""
-    if not isinstance(task := problem.task, SystemTask) or task.system is not None:
+    task = problem.task
+    if not isinstance(task, SystemTask) or task.system is not None:
         return with_interface(problem)
-    judge = problem.functions and problem.functions.unsafe
+    judge = problem.functions.unsafe if problem.functions else None
     system = describe_system(problem, None if judge is None else loaded_function(problem, judge))
     return replace(problem, task=replace(task, system=system), interface=lambda: system.interface)
 
 
 def _loaded_search(problem: Problem, search: Search, task: SystemTask) -> Search:
-    if search.start not in (None, *(names := ["baseline", *(name for name, _ in task.candidates)])):
+    names = ["baseline", *(name for name, _ in task.candidates)]
+    if search.start is not None and search.start not in names:
         raise InputError(f"`search.start` is {search.start!r}. Give one of {', '.join(names)}.")
-    controller, trainer = (one and loaded_function(problem, one) for one in (search.controller, search.trainer))
+    controller, trainer = search.controller, search.trainer
+    if controller:
+        controller = loaded_function(problem, controller)
+    if trainer:
+        trainer = loaded_function(problem, trainer)
     if search.parameters:
         starts = {name: one.start for name, one in search.parameters.items()}
         with located("`search.parameters`"):
@@ -79,10 +85,10 @@ def _refuse_lookalikes(functions: Sequence[FunctionPolicy]) -> None:
     """A stored policy finds its function by its fingerprint, so one could be played under the other's bound."""
     by_key: dict[tuple[str, str | None], Any] = {}
     for one in functions:
-        if (
-            is_python_only(one.reference)
-            and by_key.setdefault((one.reference, one.fingerprint), one.function) != one.function
-        ):
+        if not is_python_only(one.reference):
+            continue
+        first = by_key.setdefault((one.reference, one.fingerprint), one.function)
+        if first != one.function:
             raise InputError(
                 f"two of the policies play different callables that look alike, as {one.reference}. "
                 "Give each function a name of its own, or put them in a file."

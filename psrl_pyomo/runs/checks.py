@@ -63,7 +63,8 @@ class RunChecks:
     def _start(self, batch: Episodes) -> tuple[int, str] | None:
         if self._starts is None or not isinstance(batch, TableEpisodes):
             return None
-        if (place := self._starts.add(starts := batch.starts())) is None:
+        starts = batch.starts()
+        if (place := self._starts.add(starts)) is None:
             return None
         if "start" in self._assumed:
             self.waived.add("start")
@@ -100,8 +101,8 @@ class RunChecks:
         return {
             "watch": watches[0],
             "limit_watches": watches[1:],
-            "wear": self._wear and self._wear.state(),
-            "starts": self._starts and self._starts.state(),
+            "wear": self._wear.state() if self._wear else None,
+            "starts": self._starts.state() if self._starts else None,
             "own_generator": self._own_generator,
             "pooled": self._pooled,
         }

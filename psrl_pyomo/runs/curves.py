@@ -34,7 +34,8 @@ def sample_curves(rows: Iterable[HistoryRow], episodes: int, p: float) -> Curves
             values.append(None if row.risk is None else violation + (point - row.episode + 1) * excess_risk(row, p))
             for name, value in zip(COLUMNS, values, strict=True):
                 curves[name].append(value)
-            previous, spent_before, peak = point, total, row.risk if point < last else None
+            previous, spent_before = point, total
+            peak = row.risk if point < last else None
         spent += row.observed_cost
         violation += row.episodes * excess_risk(row, p)
     return curves

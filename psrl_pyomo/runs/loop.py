@@ -46,7 +46,7 @@ class LearningLoop:
     def stamped(self, plan: Plan) -> Certificate | None:
         """A plan's certificate with where its data came from, unless the guarantee is void."""
         proof = None if self.stopped else plan.certificate
-        return proof and replace(proof, provenance=self.provenance)
+        return None if proof is None else replace(proof, provenance=self.provenance)
 
     def take_on_trust(self, waived: Collection[str] = (), notes: Collection[str] = ()) -> None:
         """Every later certificate lists them."""
@@ -70,8 +70,7 @@ class LearningLoop:
                 logger.warning(f"a plan was {plan.reason}, so the baseline plays. {OTHER_GATES}")
                 self._named_gates = True
             self.playing = plan if plan.policy is not None else self._without_plan(plan)
-            self.schedule = Schedule.after_plan(self.replan, self.episodes, self.counts.visits, plan.hold, plan.pause)
-            self.schedule = self.schedule if plan.lasts is None else Schedule(self.episodes + plan.lasts)
+            self.schedule = self._schedule_after(plan)
             self.plans += 1
         return self.in_force
 
@@ -80,8 +79,14 @@ class LearningLoop:
         assert self.playing.policy is not None
         return self.playing.policy
 
+    def _schedule_after(self, plan: Plan) -> Schedule:
+        if plan.lasts is not None:
+            return Schedule(self.episodes + plan.lasts)
+        return Schedule.after_plan(self.replan, self.episodes, self.counts.visits, plan.hold, plan.pause)
+
     def _without_plan(self, plan: Plan) -> Plan:
-        if (kept := self.playing).certificate is not None:  # An older certificate stays valid.
+        kept = self.playing
+        if kept.certificate is not None:  # An older certificate stays valid.
             return Plan(kept.policy, plan.reason, kept.risk_bound, kept.certificate)
         if self.task.baseline is not None:
             return Plan(self.task.baseline, plan.reason)
@@ -99,8 +104,10 @@ class LearningLoop:
     def absorb(self, batch: Episodes) -> Episodes:
         """Count the episodes up to the next plan, and return those. The rest must count as never played."""
         batch = batch.head(self.schedule.lasts(self.episodes, self.counts.visits, batch))
-        if ring := self.checks.refutation(batch, self.playing.risk_bound):
-            batch, self.stopped = batch.head(ring[0] + 1), f"learning has stopped: {ring[1]}"
+        if refutation := self.checks.refutation(batch, self.playing.risk_bound):
+            place, why = refutation
+            batch = batch.head(place + 1)
+            self.stopped = f"learning has stopped: {why}"
         if self.checks.waived or self.checks.notes:
             self.take_on_trust(self.checks.waived, self.checks.notes)
         self.counts = batch.added_to(self.counts)

@@ -104,9 +104,17 @@ def model_of_run(
         elif stored["algorithm"] == IN_PYTHON or (run.problem.environment is not None and not stored["simulate"]):
             raise InputError("it cannot be replayed, and did not keep its counts. Run it with `keep_counts=True`.")
         else:
-            learner = bound_problem(run.problem), stored["algorithm"], stored["episodes"], settings
-            changes, log = Changes(None, stored["customize"]), initial_counts(run)
-            spec = RunSpec(*learner, changes, log, seed=stored["seed"], simulate=True, keep_counts=True)
+            spec = RunSpec(
+                bound_problem(run.problem),
+                stored["algorithm"],
+                stored["episodes"],
+                settings,
+                Changes(None, stored["customize"]),
+                initial_counts(run),
+                seed=stored["seed"],
+                simulate=True,
+                keep_counts=True,
+            )
             counts, state = _replay(spec, run, episode)
     settings = _for_export(settings, model, route)
     if not algorithm_spec(algorithm).takes_systems:

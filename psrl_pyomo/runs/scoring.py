@@ -20,8 +20,6 @@ from psrl_pyomo.recording.episodes import Episodes
 from psrl_pyomo.runs.history import HistoryRow, Source, excess_risk, parse_history
 from psrl_pyomo.runs.streams import Stream
 
-FURTHER_KEYS = ("further", "largest")
-
 
 @dataclass
 class Totals:
@@ -60,11 +58,12 @@ def _optimal_cost(problem: TableProblem) -> float | None:
         logger.warning("the horizon is too long to find the optimum, so the run has no regret.")
         return None
     model = own_model(problem)
-    if (optimum := model.optimum(task.p)) is None and model.mixer is None:  # The baseline may be one that never ends.
+    if (optimum := model.optimum(task.p)) is not None:
+        return optimum.cost
+    if model.mixer is None:  # The baseline may be one that never ends.
         return model.frontier.bracket(task.p)[0].cost
-    if optimum is None:
-        logger.warning("no policy meets all of the limits and budgets, so the run has no regret. `solve` shows why.")
-    return None if optimum is None else optimum.cost
+    logger.warning("no policy meets all of the limits and budgets, so the run has no regret. `solve` shows why.")
+    return None
 
 
 class Scorer:
@@ -137,9 +136,10 @@ class Scorer:
         """Floats that may be infinite go as text."""
         return {
             "totals": asdict(self._settled) | {"regret": repr(self._settled.regret)},
-            "row": self.row and self.row.line(),
-            "observed_cost": self.row and self.row.observed_cost,
-            **{key: {name: repr(value) for name, value in getattr(self, key).items()} for key in FURTHER_KEYS},
+            "row": self.row.line() if self.row else None,
+            "observed_cost": self.row.observed_cost if self.row else None,
+            "further": {name: repr(value) for name, value in self.further.items()},
+            "largest": {name: repr(value) for name, value in self.largest.items()},
         }
 
     def restore(
@@ -149,8 +149,8 @@ class Scorer:
         if "violation" not in state["totals"] and self._settled.unsafe_policies:  # An older run.
             *settled, _ = history()
             self._settled.violation = sum(row.episodes * excess_risk(row, self._task.p) for row in settled)
-        for key in FURTHER_KEYS:
-            setattr(self, key, {name: float(value) for name, value in state.get(key, {}).items()})
+        self.further = {name: float(value) for name, value in state.get("further", {}).items()}
+        self.largest = {name: float(value) for name, value in state.get("largest", {}).items()}
         if state["row"] is not None:
             self.row, self._policy = next(parse_history([state["row"]])), policy
             self.row.observed_cost = state["observed_cost"]

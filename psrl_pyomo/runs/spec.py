@@ -64,17 +64,19 @@ def code_fingerprint(code: Any) -> str | None:
 
 
 def environment_fingerprint(problem: Problem) -> str | None:
-    source = read_text(path) if (path := environment_file(problem)) else None
+    path = environment_file(problem)
+    source = read_text(path) if path else None
     if problem.depends:
         return fingerprint([source, depended_on(problem)])
-    return source and fingerprint(source)
+    return fingerprint(source) if source else source
 
 
 def functions_fingerprint(problem: Problem, by_bytecode: bool = False) -> str | None:
     if problem.functions is None:
         return None
     functions = [*named_functions(problem), problem.functions.unsafe]
-    functions += filter(None, [problem.functions.search.trainer])
+    if problem.functions.search.trainer:
+        functions.append(problem.functions.search.trainer)
     return fingerprint([function_key(problem, one, by_bytecode=by_bytecode) for one in functions])
 
 
@@ -90,17 +92,21 @@ def starting_data(
     earlier: RunFolder | None = None,
 ) -> tuple[Counts | None, Provenance, frozenset[str]]:
     """From a log, or else from the run that goes on, with what the user vouches for."""
-    assume, provenance = assumed_checks(assume), initial_provenance(earlier) if earlier else Provenance()
+    assume = assumed_checks(assume)
+    provenance = initial_provenance(earlier) if earlier else Provenance()
     if is_given(log):
-        return *read_log(problem, log, columns).accepted({*assume, *provenance.waived}), assume
+        counts, provenance = read_log(problem, log, columns).accepted({*assume, *provenance.waived})
+        return counts, provenance, assume
     name_idle(["columns"] if columns else [], "with no log")
     return initial_counts(earlier) if earlier else None, provenance, assume
 
 
 def _learnt_policies(task: Task) -> list[Any]:
     """The arms that are stored as numbers, and so may have come from a run with the same seed."""
-    policies = [policy for _, policy in task.candidates] + [task.baseline] * isinstance(task, SystemTask)
-    return [one.document() for one in policies if one is not None and not is_bare_function(one)]
+    policies = [policy for _, policy in task.candidates]
+    if isinstance(task, SystemTask) and task.baseline is not None:
+        policies.append(task.baseline)
+    return [one.document() for one in policies if not is_bare_function(one)]
 
 
 @dataclass(frozen=True)
@@ -179,10 +185,10 @@ class RunSpec(LearnerSpec):
                 f"{self.problem.source} has no `transitions` and no `environment`, so there is nothing to learn "
                 "against. Add one, or use `plan` on a log, or the Learner class in your own loop."
             )
-        seed = self.seed
+        seed, task = self.seed, self.problem.task
         if self.counts is not None:  # They may come from this very seed, whose episodes must not count twice.
             seed += int(fingerprint(self.counts.rows()), 16) << 64
-        if learnt := _learnt_policies(task := self.problem.task):  # Nor may the episodes that chose an arm prove it.
+        if learnt := _learnt_policies(task):  # Nor may the episodes that chose an arm prove it.
             seed += int(fingerprint(learnt), 16) << 64
         if isinstance(task, SystemTask):
             local = SystemEnvironment(self.problem, task, seed, self.step_limit)
@@ -195,6 +201,8 @@ class RunSpec(LearnerSpec):
         return Mixing(simulator(problem, seed, self.step_limit), seed, in_bulk=True)
 
     def document(self) -> dict[str, Any]:
+        names_files = self.problem.functions is not None or self.problem.depends
+        source = {"source": str(Path(self.problem.source).resolve())} if names_files else {}
         return {
             "format": FORMAT,
             "problem": self.problem.task.name,
@@ -209,16 +217,12 @@ class RunSpec(LearnerSpec):
             "keep_counts": self.keep_counts,
             "fingerprints": {
                 "problem": fingerprint(problem_document(self.problem)),
-                "log": self.counts and fingerprint(counts_document(self.counts)),
+                "log": fingerprint(counts_document(self.counts)) if self.counts else None,
                 "environment": environment_fingerprint(self.problem) if self.live else None,
                 "algorithm": code_fingerprint(self.algorithm),
                 "customize": code_fingerprint(self.changes.customize),
                 "function": functions_fingerprint(self.problem),
             },
-            **(
-                {}
-                if self.problem.functions is None and not self.problem.depends
-                else {"source": str(Path(self.problem.source).resolve())}
-            ),
+            **source,
             "versions": versions(),
         }

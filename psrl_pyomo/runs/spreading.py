@@ -1,7 +1,6 @@
 """Sharing out a system's episodes that prove nothing. Each has its own seed, so it comes out the same anywhere."""
 
 import time
-from typing import Any
 
 import numpy as np
 
@@ -57,19 +56,20 @@ class Spreading:
     def _play_together(self, turns: list[Turn]) -> SystemEpisodes:
         if not self._children:
             self._hire()
-        own, *shares = (turns[part[0] : part[-1] + 1] for part in _split(len(turns), len(self._children) + 1))
-        for child, share in zip(self._children, shares, strict=False):
+        own, *shares = _split(turns, len(self._children) + 1)
+        busy = self._children[: len(shares)]
+        for child, share in zip(busy, shares, strict=True):
             child.send([[turn.episode, turn.name, turn.policy.document()] for turn in share])
         paths = self._local.play_turns(own, hurried=False).paths
-        for child, _ in zip(self._children, shares, strict=False):
+        for child in busy:
             paths += [Trajectory([], [], *outcome) for outcome in child.receive()]
         return self._local.batch(paths, [turn.arm for turn in turns])
 
     def _hire(self) -> None:
         problem = self._problem
         references = sorted({one.reference for one in held_functions(problem)})
-        judge = problem.functions and problem.functions.unsafe
-        if any(map(is_python_only, [*references, *filter(None, [judge])])):
+        judge = problem.functions.unsafe if problem.functions else None
+        if any(map(is_python_only, [*references, judge])):
             self._dismiss(FROM_PYTHON)
             return
         description = problem_description(problem) | self._rules | {"functions": references}
@@ -78,5 +78,7 @@ class Spreading:
             child.send(description)
 
 
-def _split(size: int, ways: int) -> list[Any]:
-    return np.array_split(np.arange(size), min(size, ways))
+def _split(turns: list[Turn], ways: int) -> list[list[Turn]]:
+    """Into consecutive shares, none of them empty."""
+    parts = np.array_split(np.arange(len(turns)), min(len(turns), ways))
+    return [turns[part[0] : part[-1] + 1] for part in parts]

@@ -73,9 +73,8 @@ def summarise(
         summary["steadiness"] = steadiness(history(), done)
         summary["cost_change"] = cost_change(history(), done)
         stalled = totals.first_planned_episode is None
-        withheld = (
-            learner.playing.certificate is not None or guarantee is Guarantee.FINAL
-        ) and result.certificate is None
+        expects_certificate = learner.playing.certificate is not None or guarantee is Guarantee.FINAL
+        withheld = expects_certificate and result.certificate is None
         if (stalled or withheld) and (advice := planner.advice(learner.counts, done, learner.playing.reason)):
             fate = "never left the baseline" if stalled else "ends with its baseline and no certificate"
             text = f"The run {fate}: {advice[0]} {start_advice(task)}".strip()
