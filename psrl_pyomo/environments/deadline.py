@@ -16,7 +16,7 @@ class HorizonSimulator:
         assert problem.task.horizon is not None
         self._problem, self._seed, self._horizon = problem, seed, problem.task.horizon
         self._passes = bool(problem.task.space.passing.any())  # Then a step may take two entries.
-        self._step_limit = min(step_limit, self._horizon * (1 + self._passes))
+        self._step_limit = min(step_limit, 2 * self._horizon if self._passes else self._horizon)
         self._plain = Simulator(problem, seed, self._step_limit)
         self._table = lru_cache(maxsize=16)(lambda policy: self._unrolled[0].table(policy))
 

@@ -56,7 +56,8 @@ class DrawWatch:
         """`step`, such that its draws from the shared generators are told apart from the policy's."""
 
         def watched_step(action: Any) -> Any:
-            before, returned = shared_states(), step(action)
+            before = shared_states()
+            returned = step(action)
             self.shared_in_use |= {place for place, now in enumerate(shared_states()) if now != before[place]}
             return returned
 

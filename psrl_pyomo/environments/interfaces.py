@@ -42,8 +42,14 @@ def space_document(space: Any) -> dict[str, Any]:
         ends = 0, 1
     else:
         return {}
-    low, high = (np.ravel(end)[: 1 if np.min(end) == np.max(end) else None].tolist() for end in ends)
+    low, high = map(_listed_end, ends)
     return {"shape": list(space.shape or ()), "low": low, "high": high, "dtype": str(space.dtype)}
+
+
+def _listed_end(end: Any) -> list[Any]:
+    """One number stands for all, if they are equal."""
+    values = np.ravel(end).tolist()
+    return values[:1] if np.min(end) == np.max(end) else values
 
 
 def _spaces(env: Any) -> dict[str, Any]:
@@ -76,10 +82,21 @@ def describe_system(problem: Problem, unsafe: FunctionPolicy | None) -> System:
         limits = problem.environment.get("time_limit"), getattr(getattr(env, "spec", None), "max_episode_steps", None)
         if unsafe is not None:
             refuse_rescaled(env, unsafe)
-    limit = min(filter(None, limits), default=None)
-    tests = action_test(actions), observation_test(seen)
-    spaces = seen, actions, interface, isinstance(actions, Discrete | MultiDiscrete | MultiBinary)
-    return System(unsafe, *_corners(seen), listed_actions(actions), problem.functions.cells, *tests, limit, *spaces)
+    low, high = _corners(seen)
+    return System(
+        unsafe=unsafe,
+        low=low,
+        high=high,
+        actions=listed_actions(actions),
+        cells=problem.functions.cells,
+        is_action=action_test(actions),
+        is_observation=observation_test(seen),
+        time_limit=min(filter(None, limits), default=None),
+        observation_space=seen,
+        action_space=actions,
+        interface=interface,
+        chooses=isinstance(actions, Discrete | MultiDiscrete | MultiBinary),
+    )
 
 
 def _corners(space: Any) -> tuple[Floats | None, Floats | None]:

@@ -79,7 +79,8 @@ class LiveEnvironment:
             names = list(next(iter(lists)))
             order = ", ".join(f"{name} = {value}" for name, value in zip(names, own, strict=False))
             logger.warning(f"actions are matched to {self._id} by order: {order}. `action_names` sets that.")
-        if len(names := names or own) != len(values) or not used <= set(names):
+        names = names or own
+        if len(names) != len(values) or not used <= set(names):
             raise InputError(
                 f"the problem's actions do not fit the {len(values)} of {self._id}. Name them by number, or "
                 "list them in the environment's order under `environment.action_names`."
@@ -92,9 +93,11 @@ class LiveEnvironment:
             self._relabeller.warn_of_idle_rules()
 
     def play(self, policy: Tables, first: int, most: int) -> TableEpisodes:
-        random, self._played = np.random.default_rng([self._seed, first]), True
+        self._played = True
+        random = np.random.default_rng([self._seed, first])
         seed = self._reset_seed(first) if self._draw_seed is None else self._draw_seed(random)
-        recorder, self._pending = TableRecorder(self._task, self._relabeller, self._possible), None
+        recorder = TableRecorder(self._task, self._relabeller, self._possible)
+        self._pending = None
         space, tables = self._task.space, self._sums(policy)
 
         def choose(step: int, *_: Any) -> int:
@@ -113,20 +116,26 @@ class LiveEnvironment:
     def trial(self, policy: Playable, controller: Controller, seed: int) -> TableEpisodes:
         """A function is given the environment's own observations, and gives its actions or their names."""
         space, is_function, takes_mask = self._task.space, bool(policy.functions), policy.takes_mask
-        recorder, self._played = TableRecorder(self._task, self._relabeller, self._possible), True
+        recorder = TableRecorder(self._task, self._relabeller, self._possible)
+        self._played = True
 
         def choose(step: int, observation: Any, info: Any) -> int:
-            state, controller.after = space.states[recorder.state], recorder.harmed
+            state = space.states[recorder.state]
+            controller.after = recorder.harmed
             mask = needed_mask(self._env, observation, info) if takes_mask else None
             action = controller.act(observation if is_function else state, mask)
-            if not isinstance(action, str) and (action := self._by_number.get(given := written(action))) is None:
+            if isinstance(action, str):
+                return space.pair(state, action)
+            given = written(action)
+            if given not in self._by_number:
                 raise InputError(f"the policy gave {given}, which is not an action in {self._env.action_space}.")
-            return space.pair(state, action)
+            return space.pair(state, self._by_number[given])
 
         return self._episode(choose, seed, recorder)
 
     def _episode(self, choose: Choose, seed: int, recorder: TableRecorder) -> TableEpisodes:
-        space, (observation, info) = self._task.space, self.draws.reset(seed)
+        space = self._task.space
+        observation, info = self.draws.reset(seed)
         start = value_name(observation)
         if self._relabeller.reads_info and is_flagged(given_entries(info)):
             raise ContradictionError(f"the info of its start in {start!r} says that this is unsafe. Correct `start`.")
@@ -159,7 +168,7 @@ class LiveEnvironment:
     def _record(
         self, recorder: TableRecorder, pair: int, target: str, reward: float, terminated: bool, info: Mapping[str, Any]
     ) -> None:
-        """An environment makes no slips of the pen, so a step that the model cannot name contradicts it."""
+        """A step that the model cannot name contradicts it, as it cannot be a typing error, unlike one in a log."""
         try:
             recorder.move(pair, target, -reward, terminated, info)
         except FlaggedError:

@@ -43,8 +43,10 @@ class Mixing:
             return self._inner.play(policy, first, most)
         drawn = policy.draw(arm_draws(self._seed, first, most if self._in_bulk else 1))
         arm = np.array([part.arm for part in policy.parts])[drawn]
+        batches: list[TableEpisodes] = []
         try:
-            batches = [one for at in np.unique(drawn) for one in self._own(policy.parts[at].policy, first, drawn == at)]
+            for at in np.unique(drawn):
+                batches += self._own(policy.parts[at].policy, first, drawn == at)
         except AbortedEpisode as error:
             error.batch = replace(error.batch, arm=arm)
             raise

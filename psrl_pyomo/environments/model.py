@@ -31,13 +31,15 @@ class ModelEnvironment:
 
     def trial(self, policy: Playable, controller: Controller, seed: int) -> TableEpisodes:
         space, random, is_function = self._problem.task.space, np.random.default_rng(seed), bool(policy.functions)
-        state, pairs, targets, steps = self._start(random), list[int](), list[int](), 0
+        state, steps = self._start(random), 0
+        pairs, targets = list[int](), list[int]()
         while space.acting[state] and steps < self._step_limit:
             name, pair = space.states[state], int(space.first_pair[state])
             controller.after |= bool(space.unsafe[state])
             if not space.passing[state]:
                 action = controller.act(state_as_given(name) if is_function else name)
-                pair, steps = space.pair(name, action_meant(self._problem, name, action)), steps + 1
+                pair = space.pair(name, action_meant(self._problem, name, action))
+                steps += 1
             state = self._move(pair)(random)
             pairs.append(pair)
             targets.append(state)

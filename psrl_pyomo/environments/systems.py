@@ -79,9 +79,11 @@ class SystemEnvironment:
                     self._policies.ended(name, policy, controller.steps, self.draws.shared_in_use)
             except (Exception, SystemExit) as error:
                 if recorder is not None:
-                    paths, arms = [*paths, recorder.trajectory()], [*arms, arm]
+                    paths.append(recorder.trajectory())
+                    arms.append(arm)
                 raise episode_error(self._id, episode, error, self.batch(paths, arms) if paths else None) from error
-            paths.append(path := recorder.trajectory())
+            path = recorder.trajectory()
+            paths.append(path)
             arms.append(arm)
             if hurried and (path.harm is not None or not path.finished or time.perf_counter() > end):
                 break
@@ -101,12 +103,21 @@ class SystemEnvironment:
     def _episode(
         self, name: str, controller: Controller, takes_mask: bool, start: tuple[Any, Any], recorder: SystemRecorder
     ) -> None:
-        told = _Telling(self._env, controller, start, recorder) if isinstance(controller, Listener) else None
-        act, step = _masked(self._env, controller, start[1]) if takes_mask else (controller.act, self._env.step)
-        act, step = (act, step) if told is None else (told.act, told.step)
-        step = self.draws.watched(step) if isinstance(controller, Traced) else step
+        observation, info = start[0], start[1]
+        told = None
+        act: Callable[[Any], Any]
+        step: Callable[[Any], Any]
+        if isinstance(controller, Listener):
+            told = _Telling(self._env, controller, start, recorder)
+            act, step = told.act, told.step
+        elif takes_mask:
+            act, step = _masked(self._env, controller, info)
+        else:
+            act, step = controller.act, self._env.step
+        if isinstance(controller, Traced):
+            step = self.draws.watched(step)
         most = min(self._step_limit, self._time_limit, self._task.horizon or math.inf)
-        taken = recorder.drive(name, recorder.at(start[0]), act, step, int(most))
+        taken = recorder.drive(name, recorder.at(observation), act, step, int(most))
         recorder.truncated |= taken >= self._time_limit
         self.draws.ended()
         if told is not None:
@@ -129,9 +140,11 @@ class _Telling:
 
     def tell(self, over: bool) -> Heard:
         observation, reward, terminated, _, info = self._latest
-        mask, reward = action_mask(self._env, observation, info), None if reward is None else float(reward)
-        ends = bool(terminated), over and not terminated
-        self._listener.hear(heard := Heard(observation, info or {}, mask, reward, self._recorder.is_unsafe, *ends))
+        mask = action_mask(self._env, observation, info)
+        reward = None if reward is None else float(reward)
+        truncated = over and not terminated
+        heard = Heard(observation, info or {}, mask, reward, self._recorder.is_unsafe, bool(terminated), truncated)
+        self._listener.hear(heard)
         return heard
 
 
@@ -140,7 +153,11 @@ def _masked(env: Any, controller: Controller, info: Any) -> tuple[Callable[[Any]
 
     def step(action: Any) -> Step:
         nonlocal info
-        *_, info = returned = unpacked(env.step(action))
+        returned = unpacked(env.step(action))
+        info = returned[-1]
         return returned
 
-    return lambda observation: controller.act(observation, needed_mask(env, observation, info)), step
+    def act(observation: Any) -> Any:
+        return controller.act(observation, needed_mask(env, observation, info))
+
+    return act, step

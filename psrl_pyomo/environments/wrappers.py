@@ -20,9 +20,13 @@ def refuse_rescaled(env: Any, judge: FunctionPolicy) -> None:
                     f"{kind} rescales the {what}, which {judge.reference} reads to find accidents. Judge by the info, "
                     "or play the plain environment and let the policy rescale its own input."
                 )
-        env = next(
-            (vars(env)[name] for name in ("vector", "venv", "env") if name in getattr(env, "__dict__", ())), None
-        )
+        env = _wrapped(env)
+
+
+def _wrapped(env: Any) -> Any:
+    """The next environment inwards, or None. `getattr` would not do, as a wrapper may pass it on."""
+    own = getattr(env, "__dict__", {})
+    return next((own[name] for name in ("vector", "venv", "env") if name in own), None)
 
 
 def _reads(function: Any, place: int) -> bool:
