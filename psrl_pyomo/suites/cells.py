@@ -66,11 +66,13 @@ def _logged(cell: Cell, problem: Problem) -> Counts | None:
 
 def _learn(cell: Cell, problem: Problem, settings: Settings, scratch: Path) -> dict[str, Any]:
     algorithm = _unpacked(cell["planner"], scratch / "planner") or cell["algorithm"]
-    problem, changes = bound_problem(problem), Changes(None, _unpacked(cell["customize"], scratch / "customize"))
+    problem = bound_problem(problem)
+    changes = Changes(None, _unpacked(cell["customize"], scratch / "customize"))
     settings = checked_settings("bench", algorithm, problem, settings, changes)
     steer([], cell["seed"])  # For a planner that draws from the global generators.
-    data = _logged(cell, problem), provenance_from_document(cell.get("log", {}))
-    execute(RunSpec(problem, algorithm, cell["episodes"], settings, changes, *data, seed=cell["seed"]), scratch / "run")
+    counts, provenance = _logged(cell, problem), provenance_from_document(cell.get("log", {}))
+    spec = RunSpec(problem, algorithm, cell["episodes"], settings, changes, counts, provenance, seed=cell["seed"])
+    execute(spec, scratch / "run")
     run = RunFolder(scratch / "run")
     summary = run.summary | {"algorithm": cell["algorithm"]}
     return {"summary": summary, "curves": sample_curves(run.history(), cell["episodes"], summary["p"])}

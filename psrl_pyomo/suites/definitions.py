@@ -105,8 +105,9 @@ def load_suite(source: PathLike) -> Suite:
 
 def _extended(document: Mapping[str, Any]) -> SuiteSchema:
     """With the keys of the shipped suite that it `extends` under its own, and that suite's blocks before its own."""
-    if (base := validate(SuiteSchema, document).extends) is None:
-        return validate(SuiteSchema, document)
+    own = validate(SuiteSchema, document)
+    if (base := own.extends) is None:
+        return own
     if base not in shipped_suites():
         raise InputError(f"`extends` is {base!r}. Give a shipped suite: {', '.join(shipped_suites())}.")
     shipped = read_document(SHIPPED / f"{base}.toml", toml=True)
@@ -123,13 +124,14 @@ def _problem(name: str, folder: Path, earlier: Mapping[str, dict[str, Any]]) -> 
     document = problem_document(problem)
     taken = {other["label"] for other in earlier.values()}
     label = next(one for one in (document["name"], name, f"{name} #{len(earlier) + 1}") if one not in taken)
+    identity = [document, environment_fingerprint(problem)]
+    if functions := functions_fingerprint(problem):
+        identity.append(functions)
     return {
         "label": label,
         "content": stored_document(problem),
         "source": problem.source,
-        "fingerprint": fingerprint(
-            [document, environment_fingerprint(problem), *filter(None, [functions_fingerprint(problem)])]
-        ),
+        "fingerprint": fingerprint(identity),
     }
 
 
@@ -168,23 +170,33 @@ def _flat(settings: Mapping[str, Any]) -> dict[str, list[Any]]:
         if key not in SETTINGS:
             raise InputError(f"unknown setting {key!r}. Use {', '.join(SETTINGS)}.{suggestion(key, SETTINGS)}")
     flat = dict(settings)
-    if not isinstance(parameters := flat.pop("parameters", {}), dict):
+    parameters = flat.pop("parameters", {})
+    if not isinstance(parameters, dict):
         raise InputError("`parameters` is a table, such as `parameters = { step = [0.1, 1] }`. Write it so.")
     if "seed" in parameters:
         raise InputError("a parameter `seed` would give each of the suite's seeds the same draws. Use `seeds`.")
     if "depends" in flat:  # A list of files, which is not swept.
-        flat["depends"] = [flat["depends"] if isinstance(flat["depends"], list) else [flat["depends"]]]
+        flat["depends"] = [_as_list(flat["depends"])]
     flat |= {PARAMETER + name: value for name, value in parameters.items()}
     if [] in flat.values():
         raise InputError("a setting is an empty list. Give it at least one value.")
-    return {key: value if isinstance(value, list) else [value] for key, value in flat.items()}
+    return {key: _as_list(value) for key, value in flat.items()}
+
+
+def _as_list(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]
 
 
 def _cells(
     block: SuiteSchema, problems: Mapping[str, dict[str, Any]], folder: Path
 ) -> Iterator[tuple[Cell, str | None]]:
     """Each with its label."""
-    jobs, logs = list(_jobs(block)), cache(lambda name, file: _log(problems[name], folder / str(file)))
+
+    @cache
+    def log_of(name: str, file: str) -> dict[str, Any]:
+        return _log(problems[name], folder / file)
+
+    jobs = list(_jobs(block))
     if block.episodes is None:
         raise InputError("the key 'episodes' is missing. Add it.")
     solvers = block.solvers or ["default"]
@@ -192,15 +204,17 @@ def _cells(
         solvers = [solver.name for solver in list_solvers() if solver.available]
     for name, job, solver in product(block.problems or (), jobs, solvers):
         lp, _, nlp = solver.strip().lower().partition("+")
-        nlp = nlp or (lp if lp in FIRST_CLASS and FIRST_CLASS[lp].features.nonlinear else "")
+        if not nlp and lp in FIRST_CLASS and FIRST_CLASS[lp].features.nonlinear:
+            nlp = lp
         if job.name == "entropy" and not nlp and lp != "default":
             continue
         chosen = {key: value for key, value in (("lp", lp), ("nlp", nlp)) if value not in ("", "default")}
+        seeds = block.seeds if block.seeds and job.kind == "algorithm" else [0]
         for values in product(*job.swept.values()):
             settings, config = _read(dict(zip(job.swept, values, strict=True)), chosen | {"options": block.options})
             files = _files_read(settings, folder)
-            for seed in (block.seeds or [0]) if job.kind == "algorithm" else [0]:
-                cell = {
+            for seed in seeds:
+                cell: Cell = {
                     "problem": problems[name]["label"],
                     job.kind: job.name,
                     "solver": solver,
@@ -211,9 +225,12 @@ def _cells(
                     "document": problems[name],
                     "planner": _code(job.name, folder) if job.kind == "algorithm" else None,
                     "customize": _code(settings.get("customize"), folder),
-                    **({"files": files} if files else {}),
                 }
-                yield cell | ({"log": logs(name, str(settings["log"]))} if "log" in settings else {}), job.label
+                if files:
+                    cell["files"] = files
+                if "log" in settings:
+                    cell["log"] = log_of(name, str(settings["log"]))
+                yield cell, job.label
 
 
 def _files_read(settings: Mapping[str, Any], folder: Path) -> dict[str, str]:

@@ -43,14 +43,19 @@ def run_label(run: Record) -> str:
     return run.get("label") or run.get("summary", {}).get("label") or run["algorithm"]
 
 
+def _labelled(runs: Sequence[Record]) -> list[Record]:
+    """A failed run has no summary, so it takes the planner's label from a finished run of its algorithm."""
+    own_labels = {run["algorithm"]: run["summary"].get("label") for run in runs if "summary" in run}
+    labelled = []
+    for run in runs:
+        has_label = run.get("label") or "summary" in run
+        labelled.append(run if has_label else run | {"label": own_labels.get(run["algorithm"])})
+    return labelled
+
+
 def group_runs(records: Sequence[Record]) -> list[Group]:
     """Each label names the algorithm, and whatever sets the group apart from its other runs."""
-    runs = [record for record in records if "algorithm" in record]
-    own_labels = {run["algorithm"]: run["summary"].get("label") for run in runs if "summary" in run}
-    runs = [
-        run if run.get("label") or "summary" in run else run | {"label": own_labels.get(run["algorithm"])}
-        for run in runs
-    ]
+    runs = _labelled([record for record in records if "algorithm" in record])
     traits = [{key: run[key] for key in ("algorithm", "solver", "episodes")} | run["settings"] for run in runs]
     variants: dict[str, dict[str, dict[str, Any]]] = {}
     for run, trait in zip(runs, traits, strict=True):
@@ -60,7 +65,8 @@ def group_runs(records: Sequence[Record]) -> list[Group]:
         peers = variants[run_label(run)].values()
         differing = [key for key, value in trait.items() if any(peer.get(key) != value for peer in peers)]
         apart = [f"{key.removeprefix(PARAMETER)} {trait[key]}" for key in differing]
-        groups.setdefault(run["problem"], {}).setdefault(", ".join([run_label(run), *apart]), []).append(run)
+        label = ", ".join([run_label(run), *apart])
+        groups.setdefault(run["problem"], {}).setdefault(label, []).append(run)
     return [
         Group(label, [run for run in members if "summary" in run], [run for run in members if "summary" not in run])
         for by_label in groups.values()
@@ -69,7 +75,7 @@ def group_runs(records: Sequence[Record]) -> list[Group]:
 
 
 def with_violation(record: Record) -> Record | None:
-    """A finished cell of an older release lacks it. None if only running the cell again can tell."""
+    """An older release's cell gets the `violation` that it lacks. None if only running the cell again can tell."""
     if "curves" not in record or "violation" in record["curves"]:
         return record
     summary, curves = record["summary"], record["curves"]
