@@ -7,7 +7,6 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
 from contextlib import suppress
-from functools import partial
 from pathlib import Path
 from typing import Any, Protocol
 from uuid import uuid4
@@ -90,8 +89,11 @@ class OnCores:
         self._idle.append(rig)
         return block
 
+    def _submit(self, first: int, size: int) -> Future:
+        return self._threads.submit(self._play, first, size)
+
     def blocks(self, next_block: NextBlock) -> Iterator[Block]:
-        return _as_they_finish(partial(self._threads.submit, self._play), lambda: len(self._rigs), next_block)
+        return _as_they_finish(self._submit, lambda: len(self._rigs), next_block)
 
     def alone(self) -> Crew:
         for rig in self._rigs[1:]:

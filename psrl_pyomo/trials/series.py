@@ -130,9 +130,9 @@ class Series:
         counted = self.count.add(failed, hit, np.array([one.judged for one in outcomes]))
         outcomes = outcomes[:counted]
         failed_places = np.flatnonzero(failed[:counted].any(axis=1)).tolist()
-        for place in failed_places[: MAX_LISTED - len(self.failures)]:
-            cause = outcomes[place].cause or f"it ended in the states of {names[hit[place].argmax()]!r}"
-            self.failures.append(Failure(first + place + 1, self._seeds(first + place), cause))
+        for at in failed_places[: MAX_LISTED - len(self.failures)]:
+            cause = outcomes[at].cause or f"it ended in the states of {names[hit[at].argmax()]!r}"
+            self.failures.append(Failure(first + at + 1, self._seeds(first + at), cause))
         for one in outcomes:
             if one.cost is not None:
                 self.cost.add(one.cost)
