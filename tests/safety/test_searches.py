@@ -1,6 +1,7 @@
 """Searching, training and rehearsing must bear on no bound. Each guard has a control without it."""
 
 import re
+import sys
 from dataclasses import replace
 from pathlib import Path
 
@@ -253,3 +254,48 @@ def test_a_machine_is_not_taken_for_the_simulator_in_the_working_folder(monkeypa
     monkeypatch.chdir("..")
     assert learn(throttle(), 5).summary["unsafe_episodes"] == 0
     assert learn("machine/throttle.json", 1).summary["unsafe_episodes"] == 1
+
+
+NOISY = """
+import os, knob
+
+def noisy(push=0.0):
+    return lambda seen: np.array([push + 0.4 * (np.random.random() < {chance})])
+
+def train(env, submit):
+    submit(push=0.5)
+    for _ in range(60):
+        env.reset()
+        env.step(np.array([0.0]))
+    {change}
+"""
+NOISY_SEARCH = {"controller": "throttle.py:noisy", "trainer": "throttle.py:train"}
+
+
+@pytest.fixture
+def knobs(monkeypatch):
+    """Two ways for a trainer to reach its controller, whose file is loaded apart."""
+    Path("knob.py").write_text("chance = 0.0")
+    monkeypatch.setenv("CHANCE", "0")
+    np.random.seed(0)  # noqa: NPY002
+    yield
+    sys.modules.pop("knob", None)
+
+
+@pytest.mark.parametrize(
+    ("chance", "change"),
+    [
+        ("knob.chance", "knob.chance = 0.02"),
+        ("float(os.environ['CHANCE'])", "os.environ['CHANCE'] = '0.7'"),
+    ],
+    ids=["seldom, through what it holds", "often, through what cannot be seen"],
+)
+def test_a_trainer_may_not_make_a_proved_policy_random(chance, change, knobs):
+    """Its earlier episodes were safe. From then on it pushes too hard now and then."""
+    with pytest.raises(ContradictionError, match="has changed while the trainer ran"):
+        learn(throttle(NOISY.format(chance=chance, change=change), search=NOISY_SEARCH), 3000)
+
+
+def test_a_policy_that_always_drew_but_seldom_is_not_taken_to_have_changed(knobs):
+    run = learn(throttle(NOISY.format(chance=0.005, change="pass"), search=NOISY_SEARCH), 3000)
+    assert run.summary["finished"] and cost_and_risk(run.policy)[0] < 2.5

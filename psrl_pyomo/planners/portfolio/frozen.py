@@ -15,7 +15,8 @@ from psrl_pyomo.portable.beside import file_hash
 from psrl_pyomo.recording.systems import as_json, kept
 
 PROBES, PROBES_AN_EPISODE = 24, 6
-RETRIES = 20  # A policy that draws may give the same answers twice by chance.
+RETRIES = 500  # A policy that draws may give the same answers twice by chance. They then come again.
+CLOSER_LOOKS = 20  # At a policy whose holdings have changed, as it may now act otherwise only now and then.
 FIRST, LATEST = "the first policy that it handed in", "a policy that it handed in"
 
 
@@ -53,20 +54,21 @@ class FrozenWatch:
         for name in self._policies:
             if self._answers.get(name) is None:
                 self._note(name)
+        self._held = {name: held_state(policy) for name, policy in self._policies.items()}
 
     def _note(self, name: str) -> None:
         policy = self._policies[name]
         drew = name in self._answers and self._answers[name] is None
         answers = None if drew else self._ask_noting_files(policy)
         self._answers[name] = answers if answers is not None and answers == self._ask(policy) else None
-        if self._answers[name] is None:
-            self._held[name] = held_state(policy)
+        self._held[name] = held_state(policy)
 
     def after_trainer(self) -> None:
         """What is held is compared first, as asking one policy may change what another holds."""
-        drawing = [name for name, answers in self._answers.items() if answers is None]
-        changed = [name for name in drawing if held_state(self._policies[name]) != self._held[name]]
-        changed += [name for name in self._answers if name not in drawing and self._answers_otherwise(name)]
+        touched = [name for name, held in self._held.items() if held_state(self._policies[name]) != held]
+        steady = [name for name, answers in self._answers.items() if answers is not None]
+        changed = [name for name in touched if name not in steady]
+        changed += [name for name in steady if self._answers_otherwise(name, name in touched)]
         changed += [f"{path}, which a policy reads," for path in self._files if self._is_rewritten(path)]
         if changed:
             raise ContradictionError(
@@ -87,11 +89,12 @@ class FrozenWatch:
         self._stamps[path] = stamp
         return stamp is None or file_hash(path) != self._files[path]
 
-    def _answers_otherwise(self, name: str) -> bool:
-        policy = self._policies[name]
-        if (now := self._ask(policy)) == self._answers[name]:
+    def _answers_otherwise(self, name: str, was_touched: bool) -> bool:
+        """One that turns out to draw must be seen to have drawn all along, and not only since the trainer ran."""
+        policy, first = self._policies[name], self._answers[name]
+        if all(self._ask(policy) == first for _ in range(CLOSER_LOOKS if was_touched else 1)):
             return False
-        if all(self._ask(policy) == now for _ in range(RETRIES)):
+        if was_touched or all(self._ask(policy) != first for _ in range(RETRIES)):
             return True
         self._answers[name] = None
         return False
