@@ -7,6 +7,7 @@ import linecache
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from decimal import Decimal
 from functools import lru_cache, partial
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
@@ -21,7 +22,10 @@ def callable_content(value: Any, by_bytecode: bool, depth: int = DEPTH) -> Any:
     if isinstance(value, str | int | float | None):
         return value
     if isinstance(value, np.ndarray | np.generic) and value.dtype != object:
-        return hashlib.sha256(value.tobytes()).hexdigest()
+        digest = hashlib.sha256(value.tobytes()).hexdigest()
+        return digest if by_bytecode else [digest, str(value.dtype), value.shape]
+    if isinstance(value, set | frozenset) and not by_bytecode:
+        return sorted((callable_content(item, by_bytecode, depth - 1) for item in value), key=repr) if depth else None
     if isinstance(value, type | ModuleType):
         return value.__name__
     if isinstance(value, CodeType) and not by_bytecode and len(texts := _code_text(value)) == 1:
@@ -49,8 +53,15 @@ def _parts(value: Any) -> Iterable[Any]:
 def _further_parts(value: Any) -> list[Any]:
     if isinstance(value, FunctionType):
         return [value.__kwdefaults__]
+    if isinstance(value, bytes | bytearray):
+        return [hashlib.sha256(value).hexdigest()]
+    if isinstance(value, range | slice | complex | Decimal):
+        return [repr(value)]
+    if isinstance(value, np.ndarray):
+        return [value.shape, *value.flat]
+    keys = value if isinstance(value, dict) else getattr(value, "__dict__", {})
     own_call = inspect.getattr_static(type(value), "__call__", None)
-    parts = [type(value).__qualname__, *slot_values(value)]
+    parts = [type(value).__qualname__, *keys, *slot_values(value)]
     if isinstance(own_call, FunctionType):
         parts.append(own_call)
     return parts

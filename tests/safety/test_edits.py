@@ -2,7 +2,10 @@
 
 import hashlib
 import json
+from copy import deepcopy
+from types import SimpleNamespace
 
+import numpy as np
 import pytest
 from helpers import DATA, write
 from small_problems import DASH, plant
@@ -102,3 +105,26 @@ def test_a_callables_fingerprint_goes_by_its_text_and_older_ones_still_match():
     assert mark() == first and mark(by_bytecode=True) != older
     act.__kwdefaults__["gain"] = 2
     assert mark() != first
+
+
+@pytest.mark.parametrize(
+    ("held", "other"),
+    [
+        ({"x": 1}, {"y": 1}),
+        ({1, 2}, {1, 3}),
+        (frozenset("a"), frozenset("b")),
+        (b"a", b"b"),
+        (range(2), range(3)),
+        (SimpleNamespace(low=1), SimpleNamespace(high=1)),
+        (np.zeros((1, 2)), np.zeros((2, 1))),
+        (np.array(["a"], dtype=object), np.array(["b"], dtype=object)),
+    ],
+)
+def test_callables_that_hold_different_tables_have_different_fingerprints(held, other):
+    def mark(table):
+        def act(observation):
+            return int(observation in table)
+
+        return function_key(psrl.load_problem(plant(baseline=act)), act)[1]
+
+    assert mark(held) == mark(deepcopy(held)) != mark(other)
