@@ -77,6 +77,12 @@ def _mention(heading: str) -> str:
 
 
 def _is_ordered(heading: str, expression: str) -> bool:
+    """Whether the column has any part in asking what is above or below what."""
+    tests = re.split(r"[&|,]", expression)
+    return any(re.search("[<>]", test) and re.search(_mention(heading), test) for test in tests)
+
+
+def _meets_a_number(heading: str, expression: str) -> bool:
     """Whether the expression asks if the column is above or below a number."""
     name = _mention(heading)
     return re.search(rf"{name}\s*[<>]=?\s*-?[\d.]|[\d.]\s*[<>]=?\s*{name}", expression) is not None
@@ -85,7 +91,7 @@ def _is_ordered(heading: str, expression: str) -> bool:
 def _values(heading: str, cells: list[str], expression: str) -> NDArray:
     """Readings may have decimal commas. A word among them, such as a goal's name, satisfies no comparison."""
     values = variable_values(cells)
-    if values.dtype.kind != "U" or not _is_ordered(heading, expression):
+    if values.dtype.kind != "U" or not _meets_a_number(heading, expression):
         return values
     mark = decimal_mark(cells)
     with located(f"the readings of {heading!r}"):

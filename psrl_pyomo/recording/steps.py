@@ -20,7 +20,8 @@ def unpacked(returned: Any) -> Step:
             "after the reward. Correct it."
         )
     observation, reward, cost, terminated, truncated, info = returned
-    if not is_flagged({"cost": (info or {}).get("cost") or 0}) or is_flagged({"cost": cost}):
+    in_info = (info or {}).get("cost")
+    if in_info is None or not is_flagged({"cost": in_info}) or is_flagged({"cost": cost}):
         info = {**(info or {}), "cost": cost}
     return observation, reward, terminated, truncated, info
 

@@ -191,6 +191,17 @@ def test_readings_are_compared_as_numbers_and_a_missing_one_is_refused():
         psrl.import_problem(write("log.csv", log.format("NA")), **asked)
 
 
+@pytest.mark.safety
+@pytest.mark.parametrize("unsafe", ["temp>=limit", "limit<=temp", "temp+1>90", "limit=90 & (temp-limit)*2>=0"])
+def test_a_missing_reading_is_refused_whatever_it_is_compared_with(unsafe):
+    log = "episode,temp,limit\n1,60,90\n1,95,90\n2,60,90\n2,{},90\n2,10,90\n"
+    asked = {"columns": {"state": "temp,limit"}, "goal": "temp=10", "unsafe": unsafe}
+    space = psrl.import_problem(write("log.csv", log.format(70)), **asked).task.space
+    assert space.names(space.unsafe) == ["95_90"]
+    with pytest.raises(psrl.InputError, match="a reading of 'temp' is 'nan'"):
+        psrl.import_problem(write("log.csv", log.format("nan")), **asked)
+
+
 def test_a_vector_environments_resets_are_dropped():
     problem = psrl.import_problem(log := CASES / "autoreset-rows/log.csv", **CASE_ENDS)
     assert (problem.task.start_episodes, problem.task.space.pairs) == (40, [("new", "go")])
