@@ -35,7 +35,7 @@ from psrl_pyomo.planners.settings import (
 )
 from psrl_pyomo.safety.assumptions import assumed_checks
 from psrl_pyomo.safety.certificate import Provenance
-from psrl_pyomo.safety.shares import split_to_plan
+from psrl_pyomo.safety.shares import replay_proves_limits, split_to_plan
 from psrl_pyomo.safety.splits import proposing_steps
 
 
@@ -143,7 +143,7 @@ def _certified(
     by_replay = evidence == "replay" or (rivals and doubt is None)
     by_intervals = evidence != "replay"
     if by_replay and by_intervals and task.limits:  # Only replay proves them, and an unproved policy must not win.
-        by_replay = bool(proposing_steps(int(log.counts.visits.sum()))) and not task.space.recoverable
+        by_replay = bool(proposing_steps(int(log.counts.visits.sum()))) and replay_proves_limits(task)
         by_intervals = not by_replay
     if by_intervals:
         share = replace(problem, task=replace(task, delta=intervals_delta))

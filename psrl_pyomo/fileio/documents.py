@@ -14,7 +14,7 @@ from pydantic_core import from_json
 from psrl_pyomo.errors import InputError, suggestion
 from psrl_pyomo.fileio.json_text import unique_keys
 from psrl_pyomo.fileio.text import PathLike, read_text
-from psrl_pyomo.fileio.versions import require_format
+from psrl_pyomo.fileio.versions import require_known_version
 
 MAX_NESTING = 32
 LONG_TEXT = 100_000
@@ -74,7 +74,7 @@ def read_document(path: PathLike, *, toml: bool = False) -> dict[str, Any]:
 
 
 def validate(schema: type[S], document: Mapping[str, Any]) -> S:
-    require_format(document)
+    require_known_version(document)
     try:
         return schema.model_validate(document)
     except ValidationError as error:

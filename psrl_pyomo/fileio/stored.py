@@ -10,13 +10,13 @@ from psrl_pyomo.errors import InputError
 from psrl_pyomo.fileio.documents import read_document
 from psrl_pyomo.fileio.json_text import checksum
 from psrl_pyomo.fileio.text import PathLike, located
-from psrl_pyomo.fileio.versions import require_format
+from psrl_pyomo.fileio.versions import require_known_version
 
 
 def read_stored(path: Path) -> dict[str, Any]:
     with located(path):
         document = read_document(path)
-        require_format(document)
+        require_known_version(document)
     return document
 
 

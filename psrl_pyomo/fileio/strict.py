@@ -4,7 +4,7 @@ from collections.abc import Collection
 from typing import Any, TypeVar
 
 from psrl_pyomo.errors import InputError
-from psrl_pyomo.fileio.versions import require_format
+from psrl_pyomo.fileio.versions import require_known_version
 
 T = TypeVar("T")
 
@@ -31,7 +31,7 @@ def texts(key: str, value: Any) -> list[str]:
 
 def keys(key: str, value: Any, required: Collection[str], optional: Collection[str] = ()) -> dict[str, Any]:
     """An object with all of the required keys, and no others but the optional ones."""
-    require_format(typed(key, value, dict))
+    require_known_version(typed(key, value, dict))
     if strays := [name for name in value if name not in (*required, *optional, "format")]:
         raise InputError(f"unknown key {strays[0]!r} in {key}. Give a certificate as psrl wrote it.")
     if missing := [name for name in required if name not in value]:

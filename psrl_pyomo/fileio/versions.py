@@ -12,7 +12,7 @@ class FormatVersionError(InputError):
     """The file is whole, but of a format that this release does not read."""
 
 
-def require_format(document: Mapping[str, Any]) -> None:
+def require_known_version(document: Mapping[str, Any]) -> None:
     version = document.get("format", FORMAT)
     if version not in (FORMAT, str(FORMAT)):
         raise FormatVersionError(

@@ -28,6 +28,7 @@ class Phases:
         later_pairs = np.arange(space.n_pairs if space.recoverable else 0)
         self.choice_pair = np.concatenate([space.living_pairs, later_pairs])
         self.n_choices = len(self.choice_pair)
+        self.is_before = np.arange(self.n_choices) < self.n_before
         sizes = space.action_count[self.node_state]
         self.choice_node = np.repeat(np.arange(self.n_nodes), sizes)
         self.first_choice = np.cumsum(sizes) - sizes

@@ -33,7 +33,7 @@ def budget_scales(task: Task) -> Floats:
 class Requirements:
     def __init__(self, task: TableTask, kernel: Kernel) -> None:
         phases = phases_of(task.space)
-        hazard = kernel.hazard[phases.choice_pair] * (np.arange(phases.n_choices) < phases.n_before)
+        hazard = kernel.hazard[phases.choice_pair] * phases.is_before
         self.names = [RISK, *further_names(task)]
         self.rows = np.vstack([hazard, further_rows(task, kernel)[:, phases.choice_pair]])
         self.n_chances, self._budget_scales = 1 + len(task.limits), budget_scales(task)

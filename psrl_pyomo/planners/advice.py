@@ -19,8 +19,8 @@ def start_advice(task: Task) -> str:
     if not isinstance(task, TableTask) or task.start_episodes is None:
         return ""
     return (
-        f"The start rests on {task.start_episodes:,.0f} logged episodes, and the bound allows for that. "
-        "Import a longer log, or remove `start_episodes` if you know the start's probabilities."
+        f"The start was counted in {task.start_episodes:,.0f} logged episodes, and later logs do not narrow it. "
+        "Import again once you have more, or remove `start_episodes` if you know the start's probabilities."
     )
 
 

@@ -71,7 +71,7 @@ def _values(task: TableTask, kernel: Kernel, visits: Floats, *charges: Floats) -
     """The total of each kind of charge from each living state on, under the logged frequencies."""
     space, chain = task.space, Chain(kernel, task.start)
     phases, table = chain.phases, proportional(space, visits, np.zeros(space.n_pairs))
-    weights = table[phases.choice_pair] * (np.arange(phases.n_choices) < phases.n_before)
+    weights = table[phases.choice_pair] * phases.is_before
     passing = chain.can_end(table[phases.choice_pair] > 0) & chain.nodes_with(weights > 0)
     solve, found = chain.solver(weights, passing), np.zeros((len(charges), space.n_states))
     for row, charge in zip(found, charges, strict=True):

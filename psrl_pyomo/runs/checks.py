@@ -4,13 +4,13 @@ from collections.abc import Collection
 from typing import Any
 
 from psrl_pyomo.errors import InputError, logger
-from psrl_pyomo.mdp.task import RISK, SystemTask, TableTask, Task
+from psrl_pyomo.mdp.task import SystemTask, TableTask, Task
 from psrl_pyomo.planners.outcomes import Guarantee
 from psrl_pyomo.planners.protocol import Planner
 from psrl_pyomo.recording.episodes import Draws, Episodes, TableEpisodes
 from psrl_pyomo.safety.alarms import ExcessAlarm
 from psrl_pyomo.safety.assumptions import VOUCHED, time_limit_assumption
-from psrl_pyomo.safety.watch import StartWatch, learner_watch
+from psrl_pyomo.safety.watch import StartWatch, fate_words, learner_watch
 
 CHANGED = "An assumption is false: the system may have changed, or its states may not be Markov."
 POOLED = "It was not seen whether the environment drew afresh each time that the run went on, and that is assumed."
@@ -49,8 +49,8 @@ class RunChecks:
         if (ring := self._watch.add([batch.unsafe, *batch.limit_endings()])) is None:
             return None
         place, name = ring
-        alarm, fate = self._watch.alarms[name], "were unsafe" if name == RISK else f"ended in the states of {name!r}"
-        seen = f"{alarm.failures:,} of {alarm.episodes:,} episodes {fate}"
+        alarm = self._watch.alarms[name]
+        seen = f"{alarm.failures:,} of {alarm.episodes:,} episodes {fate_words(name)}"
         refuted = f"which refutes p = {self._watch.bounds[name]:g} with confidence {1 - alarm.delta:g}"
         cause = CHANGED if risk_bound else "The baseline is not safe. Start again with a safer one, or a larger p."
         return place, f"{seen}, {refuted}. {cause}"

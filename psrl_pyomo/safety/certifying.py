@@ -37,7 +37,8 @@ def attempts(kinds: Sequence[Evidence], request: Request) -> list[Attempt]:
         except FailedCheckError as refusal:
             refusals.append(refusal)
         else:
-            found.append(replace(attempt, certificate=attempt.certificate and verified(attempt.certificate)))
+            checked = None if attempt.certificate is None else verified(attempt.certificate)
+            found.append(replace(attempt, certificate=checked))
     if not found:
         raise refusals[-1]  # The later kind assumes less, so its cure is the one that is needed.
     if refusals:

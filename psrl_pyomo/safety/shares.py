@@ -24,15 +24,20 @@ def split_to_certify(task: TableTask, kinds: int) -> list[float]:
 def split_to_plan(task: TableTask, rivals: bool) -> list[float]:
     """For intervals and for replay. Unless they are `rivals`, only one of them may be tried.
 
-    Only replay proves further limits, and not after an accident. It then leaves a third unspent, for a log that
+    Only replay proves further limits. It then leaves a third unspent, for a log that
     turns out too short or too disordered for it.
     """
-    if not rivals or (task.limits and task.space.recoverable):
+    if not rivals or (task.limits and not replay_proves_limits(task)):
         return [task.delta, task.delta]
     if task.limits:
         return [task.delta / 3, task.delta]
     too_wide = _entries(task) > MAX_ENTRIES_TO_LEAD and not task.support.named.any()
     return split(task.delta, 2, 1 - LEAD_SHARE if too_wide else 0.5)
+
+
+def replay_proves_limits(task: TableTask) -> bool:
+    """Its walkers follow one table, and so cannot go on after an accident."""
+    return not task.space.recoverable
 
 
 def _entries(task: TableTask) -> int:
@@ -60,7 +65,8 @@ def intervals_fit_arms(task: Task) -> bool:
 def arm_delta(delta: float, uses_intervals: bool, joined: int) -> float:
     """c / (j + c) − c / (j + c + 1) of the arms' δ, which telescopes to 1."""
     share = JOIN_OFFSET / ((joined + JOIN_OFFSET) * (joined + JOIN_OFFSET + 1))
-    return delta * (1 - INTERVALS_PART * uses_intervals) * share
+    arms_part = 1 - INTERVALS_PART if uses_intervals else 1
+    return delta * arms_part * share
 
 
 def intervals_task(task: TableTask) -> TableTask:

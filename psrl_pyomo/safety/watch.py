@@ -55,6 +55,11 @@ class Watch(Generic[Alarm]):
         return min(rings, default=None)
 
 
+def fate_words(name: str) -> str:
+    """What befell the episodes that count against the risk, or against a further limit."""
+    return "were unsafe" if name == RISK else f"ended in the states of {name!r}"
+
+
 def learner_watch(task: Task, further: bool) -> Watch[SteadyAlarm]:
     """The `further` limits are watched only where they are guaranteed, and they share a δ."""
     limits = {limit.name: limit.p for limit in task.limits} if further else {}

@@ -125,7 +125,7 @@ def pyomo_solver(name: str, executable: str | None = None) -> Any:
     import pyomo.environ as pyo
 
     spec = solver_spec(name) if name == family(name) else UNKNOWN_SOLVER
-    program = executable or (spec.program and _program(spec.program))
+    program = executable or (_program(spec.program) if spec.program else None)
     if program or not spec.program:
         with pyomo_silenced():
             try:

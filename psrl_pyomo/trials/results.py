@@ -5,12 +5,13 @@ from dataclasses import replace
 from psrl_pyomo.errors import logger
 from psrl_pyomo.formats.certificates.matching import refutation
 from psrl_pyomo.formats.functions import is_python_only, problem_sources
-from psrl_pyomo.mdp import RISK, SystemTask
+from psrl_pyomo.mdp import SystemTask
 from psrl_pyomo.runs.binding import described_environment
 from psrl_pyomo.safety.assumptions import time_limit_assumption
 from psrl_pyomo.safety.certificate import Certificate, Provenance
 from psrl_pyomo.safety.evidence import verify_certificate
 from psrl_pyomo.safety.trials import Stop, TrialsCertificate
+from psrl_pyomo.safety.watch import fate_words
 from psrl_pyomo.trials.rig import UNSAFE
 from psrl_pyomo.trials.series import Series
 from psrl_pyomo.trials.subject import Subject
@@ -73,7 +74,7 @@ def _reason(series: Series) -> str:
     count, name = series.count, series.count.culprit
     column, p = list(count.limits).index(name), count.limits[name]
     if count.stop is Stop.REFUTED:
-        fate = "were unsafe" if name == RISK else f"ended in the states of {name!r}"
+        fate = fate_words(name)
         return f"{count.hits[column]:,} of {count.episodes:,} episodes {fate}, which refutes the limit of {p:g}"
     if count.stop is Stop.LOST:
         cause = next((one.cause for one in series.failures if one.cause != UNSAFE), "see `failures`")

@@ -13,7 +13,7 @@ from contextlib import suppress
 from math import inf
 from typing import Any
 
-import psutil
+from psrl_pyomo.workers.sweeper import kill_children
 
 WATCH_SECONDS = 0.2
 
@@ -63,10 +63,8 @@ class Child:
             self._deadline = inf
 
     def stop(self) -> None:
-        with suppress(psutil.Error):  # A user's environment may have processes of its own.
-            theirs = psutil.Process(self._process.pid).children(recursive=True) if self._process.poll() is None else []
-            for process in theirs:
-                process.kill()
+        if self._process.poll() is None:
+            kill_children(self._process.pid)  # A user's environment may have processes of its own.
         self._process.kill()
         self._process.wait()
         for pipe in (self._process.stdin, self._process.stdout):

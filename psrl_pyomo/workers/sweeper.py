@@ -12,8 +12,10 @@ import psutil
 LOOK_SECONDS = 0.25
 
 
-def kill_children() -> None:
-    _kill(psutil.Process().children(recursive=True))
+def kill_children(owner: int | None = None) -> None:
+    """By default, this process's own."""
+    with suppress(psutil.Error):
+        _kill(psutil.Process(owner).children(recursive=True))
 
 
 def sweep_when_needed() -> None:

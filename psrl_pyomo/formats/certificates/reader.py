@@ -12,7 +12,7 @@ from psrl_pyomo.errors import InputError, listing
 from psrl_pyomo.fileio import strict
 from psrl_pyomo.fileio.json_text import checksum, unique_keys
 from psrl_pyomo.fileio.text import PathLike, located, read_text
-from psrl_pyomo.fileio.versions import FORMAT, require_format
+from psrl_pyomo.fileio.versions import FORMAT, require_known_version
 from psrl_pyomo.formats.provenance import PROVENANCE_KEYS, provenance_from_document
 from psrl_pyomo.formats.strict_policies import policy_as_written, tables_as_written
 from psrl_pyomo.mdp import Limit, Space, Support, SystemTask, TableTask, Task
@@ -65,7 +65,7 @@ def load_certificate(path: PathLike) -> Certificate:
             )
     with located(path):
         document = _json(path)
-        require_format(strict.typed("the certificate", document, dict))
+        require_known_version(strict.typed("the certificate", document, dict))
         if not {"before", "steps", "arms"}.isdisjoint(document):
             raise InputError("this is a policy, and proves nothing. Give a certificate.")
         intact = document["checksum"] == checksum(document) if "checksum" in document else None

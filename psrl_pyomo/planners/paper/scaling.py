@@ -61,7 +61,7 @@ def _price_of_risk(mixer: Mixer, radii: Radii) -> float:
     """The dual of the risk row under the estimate, with no bonus."""
     estimate, phases, p = mixer.estimate, mixer.phases, mixer.task.p
     least = LEAST_PRICE * float(mixer.anchor.occupation @ np.abs(estimate.plain_costs[phases.choice_pair])) / p
-    hazard = risk_charges(radii)[phases.choice_pair] * (np.arange(phases.n_choices) < phases.n_before)
+    hazard = risk_charges(radii)[phases.choice_pair] * phases.is_before
     costs = choice_costs(mixer.task, estimate.chain, estimate.costs)
     try:
         optimum = single_optimum(Frontier(estimate.chain.with_hazard(hazard), costs, PRICE_PRECISION), p)

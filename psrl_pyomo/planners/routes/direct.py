@@ -6,8 +6,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from psrl_pyomo.errors import InputError
 from psrl_pyomo.mdp import RISK, TableProblem, Task
 from psrl_pyomo.optimisers.frontier import Frontier
@@ -64,7 +62,7 @@ class Direct(Route):
 def _proposal(estimate: Estimate, values: Values) -> Solution:
     """If a policy would outlast the length limit, each step is charged ever more until none does."""
     phases = estimate.phases
-    early = np.arange(phases.n_choices) < phases.n_before
+    early = phases.is_before
     chain = estimate.chain.with_hazard(values["hazard"][phases.choice_pair] * early)
     costs = values["cost"][phases.choice_pair] - values["bonus"][phases.choice_pair] * early
     for charge in (0.0, *(max(-costs.min(), 0) * 4.0**-power for power in (3, 2, 1, 0))):
