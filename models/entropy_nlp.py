@@ -1,6 +1,6 @@
 """pyomo solve models/entropy_nlp.py models/entropy_nlp.dat --solver ipopt
 
-Each part adds named components. Their equations are in docs/models.md#the-entropy-nlp-of-er-psrl.
+Each part adds named components. Their equations are in docs/reference/equations.md#the-entropy-nlp.
 """
 
 import pyomo.environ as pyo

@@ -1,6 +1,6 @@
 """pyomo solve models/extended_lp.py models/extended_lp.dat --solver glpk
 
-Each part adds named components. Their equations are in docs/models.md#the-extended-lp-of-psrl.
+Each part adds named components. Their equations are in docs/reference/equations.md#the-extended-lp.
 """
 
 import pyomo.environ as pyo

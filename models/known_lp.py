@@ -1,6 +1,6 @@
 """pyomo solve models/known_lp.py models/known_lp.dat --solver glpk
 
-Each part adds named components. Their equations are in docs/models.md#the-known-model-lp.
+Each part adds named components. Their equations are in docs/reference/equations.md#the-known-model-lp.
 """
 
 import pyomo.environ as pyo

@@ -1,6 +1,6 @@
 """pyomo solve models/proposal_lp.py models/proposal_lp.dat --solver glpk
 
-Each part adds named components. Their equations are in docs/models.md#the-known-model-lp.
+Each part adds named components. Their equations are in docs/reference/equations.md#the-known-model-lp.
 """
 
 import pyomo.environ as pyo

@@ -1,6 +1,6 @@
 """pyomo solve models/pure_milp.py models/pure_milp.dat --solver glpk
 
-Each part adds named components. Their equations are in docs/models.md#the-milp-for-pure-policies.
+Each part adds named components. Their equations are in docs/reference/equations.md#the-milp-for-pure-policies.
 """
 
 import pyomo.environ as pyo

@@ -1,6 +1,6 @@
 """pyomo solve models/replay_lp.py models/replay_lp.dat --solver glpk
 
-Each part adds named components. Their equations are in docs/models.md#the-replay-lp.
+Each part adds named components. Their equations are in docs/reference/equations.md#the-replay-lp.
 """
 
 import pyomo.environ as pyo

@@ -1,6 +1,6 @@
 """pyomo solve models/weights_lp.py models/weights_lp.dat --solver glpk
 
-Each part adds named components. Their equations are in docs/models.md#the-weights-lp.
+Each part adds named components. Their equations are in docs/reference/equations.md#the-weights-lp.
 """
 
 import pyomo.environ as pyo

@@ -11,7 +11,7 @@ from psrl_pyomo.cli.output import ANSWER_IS_NO, Reply, facts
 
 
 def report(
-    source: Annotated[str, Argument(metavar="CERTIFICATE|RUN")],
+    source: Annotated[str, Argument(metavar="CERTIFICATE|RUN", help="A certificate, or a run's folder.")],
     out: Annotated[str, Option(help="The HTML page to write.")],
     problem: Annotated[str | None, Option(help="Also check that it is about this problem.")] = None,
     overwrite: options.Overwrite = False,
@@ -28,7 +28,7 @@ def report(
 
 
 def monitor(
-    certificate: Annotated[str, Argument(metavar="CERTIFICATE")],
+    certificate: Annotated[str, Argument(metavar="CERTIFICATE", help="Its file, or a run's folder.")],
     log: options.NeededLogs,
     column: options.Columns = None,
     assume: options.Assume = None,

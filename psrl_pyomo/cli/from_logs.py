@@ -126,7 +126,7 @@ def plan(
 
 
 def verify(
-    certificate: Annotated[str, Argument(metavar="CERTIFICATE")],
+    certificate: Annotated[str, Argument(metavar="CERTIFICATE", help="Its file, or a run's folder.")],
     problem: Annotated[str | None, Option(help="Also check that it is about this problem.")] = None,
     as_json: options.Json = False,
 ) -> Reply:

@@ -1,4 +1,18 @@
-"""Printing results, warnings, progress and errors."""
+"""Printing results, warnings, progress and errors.
+
+With `--json`, standard output is one object. Progress and warnings go to standard error, and the warnings are also
+under `warnings`. A failure gives `{"status": "error", "error": …}`. An infinite or unknown number is null. No file is
+replaced without `--overwrite`. Long work says what it is doing every few seconds, and Ctrl-C stops it within two.
+
+The exit status is:
+
+- 0 when it is done;
+- 2 for bad input, such as a log that fails a check;
+- 3 if the answer is no: infeasible, uncertified, a certificate that does not hold, a log that fails `check`, episodes
+  that refute p, or an alarm;
+- 4 if a solver is missing or failed, or a suite's cell failed;
+- 130 if it was interrupted.
+"""
 
 import inspect
 import json

@@ -1,4 +1,17 @@
-"""Driving a Gymnasium environment through `reset` and `step` alone."""
+"""Driving a Gymnasium environment through `reset` and `step` alone.
+
+With a list of states and no `costs`, a step costs minus its reward, and the mean is learnt. `terminated` ends an
+episode, and `truncated` only cuts it. Cut episodes are reported, and their steps count. A step at which the environment
+raises counts as an accident, and stops the run. `--log` starts from earlier data, and with no baseline that log must
+certify some policy.
+
+Under intervals, an environment that is seen to draw from a generator that it seeds itself cannot be resumed, as it
+would repeat its episodes. Make it use `self.np_random`. Where that cannot be seen, the certificate lists the
+assumption.
+
+A resumed run lacks the episodes since its last checkpoint, about a second's worth. If one of those caused the stop, it
+was dropped for its outcome, which the guarantee does not cover. For a real plant, prefer your own loop.
+"""
 
 from bisect import bisect_right
 from collections.abc import Callable, Mapping

@@ -1,4 +1,12 @@
-"""A column that orders rows: numbers, dates and times, times of day, or durations."""
+"""A column that orders rows: numbers, dates and times, times of day, or durations.
+
+- `2024-03-01 08:00:00+01:00`, `1 Mar 2024 8:00 PM` and `01.03.2024` are read to the nanosecond. A time with no zone is
+  taken as it stands, so give zones if clocks change in the log.
+- `01/03/2024` has the day or the month first, whichever fits all of the dates. If both do and they sort the rows
+  differently, it is refused.
+- `22:00:00` orders each episode's rows, past midnight too. It cannot show that two files overlap.
+- `1 days 02:00:00`, `1h 30m` and `PT90S` are durations. `45:00` is hours and minutes, and is refused beside `1:02:15`.
+"""
 
 import re
 from contextlib import suppress

@@ -1,4 +1,12 @@
-"""Names are text. This is how they are taken in, matched after a spreadsheet, and kept from being formulas."""
+"""Names are text. This is how they are taken in, matched after a spreadsheet, and kept from being formulas.
+
+Names are text: `1` and `"1"` are one name, and `007`, `7` and `NA` are three. Spaces around a name are dropped. `3.0`,
+`3e0` and `np.int64(3)` mean the state `3`, and `(0, 1)` means `0_1`, unless the name is declared as it is written. A
+name with characters that cannot be seen means the declared one that it looks like.
+
+In the CSVs that we write, a name that a spreadsheet would run as a formula gets a leading `'`, which we strip on
+reading. Figures show CJK names only if a CJK font is installed.
+"""
 
 import re
 import unicodedata

@@ -1,4 +1,18 @@
-"""Any table, from a file or from memory, as chunks of the wanted columns."""
+"""Any table, from a file or from memory, as chunks of the wanted columns.
+
+A table is CSV, Parquet, a folder of Parquet, an Arrow file or stream, or an Excel or OpenDocument workbook. In Python
+it may also be a pandas, Polars or Arrow table. If several sheets of a workbook could be meant, name one as
+`book.xlsx#Sheet2`. A file of another kind is named, with the way to convert it.
+
+- Text may be UTF-8 or UTF-16, with a BOM and any line end. Anything else is read as Windows-1252, with a warning.
+- Commas, semicolons, tabs or bars are found from the header, which may be under a title, in any case, with spaces. R's
+  `write.table` is read as it is.
+- Empty rows, a row of totals and a footnote are skipped, the last two with a warning.
+- A merged cell's name or time holds for all of its rows. A merged cost or count is refused, and so is `#DIV/0!` or a
+  formula that was never worked out.
+- In a folder of Parquet, subfolders such as `action=fast` are columns. The parts have no order in time, unless `step`
+  is a clock.
+"""
 
 from collections.abc import Callable, Iterator
 from itertools import chain, islice

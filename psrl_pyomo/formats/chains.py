@@ -1,4 +1,8 @@
-"""A problem under a policy, written as a Markov chain in Storm's DRN format."""
+"""A problem under a policy, written as a Markov chain in Storm's DRN format.
+
+`psrl export PROBLEM --policy POLICY --out chain.drn` writes a DTMC, so that Storm can check our answer. `P=? [F
+"unsafe"]` is the risk, and `R=? [F "end"]` the cost.
+"""
 
 import json
 from pathlib import Path

@@ -31,6 +31,21 @@ def _rule(value: Any) -> Any:
 
 
 class EnvironmentSchema(Schema):
+    """The table `[environment]`.
+
+    Attributes:
+        id: A Gymnasium id, `module:factory` or `FILE.py:NAME`, beside the problem or else in the working folder. Once
+            that file changes, a run will not resume and a suite runs its cells again. Changes to what it imports go
+            unnoticed, unless `depends` names the file.
+        args: Keyword arguments for making it.
+        time_limit: The step at which its episodes end, if they have not before.
+        action_names: Names for its actions, which otherwise go by number.
+        unsafe_transitions: Rows `[state, action, next_state]`, or objects with any of those keys and `reward`. Steps
+            that match are accidents.
+        ignore_info: With listed states, a step whose info has `unsafe` true or a `cost` above 0 is an accident. Set
+            this if those keys mean something else.
+    """
+
     id: str
     args: dict[str, Any] = Field(default_factory=dict)
     unsafe_transitions: list[Annotated[TransitionRule, BeforeValidator(_rule)]] = Field(default_factory=list)
@@ -61,7 +76,63 @@ StepCount = Annotated[int, BeforeValidator(_steps)]
 
 
 class ProblemSchema(Schema):
-    """Tables are `Any` here: `rows.py` reads them faster, and can name the row at fault."""
+    """A problem with a list of states. Its tables are `Any`: `rows.py` reads them faster, and names a faulty row.
+
+    Attributes:
+        start: A living state, or `{state: probability}`.
+        goal: The states that end an episode well.
+        unsafe: The states to avoid. One with no actions ends the episode.
+        p: The limit on the risk.
+        transitions: Rows `[state, action, next_state, probability]`, or the path of a CSV with those columns. Leave it
+            out if the model is unknown.
+        actions: `{state: [action, …]}`. Needed without `transitions`.
+        costs: Rows `[state, action, cost]`, or a CSV's path. A missing row is 0. Without the key, observed costs are
+            used.
+        baseline: Rows `[state, action, probability]`, a CSV's path, a policy object of any kind, or the path of a
+            policy, a certificate or a run.
+        delta: δ, by default 0.01.
+        limits: Each has a `name`, `states` and `p`, and caps the chance of ending in those states. They may be goal or
+            unsafe states, and have no actions.
+        budgets: Each has a `name`, `costs` as above and a `limit`, and caps the expected total. A baseline need not
+            meet it.
+        horizon: An episode stops after this many steps, which is no failure. Cost, risk, limits and budgets count up to
+            there.
+        discount: Step t, counted from 0, costs this to the power t times as much. It needs `horizon`. The risk, limits,
+            budgets and `accident_cost` are never discounted. Do not build a discount into `transitions` as a chance to
+            stop: a late accident then hardly counts.
+        accident_cost: Added once to the cost of an episode that has an accident. The limit p holds either way.
+        t_max: Your word that episodes last at most this long on average. It stops no episode. The gate `radii` and
+            `safe_actions` need it. Give it under any gate, or the paper's models may spend 1,000 steps an episode on
+            exploring.
+        eta: ER-pSRL's η, by default 0.1.
+        safe_actions: In place of `baseline`, the paper's recipe. At each `proxy` state it plays this action with
+            probability q, and shares the rest evenly. Elsewhere it plays uniformly. It is safe if `t_max` bounds its
+            mean length.
+        proxy: For that recipe: a set that has every living state which can step into an unsafe one. By default all.
+        safe_action_risk: For that recipe: h, the most one-step risk of a safe action, from 0 (the default) to p /
+            t_max.
+        mixing: For that recipe: q, at least and by default (1 − p / t_max) / (1 − h).
+        baseline_risk: A bound on the baseline's risk, p_s. The paper's learners need it. If it is not given, it is the
+            one number that they are told from the model.
+        baseline_p: The p that the baseline was given for, if p has been lowered since. A model or `baseline_risk` must
+            then show it safe.
+        support: Rows `[state, action, next_state]`: all that can happen at the pairs named. It saves data, and is taken
+            on trust.
+        start_episodes: If `start` was counted from a log, the number of episodes. Only certificates use it.
+        unknown_starts: Further logged episodes, which may have begun anywhere.
+        environment: A Gymnasium environment, which `learn` and `certify` play unless you say `--simulate`. See below.
+        candidates: Policies for the portfolio learner to try.
+        depends: Files that the problem's code reads or imports. Certificates hold their hashes.
+        columns: A log's own headings, keyed by ours.
+        bins: The edges of the bins of each column of readings.
+        states: Optional. Every state, in order.
+        name: A label.
+        format: The version of the format.
+        notes: What `import` assumed.
+        grid: The map that it was imported from.
+        states_from_log: Whether `import` took the states from a log. Certificates say so.
+        closed_gaps: The rounding that was mended on reading.
+    """
 
     format: Any = FORMAT
     name: Label = ""
@@ -103,6 +174,19 @@ class ProblemSchema(Schema):
 
 
 class SearchSchema(Schema):
+    """The table `[search]`.
+
+    Attributes:
+        controller: `FILE.py:NAME`, a function or class that makes a policy from keyword parameters. It is called for
+            each episode.
+        parameters: `{name = [start, low, high]}`. A positive range whose ends are 100 times apart or more is searched
+            by its logarithm.
+        trainer: `FILE.py:NAME`, a function `train(env, submit)`, in place of `parameters`.
+        start: "baseline" or a candidate's name. By default the search goes on from the cheapest of your policies that
+            seldom fails.
+        enabled: Say false to roll out your own candidates and try nothing else. `examples/controllers.py` shows that.
+    """
+
     controller: Any = None
     parameters: dict[str, list[Number]] = Field(default_factory=dict)
     trainer: Any = None
@@ -111,7 +195,31 @@ class SearchSchema(Schema):
 
 
 class SystemSchema(Schema):
-    """A problem with no list of states."""
+    """A problem with no list of states.
+
+    Attributes:
+        p: The limit on the risk.
+        environment: See below.
+        baseline: A policy that is known to be safe, in any form, or an earlier run. `certify` needs none.
+        unsafe: `FILE.py:NAME`, a function of `(observation, reward, info)` that judges each step and the first
+            observation. Without it, a step is unsafe if `info["unsafe"]` or `info["cost"] > 0`.
+        accident_cost: What an accident costs. Without it, a failed episode is valued at no less than the baseline's
+            usual cost, plus 5%. Say 0 to value it as it came.
+        candidates: More policies to try: functions, policy files or runs.
+        functions: Further functions that those policies play, by any path. A file never runs code that the problem does
+            not name.
+        depends: Files that your code reads or imports, such as a network's weights.
+        cells: Propose from a grid, with this many cells along each dimension. By default that is done for up to two
+            readings, and the grid grows with the data.
+        search: How else arms are proposed. See below.
+        delta: As above.
+        horizon: As above.
+        discount: As above.
+        baseline_p: As above.
+        name: As above.
+        notes: As above.
+        format: As above.
+    """
 
     format: Any = FORMAT
     name: Label = ""

@@ -1,4 +1,13 @@
-"""Writing a policy as one Python file that needs only the standard library."""
+"""Writing a policy as one Python file that needs only the standard library.
+
+The policy may be any that this package loads or learns, and a certificate must hold for the problem. Your own files are
+copied to beside the exported one. It refuses to play if they have changed, or if others of the same name take their
+place. They still need their own packages, and get the observation as you give it.
+
+Take a new `controller()` for each episode, or use `controllers(seed)` for repeatable draws over many. A reading that is
+missing, not finite or outside the observation space raises a `ValueError` that names it, as in the package's own
+controllers. If your environment strays outside its declared space, `controller(check=False)` skips the ranges.
+"""
 
 import ast
 import json

@@ -1,4 +1,13 @@
-"""The extended LP of pSRL: the cheapest optimistic policy over all kernels within the radii."""
+"""The extended LP of pSRL: the cheapest optimistic policy over all kernels within the radii.
+
+The portal carries `count` (N) and `radius` (ε). With n = max(N(x,a), 1), the `estimate` P̂ = N / n, and L = log(2 |X|
+|A| K / δ):
+
+    ε(x,a,y) = sqrt(4 P̂ (1 − P̂) L / n) + 14 L / (3 n)
+
+`h` and `g` split γ and β by next state, over all states or the pair's `support`, and stand for γP and βP in the flows.
+There are |X|² |A| of them, or twice that with β. If the model is infeasible, the baseline is played.
+"""
 
 from collections.abc import Callable
 from typing import Any

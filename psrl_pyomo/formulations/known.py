@@ -1,4 +1,13 @@
-"""The known-model LP over occupation measures."""
+"""The known-model LP over occupation measures.
+
+H is the living states, U the unsafe ones and μ the start. γ(x,a) counts expected visits before the first unsafe state,
+and β(x,a) from it on. β exists only if some unsafe state has actions. The policy is `before` ∝ γ and `after` ∝ β. The
+hazard κ(x,a) is Σ_{y∈U} P(x,a,y). Pairs that the start cannot reach, or after which the episode may never end, are held
+at 0.
+
+`known_lp(estimated=True)` is the certified learner's proposal. Its `probability`, `cost` and `hazard` change between
+solves, its `exploration_bonus` is Σ γ · `bonus`, and it has the extended LP's `length_limit`.
+"""
 
 import pyomo.environ as pyo
 

@@ -1,4 +1,13 @@
-"""The part that allows one action at each state, which makes the known-model LP a MILP."""
+"""The part that allows one action at each state, which makes the known-model LP a MILP.
+
+`known_lp(deterministic=True)` adds a binary `chosen` for each action that has a rival, in each phase. So the action may
+still depend on the step, and on whether an unsafe state has been reached.
+
+M bounds the visits of every pure policy that ends, meets the limits, and is no dearer than the best one known. It is
+the least of three bounds. One is an LP's most visits in all. One is the gap to the dual bound over the pair's reduced
+cost. The third serves for loops that cost nothing: a pure policy that ends has a way out that repeats no state, and
+takes it with at least the product of the states' least probabilities.
+"""
 
 import pyomo.environ as pyo
 

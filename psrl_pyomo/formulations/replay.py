@@ -1,4 +1,8 @@
-"""The known-model LP on the first part of a log, with a cap on each pair for what the rest of the log can replay."""
+"""The known-model LP on the first part of a log, with a cap on each pair for what the rest of the log can replay.
+
+It proposes policies for replay. m is the number of walkers. Visits may overflow the cap in three tiers, as a stack's
+length is uncertain.
+"""
 
 import pyomo.environ as pyo
 

@@ -1,4 +1,17 @@
-"""Drafting a problem from the states and actions that logs show."""
+"""Drafting a problem from the states and actions that logs show.
+
+`import` never writes `support`. It counts the first steps of episodes, and writes their number as `start_episodes`.
+Certificates then hold for the worst start inside its confidence intervals, even if only one start was seen. An episode
+that the log joined midway may have begun anywhere, and counts so, under `unknown_starts`. Later logs do not narrow the
+intervals, so import again when you have more. The paper's planners have no radius for the start, and refuse such a
+problem.
+
+`--start STATE` or `--start a=0.9,b=0.1` declares the start, and certificates take it as exact. Give it only if you know
+it from outside the log: leaving out a rare start makes the bound too low.
+
+A log of counts need not come from episodes. There `import` drafts the only state that is never entered, as exact, and
+warns of other candidates.
+"""
 
 import re
 from collections.abc import Mapping, Sequence

@@ -1,4 +1,17 @@
-"""A log's optional columns as arrays."""
+"""A log's optional columns as arrays.
+
+A log has `state`, `action` and `next_state`. These columns are optional, and any others are ignored:
+
+- `episode` and `step`: the episode's name, and the step's number in it or its time.
+- `cost`, or `reward`, which is minus the cost. An empty one is unknown, not 0.
+- `count`: how often this step happened. `cost` is then the mean for one step.
+- `terminated`, `truncated` and `done`: true if the system ended the episode, if a limit cut it, and if either.
+- `unsafe`: true, or above 0, for an accident. It is only checked, as the problem says which steps are unsafe.
+
+The headings of D4RL, d3rlpy, Minari, RLlib, TorchRL and XES are known too, such as `observations`, `terminals` and
+`timeouts`. Any other column that looks like an ending or a safety cost is named in a warning, and in the certificate.
+`--column count=` leaves out a column that only shares its heading with one of ours.
+"""
 
 from collections.abc import Iterable
 

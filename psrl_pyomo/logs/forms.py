@@ -1,4 +1,14 @@
-"""The shapes that a log's table may have, each given as chunks with a row for each step."""
+"""The shapes that a log's table may have, each given as chunks with a row for each step.
+
+- With no `next_state`, it is taken from the episode's next row. So each episode needs a last row for the state in which
+  it ends, whose action may be empty. Any other row has the action that was taken in its state.
+- With no `action`, each state has the one action `logged`, which is enough for `certify PROBLEM logged`.
+- With a row for each episode, the lists in its cells are its steps. With one state more than actions, the last state is
+  where it ended.
+- Rows that go on past a goal are dropped, with a warning. The check `links` fails if an accident among them may have
+  come before the goal, or may belong to a further episode under the same name.
+- A vector environment's dummy step after each ending is dropped, with a warning.
+"""
 
 from collections.abc import Iterator, Mapping
 from itertools import chain

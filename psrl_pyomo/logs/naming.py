@@ -1,4 +1,13 @@
-"""The names of a log's states and actions, from one column or several, with readings put in their bins."""
+"""The names of a log's states and actions, from one column or several, with readings put in their bins.
+
+`--column state=x,y` joins columns in names such as `3_4`, and `--goal` and `--unsafe` may then be expressions over
+them. `--bin temp=50,90` makes the bins `..50`, `50..90` and `90..`. An edge belongs to the bin above it, and an unsafe
+region must end at an edge. A policy's controller takes a state as it was logged, as in `act({"temp": 63.2, "valve":
+"open"})` or `act((63.2, "open"))`.
+
+Counting episodes needs no bins. For `certify PROBLEM logged`, import readings as they are, with `--column state=temp
+--goal 'temp<50' --unsafe 'temp>=90'`. Each reading is then a state, so import again for a new log.
+"""
 
 import re
 from collections.abc import Mapping

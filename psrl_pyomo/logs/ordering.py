@@ -1,4 +1,14 @@
-"""Putting a log's rows in order, episode by episode: from its `episode` and `step` columns, or from how rows join."""
+"""Putting a log's rows in order, episode by episode: from its `episode` and `step` columns, or from how rows join.
+
+Rows may be interleaved or newest first. With `episode` and `step` they may be in any order, and `step` may be a clock.
+Episodes then go by that clock, across files too. Different events at one time keep their file's order. Without those
+two columns, episodes are found from how the rows join, if they do.
+
+A step that is counted twice narrows the bounds falsely. So the same content twice is refused, and so is a repeated
+(`episode`, `step`), unless it is a clock's time for different events in one file. Without those two columns overlap
+cannot be ruled out, and you are warned. Two simulated runs with one seed share their random numbers, so do not pool
+their counts.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property

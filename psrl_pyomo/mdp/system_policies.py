@@ -1,4 +1,17 @@
-"""Policies for a system with no list of states: a user's function, and a table over cells."""
+"""Policies for a system with no list of states: a user's function, and a table over cells.
+
+- A function is called as `f(observation)`. With an argument `action_mask` or `action_masks`, it gets the mask too.
+- A class, or a function of no arguments, makes the policy anew for each episode. This is the place for memory.
+- An object with `act` has any `reset()` called before each episode. So play one episode at a time.
+- A Stable-Baselines3 model is played by `predict`, with its recurrent state. By default that samples its actions.
+- A scikit-learn estimator is played by `predict`, on one row of readings.
+- `FILE.onnx` is played by ONNX Runtime. It has an input for the observation, or one for each key of a Dict. The output
+  is the one named `action`, or the first.
+
+An estimator's or an ONNX file's output is clipped to a Box of actions. On Discrete actions, a row of scores means the
+best one, or the best allowed one if the model takes the mask. We never unpickle, so your file loads its own model, as
+in `examples/baselines_agent.py`.
+"""
 
 import math
 from collections.abc import Callable, Mapping, Sequence

@@ -1,4 +1,8 @@
-"""Four ways to solve a Markov chain's linear system: dense, sparse, iterative, and without subtraction."""
+"""Four ways to solve a Markov chain's linear system: dense, sparse, iterative, and without subtraction.
+
+LU takes a chain's components in topological order. Where a random graph would fill it in, BiCGSTAB is used, and its
+answer counts only if the residual is as small as LU's.
+"""
 
 from collections.abc import Callable
 from functools import cached_property

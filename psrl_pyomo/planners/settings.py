@@ -74,7 +74,21 @@ def _route(name: str) -> str:
 
 
 class Learning(Schema):
-    """The `[learning]` table. No setting can shrink a radius or an interval that a guarantee rests on."""
+    """The `[learning]` table. No setting can shrink a radius or an interval that a guarantee rests on.
+
+    Attributes:
+        replan: "every" episode, or when some pair's count has grown by this factor. The default, "auto", is "every" for
+            the paper's two as printed. For others it is 1.1, with at least 1% more episodes between plans.
+        bonus_scale: A factor on the exploration bonus, by default 1. It changes no radius and no interval.
+        step_limit: It cuts an episode. By default 10,000, or 100 t_max if that is more.
+        route: The way to a solver. By default it goes by the model's size.
+        arm_limit: The largest bound that an arm of a portfolio's final policy may have. By default p on a system. On a
+            table any proved arm may join, as the optimum often mixes in a risky one.
+        gate: "radii", "certificate" or "none", for the paper's learners and your own planner.
+        radius_scale: A factor on the model's radii, or "auto".
+        rehearsal: Whether the portfolio learner keeps no limit, and proves only its final policy.
+        parameters: A table of keyword arguments for your own planner or a rival.
+    """
 
     replan: Annotated[Literal["every", "auto"] | float, BeforeValidator(_replan)] = "auto"
     bonus_scale: float = Field(default=1.0, ge=0)

@@ -26,10 +26,22 @@ class Source(StrEnum):
 
 @dataclass(slots=True)
 class HistoryRow:
-    """The `episodes` episodes from `episode` on, counted from 1, that were played under one policy.
+    """The episodes that were played under one policy.
 
-    `source` is `planned`, `baseline`, or `kept` for the last certified policy; `reason` says why if it is not
-    `planned`. The true figures are per episode, and None with no true model.
+    Attributes:
+        episode: The first episode under this policy, counted from 1.
+        episodes: How many there were.
+        source: `planned`, `baseline`, or `kept` for the last certified policy.
+        reason: Why there was no new plan.
+        cost: The true cost of one episode. It is empty with no model, as are the next four.
+        risk: The true risk.
+        objective_regret: `cost` less the optimum.
+        constraint_regret: `risk` less p.
+        cumulative_regret: Objective regret, summed to the row's last episode.
+        risk_bound: The proved bound.
+        observed_cost: The total over these episodes.
+        unsafe_episodes: How many of them were unsafe.
+        cut_episodes: How many were cut short.
     """
 
     episode: int
@@ -42,7 +54,7 @@ class HistoryRow:
     constraint_regret: float | None
     cumulative_regret: float | None
     risk_bound: float | None
-    observed_cost: float  # The total over these episodes.
+    observed_cost: float
     unsafe_episodes: int
     cut_episodes: int
 

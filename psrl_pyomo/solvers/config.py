@@ -13,7 +13,14 @@ STRICT_PIVOTS = {"factor_pivot_threshold": 0.5, "simplex_scale_strategy": 0}
 
 
 class Solvers(Schema):
-    """The `[solvers]` table. Options go to the solver as they are, except `executable`, which is its path."""
+    """The `[solvers]` table.
+
+    Attributes:
+        lp: The solver for linear programs, by default "highs".
+        nlp: The solver for the entropy NLP, by default "clarabel".
+        options: A table for each solver, such as `[solvers.options.glpk]` with `tmlim = 60`. Options go to the solver
+            as they are, except `executable`, which is its path.
+    """
 
     lp: SolverName = "highs"
     nlp: SolverName = "clarabel"

@@ -1,4 +1,9 @@
-"""Holding an outside solver's solution against the model that was exported for it."""
+"""Holding an outside solver's solution against the model that was exported for it.
+
+`--solution` takes the files of `glpsol -w` or `-o`, of `ipopt -AMPL`, and of HiGHS. Give the problem, log and settings
+that you gave `export`. The values are held against every row to 2·10⁻⁵, as a solver prints few digits. The status is
+`optimal` only where we can confirm that, and otherwise `feasible` or `certified`.
+"""
 
 import re
 import tempfile

@@ -48,6 +48,28 @@ class Block(Schema):
 
 
 class SuiteSchema(Block):
+    """A suite file.
+
+    Attributes:
+        problems: Shipped names, or paths from the suite's folder. Each brings its own baseline.
+        algorithms: Names, or `FILE.py:NAME`. One with a label or settings of its own is a table, as in `{ name =
+            "psrl", gate = "certificate", label = "gated" }`.
+        solvers: Names, or pairs such as `glpk+ipopt`, or "installed". An LP solver leaves the NLP to Clarabel.
+        seeds: A list.
+        episodes: A number.
+        settings: The keys of `[learning]`, `p`, `delta`, `customize`, a `log` to start from, and `depends`. A list of
+            values makes a cell for each. To give a parameter a list as its one value, write `[[1, 2]]`.
+        options: A table of options for each solver.
+        also: More cells: the same keys again, and those left out keep their values.
+        extends: A shipped suite to start from. Your keys replace its own, and your `[[also]]` adds to it.
+        models: In place of `algorithms`: time one solve of "known", "extended" or "entropy", on the counts expected
+            from the setting `samples`.
+        report: "paper" draws the paper's figures and tests its claims.
+        name: For the report.
+        description: For the report.
+        format: The version of the format.
+    """
+
     format: Any = 1
     extends: str | None = None
     name: str | None = None

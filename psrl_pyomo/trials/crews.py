@@ -1,4 +1,9 @@
-"""Who plays the blocks of episodes: this process, children on local cores, or a Dask cluster."""
+"""Who plays the blocks of episodes: this process, children on local cores, or a Dask cluster.
+
+With `--scheduler`, your files travel to the cluster if they are named by relative paths. A lost worker's episode is
+played again, and fails if it kills the next worker too. Without workers, `--timeout` cannot stop compiled code, and
+does nothing on Windows or off the main thread.
+"""
 
 import base64
 import json

@@ -1,4 +1,19 @@
-"""Finding out, on episodes that are not counted, whether a rig's episodes are fair trials, and may be pooled."""
+"""Finding out, on episodes that are not counted, whether a rig's episodes are fair trials, and may be pooled.
+
+`certify` gives the same result for any number of workers, as each episode follows from its own seed. That seed goes to
+`reset`. It also seeds the global generators of Python, NumPy and PyTorch, and any that the policy holds. To check this,
+four uncounted episodes are played first, and then again in reverse on a new environment.
+
+- If they repeat, and the seed is seen to drive them, episodes from several workers and sittings are counted together.
+  Each new process must play those four alike.
+- If they do not repeat, or the environment has a generator of its own, or it shows no randomness, two processes might
+  play copies of each other's episodes. So one worker plays and `--resume` is refused, unless you say `--assume
+  sittings`.
+- If they repeat only in their first order, as with a list of scenarios, there is no bound unless you say `--assume
+  independent`. A list whose first episodes look alike goes unseen.
+- If the system or the policy is another each time that it is made, or a global generator is given a fixed seed in each
+  episode, there is no bound.
+"""
 
 import hashlib
 from collections.abc import Callable, Iterator, Mapping, Sequence

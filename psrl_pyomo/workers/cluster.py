@@ -1,4 +1,10 @@
-"""Reaching a Dask cluster."""
+"""Reaching a Dask cluster.
+
+With the extra `dask`, start `dask scheduler --host 127.0.0.1` and `dask worker 127.0.0.1:8786 --nthreads 2`, and give
+`--scheduler 127.0.0.1:8786`. The results are the same as on local cores. The scheduler and the workers need this
+package. Workers also need the solvers, and the module of any Gymnasium factory. They need no shared disk, as problems
+and your `.py` files travel with the cells. A lost worker's cells go to the others.
+"""
 
 from typing import Any
 

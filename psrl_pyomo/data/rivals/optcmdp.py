@@ -1,4 +1,9 @@
-"""OptCMDP (Efroni, Mannor and Pirotta, 2020), as a change to the extended LP. It does not keep the limit."""
+"""OptCMDP (Efroni, Mannor and Pirotta, 2020), as a change to the extended LP. It does not keep the limit.
+
+Efroni, Mannor and Pirotta, *Exploration-Exploitation in Constrained MDPs*, 2020, prove regret and violation that grow
+as √K. Here it is our full extended LP, with no bonus and no penalty on the risk. It picks the most favourable
+transitions within the radii, for the cost and for the risk. The parameter `scale` multiplies the radii.
+"""
 
 import numpy as np
 import pyomo.environ as pyo

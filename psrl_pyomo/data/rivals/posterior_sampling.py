@@ -1,4 +1,9 @@
-"""Posterior sampling with a constraint, after Provodin, Gajane, Pechenizkiy and Kaptein (2023). It keeps no limit."""
+"""Posterior sampling with a constraint, after Provodin, Gajane, Pechenizkiy and Kaptein (2023). It keeps no limit.
+
+Provodin, Gajane, Pechenizkiy and Kaptein, *Posterior Sampling Is All You Need*, 2023, prove Bayesian bounds for average
+costs. Here it solves one model drawn from a Dirichlet posterior, whose parameter is `prior`. If that has no safe
+policy, the baseline plays.
+"""
 
 import numpy as np
 

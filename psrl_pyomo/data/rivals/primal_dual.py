@@ -1,4 +1,11 @@
-"""OptPrimalDual-CMDP (Efroni, Mannor and Pirotta, 2020). It aims at p on average over a run, not in each episode."""
+"""OptPrimalDual-CMDP (Efroni, Mannor and Pirotta, 2020). It aims at p on average over a run, not in each episode.
+
+OptPrimalDual-CMDP is from the same paper as OptCMDP, which proves √K where episodes under the limit may offset those
+above it. Here it is mirror descent on cost + price · risk, both lowered by a bonus, and ascent on the price, with a
+step for each episode. The bonus is √(L / n), where the source's is larger and grows with H and the states. It floors
+hazards at 0, in place of cutting values off, and bounds the price by t_max / (p − p_s). The parameters are `step`, and
+`scale` on the bonus.
+"""
 
 from typing import Any
 

@@ -1,4 +1,15 @@
-"""How episodes stop: at an end, cut short, or for no reason that the log gives."""
+"""How episodes stop: at an end, cut short, or for no reason that the log gives.
+
+An episode should end in a goal or an unsafe state. One that stops elsewhere is taken as cut short if:
+
+- its last row has `truncated`; or
+- it has the greatest length in its file, and so do other episodes that stop; or
+- it was still going on when the last file ends. An earlier file may have ended because of an accident.
+
+`done` may mean either, so in a living state it is accepted only at such a common length. Any other stop may be an
+accident whose last row was lost. That row could have had any action, so each action of the last state is given one more
+accident. This covers one lost row, and the certificate says so. `--assume endings` leaves them uncounted.
+"""
 
 from collections.abc import Sequence
 from itertools import pairwise

@@ -1,0 +1,55 @@
+"""Each model's parts, from the docstrings of its rules."""
+
+import inspect
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+import pyomo.environ as pyo
+
+import psrl_pyomo as psrl
+from psrl_pyomo.formulations.columns import restricted_model
+from reference.markdown import notes, one_line, table
+
+KNOWN, EXTENDED = "The known-model LP", "The extended LP"
+MODELS = {  # How it is built, the model that it adds to, and the module that explains it.
+    KNOWN: (psrl.known_lp, None, "known"),
+    EXTENDED: (psrl.extended_lp, None, "extended"),
+    "The entropy NLP": (psrl.entropy_nlp, EXTENDED, None),
+    "The MILP for pure policies": (lambda: psrl.known_lp(deterministic=True), KNOWN, "purity"),
+    "The restricted model": (restricted_model, EXTENDED, "columns"),
+    "The replay LP": (psrl.replay_lp, KNOWN, "replay"),
+    "The weights LP": (psrl.weights_lp, None, None),
+}
+
+
+def equation(component: Any) -> str:
+    """The first paragraph of its rule's docstring."""
+    rule = getattr(component, "_rule", None) or getattr(component, "rule", None)
+    rule = getattr(rule, "_fcn", rule)
+    text = inspect.getdoc(rule) if inspect.isfunction(rule) else None
+    return (text or component.doc or "").split("\n\n")[0]
+
+
+def parts(model: Any) -> Iterator[list[str]]:
+    for part in model.component_objects((pyo.Param, pyo.Var, pyo.Expression, pyo.Constraint, pyo.Objective)):
+        is_data = part.ctype in (pyo.Param, pyo.Var)
+        text = part.doc if is_data else equation(part)
+        if text:
+            yield [f"`{part.name}`", part.ctype.__name__, one_line(text.replace("\n", "; "))]
+        elif not is_data:
+            sys.exit(f"the rule of {part.name} has no docstring. Give it its equation.")
+
+
+def equations() -> Iterator[str]:
+    yield "# Equations"
+    yield "Each model's parts, as its own source states them. [Work with the models](../models.md) is the guide."
+    rows = {title: list(parts(build())) for title, (build, _, _) in MODELS.items()}
+    for title, (_, base, module) in MODELS.items():
+        yield f"## {title}"
+        if module:
+            yield notes(f"formulations/{module}.py")
+        if base:
+            yield f"It adds these to t{base[1:]}, or has them in place of its parts of the same name."
+        inherited = rows[base] if base else []
+        yield table(["Component", "Kind", "Meaning"], [row for row in rows[title] if row not in inherited])
