@@ -10,6 +10,7 @@ from psrl_pyomo.formats.inputs import Given, PolicyLike, is_named, unwrap
 from psrl_pyomo.formats.sources import beside
 from psrl_pyomo.formats.standalone import write_standalone
 from psrl_pyomo.mdp import Problem
+from psrl_pyomo.safety.certificate import LOGGED_BEHAVIOUR
 from psrl_pyomo.trials.subject import load_policy_and_files
 
 
@@ -17,6 +18,11 @@ def export_policy(problem: Problem, given: PolicyLike, out: Path, overwrite: boo
     problem = with_interface(problem)
     found = Given(given) if is_named(given, "baseline") else unwrap(given)
     certificate = found.certificate
+    if certificate is not None and certificate.claim == LOGGED_BEHAVIOUR:
+        raise InputError(
+            "the certificate is about the behaviour that wrote the log, and not about its table of frequencies. "
+            'To bound that table, certify "logged" with `evidence="intervals"`.'
+        )
     if certificate is not None and (fault := verify(certificate, problem).reason):
         raise InputError(f"the certificate does not hold here: {fault}. To export it anyway, give the policy file.")
     policy, own = load_policy_and_files(problem, found)

@@ -182,3 +182,14 @@ def test_a_certificate_does_not_export_a_newer_checkpoint():
     write("2.ck", "1")
     with pytest.raises(psrl.InputError, match=r"now reads .*2\.ck"):
         psrl.export(problem, "x.py", policy="t")
+
+
+@pytest.mark.safety
+def test_a_bound_on_logged_behaviour_does_not_ship_its_frequencies():
+    """The operators ran fast only when an unlogged gauge was good, which their frequencies do not know."""
+    rows = "".join(f"{n},0,s,{'fast' if n % 2 else 'slow'},g\n" for n in range(400))
+    log = write("log.csv", "episode,step,state,action,next_state\n" + rows)
+    problem = {"start": "s", "goal": ["g"], "unsafe": ["u"], "p": 0.1, "actions": {"s": ["slow", "fast"]}}
+    with pytest.raises(psrl.InputError, match="about the behaviour"):
+        psrl.export(problem, "a.py", policy=psrl.certify(problem, "logged", log, evidence="episodes"))
+    assert psrl.export(problem, "b.py", policy=psrl.certify(problem, "logged", log, evidence="intervals"))
