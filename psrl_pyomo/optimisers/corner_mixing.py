@@ -28,7 +28,8 @@ class Conflict:
         limit: Its limit as given.
         least: The least that it can be while the others hold. None if they cannot hold whatever it is.
         excess: By how much it must give if it alone does: `least` − `limit`.
-        shared: By how much it must give if all in the conflict give the same share of their size.
+        shared: By how much it must give if all in the conflict give the same share of their size. A budget's size
+            is its limit, or its largest amount if that is more.
     """
 
     limit: float
