@@ -19,7 +19,7 @@ from psrl_pyomo.mdp import Playable
 from psrl_pyomo.numerics.generators import SHARED, Generator
 from psrl_pyomo.portable.interface import flat
 
-DEPTH, MAX_ITEMS, MAX_OBJECTS, MAX_ENTRIES = 7, 200, 20_000, 10_000
+DEPTH, MAX_ITEMS, MAX_OBJECTS, MAX_ENTRIES = 7, 200, 20_000, 1_000_000
 
 
 def _held_by(policy: Playable) -> Iterator[Any]:

@@ -299,3 +299,26 @@ def test_a_trainer_may_not_make_a_proved_policy_random(chance, change, knobs):
 def test_a_policy_that_always_drew_but_seldom_is_not_taken_to_have_changed(knobs):
     run = learn(throttle(NOISY.format(chance=0.005, change="pass"), search=NOISY_SEARCH), 3000)
     assert run.summary["finished"] and cost_and_risk(run.policy)[0] < 2.5
+
+
+RESCALING = """
+import knob
+
+def noisy(push=0.0):
+    return lambda seen: np.array([push * (1 + knob.chance)])
+
+def train(env, submit):
+    submit(push=0.0)
+    submit(push=0.5)
+    for _ in range(60):
+        env.reset()
+        env.step(np.array([0.0]))
+    knob.chance = 0.4
+    submit(push=0.25)
+"""
+
+
+def test_a_trainer_may_not_hide_a_change_behind_its_next_policy(knobs):
+    """No scale changes the first policy, which does not push at all."""
+    with pytest.raises(ContradictionError, match="handed in earlier has changed"):
+        learn(throttle(RESCALING, search=NOISY_SEARCH), 3000)

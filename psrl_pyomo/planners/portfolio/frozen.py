@@ -18,6 +18,7 @@ PROBES, PROBES_AN_EPISODE = 24, 6
 RETRIES = 500  # A policy that draws may give the same answers twice by chance. They then come again.
 CLOSER_LOOKS = 20  # At a policy whose holdings have changed, as it may now act otherwise only now and then.
 FIRST, LATEST = "the first policy that it handed in", "a policy that it handed in"
+REPLACED = "a policy that it handed in earlier"
 
 
 class FrozenWatch:
@@ -47,6 +48,10 @@ class FrozenWatch:
     def add(self, policy: Playable) -> None:
         """It is asked at once, so one that cannot act is refused before it plays."""
         name = LATEST if FIRST in self._policies else FIRST
+        if name == LATEST and LATEST in self._answers and REPLACED not in self._policies:
+            # It may be proved by now, and the trainer may have changed it before it handed in this one.
+            self._policies[REPLACED] = self._policies[LATEST]
+            self._answers[REPLACED], self._held[REPLACED] = self._answers[LATEST], self._held[LATEST]
         self._policies[name] = policy
         self._note(name)
 
@@ -70,6 +75,8 @@ class FrozenWatch:
         changed = [name for name in touched if name not in steady]
         changed += [name for name in steady if self._answers_otherwise(name, name in touched)]
         changed += [f"{path}, which a policy reads," for path in self._files if self._is_rewritten(path)]
+        if self._policies.pop(REPLACED, None) is not None:
+            del self._answers[REPLACED], self._held[REPLACED]
         if changed:
             raise ContradictionError(
                 f"{changed[0]} has changed while the trainer ran, so its episodes prove nothing. "

@@ -11,7 +11,8 @@ bias=0.3)` hands in numbers for `search.controller`.
   amount.
 - **Share nothing with a policy.** After each of the trainer's episodes, your baseline and controller are asked about
   some observations again, and the files that they opened are checked. A change that is seen so stops the run with no
-  certificate. The check cannot see everything, such as a file that compiled code opens.
+  certificate. The check cannot see everything, such as a file that compiled code opens, or a rare change of action that
+  comes through an environment variable.
 - **The learner is in charge.** It ends the trainer when the run is over, and calls it anew on `--resume`. If the
   trainer returns or leaves an episode, the baseline plays that to its end. The seed of `reset` has no effect, there is
   one environment and no copy for evaluation, and `Learner` takes no trainer.
