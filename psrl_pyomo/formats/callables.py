@@ -2,38 +2,72 @@
 
 import ast
 import hashlib
-import inspect
 import linecache
+import re
+import sys
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from datetime import timedelta
 from decimal import Decimal
 from functools import lru_cache, partial
-from types import CodeType, FunctionType, MethodType, ModuleType
+from pathlib import PurePath
+from types import BuiltinFunctionType, CodeType, FunctionType, MappingProxyType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
 
+from psrl_pyomo.formats.local_files import is_installed
+
 DEPTH = 5  # Objects within objects, as far as they are followed.
 
 
-def callable_content(value: Any, by_bytecode: bool, depth: int = DEPTH) -> Any:
+def callable_content(value: Any, by_bytecode: bool) -> Any:
     """Code goes by its text, which no version of Python changes. Earlier releases went `by_bytecode`, and saw less."""
+    return _older_content(value, DEPTH) if by_bytecode else _content(value, DEPTH)
+
+
+def _older_content(value: Any, depth: int) -> Any:
     if isinstance(value, str | int | float | None):
         return value
-    if isinstance(value, np.ndarray | np.generic) and value.dtype != object:
-        digest = hashlib.sha256(value.tobytes()).hexdigest()
-        return digest if by_bytecode else [digest, str(value.dtype), value.shape]
-    if isinstance(value, set | frozenset) and not by_bytecode:
-        return sorted((callable_content(item, by_bytecode, depth - 1) for item in value), key=repr) if depth else None
+    if _is_numeric_array(value):
+        return hashlib.sha256(value.tobytes()).hexdigest()
     if isinstance(value, type | ModuleType):
         return value.__name__
-    if isinstance(value, CodeType) and not by_bytecode and len(texts := _code_text(value)) == 1:
+    return [_older_content(part, depth - 1) for part in _parts(value)] if depth else None
+
+
+def _content(value: Any, depth: int) -> Any:
+    if isinstance(value, str | int | float | None):
+        return value
+    if _is_numeric_array(value):
+        return [hashlib.sha256(value.tobytes()).hexdigest(), str(value.dtype), value.shape]
+    if isinstance(value, bytes | bytearray):
+        return hashlib.sha256(value).hexdigest()
+    if isinstance(value, range | slice | complex | Decimal | timedelta | PurePath | re.Pattern):
+        return repr(value)
+    if isinstance(value, ModuleType):
+        return value.__name__
+    if isinstance(value, CodeType) and len(texts := _code_text(value)) == 1:
         return texts
-    parts = list(_parts(value))
-    if not by_bytecode:
-        parts += _further_parts(value)
-    return [callable_content(part, by_bytecode, depth - 1) for part in parts] if depth else None
+    if not depth:
+        return None
+    if isinstance(value, set | frozenset):
+        return sorted((_content(item, depth - 1) for item in value), key=repr)
+    if isinstance(value, type):
+        return [value.__name__, [_content(member, depth - 1) for member in _class_members(value)]]
+    further = [_content(part, depth - 1) for part in _further_parts(value)]
+    if isinstance(value, CodeType | FunctionType | partial | MethodType | list | tuple):
+        return [[_content(part, depth - 1) for part in _parts(value)], further]
+    table = value if isinstance(value, dict | MappingProxyType) else getattr(value, "__dict__", {})
+    values = [_content(item, depth - 1) for item in table.values()]
+    # The pairs are sorted, as keys that came from a set have another order in each process.
+    pairs = sorted(repr([_content(key, depth - 1), item]) for key, item in zip(table, values, strict=True))
+    return [values, hashlib.sha256(repr(pairs).encode()).hexdigest(), further]
+
+
+def _is_numeric_array(value: Any) -> bool:
+    return isinstance(value, np.ndarray | np.generic) and value.dtype != object
 
 
 def _parts(value: Any) -> Iterable[Any]:
@@ -52,19 +86,29 @@ def _parts(value: Any) -> Iterable[Any]:
 
 def _further_parts(value: Any) -> list[Any]:
     if isinstance(value, FunctionType):
-        return [value.__kwdefaults__]
-    if isinstance(value, bytes | bytearray):
-        return [hashlib.sha256(value).hexdigest()]
-    if isinstance(value, range | slice | complex | Decimal):
-        return [repr(value)]
+        return [value.__kwdefaults__, value.__dict__]
+    if isinstance(value, BuiltinFunctionType):
+        return [value.__qualname__, value.__self__]
     if isinstance(value, np.ndarray):
         return [value.shape, *value.flat]
-    keys = value if isinstance(value, dict) else getattr(value, "__dict__", {})
-    own_call = inspect.getattr_static(type(value), "__call__", None)
-    parts = [type(value).__qualname__, *keys, *slot_values(value)]
-    if isinstance(own_call, FunctionType):
-        parts.append(own_call)
-    return parts
+    if type(value).__name__ in ("Series", "DataFrame") and hasattr(value, "axes"):
+        return [value.to_numpy(), *(axis.to_numpy() for axis in value.axes)]
+    return [type(value).__qualname__, *slot_values(value), *_class_members(type(value))]
+
+
+def _class_members(kind: type) -> Iterator[Any]:
+    """The methods and constants that the user wrote, in this class and its bases."""
+    for base in kind.__mro__:
+        file = getattr(sys.modules.get(base.__module__), "__file__", None)
+        is_library = is_installed(file) if file else base.__module__ in sys.builtin_module_names
+        if is_library:
+            continue
+        for name, member in vars(base).items():
+            member = member.fget if isinstance(member, property) else getattr(member, "__func__", member)
+            if isinstance(member, FunctionType) and member.__code__.co_filename != "<string>":  # Not a dataclass's.
+                yield member
+            elif not name.startswith("__") and name != "_abc_impl":
+                yield from (name, member)
 
 
 def slot_values(value: Any) -> list[Any]:

@@ -9,9 +9,11 @@ files that it or the environment opens in the first episodes. `verify --problem`
 under the problem's `depends`, such as one that compiled code opens by a computed name. Changes to it go unnoticed
 otherwise. After changing such a file, start Python again, as a module keeps what it has read.
 
-A callable given from Python is known by its place in the problem, its source text, and the numbers, containers and
-NumPy arrays that it holds, five levels deep. It is not known by its globals. With no source text its bytecode stands
-in, which changes with the version of Python.
+A callable given from Python is known by its place in the problem, its source text, and what it holds, five levels deep:
+numbers, lists, sets, dicts, arrays, pandas tables and objects of your own classes. It is not known by its globals, nor
+by what a deque or a compiled object holds, such as a tensor. So for a certificate that others will check, name a file.
+A cache that fills as it plays changes its fingerprint. With no source text its bytecode stands in, which changes with
+the version of Python.
 """
 
 import hashlib

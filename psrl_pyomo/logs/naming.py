@@ -22,7 +22,7 @@ from psrl_pyomo.fileio.text import located
 from psrl_pyomo.portable.readings import Readings, bin_names
 from psrl_pyomo.portable.spelling import composed, plain_part
 
-UNREAD = BLANK_CELLS | {"nan", "inf", "-inf", "#n/a", "-"}
+UNREAD = BLANK_CELLS | {"nan", "-nan", "+nan", "inf", "-inf", "#n/a", "<na>", "nat", "-", "--", "?", "missing"}
 
 
 def read_readings(columns: Mapping[str, Any] | None, bins: Mapping[str, Any] | None) -> Readings:

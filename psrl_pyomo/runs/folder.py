@@ -18,7 +18,7 @@ folder. `--resume` then ends with the same results as an unbroken run, unless a 
 
 Resuming is refused with other settings, or if the checkpoint or a growing file has changed, even in its line ends. A
 lock keeps a second run out. The paper's two learners may be given more episodes only with `radius_scale = "auto"`, as
-their radii depend on K.
+their radii depend on K. Your own planner and the rivals may not.
 
 The folder of `certify` has `trials.json`, which is its checkpoint, and at the end `summary.json`, `policy.json` and any
 `certificate.json`.

@@ -1,5 +1,6 @@
 """Logs as other tools write them, each with its right result. Counts are by hand."""
 
+import re
 import shutil
 import unicodedata
 
@@ -187,8 +188,9 @@ def test_readings_are_compared_as_numbers_and_a_missing_one_is_refused():
     asked = {"columns": {"state": "temp"}, "goal": "temp<50", "unsafe": "temp>=90"}
     space = psrl.import_problem(write("log.csv", log.format("idle")), **asked).task.space
     assert (space.names(space.goal), sorted(space.names(space.unsafe))) == (["9,5"], ["105,5", "90"])
-    with pytest.raises(psrl.InputError, match="a reading of 'temp' is 'NA'"):
-        psrl.import_problem(write("log.csv", log.format("NA")), **asked)
+    for missing in ("NA", "-nan", "<NA>", "?"):
+        with pytest.raises(psrl.InputError, match=re.escape(f"a reading of 'temp' is {missing!r}")):
+            psrl.import_problem(write("log.csv", log.format(missing)), **asked)
 
 
 @pytest.mark.safety
@@ -198,8 +200,9 @@ def test_a_missing_reading_is_refused_whatever_it_is_compared_with(unsafe):
     asked = {"columns": {"state": "temp,limit"}, "goal": "temp=10", "unsafe": unsafe}
     space = psrl.import_problem(write("log.csv", log.format(70)), **asked).task.space
     assert space.names(space.unsafe) == ["95_90"]
-    with pytest.raises(psrl.InputError, match="a reading of 'temp' is 'nan'"):
-        psrl.import_problem(write("log.csv", log.format("nan")), **asked)
+    for missing in ("nan", "-nan"):
+        with pytest.raises(psrl.InputError, match="a reading of 'temp' is"):
+            psrl.import_problem(write("log.csv", log.format(missing)), **asked)
 
 
 def test_a_vector_environments_resets_are_dropped():

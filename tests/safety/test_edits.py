@@ -6,11 +6,13 @@ from copy import deepcopy
 from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import DATA, write
 from small_problems import DASH, plant
 
 import psrl_pyomo as psrl
+from psrl_pyomo.formats.callables import callable_content
 from psrl_pyomo.formats.functions import function_key, reference_of
 from psrl_pyomo.mdp.task import SystemTask
 from psrl_pyomo.safety.assumptions import horizon_assumptions
@@ -107,6 +109,18 @@ def test_a_callables_fingerprint_goes_by_its_text_and_older_ones_still_match():
     assert mark() != first
 
 
+def slowly(self):
+    return 0
+
+
+def rashly(self):
+    return 1
+
+
+def agent_class(predict, gain):
+    return type("Agent", (), {"predict": predict, "gain": gain})
+
+
 @pytest.mark.parametrize(
     ("held", "other"),
     [
@@ -115,6 +129,11 @@ def test_a_callables_fingerprint_goes_by_its_text_and_older_ones_still_match():
         (frozenset("a"), frozenset("b")),
         (b"a", b"b"),
         (range(2), range(3)),
+        (min, max),
+        ({1: 0}.get, {1: 1}.get),
+        (pd.Series([0.0, 1.0]), pd.Series([1.0, 1.0])),
+        (agent_class(lambda self: 0, 1), agent_class(lambda self: 0, 2)),
+        (agent_class(slowly, 1)(), agent_class(rashly, 1)()),
         (SimpleNamespace(low=1), SimpleNamespace(high=1)),
         (np.zeros((1, 2)), np.zeros((2, 1))),
         (np.array(["a"], dtype=object), np.array(["b"], dtype=object)),
@@ -128,3 +147,9 @@ def test_callables_that_hold_different_tables_have_different_fingerprints(held, 
         return function_key(psrl.load_problem(plant(baseline=act)), act)[1]
 
     assert mark(held) == mark(deepcopy(held)) != mark(other)
+
+
+def test_the_order_of_keys_counts_only_where_their_values_differ():
+    """Keys that come from a set have another order in each process, and the first rule that fits may win."""
+    assert callable_content({"a": 1, "b": 1}, False) == callable_content({"b": 1, "a": 1}, False)
+    assert callable_content({"a": 1, "b": 2}, False) != callable_content({"b": 2, "a": 1}, False)
