@@ -78,7 +78,7 @@ def test_a_start_must_be_frequencies_among_its_episodes(episodes):
 
 def test_a_learner_says_when_the_start_holds_it_back_and_takes_unseen_starts():
     run = psrl.learn(TWO_STARTS | {"start_episodes": 20}, episodes=2000)
-    assert "rests on 20 logged episodes" in run.summary["advice"]
+    assert "counted in 20 logged episodes" in run.summary["advice"]
     learner = psrl.Learner(COUNTED | {"start": "a"})
     learner.ask()
     learner.tell([("b", "go", "u")])
