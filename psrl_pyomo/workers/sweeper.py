@@ -20,11 +20,22 @@ def kill_children(owner: int | None = None) -> None:
 
 def sweep_when_needed() -> None:
     """For a thread. It waits until this process has a child, such as a solver's program, and then starts a sweeper."""
-    while not psutil.Process().children():
+    while not has_children():
         time.sleep(LOOK_SECONDS)
     quiet = subprocess.DEVNULL
     command = [sys.executable, "-P", __file__, str(os.getpid())]
     subprocess.run(command, stdin=quiet, stdout=quiet, stderr=quiet, start_new_session=True)
+
+
+def has_children() -> bool:
+    """psutil reads up on every process of the machine, and a thread that does that often slows the main one."""
+    if not hasattr(os, "waitid"):
+        return bool(psutil.Process().children())
+    try:
+        os.waitid(os.P_ALL, 0, os.WEXITED | os.WNOHANG | os.WNOWAIT)  # It neither waits nor takes an exit status.
+    except ChildProcessError:
+        return False
+    return True
 
 
 def _kill(processes: Iterable[psutil.Process]) -> None:

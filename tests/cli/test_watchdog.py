@@ -107,3 +107,23 @@ def test_no_child_outlives_the_command(work, stop):
         child.send_signal(getattr(signal, stop))
         assert child.wait(60) in (-getattr(signal, stop), 128 + getattr(signal, stop))
     assert children and wait_until(lambda: all(map(is_gone, children)))
+
+
+LOOKS_FOR_CHILDREN = """
+import subprocess, sys, time, psutil
+from psrl_pyomo.workers.sweeper import has_children
+
+seen = [has_children()]
+child = subprocess.Popen([sys.executable, "-c", "input(); exit(3)"], stdin=subprocess.PIPE)
+seen.append(has_children())
+child.stdin.write(b"\\n")
+child.stdin.close()
+while psutil.Process(child.pid).status() != psutil.STATUS_ZOMBIE:
+    time.sleep(0.01)
+print(*seen, has_children(), child.wait(), has_children())
+"""
+
+
+def test_looking_for_children_leaves_their_exit_status_to_the_caller():
+    run = subprocess.run([sys.executable, "-c", LOOKS_FOR_CHILDREN], capture_output=True, text=True, timeout=60)
+    assert run.stdout.split() == ["False", "True", "True", "3", "False"]
