@@ -90,6 +90,7 @@ BROKEN = {
     "reset on truncation": (STICKY, [(*row, row[1] == 19) for row in stamped(RESET)], ["truncated"], "resets"),
     "reset at a limit": (STICKY, stamped(RESET), [], "resets"),
     "another start": (COLD, stamped(episodes_of(COLD, starts=("idle", "idle", "cold"))), [], "start"),
+    "one name for a machine": (PLANT, [(n % 3, at, *rest) for at, (n, _, *rest) in enumerate(ROWS)], [], "links"),
     "wear at the end": (PLANT, stamped(WORN), [], "stationary"),
     "sorted by outcome": (PLANT, stamped(sorted(GOOD, key=lambda steps: steps[-1][2])), [], "stationary"),
     "two bins": (BINS, stamped(binned_temperature()), [], "markov"),
@@ -100,8 +101,6 @@ SOUND = {
     "seconds since the start": (PLANT, [(n, at * (3 + n % 7), *rest) for n, at, *rest in ROWS], []),
     "interleaved": (PLANT, sorted(ROWS, key=lambda row: (row[0] // 8, row[1])), []),
     "shuffled": (PLANT, random.Random(0).sample(ROWS, len(ROWS)), []),
-    "one name for a machine": (PLANT, [(n % 3, at, *rest) for at, (n, _, *rest) in enumerate(ROWS)], []),
     "time limit": (STICKY, stamped(CUT), []),
     "time limit in done": (STICKY, [(*r, r[1] == 19 or r[4] != "stuck") for r in stamped(CUT)], ["done"]),
-    "done holds a date": (PLANT, [(*row, "2024-03-01") for row in ROWS], ["done"]),
 }

@@ -12,6 +12,7 @@ import pytest
 import psrl_pyomo as psrl
 from psrl_pyomo.formats.problems import SHIPPED
 from psrl_pyomo.logs.counting import read_log
+from psrl_pyomo.mdp import proportional, uniform_table
 
 ROOT = Path(__file__).resolve().parent.parent
 DATA, PUBLIC = ROOT / "tests" / "data", ROOT.parent / "shared" / "public"
@@ -57,7 +58,11 @@ def without_model(document):
 def small(transitions, costs=(), **keys):
     """A problem from start `s` to goal `g`, with the unsafe state `u`."""
     document = {"start": "s", "goal": ["g"], "unsafe": ["u"], "p": 0.1}
-    return document | {"transitions": [list(row) for row in transitions], "costs": [list(row) for row in costs]} | keys
+    document |= {"transitions": [list(row) for row in transitions], "costs": [list(row) for row in costs]} | keys
+    sources, targets = ([row[at] for row in document["transitions"]] for at in (0, 2))
+    if targets and document["unsafe"] == ["u"] and "u" not in targets:  # Listing every state vouches for `u`.
+        document.setdefault("states", list(dict.fromkeys([*sources, *targets, "u", *document["goal"]])))
+    return document
 
 
 def write(name, content):
@@ -85,6 +90,13 @@ def sampled(problem, visits, seed=0):
 
 def read_counts(task, log, columns=None):
     return read_log(psrl.Problem(task), log, columns).counts
+
+
+def frequencies(problem, log):
+    """The table that plays each action as often as the log does."""
+    space = (problem := psrl.load_problem(problem)).task.space
+    table = proportional(space, read_log(problem, log).counts.visits, uniform_table(space))
+    return psrl.Policy(space, table, table)
 
 
 def wait_for(condition, seconds=120):

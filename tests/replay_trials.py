@@ -18,7 +18,7 @@ from random_problems import random_document
 import psrl_pyomo as psrl
 from psrl_pyomo.formulations.formulation import Edits
 from psrl_pyomo.logs.counting import read_log
-from psrl_pyomo.logs.outcomes import episode_failures
+from psrl_pyomo.logs.history import episode_failures
 from psrl_pyomo.mdp.evaluation import Evaluator
 from psrl_pyomo.planners.certified.estimate import Estimate
 from psrl_pyomo.planners.offline import plan_by_replay
@@ -72,9 +72,14 @@ def trial(seed):
             history = log.history(())
             for delta in DELTAS:
                 task = replace(problem.task, delta=delta)
-                record("certify", delta, fixed, try_fixed_policy(task, fixed, history.stacks(0)).bound)
+                record(
+                    "certify",
+                    delta,
+                    fixed,
+                    try_fixed_policy(task, fixed, history.stacks(min(len(history) // 2, 256))).bound,
+                )
                 if behaviour is not None:
-                    failed = episode_failures(log.inspection)[0]
+                    failed = episode_failures(log.task, log.endings)[0]
                     unchecked = SimpleNamespace(
                         counts=log.counts, accepted_episodes=lambda _, seen=failed: (seen, None)
                     )

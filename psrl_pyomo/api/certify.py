@@ -10,6 +10,7 @@ from psrl_pyomo.fileio.text import PathLike
 from psrl_pyomo.formats.inputs import PolicyLike
 from psrl_pyomo.formats.problems import ProblemLike, load_problem
 from psrl_pyomo.logs.counting import Assume
+from psrl_pyomo.logs.reader import Ignore
 from psrl_pyomo.logs.sources import LogLike
 from psrl_pyomo.safety.assumptions import assumed_checks
 from psrl_pyomo.safety.trials import TrialsCertificate
@@ -35,6 +36,7 @@ def certify(
     resume: bool = False,
     overwrite: bool = False,
     progress: Callable[[int, int], None] | None = None,
+    ignore: Ignore = None,
 ) -> PlanResult:
     """Bound the risk of a given policy: from a log, or with none by playing it on a simulator.
 
@@ -45,17 +47,16 @@ def certify(
 
     Args:
         problem: A `Problem`, the path of a problem file, a shipped problem's name, or a dict with a file's keys.
-        policy: As `load_policy` takes it, or "logged". By intervals that is the log's
-            action frequencies, and by episodes the behaviour that wrote the log. `claim` says which.
+        policy: As `load_policy` takes it, or "logged" for the behaviour that wrote the log.
             To play, it may also be a function, a class, an object with `predict` or `act`, "FILE.py:NAME" for any of
             those, or "FILE.onnx".
         log: Observed steps: a CSV, Parquet or Excel file, a DataFrame, a list of those, or `Counts`.
         p: The limit on risk, the probability of ever reaching an unsafe state in an episode. None keeps the problem's.
         columns: The log's own column names, keyed by the standard ones, such as `{"state": "from"}`.
         assume: The names of failed checks to go on despite, such as `["start"]`. The certificate lists them.
-        evidence: "intervals"; "replay", which is your word that the policy was fixed before the log; "episodes", which
-            counts those of the "logged" behaviour; or "best", which is intervals, or for "logged" the lower of
-            intervals and episodes with δ split.
+        evidence: "intervals"; "replay", which needs `assume="fixed-before"` as your word that the policy was fixed
+            before the log; "episodes", which counts those of the "logged" behaviour; or "best", which is intervals,
+            or for "logged" episodes.
         episodes: The most to count. By default 10,000, or ten times the least that a proof takes if that is more.
         seed: The seed of the series, by default 0. The same seed gives the same result with any number of workers.
         workers: How many child processes play. By default none, and this process does.
@@ -67,11 +68,12 @@ def certify(
         resume: Whether to go on from `out`. `seed` and `episodes` then default to the stored ones.
         overwrite: Whether earlier trials in `out` may be replaced.
         progress: Called as `progress(done, total)` from the start, where `total` is the least that a proof now takes.
+        ignore: Further columns of the log that do not matter, on your word. The certificate lists them.
 
     Returns:
-        A `PlanResult` with `policy` and `risk_bound`. If the bound is at most p it is "certified", with a
-        `certificate`. Otherwise it is "uncertified", with `least_p`, `more_episodes_needed`, `needs_data` and
-        `estimated_risk`. With no log it is a `TrialResult`.
+        A `PlanResult` with `policy` and `risk_bound`. If it and the further `limits` are proved it is "certified",
+        with a `certificate`. Otherwise it is "uncertified", with `least_p`, `more_episodes_needed`, `needs_data`
+        and `estimated_risk`. With no log it is a `TrialResult`.
 
     Raises:
         InputError: The problem, policy, log or `p` is invalid, or they do not fit each other.
@@ -85,7 +87,7 @@ def certify(
             raise InputError(f"`{given[0]}=` is for playing the environment. Leave it out, or leave out `log=`.")
         from psrl_pyomo.api.certify_log import certify_by_log  # It loads Pyomo, which is slow.
 
-        return certify_by_log(problem, policy, log, columns, waived, evidence)
-    if columns or evidence not in ("best", TrialsCertificate.evidence):
-        raise InputError("`columns=` and `evidence=` are for a log. Give `log=`, or leave them out to play the policy.")
+        return certify_by_log(problem, policy, log, columns, ignore, waived, evidence)
+    if columns or ignore or evidence not in ("best", TrialsCertificate.evidence):
+        raise InputError("`columns=`, `ignore=` and `evidence=` are for a log. Give `log=`, or leave them out.")
     return certify_by_trials(problem, policy, TrialOptions(**playing), waived, progress)

@@ -9,6 +9,7 @@ from psrl_pyomo.display import Shown
 from psrl_pyomo.errors import InputError, listing, logger
 from psrl_pyomo.formats.problems import ProblemLike, load_problem
 from psrl_pyomo.logs.counting import read_log
+from psrl_pyomo.logs.reader import Ignore
 from psrl_pyomo.logs.report import LogReport, log_report
 from psrl_pyomo.logs.sources import LogLike, is_given
 from psrl_pyomo.mdp import Problem, Search, Space
@@ -74,6 +75,7 @@ def check(
     p: float | None = None,
     columns: Mapping[str, str] | None = None,
     candidate_risk: float | Sequence[float] | None = None,
+    ignore: Ignore = None,
 ) -> CheckReport:
     """Check a problem, and whether its logs look like what the guarantee assumes.
 
@@ -83,6 +85,7 @@ def check(
         p: The limit on risk, the probability of ever reaching an unsafe state in an episode. None keeps the problem's.
         columns: The log's own column names, keyed by the standard ones, such as `{"state": "from"}`.
         candidate_risk: The true risk that you expect of a candidate, or several, for the report's `rollout`.
+        ignore: Further columns of the log that do not matter, on your word.
 
     Returns:
         A `CheckReport`. A limit that no policy meets is reported as `feasible=False`, unless the baseline is refused
@@ -121,7 +124,7 @@ def check(
         baseline_risk_source=source,
         least_risk=least,
         feasible=None if problem.dynamics is None else least is not None and within_limit(least, task.p),
-        log=log_report(read_log(problem, log, columns)) if is_given(log) else None,
+        log=log_report(read_log(problem, log, columns, ignore)) if is_given(log) else None,
         rollout=tuple(rollout(task, one, risk or 0.0) for one in _candidate_risks(problem, candidate_risk)),
     )
 

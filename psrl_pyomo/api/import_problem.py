@@ -6,17 +6,21 @@ from typing import Any
 
 from psrl_pyomo.errors import InputError, logger
 from psrl_pyomo.fileio.memory import collector_paused
+from psrl_pyomo.fileio.names import split_names
 from psrl_pyomo.fileio.storage import refuse_existing, write_json
 from psrl_pyomo.fileio.suffixes import require_format
+from psrl_pyomo.fileio.tables import table_label
 from psrl_pyomo.fileio.text import PathLike, located
 from psrl_pyomo.formats.problem_documents import stored_document
 from psrl_pyomo.formats.problems import problem_from_document
 from psrl_pyomo.importers.first_baseline import with_first_baseline
 from psrl_pyomo.importers.registry import ImportOptions, States, find_importer
-from psrl_pyomo.logs.sources import log_sources, log_tables
+from psrl_pyomo.logs.reader import Ignore
+from psrl_pyomo.logs.sources import log_sources
 from psrl_pyomo.mdp import TableProblem
 
 DEFAULT_P = 0.1
+VOUCHED = ("unseen", "case")
 
 
 def import_problem(
@@ -41,6 +45,8 @@ def import_problem(
     bins: Mapping[str, Sequence[float] | str] | None = None,
     constants: Mapping[str, Any] | None = None,
     numbered: bool = False,
+    ignore: Ignore = None,
+    assume: str | Sequence[str] | None = None,
 ) -> TableProblem:
     """Make a problem from logs, a table of transitions, a Gymnasium environment, a map, or a PRISM or Storm model.
 
@@ -72,6 +78,9 @@ def import_problem(
         bins: For logs: the edges of the bins of each column that holds readings, such as `{"temp": [50, 90]}`.
         constants: For the PRISM language and JANI: the values of the constants that the model leaves open.
         numbered: For PRISM and Storm: whether to name states by their numbers, and not by their variables.
+        ignore: For logs: the columns that do not matter, on your word. The problem keeps them.
+        assume: "unseen" is your word that an unsafe state which nothing enters is rightly named. "case" is your word
+            that names which differ only in case are two.
 
     Returns:
         The `Problem`.
@@ -80,14 +89,15 @@ def import_problem(
         InputError: The source is unreadable or invalid, an argument is missing or has no meaning for this kind of
             source, or `out` names another format than JSON or exists without `overwrite`.
     """
-    importer, sources = find_importer(log_tables(source))
+    importer, sources = find_importer(log_sources(source), labelled=bool(goal or unsafe))
+    vouched = _vouched(assume)
     refuse_existing(out, overwrite=overwrite, inputs=[path for path in sources if isinstance(path, PathLike)])
     require_format(out, "a problem")
     options = ImportOptions(
         goal, unsafe, start, cost, slip, action_names, columns or None, env_args or None,
-        unsafe_transitions or None, bins or None, constants or None, numbered or None,
+        unsafe_transitions or None, bins or None, constants or None, numbered or None, ignore or None, vouched,
     )  # fmt: skip
-    label = log_sources(sources[:1])[0].label
+    label = table_label(sources[0])
     with located(label), collector_paused():
         document = importer.document(sources, options)
         notes, time_limit = document.pop("notes", []), document.get("environment", {}).get("time_limit")
@@ -96,7 +106,7 @@ def import_problem(
         horizon = _horizon(horizon or document.get("horizon", horizon), time_limit, notes)
         given = {"t_max": t_max, "p": p, "horizon": horizon}
         document = {"p": DEFAULT_P} | document | {key: value for key, value in given.items() if value is not None}
-        problem = problem_from_document(document, label, None).tabular("import")
+        problem = problem_from_document(document, label, None, vouched).tabular("import")
         if make_baseline:
             if problem.functions is not None:
                 problem = replace(problem, functions=replace(problem.functions, baseline=None))
@@ -109,6 +119,13 @@ def import_problem(
     if out is not None:
         write_json(out, {"notes": notes, **stored_document(problem)} if notes else stored_document(problem))
     return problem
+
+
+def _vouched(assume: str | Sequence[str] | None) -> list[str]:
+    names = split_names([assume] if isinstance(assume, str) else assume or ())
+    if strays := [name for name in names if name not in VOUCHED]:
+        raise InputError(f'`assume="{strays[0]}"`: `import` takes {" and ".join(VOUCHED)}.')
+    return names
 
 
 def _horizon(asked: int | str | None, time_limit: int | None, notes: list[str]) -> int | str | None:

@@ -150,7 +150,7 @@ class Learner:
     @property
     def counts(self) -> Counts:
         """The steps seen so far: those told, and those of the starting log."""
-        return self._loop.counts
+        return replace(self._loop.counts, recorded=True)
 
     @property
     def risk_bound(self) -> float | None:

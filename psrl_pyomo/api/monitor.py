@@ -19,7 +19,7 @@ import numpy as np
 from psrl_pyomo.errors import FailedCheckError, InputError, logger
 from psrl_pyomo.formats.certificates.reader import CertificateLike, folder_fault, given_certificate
 from psrl_pyomo.logs.counting import Assume, read_log
-from psrl_pyomo.logs.outcomes import episode_doubt
+from psrl_pyomo.logs.reader import Ignore, read_readings
 from psrl_pyomo.logs.sources import LogLike
 from psrl_pyomo.mdp import Problem, SystemTask, TableTask
 from psrl_pyomo.mdp.relabelling import Relabeller
@@ -30,7 +30,8 @@ from psrl_pyomo.recording.recorder import TableRecorder
 from psrl_pyomo.safety.assumptions import assumed_checks, in_order
 from psrl_pyomo.safety.evidence import verify_certificate
 
-HIDING = ("links", "endings", "resets", "unsafe-transitions")  # A log that fails these may not show its accidents.
+# A log that fails these may not show its accidents.
+HIDING = ("overlap", "links", "endings", "resets", "unsafe-transitions", "all-episodes", "columns")
 
 
 class Monitor:
@@ -48,7 +49,7 @@ class Monitor:
         if fault := verify_certificate(certificate).reason or folder_fault(given, certificate):
             raise InputError(f"the certificate does not hold: {fault}. There is no bound to watch.")
         self._problem = Problem(certificate.task, environment=certificate.provenance.environment)
-        self._alarms = Alarms(certificate)
+        self._alarms, self._ignored = Alarms(certificate), certificate.provenance.ignored
 
     @property
     def result(self) -> MonitorResult:
@@ -90,7 +91,13 @@ class Monitor:
         return self.result
 
     def read(
-        self, log: LogLike, *, columns: Mapping[str, str] | None = None, assume: Assume = None, ongoing: bool = False
+        self,
+        log: LogLike,
+        *,
+        columns: Mapping[str, str] | None = None,
+        assume: Assume = None,
+        ongoing: bool = False,
+        ignore: Ignore = None,
     ) -> MonitorResult:
         """Add a log of episodes that this monitor has not seen.
 
@@ -100,6 +107,7 @@ class Monitor:
             columns: The log's own column names, keyed by the standard ones. By default those in the certificate.
             assume: The names of failed checks to go on despite. With "endings", lost episodes are not taken as unsafe.
             ongoing: Whether the log may end in the middle of episodes. Otherwise those count as lost.
+            ignore: Columns that do not matter, beyond those that the certificate lists.
 
         Returns:
             The `MonitorResult` of all episodes so far.
@@ -108,22 +116,24 @@ class Monitor:
             InputError: The log cannot be read, forms no episodes, or fails a check that may hide accidents. The last is
                 raised only if there is no alarm, and the log's episodes have then been counted.
         """
+        ignored = (*self._ignored, *read_readings(None, None, ignore).ignore)
         if isinstance(self._problem.task, SystemTask):
-            self._alarms.add(Played.of_fates(logged_fates(log, columns)))
+            self._alarms.add(Played.of_fates(logged_fates(log, columns, ignored)))
             return self.result
-        waived, read = assumed_checks(assume), read_log(self._problem, log, columns)
-        if read.inspection is not None and not read.inspection.groups:
+        waived, read = assumed_checks(assume), read_log(self._problem, log, columns, ignored)
+        if not len(read.counts.keys) and not read.findings:
             return self.result
-        if (doubt := episode_doubt(read.inspection)) or read.inspection is None:
+        if (doubt := read.episode_doubt()) or read.endings is None:
             raise InputError(f"this log cannot be watched, as {doubt}. Give it `episode` and `step` columns.")
-        for endings in read.inspection.endings:
-            for played in logged(endings, waived, ongoing):
-                self._alarms.add(played)
-        failed = [finding for finding in read.findings + overruns(read.inspection) if finding.check not in waived]
+        for played in logged(read.endings, waived, ongoing):
+            self._alarms.add(played)
+        failed = [
+            finding for finding in read.findings + overruns(read.task, read.endings) if finding.check not in waived
+        ]
         names = in_order({*self.result.failed_checks, *(finding.check for finding in failed)})
         self._alarms.result = replace(self.result, failed_checks=list(names))
         if not self.result.alarm and (hiding := [one for one in failed if one.check in HIDING]):
-            raise FailedCheckError(f'this log may hide accidents: {hiding[0]} If not, `assume="{hiding[0].check}"`.')
+            raise FailedCheckError(f"this log may hide accidents: {hiding[0].refusal()}")
         for finding in failed:
             logger.warning(str(finding))
         return self.result
@@ -135,6 +145,7 @@ def monitor(
     *,
     columns: Mapping[str, str] | None = None,
     assume: Assume = None,
+    ignore: Ignore = None,
 ) -> MonitorResult:
     """Hold new episodes against a certificate, and raise an alarm if they refute it or are not its policy's.
 
@@ -145,6 +156,7 @@ def monitor(
         log: All episodes since the policy was deployed: a path, a table in memory, or a list of those.
         columns: The log's own column names, keyed by the standard ones. By default those in the certificate.
         assume: The names of failed checks to go on despite. With "endings", lost episodes are not taken as unsafe.
+        ignore: Columns that do not matter, beyond those that the certificate lists.
 
     Returns:
         A `MonitorResult`. An alarm is a result, and raises nothing.
@@ -152,4 +164,4 @@ def monitor(
     Raises:
         InputError: The certificate does not hold, or the log cannot be read, forms no episodes, or may hide accidents.
     """
-    return Monitor(certificate).read(log, columns=columns, assume=assume, ongoing=True)
+    return Monitor(certificate).read(log, columns=columns, assume=assume, ongoing=True, ignore=ignore)

@@ -13,7 +13,7 @@ from psrl_pyomo.fileio.text import PathLike
 from psrl_pyomo.formats.problems import ProblemLike, load_problem
 from psrl_pyomo.formulations.formulation import Edits
 from psrl_pyomo.logs.counting import Assume, Log, read_log
-from psrl_pyomo.logs.history import order_doubt
+from psrl_pyomo.logs.reader import Ignore
 from psrl_pyomo.logs.sources import LogLike
 from psrl_pyomo.mdp import Counts, Problem, TableProblem
 from psrl_pyomo.mdp.evaluation import Evaluator
@@ -60,6 +60,7 @@ def plan(
     radius_scale: float | str | None = None,
     solution: PathLike | None = None,
     parameters: Mapping[str, Any] | None = None,
+    ignore: Ignore = None,
 ) -> PlanResult:
     """Find a policy from logs alone: by default the cheapest that they prove safe, with no exploration.
 
@@ -80,8 +81,7 @@ def plan(
         customize: A function, or "FILE.py:NAME", that is given each Pyomo model instance and changes it in place.
         assume: The names of failed checks to go on despite, such as `["start"]`. The certificate lists them.
         evidence: "intervals", "replay", or "best": the cheaper policy of the two, with δ split between them. Replay
-            needs steps in order, and "best" leaves it out when the model is changed. With further `limits`, "best"
-            is replay alone where that is possible, as only it can prove them.
+            needs steps in order, and "best" leaves it out when the model is changed.
         gate: For the paper's planners and your own: "radii" passes what the paper's radii do, and is the paper's
             default; "certificate" mixes in a safer policy until a certificate holds; "none" proves nothing.
         radius_scale: A factor on the model's radii, or "auto" to fit them and the bonus to the data, which is the
@@ -89,6 +89,7 @@ def plan(
         solution: The file in which glpsol, HiGHS or Ipopt wrote its solution of the algorithm's exported model. It is
             held against that model, and goes through the gate.
         parameters: Keyword arguments for your own planner or a rival, as JSON values.
+        ignore: Further columns of the log that do not matter, on your word. The certificate lists them.
 
     Returns:
         A `PlanResult`. If no safe policy is found, its `policy` is None and `reason` says why.
@@ -110,8 +111,15 @@ def plan(
         settings = settings.with_route(route or DEFAULT_ROUTE.name)  # As in `export`.
     settings = checked_settings("plan", algorithm, problem, settings, changes)
     name_idle(["episodes"] if can_replay and episodes is not None else [], "on the certified planner")
-    read, edits = read_log(problem, log, columns), changes.edits()
-    counts, provenance = read.accepted(waived)
+    read, edits = read_log(problem, log, columns, ignore), changes.edits()
+    lost_ends = task.limits and read.stops.any() and "endings" not in waived  # Only replay can allow for those.
+    if evidence == "best" and can_replay and solution is None and lost_ends and replay_proves_limits(task):
+        evidence = (
+            "replay"
+            if read.order_doubt(waived) is None and proposing_steps(int(read.counts.visits.sum()))
+            else evidence
+        )
+    counts, provenance = read.accepted(waived, by_intervals=evidence != "replay")
     if can_replay and solution is None:
         result = _certified(problem, read, counts, provenance, evidence, settings, edits)
         result = with_requirements(result, task, counts)
@@ -137,14 +145,11 @@ def _certified(
     edits: Edits,
 ) -> PlanResult:
     task, whole, attempts = problem.task, Estimate(problem.task, counts), list[Search]()
-    doubt = order_doubt(log.inspection, provenance.waived) if evidence == "best" else None
+    doubt = log.order_doubt(provenance.waived) if evidence == "best" else None
     rivals = evidence == "best" and not edits and log.has_episodes
     intervals_delta, replay_delta = split_to_plan(task, rivals)
-    by_replay = evidence == "replay" or (rivals and doubt is None)
+    by_replay = evidence == "replay" or (rivals and doubt is None and (not task.limits or replay_proves_limits(task)))
     by_intervals = evidence != "replay"
-    if by_replay and by_intervals and task.limits:  # Only replay proves them, and an unproved policy must not win.
-        by_replay = bool(proposing_steps(int(log.counts.visits.sum()))) and replay_proves_limits(task)
-        by_intervals = not by_replay
     if by_intervals:
         share = replace(problem, task=replace(task, delta=intervals_delta))
         planner = offline_planner(share, counts, DEFAULT_ALGORITHM, None, settings, edits)

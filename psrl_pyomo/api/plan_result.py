@@ -40,7 +40,7 @@ class PlanResult(Shown):
         more_episodes_needed: If nothing is certified: about how many more episodes would do, if any number would.
         advice: What a log in order, or another gate, would have allowed.
         limits: By name, each further limit: its `limit`, its `bound` if proved, its `estimate`, and its `guarantee`,
-            which is "certified", or "estimate" if it holds only in the model estimated from the log.
+            which is "certified", or under the paper's radii "estimate", as it holds only in the estimated model.
         budgets: The same for each budget, which is never proved.
         constraints: The same for each constraint that you added to the model.
         logged_cost: Beside `estimated_cost`, the mean cost of an episode in the log, if it shows that.

@@ -7,7 +7,7 @@ from dataclasses import replace
 from psrl_pyomo.api.plan_result import PlanResult
 from psrl_pyomo.errors import logger
 from psrl_pyomo.logs.counting import Log
-from psrl_pyomo.logs.outcomes import harmed
+from psrl_pyomo.logs.history import harmed
 from psrl_pyomo.mdp import Counts, Problem, TableTask
 from psrl_pyomo.mdp.evaluation import Evaluator
 from psrl_pyomo.mdp.requirements import further_names
@@ -22,7 +22,7 @@ FAR_BEHIND = 3  # Evidence whose bound is this many times the least is not asked
 
 
 def logged_cost(task: TableTask, log: Log) -> float | None:
-    if log.inspection is None or not log.has_episodes or not (episodes := log.inspection.n_episodes):
+    if log.endings is None:
         return None
     if task.discount is not None:  # Counts do not tell at which step a cost fell.
         return None
@@ -31,10 +31,8 @@ def logged_cost(task: TableTask, log: Log) -> float | None:
         return None
     total = float(log.counts.visits[played] @ costs[played])
     if task.accident_cost:
-        total += task.accident_cost * sum(
-            int(harmed(task.space, ends.episodes).sum()) for ends in log.inspection.endings
-        )
-    return total / episodes
+        total += task.accident_cost * int(harmed(task.space, log.endings.episodes).sum())
+    return total / log.n_episodes
 
 
 def with_requirements(
@@ -47,8 +45,10 @@ def with_requirements(
     held = held_requirements(
         task, Guarantee.CERTIFIED if bounds else unproved, bounds, estimate=estimated.limits | estimated.budgets
     )
-    if task.limits and not bounds and result.status in ("certified", "optimal", "feasible"):
-        logger.warning("the `limits` are NOT guaranteed, and their values are estimates. Replay can prove them.")
+    if task.limits and not bounds and result.status in ("optimal", "feasible"):
+        logger.warning(
+            'the `limits` are NOT guaranteed, and their values are estimates. `gate="certificate"` proves them.'
+        )
     return replace(result, limits=held["limits"], budgets=held["budgets"])
 
 
@@ -73,7 +73,7 @@ def uncertified_result(attempts: Sequence[Attempt], task: TableTask, log: Log, p
     ranked = sorted(attempts, key=lambda attempt: math.inf if attempt.least_bound is None else attempt.least_bound)
     rivals = [one for one in ranked if (one.least_bound or 1) <= FAR_BEHIND * (ranked[0].least_bound or 1)]
     nearest, growth = ranked[0], next(filter(None, (attempt.growth() for attempt in rivals)), None)
-    episodes = (log.inspection.n_episodes if log.inspection else 0) or log.counts.endings
+    episodes = log.n_episodes or log.counts.endings
     return PlanResult(
         "uncertified",
         task.p,

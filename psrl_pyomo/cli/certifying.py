@@ -30,6 +30,7 @@ def certify(
     p: options.P = None,
     certificate: options.CertificateOut = None,
     column: options.Columns = None,
+    ignore: options.Ignore = None,
     assume: options.Assume = None,
     evidence: options.Evidence = "best",
     episodes: Annotated[int | None, Option(metavar="N", help="The most to play. Default 10,000 or more.")] = None,
@@ -61,10 +62,10 @@ def certify(
             problem, policy, log or None, p=p, columns=options.assignments("--column", column), assume=assume,
             evidence=evidence, episodes=episodes, seed=seed, workers=workers, scheduler=scheduler, timeout=timeout,
             step_limit=step_limit, simulate=simulate, out=out, resume=resume, overwrite=overwrite and out is not None,
-            progress=progress,
+            progress=progress, ignore=ignore,
         )  # fmt: skip
     if log:
-        return planned_reply(result, certificate, overwrite, logged=policy == "logged")
+        return planned_reply(result, certificate, overwrite)
     reply = _played(result, f"psrl play {problem} {policy}{' --simulate' if simulate else ''}")
     reply.lines += certificate_lines(result.certificate, certificate, overwrite)
     if out is not None:

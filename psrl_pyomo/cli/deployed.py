@@ -31,11 +31,14 @@ def monitor(
     certificate: Annotated[str, Argument(metavar="CERTIFICATE", help="Its file, or a run's folder.")],
     log: options.NeededLogs,
     column: options.Columns = None,
+    ignore: options.Ignore = None,
     assume: options.Assume = None,
     as_json: options.Json = False,
 ) -> Reply:
     """Hold new episodes against a certificate, and raise an alarm if they refute it."""
-    result = psrl.monitor(certificate, log, columns=options.assignments("--column", column), assume=assume)
+    result = psrl.monitor(
+        certificate, log, columns=options.assignments("--column", column), assume=assume, ignore=ignore
+    )
     data = asdict(result)
     lines = facts(data, "alarm", "episodes", "unsafe_episodes", "lost_episodes", "risk_bound", "actions_checked")
     if result.failed_checks:

@@ -31,6 +31,10 @@ def import_(
     action_names: Annotated[str | None, Option(metavar="A,B,…", help="Names for an environment's actions.")] = None,
     slip: Annotated[float | None, Option(help="A grid's chance of moving sideways. Default 0.2.")] = None,
     column: options.Columns = None,
+    ignore: options.Ignore = None,
+    assume: Annotated[
+        list[str] | None, Option(metavar="NAME", help="`unseen` for an unsafe state that never occurs, or `case`.")
+    ] = None,
     bins: Annotated[
         list[str] | None, Option("--bin", metavar="NAME=EDGES", help="Bins a column, as in temp=50,90.")
     ] = None,
@@ -54,7 +58,7 @@ def import_(
         unsafe_transitions=rules, action_names=action_names, slip=slip,
         columns=options.assignments("--column", column),
         make_baseline=make_baseline, hide_model=hide_model, overwrite=overwrite, horizon=horizon,
-        bins=options.assignments("--bin", bins), numbered=numbered,
+        bins=options.assignments("--bin", bins), numbered=numbered, ignore=ignore, assume=assume,
         constants=options.assignments("--const", [one for item in const or () for one in item.split(",")]),
     )  # fmt: skip
     space = problem.task.space

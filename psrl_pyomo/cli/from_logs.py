@@ -31,7 +31,7 @@ def _taken_on_trust(waived: Sequence[str], unchecked: Sequence[str]) -> list[str
     return lines
 
 
-def planned_reply(result: Any, certificate: str | None, overwrite: bool, *, logged: bool = False) -> Reply:
+def planned_reply(result: Any, certificate: str | None, overwrite: bool) -> Reply:
     data = {key: value for key, value in vars(result).items() if key not in ("policy", "certificate")}
     for key in ("needs_data", "ran_out"):
         if data[key] is not None:
@@ -42,8 +42,6 @@ def planned_reply(result: Any, certificate: str | None, overwrite: bool, *, logg
     reply.lines += held_lines(data)
     if result.claim not in (None, "policy"):
         reply.lines += ["", "The bound is about the behaviour that wrote the log, and not about any table of actions."]
-    elif logged:
-        reply.lines += ["", "The bound is about the policy that plays the log's action frequencies."]
     if result.reason not in (None, result.status):
         reply.lines += ["", f"Cause: {result.reason}."]
     if result.data_factor is not None:
@@ -86,6 +84,7 @@ def plan(
     policy: options.PolicyOut = None,
     certificate: options.CertificateOut = None,
     column: options.Columns = None,
+    ignore: options.Ignore = None,
     assume: options.Assume = None,
     evidence: options.Evidence = "best",
     config: options.Config = None,
@@ -117,7 +116,7 @@ def plan(
         problem, log, algorithm=algorithm, episodes=episodes, p=p, columns=options.assignments("--column", column),
         config=config, lp_solver=lp_solver, nlp_solver=nlp_solver, route=route, bonus_scale=bonus_scale,
         customize=customize, assume=assume, evidence=evidence, gate=gate, radius_scale=radius_scale, solution=solution,
-        parameters=options.assignments("--parameter", parameter, typed=True),
+        parameters=options.assignments("--parameter", parameter, typed=True), ignore=ignore,
     )  # fmt: skip
     reply = planned_reply(result, certificate, overwrite)
     if result.policy is not None:
@@ -177,6 +176,7 @@ def check(
     log: options.Logs = None,
     p: options.P = None,
     column: options.Columns = None,
+    ignore: options.Ignore = None,
     candidate_risk: Annotated[
         list[float] | None,
         Option(parser=options.number, metavar="X", help="Says how long a candidate with this risk takes to roll out."),
@@ -185,7 +185,7 @@ def check(
 ) -> Reply:
     """Check a problem, and how well logs fit it."""
     columns = options.assignments("--column", column)
-    report = psrl.check(problem, log, p=p, columns=columns, candidate_risk=candidate_risk or None)
+    report = psrl.check(problem, log, p=p, columns=columns, candidate_risk=candidate_risk or None, ignore=ignore)
     data = asdict(report)
     hidden = ["log", "rollout", *([] if report.states else ABOUT_STATES)]
     reply = Reply(data, facts(data, *(key for key in data if key not in hidden)))

@@ -48,10 +48,14 @@ Columns = Annotated[
     list[str] | None,
     Option("--column", metavar="OURS=YOURS", help="Maps a log's column, or several as A,B. OURS= leaves it out."),
 ]
-Assume = Annotated[
-    list[str] | None, Option("--assume", metavar="NAME", help="Go on despite this failed check. Repeatable.")
+Ignore = Annotated[
+    list[str] | None, Option("--ignore", metavar="A,B", help="Columns of the log that do not matter, on your word.")
 ]
-Evidence = Annotated[str, Option(metavar="KIND", help="best, intervals, replay, or in `certify logged` episodes.")]
+Assume = Annotated[
+    list[str] | None,
+    Option("--assume", metavar="NAME", help="Your word on a failed check or an assumption. Repeatable."),
+]
+Evidence = Annotated[str, Option(metavar="KIND", help="best, intervals or replay. `certify logged` counts episodes.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler.")]
 RadiiEpisodes = Annotated[int | None, Option("--episodes", metavar="K", help="The K of the paper's radii.")]
 States = Annotated[str | None, Option(metavar="FILE", help="Write each state's visits, cost and risk, as .csv.")]

@@ -25,7 +25,7 @@ class Simulator:
 
     def __init__(self, problem: TableProblem, seed: int, step_limit: int) -> None:
         kernel, self._phases = problem.known_dynamics, phases_of(problem.task.space)
-        entry, self._choice, self._arrival = self._phases.lift(kernel)
+        entry, self._choice, self._arrival = self._phases.lift(kernel.pair, kernel.target)
         self._pair, self._target = kernel.pair[entry], kernel.target[entry]
         self._cost = problem.known_costs[self._pair]
         self._share = kernel.probability[entry] * RESOLUTION

@@ -1,236 +1,158 @@
-"""A column that orders rows: numbers, dates and times, times of day, or durations.
+"""Reading a column that orders rows: numbers, dates and times, times of day, or durations.
 
-- `2024-03-01 08:00:00+01:00`, `1 Mar 2024 8:00 PM` and `01.03.2024` are read to the nanosecond. A time with no zone is
-  taken as it stands, so give zones if clocks change in the log.
+- `2024-03-01 08:00:00+01:00`, `Fri 1 Mar 2024 8:00 PM` and `01.03.2024` are dates. A time with no zone is taken as it
+  stands, so give zones if clocks change in the log.
 - `01/03/2024` has the day or the month first, whichever fits all of the dates. If both do and they sort the rows
-  differently, it is refused.
-- `22:00:00` orders each episode's rows, past midnight too. It cannot show that two files overlap.
-- `1 days 02:00:00`, `1h 30m` and `PT90S` are durations. `45:00` is hours and minutes, and is refused beside `1:02:15`.
+  differently, it is refused, unless the rows stand in order under just one of them.
+- `22:00:00` has no date, so each episode's rows must be in order already. It cannot show that two files overlap.
+- `1 days 02:00:00` and `PT90S` are durations.
 """
 
 import re
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from datetime import date, datetime
+from datetime import UTC, date, datetime, timedelta
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from pydantic import TypeAdapter
 
 from psrl_pyomo.errors import InputError
-from psrl_pyomo.fileio.chunks import Chunk
+from psrl_pyomo.fileio.cells import Table, as_text, distinct, floats
 
 NANOSECONDS, DAY = 10**9, 86_400
-SURE, DAY_FIRST, MONTH_FIRST, YEAR_FIRST = "", "day first", "month first", "year first"
-EPOCH, YEARS = date(1970, 1, 1).toordinal(), range(1678, 2262)  # Those whose nanoseconds fit in 64 bits.
 EXACT_FLOATS = 2**53
-KNOWN = (
-    "Give a number, a time such as 2024-03-01 08:00:00+01:00 or 08:00:00, or a duration such as 1h 30m. "
-    'If the rows are in order already, leave it out with `columns={"step": ""}`.'
+EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+ORDERS = {"day first": (2, 1, 0), "month first": (2, 0, 1), "year first": (0, 1, 2)}  # Where year, month and day stand.
+ZONE_HOURS = {"UTC": 0, "GMT": 0, "Z": 0, "BST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3, "EDT": -4, "EST": -5}
+ZONE_HOURS |= {"CDT": -5, "CST": -6, "MDT": -6, "MST": -7, "PDT": -7, "PST": -8, "JST": 9, "AEST": 10, "AEDT": 11}
+PARTS = (
+    r"^\s*(?P<day>.*?\d{4}|.*?)(?:(?:^|[ ,:_T]+)(?P<time>\d+:\d\d(?::\d\d)?)(?:[.,](?P<part>\d+))?(?P<zone>[^[]*).*)?$"
 )
-ZONE_HOURS = {
-    **dict.fromkeys(("", "Z", "UTC", "GMT", "WET"), 0),
-    **{"BST": 1, "WEST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3, "IST": 5.5, "JST": 9, "AEST": 10, "AEDT": 11},
-    **{"EDT": -4, "EST": -5, "CDT": -5, "CST": -6, "MDT": -6, "MST": -7, "PDT": -7, "PST": -8},
-}
-UNIT_SECONDS = {
-    unit: seconds
-    for units, seconds in {
-        "w week weeks": 7 * DAY,
-        "d day days": DAY,
-        "h hr hrs hour hours": 3600,
-        "m min mins minute minutes": 60,
-        "s sec secs second seconds": 1,
-        "ms": 1e-3,
-        "us µs μs": 1e-6,
-        "ns": 1e-9,
-    }.items()
-    for unit in units.split()
-}
-_TIME = re.compile(
-    r"(?i)(?P<day>.*?(?:\d{4}(?=:)|(?<![\d:])))[ ,:_T]*?(?P<hours>\d+):(?P<minutes>[0-5]\d)"
-    r"(?::(?P<seconds>[0-6]\d))?(?:[.,](?P<fraction>\d+))?\s*(?:(?P<half>[ap])\.?m\.?)?\s*(?P<zone>[^\[]*)(?:\[.*\])?"
-)
-_OFFSET = re.compile(r"(?:UTC|GMT)?([+-])(\d\d?):?(\d\d)?(?: [A-Z]+)?")
-_THREE_PARTS = re.compile(r"(\d{1,4})([./-]) ?(\d\d?)\2 ?(\d{1,4})\.?")
-_AMOUNT = re.compile(r"([+-]?\d+(?:\.\d+)?)\s*([a-zµμ]+)[ ,+]*")
-_NO_FRACTION = re.compile(r"\s*(0\d/\d+|\d+/0\d|\d{4}/\d+|\d+/\d{4})\s*")  # It is a date, with a part left out.
+OR_LEAVE_OUT = 'If the rows are in order already, leave it out with `columns={"step": ""}`.'
 
 
 @dataclass(frozen=True)
 class Clock:
-    """Dates are whole nanoseconds since 1970, and other times are seconds.
+    """Dates are whole nanoseconds since 1970, and other times are seconds."""
 
-    `readings` has the values under each order of day, month and year that fits all of the cells.
-    """
-
-    readings: dict[str, NDArray]
+    values: NDArray
     is_time: bool = True
     of_day: bool = False  # It has no date, so it may start again at midnight.
 
 
-def read_clock(chunk: Chunk, column: str) -> Clock:
+def read_clock(table: Table, column: str) -> Clock:
     import pyarrow as pa
 
-    cells = chunk.columns[column]
-    if pa.types.is_temporal(cells.type) and not cells.null_count and (clock := _typed(cells)) is not None:
-        return clock
-    if (values := chunk.plain_numbers(column)) is not None:
-        if values.min() >= EXACT_FLOATS:  # Nanoseconds since 1970, whose last digits a float would lose.
-            with suppress(pa.ArrowInvalid):
-                return Clock({SURE: cells.cast(pa.int64()).to_numpy()})
-        return Clock({SURE: values}, is_time=False)
-    if pa.types.is_string(cells.type) and not cells.null_count:
-        for zone in (None, "UTC"):
-            with suppress(pa.ArrowInvalid):
-                return Clock({SURE: _nanoseconds(cells, pa.timestamp("ns", zone))})
-    texts, codes = chunk.distinct(column)
-    if not any(map(_NO_FRACTION.fullmatch, texts)):
-        with suppress(InputError):
-            return Clock({SURE: chunk.numbers(column)}, is_time=False)
-    return _written(chunk, column, texts, codes)
+    cells = table.columns[column]
+    if not pa.types.is_temporal(cells.type) and "/" not in str(cells[0]):
+        with suppress(pa.ArrowInvalid, pa.ArrowNotImplementedError):
+            if (whole := cells.cast(pa.int64()).to_numpy()).dtype == np.int64:
+                return Clock(whole) if whole.min() >= EXACT_FLOATS else Clock(whole.astype(float), is_time=False)
+        if not np.isnan(floats(cells[:1], table.decimal)).any():
+            return Clock(table.numbers(column), is_time=False)
+    for zone in (getattr(cells.type, "tz", None), "UTC"):
+        with suppress(pa.ArrowInvalid, pa.ArrowNotImplementedError):
+            if not cells.null_count:
+                return Clock(cells.cast(pa.timestamp("ns", zone)).cast(pa.int64()).to_numpy())
+    if pa.types.is_duration(cells.type) and not cells.null_count:
+        return Clock(cells.cast(pa.duration("ns")).cast(pa.int64()).to_numpy() / NANOSECONDS)
+    return _written(table, column)
 
 
-def _typed(cells: Any) -> Clock | None:
-    import pyarrow as pa
+def _written(table: Table, column: str) -> Clock:
+    """Read each different day, and each different time, once."""
+    import pyarrow.compute as pc
 
-    with suppress(pa.ArrowInvalid, pa.ArrowNotImplementedError):
-        if pa.types.is_time(cells.type):
-            return Clock({SURE: _nanoseconds(cells, pa.time64("ns")) / NANOSECONDS}, of_day=True)
-        if pa.types.is_duration(cells.type):
-            return Clock({SURE: _nanoseconds(cells, pa.duration("ns")) / NANOSECONDS})
-        return Clock({SURE: _nanoseconds(cells, pa.timestamp("ns", getattr(cells.type, "tz", None)))})
-    return None
+    def each(cells: Any, read: Callable[[str], Any]) -> NDArray:
+        (distinct_texts, codes), values = distinct(cells), []
+        for at, text in enumerate(distinct_texts):
+            try:
+                values.append(read(text.strip()))
+            except (ValueError, KeyError, OverflowError):
+                table.distinct(column)  # It names a spreadsheet's error.
+                row = codes == at
+                cure = f"Give a number, or a time such as 2024-03-01 08:00:00+01:00. {OR_LEAVE_OUT}"
+                cause = f"{texts[int(row.argmax())].as_py()!r:.50} is no number and no time. {cure}"
+                raise table.fault(column, row, cause) from None
+        return np.array(values)[codes]
+
+    texts = as_text(table.columns[column])
+    day, time, part, zone = pc.extract_regex(texts, PARTS).flatten()
+    if re.match(r"\s*(P|\d+ days?\b|\d+:\d\d:\d\d[\d.]*\s*$)", texts[0].as_py()):
+        adapter = TypeAdapter(timedelta)
+        seconds = each(texts, lambda text: adapter.validate_python(_with_seconds(text)).total_seconds())
+        return Clock(seconds, of_day=pc.all(pc.equal(day, "")).as_py() and seconds.max() <= DAY)
+    within = each(pc.binary_join_element_wise(time, zone, " "), _seconds) * NANOSECONDS
+    within += pc.utf8_slice_codeunits(pc.utf8_rpad(part, 9, "0"), 0, 9).cast("int64").to_numpy()
+    if pc.all(pc.equal(day, "")).as_py() and not pc.any(pc.equal(time, "")).as_py():
+        return Clock(within / NANOSECONDS % DAY, of_day=True)
+    days = each(day, _days)
+    fits = np.logical_and.accumulate(~np.isnan(days))
+    if not fits[-1].any():
+        raise table.fault(column, fits.sum(axis=1) == 0, "it has its day and month otherwise than earlier dates.")
+    readings = {
+        name: days[:, at].astype(np.int64) * DAY * NANOSECONDS + within
+        for at, name in enumerate(ORDERS)
+        if fits[-1, at]
+    }
+    return Clock(_one_reading(table, column, readings))
 
 
-def _nanoseconds(cells: Any, kind: Any) -> NDArray:
-    import pyarrow as pa
-
-    return cells.cast(kind).cast(pa.int64()).to_numpy()
-
-
-def _written(chunk: Chunk, column: str, texts: list[str], codes: NDArray) -> Clock:
-    """Each cell is cut into a day and a time. A log has few days, so each is read once."""
-    days, times, by_day = list[str](), list[int](), dict[str, dict[str, int]]()
-    orders: list[str] | None = None
-    for at, text in enumerate(texts):
-        try:
-            day, time = _day_and_time(text.strip())
-            if day not in by_day:
-                by_day[day] = _dates(day)
-        except (ValueError, KeyError, OverflowError):
-            raise chunk.fault(column, codes == at, f"{text!r:.50} is no number and no time. {KNOWN}") from None
-        fitting = list(by_day[day])
-        if days and bool(by_day[day]) != bool(by_day[days[0]]):
-            raise chunk.fault(
-                column, codes == at, f"of {texts[0]!r} and {text!r}, only one has a date. Write both alike."
+def _one_reading(table: Table, column: str, readings: dict[str, NDArray]) -> NDArray:
+    """Choose among the orders of day and month that fit. Several will do if they sort the rows alike."""
+    in_order = {name: one for name, one in readings.items() if (np.diff(one) >= 0).all() or (np.diff(one) <= 0).all()}
+    (name, first), *others = sorted((in_order or readings).items(), key=lambda item: np.ptp(item[1]))
+    for other, values in others:
+        if other == "year first" or np.array_equal(first, values):  # Days read as years spread a log over decades.
+            continue
+        if (moved := np.unique(first, return_inverse=True)[1] != np.unique(values, return_inverse=True)[1]).any():
+            raise InputError(
+                f"{table.places.where(int(moved.argmax()))}: the dates are ambiguous. They may be {name} or {other}, "
+                f"and that changes the order of the rows. Write them as in 2024-03-01. {OR_LEAVE_OUT}"
             )
-        if fitting and fitting != [SURE]:
-            orders = [order for order in fitting if orders is None or order in orders]
-            if not orders:
-                raise chunk.fault(column, codes == at, f"{text!r} has its day and month otherwise than earlier dates.")
-        days.append(day)
-        times.append(time)
-    if not by_day[days[0]]:
-        _refuse_stopwatch(chunk, column, texts, codes)
-        lasting = np.array([_seconds(day) for day in days])
-        return Clock({SURE: (lasting + np.array(times) / NANOSECONDS)[codes]}, of_day=not any(days))
-    readings = {}
-    for order in orders or [SURE]:
-        midnights = np.array([by_day[day].get(order, by_day[day].get(SURE)) for day in days], dtype=np.int64)
-        readings[order] = (midnights * DAY * NANOSECONDS + np.array(times, dtype=np.int64))[codes]
-    return Clock(readings)
+    return first
 
 
-def _refuse_stopwatch(chunk: Chunk, column: str, texts: list[str], codes: NDArray) -> None:
-    """Beside 1:02:15, 45:00 is more likely minutes than hours."""
-    long = next((at for at, text in enumerate(texts) if re.fullmatch(r"(2[4-9]|[3-5]\d):\d\d", text.strip())), None)
-    if long is not None and any(text.count(":") == 2 for text in texts):
-        raise chunk.fault(column, codes == long, f"{texts[long]!r} may be hours or minutes. Write all as h:mm:ss.")
+def _with_seconds(text: str) -> str:
+    if re.fullmatch(r"\d+:\d\d", text):
+        raise ValueError(text)  # Beside 1:02:15, 45:00 may be hours or minutes.
+    return text
 
 
-def _day_and_time(text: str) -> tuple[str, int]:
-    """What stands before the time, and the time in nanoseconds of UTC."""
-    if not text:
-        raise ValueError(text)
-    if not (found := _TIME.fullmatch(text)):
-        return text, 0
-    hours = int(found["hours"])
-    if found["half"]:
-        hours = hours % 12 + (12 if found["half"] in "pP" else 0)
-    ahead = _seconds_ahead_of_utc(found["zone"].strip().upper())
-    day, fraction = found["day"].rstrip(" ,:_T"), int((found["fraction"] or "")[:9].ljust(9, "0"))
-    if found["fraction"] and not found["seconds"]:  # Minutes and seconds, as a stopwatch shows them.
-        seconds = hours * 60 + int(found["minutes"])
-    else:
-        seconds = hours * 3600 + int(found["minutes"]) * 60 + int(found["seconds"] or 0) - ahead
-    if ahead and not day:
-        seconds %= DAY
-    return day, seconds * NANOSECONDS + fraction
-
-
-def _seconds_ahead_of_utc(zone: str) -> int:
-    if not (offset := _OFFSET.fullmatch(zone)):
-        return int(ZONE_HOURS[zone] * 3600)
-    seconds = int(offset[2]) * 3600 + int(offset[3] or 0) * 60
-    return -seconds if offset[1] == "-" else seconds
-
-
-def _seconds(text: str) -> float:
-    """Of a duration such as `1 day,` or `1h 30m` or `PT90S`."""
-    is_iso, text = text.startswith("P"), text.lower()
-    if is_iso:  # Without its marks P and T, it reads like the others.
-        text = re.sub(r"^p|(?<![a-su-z])t|(?<=d)t(?=\d)", "", text)
-    if _AMOUNT.sub("", text):
-        raise ValueError(text)
-    return sum(float(amount) * UNIT_SECONDS[unit] for amount, unit in _AMOUNT.findall(text))
-
-
-def _dates(text: str) -> dict[str, int]:
-    """Days since 1970, under each order that fits. There are none for a duration."""
-    with suppress(ValueError, KeyError):
-        _seconds(text)
-        return {}
-    found = {}
-    for order, parts in _orders(text).items():
-        with suppress(ValueError):
-            if (day := date(*parts)).year in YEARS:
-                found[order] = day.toordinal() - EPOCH
-    if not found:
-        raise ValueError(text)
-    return found
-
-
-def _orders(text: str) -> dict[str, tuple[int, int, int]]:
-    """The year, month and day that it may mean."""
-    if month := re.fullmatch(r"(\d{4})[/-](\d\d?)|(\d\d?)/(\d{4})", text):
-        return {SURE: (int(month[1] or month[4]), int(month[2] or month[3]), 1)}
-    if not (parts := _THREE_PARTS.fullmatch(text)):
-        return {SURE: _by_words(text)}
-    first, second, third = int(parts[1]), int(parts[3]), int(parts[4])
-    if len(parts[1]) == 4:
-        return {SURE: (first, second, third)}
-    orders = {DAY_FIRST: (_year(third), second, first)}
-    if parts[2] != ".":  # Where dates have points, the day comes first.
-        orders[MONTH_FIRST] = (_year(third), first, second)
-    if len(parts[1]) == len(parts[4]) == 2:
-        orders[YEAR_FIRST] = (_year(first), second, third)
-    return orders
-
-
-def _year(year: int) -> int:
-    return year if year > 99 else year + (2000 if year < 69 else 1900)
-
-
-def _by_words(text: str) -> tuple[int, int, int]:
-    """A date that names its month, or has eight digits. It must have its own year, or New Year would turn it back."""
+def _seconds(text: str) -> int:
+    """Read a time of day as seconds from midnight in UTC."""
     from dateutil import parser
 
-    if not re.search(r"[A-Za-z]{3}|^\d{8}$", text):
+    moment = parser.parse(text or "0:00", default=EPOCH, tzinfos=_offset)
+    return int((moment - EPOCH).total_seconds())
+
+
+def _offset(name: str | None, offset: int | None) -> int:
+    return offset if offset is not None else ZONE_HOURS[name or "UTC"] * 3600
+
+
+def _days(text: str) -> list[float]:
+    """Read a date as days since 1970 under each of `ORDERS`, with NaN where that does not fit."""
+    from dateutil import parser
+
+    found = []
+    if numeric := re.fullmatch(r"(?:[A-Za-z]+,? )?(\d{1,4})([./-]) ?(\d\d?)\2 ?(\d{1,4})\.?", text):
+        numbers = numeric[1], numeric[3], numeric[4]
+        for name, places in ORDERS.items():
+            year, month, day = (numbers[place] for place in places)
+            found.append(np.nan)
+            if len(numbers[0]) == 4:
+                year, month, day = numbers
+            elif len(year) < 2 or (numeric[2] == "." and name != "day first"):
+                continue
+            with suppress(ValueError):
+                found[-1] = (date(int(year) + 2000 * (len(year) == 2), int(month), int(day)) - EPOCH.date()).days
+    # A date must have its own year, or New Year would turn it back.
+    elif re.search(r"\d{4}|\d\W*[A-Za-z]{3}\W*\d", text):
+        found = [(parser.parse(text, default=EPOCH, dayfirst=not re.match(r"\d{4}", text)) - EPOCH).days] * len(ORDERS)
+    if np.isnan(found).all() or np.nanmax(np.abs(found)) * DAY * NANOSECONDS >= 2**63:
         raise ValueError(text)
-    one, other = (
-        parser.parse(text, default=datetime(year, 1, 1), dayfirst=not text.isdigit()) for year in (2000, 2004)
-    )
-    if one != other or one.time() != datetime.min.time():
-        raise ValueError(text)
-    return one.year, one.month, one.day
+    return found

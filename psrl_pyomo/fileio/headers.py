@@ -21,30 +21,36 @@ OTHER_HEADINGS = {
         "timeouts", "timeout", "truncations", "truncation", "truncateds", "timelimit.truncated", "next.truncated",
     ),
     "done": ("dones", "isdone", "islast", "episodeterminals", "next.done"),
-}  # fmt: skip
-# These often mean something else, so they count only in a table that has no `state`, or needs them for its next states.
-BORROWED_HEADINGS = {
     "episode": ("episodeid", "epsid", "episodeindex", "trajectoryid", "case:concept:name", "caseid"),
-    "step": ("timestep", "frameindex", "t", "time:timestamp", "timestamp"),
-}
+}  # fmt: skip
+# These often mean something else, so they count only beside another tool's heading for the episode.
+OTHER_STEPS = ("timestep", "frameindex", "t", "time:timestamp", "timestamp")
 NEXT_FORMS = ("next{}", "{}next", "next.{}", "new{}")
 
 
 @dataclass(frozen=True)
 class Wanted:
-    """`renamed` maps our names to the table's, or to "" for none. Of `one_of`, at least one must be there."""
+    """The columns to find. `renamed` maps our names to the table's, or to "" for none. `ignored` ones are not read."""
 
     required: Sequence[str]
     optional: Sequence[str] = ()
     renamed: Mapping[str, str] = field(default_factory=dict)
-    one_of: Sequence[str] = ()
+    ignored: Sequence[str] = ()
 
-    def _found(self, header: Sequence[str]) -> dict[str, list[str]]:
-        found: dict[str, list[str]] = {}
+    def ignores(self, heading: str) -> bool:
+        """Say whether the user has left a column out, by its own heading or as a part such as `infos.cost`."""
+        key, left_out = column_key(heading), [name for name, given in self.renamed.items() if not given]
+        names = [column_key(name) for name in (*self.ignored, *left_out)]
+        names += [other for name in left_out for other in OTHER_HEADINGS.get(name, ())]
+        return key in names or key.partition(".")[0] in names
+
+    def found(self, headings: Sequence[str]) -> dict[str, list[str]]:
+        """Give the keys of the headings under each of our names that the header has."""
+        header, found = set(map(column_key, headings)), dict[str, list[str]]()
         names = sorted((*self.required, *self.optional), key=lambda name: (name != "state", not self.renamed.get(name)))
         for name in names:
             options = self._given(name) if name in self.renamed else self._usual(name, found)
-            if keys := next((keys for keys in options if set(keys) <= set(header)), None):
+            if keys := next((keys for keys in options if set(keys) <= header), None):
                 found[name] = keys
         return found
 
@@ -59,27 +65,19 @@ class Wanted:
         if name == "next_state" and "state" in found:
             following = [[form.format(key) for key in found["state"]] for form in NEXT_FORMS]
             options = following + options if len(found["state"]) > 1 else options + following
-        if self._borrows(name, found):
-            options += [[key] for key in BORROWED_HEADINGS[name]]
+        if name == "step" and "episode" not in self.renamed and found.get("episode", ["episode"]) != ["episode"]:
+            options += [[key] for key in OTHER_STEPS]
         taken = {key for keys in found.values() for key in keys}
-        return [keys for keys in options if taken.isdisjoint(keys)]
+        return [keys for keys in options if taken.isdisjoint(keys) and (name in JOINED or not self.ignores(keys[0]))]
 
-    def _borrows(self, name: str, found: Mapping[str, list[str]]) -> bool:
-        if name == "step":
-            return "episode" not in self.renamed and found.get("episode", ["episode"]) != ["episode"]
-        if name != "episode" or "state" not in found:
-            return False
-        return "next_state" not in found or ("state" not in self.renamed and found["state"] != ["state"])
-
-    def missing(self, header: Sequence[str]) -> list[str]:
-        found = self._found(header)
+    def missing(self, headings: Sequence[str]) -> list[str]:
+        found = self.found(headings)
         needed = [*self.required, *(name for name in self.optional if self.renamed.get(name))]
-        if found.keys().isdisjoint(self.one_of):
-            needed += self.one_of[:1]
-        return [name for name in dict.fromkeys(needed) if name not in found]
+        return [name for name in needed if name not in found]
 
-    def places(self, label: str, header: Sequence[str]) -> dict[str, list[int]]:
-        found = self._found(header)
+    def places(self, label: str, headings: Sequence[str]) -> dict[str, int]:
+        """Give each column's place. Of several columns under one name, the second is `state 2`, and so on."""
+        found, header = self.found(headings), list(map(column_key, headings))
         taken = [key for keys in found.values() for key in keys]
         if len(taken) > len(set(taken)):
             raise InputError(f"{label}: one column is mapped to two names. Give each its own `columns=`.")
@@ -87,30 +85,29 @@ class Wanted:
             raise InputError(f"{label}: two columns are headed {repeated[0]!r}. Rename one.")
         if len(found.get("next_state", ())) not in (0, 1, len(found.get("state", ()))):
             raise InputError(f"{label}: `next_state` needs as many columns as `state`, in the same order.")
-        return {name: list(map(header.index, keys)) for name, keys in found.items()}
+        return {
+            f"{name} {number}" if number > 1 else name: header.index(key)
+            for name, keys in found.items()
+            for number, key in enumerate(keys, 1)
+        }
 
 
 class NoHeaderError(InputError):
     """No row names the columns that are needed."""
 
 
-def find_header(
-    label: object, candidates: Iterable[tuple[int, str, list[str]]], wanted: Wanted
-) -> tuple[int, str, list[str]]:
-    """The first of some rows, each with its number and its delimiter, that has the wanted headings."""
-    nearest, missing = list[str](), wanted.missing([])
-    for line, delimiter, cells in candidates:
-        if not (absent := wanted.missing(list(map(column_key, cells)))):
-            return line, delimiter, cells
-        cells = [cell for cell in cells if cell.strip()]
-        is_wider = len(cells) > max(len(nearest), 1)
-        if len(absent) < len(missing) or (len(absent) == len(missing) and is_wider):
-            nearest, missing = cells, absent
-    seen = f" The nearest row has {listing(nearest)}." if nearest else ""
-    can_follow = missing == ["next_state"] and "episode" in wanted.one_of
-    stand_in = " With `episode`, a log needs no `next_state`." if can_follow else ""
-    theirs = [wanted.renamed.get(name) or name for name in missing]
+def find_header(label: object, rows: Iterable[Sequence[str]], choices: Sequence[Wanted]) -> tuple[int, Wanted]:
+    """Find the first of some rows that fits the first choice that any fits. Return its place and that choice."""
+    rows = list(rows)
+    for wanted in choices:
+        if fitting := [place for place, cells in enumerate(rows) if not wanted.missing(cells)][:1]:
+            return fitting[0], wanted
+    wanted, filled = choices[0], [[cell for cell in cells if cell.strip()] for cells in rows]
+    nearest = min(filled, key=lambda cells: (len(wanted.missing(cells)), -len(cells)), default=[])
+    missing = wanted.missing(nearest)
+    searched = f" in its first {HEADER_WITHIN} lines, which are all that is searched" if len(rows) > 1 else ""
+    seen = f" The nearest row has {listing(cell[:40] for cell in nearest)}." if len(nearest) > 1 else ""
     raise NoHeaderError(
-        f"{label}: no header row with the column {listing(theirs)}.{seen} "
-        f'Add a header, or for a log map your own with `columns={{"{missing[0]}": NAME}}`.{stand_in}'
+        f"{label}: no header row with the column {listing(wanted.renamed.get(name) or name for name in missing)}"
+        f'{searched}.{seen} Add a header, or for a log map your own with `columns={{"{missing[0]}": NAME}}`.'
     )

@@ -14,7 +14,7 @@ PACKED = re.compile(r"(?i)(\.tar)?\.(gz|gzip|tgz|xz|bz2|zst|zip|7z|lz4|lzma|z)$"
 BY_MARK = {
     b"\x93NUMPY": ("a NumPy array", "Load it in Python and use `problem_from_arrays`."),
     b"MATLAB": ("a MATLAB file", "Load it with SciPy and use `problem_from_arrays`."),
-    b"\x89HDF": ("an HDF5 file", AS_TABLE),
+    b"7z\xbc\xaf": ("an archive", "Unpack it."),
     b"SQLite format": ("an SQLite database", AS_TABLE),
     **dict.fromkeys((b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"), ("a pickle, which can run code", AS_TABLE)),
     b"%PDF": ("a PDF", "Give the table or the model that it shows."),
@@ -24,8 +24,6 @@ BY_MARK = {
     b"Obj\x01": ("an Avro file", AS_TABLE),
 }
 BY_SUFFIX = {
-    ".npz": ("a set of NumPy arrays", BY_MARK[b"\x93NUMPY"][1]),
-    **dict.fromkeys((".jsonl", ".ndjson"), ("JSON Lines", AS_TABLE)),
     **dict.fromkeys((".yaml", ".yml"), ("YAML", "Write it as JSON or TOML.")),
     **dict.fromkeys((".xml", ".html", ".htm"), ("XML or HTML", AS_TABLE)),
     **dict.fromkeys((".rds", ".rdata", ".rda"), ("an R data file", "Save it as CSV or Parquet.")),
@@ -34,9 +32,8 @@ BY_SUFFIX = {
     **dict.fromkeys(
         (".pddl", ".ppddl", ".rddl"), ("a planning domain in PDDL or RDDL", "Convert it to JANI or PRISM.")
     ),
-    **dict.fromkeys(
-        (".pomdp", ".pomdpx", ".mdp"), ("in Cassandra's POMDP format", "Convert it to a table of transitions.")
-    ),
+    ".mdp": ("an MDP in Cassandra's format", "Convert it to a table of transitions."),
+    **dict.fromkeys((".pomdp", ".pomdpx"), ("a POMDP", "Only a model whose states are observed can be imported.")),
     ".xes": ("an event log in XES", "Save it as CSV, as `pm4py.read_xes(FILE).to_csv(OUT)` does, and import that."),
     ".modest": ("a Modest model", "Convert it to JANI."),
     **dict.fromkeys((".sm", ".ma"), ("a model in continuous time", "Only an MDP or a DTMC can be imported.")),
@@ -54,9 +51,10 @@ BY_SUFFIX = {
     ".drn": ("a model in Storm's DRN format", AS_PROBLEM),
 }
 TABLES = dict.fromkeys(
-    (".csv", ".tsv", ".parquet", ".xlsx", ".xls", ".ods", ".feather", ".arrow"), ("a table", AS_PROBLEM)
+    (".csv", ".tsv", ".parquet", ".xlsx", ".xls", ".ods", ".feather", ".arrow", ".npz", ".hdf5", ".jsonl", ".ndjson"),
+    ("a table", AS_PROBLEM),
 )
-DOCUMENTS = dict.fromkeys((".json", ".toml"), ("JSON or TOML, and here a table is needed", AS_TABLE))
+DOCUMENTS = {".toml": ("TOML, and here a table is needed", AS_TABLE)}
 
 
 @contextmanager

@@ -2,7 +2,8 @@
 
 Names are text: `1` and `"1"` are one name, and `007`, `7` and `NA` are three. Spaces around a name are dropped. `3.0`,
 `3e0` and `np.int64(3)` mean the state `3`, and `(0, 1)` means `0_1`, unless the name is declared as it is written. A
-name with characters that cannot be seen means the declared one that it looks like.
+name with characters that cannot be seen means the declared one that it looks like. Two states or actions that differ
+only in case are refused, unless the problem lists every state under `states`.
 
 In the CSVs that we write, a name that a spreadsheet would run as a formula gets a leading `'`, which we strip on
 reading. Figures show CJK names only if a CJK font is installed.
@@ -10,8 +11,7 @@ reading. Figures show CJK names only if a CJK font is installed.
 
 import re
 import unicodedata
-from collections.abc import Collection, Iterable, Sequence
-from difflib import SequenceMatcher
+from collections.abc import Collection, Iterable, Iterator
 from functools import cached_property
 
 import numpy as np
@@ -20,8 +20,6 @@ from psrl_pyomo.errors import InputError
 from psrl_pyomo.portable.spelling import by_plain, composed, plain, split_outside_brackets, written
 
 MAX_NAME_CHARACTERS = 1000  # A longer cell is a misread file, not a name.
-TYPO_SIMILARITY = 0.76  # Just above one wrong letter in four, so `dich` is `ditch` but `cold` is not `bold`.
-TYPOS_SOUGHT = 100  # Each name may be held against every other. A longer list was not typed.
 FLOATED_INTEGER = re.compile(r"(-?\d+)[.,]0+")
 _NUMBER = re.compile(r"-?\d+([.,]\d+)?")
 _SCIENTIFIC = re.compile(r"-?\d(?:[.,](\d+))?E\+(\d\d)")
@@ -152,42 +150,10 @@ def undeclared_spellings(columns: Iterable[Collection[str]], declared: Vocabular
     return spelling
 
 
-def folded(name: str) -> str:
-    """The name without what a slip of the keyboard changes: case, width and a final stop."""
-    return unicodedata.normalize("NFKC", visible(name)).casefold().rstrip(".")
-
-
-def all_folded(names: list[str]) -> Iterable[str]:
-    """As `folded`, and quicker where all are plain."""
-    whole = "\n".join(names)
-    simple = whole.isascii() and "." not in whole and whole.count("\n") == len(names) - 1
-    return whole.lower().split("\n") if simple else map(folded, names)
-
-
-def first_twins(names: Sequence[str], others: Collection[str], *, typos: bool) -> tuple[str, str] | None:
-    """The first name that differs from another only in case, accents or number format, and that other.
-
-    With `typos`, in a letter or two as well.
-    """
-    if not names:
-        return None
-    by_look = {look: other for other in others for look in _looks(other)}
-    if twins := next(((name, by_look[look]) for name in names for look in _looks(name) if look in by_look), None):
-        return twins
-    if not typos:
-        return None
-    by_digits: dict[str, list[str]] = {}
-    for other in others:
-        by_digits.setdefault(re.sub(r"\D", "", other), []).append(other)
-    for name in names[:TYPOS_SOUGHT]:
-        for other in by_digits.get(re.sub(r"\D", "", name), ()):
-            if SequenceMatcher(None, name, other).ratio() > TYPO_SIMILARITY:
-                return name, other
-    return None
-
-
-def _looks(name: str) -> set[tuple[str, object]]:
-    looks: set[tuple[str, object]] = {("folded", folded(name)), ("plain", plain(name))}
-    if (number := _as_number(name)) is not None:
-        looks.add(("number", number))
-    return looks
+def case_twins(names: Iterable[str]) -> Iterator[tuple[str, str]]:
+    """Yield the names that differ from an earlier one only in case, width, a final stop or what cannot be seen."""
+    first: dict[str, str] = {}
+    for name in names:
+        look = name if name.isascii() else unicodedata.normalize("NFKC", visible(name))
+        if (other := first.setdefault(look.casefold().removesuffix("."), name)) != name:
+            yield other, name

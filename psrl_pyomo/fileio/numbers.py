@@ -11,6 +11,7 @@ Equal shares are exempt while the gap is under 5% of p.
 import math
 import re
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 
 import numpy as np
 
@@ -24,26 +25,24 @@ MAX_DECIMALS = 7  # Numbers with this many were not rounded by hand.
 HALF_DIGIT = 0.4999  # Under a half, so that a missing row of one last digit is not taken for rounding.
 MAX_ROUNDING_GAP = 0.021  # Six times 0.17 is the worst that people write.
 
-BLANK_CELLS = frozenset({"", "na", "n/a", "null", "none"})
-_SPACED_THOUSANDS = re.compile(r"[+-]?\d{1,3}([ '’\u00a0\u202f\u2009]\d{3})+([.,]\d*)?")
-_EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
-_GROUPED = {
-    ".": re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?"),
-    ",": re.compile(r"[+-]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?"),
+_GROUPING = {".": ",", ",": "."}  # For each decimal mark, the one that parts thousands.
+_NOTATION = {
+    mark: re.compile(
+        rf"[+-]?(?:[1-9]\d{{0,2}}(?:[{group} '’\u00a0\u202f\u2009]\d{{3}})+|\d+|(?=[{mark}]\d))"
+        rf"(?:[{mark}]\d*)?(?:[eE][+-]?\d+)?"
+    )
+    for mark, group in _GROUPING.items()
 }
-_PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
 
 def parse_number(value: object, decimal: str | None = None) -> float:
-    """A finite number, also from `1/3`, `5%` or `0,5`. `decimal` settles what `1,234` means."""
+    """Read a finite number, also from `1/3`, `5%` or `0,5`. `decimal` settles what `1,234` means."""
     number = math.nan
-    try:
+    with suppress(OverflowError, ZeroDivisionError):
         if isinstance(value, str):
             number = _parse_text(value, decimal)
         elif isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool):
             number = float(value)
-    except (OverflowError, ZeroDivisionError):
-        pass
     if not math.isfinite(number):
         shown = "NaN" if value != value else f"{value!r:.40}"
         raise InputError(f"{shown} is not a finite number. Give one, such as 0.25 or 1/4.")
@@ -59,35 +58,22 @@ def _parse_text(text: str, decimal: str | None) -> float:
         return float(f"{_parse_text(text[:-1], decimal) / 100:.15g}")
     if text.startswith("(") and text.endswith(")") and text[1:2].isdigit():
         return -_parse_text(text[1:-1], decimal)
-    if _SPACED_THOUSANDS.fullmatch(text):
-        text = re.sub(r"[^\d.,+-]", "", text)
-    if _EITHER_WAY.fullmatch(text) and decimal is None and "," in text:
+    values = by_decimal_mark(text)
+    if len(set(values.values())) > 1 and decimal is None and "," in text:
         raise InputError(f"{text!r} may have a decimal comma or a thousands separator. Write it with a decimal point.")
-    mark = decimal_mark([text]) or decimal or "."
-    if _GROUPED[mark].fullmatch(text):
-        text = text.replace("," if mark == "." else ".", "")
-    text = text.replace(mark, ".")
-    return float(text) if _PLAIN.fullmatch(text) else math.nan
+    return values.get(decimal or ".", next(iter(values.values()), math.nan))
+
+
+def by_decimal_mark(text: str) -> dict[str, float]:
+    """Give a number's value under each decimal mark that fits it."""
+    fitting = (mark for mark, notation in _NOTATION.items() if notation.fullmatch(text))
+    return {mark: float(re.sub(rf"[^\d{mark}eE+-]", "", text).replace(mark, ".")) for mark in fitting}
 
 
 def decimal_mark(cells: Iterable[str]) -> str | None:
-    """The decimal mark that the first telling cell shows, if there is one."""
-    for cell in cells:
-        text = cell.strip().replace("−", "-").strip("()%' ")
-        if ("." in text or "," in text) and not _EITHER_WAY.fullmatch(text):
-            grouped = (mark for mark, pattern in _GROUPED.items() if pattern.fullmatch(text))
-            return next(grouped, "," if "," in text else ".")
-    return None
-
-
-def parse_count(text: str, decimal: str | None) -> float:
-    """A whole number. Reading `1.000` wrongly would narrow the intervals, so it is never guessed at."""
-    if decimal is None and _EITHER_WAY.fullmatch(text.strip()):
-        raise InputError(f"the count {text!r} may be thousands or a decimal. Write it with digits alone.")
-    number = parse_number(text, decimal)
-    if number < 0 or not number.is_integer():
-        raise InputError(f"the count {text!r} is not a whole number of 0 or more. Correct it.")
-    return number
+    """Find the decimal mark that the first telling cell shows, if there is one."""
+    marks = (by_decimal_mark(cell.replace("−", "-").strip("()%' ")) for cell in cells if "." in cell or "," in cell)
+    return next((next(iter(fitting)) for fitting in marks if len(fitting) == 1), None)
 
 
 def as_distributions(groups: Ints, values: Floats, size: int, describe: Callable[[int], str], source: str) -> Floats:

@@ -8,11 +8,11 @@ from psrl_pyomo.fileio.kinds import BY_SUFFIX, DOCUMENTS, PACKED, TABLES
 from psrl_pyomo.fileio.text import PathLike
 
 OTHERS = (
-    *(".pq", ".parq", ".ipc", ".arrows", ".xlsm", ".xlsb", ".orc", ".avro", ".db", ".sqlite", ".h5", ".hdf5", ".mat"),
+    *(".pq", ".parq", ".ipc", ".arrows", ".xlsm", ".xlsb", ".orc", ".avro", ".db", ".sqlite", ".h5", ".mat"),
     *(".npy", ".pkl", ".pickle", ".joblib", ".pt", ".pth", ".onnx", ".safetensors", ".py", ".lp", ".mps", ".nl"),
     *(".png", ".jpg", ".jpeg", ".svg", ".pdf", ".tex", ".md"),
 )
-FORMATS = {*BY_SUFFIX, *TABLES, *DOCUMENTS, *OTHERS}
+FORMATS = {*BY_SUFFIX, *TABLES, *DOCUMENTS, *OTHERS, ".json"}
 JSON, TEXT_TABLES = (".json",), (".csv", ".tsv", ".txt")
 
 

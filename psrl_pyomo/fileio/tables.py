@@ -1,66 +1,181 @@
-"""Any table, from a file or from memory, as chunks of the wanted columns.
+"""Reading any table, from a file or from memory.
 
-A table is CSV, Parquet, a folder of Parquet, an Arrow file or stream, or an Excel or OpenDocument workbook. In Python
-it may also be a pandas, Polars or Arrow table. If several sheets of a workbook could be meant, name one as
-`book.xlsx#Sheet2`. A file of another kind is named, with the way to convert it.
+A table is CSV, JSON Lines, Parquet, a folder of Parquet, an Arrow file or stream, arrays in `.npz` or HDF5, a Minari
+data set, or an Excel or OpenDocument workbook. In Python it may also be a pandas, Polars or Arrow table. If several
+sheets of a workbook could be meant, name one as `book.xlsx#Sheet2`. A file of another kind is named, with the way to
+convert it.
 
-- Text may be UTF-8 or UTF-16, with a BOM and any line end. Anything else is read as Windows-1252, with a warning.
-- Commas, semicolons, tabs or bars are found from the header, which may be under a title, in any case, with spaces. R's
-  `write.table` is read as it is.
-- Empty rows, a row of totals and a footnote are skipped, the last two with a warning.
+- Text may be UTF-8, UTF-16 or UTF-32, with any line end, and packed by gzip, xz, bzip2, zstd or zip. Anything else is
+  read as Windows-1252, with a warning.
+- Commas, semicolons, tabs, bars or single spaces are found from the header, which may be under a title, in any case,
+  with spaces. Every row needs all of its cells.
+- Empty rows and `#` comments are skipped. So are last rows with at most one name in them, such as totals and footnotes.
+  A repeated header begins a further file.
 - A merged cell's name or time holds for all of its rows. A merged cost or count is refused, and so is `#DIV/0!` or a
-  formula that was never worked out.
+  formula that was never worked out. In `.xls`, `.xlsb` and `.ods` an error looks empty, so an empty number or flag is
+  refused.
+- A column of vectors is also the columns `NAME.0`, `NAME.1` and so on, and one of records is `NAME.KEY`.
 - In a folder of Parquet, subfolders such as `action=fast` are columns. The parts have no order in time, unless `step`
   is a clock.
 """
 
-from collections.abc import Callable, Iterator
-from itertools import chain, islice
+import re
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from psrl_pyomo.fileio.arrow_files import ARROW_FILE, ARROW_STREAM, PARQUET, arrow_chunks, folder_chunks, parquet_chunks
-from psrl_pyomo.fileio.chunks import Chunk
-from psrl_pyomo.fileio.csv_tables import csv_chunks
-from psrl_pyomo.fileio.headers import Wanted
+import numpy as np
+
+from psrl_pyomo.errors import InputError
+from psrl_pyomo.fileio import datasets, sheets
+from psrl_pyomo.fileio.cells import SHEET_ERROR, Places, Table, as_text
+from psrl_pyomo.fileio.headers import Wanted, find_header
 from psrl_pyomo.fileio.kinds import DOCUMENTS, first_bytes, naming_kind
-from psrl_pyomo.fileio.text import PathLike
-from psrl_pyomo.fileio.typed_tables import frame_chunks
-from psrl_pyomo.fileio.workbooks import is_workbook, workbook_chunks
+from psrl_pyomo.fileio.sheets import Sheet
+from psrl_pyomo.fileio.text import PathLike, read_utf8
+from psrl_pyomo.numerics.arrays import Ints
+from psrl_pyomo.portable.readings import JOINED, column_key
+
+MAX_WIDTH = 1000  # Of a vector whose parts are columns.
+# The reader of each form that its first bytes show. Any other file is taken for text.
+FORMS = {
+    datasets.PARQUET: datasets.read_parquet,
+    datasets.ARROW_FILE: datasets.read_arrow,
+    datasets.ARROW_STREAM: datasets.read_arrow,
+    datasets.HDF5: datasets.read_hdf5,
+}
 
 
-def _names_sheet(path: PathLike) -> bool:
-    book, mark, _ = str(path).rpartition("#")
-    return bool(mark) and not Path(path).exists() and is_workbook(book)
+def table_label(source: Any) -> str:
+    return str(source) if isinstance(source, PathLike) else f"the {type(source).__name__}"
 
 
-def _sheet_chunks(path: PathLike, wanted: Wanted) -> Iterator[Chunk]:
-    book, _, sheet = str(path).rpartition("#")
-    return workbook_chunks(book, wanted, sheet)
+def read_tables(source: Any, *choices: Wanted, label: str | None = None) -> list[Table]:
+    """Read a table for each file or part that has rows, with the first choice of columns that its header fits."""
+    found = _sheets(source, choices, label or table_label(source))
+    return [table for sheet in found for table in _tidied(_table(sheet, choices)) if len(table)]
 
 
-# How each form is known, and how it is read. Any other file is taken for text.
-FORMS: tuple[tuple[Callable[[PathLike], bool], Callable[[PathLike, Wanted], Iterator[Chunk]]], ...] = (
-    (_names_sheet, _sheet_chunks),
-    (lambda path: Path(path).is_dir(), folder_chunks),
-    (lambda path: first_bytes(path).startswith(PARQUET), parquet_chunks),
-    (lambda path: first_bytes(path).startswith((ARROW_FILE, ARROW_STREAM)), arrow_chunks),
-    (is_workbook, workbook_chunks),
-)
+def _sheets(source: Any, choices: Sequence[Wanted], label: str) -> list[Sheet]:
+    if not isinstance(source, PathLike):
+        return [datasets.read_frame(source, label)]
+    book, mark, name = str(source).rpartition("#")
+    if mark and not Path(source).exists() and sheets.is_workbook(book):
+        return [sheets.read_workbook(book, choices, name)]
+    if Path(source).is_dir():
+        return datasets.read_folder(Path(source))
+    if read := next((read for start, read in FORMS.items() if first_bytes(source).startswith(start)), None):
+        return [read(source)]
+    if sheets.is_workbook(source):
+        return [sheets.read_workbook(source, choices)]
+    if datasets.is_npz(source):
+        return [datasets.read_npz(source)]
+    with naming_kind(source, DOCUMENTS):
+        content = read_utf8(source, sheets.max_table_bytes())
+        if re.match(rb"\s*\[\s*[\[{]", content[:1000]):
+            raise InputError(f"{source}: this is a JSON array. Save it as JSON Lines, with an object on each line.")
+        if re.match(rb'\s*\{\s*"', content[:1000]):
+            return [datasets.read_json_lines(source, content)]
+        return [sheets.read_csv(source, content, choices)]
 
 
-def table_label(table: Any) -> str:
-    return str(table) if isinstance(table, PathLike) else f"the {type(table).__name__}"
+def parts(cells: Any) -> dict[str, Any]:
+    """Split a column of records or of vectors of one length. Any other has no parts."""
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    if pa.types.is_struct(cells.type):
+        return {field.name: pc.struct_field(cells, [at]) for at, field in enumerate(cells.type)}
+    if not hasattr(cells.type, "value_type") or pa.types.is_map(cells.type):
+        return {}
+    least, most = pc.min_max(pc.list_value_length(cells)).as_py().values()
+    return (
+        {str(at): pc.list_element(cells, at) for at in range(most if least == most <= MAX_WIDTH else 0)} if most else {}
+    )
 
 
-def read_chunks(table: Any, wanted: Wanted, label: str | None = None, streamed: bool = False) -> Iterator[Chunk]:
-    """A file is known by its first bytes, whatever its name. `BOOK.xlsx#SHEET` names one sheet of a workbook."""
-    if not isinstance(table, PathLike):
-        yield from frame_chunks(table, label or table_label(table), wanted)
-    elif read := next((read for fits, read in FORMS if fits(table)), None):
-        yield from read(table, wanted)
+def _table(sheet: Sheet, choices: Sequence[Wanted]) -> Table:
+    import pyarrow as pa
+
+    asked = [column_key(part) for one in choices for text in one.renamed.values() for part in text.split(",")]
+    asked += ["next" + key for key in asked] + ["new" + key for key in asked]
+    headings, columns = [], []
+    pending = list(zip(sheet.headings, sheet.columns, strict=True))
+    while pending:
+        heading, cells = pending.pop(0)
+        if any(key.startswith(column_key(heading) + ".") for key in asked) and (own := parts(cells)):
+            pending[:0] = [(f"{heading}.{name}", datasets.decoded(part)) for name, part in own.items()]
+        else:
+            headings.append(heading.strip())
+            columns.append(cells if isinstance(cells, pa.ChunkedArray) else pa.chunked_array([cells]))
+    wanted = find_header(sheet.label, [headings], choices)[1]
+    places = wanted.places(sheet.label, headings)
+    unused = [at for at in range(len(headings)) if at not in places.values()]
+    labels = {
+        at: headings[at] if headings.count(headings[at]) == 1 and headings[at] else f"column {at + 1}" for at in unused
+    }
+    ignored = [at for at in unused if wanted.ignores(labels[at]) or wanted.ignores(headings[at] or labels[at])]
+    return Table(
+        sheet.label,
+        {name: columns[at] for name, at in places.items()},
+        {name: headings[at] for name, at in places.items()},
+        {labels[at]: columns[at] for at in unused if at not in ignored},
+        Places([(f"{sheet.label}, {sheet.unit}", sheet.lines)]),
+        tuple(labels[at] for at in ignored),
+        sheet.decimal,
+        sheet.in_order,
+        sheet.hides_errors,
+    )
+
+
+def _tidied(table: Table) -> Iterator[Table]:
+    """Drop empty rows, comments and the foot, and begin a new table at each repeated header."""
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    key, cells = next(iter(table.columns.items()))
+    if pa.types.is_string(cells.type):
+        own = column_key(table.headings[key])
+        odd = [one for one in cells.unique().to_pylist() if not one or one[0] == "#" or column_key(one) in ("", own)]
+        suspects = np.flatnonzero(pc.is_in(cells, pa.array(odd, pa.string())).to_numpy()) if odd else np.zeros(0, int)
     else:
-        chunks = csv_chunks(table, wanted, streamed)
-        with naming_kind(table, DOCUMENTS):
-            first = list(islice(chunks, 1))
-        yield from chain(first, chunks)
+        suspects = np.flatnonzero(cells.is_null(nan_is_null=True).to_numpy())
+    texts = _texts(table, suspects)
+    filled = sum(column != "" for column in texts.values())
+    comments = sum(np.char.startswith(column, "#") for column in texts.values()) * (filled == 1) > 0
+    comments &= ~np.any(
+        [np.isin(column, list(filter(SHEET_ERROR.fullmatch, set(column)))) for column in texts.values()], 0
+    )
+    headers = suspects[np.all([np.char.lower(texts[name]) == one.lower() for name, one in table.headings.items()], 0)]
+    dropped = np.r_[suspects[(filled == 0) | comments], headers]
+    rows = np.delete(np.arange(len(table)), dropped) if len(dropped) else range(len(table))
+    end = len(rows)
+    while end > 1 and _is_foot(table, rows[end - 1]):
+        end -= 1
+    if end == len(table):
+        yield table
+    else:
+        kept = np.asarray(rows[:end], dtype=np.int64)
+        yield from map(table.take, np.split(kept, kept.searchsorted(headers)))
+
+
+def _texts(table: Table, rows: Ints) -> dict[str, Any]:
+    columns = {**{f"other {name}": cells for name, cells in table.others.items()}, **table.columns}
+    if not len(rows):
+        return dict.fromkeys(columns, np.zeros(0, dtype=str))
+    texts = {name: as_text(cells.take(rows)).to_pylist() for name, cells in columns.items()}
+    return {name: np.array([text[:100].strip(" \t\x1a\u00a0") for text in own]) for name, own in texts.items()}
+
+
+def _is_foot(table: Table, row: int) -> bool:
+    """A step needs two names, so a row with fewer is none. At the foot, dropping it only shortens the table."""
+    names = [part for name in (*JOINED, "episode", "terminated", "done") for part in table.parts(name)]
+    cells = [as_text(table.columns[name][row : row + 1])[0].as_py().strip() for name in names]
+    filled = {name: cell for name, cell in zip(names, cells, strict=True) if cell}
+    if (
+        "step" in table.columns
+        and set(filled) - {"episode"}
+        and as_text(table.columns["step"][row : row + 1])[0].as_py()
+    ):
+        return False
+    return len(names) > 1 and len(filled) <= 1 and not any(map(SHEET_ERROR.fullmatch, filled.values()))

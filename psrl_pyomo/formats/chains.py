@@ -32,7 +32,7 @@ def write_drn(problem: TableProblem, policy: Playable, path: PathLike, overwrite
     names = path.with_name(path.name + ".names.csv")
     refuse_existing(path, names, overwrite=overwrite)
     phases = phases_of(space)
-    weights, (entry, choice, node) = phases.weights(policy), phases.lift(kernel)
+    weights, (entry, choice, node) = phases.weights(policy), phases.lift(kernel.pair, kernel.target)
     # Number 0 draws the start. The nodes follow, and then the states that end an episode.
     final = np.flatnonzero(~space.acting)
     arrival = 1 + np.where(node == END, phases.n_nodes + final.searchsorted(kernel.target[entry]), node)

@@ -125,7 +125,9 @@ class ProblemSchema(Schema):
         depends: Files that the problem's code reads or imports. Certificates hold their hashes.
         columns: A log's own headings, keyed by ours.
         bins: The edges of the bins of each column of readings.
-        states: Optional. Every state, in order.
+        ignore: The columns of a log that do not matter, on your word. Certificates list them.
+        states: Optional. Every state, in order. It is also your word that names which differ only in case are two, and
+            that an unsafe state which no transition enters is no slip.
         name: A label.
         format: The version of the format.
         notes: What `import` assumed.
@@ -168,6 +170,7 @@ class ProblemSchema(Schema):
     accident_cost: Number | None = None
     columns: dict[str, str | list[str]] | None = None
     bins: dict[str, Any] | None = None
+    ignore: str | list[str] | None = None
     grid: list[str] | None = None
     states_from_log: bool = False
     notes: list[str] = Field(default_factory=list)

@@ -1,14 +1,14 @@
 """Working out a problem's states and actions from its keys, and catching slips in their names."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
-from itertools import compress
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
-from psrl_pyomo.errors import InputError, logger
-from psrl_pyomo.fileio.names import Vocabulary, all_folded, as_name, first_twins, folded, undeclared_spellings, visible
+from psrl_pyomo.errors import InputError, logger, suggestion
+from psrl_pyomo.fileio.names import Vocabulary, as_name, case_twins, undeclared_spellings, visible
 from psrl_pyomo.fileio.text import located
 from psrl_pyomo.formats.policies import PAIR
 from psrl_pyomo.formats.problem_schema import ProblemSchema
@@ -64,7 +64,7 @@ def offered_actions(pairs: Iterable[tuple[str, str]]) -> dict[str, list[str]]:
     return offered
 
 
-def declared_space(keys: ProblemSchema, moves: Rows | None) -> Space:
+def declared_space(keys: ProblemSchema, moves: Rows | None, vouched: Collection[str]) -> Space:
     for key in ("states", "goal", "unsafe", "proxy"):
         if twice := [name for name, times in Counter(getattr(keys, key) or ()).items() if times > 1]:
             raise InputError(f"state {twice[0]!r} is listed twice in `{key}`. List it once.")
@@ -81,30 +81,45 @@ def declared_space(keys: ProblemSchema, moves: Rows | None) -> Space:
             [name if name in known or name.isdigit() else spellings.get(plain(name), name) for name in names]
             for names in (keys.goal, keys.unsafe)
         )
-    if keys.states is None:
-        _refuse_misspelt_unsafe(keys, mentioned, moves is not None)
     states = keys.states or list({**mentioned, **dict.fromkeys([*keys.unsafe, *keys.goal])})
     if len(states) > MAX_STATES:
         raise InputError(f"{len(states):,} states is over the limit of {MAX_STATES:,}. Merge some.")
-    space, hazards = Space.build(states, actions, keys.goal, keys.unsafe), set(map(folded, keys.unsafe))
-    others = space.names(~space.unsafe)
-    if twins := list(compress(others, map(hazards.__contains__, all_folded(others)))):
-        looks = {visible(state) for state in keys.unsafe}
-        if hidden := [state for state in twins if visible(state) in looks]:
+    if keys.states is None:
+        _refuse_slips(keys, states, actions, moves, vouched)
+    if not all(map(str.isascii, states)):
+        looks, unsafe = set(map(visible, keys.unsafe)), set(keys.unsafe)
+        if hidden := [state for state in states if state not in unsafe and visible(state) in looks]:
             raise InputError(
                 f"state {hidden[0]!a} looks the same as an unsafe state, but is not unsafe: they differ only in "
                 "characters that cannot be seen. Spell it one way, or rename it."
             )
-        logger.warning(f"state {twins[0]!r} is NOT unsafe, though its name is all but that of an unsafe state.")
-    return space
+    return Space.build(states, actions, keys.goal, keys.unsafe)
 
 
-def _refuse_misspelt_unsafe(keys: ProblemSchema, mentioned: Mapping[str, None], has_model: bool) -> None:
-    """A slip in an unsafe state's name would leave the real one living, and every policy 'safe'."""
-    ended = {*keys.goal, *keys.unsafe}
-    unmentioned = [name for name in keys.unsafe if name not in mentioned][:20]
-    if twins := first_twins(unmentioned, [state for state in mentioned if state not in ended], typos=has_model):
-        raise InputError(
-            f"unsafe state {twins[0]!r} appears nowhere else. Did you mean {twins[1]!r}? "
-            "Correct it, or list every state under `states`."
-        )
+def _refuse_slips(
+    keys: ProblemSchema,
+    states: list[str],
+    actions: Mapping[str, list[str]],
+    moves: Rows | None,
+    vouched: Collection[str],
+) -> None:
+    """Refuse names that may be slips. One in an unsafe state's would leave the real one living, and all safe."""
+    cure, unsafe = (
+        'Correct it. If it is right, list every state under `states`, or import with `assume="{}"`.',
+        set(keys.unsafe),
+    )
+    for names in (states, dict.fromkeys(chain.from_iterable(actions.values()))):
+        for one, other in case_twins(names):
+            if not {one, other} <= unsafe and "case" not in vouched:
+                raise InputError(
+                    f"there are both {one!r} and {other!r}, which may be one name or two. {cure.format('case')}"
+                )
+    if moves is None or "unseen" in vouched:
+        return
+    absent, named = unsafe.difference(moves.names["next_state"]), {*unsafe, *keys.goal, *start_names(keys.start)}
+    if absent != unsafe:  # A program that numbers its states may list hazards that it never reaches.
+        absent = {name for name in absent if not name.isdigit()}
+    if absent and (others := [state for state in states if state not in named]):  # One of those may have been meant.
+        name = next(name for name in keys.unsafe if name in absent)
+        hint = suggestion(name, others)
+        raise InputError(f"no transition leads to the unsafe state {name!r}.{hint} {cure.format('unseen')}")

@@ -4,7 +4,7 @@ A problem file is JSON, gzipped JSON or TOML, which is read but not written. Pat
 problem may name Python code, which learning and certifying run, so trust a problem file as you would code.
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 
 from psrl_pyomo.errors import InputError, logger, progress, suggestion
+from psrl_pyomo.fileio.datasets import is_frame
 from psrl_pyomo.fileio.documents import read_document, validate
 from psrl_pyomo.fileio.kinds import AS_PROBLEM, TABLES, naming_kind
 from psrl_pyomo.fileio.memory import collector_paused
 from psrl_pyomo.fileio.numbers import FINE_GAP, FLOAT_GAP, as_distributions, parse_number
 from psrl_pyomo.fileio.text import PathLike, located
-from psrl_pyomo.fileio.typed_tables import is_frame
 from psrl_pyomo.formats.families import FAMILIES, family_member
 from psrl_pyomo.formats.functions import is_python_only, is_reference
 from psrl_pyomo.formats.inputs import Given, read_policy, unwrap, vouched_for
@@ -26,7 +26,7 @@ from psrl_pyomo.formats.problem_schema import BudgetSchema, LimitSchema, Problem
 from psrl_pyomo.formats.problem_states import MOVE, declare_unsafe_moves, declared_space, start_names, transition_rows
 from psrl_pyomo.formats.rows import Rows, table_rows
 from psrl_pyomo.formats.searches import read_search
-from psrl_pyomo.logs.naming import read_readings
+from psrl_pyomo.logs.reader import read_readings
 from psrl_pyomo.mdp import (
     Budget,
     Kernel,
@@ -98,7 +98,10 @@ def load_problem(source: ProblemLike) -> Problem:
         return problem_from_document(document, str(source), path.parent)
 
 
-def problem_from_document(document: Mapping[str, Any], source: str, folder: Path | None) -> Problem:
+def problem_from_document(
+    document: Mapping[str, Any], source: str, folder: Path | None, vouched: Collection[str] = ()
+) -> Problem:
+    """Build and check a problem. `vouched` has what `import` was told to assume of its names."""
     with located(source):
         if "environment" in document and not {"start", "goal", "actions", "transitions"} & set(document):
             return _system_problem(validate(SystemSchema, document), source, folder)
@@ -114,7 +117,9 @@ def problem_from_document(document: Mapping[str, Any], source: str, folder: Path
             raise InputError("neither `transitions` nor `actions` is given. Add one of them.")
         else:
             declare_unsafe_moves(keys)
-        space = replace(declared_space(keys, moves), readings=read_readings(keys.columns, keys.bins))
+        space = replace(
+            declared_space(keys, moves, vouched), readings=read_readings(keys.columns, keys.bins, keys.ignore)
+        )
         pairs = np.zeros(0, dtype=np.int64) if moves is None else moves.pairs(space)
         costs = None if keys.costs is None else _costs(space, keys.costs, folder)
         if costs is None and moves is not None and moves.costs is not None:

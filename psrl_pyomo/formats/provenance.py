@@ -4,17 +4,29 @@ from collections.abc import Mapping
 from typing import Any
 
 from psrl_pyomo.fileio import strict
-from psrl_pyomo.safety.assumptions import CHECKS
+from psrl_pyomo.safety.assumptions import BY_IGNORING, CHECKS
 from psrl_pyomo.safety.certificate import Provenance
 
-PROVENANCE_KEYS = ("waived", "unchecked", "notes", "environment", "passed", "whole_delta", "sources", "reads")
-BEFORE_THE_CHECKS = tuple(name for name in CHECKS if name != "all-episodes")
+PROVENANCE_KEYS = (
+    "waived",
+    "unchecked",
+    "notes",
+    "environment",
+    "passed",
+    "whole_delta",
+    "sources",
+    "reads",
+    "ignored",
+)
+BEFORE_THE_CHECKS = tuple(name for name in CHECKS if name not in ("all-episodes", *BY_IGNORING))
 
 
 def provenance_document(provenance: Provenance) -> dict[str, Any]:
     document: dict[str, Any] = {key: list(getattr(provenance, key)) for key in ("waived", "unchecked", "notes")}
     if provenance.passed:
         document["passed"] = list(provenance.passed)
+    if provenance.ignored:
+        document["ignored"] = list(provenance.ignored)
     if provenance.whole_delta:
         document["whole_delta"] = provenance.whole_delta
     if provenance.sources:
@@ -43,4 +55,5 @@ def provenance_from_document(document: Mapping[str, Any]) -> Provenance:
         whole_delta,
         strict.typed("sources", written.get("sources", {}), dict),
         strict.typed("reads", written.get("reads", {}), dict),
+        tuple(strict.texts("ignored", written.get("ignored", []))),
     )

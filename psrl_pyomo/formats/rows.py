@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from psrl_pyomo.errors import InputError
+from psrl_pyomo.fileio.cells import joined
+from psrl_pyomo.fileio.datasets import is_frame
 from psrl_pyomo.fileio.headers import Wanted
 from psrl_pyomo.fileio.names import Vocabulary, are_names, as_name
 from psrl_pyomo.fileio.numbers import parse_number
-from psrl_pyomo.fileio.tables import read_chunks, table_label
+from psrl_pyomo.fileio.tables import read_tables
 from psrl_pyomo.fileio.text import located
-from psrl_pyomo.fileio.typed_tables import is_frame
-from psrl_pyomo.logs.columns import is_other_column
 from psrl_pyomo.mdp import Space
 from psrl_pyomo.numerics.arrays import Floats, Ints, Mask
 
@@ -88,20 +88,16 @@ def csv_rows(
     """From any table. One of transitions may have costs too."""
     priced = ("cost", "reward") if "next_state" in names and number else ()
     required = [*names, number] if number else [*names]
-    chunks = list(read_chunks(table, Wanted(required, [*optional, *priced], renamed or {})))
-    present = chunks[0].columns if chunks else ()
-    if "state 2" in present or "action 2" in present:
-        raise InputError(f"{table_label(table)}: only a log can have a name over several columns. Join them.")
-    headings = [*names, *(name for name in optional if name in present)]
-    columns = {name: [cell for chunk in chunks for cell in chunk.names(name)] for name in headings}
-    numbers = np.concatenate([np.zeros(0), *(chunk.numbers(number) for chunk in chunks if number)])
-    costs, lines = None, [line for chunk in chunks for line in chunk.lines]
-    column = next((name for name in priced if name in present), None)
-    if column and not is_other_column(chunks[0], column):
-        costs = np.concatenate([chunk.numbers(column, blanks=True) for chunk in chunks])
-        costs = np.nan_to_num(costs if column == "cost" else -costs)
-    place = chunks[0].layout.row_prefix if chunks else ""
-    return Rows(columns, numbers, lambda row: f"{place} {lines[row]}", from_csv=True, costs=costs)
+    if not (tables := read_tables(table, Wanted(required, [*optional, *priced], renamed or {}))):
+        return Rows({name: [] for name in names}, np.zeros(0), str, from_csv=True)
+    cells = joined(tables)
+    if "state 2" in cells.columns or "action 2" in cells.columns:
+        raise InputError(f"{cells.label}: only a log can have a name over several columns. Join them.")
+    columns = {name: cells.names(name) for name in (*names, *optional) if name in cells.columns}
+    numbers, costs = cells.numbers(number) if number else np.zeros(0), None
+    if column := next((name for name in priced if name in cells.columns), None):
+        costs = np.nan_to_num(cells.numbers(column, blanks=True)) * (1 if column == "cost" else -1)
+    return Rows(columns, numbers, cells.places.where, from_csv=True, costs=costs)
 
 
 def table_rows(key: str, value: Any, names: Sequence[str], number: str | None, folder: Path | None) -> Rows:

@@ -1,4 +1,4 @@
-"""Drafting a problem from the states and actions that logs show.
+"""Drafting a problem from the states, actions and starts that a log shows.
 
 `import` never writes `support`. It counts the first steps of episodes, and writes their number as `start_episodes`.
 Certificates then hold for the worst start inside its confidence intervals, even if only one start was seen. An episode
@@ -9,116 +9,231 @@ problem.
 `--start STATE` or `--start a=0.9,b=0.1` declares the start, and certificates take it as exact. Give it only if you know
 it from outside the log: leaving out a rare start makes the bound too low.
 
-A log of counts need not come from episodes. There `import` drafts the only state that is never entered, as exact, and
-warns of other candidates.
+Rows in no order show their start only if one state alone is left more often than it is entered. Counts need not come
+from episodes at all. There `import` drafts the only state that is never entered, as exact, if no other is left more
+often than entered or every pair has equally many visits.
+
+An unsafe name that the log never shows may be a slip, and is refused unless you say `--assume unseen`. Names that
+differ only in case are refused unless you say `--assume case`, or name all of them as unsafe.
 """
 
-import re
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from psrl_pyomo.errors import InputError, listing, logger
-from psrl_pyomo.fileio.memory import collector_paused
-from psrl_pyomo.fileio.names import Vocabulary, first_twins, undeclared_spellings
+from psrl_pyomo.errors import InputError, listing, suggestion
+from psrl_pyomo.fileio.cells import Codes
+from psrl_pyomo.fileio.names import Vocabulary, case_twins, undeclared_spellings
 from psrl_pyomo.formats.problem_states import offered_actions
 from psrl_pyomo.importers.picking import StatePicks
-from psrl_pyomo.logs.reader import LogReader
-from psrl_pyomo.logs.rows import Numbers32, Roles
-from psrl_pyomo.logs.sources import log_sources
-from psrl_pyomo.logs.starts import start_keys
-from psrl_pyomo.logs.steps import StepCollector, Steps
+from psrl_pyomo.logs.checks.links import check_links
+from psrl_pyomo.logs.episodes import LoggedEpisodes
+from psrl_pyomo.logs.reader import LONE_ACTION, LogReader
+from psrl_pyomo.logs.rows import Roles, Rows
+from psrl_pyomo.logs.steps import Arranger
+from psrl_pyomo.numerics.arrays import Ints, Mask
 from psrl_pyomo.portable.readings import Readings
 
 UNKNOWN_ACTION = "unknown"
+FEW_UNKNOWN = 10  # More unexplained departures than this suggest faulty rows, and not episodes joined midway.
+ONLY_IF_KNOWN = (
+    'Give `start="a=0.9,b=0.1"` only if you know every start and its probability from outside this log: '
+    "leaving one out makes the bound too low."
+)
 
 
 def log_document(
-    tables: Sequence[Any], readings: Readings, goal: Sequence[str], unsafe: Sequence[str], start: Mapping[str, float]
+    sources: Sequence[Any],
+    readings: Readings,
+    ends: tuple[Sequence[str], Sequence[str]],
+    start: Mapping[str, float],
+    assume: Collection[str],
 ) -> dict[str, Any]:
-    """It has no `support`: that a move was never logged does not show that it cannot happen."""
-    picks = StatePicks(readings, goal), StatePicks(readings, unsafe)
-
-    def judge(names: list[str], parts: list[tuple[str, ...]]) -> Roles:
-        is_goal, is_unsafe = (pick.mask(names, parts) for pick in picks)
-        is_start = np.array([name in start for name in names])
-        return Roles(is_goal & ~is_unsafe, is_unsafe, is_goal & ~is_unsafe, is_start)
-
-    reader, collector = LogReader(log_sources(tables), readings, judge), StepCollector()
-    with collector_paused():
-        for chunk in reader:
-            collector.add(chunk, chunk.state, chunk.action, chunk.target, chunk.target)
-    if not (groups := collector.groups()):
+    """Draft a problem's keys. It has no `support`: that a move was never logged does not show that it cannot happen."""
+    reader = LogReader(sources, readings, declared=False, needs_action=False)
+    if not reader.batches:
         raise InputError("the log has no rows. Give one with some steps.")
-    written = _moves_as_written(reader, groups)
-    sources, actions, targets = (set(column) for column in zip(*written, strict=True))
-    visited, parts = sources | targets, dict(zip(reader.states, reader.state_parts, strict=True))
-    for pick in picks:
-        pick.require_readings(parts[name] for name in parts if name in visited)
-    goal, unsafe = (pick.names(reader.states, reader.state_parts) for pick in picks)
-    if picks[0].expressions or picks[1].expressions:
-        harmful = set(unsafe)
-        goal = [name for name in goal if name not in harmful]
-    state_of = undeclared_spellings([sources, targets], Vocabulary([*goal, *unsafe, *start]))
-    action_of = undeclared_spellings([actions], Vocabulary([]))
-    moves = [(state_of[state], action_of[action], state_of[target]) for state, action, target in written]
+    goal, unsafe = _ends(reader, readings, ends)
+    names, numbers = _one_spelling(reader, Vocabulary([*goal, *unsafe, *start]))
+    is_goal, is_unsafe, is_start = (np.isin(names, list(listed)) for listed in (goal, unsafe, start))
+    left = {int(state) for batch in reader.batches for state in np.flatnonzero(np.bincount(batch.rows.state))}
+    is_missing = "NA" in names and reader.states.names.index("NA") not in left and "NA" not in (*goal, *unsafe)
+    blank, missing = names.index("") if "" in names else -1, names.index("NA") if is_missing else -1
+    roles = Roles(is_goal & ~is_unsafe, is_unsafe, is_start if start else None, None, blank, missing)
+    actions = reader.actions.names
+    idle = actions.index("") if "" in actions else -1
+    arranged = [Arranger(batch.renumbered(numbers), roles, idle) for batch in reader.batches]
+    groups = [one.steps for one in arranged if len(one.steps)]
+    action_of = undeclared_spellings([set(actions) - {""}], Vocabulary([]))
+    moves = [(names[x], action_of[actions[a]], names[y]) for steps in groups for x, a, y in _moves(steps)]
     seen = dict.fromkeys(state for move in moves for state in (move[0], move[2]))
-    ends = {*goal, *unsafe}
-    living = [state for state in seen if state not in ends]
-    _check_unseen([name for name in (*goal, *unsafe, *start) if name not in seen], living, list(seen), readings)
-    offered = offered_actions(move[:2] for move in moves)
-    if twins := first_twins([name for name in unsafe if name not in offered], living, typos=False):
-        raise InputError(
-            f"the log has both {twins[0]!r} and {twins[1]!r}. Did you mean {twins[1]!r} to be unsafe too? "
-            "Add it to `unsafe=`, or rename it in the log."
-        )
+    if "case" not in assume:
+        _refuse_twins(reader, [*seen, *goal, *unsafe], dict.fromkeys(action for _, action, _ in moves), set(unsafe))
     notes = ["The states and actions came from a log. Add any that it missed before you rely on a certificate."]
-    if dead_ends := [state for state in living if state not in offered]:
+    _check_unseen([*goal, *start], unsafe, [name for name in names if name], assume, notes)
+    offered, named = offered_actions(move[:2] for move in moves), {*goal, *unsafe}
+    if actions == [LONE_ACTION]:
+        notes.append(
+            f"The log has no `action`, so each state has the one action {LONE_ACTION!r}. "
+            'If a column holds the actions, give `columns={"action": NAME}`.'
+        )
+    if dead_ends := [state for state in seen if state not in offered and state not in named]:
         offered |= {state: [UNKNOWN_ACTION] for state in dead_ends}
         notes.append(
             f"The log never leaves {listing(dead_ends)}, so the worst is assumed there. "
             "If such a state ends the episode, list it as goal or unsafe."
         )
-    keys: dict[str, Any] = {"start": dict(start)}
-    if not start:
-        index = {state: number for number, state in enumerate(seen)}
-        renumbered = np.array([index.get(state_of.get(name, ""), 0) for name in reader.states], dtype=np.int32)
-        groups = [_with_states_renumbered(steps, renumbered) for steps in groups]
-        keys = start_keys(groups, list(seen), np.isin(list(seen), list(offered)), np.isin(list(seen), unsafe), notes)
-    return {
-        **keys,
-        "goal": list(goal),
-        "unsafe": list(unsafe),
+    if not start and (findings := [one for arranger in arranged for one in arranger.findings if one.check == "links"]):
+        raise InputError(str(findings[0]))
+    keys = (
+        {"start": dict(start)} if start else _start_keys(groups, names, np.isin(names, list(offered)), is_unsafe, notes)
+    )
+    states = list(dict.fromkeys([*offered, *unsafe, *goal]))
+    return keys | {
+        "states": states,
+        "goal": goal,
+        "unsafe": unsafe,
         "actions": offered,
         "states_from_log": True,
         "notes": notes,
     }
 
 
-def _with_states_renumbered(steps: Steps, numbers: Numbers32) -> Steps:
-    landing = numbers[steps.landing]
-    return replace(steps, state=numbers[steps.state], landing=landing, target=landing)
+def _ends(
+    reader: LogReader, readings: Readings, given: tuple[Sequence[str], Sequence[str]]
+) -> tuple[list[str], list[str]]:
+    """Find the goals and the unsafe states. One that an expression makes both is unsafe."""
+    states = reader.states
+    picks = [StatePicks(readings, items, states.names) for items in given]
+    named = [name for pick in picks for name in pick.named]
+    states.require_numbers(named)
+    known = Vocabulary(named)
+    judged = {
+        name: parts
+        for name, parts in zip(states.names, states.parts, strict=True)
+        if name and known.match(name) not in known.names
+    }
+    goal, unsafe = (pick.names(judged) for pick in picks)
+    harmful = set(unsafe) if picks[0].expressions or picks[1].expressions else set()
+    return [name for name in goal if name not in harmful], unsafe
 
 
-def _check_unseen(names: list[str], living: list[str], seen: list[str], readings: Readings) -> None:
-    """States that are named, and not in the log. A slip in an unsafe one would hide its accidents."""
-    if twins := first_twins(names, living, typos=True):
-        raise InputError(f"state {twins[0]!r} is not in the log. Did you mean {twins[1]!r}?")
-    for name in names:
-        if readings.bins and re.fullmatch(r"[-\d._]+", name) and ".." not in name:
-            raise InputError(f"{name!r} is no state under these bins. They have names such as {listing(seen, 4)}.")
-    if names:
-        logger.warning(f"state {listing(names)} is not in the log. Check its spelling against {listing(seen)}.")
+def _one_spelling(reader: LogReader, declared: Vocabulary) -> tuple[list[str], Codes]:
+    """Give the states, each in one spelling, and the number among them of each name as it was written."""
+    written = reader.states.names
+    columns = [
+        {
+            written[state]
+            for batch in reader.batches
+            for state in np.flatnonzero(np.bincount(getattr(batch.rows, column)))
+        }
+        for column in ("state", "landing")
+    ]
+    spelling, index = undeclared_spellings(columns, declared), dict[str, int]()
+    numbers = np.array([index.setdefault(spelling[name], len(index)) for name in written], dtype=np.int32)
+    return list(index), numbers
 
 
-def _moves_as_written(reader: LogReader, groups: Sequence[Steps]) -> list[tuple[str, str, str]]:
-    """Each move once, in the order of its first row. Before there is a problem, a row's `pair` is its action."""
-    states, actions, moves = reader.states, reader.actions, dict[tuple[str, str, str], None]()
+def _moves(steps: Rows) -> list[tuple[int, int, int]]:
+    """List each move once, in the order of its first row."""
+    import pyarrow as pa
+
+    actions, states = int(steps.pair.max()) + 1, int(steps.landing.max()) + 1
+    keys = (steps.state.astype(np.int64) * actions + steps.pair) * states + steps.landing
+    in_place = (steps.origin[1:] > steps.origin[:-1]).all()
+    keys = pa.array(keys if in_place else keys[np.argsort(steps.origin, kind="stable")]).unique().to_pylist()
+    return [(*divmod(key // states, actions), key % states) for key in keys]
+
+
+def _refuse_twins(reader: LogReader, states: Sequence[str], actions: Collection[str], unsafe: Collection[str]) -> None:
+    """Refuse names that differ only in case, also where they are one of a name's several parts."""
+    parts = (
+        {own[place]: None for own in names.parts if len(own) > max(place, 1)}
+        for names in (reader.states, reader.actions)
+        for place in range(max(map(len, names.parts)))
+    )
+    for names in (dict.fromkeys(states), actions, *parts):
+        for one, other in case_twins(names):
+            if one not in unsafe or other not in unsafe:
+                raise InputError(
+                    f"there are both {one!r} and {other!r}, which may be one name or two. Spell it one way, or name "
+                    'both in `unsafe=`. If they do differ, give `assume="case"`.'
+                )
+
+
+def _check_unseen(
+    others: list[str], unsafe: list[str], seen: list[str], assume: Collection[str], notes: list[str]
+) -> None:
+    """Refuse an unsafe state that the log does not show, as a slip in its name would hide the accidents."""
+    known = set(seen)
+    if (absent := [name for name in unsafe if name not in known]) and "unseen" not in assume:
+        raise InputError(
+            f"the unsafe state {listing(absent)} is not in the log, which has {listing(seen, 12)}."
+            f"{suggestion(absent[0], seen)} Name the accidents as the log does. Only if that accident never happened, "
+            'give `assume="unseen"`.'
+        )
+    if absent := [name for name in (*others, *unsafe) if name not in known]:
+        notes.append(f"The state {listing(absent)} is not in the log.{suggestion(absent[0], seen)}")
+
+
+def _start_keys(
+    groups: Sequence[Rows], names: Sequence[str], acting: Mask, unsafe: Mask, notes: list[str]
+) -> dict[str, Any]:
+    """Count where episodes begin. One whose first row may not be its first step may have begun anywhere."""
+    seen, unknown = np.zeros(len(names), dtype=np.int64), 0
     for steps in groups:
-        keys = (steps.state.astype(np.int64) * len(actions) + steps.pair) * len(states) + steps.landing
-        rows = np.sort(np.unique(keys, return_index=True)[1])
-        columns = (column[rows].tolist() for column in (steps.state, steps.pair, steps.landing))
-        moves |= {(states[x], actions[a], states[y]): None for x, a, y in zip(*columns, strict=True)}
-    return list(moves)
+        if steps.opens is None:
+            return _start_by_flow(groups, names, unsafe, notes)
+        episodes = LoggedEpisodes(steps, acting, None)
+        if (finding := check_links(episodes, unsafe)) is not None:
+            raise InputError(f"the log does not show where episodes start, as {finding} {ONLY_IF_KNOWN}")
+        state, doubtful = episodes.state, episodes.doubtful
+        if episodes.ticks is None:  # Nothing speaks against an opening in a state where others begin, or in a tiny log.
+            doubtful = doubtful & ~np.isin(state, state[~doubtful]) & (len(state) > FEW_UNKNOWN)
+        seen += np.bincount(state[episodes.fair_sample & ~doubtful], minlength=len(names))
+        unknown += int(doubtful.sum())
+    if not seen.any() or seen[unsafe].any():
+        raise InputError(
+            f"the log does not show where episodes start. Each must begin in a living state. {ONLY_IF_KNOWN}"
+        )
+    return _counted_start(seen, unknown, names, notes)
+
+
+def _counted_start(seen: Ints, unknown: int, names: Sequence[str], notes: list[str]) -> dict[str, Any]:
+    total, start = int(seen.sum()), {names[state]: int(seen[state]) for state in np.flatnonzero(seen).tolist()}
+    joined = f" and {unknown:,} more that may have begun anywhere" if unknown else ""
+    notes.append(
+        f"The start is {listing(start)}, as counted in {total:,} logged episodes{joined}. "
+        "Certificates allow for its uncertainty."
+    )
+    shares = {state: times / total for state, times in start.items()}
+    return {"start": shares, "start_episodes": total, "unknown_starts": unknown}
+
+
+def _start_by_flow(groups: Sequence[Rows], names: Sequence[str], unsafe: Mask, notes: list[str]) -> dict[str, Any]:
+    """Use what no order can change: a state is left more often than it is entered only if episodes begin there."""
+    left, entered = (
+        np.sum([np.bincount(getattr(steps, key), steps.count, len(names)) for steps in groups], axis=0)
+        for key in ("state", "landing")
+    )
+    surplus = np.maximum(left - entered, 0).astype(np.int64)
+    seen = surplus * (np.arange(len(names)) == surplus.argmax())
+    unknown = int(surplus.sum() - seen.sum())
+    clear = seen.any() and not seen[unsafe].any() and unknown <= min(FEW_UNKNOWN, seen.sum() / 2)
+    if all(steps.count is None for steps in groups):
+        if clear:
+            return _counted_start(seen, unknown, names, notes)
+    elif len(unentered := np.flatnonzero((left > 0) & (entered == 0) & ~unsafe)) == 1:
+        visits = np.concatenate(
+            [np.bincount(steps.state * (steps.pair.max() + 1) + steps.pair, steps.count) for steps in groups]
+        )
+        if np.count_nonzero(surplus) == 1 or len(np.unique(visits[visits > 0])) == 1:
+            notes.append(f"The start is taken to be {names[unentered[0]]!r}, the only state that the log never enters.")
+            return {"start": {names[unentered[0]]: 1.0}}
+    sources = listing(np.array(names)[surplus > 0].tolist())
+    hint = f" It leaves {sources} more often than it enters, so episodes begin there or rows were dropped."
+    cure = "Export it with `episode` and `step` columns."
+    raise InputError(
+        f"the log does not show where episodes start.{hint if surplus.any() else ''} {cure} {ONLY_IF_KNOWN}"
+    )

@@ -10,7 +10,8 @@ reward files beside it, where it has them. A `.pexp` or `.drn` needs nothing.
 - States are named by their variables, such as `x=0&y=1`, if the file has them. `--numbered` keeps their numbers.
 - `--cost` names a reward structure, whose state and transition rewards are added. `--cost steps` makes each step cost
   1. If the model has a structure called `steps`, write `--cost per-step` for that.
-- In JANI, `--cost` names a variable or a property. A variable is added up as the file's properties do it, or else where
+- In JANI, `--cost` names a variable, which is minimised, or a property. A property that is a maximum is maximised, as
+  the cost is minus its value. A variable is added up as the file's properties do it, or else where
   it is set.
 - Several initial states are taken as equally likely, with a note. `--start` picks among them. Those that are goals are
   left out, which can only raise the risk.

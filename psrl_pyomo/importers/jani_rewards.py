@@ -8,11 +8,12 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from psrl_pyomo.errors import InputError, listing
+from psrl_pyomo.errors import InputError, listing, logger
 
 Parts = dict[str, list[float]]  # For each row of the model, under "steps" and "exit".
 SETTERS = {"assignments": "steps", "transient-values": "exit"}
 _REWARD = re.compile(r'R\{"(?P<name>.*?)"\}')
+_MAXIMUM = re.compile(r'(T|R[^=]*?(\{".*?"\})?)(\[\w+\])?max')
 _ONLY = re.compile(r"\[((?:steps|exit|time)(?:, \w+)*)\]")
 
 
@@ -22,6 +23,7 @@ class JaniRewards:
         self._text, self._structures = text, structures
         self._by_property: dict[str, Parts] = {}
         self._uses: dict[str, list[str]] = {}
+        self._maxima = {title for title, formula in properties.items() if _MAXIMUM.match(formula)}
         for title, formula in properties.items():
             if formula.startswith("T"):
                 self._by_property[title] = {"steps": [1.0] * rows}
@@ -34,13 +36,20 @@ class JaniRewards:
     def counted(self, cost: str | None) -> dict[str, Parts]:
         """The structures, of which the one for the cost has only the parts that count. It may be a property's."""
         if cost not in self._structures and cost in self._by_property:
-            return {cost: self._by_property[cost]}
+            sign = -1 if cost in self._maxima else 1
+            if sign < 0:
+                logger.warning(f"the property {cost!r} is a maximum, so the cost is minus its value.")
+            return {cost: {part: [sign * one for one in own] for part, own in self._by_property[cost].items()}}
         name = next(iter(self._structures)) if cost is None and len(self._structures) == 1 else cost
         if name is None or name not in self._structures:
             return self._structures
         if not (titles := self._uses.get(name)):
             set_at = {part for part, variable in _settings(json.loads(self._text)) if variable == name} or {"steps"}
             return {name: {part: values for part, values in self._structures[name].items() if part in set_at}}
+        if cost is None and self._maxima.issuperset(titles):
+            raise InputError(
+                f"its properties maximise {name!r}. Give `cost=` {titles[0]!r} to do so, or {name!r} to minimise it."
+            )
         if any(self._by_property[title] != self._by_property[titles[0]] for title in titles):
             raise InputError(
                 f"its properties add up {name!r} in different ways. Give `cost=` one of {listing(titles)}."

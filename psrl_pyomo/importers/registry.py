@@ -18,12 +18,12 @@ from typing import Any
 import numpy as np
 
 from psrl_pyomo.errors import InputError
+from psrl_pyomo.fileio.datasets import is_frame
 from psrl_pyomo.fileio.documents import validate
 from psrl_pyomo.fileio.kinds import naming_kind
 from psrl_pyomo.fileio.names import as_name, split_names
 from psrl_pyomo.fileio.numbers import parse_number
 from psrl_pyomo.fileio.text import PathLike
-from psrl_pyomo.fileio.typed_tables import is_frame
 from psrl_pyomo.formats.problem_documents import stored_document
 from psrl_pyomo.formats.problem_schema import TransitionRule
 from psrl_pyomo.formats.problems import is_shipped_problem, load_problem
@@ -36,8 +36,7 @@ from psrl_pyomo.importers.gymnasium_tables import gymnasium_document
 from psrl_pyomo.importers.prism import read_one_file, read_prism
 from psrl_pyomo.importers.storm import read_by_storm
 from psrl_pyomo.importers.transition_tables import table_document
-from psrl_pyomo.logs.model_tables import ModelAsLogError
-from psrl_pyomo.logs.naming import read_readings
+from psrl_pyomo.logs.reader import Ignore, ModelAsLogError, read_readings
 from psrl_pyomo.portable.spelling import split_outside_brackets
 
 DEFAULT_SLIP = 0.2
@@ -60,6 +59,8 @@ class ImportOptions:
     bins: Mapping[str, Any] | None = None
     constants: Mapping[str, Any] | None = None
     numbered: bool | None = None
+    ignore: Ignore = None
+    assume: Collection[str] | None = None
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,9 @@ class Importer:
     several: bool = False
 
     def document(self, sources: list[Any], options: ImportOptions) -> dict[str, Any]:
-        if idle := [key for key, value in vars(options).items() if value is not None and key not in self.options]:
+        if idle := [
+            key for key, value in vars(options).items() if value is not None and key not in (*self.options, "assume")
+        ]:
             raise InputError(f"`{idle[0]}` has no meaning for this kind of source. Leave it out.")
         if len(sources) != 1 and not self.several:
             raise InputError("only logs can be imported together. Give one source.")
@@ -92,7 +95,16 @@ def _gymnasium(sources: list[str], options: ImportOptions) -> dict[str, Any]:
     goal, unsafe, actions = (
         split_names(_items(names)) for names in (options.goal, options.unsafe, options.action_names)
     )
-    return gymnasium_document(sources[0], options.env_args or {}, goal, unsafe, rules, _start(options.start), actions)
+    document = gymnasium_document(
+        sources[0], options.env_args or {}, goal, unsafe, rules, _start(options.start), actions
+    )
+    entered = {row[2] for row in document.get("transitions", ())}
+    if entered and entered.isdisjoint(document["unsafe"]) and "unseen" not in (options.assume or ()):
+        raise InputError(
+            "no step enters an unsafe state, so every policy would seem safe. If the hazard is a move and not a place, "
+            'give `unsafe_transitions=`. If the names are right, give `assume="unseen"`.'
+        )
+    return document
 
 
 def _grid(sources: list[str], options: ImportOptions) -> dict[str, Any]:
@@ -121,22 +133,22 @@ def _by_storm(kind: str, sources: list[str], options: ImportOptions) -> dict[str
 
 def _problem(sources: list[str], options: ImportOptions) -> dict[str, Any]:
     problem = load_problem(sources[0]).tabular("import")
-    return stored_document(problem) | {"baseline_p": problem.vouched_p or problem.task.p}
+    ignored = [*problem.task.space.readings.ignore, *read_readings(None, None, options.ignore).ignore]
+    return stored_document(problem) | {"baseline_p": problem.vouched_p or problem.task.p, "ignore": ignored}
 
 
 def _tables(sources: list[Any], options: ImportOptions) -> dict[str, Any]:
     """Logs, or one table of transitions."""
-    readings = read_readings(
-        {**(options.columns or {}), **({"cost": options.cost} if options.cost else {})}, options.bins
-    )
-    places = _items(options.goal), _items(options.unsafe), _start(options.start)
+    columns = {**(options.columns or {}), **({"cost": options.cost} if options.cost else {})}
+    readings = read_readings(columns, options.bins, options.ignore)
+    ends, start, assume = (_items(options.goal), _items(options.unsafe)), _start(options.start), options.assume or ()
     if not readings.columns.get("probability"):
         try:
-            return log_document(sources, readings, *places) | readings.document()
+            return log_document(sources, readings, ends, start, assume) | readings.document()
         except ModelAsLogError:
             if len(sources) > 1:
                 raise
-    return table_document(sources[0], readings.columns, *places)
+    return table_document(sources[0], readings.columns, *ends, start)
 
 
 def _ending(*endings: str) -> str:
@@ -144,7 +156,14 @@ def _ending(*endings: str) -> str:
 
 
 EXPLICIT = ("goal", "unsafe", "start", "cost", "numbered")
-OWN_PROBLEMS = Importer(_ending("json", "toml"), (), _problem)
+OWN_PROBLEMS = Importer(_ending("json", "toml"), ("ignore",), _problem)
+TABLES = Importer(
+    r"(?s)(.*)",
+    ("goal", "unsafe", "start", "cost", "columns", "bins", "ignore"),
+    _tables,
+    needs_labels=True,
+    several=True,
+)
 IMPORTERS = (
     Importer(
         r"gymnasium:(.*)", ("goal", "unsafe", "start", "env_args", "unsafe_transitions", "action_names"), _gymnasium
@@ -157,20 +176,23 @@ IMPORTERS = (
     Importer(_ending("jani"), (*EXPLICIT, "constants"), partial(_by_storm, "jani"), needs_labels=True),
     Importer(_ending("umb"), EXPLICIT, partial(_by_storm, "umb"), needs_labels=True),
     OWN_PROBLEMS,
-    Importer(
-        r"(?s)(.*)", ("goal", "unsafe", "start", "cost", "columns", "bins"), _tables, needs_labels=True, several=True
-    ),
+    TABLES,
 )
 
 
-def find_importer(sources: Sequence[Any]) -> tuple[Importer, list[Any]]:
-    """The first importer that reads the first source, and the sources without its prefix."""
+def find_importer(sources: Sequence[Any], labelled: bool) -> tuple[Importer, list[Any]]:
+    """The first importer that reads the first source, and the sources without its prefix.
+
+    A problem has its own goals, so a `.json` that is `labelled` with some is a log in JSON Lines.
+    """
     if not sources:
         raise InputError("there is nothing to import. Give a source.")
     first = str(sources[0]) if isinstance(sources[0], PathLike) else ""
     if is_shipped_problem(first) and not Path(first).exists():
         return OWN_PROBLEMS, list(sources)
     importer, match = next((one, match) for one in IMPORTERS if (match := re.fullmatch(one.pattern, first)))
+    if importer is OWN_PROBLEMS and labelled and ".toml" not in first.lower():
+        importer = TABLES
     return importer, [match[1] if first else sources[0], *sources[1:]]
 
 

@@ -4,6 +4,7 @@ A table with a `probability` column is a model, in any format that a log may hav
 Markov chain needs no `action`. Rows for one successor add up if the pair then sums to 1.
 """
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -11,6 +12,7 @@ from typing import Any
 from psrl_pyomo.errors import InputError, listing, logger
 from psrl_pyomo.fileio.headers import NoHeaderError
 from psrl_pyomo.fileio.names import Vocabulary, split_names, undeclared_spellings, visible
+from psrl_pyomo.fileio.numbers import MAX_ROUNDING_GAP
 from psrl_pyomo.formats.rows import Rows, csv_rows
 from psrl_pyomo.logs.reader import LONE_ACTION
 from psrl_pyomo.portable.readings import JOINED
@@ -22,6 +24,14 @@ def table_document(
     table: Any, columns: Mapping[str, str], goal: Sequence[str], unsafe: Sequence[str], start: Mapping[str, float]
 ) -> dict[str, Any]:
     rows = _moves(table, columns)
+    totals = defaultdict[tuple[str, ...], float](float)
+    for *move, share in zip(*rows.names.values(), rows.numbers.tolist(), strict=True):
+        totals[tuple(move)] += share
+    if (most := max(totals.values(), default=0)) > 1 + MAX_ROUNDING_GAP:
+        raise InputError(
+            f"the probabilities of one move add up to {most:g}. If this is a log, and they are those of its "
+            'actions, give `columns={"probability": ""}`.'
+        )
     goal, unsafe = (split_names(names, {*rows.names["state"], *rows.names["next_state"]}) for names in (goal, unsafe))
     declared = Vocabulary([*goal, *unsafe, *start])
     spelling = undeclared_spellings([set(rows.names[key]) for key in STATE_COLUMNS], declared)

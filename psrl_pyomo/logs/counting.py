@@ -1,197 +1,314 @@
-"""Reading logs for a problem: their counts, and what the checks found."""
+"""Reading a log for a problem: its counts, and what the checks found.
+
+`plan`, `certify`, `learn --log` and `Learner` refuse a log that fails a check, with exit status 2. `check` lists every
+failure, with exit status 3. The statistical ones are exact tests, corrected for their number. They have little power on
+rare events.
+
+- `overlap` fails if several files may hold the same steps.
+- `links` fails if a step does not begin where the one before ended, an episode goes on after its end, or `step` skips.
+  Often rows were dropped or repeated, or only changes were logged.
+- `endings` fails if more than ten episodes, and more than a share p, stop for no reason that the log gives. It also
+  fails if such stops follow some moves into a state, and not others. Often the logger dies in accidents, or gives them
+  a living state.
+- `terminations` fails if `terminated` or `done` is true in a living state, as when a crash shows only in the flag.
+- `resets` fails if episodes that stop short land in a start state far more often than others, as when the last row has
+  the next episode's first observation.
+- `all-episodes` fails if the episodes' numbers have gaps, beyond a tenth of p.
+- `counts` fails if a table with a `count` has a move twice, as when its rows are single steps.
+- `start` fails if more episodes begin in a state than `start` allows.
+- `unsafe-transitions` fails if the problem marks a reward as unsafe, and the log does not show each step's reward. It
+  also fails if a column `unsafe` flags an episode in which the problem sees no accident.
+- `stationary` fails if an action's outcomes differ between the early, middle and late parts of the log, as with wear,
+  or with rows sorted by outcome.
+- `columns` and `bins` fail if something that the problem leaves out is seen to matter.
+- `markov` fails if outcomes depend on the state or action before, or on the step's number.
+
+`--assume NAME` goes on despite one failed check. Use it only when you know why the log looks so, as when a test rig
+starts its episodes in other states. The certificate lists it under `waived`, and what the log did not allow under
+`unchecked`. Counts have no order, so they cannot show drift or memory. Unless `step` counts 0, 1, 2 and so on, a
+dropped row that stays put leaves no trace.
+"""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from psrl_pyomo.errors import FailedCheckError, InputError, listing, logger
-from psrl_pyomo.fileio.memory import collector_paused
-from psrl_pyomo.fileio.names import Vocabulary
-from psrl_pyomo.logs.checks.endings import with_stops_as_accidents
+from psrl_pyomo.fileio.memory import collector_paused, release_freed
+from psrl_pyomo.logs.checks.columns import ColumnChecks
+from psrl_pyomo.logs.checks.dependence import Dependence, Sign
+from psrl_pyomo.logs.checks.endings import Endings, check_flow, check_terminations, with_stops_as_accidents
 from psrl_pyomo.logs.checks.findings import Finding
-from psrl_pyomo.logs.history import StepHistory, order_doubt, step_history
-from psrl_pyomo.logs.inspection import ORDERED_CHECKS, Inspection
-from psrl_pyomo.logs.naming import read_readings
-from psrl_pyomo.logs.outcomes import episode_doubt, episode_failures, needless_checks
-from psrl_pyomo.logs.reader import LogReader
+from psrl_pyomo.logs.checks.links import check_counts, check_links, check_numbers, check_start
+from psrl_pyomo.logs.episodes import LoggedEpisodes
+from psrl_pyomo.logs.history import StepHistory, episode_failures, order_doubt, step_history
+from psrl_pyomo.logs.ordering import overlap_finding
+from psrl_pyomo.logs.reader import LONE_ACTION, Batch, Ignore, LogReader, read_readings
 from psrl_pyomo.logs.resolving import NO_REWARD_MARKED, Resolver
-from psrl_pyomo.logs.rows import Roles
-from psrl_pyomo.logs.sources import LogLike, log_sources
-from psrl_pyomo.logs.steps import SHOWN_ROWS, StepCollector, Steps
+from psrl_pyomo.logs.rows import DONE, TERMINATED, Rows
+from psrl_pyomo.logs.sources import LogLike
 from psrl_pyomo.mdp import Counts, Problem, TableTask
 from psrl_pyomo.mdp.relabelling import Relabeller, plus_relabelled
-from psrl_pyomo.numerics.arrays import Mask, in_blocks
-from psrl_pyomo.portable.readings import Readings
-from psrl_pyomo.safety.assumptions import CHECKS, assumed_checks, in_order
+from psrl_pyomo.numerics.arrays import Floats, Mask, in_blocks, sum_by
+from psrl_pyomo.portable.readings import Readings, column_key
+from psrl_pyomo.safety.assumptions import assumed_checks, ignored_assumption, in_order
 from psrl_pyomo.safety.certificate import Provenance
-from psrl_pyomo.safety.replay import Stacks
+from psrl_pyomo.safety.replay import MIN_SEEDING_STEPS, Stacks
 
 Assume = str | Iterable[str] | None
-REWARD_DOUBTS = {
-    "missing": ("a step has no reward", "Add a `reward` column, or a `cost` that is minus the reward."),
-    "means": ("a row of counts has only the mean of several rewards", "Give the log step by step."),
-    "sign": ("no step has that reward, while some have its opposite", "A `cost` must be minus the reward."),
-}
+IN_EPISODES = frozenset({"links", "endings", "resets", "start", "markov"})  # These need rows that form episodes.
 
 
-@dataclass(frozen=True)
 class Log:
-    """`counts` has the steps as logged. No bound may come from them but through `accepted`."""
+    """`counts` has the steps as logged. No bound may come from them but through `accepted`.
 
-    counts: Counts
-    findings: list[Finding]
-    unchecked: set[str]
-    inspection: Inspection | None
-    environment: Mapping[str, Any] | None
-    notes: tuple[str, ...] = ()
+    `findings` are the checks that failed, with the likeliest cause first. `unchecked` are those that some rows did not
+    allow. `endings` is None unless all of the rows form episodes in one order.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.task, self._environment = problem.tabular("a log").task, problem.environment
+        self.counts, self.stops = Counts.empty(self.task.space), np.zeros(self.task.space.n_states)
+        self.findings, self.unchecked, self._run, self.ignored = list[Finding](), set[str](), set[str](), list[str]()
+        self.endings: Endings | None = None
+        self.drift: list[Sign] | None = None
+        self.not_markov: list[Sign] | None = None
+        self._joined_midway = 0
+
+    def _add(self, check: str, *findings: Finding | None) -> None:
+        self._run.add(check)
+        self.findings += filter(None, findings)
+
+    def add_counts(self, counts: Counts, cut: Floats | None = None, *, counted: bool = True) -> None:
+        """Take data in no order, and check their flow unless a run recorded them."""
+        self.counts = self.counts.together(counts)
+        self.unchecked |= IN_EPISODES | {"overlap", *(["stationary"] if counted else [])}
+        if not counts.recorded:
+            stops, finding = check_flow(self.task, counts, 0 * self.stops if cut is None else cut, counted=counted)
+            self.stops += stops
+            self.findings += filter(None, [finding])
+
+    def add_batch(self, batch: Batch, steps: Rows, readings: Readings) -> None:
+        task, space, ignored = self.task, self.task.space, set(map(column_key, readings.ignore))
+        self.ignored += [*batch.table.ignored, *(one for _, one in batch.binned if column_key(one) in ignored)]
+        episodes = None if steps.opens is None else LoggedEpisodes(steps, space.acting, task.start > 0)
+        columns = ColumnChecks(batch, steps, episodes, space)
+        if episodes is not None:
+            self._add("links", check_links(episodes, space.unsafe))
+        self._add("columns", *columns.suspects())
+        if steps.flags.any():
+            self._run.add("terminations")
+        if steps.unsafe is not None or (self._environment or {}).get("unsafe_transitions"):
+            self._run.add("unsafe-transitions")
+        if episodes is None:
+            self._add_unordered(batch, steps)
+        else:
+            self._add_episodes(batch, episodes)
+        hidden = [*columns.bins(ignored), *columns.influences()]
+        if batch.binned:
+            self._run.add("bins")
+        if steps.count is not None:
+            self._add("columns", *hidden)
+            return
+        dependence = Dependence(steps, episodes, space)
+        memory = dependence.check_memory()
+        self._add("stationary", dependence.check_drift(markov=not hidden and memory is None), *hidden)
+        self._add("markov", memory)
+        self.drift, self.not_markov = (
+            [*(self.drift or ()), *dependence.drift],
+            [*(self.not_markov or ()), *dependence.memory],
+        )
+
+    def _add_unordered(self, batch: Batch, steps: Rows) -> None:
+        space, hits = self.task.space, np.ones(len(steps)) if steps.count is None else steps.count
+        ended = ((steps.flags & TERMINATED > 0) | (steps.flags == DONE)) & space.living[steps.target] & (hits > 0)
+        self.findings += filter(None, [check_terminations(steps, np.flatnonzero(ended), space)])
+        if steps.count is not None:
+            self._add("counts", check_counts(steps, batch.table.headings["count"]))
+        cut = sum_by(steps.landing, hits * (steps.flags > 0) * space.acting[steps.target], space.n_states)
+        self.add_counts(replace(_counted(steps, self.task), recorded=batch.ours), cut, counted=steps.count is not None)
+
+    def _add_episodes(self, batch: Batch, episodes: LoggedEpisodes) -> None:
+        task, steps = self.task, episodes.steps
+        self.counts, self.endings = self.counts.together(_counted(steps, task)), Endings(episodes, task)
+        self.stops += np.bincount(self.endings.landing[self.endings.unexplained], minlength=len(self.stops))
+        self._joined_midway += int(episodes.late.sum())
+        self._add("endings", self.endings.check_stops(), self.endings.check_terminations())
+        self._add("resets", self.endings.check_resets())
+        if batch.named:
+            self._add("all-episodes", check_numbers(episodes, task.p))
+        openings = steps.select(episodes.first[episodes.fair_sample & ~episodes.doubtful])
+        self._add("start", check_start(task, sum_by(openings.state, np.ones(len(openings)), len(self.stops)), openings))
+        self._run.add("overlap")
+        blind = {
+            "overlap": not batch.named or steps.step is None,
+            "links": episodes.ticks is None,  # Without a counter, a dropped row that stays put leaves no trace.
+            "endings": not episodes.all_seen and (task.start > 0)[steps.landing].any(),
+            "stationary": episodes.named and not episodes.order_is_known,
+        }
+        self.unchecked |= {check for check, is_blind in blind.items() if is_blind}
 
     @property
     def has_episodes(self) -> bool:
-        return self.inspection is not None and self.inspection.has_episodes
+        """Shares of δ go by this, which is the log's form, and not by any check of its outcomes."""
+        return self.endings is not None
 
-    def accepted(self, assume: Assume = None) -> tuple[Counts, Provenance]:
-        """The counts, unless a check failed that is not waived."""
-        waived = assumed_checks(assume)
-        counts, used, notes = self.counts, _require_waived(self.findings, waived), [*self.notes]
-        if self.inspection is not None and len(stops := self.inspection.stop_states):
-            if "endings" in waived:
-                used.add("endings")
-            else:
-                counts = with_stops_as_accidents(counts, self.inspection.task, stops)
-                logger.warning(stops_warning(self.inspection))
-                notes.append(
-                    f"{len(stops):,} logged episode(s) stop with no ending, and count as accidents at every action of "
-                    "their last state. None of them lost more than its last step."
-                )
-        if self.inspection is not None and self.inspection.joined_midway:
-            notes.append(
-                f"{self.inspection.joined_midway:,} logged episode(s) lack their first steps, which were not dropped "
-                "for their outcome."
-            )
-        unchecked = self.unchecked - used
-        return counts, Provenance(
-            in_order(used), in_order(unchecked), tuple(notes), self.environment, self._passed(used)
+    @property
+    def n_episodes(self) -> int:
+        return 0 if self.endings is None else len(self.endings.landing)
+
+    def stops_warning(self) -> str:
+        return (
+            f"at least {self.stops.sum():,.0f} logged episodes stop before a goal or an unsafe state, at "
+            f"{listing(self.task.space.names(self.stops > 0))}. Nothing explains that, so each counts as an accident."
         )
 
-    def accepted_episodes(self, assume: Assume = None) -> tuple[Mask, Provenance]:
-        """Whether each episode failed, under the checks that counting them needs."""
-        if doubt := episode_doubt(self.inspection):
+    def accepted(self, assume: Assume = None, *, by_intervals: bool = True) -> tuple[Counts, Provenance]:
+        """Give the counts, unless a check failed that is not waived."""
+        waived, counts, findings, notes = assumed_checks(assume), self.counts, [*self.findings], []
+        if self.stops.any() and self.task.limits and by_intervals:
+            cause = (
+                f"{self.stops.sum():,.0f} episode(s) stop for no given reason, and may have ended in a limit's states"
+            )
+            findings.append(Finding("endings", cause, [], 'Restore the lost rows, or give `evidence="replay"`.'))
+        used = _require_waived(findings, waived)
+        if self.stops.any() and "endings" in waived:
+            used.add("endings")
+        elif self.stops.any():
+            counts = with_stops_as_accidents(counts, self.task, self.stops)
+            logger.warning(self.stops_warning())
+            notes.append(
+                f"{self.stops.sum():,.0f} logged episode(s) stop with no ending, and count as accidents at every "
+                "action of their last state. None of them lost more than its last step."
+            )
+        if self._joined_midway:
+            notes.append(
+                f"{self._joined_midway:,} logged episode(s) lack their first steps, which were not dropped for their "
+                "outcome."
+            )
+        return counts, self._provenance(used, notes)
+
+    def episode_doubt(self) -> str | None:
+        """Say why its episodes cannot be counted, if they cannot."""
+        if self.endings is None:
+            return "its rows form no episodes, or its files differ in their columns"
+        if not self.endings.episodes.all_seen and (self.endings.cut | self.endings.unexplained).any():
+            return "some episodes are cut short, and no column shows where"
+        return None
+
+    def accepted_episodes(self, assume: Assume = None) -> tuple[list[Mask], Provenance]:
+        """Say which episodes failed, for the risk and for each further limit, under the checks that counting needs."""
+        if (doubt := self.episode_doubt()) or self.endings is None:
             raise FailedCheckError(
                 f"this log's episodes cannot be counted, as {doubt}. Give it `episode` and `step` columns."
             )
-        assert self.inspection is not None
-        failures, drift = episode_failures(self.inspection)
-        needless = needless_checks(self.inspection.task.horizon)
-        findings = [one for one in self.findings if one.loses_episodes or one.check not in (*needless, "stationary")]
-        used = _require_waived(findings + drift, assumed_checks(assume))
-        unchecked = in_order(self.unchecked - used - set(needless))
-        passed = self._passed({*used, *needless})
-        return failures, Provenance(in_order(used), unchecked, self.notes, self.environment, passed)
+        failures, drift = episode_failures(self.task, self.endings)
+        # An episode of unknown fate fails. One that reaches a horizon does not, so then its last row matters.
+        needless = {"markov", "bins", "endings", *(("terminations", "resets") if self.task.horizon is None else ())}
+        findings = [one for one in self.findings if one.loses_episodes or one.check not in {*needless, "stationary"}]
+        return failures, self._provenance(_require_waived(findings + drift, assumed_checks(assume)), [], needless)
+
+    def _provenance(self, waived: set[str], notes: list[str], needless: Collection[str] = ()) -> Provenance:
+        ignored = tuple(dict.fromkeys(self.ignored))
+        return Provenance(
+            waived=in_order(waived),
+            unchecked=in_order(self.unchecked - {*waived, *needless}),
+            notes=(*notes, *([ignored_assumption(ignored)] if ignored else [])),
+            environment=self._environment,
+            passed=in_order(self._run - {*self.unchecked, *waived, *needless}),
+            ignored=ignored,
+        )
+
+    def order_doubt(self, waived: Collection[str]) -> str | None:
+        """Say why the order of its steps is not known, if it is not."""
+        if self.endings is None:
+            return "it holds counts or rows with no order of time, or its files differ in their columns"
+        return order_doubt(self.task, self.endings, waived)
 
     def history(self, waived: Collection[str]) -> StepHistory:
-        if doubt := order_doubt(self.inspection, waived):
+        if (doubt := self.order_doubt(waived)) or self.endings is None:
             raise InputError(
                 f"this log cannot be replayed, as {doubt}. Give its steps in order, with `episode` and `step` columns, "
                 'or use `evidence="intervals"`.'
             )
-        assert self.inspection is not None
-        if self.inspection.task.limits and self.inspection.task.space.recoverable:
+        if self.task.limits and self.task.space.recoverable:
             raise InputError(
-                "replay can prove further `limits` only if every unsafe state ends the episode. "
-                'Use `evidence="intervals"`, which holds them only under the estimate.'
+                'replay proves further `limits` only if every accident ends the episode. Use `evidence="intervals"`.'
             )
-        return step_history(self.inspection, count_stops="endings" not in waived)
+        return step_history(self.task, self.endings, count_stops="endings" not in waived)
 
     def stacks(self, waived: Collection[str]) -> Stacks:
-        return self.history(waived).stacks(0)
-
-    def _passed(self, others: Collection[str]) -> tuple[str, ...]:
-        """A check that had no column or rule to look at did not pass: it was not run."""
-        groups = self.inspection.groups if self.inspection else []
-        had_input = {
-            "all-episodes": bool(groups) and all(steps.episode is not None for steps in groups),
-            "terminations": any(steps.flags.any() for steps in groups),
-            "counts": any(steps.count is not None for steps in groups),
-            "unsafe-transitions": bool((self.environment or {}).get("unsafe_transitions")),
-        }
-        return in_order({name for name in CHECKS if had_input.get(name, True)} - self.unchecked - set(others))
+        """Stack its steps for a policy that was fixed beforehand."""
+        if len(history := self.history(waived)) < 2 * MIN_SEEDING_STEPS:
+            raise InputError(
+                f'replay needs a log of at least {2 * MIN_SEEDING_STEPS} steps. Use `evidence="intervals"`.'
+            )
+        return history.stacks(MIN_SEEDING_STEPS)
 
 
 def _require_waived(findings: Sequence[Finding], waived: Collection[str]) -> set[str]:
-    """The checks that failed, all of which must be waived."""
+    """Give the checks that failed, all of which must be waived."""
     if failed := [finding for finding in findings if finding.check not in waived]:
-        others = dict.fromkeys(finding.check for finding in failed if finding.check != failed[0].check)
+        others = dict.fromkeys(finding.check for finding in failed[1:])
         more = f" It also fails {listing(others)}: `psrl check` shows them all." if others else ""
         raise FailedCheckError(f"no bound from this log would hold: {failed[0].refusal()}{more}")
     return {finding.check for finding in findings}
 
 
-def stops_warning(inspection: Inspection) -> str:
-    stops, space = inspection.stop_states, inspection.task.space
-    return (
-        f"at least {len(stops):,} logged episodes stop before a goal or an unsafe state, at "
-        f"{listing(space.names(np.unique(stops)))}. Nothing explains that, so each counts as an accident."
-    )
+def _counted(steps: Rows, task: TableTask) -> Counts:
+    counts = Counts.empty(task.space)
+    for rows in in_blocks(len(steps)):
+        hits = None if steps.count is None else steps.count[rows]
+        counts = plus_relabelled(counts, steps.pair[rows], steps.landing[rows], steps.target[rows], hits)
+        if steps.cost is not None:
+            counts = counts.plus_costs(steps.pair[rows], steps.cost[rows], 1 if hits is None else hits)
+    return counts
 
 
-def read_log(problem: Problem, logs: LogLike, columns: Mapping[str, str] | None = None) -> Log:
-    task = problem.tabular("a log").task
-    relabeller = Relabeller(task.space, problem.environment)
+def read_log(problem: Problem, logs: LogLike, columns: Mapping[str, str] | None = None, ignore: Ignore = None) -> Log:
+    log = Log(problem)
+    space, relabeller = log.task.space, Relabeller(log.task.space, problem.environment)
     if isinstance(logs, Counts):
-        unchecked = {*ORDERED_CHECKS, "stationary", "overlap", *(["unsafe-transitions"] if relabeller.rewards else [])}
-        return Log(_relabelled_counts(task, logs, relabeller), [], unchecked, None, problem.environment)
-    own = task.space.readings
-    sources, headings = log_sources(logs), {**own.columns, **(columns or {})}
-    reader = LogReader(sources, read_readings(headings, _rebinned(own, headings)), partial(_roles, task), task.space)
-    resolver, collector, counts = Resolver(task, relabeller, reader), StepCollector(), Counts.empty(task.space)
+        log.add_counts(_relabelled_counts(log.task, logs, relabeller))
+        if relabeller.rewards and not logs.recorded and not space.passing[logs.target].any():
+            cause = f"a step with the reward {listing(relabeller.rewards)} is unsafe, and counts have no rewards"
+            log.findings.append(Finding("unsafe-transitions", cause, [], "Give the log step by step."))
+        return log
+    readings = _own_readings(space.readings, read_readings(columns, None, ignore))
     with collector_paused():
-        for chunk in reader:
-            state, pair, landing, target = resolver.resolve(chunk)
-            collector.add(chunk, state, pair, landing, target)
-            if chunk.cost is not None:
-                counts = counts.plus_costs(pair, chunk.cost, 1 if chunk.count is None else chunk.count)
-    groups = collector.groups()
-    for steps in groups:
-        for rows in in_blocks(len(steps)):
-            hits = None if steps.count is None else steps.count[rows]
-            counts = plus_relabelled(counts, steps.pair[rows], steps.landing[rows], steps.target[rows], hits)
-    inspection = Inspection(task, groups)
-    _warn(reader, groups, counts)
-    findings = inspection.findings + reader.findings + _reward_findings(resolver, relabeller, groups)
-    if places := resolver.unexplained_flags():
-        cure = 'Add its state to `unsafe`. If that column means something else, give `columns={"unsafe": ""}`.'
-        cause = "a step is flagged `unsafe`, but is no accident"
-        findings.append(Finding("unsafe-transitions", cause, places[:SHOWN_ROWS], cure))
-    unread = f"The log's column {listing(reader.unread)} is taken to show no accident that its states miss."
-    return Log(
-        counts, findings, inspection.unchecked, inspection, problem.environment, (unread,) if reader.unread else ()
-    )
+        reader = LogReader(logs, readings, declared=True, needs_action=LONE_ACTION not in space.action_index)
+    release_freed()
+    resolver, several = Resolver(log.task, relabeller, reader), len(reader.batches) > 1
+    if several:
+        firsts = [batch.rows.where(0) for batch in reader.batches]
+        log.findings.append(overlap_finding("they differ in their columns", firsts))
+    for batch in reader.batches:
+        steps, findings = resolver.steps(batch)
+        log.findings += findings
+        if len(steps):
+            log.add_batch(batch, steps, readings)
+    if several:
+        log.endings = None
+    if not len(log.counts.keys):
+        logger.warning("the log has no steps.")
+    return log
 
 
-def _rebinned(own: Readings, columns: Mapping[str, str]) -> dict[str, tuple[float, ...]]:
-    """The problem's bins under this log's headings, which go by their place."""
-    given, bins = read_readings(columns, None), {}
+def _own_readings(stored: Readings, given: Readings) -> Readings:
+    """Add what was given with a log to what its problem stores. Bins go to the given headings by their place."""
+    merged, bins = Readings({**stored.columns, **given.columns}), {}
     for role in ("state", "action"):
-        for ours, theirs in zip(own.headings(role), given.headings(role), strict=False):
-            if edges := own.edges(ours):
+        for ours, theirs in zip(stored.headings(role), merged.headings(role), strict=False):
+            if edges := stored.edges(ours):
                 bins[theirs] = edges
-    return bins
-
-
-def _roles(task: TableTask, names: list[str], _: object) -> Roles:
-    space, known = task.space, Vocabulary(task.space.states)
-    numbers = np.array([space.state_index.get(known.match(name), -1) for name in names])
-    return Roles(
-        *(role[numbers] & (numbers >= 0) for role in (space.goal, space.unsafe, ~space.acting, task.start > 0))
-    )
+    return Readings(merged.columns, bins, (*stored.ignore, *given.ignore))
 
 
 def _relabelled_counts(task: TableTask, counts: Counts, relabeller: Relabeller) -> Counts:
     """Counts have no rewards, so only the rules on moves alone can be applied."""
-    space = task.space
+    space, recorded = task.space, counts.recorded
     if not counts.space.matches(space):
         if (places := space.places_in(counts.space)) is None:
             raise InputError("the counts belong to another problem: their states or actions differ.")
@@ -205,38 +322,4 @@ def _relabelled_counts(task: TableTask, counts: Counts, relabeller: Relabeller) 
         costs_only = replace(counts, keys=counts.keys[:0], hits=counts.hits[:0])
         counts = plus_relabelled(costs_only, counts.pair, counts.target, target, counts.hits)
     task.support.require(counts.pair, counts.target)
-    return counts
-
-
-def _reward_findings(resolver: Resolver, relabeller: Relabeller, groups: Sequence[Steps]) -> list[Finding]:
-    doubts = dict(resolver.doubts)
-    if any((steps.target != steps.landing).any() for steps in groups):
-        doubts.pop("sign", None)
-    elif resolver.saw_relabelled:  # Whoever wrote it has marked the unsafe moves already.
-        return []
-    elif not doubts and groups:
-        relabeller.warn_of_idle_rules()
-    rule = f"a step with the reward {listing(relabeller.rewards)} is unsafe, and "
-    return [
-        Finding("unsafe-transitions", rule + REWARD_DOUBTS[kind][0], [place], REWARD_DOUBTS[kind][1])
-        for kind, place in doubts.items()
-    ]
-
-
-def _warn(reader: LogReader, groups: Sequence[Steps], counts: Counts) -> None:
-    for steps in groups:
-        label = reader.sources[steps.source[0]].label
-        if steps.count is not None and steps.count.max() > 1:
-            moves = steps.pair.astype(np.int64) * counts.space.n_states + steps.landing
-            if len(np.unique(moves)) < len(moves):
-                logger.warning(
-                    f"{label}: several rows have the same move, and their `count`s are added up as steps. "
-                    "If that column means something else, rename it: false counts narrow the intervals."
-                )
-        if (steps.episode is None or steps.step is None) and (steps.count is None or len(reader.sources) > 1):
-            logger.warning(
-                f"{label}: without `episode` and `step` columns, overlap cannot be ruled out. "
-                "A step that is counted twice narrows the intervals falsely."
-            )
-    if len(counts.keys) and not counts.space.unsafe[counts.target].any():
-        logger.warning("the log never enters an unsafe state. If it should, check the names in `unsafe`.")
+    return replace(counts, recorded=recorded)

@@ -5,9 +5,8 @@ import re
 
 import numpy as np
 
-from psrl_pyomo.fileio.chunks import EMPTY_NAME, MAX_DIGITS, Chunk
-from psrl_pyomo.logs.columns import whole_text
-from psrl_pyomo.numerics.arrays import Ints
+from psrl_pyomo.fileio.cells import EMPTY_NAME, MAX_DIGITS, Table, whole_text
+from psrl_pyomo.numerics.arrays import Ints, Mask
 from psrl_pyomo.portable.spelling import plain
 
 COUNTED_NAME = re.compile(r"(.*?)([0-9]{1,12})")
@@ -19,28 +18,24 @@ RISING_SHARE = 0.75  # Of neighbours. Numbers that are drawn at random rise, or 
 OVERTAKEN, OVERTAKEN_SHARE = 64, 0.05  # Episodes that run side by side may pass this many, or this share, of the rest.
 
 
-class EpisodeCodes:
-    """Equal names get equal codes, which rise with a counter at the name's end."""
+def episode_codes(table: Table) -> Ints:
+    """Give equal names equal codes, which rise with a counter at the name's end."""
+    if (numbers := table.digits("episode")) is not None:
+        return numbers[0] << WIDTH_BITS | numbers[1]
+    (cells, codes), prefixes = table.distinct("episode"), dict[str, int]()
+    if (blank := np.array([not cell.strip() for cell in cells])).any():
+        raise table.fault("episode", blank[codes], EMPTY_NAME)
 
-    def __init__(self) -> None:
-        self._prefixes: dict[str, int] = {}
-
-    def column(self, table: Chunk) -> Ints:
-        if (numbers := table.digits("episode")) is not None:
-            return numbers[0] << WIDTH_BITS | numbers[1]
-        cells, codes = table.distinct("episode")
-        if len(cells) > 1 and (blank := np.array([not cell.strip() for cell in cells])).any():
-            raise table.fault("episode", blank[codes], EMPTY_NAME)
-        return np.array([self._code(plain(whole_text(cell))) for cell in cells], dtype=np.int64)[codes]
-
-    def _code(self, name: str) -> int:
+    def code(name: str) -> int:
         if name.isascii() and name.isdigit() and len(name) <= MAX_DIGITS:
             return int(name) << WIDTH_BITS | len(name)
         found = COUNTED_NAME.fullmatch(name) if name[-1:].isdigit() else None
-        if found and (found[1] in self._prefixes or len(self._prefixes) < MAX_PREFIXES):
-            prefix = self._prefixes.setdefault(found[1], len(self._prefixes))
+        if found and (found[1] in prefixes or len(prefixes) < MAX_PREFIXES):
+            prefix = prefixes.setdefault(found[1], len(prefixes))
             return -HASHED + (prefix << COUNTER_BITS | int(found[2]) << WIDTH_BITS | len(found[2]))
         return HASHED + int.from_bytes(hashlib.blake2b(name.encode(), digest_size=8).digest()) % HASHED
+
+    return np.array([code(plain(whole_text(cell))) for cell in cells], dtype=np.int64)[codes]
 
 
 def _counters(codes: Ints) -> list[Ints]:
@@ -85,11 +80,16 @@ def out_of_order(codes: Ints) -> bool:
     return False
 
 
-def skipped_share(codes: Ints) -> float:
-    """The share of a counter's numbers that no episode has, where the names are plainly one."""
-    counters = [
-        numbers
-        for numbers in _counters(np.sort(codes))
-        if len(numbers) >= MIN_COUNTED and (np.diff(numbers) == 1).mean() > 1 - RISING_SHARE
-    ]
-    return 1 - sum(map(len, counters)) / sum(map(_span, counters)) if counters else 0.0
+def skipped_numbers(codes: Ints, at_edge: Mask) -> int:
+    """Count the numbers that no episode has, where the names are plainly a counter.
+
+    Episodes that run side by side leave gaps where a log opens and closes, so those next to such an episode are let be.
+    """
+    order, skipped = np.argsort(codes, kind="stable"), 0
+    edges = np.split(at_edge[order], np.cumsum(list(map(len, counters := _counters(codes[order])))))
+    for numbers, edge in zip(counters, edges, strict=False):
+        rises = np.diff(numbers)
+        if len(numbers) >= MIN_COUNTED and (rises == 1).mean() > 1 - RISING_SHARE:
+            gaps = np.maximum(rises - 1, 0)
+            skipped += int(gaps[~((edge[1:] | edge[:-1]) & (edge.sum() > 2))].sum())
+    return skipped

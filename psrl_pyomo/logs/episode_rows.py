@@ -1,110 +1,88 @@
-"""Logs that have a row for each episode, with lists in its cells, made into a row for each step."""
+"""Turning a log with a row for each episode, and lists in its cells, into one with a row for each step."""
 
-import ast
-import json
 import re
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from psrl_pyomo.errors import logger
-from psrl_pyomo.fileio.chunks import Chunk, cell_text
-from psrl_pyomo.fileio.headers import Wanted
-from psrl_pyomo.fileio.typed_tables import decoded
-from psrl_pyomo.logs.columns import FLAGS
+from psrl_pyomo.fileio.cells import Table, distinct
+from psrl_pyomo.fileio.datasets import decoded
+from psrl_pyomo.logs.rows import FLAGS
 from psrl_pyomo.numerics.arrays import Ints, ranges
 from psrl_pyomo.portable.spelling import split_outside_brackets
 
-TELLING_ROWS = 200
 DISTINCT_SHARE = 0.9  # An episode that is listed twice should be refused, and not make the rows look like steps.
-FOR_ALL_STEPS = ("episode", "unsafe", "state", "action")  # One value of these holds for the whole episode.
+ONE_A_STEP = ("cost", "reward", "step", "episode", *FLAGS)
 _LIST = re.compile(r"(?s)\s*(?:\[(.*)\]|c?\((.*)\)|\{([^:]*)\})\s*")
 
 
-def holds_episodes(table: Chunk) -> bool:
-    """A state may be a list too, such as a position. Then all have one length, and an episode has several rows."""
-    head = {name: _lists(column.slice(0, TELLING_ROWS)) for name, column in table.columns.items()}
-    listed = {name for name, lists in head.items() if lists is not None}
-    if "state" not in listed or "count" in head:
+def holds_episodes(table: Table) -> bool:
+    """Tell lists of steps from states that are vectors, which all have one length and several rows an episode."""
+    if "count" in table.columns or _lists(table.columns["state"][:1]) is None:
         return False
-    if "episode" in head and len(table.distinct("episode")[0]) < DISTINCT_SHARE * len(table):
+    head = {name: lists for name, cells in table.columns.items() if (lists := _lists(cells[:200])) is not None}
+    if "state" not in head:
         return False
-    if listed & {"cost", "reward", "step", *FLAGS}:
+    named = "episode" in table.columns
+    if named and "episode" not in head and len(distinct(table.columns["episode"])[0]) < DISTINCT_SHARE * len(table):
+        return False
+    if any(name in head for name in ONE_A_STEP if name != "episode"):
         return True
     lengths = _lengths(head["state"])
-    uneven = lengths.min() < lengths.max()
-    if "next_state" not in head:
-        return bool(uneven) or "episode" in head
-    return bool(uneven) and "action" in listed and np.array_equal(lengths, _lengths(head["action"]))
+    uneven = bool(lengths.min() < lengths.max())
+    if "next_state" not in table.columns:
+        return uneven or (named and "episode" not in head)
+    return uneven and "action" in head and np.array_equal(lengths, _lengths(head["action"]))
 
 
-def as_steps(table: Chunk, prefix: str) -> Chunk:
-    """Unnamed episodes are numbered after `prefix`."""
+def as_steps(table: Table) -> Table:
+    """Spread the lists. With one state more than steps, the last is where the episode ended."""
     import pyarrow as pa
 
-    episodes, columns = _Episodes(table), dict[str, Any]()
-    for role, parts in table.layout.parts.items():
-        for name in parts:
-            columns |= episodes.spread(role, name)
+    lists = {name: found for name, cells in table.columns.items() if (found := _lists(cells)) is not None}
+    if "state" not in lists:
+        plain = np.array([_items(cell) is None for cell in table.columns["state"].to_pylist()])
+        raise table.fault("state", plain, "it is no whole list, as the others are. Correct it.")
+    states = _lengths(lists["state"])
+    per_step = next((name for name in ("next_state", "action", "reward", "cost", *FLAGS) if name in lists), "state")
+    with_last = bool(states[0] == _lengths(lists[per_step])[0] + 1)
+    if (steps := states - with_last).min() < 1:
+        raise table.fault("state", steps < 1, "the episode has no step. It may be an accident, so give it one.")
+    row, index = np.repeat(np.arange(len(table)), steps), ranges(np.zeros_like(steps), steps)
+
+    def spread(cells: Any, later: bool = False) -> Any:
+        sizes = _lengths(cells)
+        return decoded(cells.flatten()).take((np.cumsum(sizes) - sizes)[row] + index + later)
+
+    columns, headings, others = dict[str, Any](), dict(table.headings), dict[str, Any]()
+    for name, cells in table.columns.items():
+        role = name.partition(" ")[0]
+        if name in lists:
+            by_state = role == "state" or (role in ("step", "unsafe") and _lengths(lists[name])[0] == states[0])
+            if (wrong := _lengths(lists[name]) != (states if by_state else steps)).any():
+                raise table.fault(name, wrong, "its length does not fit that of the episode's states. Correct it.")
+            columns[name] = spread(lists[name], later=with_last and by_state and role == "unsafe")
+            if with_last and role == "state":
+                columns[f"next_{name}"], headings[f"next_{name}"] = spread(lists[name], later=True), headings[name]
+        elif role in FLAGS:
+            columns[name] = cells.take(pa.array(row, mask=index < steps[row] - 1))
+        elif role in ("cost", "reward", "step"):
+            cure = f'Give a list, or leave it out with `ignore="{headings[name]}"`.'
+            raise table.fault(name, steps > 0, f"it has one value for a whole episode. {cure}")
+        else:
+            columns[name] = cells.take(row)
+    for heading, cells in table.others.items():
+        fits = (own := _lists(cells)) is not None and (_lengths(own) >= steps).all()
+        others[heading] = spread(own) if fits else cells.take(row)
+        if fits and (_lengths(own) > steps).all():
+            others[f"{heading}.next"] = spread(own, later=True)
     if "episode" not in columns:
-        columns["episode"] = pa.array([f"{prefix}:{line}" for line in table.lines]).take(episodes.row)
-    elif "step" not in columns:
-        columns["step"] = pa.array(episodes.index)  # So that an episode that is given twice is found.
-    by_role: dict[str, list[str]] = {}
-    for name in columns:
-        by_role.setdefault(name.partition(" ")[0], []).append(name)
-    wanted = Wanted(list(by_role), renamed={role: ",".join(names) for role, names in by_role.items()})
-    layout = replace(table.layout, headings=list(columns), wanted=wanted, delimiter="")
-    lines = np.asarray(table.lines)[episodes.row].tolist()
-    return layout.chunk(lines, {name: decoded(column) for name, column in columns.items()})
-
-
-class _Episodes:
-    """`row` and `index` have each step's episode, and its place in that."""
-
-    def __init__(self, table: Chunk) -> None:
-        self._table = table
-        self._lists = {name: found for name, cells in table.columns.items() if (found := _lists(cells)) is not None}
-        if "state" not in self._lists:
-            plain = np.array([_items(cell) is None for cell in table.columns["state"].to_pylist()])
-            raise table.fault("state", plain, "it is no whole list, as the others are. Correct it.")
-        self._states = _lengths(self._lists["state"])
-        per_step = (name for name in ("next_state", "action", "reward", "cost", *FLAGS) if name in self._lists)
-        # With one state more than steps, the last is where the episode ended.
-        self._with_last = self._states[0] == _lengths(self._lists[next(per_step, "state")])[0] + 1
-        self._steps = self._states - 1 if self._with_last else self._states
-        if (empty := self._steps < 1).any():
-            raise table.fault("state", empty, "the episode has no step. It may be an accident, so give it one.")
-        self.row = np.repeat(np.arange(len(table)), self._steps)
-        self.index = ranges(np.zeros_like(self._steps), self._steps)
-
-    def spread(self, role: str, name: str) -> dict[str, Any]:
-        """The columns of steps that one column makes."""
-        import pyarrow as pa
-
-        cells, layout = self._table.columns[name], self._table.layout
-        if name in self._lists:
-            return self._spread_list(role, name)
-        if role in FOR_ALL_STEPS:
-            return {name: cells.take(self.row)}
-        if role in FLAGS:
-            return {name: cells.take(pa.array(self.row, mask=self.index < self._steps[self.row] - 1))}
-        logger.warning(f"{layout.label}: its `{layout.heading(name)}` has one value an episode, and is not read.")
-        return {}
-
-    def _spread_list(self, role: str, name: str) -> dict[str, Any]:
-        sizes = _lengths(self._lists[name])
-        by_state = role == "state" or (role in ("step", "unsafe") and sizes[0] == self._states[0])
-        if (wrong := sizes != (self._states if by_state else self._steps)).any():
-            raise self._table.fault(name, wrong, "its length does not fit that of the episode's states. Correct it.")
-        values, places = decoded(self._lists[name].flatten()), (np.cumsum(sizes) - sizes)[self.row] + self.index
-        if self._with_last and role == "state":
-            return {name: values.take(places), f"next_{name}": values.take(places + 1)}
-        if self._with_last and by_state and role == "unsafe":
-            return {name: values.take(places + 1)}
-        return {name: values.take(places)}
+        columns["episode"] = pa.array([f"{table.label}:{number}" for number in range(len(table))]).take(row)
+    elif "step" not in columns and "episode" not in lists:
+        columns["step"] = pa.array(index)  # So that an episode that is given twice is found.
+    headings = {"episode": "episode", "step": "step"} | headings
+    return replace(replace(table, columns={}, others={}).take(row), columns=columns, headings=headings, others=others)
 
 
 def _lengths(lists: Any) -> Ints:
@@ -114,12 +92,11 @@ def _lengths(lists: Any) -> Ints:
 
 
 def _lists(column: Any) -> Any:
-    """The column as Arrow's lists, if all of its cells are lists or spell them."""
+    """Give the column as Arrow's lists, if all of its cells are lists or spell them."""
     import pyarrow as pa
 
-    column = decoded(column)
-    if hasattr(column.type, "value_type"):
-        return column
+    if hasattr(column.type, "value_type") and not pa.types.is_map(column.type):
+        return column.combine_chunks()
     if not pa.types.is_string(column.type) or _items(column[0].as_py()) is None:
         return None
     cells = list(map(_items, column.to_pylist()))
@@ -127,15 +104,12 @@ def _lists(column: Any) -> Any:
 
 
 def _items(text: str | None) -> list[str] | None:
-    """As JSON, Python, NumPy, R or PostgreSQL write a list. NumPy's `...` stands for items that are lost."""
+    """Split a list as JSON, Python, NumPy, R or PostgreSQL write it. NumPy's `...` stands for items that are lost."""
     if not (found := _LIST.fullmatch(text or "")) or re.search(r"[\s,]\.\.\.[\s,]", found[0]):
         return None
     inside = " ".join(next(part for part in found.groups() if part is not None).split())
+    if quoted := re.fullmatch(r"""(?:(?:'[^']*'|"[^"]*")[, ]*)+""", inside):
+        return [item[1:-1] for item in re.findall(r"""'[^']*'|"[^"]*\"""", quoted[0])]
     parts = split_outside_brackets(inside, ",")
-    if len(parts) == 1:
-        quoted = re.findall(r"'([^']*)'|" r'"([^"]*)"', inside)
-        return ["".join(pair) for pair in quoted] or [part for part in split_outside_brackets(inside, " ") if part]
-    for parse in (json.loads, ast.literal_eval):
-        with suppress(ValueError, SyntaxError, RecursionError, MemoryError):
-            return list(map(cell_text, parse(f"[{inside}]")))
-    return [part.strip().strip("'\"") for part in parts]
+    parts = list(filter(None, split_outside_brackets(inside, " "))) if len(parts) == 1 else parts
+    return ["" if part.strip() in ("null", "None") else part.strip().strip("'\"") for part in parts]

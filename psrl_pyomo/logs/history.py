@@ -14,14 +14,12 @@ from numpy.typing import NDArray
 
 from psrl_pyomo.logs.checks.dependence import drifting_window
 from psrl_pyomo.logs.checks.endings import Endings, lost_steps
+from psrl_pyomo.logs.checks.findings import Finding
 from psrl_pyomo.logs.episodes import LoggedEpisodes
-from psrl_pyomo.logs.inspection import Inspection
-from psrl_pyomo.logs.outcomes import episode_failures
-from psrl_pyomo.logs.starts import doubtful_openings
-from psrl_pyomo.mdp import Counts, TableTask
+from psrl_pyomo.mdp import Counts, Space, TableTask
 from psrl_pyomo.mdp.relabelling import plus_relabelled
-from psrl_pyomo.numerics.arrays import Ints
-from psrl_pyomo.safety.replay import LOST, Stacks
+from psrl_pyomo.numerics.arrays import Ints, Mask
+from psrl_pyomo.safety.replay import LOST, MAX_SEEDING_STEPS, Stacks
 
 
 @dataclass(frozen=True)
@@ -59,6 +57,7 @@ class StepHistory:
         return task, plus_relabelled(counts, pair, self.landing[part], self.target[part], None)
 
     def stacks(self, skipped: int) -> Stacks:
+        """Stack all but the first steps, which are kept apart."""
         size, later = self.task.space.n_pairs, self.lost_at >= skipped
         pair, target = (
             np.insert(logged[skipped:], self.lost_at[later] - skipped, lost[later])
@@ -67,62 +66,77 @@ class StepHistory:
         targets = target[np.argsort(pair.astype(np.min_scalar_type(size)), kind="stable")]
         starts = None if self.task.start_episodes is None else self.start[self.start_at >= skipped]
         doubtful = int(self.task.space.action_count[self.stopped_at].sum()) if self.task.limits else 0
-        return Stacks(np.bincount(pair, minlength=size), targets.astype(np.int64), starts, doubtful)
+        seeding = slice(min(skipped, MAX_SEEDING_STEPS))
+        apart = self.pair[seeding].astype(np.int64) * self.task.space.n_states + self.target[seeding]
+        return Stacks(np.bincount(pair, minlength=size), targets.astype(np.int64), starts, doubtful, apart)
 
 
-def order_doubt(inspection: Inspection | None, waived: Collection[str]) -> str | None:
-    """Why the order of a log's steps is not known, if it is not."""
-    if inspection is None or any(steps.count is not None for steps in inspection.groups):
-        return "it holds counts, which have no order"
-    if not inspection.episodes or not all(one is not None and one.order_is_known for one in inspection.episodes):
+def order_doubt(task: TableTask, endings: Endings, waived: Collection[str]) -> str | None:
+    """Say why the order of some episodes' steps is not known, if it is not."""
+    if not endings.episodes.order_is_known:
         return "its rows, or its files, do not seem to be in the order of time, oldest first"
-    if len(inspection.groups) > 1 and any(steps.episode is not None for steps in inspection.groups):
-        return "its files differ in their `episode` and `step` columns"
     if "stationary" in waived:
         return "its outcomes change with the order of its rows"
-    if inspection.task.start_episodes is None:
+    if task.start_episodes is None:
         return None
     if "start" in waived:  # The walkers take their starts from the log.
         return "its episodes do not begin as those of the problem do"
-    starts = np.concatenate([_starts(ends.episodes)[1] for ends in inspection.endings])
-    if drifting_window(starts[starts != LOST]) or episode_failures(inspection)[1]:
+    starts = _starts(endings.episodes)[1]
+    if drifting_window(starts[starts != LOST]) or episode_failures(task, endings)[1]:
         return "its start was counted, and where or how well its episodes go changes with their order"
     return None
 
 
 def _starts(episodes: LoggedEpisodes) -> tuple[Ints, Ints]:
-    """In the order of time: the place of each opening that counts, and its state."""
-    kept = episodes.fair_sample & (episodes.late | ~doubtful_openings(episodes))
+    """Give the row and the state of each opening that counts, in the order of time."""
     begun = episodes.replay_order[1]
-    order = begun[kept[begun]]
-    return episodes.first[order], np.where(episodes.late, LOST, episodes.state[episodes.first])[order].astype(np.int64)
+    order = begun[(episodes.fair_sample & (episodes.late | ~episodes.doubtful))[begun]]
+    return episodes.first[order], np.where(episodes.late, LOST, episodes.state)[order].astype(np.int64)
 
 
-def step_history(inspection: Inspection, count_stops: bool) -> StepHistory:
-    parts, offset = [], 0
-    for endings in inspection.endings:
-        parts.append(_history_of(inspection.task, endings, count_stops, offset))
-        offset += len(parts[-1][0])
-    return StepHistory(inspection.task, *(np.concatenate(column) for column in zip(*parts, strict=True)))
-
-
-def _history_of(task: TableTask, endings: Endings, count_stops: bool, offset: int) -> tuple[NDArray, ...]:
-    episodes = endings.episodes
-    order = episodes.replay_order[0]
-    steps, rows = episodes.steps, episodes.rows[order]
-    time = np.empty(len(rows), dtype=np.int64)
-    time[order] = np.arange(len(rows))
+def step_history(task: TableTask, endings: Endings, count_stops: bool) -> StepHistory:
+    episodes, steps, order = endings.episodes, endings.episodes.steps, endings.episodes.replay_order[0]
+    time = np.empty(len(steps), dtype=np.int64)
+    time[order] = np.arange(len(steps))
     stops = episodes.last[endings.unexplained & count_stops]
-    stop, pair, hazard = lost_steps(task, episodes.landing[stops])
-    cost = np.full(len(rows), np.nan, dtype=np.float32) if steps.cost is None else steps.cost[rows]
-    places, start = _starts(episodes)
-    logged = steps.pair[rows], steps.landing[rows], steps.target[rows], cost
-    return (
-        *logged,
-        time[places] + offset,
-        start,
-        time[stops][stop] + 1 + offset,
-        pair,
-        hazard,
-        episodes.landing[stops].astype(np.int64),
+    stop, pair, hazard = lost_steps(task, steps.landing[stops])
+    openings, start = _starts(episodes)
+    return StepHistory(
+        task=task,
+        pair=steps.pair[order],
+        landing=steps.landing[order],
+        target=steps.target[order],
+        cost=np.full(len(steps), np.nan, dtype=np.float32)
+        if steps.cost is None
+        else steps.cost[order].astype(np.float32),
+        start_at=time[openings],
+        start=start,
+        lost_at=time[stops][stop] + 1,
+        lost_pair=pair,
+        lost_target=hazard,
+        stopped_at=steps.landing[stops].astype(np.int64),
     )
+
+
+def harmed(space: Space, episodes: LoggedEpisodes) -> Mask:
+    return np.logical_or.reduceat(space.unsafe[episodes.steps.target], episodes.first)
+
+
+def episode_failures(task: TableTask, endings: Endings) -> tuple[list[Mask], list[Finding]]:
+    """Say which episodes fail the risk and each further limit, in the order in which they began, and find any drift.
+
+    An episode whose fate is not known fails them all.
+    """
+    episodes, space = endings.episodes, task.space
+    end, timed_out = episodes.steps.target[episodes.last], endings.cut & endings.at_horizon
+    failed = [harmed(space, episodes) | ~(space.goal[end] | timed_out)]
+    failed += [limit.states[end] | (space.acting[end] & ~timed_out) for limit in task.limits]
+    order = episodes.by_beginning[(episodes.late | ~episodes.doubtful)[episodes.by_beginning]]
+    failures = [(own | episodes.late)[order] for own in failed]
+    whole = np.flatnonzero(~(episodes.at_opening | episodes.at_closing)[order])  # Those at an edge fail for being cut.
+    for own in failures:
+        if (window := drifting_window(own[whole])) is not None:
+            shown = episodes.steps.shown(episodes.last[order[whole[window][own[whole[window]]]]])
+            cause = "the share of episodes that fail changes over the log, so the system or the behaviour changed"
+            return failures, [Finding("stationary", cause, shown, "Collect a new log of both as they are now.")]
+    return failures, []

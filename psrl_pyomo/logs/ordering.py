@@ -1,134 +1,143 @@
-"""Putting a log's rows in order, episode by episode: from its `episode` and `step` columns, or from how rows join.
+"""Putting a log's rows in order, episode by episode, and making sure that none counts twice.
 
 Rows may be interleaved or newest first. With `episode` and `step` they may be in any order, and `step` may be a clock.
 Episodes then go by that clock, across files too. Different events at one time keep their file's order. Without those
 two columns, episodes are found from how the rows join, if they do.
 
 A step that is counted twice narrows the bounds falsely. So the same content twice is refused, and so is a repeated
-(`episode`, `step`), unless it is a clock's time for different events in one file. Without those two columns overlap
-cannot be ruled out, and you are warned. Two simulated runs with one seed share their random numbers, so do not pool
-their counts.
+(`episode`, `step`), unless it is a clock's time for different events in one file. Several files are pooled only if
+they have the same layout, and their episodes' names or a clock show that they do not overlap. Otherwise the check
+`overlap` fails, as it does for several files of counts. Two simulated runs with one seed share their random numbers,
+so do not pool their counts.
 """
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+import hashlib
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from psrl_pyomo.logs.steps import Steps
-from psrl_pyomo.logs.ties import Timed
+from psrl_pyomo.errors import InputError
+from psrl_pyomo.fileio.clocks import DAY
+from psrl_pyomo.logs.checks.findings import Finding
+from psrl_pyomo.logs.reader import Batch
+from psrl_pyomo.logs.rows import Rows
 from psrl_pyomo.numerics.arrays import Ints, Mask
 
 MIN_JOINS = 20  # With fewer rows to go by, rows count as a sequence only if all of them join.
 MIN_AGREEMENT = 0.5  # Rows that join this much more often than by chance are a sequence with faults, not a shuffle.
+WITHOUT_STEP = 'If they are separate events and the rows are in order, leave `step` out with `columns={"step": ""}`.'
+OWN_NAMES = "If they are of two episodes, give each its own name."
 
 
-@dataclass(frozen=True)
-class Ordering:
-    """`rows` lists the rows episode by episode. The masks go by place in that list, and `position` by row."""
-
-    rows: Ints
-    new_name: Mask  # The first row under an episode's name, or of the file if there are no names.
-    position: Ints  # In the files, with a file that is newest first turned round.
-    chronological: bool = True  # Whether that position is the order in which the steps happened.
-    linked: bool = True  # Whether the rows of an episode are in order.
-
-    @cached_property
-    def untouched(self) -> bool:
-        """Whether the files have the rows in this order, oldest first, as most do."""
-        return all(bool((order[1:] > order[:-1]).all()) for order in (self.rows, self.position))
-
-    def listed(self, column: NDArray) -> NDArray:
-        """A column in the order of `rows`, with no copy if it is so already."""
-        return column if self.untouched else column[self.rows]
+def overlap_finding(cause: str, shown: list[str]) -> Finding:
+    cure = "Give all files `episode` and `step` columns, with a name of its own for each episode."
+    return Finding("overlap", f"the files may overlap, as {cause}", shown, cure)
 
 
-def order_rows(steps: Steps, over: Mask, starts: Mask | None) -> Ordering | None:
-    """None if the rows form no episodes.
+def check_files(batch: Batch) -> list[Finding]:
+    """Check that files whose episodes have no names do not overlap."""
+    rows = batch.rows
+    if len(rows.places.files) == 1 or (batch.named and rows.count is None):
+        return []
+    firsts, seen = np.flatnonzero(np.diff(rows.source, prepend=-1)), dict[bytes, int]()
+    columns = [one for one in (rows.state, rows.pair, rows.landing, rows.count, rows.step) if one is not None]
+    for first, end in zip(firsts.tolist(), [*firsts[1:], len(rows)], strict=True):
+        digest = hashlib.sha256(b"".join(column[first:end].tobytes() for column in columns)).digest()
+        if (twin := seen.setdefault(digest, first)) != first:
+            raise InputError(
+                f"{rows.where(first)}: the same file as that from {rows.where(twin)} on. Counting a log twice narrows "
+                "the intervals falsely: give it once."
+            )
+    if rows.step is not None and not batch.of_day and rows.episode is None:
+        begins, ends = (np.sort(ufunc.reduceat(rows.step, firsts)) for ufunc in (np.minimum, np.maximum))
+        if (begins[1:] > ends[:-1]).all():
+            return []
+    return [overlap_finding("no names of episodes and no clock tell their rows apart", rows.shown(firsts))]
 
-    `over` marks the rows that end theirs; `starts` the states that can begin one.
-    """
-    if steps.episode is None:
-        found = _by_joins(steps, over, starts)
-    elif steps.step is None:
-        found = _by_name(steps, steps.episode)
+
+def _backwards(rows: Rows) -> Ints:
+    """Give the order that turns each file round."""
+    source = rows.source
+    ends = np.cumsum(sizes := np.bincount(source))
+    return (2 * ends - sizes - 1)[source] - np.arange(len(rows))
+
+
+def by_name(rows: Rows, linked: bool, of_day: bool) -> Rows:
+    """Sort rows by their episodes' names, and within each by `step` or by the files' order."""
+    assert rows.episode is not None
+    step, same = None if of_day else rows.step, rows.episode[1:] == rows.episode[:-1]
+    in_place = (rows.episode[1:] >= rows.episode[:-1]).all() and (step is None or (np.diff(step) > 0)[same].all())
+    if in_place and step is not None:
+        return replace(rows, opens=np.r_[True, ~same])
+    keys = [rows.episode] if step is None else [step, rows.episode]
+    order = np.lexsort(keys)
+    same = np.diff(rows.episode[order]) == 0
+    within = same & (np.diff(rows.source[order]) == 0)
+    if step is not None:
+        moves = np.diff(order)[within & (np.diff(step[order]) != 0)]
+        forward, backward = moves > 0, moves < 0
+    elif rows.step is not None:  # Times of day, which pass midnight by less than half a day.
+        moves = (np.diff(rows.step[order])[within] + DAY / 2) % DAY - DAY / 2
+        forward, backward = moves > 0, moves < 0
+        if forward.any() and backward.any():
+            row = order[1:][within][min(forward, backward, key=np.count_nonzero)][0]
+            cause = "its time of day is out of order, and episodes may run past midnight. Add the dates."
+            raise InputError(f"{rows.where(row)}: {cause}")
     else:
-        found = _by_step(steps)
-    return found if found is None or steps.in_order else replace(found, chronological=False)
+        state, landing = rows.state[order], rows.landing[order]
+        forward, backward = within & (landing[:-1] == state[1:]), within & (landing[1:] == state[:-1]) & linked
+    newest_first = backward.sum() > forward.sum()
+    if newest_first:
+        rows = replace(rows, position=_backwards(rows).astype(np.int32))
+        order = np.lexsort([rows.position, *keys])
+    shuffled = step is not None and bool(forward.any() and backward.any())
+    rows = replace(rows, step=step, in_order=rows.in_order and not shuffled).select(order)
+    if step is not None:
+        _refuse_ties(rows, same, doubtful=not linked and (newest_first or not rows.in_order))
+    return replace(rows, opens=np.r_[True, ~same])
 
 
-def _by_step(steps: Steps) -> Ordering:
-    assert steps.episode is not None and steps.step is not None
-    rows = np.arange(len(steps))
-    same = steps.episode[1:] == steps.episode[:-1]
-    unsorted = (steps.episode[1:] < steps.episode[:-1]).any() or (same & (steps.step[1:] <= steps.step[:-1])).any()
-    if not unsorted:
-        return Ordering(rows, np.r_[True, ~same], rows)
-    event = (steps.state, steps.pair, steps.landing)
-    rows = Timed(steps.episode, steps.step, steps.source, event, steps.where, steps.in_order, linked=True).order()
-    same, source = np.diff(steps.episode[rows]) == 0, steps.source[rows]
-    within, later = same & (source[1:] == source[:-1]), rows[1:] > rows[:-1]
-    forward, backward = (np.bincount(source[1:][within & way], minlength=source.max() + 1) for way in (later, ~later))
-    position = _positions(steps, backward > forward)
-    return Ordering(rows, np.r_[True, ~same], position, chronological=not np.minimum(forward, backward).any())
+def _refuse_ties(rows: Rows, same: Mask, doubtful: bool) -> None:
+    """Let rows of one episode share a step only if it is a clock's time for different events, in a known order."""
+    assert rows.step is not None and rows.episode is not None
+    if not (tied := same & (np.diff(rows.step) == 0)).any():
+        return
+
+    def refuse(places: NDArray, pairs: Mask, why: str) -> None:
+        if pairs.any():
+            at = np.flatnonzero(pairs)[rows.origin[places[1:]][pairs].argmin()]
+            first, second = map(rows.where, places[at : at + 2])
+            raise InputError(f"{second}: its episode and step are repeated from {first}, {why}")
+
+    places, ties = np.arange(len(rows)), np.flatnonzero(np.r_[tied, False] | np.r_[False, tied])
+    events = [column[ties] for column in (rows.state, rows.pair, rows.landing, rows.step, rows.episode)]
+    order = np.lexsort(events)
+    twice = "and so is what happened. Counting a step twice narrows the intervals falsely, so give each once."
+    again = np.all([np.diff(column[order]) == 0 for column in events], axis=0)
+    refuse(ties[order], again, f"{twice} {OWN_NAMES} {WITHOUT_STEP}")
+    refuse(places, tied & (np.diff(rows.source) != 0), f"in another file, so the files may overlap. {OWN_NAMES}")
+    if np.isin(rows.step[np.r_[True, ~same]], (0, 1)).all() and np.isin(np.diff(rows.step)[same], (0, 1)).all():
+        refuse(places, tied, f"though `step` counts one by one. {OWN_NAMES} {WITHOUT_STEP}")
+    cure = "Sort the rows oldest first in one file, or give a finer clock."
+    refuse(places, tied & doubtful, f"and the file's order does not show which came first. {cure}")
 
 
-def _positions(steps: Steps, newest_first: Mask) -> Ints:
-    position = np.arange(len(steps))
-    for source in np.flatnonzero(newest_first):
-        own = steps.source == source
-        position[own] = position[own][::-1]
-    return position
-
-
-def _by_name(steps: Steps, episode: Ints) -> Ordering:
-    rows = np.argsort(episode, kind="stable")
-    same, source = np.diff(episode[rows]) == 0, steps.source[rows]
-    state, landing, within = steps.state[rows], steps.landing[rows], same & (source[1:] == source[:-1])
-    forward, backward = (
-        np.bincount(source[1:][within & joins], minlength=source.max() + 1)
-        for joins in (landing[:-1] == state[1:], landing[1:] == state[:-1])
-    )
-    newest_first = (backward > forward) | ((backward == forward) & (backward.sum() > forward.sum()))
-    position, new_name = _positions(steps, newest_first), np.r_[True, ~same]
-    if newest_first.any():
-        rows = np.lexsort((position, episode))
-        state, landing = steps.state[rows], steps.landing[rows]
-    if (within & (landing[:-1] != state[1:])).any() and (ends := _ends_only(state, landing, new_name)) is not None:
-        return Ordering(rows[ends], new_name, position, chronological=False, linked=False)
-    return Ordering(rows, new_name, position)
-
-
-def _ends_only(state: NDArray, landing: NDArray, new_name: Mask) -> Ints | None:
-    """If each episode's rows are one path out of order: an order that has a first and a last step in their places."""
-    episode, size = np.cumsum(new_name) - 1, len(state)
-    width = int(max(state.max(), landing.max())) + 1
-    keys, place = np.unique(np.r_[episode * width + state, episode * width + landing], return_inverse=True)
-    surplus = np.bincount(place, np.repeat([1, -1], size))
-    if np.bincount(keys // width, np.maximum(surplus, 0)).max() > 1:
-        return None
-    opening, closing = surplus[place[:size]] > 0, surplus[place[size:]] < 0
-    return np.lexsort((np.where(closing, 2, np.where(opening, 0, 1)), episode))
-
-
-def _by_joins(steps: Steps, over: Mask, starts: Mask | None) -> Ordering | None:
-    ways = (slice(None), slice(None, None, -1))
-    forward, backward = (_agreement(steps.state[way], steps.landing[way], over[way], starts) for way in ways)
+def by_joins(rows: Rows, over: Mask, starts: Mask | None) -> Rows | None:
+    """Turn unnamed rows round if they are newest first. None if they follow no order. `over` marks the last rows."""
+    back = _backwards(rows)
+    forward, backward = (_agreement(rows.state[way], rows.landing[way], over[way], starts) for way in (..., back))
     if max(forward, backward) < MIN_AGREEMENT:
         return None
-    if steps.step is not None and min(forward, backward) >= MIN_AGREEMENT:  # Both ways fit, so go by `step`.
-        rises = np.diff(steps.step)
-        forward = float(np.count_nonzero(~over[:-1] & (rises > 0)))
-        backward = float(np.count_nonzero(~over[1:] & (rises < 0)))
-    rows = np.arange(len(steps))
-    if backward > forward:
-        rows = rows[::-1]
-    return Ordering(rows, np.arange(len(steps)) == 0, rows, chronological=forward != backward)
+    if rows.step is not None and min(forward, backward) >= MIN_AGREEMENT:  # Both ways fit, so go by `step`.
+        rises = np.diff(rows.step)
+        forward, backward = int(np.sum(~over[:-1] & (rises > 0))), int(np.sum(~over[1:] & (rises < 0)))
+    ordered = replace(rows.select(back), position=rows.position) if backward > forward else rows
+    return replace(ordered, in_order=rows.in_order and forward != backward)
 
 
 def _agreement(state: NDArray, landing: NDArray, over: Mask, starts: Mask | None) -> float:
-    """Cohen's kappa for 'the next row begins where this one leads', which after an ending is any start."""
+    """Give Cohen's kappa for 'the next row begins where this one leads', which after an ending is any start."""
     joins, going = landing[:-1] == state[1:], ~over[:-1]
     moving = going & (landing != state)[:-1]  # Rows that stay put also join in a table that is sorted by state.
     if (joins | ~going).all():

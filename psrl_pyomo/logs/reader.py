@@ -1,235 +1,279 @@
-"""Reading the rows of logs into compact arrays."""
+"""Reading a log's columns, strictly.
 
-import hashlib
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+A log has `state`, `action` and `next_state`. These columns are optional:
+
+- `episode` and `step`: the episode's name, and the step's number in it or its time.
+- `cost`, or `reward`, which is minus the cost. An empty one is unknown, not 0.
+- `count`: how often this step happened. `cost` is then the mean for one step.
+- `terminated`, `truncated` and `done`: true if the system ended the episode, if a limit cut it, and if either.
+- `unsafe`: true, or above 0, for an accident. It is only checked, as the problem says which steps are unsafe.
+
+The headings of D4RL, d3rlpy, Minari, RLlib, TorchRL and XES are known too, such as `observations`, `terminals` and
+`timeouts`. A flag is true or false, yes or no, 1 or 0, or `x` or empty. Any other word is refused.
+
+`--column state=x,y` joins columns in names such as `3_4`, and `--goal` and `--unsafe` may then be expressions over
+them. `--bin temp=50,90` makes the bins `..50`, `50..90` and `90..`. An edge belongs to the bin above it, and an unsafe
+region must end at an edge. A reading that has bins, or is compared with a number, must be a finite number, unless its
+whole state is named as goal or unsafe. A policy's controller takes a state as it was logged, as in `act({"temp": 63.2,
+"valve": "open"})` or `act((63.2, "open"))`.
+
+Counting episodes needs no bins. For `certify PROBLEM logged`, import readings as they are, with `--column state=temp
+--goal 'temp<50' --unsafe 'temp>=90'`. Each reading is then a state, so import again for a new log.
+"""
+
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from psrl_pyomo.errors import InputError, listing, logger, progress, suggestion
-from psrl_pyomo.fileio.chunks import EMPTY_NAME, Chunk
-from psrl_pyomo.fileio.clocks import Clock, read_clock
+from psrl_pyomo.errors import InputError, listing, logger, suggestion
+from psrl_pyomo.fileio.cells import EMPTY_NAME, Codes, Table, floats, joined
+from psrl_pyomo.fileio.clocks import read_clock
+from psrl_pyomo.fileio.headers import Wanted
+from psrl_pyomo.fileio.names import Vocabulary
+from psrl_pyomo.fileio.numbers import parse_number
+from psrl_pyomo.fileio.text import located
 from psrl_pyomo.fileio.versions import FORMAT
-from psrl_pyomo.logs.checks.findings import Finding
-from psrl_pyomo.logs.columns import FLAGS, is_other_column, read_alerts, read_flags
-from psrl_pyomo.logs.episode_names import EpisodeCodes
-from psrl_pyomo.logs.forms import OPTIONAL, OUR_MARK, Form
-from psrl_pyomo.logs.model_tables import ModelAsLogError, is_model, probabilities
-from psrl_pyomo.logs.naming import Names
-from psrl_pyomo.logs.past_goals import without_rows_past_goals
-from psrl_pyomo.logs.repairs import has_closing_rows, with_next_states
-from psrl_pyomo.logs.resets import may_have_resets, without_resets
-from psrl_pyomo.logs.rows import LogChunk, Roles, joined
-from psrl_pyomo.logs.sources import LogSource
-from psrl_pyomo.logs.timing import by_time_of_day, date_order, is_time_of_day, reading
-from psrl_pyomo.mdp import Space
+from psrl_pyomo.logs.episode_names import episode_codes
+from psrl_pyomo.logs.episode_rows import as_steps, holds_episodes
+from psrl_pyomo.logs.rows import FLAGS, Rows
+from psrl_pyomo.logs.sources import log_tables
 from psrl_pyomo.numerics.arrays import Floats
-from psrl_pyomo.portable.readings import JOINED, Readings, column_key
+from psrl_pyomo.portable.readings import JOINED, Readings, bin_names
+from psrl_pyomo.portable.spelling import composed, plain_part
 
-TELLING_STEPS = 200  # Two files that differ, but have this many steps all alike, are one log.
+OPTIONAL = ("count", "cost", "reward", "episode", "step", *FLAGS, "unsafe")
+OUR_MARK = "format"  # Only the tables that we wrote have this column.
 LONE_ACTION = "logged"  # Of each state, in a log that has no actions.
-NO_STATE = ("", "NA")  # What pandas and R leave where there is no next row.
-
-Judge = Callable[[list[str], list[tuple[str, ...]]], Roles]  # It is given each state's name, and its cells.
+Ignore = str | Iterable[str] | None
 
 
-@dataclass
-class _File:
-    """One source's rows, as they stand. They have no `step` until all clocks are read."""
+class ModelAsLogError(InputError):
+    """A table of transitions was given where a log belongs."""
 
-    source: LogSource
-    numbered: bool
-    used: set[str] = field(default_factory=set)
-    chunks: list[LogChunk] = field(default_factory=list)
-    clocks: list[Clock] = field(default_factory=list)
-    parts: list[object] = field(default_factory=list)  # For each chunk, the file that it came from.
+
+def read_readings(columns: Mapping[str, Any] | None, bins: Mapping[str, Any] | None, ignore: Ignore = None) -> Readings:
+    """Take several headings, or edges, as a list or with commas between."""
+    headings = {role: one if isinstance(one, str) else ",".join(map(str, one)) for role, one in (columns or {}).items()}
+    items = [ignore] if isinstance(ignore, str) else ignore or ()
+    ignored = dict.fromkeys(name.strip() for item in items for name in str(item).split(",") if name.strip())
+    with located("`bins`"):
+        listed = {
+            name: edges.split(",") if isinstance(edges, str) else np.ravel(edges).tolist()
+            for name, edges in (bins or {}).items()
+        }
+        return Readings(headings, {name: tuple(map(parse_number, one)) for name, one in listed.items()}, tuple(ignored))
+
+
+@dataclass(frozen=True)
+class Batch:
+    """The files of a log that have one layout. `table` keeps only what the checks on its columns need."""
+
+    rows: Rows
+    table: Table
+    binned: dict[tuple[str, str], Floats]  # By role and heading, the readings that were put in bins.
+    linked: bool  # Whether it has `next_state`.
+    named: bool  # Whether the user named its episodes.
+    ours: bool
+    of_day: bool  # Whether its `step` is a time with no date.
+    unpriced: bool  # Whether it has both `cost` and `reward`, which differ, and the user has not said which counts.
+
+    def renumbered(self, states: Codes) -> "Batch":
+        """Give each state another number, which its other spellings share."""
+        landing = states[self.rows.landing]
+        return replace(self, rows=replace(self.rows, state=states[self.rows.state], landing=landing, target=landing))
+
+
+class Names:
+    """Numbers the names of states or of actions as they first come. `parts` has each name's cells, column by column."""
+
+    def __init__(self, readings: Readings, role: str, declared: bool) -> None:
+        self._declared = declared  # A problem may declare two spellings of an accent as two names.
+        self._edges = list(map(readings.edges, readings.headings(role)))
+        self._numbers, self._spellings = dict[str, int](), dict[str, str]()
+        self.names, self.parts = list[str](), list[tuple[str, ...]]()
+        self.words: dict[int, InputError] = {}  # By name: the fault of one that has a word where bins need a number.
+
+    def column(self, table: Table, role: str, blanks: bool, binned: dict[tuple[str, str], Floats]) -> Codes:
+        """Name each row. With `blanks`, a row whose cells are all empty has the name ''."""
+        columns = table.parts(role)
+        edges = self._edges if len(columns) == len(self._edges) else [None] * len(columns)
+        rows, codes, words = list[tuple[str, ...]]([()]), np.zeros(1, dtype=np.int32), []
+        for column, own_edges in zip(columns, edges, strict=True):
+            if own_edges is None:
+                cells, own = table.coded_names(column, blanks)
+            else:
+                values = binned[role, table.headings[column]] = floats(table.columns[column], table.decimal)
+                cells, own = _binned(table, column, values, own_edges, blanks)
+                words.append((column, cells, own, len(own_edges)))
+            if len(columns) == 1 and own_edges is None:
+                rows, codes = [(cell,) for cell in cells], own
+                continue
+            keys, codes = _first_come(codes.astype(np.int64) * len(cells) + own)
+            spelled = list(map(plain_part, cells))
+            rows = [(*rows[key // len(cells)], spelled[key % len(cells)]) for key in keys]
+        numbers = np.array([self._number(table, role, parts, codes, at) for at, parts in enumerate(rows)], np.int32)
+        for column, cells, own, last_bin in words:
+            odd = np.flatnonzero(own > last_bin)
+            for row in odd[np.unique(codes[odd], return_index=True)[1]].tolist():
+                if cells[own[row]] and (number := int(numbers[codes[row]])) not in self.words:
+                    self.words[number] = InputError(
+                        f"{table.places.where(row)}, `{table.headings[column]}`: {cells[own[row]]!r:.40} is not a "
+                        f"finite number, so it is in no bin. Correct it, or name the state {self.names[number]!r} "
+                        "itself in `unsafe=` or `goal=`."
+                    )
+        return numbers[codes]
+
+    def require_numbers(self, named: Collection[str]) -> None:
+        """Refuse a word among binned readings, unless its whole state is among those named."""
+        known = Vocabulary(named)
+        for number, fault in self.words.items():
+            if known.match(self.names[number]) not in known.names:
+                raise fault
+
+    def _number(self, table: Table, role: str, parts: tuple[str, ...], codes: Codes, at: int) -> int:
+        if any(parts) and not all(parts):
+            raise table.fault(table.parts(role)[parts.index("")], codes == at, EMPTY_NAME)
+        if not self._declared and not all(map(str.isascii, parts)):  # An accent may be one character or two.
+            parts = tuple(self._spellings.setdefault(composed(part), part) for part in parts)
+        known = self.parts[number := self.number(parts)]
+        if len(known) == len(parts) and known != parts:
+            clash = f"{parts} and {known} would both be named {self.names[number]!r}. Replace the underscores in one."
+            raise table.fault(role, codes == at, clash)
+        return number
+
+    def number(self, parts: tuple[str, ...]) -> int:
+        name = "_".join(filter(None, parts))
+        if (number := self._numbers.setdefault(name, len(self.names))) == len(self.names):
+            self.names.append(name)
+            self.parts.append(parts)
+        return number
+
+
+def _first_come(keys: np.ndarray) -> tuple[list[int], Codes]:
+    import pyarrow as pa
+
+    coded = pa.array(keys).dictionary_encode()
+    return coded.dictionary.to_pylist(), coded.indices.to_numpy()
+
+
+def _binned(
+    table: Table, column: str, values: Floats, edges: tuple[float, ...], blanks: bool
+) -> tuple[list[str], Codes]:
+    """Give the bins' names, and after them any other cells."""
+    names, codes = bin_names(edges), np.searchsorted(edges, values, side="right").astype(np.int32)
+    if (unread := np.isnan(values)).any():
+        cells, own = table.coded_names(column, blanks)
+        places, place = np.unique(own[unread], return_inverse=True)
+        words = [cells[at] for at in places]
+        names += [word for word in dict.fromkeys(words) if word not in names]
+        index = {name: at for at, name in enumerate(names)}
+        codes[unread] = np.array([index[word] for word in words])[place]
+    return names, codes
 
 
 class LogReader:
-    """Reads some logs once. `states` and `actions` grow as it goes. `findings` are the checks that reading fails.
+    """Reads a log's files into `batches`, with one numbering of `states` and of `actions`."""
 
-    `unread` has the headings that look like an ending or a safety cost. With no `space`, a problem is being drafted.
-    """
+    def __init__(self, logs: Any, readings: Readings, *, declared: bool, needs_action: bool) -> None:
+        columns = dict(readings.columns)
+        for name in columns:
+            if name not in JOINED + OPTIONAL and (name != "probability" or columns[name]):
+                known = f"a log's columns are {', '.join(JOINED + OPTIONAL)}.{suggestion(name, JOINED + OPTIONAL)}"
+                raise InputError(f'`columns={{"{name}": …}}`: {known}')
+        if "reward" not in columns and "reward" in columns.get("cost", "").casefold():
+            columns |= {"reward": columns["cost"], "cost": ""}
+            logger.warning(f"the column {columns['reward']!r} is a reward, so the cost is minus its value.")
+        self._columns = columns
+        self.states, self.actions = (Names(readings, role, declared) for role in ("state", "action"))
+        choices = [
+            Wanted(("state", "action"), ("next_state", *OPTIONAL, "probability", OUR_MARK), columns, readings.ignore),
+            Wanted((*JOINED, "count", OUR_MARK), ("cost",)),  # Our counts have our headings, and binned names.
+        ]
+        if not needs_action and not columns.get("action"):
+            choices.append(replace(choices[0], required=("state",)))
+        layouts: dict[tuple[Any, ...], list[Table]] = {}
+        for table in log_tables(logs, *choices):
+            table, named = self._as_steps(table)
+            layout = (named, *sorted(table.columns.keys() - {"cost", "reward", *FLAGS, "unsafe"}))
+            layouts.setdefault(layout, []).append(table)
+        self.batches = [self._batch(joined(layouts.pop(layout)), layout[0]) for layout in list(layouts)]
 
-    def __init__(
-        self, sources: Sequence[LogSource], readings: Readings, judge: Judge, space: Space | None = None
-    ) -> None:
-        self.sources, self._columns, self._judge = sources, dict(readings.columns), judge
-        for name in self._columns:
-            if name not in JOINED + OPTIONAL and (name != "probability" or self._columns[name]):
-                raise InputError(
-                    f'`columns={{"{name}": …}}`: a log\'s columns are {", ".join(JOINED + OPTIONAL)}.'
-                    + suggestion(name, JOINED + OPTIONAL)
-                )
-        if "reward" not in self._columns and "reward" in self._columns.get("cost", "").casefold():
-            self._columns |= {"reward": self._columns["cost"], "cost": ""}
-            logger.warning(f"the column {self._columns['reward']!r} is a reward, so the cost is minus its value.")
-        self._states = Names(readings, "state", declared=space is not None)
-        self._actions = Names(readings, "action", declared=space is not None)
-        self._episodes = EpisodeCodes()
-        self._needs_action = space is not None and LONE_ACTION not in space.action_index
-        self.states, self.actions, self.state_parts = self._states.names, self._actions.names, self._states.parts
-        self.findings, self.unread, self._seen = list[Finding](), list[str](), dict[bytes, str]()
-
-    def __iter__(self) -> Iterator[LogChunk]:
-        files = [self._read(number, source) for number, source in enumerate(self.sources)]
-        timed = [file for file in files if file.clocks]
-        order = date_order(
-            [one for file in timed for one in file.chunks], [one for file in timed for one in file.clocks]
-        )
-        if not self.states:
-            logger.warning(f"{self.sources[0].label if self.sources else 'the log'}: it has no rows.")
-            return
-        roles = self._judge(self.states, self.state_parts)
-        while files:  # Each file and chunk is let go once it is used, to save memory.
-            chunks = self._as_steps(files.pop(0), order, roles)[::-1]
-            while chunks:
-                chunk = chunks.pop()
-                if len(chunk.state):
-                    yield chunk
-
-    def _read(self, number: int, source: LogSource) -> _File:
-        progress.info("reading %s", source.label)
-        form = Form(source, self._columns, self._needs_action)
-        file, shares, heading = _File(source, form.numbered), list[Floats](), ""
-        self.unread += [name for name in form.unread if name not in self.unread]
-        for table in form:
-            file.used = file.used or self._usable_columns(source, table)
-            file.chunks.append(self._convert(number, table, file.used))
-            file.parts.append(table.layout.label)
-            if "step" in file.used:
-                file.clocks.append(read_clock(table, "step"))
-            if "probability" in file.used and file.used.isdisjoint(("episode", "step", "count")):
-                shares.append(probabilities(table))
-                heading = column_key(table.layout.heading("probability"))
-        if shares and is_model(joined(file.chunks), np.concatenate(shares), heading.startswith("probab")):
+    def _as_steps(self, table: Table) -> tuple[Table, bool]:
+        """Give a file a row for each step, and say whether the user named its episodes."""
+        if "probability" in table.columns and table.columns.keys().isdisjoint(("episode", "step", "count")):
             raise ModelAsLogError(
-                f"{source.label}: this is a table of transitions, and not a log. `psrl import` makes a model of it. "
-                'If it is a log, give `columns={"probability": ""}`.'
+                f"{table.label}: this is a table of transitions, and not a log. `psrl import` makes a model of it. "
+                f'If it is a log, give `ignore="{table.headings["probability"]}"`.'
             )
-        return file
-
-    def _as_steps(self, file: _File, order: str, roles: Roles) -> list[LogChunk]:
-        chunks, linked = file.chunks, "next_state" in file.used
-        if not linked and not file.clocks:
-            _refuse_spread_episodes(file)
-        if file.clocks:
-            chunks = [replace(one, step=reading(clock, order)) for one, clock in zip(chunks, file.clocks, strict=True)]
-            chunks = [by_time_of_day(joined(chunks), linked)] if is_time_of_day(file.clocks) else chunks
-        if len(self.sources) > 1:
-            self._refuse_repeat(file, chunks)
-        if not chunks:
-            return chunks
-        if not linked:
-            logger.warning(
-                f"{file.source.label}: it has no `next_state`, so each is taken from its episode's next row."
-            )
-        if not linked or self._ends_with_closing_rows(chunks, roles):
-            rows, findings = with_next_states(joined(chunks), roles, np.array([not name for name in self.actions]))
-            self.findings += findings
-            return [rows]
-        if may_have_resets(chunks, roles):
-            chunks = [without_resets(joined(chunks), roles)]
-        if any(roles.goal[chunk.state].any() for chunk in chunks):
-            rows, findings = without_rows_past_goals(joined(chunks), roles)
-            self.findings += findings
-            return [rows]
-        return chunks
-
-    def _ends_with_closing_rows(self, chunks: list[LogChunk], roles: Roles) -> bool:
-        """Only there may a row that has the column `next_state` leave it, or its action, empty."""
-        if {*NO_STATE}.isdisjoint(self.states) and "" not in self.actions:
-            return False
-        rows = joined(chunks)
-        is_none = np.array([name in NO_STATE for name in self.states]) & ~roles.goal & ~roles.unsafe
-        if (
-            is_none[rows.target].any()
-            and not is_none[rows.state].any()
-            and has_closing_rows(rows, is_none[rows.target])
-        ):
-            return True
-        for column, names, codes in (("action", self.actions, rows.action), ("next_state", self.states, rows.target)):
-            if "" in names and (empty := codes == names.index("")).any():
-                raise InputError(f"{rows.where(int(empty.argmax()))}, `{column}`: {EMPTY_NAME}")
-        return False
-
-    def _usable_columns(self, source: LogSource, table: Chunk) -> set[str]:
-        used = set(table.columns)
-        for column in sorted(used & {"reward", *FLAGS} - set(self._columns)):
-            if is_other_column(table, column):
-                heading = table.layout.heading(column)
-                logger.warning(f"{source.label}: its `{heading}` column holds something else, and is not read.")
-                used.remove(column)
-        if OUR_MARK in used and ("count" not in used or table.distinct(OUR_MARK)[0] != [str(FORMAT)]):
-            used.remove(OUR_MARK)
-        if "action" not in used and "action" not in self._columns:
-            others = f" Not read: {listing(unused)}." if (unused := table.layout.unused()) else ""
-            logger.warning(
-                f"{source.label}: it has no `action`, so each state has the one action {LONE_ACTION!r}. "
-                f'If a column holds the actions, map it with `columns={{"action": NAME}}`.{others}'
-            )
-        return used
-
-    def _convert(self, source: int, table: Chunk, used: set[str]) -> LogChunk:
-        state, by_episode = self._states.column(table, "state"), "episode" in used
-        if "action" in used:
-            action = self._actions.column(table, "action", blanks=by_episode)
-        else:
-            action = np.full(len(state), self._actions.number((LONE_ACTION,)), dtype=np.int32)
-        count = table.numbers("count", whole=True) if "count" in used else None
-        if count is not None and {"episode", "step"} <= used and count.max() > 1:
+        unused = ["probability"]
+        if not {"count", OUR_MARK} <= table.columns.keys() or table.distinct(OUR_MARK)[0] != [str(FORMAT)]:
+            unused.append(OUR_MARK)
+        others = {table.headings[name]: table.columns[name] for name in unused if name in table.columns}
+        columns = {name: cells for name, cells in table.columns.items() if name not in unused}
+        table, named = replace(table, columns=columns, others=table.others | others), "episode" in columns
+        if holds_episodes(table):
+            table = as_steps(table)
+        if table.columns.keys().isdisjoint(("next_state", "episode", *FLAGS)):
             raise InputError(
-                f"{table.where(int(count.argmax()))}: one step of one episode has the count {count.max():g}. "
-                'If that column means something else, leave it out with `columns={"count": ""}`.'
+                f"{table.label}: no header row with the column 'next_state'. It has "
+                f"{listing([*table.headings.values(), *table.others])}. Map your own with "
+                '`columns={"next_state": NAME}`. With `episode`, a log needs no `next_state`.'
             )
-        cost, reward = (table.numbers(name, blanks=True) if name in used else None for name in ("cost", "reward"))
-        return LogChunk(
-            source=source,
+        return table, named
+
+    def _batch(self, table: Table, named: bool) -> Batch:
+        has, binned, size = table.columns, dict[tuple[str, str], Floats](), len(table)
+        linked = "next_state" in has
+        blanks = "episode" in has or not linked  # A last row may have no action.
+        state = self.states.column(table, "state", False, binned)
+        landing = self.states.column(table, "next_state", blanks, {}) if linked else state
+        if "action" in has:
+            action = self.actions.column(table, "action", blanks, binned)
+        else:
+            action = np.full(size, self.actions.number((LONE_ACTION,)), dtype=np.int32)
+        count = table.counts("count") if "count" in has else None
+        if count is not None and {"episode", "step"} <= has.keys() and count.max() > 1:
+            cause = f"one step of one episode has the count {count.max():g}. If that column means something else,"
+            raise table.fault("count", count > 1, f'{cause} give `ignore="{table.headings["count"]}"`.')
+        cost, reward = (table.numbers(name, blanks=True) if name in has else None for name in ("cost", "reward"))
+        flags = np.zeros(size, dtype=np.int8)
+        for name in FLAGS.keys() & has.keys():
+            flags |= table.flags(name)[0] * np.int8(FLAGS[name])
+        unsafe = None
+        if "unsafe" in has:
+            unsafe, empty = table.flags("unsafe", amounts=True)
+            missing = empty & np.array(list(map(bool, self.actions.names)))[action]
+            if missing.any() and not (unsafe | empty).all():
+                raise table.fault("unsafe", missing, "it is empty, while other cells say false. Fill it in.")
+        clock = read_clock(table, "step") if "step" in has else None
+        origin = np.arange(size, dtype=np.int32)
+        rows = Rows(
+            places=table.places,
+            origin=origin,
+            position=origin,
             state=state,
-            action=action,
-            target=self._states.column(table, "next_state", blanks=by_episode) if "next_state" in used else state,
-            flags=read_flags(table, sorted(used & set(FLAGS))),
-            count=None if count is None else np.minimum(count, 2.0**62).astype(np.int64),
-            cost=cost if cost is not None or reward is None else -reward,
+            pair=action,
+            landing=landing,
+            target=landing,
+            flags=flags,
+            count=None if count is None or ((count == 1).all() and OUR_MARK not in has) else count,
+            cost=-reward if cost is None and reward is not None else cost,
             reward=reward,
-            episode=self._episodes.column(table) if by_episode else None,
-            step=None,
-            unsafe=read_alerts(table, "unsafe") if "unsafe" in used else None,
-            ours=OUR_MARK in used,
-            where=table.locator(),
-            in_order=table.layout.in_order,
+            episode=episode_codes(table) if "episode" in has else None,
+            step=None if clock is None else clock.values,
+            unsafe=unsafe,
+            in_order=table.in_order,
         )
-
-    def _refuse_repeat(self, file: _File, chunks: Sequence[LogChunk]) -> None:
-        """By its bytes, and by its steps, which also finds one log in two kinds of file."""
-        digests, label = [file.source.digest()], file.source.label
-        rows = sum(len(chunk.state) for chunk in chunks)
-        if chunks and chunks[0].step is None and (digests[0] is None or rows >= TELLING_STEPS):
-            steps = hashlib.sha256()
-            for name in ("state", "action", "target", "count", *([] if file.numbered else ["episode"])):
-                for column in (getattr(chunk, name) for chunk in chunks):
-                    steps.update(b"" if column is None else column.tobytes())
-            digests.append(steps.digest())
-        for digest in filter(None, digests):
-            if digest in self._seen:
-                raise InputError(
-                    f"{label}: the same file as {self._seen[digest]}. Counting a log twice narrows the "
-                    "intervals falsely: give it once."
-                )
-            self._seen[digest] = label
-
-
-def _refuse_spread_episodes(file: _File) -> None:
-    """With neither `step` nor `next_state`, only one file's rows have an order."""
-    if len(set(file.parts)) < 2:
-        return
-    owners: dict[int, object] = {}
-    for part, chunk in zip(file.parts, file.chunks, strict=True):
-        assert chunk.episode is not None
-        episodes, first_rows = np.unique(chunk.episode, return_index=True)
-        for episode, row in zip(episodes.tolist(), first_rows.tolist(), strict=True):
-            if owners.setdefault(episode, part) != part:
-                raise InputError(
-                    f"{chunk.where(row)}: its episode has rows in {owners[episode]} too, and nothing shows their "
-                    "order. Add a `step` column."
-                )
+        differ = cost is not None and reward is not None and (np.abs(cost + reward) > 1e-6 * np.abs(cost)).any()
+        return Batch(
+            rows,
+            replace(table, columns={}),
+            binned,
+            linked,
+            named,
+            ours=OUR_MARK in has,
+            of_day=bool(clock and clock.of_day),
+            unpriced=bool(differ) and "cost" not in self._columns,
+        )

@@ -7,7 +7,7 @@ import numpy as np
 from psrl_pyomo.errors import logger
 from psrl_pyomo.logs.checks.dependence import Sign
 from psrl_pyomo.logs.checks.findings import Finding
-from psrl_pyomo.logs.counting import Log, stops_warning
+from psrl_pyomo.logs.counting import Log
 from psrl_pyomo.safety.assumptions import in_order
 
 SHOWN_PAIRS = 10
@@ -30,21 +30,22 @@ class LogReport:
 
 
 def log_report(log: Log) -> LogReport:
-    space, visits, seen = log.counts.space, log.counts.visits, log.inspection
+    space, visits = log.counts.space, log.counts.visits
+    episodes = None if log.endings is None else log.endings.episodes
     tried: list[int] = [pair for pair in np.argsort(visits, kind="stable").tolist() if visits[pair]]
     for finding in log.findings:
         logger.warning(f"{finding}")
-    if seen is not None and len(seen.stop_states):
-        logger.warning(stops_warning(seen))
+    if log.stops.any():
+        logger.warning(log.stops_warning())
     return LogReport(
         steps=int(visits.sum()),
         coverage=len(tried) / space.n_pairs,
         untried=[space.pairs[pair] for pair in np.flatnonzero(visits == 0)],
         least_tried=[(*space.pairs[pair], int(visits[pair])) for pair in tried[:SHOWN_PAIRS]],
-        drift=None if seen is None else seen.drift,
-        not_markov=None if seen is None else seen.not_markov,
-        broken_links=None if seen is None else seen.broken_links,
+        drift=log.drift,
+        not_markov=log.not_markov,
+        broken_links=int(episodes.broken.sum()) if episodes is not None and episodes.named else None,
         failed=log.findings,
         unchecked=list(in_order(log.unchecked - {finding.check for finding in log.findings})),
-        unexplained_stops=0 if seen is None else len(seen.stop_states),
+        unexplained_stops=int(log.stops.sum()),
     )

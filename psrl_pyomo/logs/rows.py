@@ -1,77 +1,82 @@
-"""Some rows of a log as arrays, before their names are matched to a problem."""
+"""A log's rows as arrays."""
 
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from psrl_pyomo.fileio.clocks import NANOSECONDS
+from psrl_pyomo.fileio.cells import Codes, Places
 from psrl_pyomo.numerics.arrays import Floats, Ints, Mask
 
-Numbers32 = NDArray[np.int32]
-ARRAYS = ("state", "action", "target", "flags", "count", "cost", "reward", "episode", "step", "unsafe")
+TERMINATED, TRUNCATED, DONE = 1, 2, 4  # The bits of a row's flags.
+FLAGS = {"terminated": TERMINATED, "truncated": TRUNCATED, "done": DONE}
+SHOWN_ROWS = 3
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Rows that have the same columns. A column that the log lacks is None.
+
+    `landing` is where the system got to. `pair` and `target` are the problem's pair and the landing once relabelled,
+    and until there is a problem they are the action and the landing.
+    """
+
+    places: Places
+    origin: Codes  # The row of the table that it came from.
+    position: Codes  # In the files, with a file that is newest first turned round.
+    state: Codes
+    pair: Codes
+    landing: Codes
+    target: Codes
+    flags: NDArray[np.int8]
+    count: Ints | None = None
+    cost: Floats | None = None
+    reward: Floats | None = None
+    episode: Ints | None = None
+    step: NDArray | None = None  # Floats, or for dates whole nanoseconds.
+    unsafe: Mask | None = None  # What its own column says.
+    arrival: Codes | None = None  # With no `next_state`, the row of the table that shows where it got to.
+    opens: Mask | None = None  # Whether it is its episode's first, once the rows stand episode by episode.
+    in_order: bool = True  # Whether `position` is the order in which the steps happened.
+
+    def __len__(self) -> int:
+        return len(self.state)
+
+    @property
+    def source(self) -> Codes:
+        return self.places.source[self.origin]
+
+    def select(self, rows: NDArray) -> "Rows":
+        arrays = {item.name: getattr(self, item.name) for item in fields(self)}
+        chosen: dict[str, Any] = {name: one[rows] for name, one in arrays.items() if isinstance(one, np.ndarray)}
+        return replace(self, **chosen)
+
+    def where(self, row: Any) -> str:
+        return self.places.where(int(self.origin[row]))
+
+    def shown(self, rows: NDArray) -> list[str]:
+        """Say where the first few of some rows are, given as numbers or as a mask."""
+        return list(map(self.places.where, np.sort(self.origin[rows])[:SHOWN_ROWS].tolist()))
 
 
 @dataclass(frozen=True)
 class Roles:
-    """What is known of the states that a log has shown. At a `final` one, no action is taken."""
+    """What is known of each state. No action is taken at a `final` one, or if that is None, the log must show."""
 
     goal: Mask
     unsafe: Mask
-    final: Mask
-    start: Mask
+    start: Mask | None
+    final: Mask | None
+    blank: int  # The number of the empty name, or −1.
+    missing: int  # The same for R's `NA`, unless that is a state.
 
 
-@dataclass(frozen=True)
-class LogChunk:
-    """Some rows of a log. States and actions are numbers into the reader's lists of names."""
-
-    source: int
-    state: Numbers32
-    action: Numbers32
-    target: Numbers32
-    flags: NDArray[np.int8]
-    count: Ints | None
-    cost: Floats | None
-    reward: Floats | None  # From its own column.
-    episode: Ints | None
-    step: NDArray | None  # Floats, or for dates whole nanoseconds.
-    unsafe: Mask | None  # What its own column says.
-    ours: bool
-    where: Callable[[int], str]
-    in_order: bool = True  # False for the parts of a folder.
-
-    def select(self, rows: Ints) -> "LogChunk":
-        where = self.where
-        columns: dict[str, Any] = {name: column[rows] for name in ARRAYS if (column := getattr(self, name)) is not None}
-        return replace(self, **columns, where=lambda row: where(int(rows[row])))
+def after(marked: Mask, opens: Mask) -> Mask:
+    """Find the rows that follow a marked one in their episode."""
+    before = np.cumsum(marked, dtype=np.int32) - marked
+    return before > np.maximum.accumulate(np.where(opens, before, 0))
 
 
-def joined_locator(sizes: Iterable[int], locators: Sequence[Callable[[int], str]]) -> Callable[[int], str]:
-    offsets = np.cumsum([0, *sizes])
-
-    def where(row: int) -> str:
-        part = int(offsets.searchsorted(row, side="right")) - 1
-        return locators[part](row - int(offsets[part]))
-
-    return where
-
-
-def chunks_locator(chunks: Sequence[LogChunk]) -> Callable[[int], str]:
-    return joined_locator((len(chunk.state) for chunk in chunks), [chunk.where for chunk in chunks])
-
-
-def concatenated(name: str, pieces: Sequence[NDArray]) -> NDArray:
-    """Beside plain numbers, a date is its seconds since 1970."""
-    if name == "step" and len({piece.dtype for piece in pieces}) > 1:
-        pieces = [piece / NANOSECONDS if piece.dtype == np.int64 else piece for piece in pieces]
-    return np.concatenate(pieces)
-
-
-def joined(chunks: Sequence[LogChunk]) -> LogChunk:
-    """Of one source, so that all have the same columns."""
-    present = [name for name in ARRAYS if getattr(chunks[0], name) is not None]
-    columns: dict[str, Any] = {name: concatenated(name, [getattr(chunk, name) for chunk in chunks]) for name in present}
-    return replace(chunks[0], **columns, where=chunks_locator(chunks))
+def lasts(opens: Mask) -> Mask:
+    return np.r_[opens[1:], True][: len(opens)]

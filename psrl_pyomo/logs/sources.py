@@ -1,36 +1,15 @@
-"""Where logged rows come from: files, or tables in memory. The reader and the checks see only their chunks."""
+"""What may be given as a log: files, or tables in memory."""
 
-import hashlib
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
-from dataclasses import dataclass
 from typing import Any, Protocol, TypeGuard
 
-from psrl_pyomo.errors import InputError
-from psrl_pyomo.fileio.chunks import Chunk
+from psrl_pyomo.errors import InputError, progress
+from psrl_pyomo.fileio.cells import Table
+from psrl_pyomo.fileio.datasets import is_frame
 from psrl_pyomo.fileio.headers import Wanted
-from psrl_pyomo.fileio.tables import read_chunks, table_label
-from psrl_pyomo.fileio.text import BLOCK, PathLike, open_bytes
-from psrl_pyomo.fileio.typed_tables import is_frame
+from psrl_pyomo.fileio.tables import read_tables, table_label
+from psrl_pyomo.fileio.text import PathLike
 from psrl_pyomo.mdp import Counts
-
-
-@dataclass(frozen=True)
-class LogSource:
-    table: Any
-    label: str
-
-    def chunks(self, wanted: Wanted) -> Iterator[Chunk]:
-        return read_chunks(self.table, wanted, self.label, streamed=True)
-
-    def digest(self) -> bytes | None:
-        """The same for two files only if their content is. None where only the rows can tell."""
-        digest = hashlib.sha256()
-        with suppress(InputError), open_bytes(self.table) as stream:
-            while block := stream.read(BLOCK):
-                digest.update(block)
-            return digest.digest()
-        return None
 
 
 class Frame(Protocol):
@@ -44,21 +23,25 @@ LogLike = PathLike | Frame | Sequence[PathLike | Frame] | Counts
 
 
 def is_given(logs: LogLike | None) -> TypeGuard[LogLike]:
-    """A DataFrame has no truth value."""
+    """Say whether there is a log. A DataFrame has no truth value."""
     return logs is not None and not (isinstance(logs, str | list | tuple) and not logs)
 
 
-def log_tables(logs: Any) -> list[Any]:
-    tables = [logs] if is_frame(logs) or not isinstance(logs, list | tuple | Iterator) else list(logs)
-    if strays := [table for table in tables if not isinstance(table, PathLike) and not is_frame(table)]:
+def log_sources(logs: Any) -> list[Any]:
+    sources = [logs] if is_frame(logs) or not isinstance(logs, list | tuple | Iterator) else list(logs)
+    if strays := [source for source in sources if not isinstance(source, PathLike) and not is_frame(source)]:
         raise InputError(
             f"expected a path, a pandas, Polars or Arrow table, or a list of them, not {strays[0]!r:.60}. "
             "For rows, see Counts.from_rows."
         )
-    return [table.read_all() if hasattr(table, "read_next_batch") else table for table in tables]  # It reads only once.
+    return [one.read_all() if hasattr(one, "read_next_batch") else one for one in sources]  # A reader reads only once.
 
 
-def log_sources(logs: Any) -> list[LogSource]:
-    tables = log_tables(logs)
-    places = [f" at {at} in the list" if len(tables) > 1 and is_frame(table) else "" for at, table in enumerate(tables)]
-    return [LogSource(table, table_label(table) + place) for table, place in zip(tables, places, strict=True)]
+def log_tables(logs: Any, *choices: Wanted) -> list[Table]:
+    """Read a table for each file of a log."""
+    sources, tables = log_sources(logs), []
+    for place, source in enumerate(sources):
+        label = table_label(source) + (f" at {place} in the list" if len(sources) > 1 and is_frame(source) else "")
+        progress.info("reading %s", label)
+        tables += read_tables(source, *choices, label=label)
+    return tables

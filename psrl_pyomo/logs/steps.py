@@ -1,105 +1,236 @@
-"""A log's rows as arrays, in the order of its files."""
+"""From a log's rows, in any of their shapes, to the steps of its episodes.
 
-import operator
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any
+- One name is one episode, and its fate is the first of goal and accident. Rows past its end are dropped, with a
+  warning. The check `links` fails if they do not follow on, as when the name is a machine's, or if an accident among
+  them may have come before the goal.
+- With no `next_state`, it is taken from the episode's next row. So each episode needs a last row for the state in which
+  it ends, whose action may be empty. Any other row has the action that was taken in its state. With no `episode`
+  either, a flag marks each last row.
+- With no `action`, each state has the one action `logged`, which is enough for `certify PROBLEM logged`.
+- With a row for each episode, the lists in its cells are its steps. With one state more than actions, the last state is
+  where it ended.
+- A vector environment's dummy step after each ending is dropped, if some of them leave a goal or an unsafe state.
+"""
+
+from collections import Counter
+from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 
-from psrl_pyomo.fileio.memory import release_freed
-from psrl_pyomo.logs.rows import LogChunk, Numbers32, concatenated, joined_locator
-from psrl_pyomo.numerics.arrays import BLOCK_ROWS, Ints, Mask
+from psrl_pyomo.errors import InputError, logger
+from psrl_pyomo.fileio.cells import EMPTY_NAME
+from psrl_pyomo.logs.checks.findings import Finding
+from psrl_pyomo.logs.ordering import by_joins, by_name, check_files, overlap_finding
+from psrl_pyomo.logs.reader import Batch
+from psrl_pyomo.logs.rows import DONE, TERMINATED, Roles, Rows, after, lasts
+from psrl_pyomo.numerics.arrays import Mask
 
-SHOWN_ROWS = 3
-WHEN_ABSENT = {"cost": np.nan, "count": 1}  # The columns that can be in some files of a group and not in others.
-
-
-@dataclass(frozen=True)
-class Steps:
-    """Rows that have the same columns. `landing` is where the system got to, and `target` is that once relabelled."""
-
-    state: Numbers32
-    pair: Numbers32
-    landing: Numbers32
-    target: Numbers32
-    flags: NDArray[np.int8]
-    source: NDArray[np.int16]
-    count: Ints | None  # None if every row is one step.
-    episode: Ints | None
-    step: NDArray | None
-    cost: NDArray[np.float32] | None
-    where: Callable[[int], str]
-    in_order: bool = True
-
-    def __len__(self) -> int:
-        return len(self.state)
-
-    def places(self, rows: NDArray) -> list[str]:
-        return first_places(self.where, rows)
+# The first episode of each environment has no dummy step before it. So this many may lack one, or this share.
+FEW_ENVIRONMENTS, UNRESET_SHARE = 64, 0.1
+NAME_EACH = "Give each episode a name of its own in `episode`, with every step once and a `step` that counts them."
 
 
-def first_places(where: Callable[[int], str], rows: NDArray) -> list[str]:
-    """Where the first few of some rows are, given as numbers or as a mask."""
-    numbers = np.flatnonzero(rows) if rows.dtype == bool else np.sort(rows)
-    return [where(row) for row in numbers[:SHOWN_ROWS].tolist()]
+class Arranger:
+    """Arranges one batch into `steps`, which have `opens` unless they follow no order. `idle` is the empty action."""
 
-
-def places_in_groups(parts: Sequence[tuple[Steps, Ints]], shown: Mask) -> list[str]:
-    """`parts` has some rows of each group, and `shown` is a mask over all of those, end to end."""
-    masks = np.split(shown, np.cumsum([len(rows) for _, rows in parts])[:-1])
-    places = [place for (steps, rows), mask in zip(parts, masks, strict=True) for place in steps.places(rows[mask])]
-    return places[:SHOWN_ROWS]
-
-
-class StepCollector:
-    """Gathers chunks into `Steps`. Episodes may run on from file to file only where they have names."""
-
-    def __init__(self) -> None:
-        self._parts: dict[object, dict[str, list[Any]]] = {}
-
-    def add(self, chunk: LogChunk, state: NDArray, pair: NDArray, landing: NDArray, target: NDArray) -> None:
-        # Rows with an episode and a step are single steps, so repeats among them are found whatever else they have.
-        layout: object
-        if chunk.episode is None:
-            layout = chunk.source
-        elif chunk.step is not None:
-            layout = "steps"
+    def __init__(self, batch: Batch, roles: Roles, idle: int) -> None:
+        self._roles, self._idle, self._ended = roles, idle, roles.goal | roles.unsafe
+        self.findings, rows = check_files(batch), batch.rows
+        if rows.count is not None:
+            if not batch.linked:
+                raise InputError(
+                    f"{rows.where(0)}: rows with a `count` need a `next_state`. Add it, or ignore `count`."
+                )
+            rows = rows.select(np.flatnonzero(~roles.goal[rows.state]))
+        elif rows.episode is None and batch.linked:
+            rows = self._unnamed(replace(rows, step=None) if batch.of_day else rows)
         else:
-            layout = ("names", chunk.count is None)
-        numbers = {"state": state, "pair": pair, "landing": landing, "target": target}
-        columns: dict[str, Any] = {name: column.astype(np.int32, copy=False) for name, column in numbers.items()}
-        columns |= {name: getattr(chunk, name) for name in ("flags", "count", "episode", "step", "where", "in_order")}
-        columns["cost"] = None if chunk.cost is None else chunk.cost.astype(np.float32)
-        columns["source"] = np.full(len(state), chunk.source, dtype=np.int16)
-        for name, column in columns.items():
-            self._parts.setdefault(layout, {}).setdefault(name, []).append(column)
+            if rows.episode is None:
+                rows = replace(rows, episode=np.cumsum(np.r_[0, rows.flags[:-1] > 0], dtype=np.int64))
+            rows = by_name(rows, batch.linked, batch.of_day)
+            if not batch.linked or self._has_closing_rows(rows):
+                rows = self._from_events(rows)
+            else:
+                rows = self._without_opening_resets(self._whole(rows))
+            rows = self._until_the_end(rows)
+        self.steps = self._whole(rows)
 
-    def groups(self) -> list[Steps]:
-        return [_joined(self._parts.pop(layout)) for layout in list(self._parts)]
+    def _find(self, check: str, rows: Rows, faulty: Mask, cause: str, cure: str) -> None:
+        if faulty.any():
+            self.findings.append(Finding(check, f"{faulty.sum():,} {cause}", rows.shown(faulty), cure, True))
 
+    def _whole(self, rows: Rows) -> Rows:
+        """Refuse a step with no action or no next state."""
+        for column, empty in (("action", rows.pair == self._idle), ("next_state", rows.landing == self._roles.blank)):
+            if empty.any():
+                raise InputError(f"{rows.shown(empty)[0]}, `{column}`: {EMPTY_NAME}")
+        return rows
 
-def _joined(parts: dict[str, list[Any]]) -> Steps:
-    sizes = list(map(len, parts["state"]))
-    where = joined_locator(sizes, parts.pop("where"))
-    in_order = all(parts.pop("in_order"))
-    columns: dict[str, Any] = {}
-    if relabels_nothing := all(map(operator.is_, parts["landing"], parts["target"])):
-        del parts["landing"]
-    for name in list(parts):
-        pieces = parts.pop(name)
-        if sum(sizes) > BLOCK_ROWS:
-            release_freed()
-        if all(piece is None for piece in pieces):
-            columns[name] = None
-        else:
-            sized = zip(pieces, sizes, strict=True)
-            columns[name] = concatenated(
-                name, [np.full(size, WHEN_ABSENT[name]) if piece is None else piece for piece, size in sized]
+    def _final(self, rows: Rows, real: Mask | slice = slice(None)) -> Mask:
+        """Give the states that end an episode. In a draft, an unsafe one does unless some `real` row leaves it."""
+        if self._roles.final is not None:
+            return self._roles.final
+        left = np.bincount(rows.state[real], minlength=len(self._ended)) > 0
+        return self._roles.goal | (self._roles.unsafe & ~left)
+
+    def _has_closing_rows(self, rows: Rows) -> bool:
+        """Say whether `next_state` is just the next row's state, and so empty in the last row of each episode."""
+        assert rows.opens is not None
+        if not (open_ended := (rows.landing == self._roles.blank) | (rows.landing == self._roles.missing)).any():
+            return False
+        return bool(np.where(lasts(rows.opens), open_ended, rows.landing == np.roll(rows.state, -1)).all())
+
+    def _from_events(self, rows: Rows) -> Rows:
+        """Let each row lead to the state of the next. An action with no next row is dropped, so its episode stops."""
+        assert rows.opens is not None
+        opens, last, idle = rows.opens, lasts(rows.opens), rows.pair == self._idle
+        final = self._final(rows, ~last & ~idle)[rows.state]
+        unsafe, past = self._roles.unsafe[rows.state], after(final, opens)
+        if 2 * (late := opens & ~last & idle & ~final).sum() > opens.sum():
+            raise InputError(
+                f"{rows.shown(late)[0]}: episodes begin with a row that has no action, so each action seems to stand "
+                "beside the state that it led to. Put it on the row of the state in which it was taken."
             )
-    if relabels_nothing:
-        columns["landing"] = columns["target"]
-    if columns["count"] is not None and (columns["count"] == 1).all():
-        columns["count"] = None
-    return Steps(**columns, where=where, in_order=in_order)
+        if (spread := ~opens & (np.diff(rows.source, prepend=0) != 0) & (rows.step is None)).any():
+            self.findings.append(overlap_finding("one episode has rows in several, with no `step`", rows.shown(spread)))
+        lone = opens & last & ~final & (rows.position < len(rows) - 1)
+        cure = "End each with a row for the state that it got to."
+        self._find("endings", rows, lone, "episode(s) have one row, and so no outcome. They may be accidents", cure)
+        unreached = ~past & np.where(opens, unsafe & last & (rows.position > 0), np.roll(idle, 1))
+        cause = "row(s) have a state, and no action leads to them. They may be accidents"
+        self._find("links", rows, unreached, cause, "Fill in the rows and the actions before them.")
+        goal = self._roles.goal[rows.state] & ~past
+        if (doubtful := unsafe & after(goal, opens)).any():
+            cause = "accident(s) stand after a goal, but nothing shows that they came after it"
+            self._find("links", rows, doubtful & _may_precede(rows, goal), cause, NAME_EACH)
+        # An action's `done` may be an accident that has no row, so it must not pass for a time limit.
+        closing = np.where(last & ~final & ~idle & (rows.flags == DONE), TERMINATED, rows.flags) * (final | idle | last)
+        own = np.flatnonzero(~last & (~idle | final | past))
+        steps, following = rows.select(own), rows.select(own + 1)
+        steps = replace(
+            steps,
+            landing=following.state,
+            target=following.state,
+            flags=steps.flags | closing[own + 1].astype(np.int8),
+            unsafe=None if steps.unsafe is None or following.unsafe is None else steps.unsafe | following.unsafe,
+            arrival=following.origin,
+            opens=np.diff(np.cumsum(opens)[own], prepend=0) > 0,
+        )
+        if rows.cost is not None and (paid := np.nan_to_num(rows.cost) != 0)[(final | idle) & ~past].any():
+            if not paid[opens].any():
+                logger.warning("last rows have a cost or reward and first rows none, so each is the step's before it.")
+                return replace(steps, cost=following.cost, reward=following.reward)
+            if (odd := paid & idle & ~past).any():
+                raise InputError(
+                    f"{rows.shown(odd)[0]}: a row with no action has a cost or reward, and so do first rows, so it is "
+                    "not clear which step each belongs to. Put each on the row of the action that earned it."
+                )
+        return steps
+
+    def _without_opening_resets(self, rows: Rows) -> Rows:
+        """Drop each episode's first row, if nearly all lead from where an earlier one ended to a living state."""
+        assert rows.opens is not None
+        first, last = np.flatnonzero(rows.opens), np.flatnonzero(lasts(rows.opens))
+        idle = (rows.flags[first] == 0) & ~self._ended[rows.landing[first]]
+        if not (dummy := idle & self._ended[rows.state[first]]).any():
+            return rows
+        # Episodes may begin in a living state too, so there each ending accounts for one later opening.
+        waiting, unsure = Counter[int](), np.flatnonzero(idle & ~dummy)
+        events = np.r_[first[unsure], last]
+        for event in np.argsort(rows.position[events], kind="stable").tolist():
+            if event >= len(unsure):
+                waiting[rows.landing[events[event]]] += 1
+            elif waiting[state := rows.state[events[event]]]:
+                waiting[state] -= 1
+                dummy[unsure[event]] = True
+        if not _nearly_all(dummy):
+            return rows
+        logger.warning(
+            f"{rows.shown(first[dummy])[0]}: {dummy.sum():,} row(s) are an environment's resets, and are dropped."
+        )
+        episode = np.cumsum(rows.opens) - 1
+        if rows.step is not None and (lowest := rows.step[first[~dummy]].min(initial=2)) in (0, 1):
+            rows = replace(rows, step=rows.step - (dummy & (rows.step[first] == lowest))[episode])
+        kept = np.delete(np.arange(len(rows)), first[dummy])
+        return replace(rows.select(kept), opens=np.diff(episode[kept], prepend=-1) > 0)
+
+    def _until_the_end(self, rows: Rows) -> Rows:
+        """Drop the rows after each episode's first ending."""
+        assert rows.opens is not None
+        opens, last, flagged, roles = rows.opens, lasts(rows.opens), rows.flags > 0, self._roles
+        if not (self._ended[rows.state] | (~last & (flagged | self._ended[rows.landing]))).any():
+            return rows
+        resets = last & ~self._ended[rows.landing] & roles.goal[rows.state].any()
+        final = self._final(
+            rows, ~after(flagged | roles.goal[rows.landing], opens) & ~resets & (rows.pair != self._idle)
+        )
+        over = final[rows.state] | after(final[rows.landing] | final[rows.state], opens)
+        past, harmed = over | after(flagged, opens), roles.unsafe[rows.landing]
+        if not past.any():
+            return rows
+        if (again := past & ~opens & (np.diff(rows.source, prepend=0) != 0) & ~self._ended[rows.state]).any():
+            self.findings.append(overlap_finding("an episode that ends in one goes on in another", rows.shown(again)))
+        apart = ~opens & (rows.state != np.roll(rows.landing, 1))
+        going_on = past & (apart | (~over & (~last | harmed | np.roll(past, 1))))
+        cause = "row(s) go on from an episode that had ended, as when a last row is repeated or a name is a machine's"
+        self._find("links", rows, going_on, cause, NAME_EACH)
+        unbegun = opens & final[rows.state] & (rows.position > 0)
+        cause = "accident(s) are in episodes that begin at their end, as when rows are lost or newest first"
+        lost = (unbegun | after(unbegun, opens)) & (harmed | (opens & roles.unsafe[rows.state]))
+        self._find("links", rows, lost, cause, NAME_EACH)
+        late = past & harmed & ~roles.unsafe[rows.state]
+        harm = f" {late.sum():,} of them are accidents, which came too late to count." if late.any() else ""
+        logger.warning(
+            f"{rows.shown(past)[0]}: {past.sum():,} row(s) go on from an episode's end, and are dropped.{harm}"
+        )
+        return rows.select(np.flatnonzero(~past))
+
+    def _unnamed(self, rows: Rows) -> Rows:
+        """Find episodes from a `step` that starts again, or else from how the rows join."""
+        goal, starts = self._roles.goal, self._roles.start
+        ordered = by_joins(rows, self._final(rows)[rows.landing] | (rows.flags > 0), starts)
+        if ordered is None:
+            return rows.select(np.flatnonzero(~goal[rows.state]))
+        rows = ordered
+        if rows.step is not None and (falls := np.r_[True, rows.step[1:] < rows.step[:-1]])[1:].any():
+            opens = falls | (rows.step == rows.step.min())
+            return self._until_the_end(self._without_opening_resets(replace(rows, opens=opens)))
+        if (resting := goal[rows.state] & goal[rows.landing]).any():
+            rows = rows.select(np.flatnonzero(~resting))
+        endings = np.flatnonzero((self._ended[rows.landing] | (rows.flags > 0))[:-1])
+        dummy = (rows.state[endings + 1] == rows.landing[endings]) & (rows.flags[endings + 1] == 0)
+        dummy &= ~self._ended[rows.landing[endings + 1]]
+        past = goal[rows.state]
+        if past.any() and (~dummy).sum() < len(rows.places.files):
+            logger.warning(
+                f"{rows.shown(past)[0]}: {dummy.sum():,} row(s) are an environment's resets, and are dropped."
+            )
+            past[endings[dummy] + 1] = True
+        else:
+            self._find(
+                "links",
+                rows,
+                past,
+                "row(s) go on from a goal, and nothing shows to which episode they belong",
+                NAME_EACH,
+            )
+        rows = rows.select(np.flatnonzero(~past)) if past.any() else rows
+        over = self._final(rows)[rows.landing] | (rows.flags > 0)
+        return replace(rows, opens=np.r_[True, over[:-1] | (rows.landing[:-1] != rows.state[1:])][: len(rows)])
+
+
+def _nearly_all(dummy: Mask) -> bool:
+    return bool((~dummy).sum() <= min(dummy.sum(), max(FEW_ENVIRONMENTS, UNRESET_SHARE * len(dummy))))
+
+
+def _may_precede(rows: Rows, goal: Mask) -> Mask:
+    """Find the rows after a goal that neither a counter, nor a clock and the file's order together, put after it."""
+    assert rows.opens is not None
+    places = np.arange(len(rows))
+    latest = np.maximum.accumulate(np.where(goal, places, 0))
+    distance = rows.position - rows.position[latest]
+    if rows.step is None:
+        return (distance != places - latest) | (not rows.in_order)
+    if (np.diff(rows.step)[~rows.opens[1:]] == 1).all():
+        return np.zeros(len(rows), dtype=bool)
+    return (rows.step == rows.step[latest]) | (distance < 0)

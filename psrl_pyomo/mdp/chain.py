@@ -39,7 +39,7 @@ class Chain:
     def __init__(self, kernel: Kernel, start: Floats) -> None:
         self.phases = phases = phases_of(kernel.space)
         self.start = phases.start(start)
-        entry, choice, node = phases.lift(kernel)
+        entry, choice, node = phases.lift(kernel.pair, kernel.target)
         probability = kernel.probability[entry]
         inside = node != END
         self.choice, self.target, self.probability = choice[inside], node[inside], probability[inside]

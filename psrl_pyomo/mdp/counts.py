@@ -25,6 +25,7 @@ class Counts(Tabular):
     hits: Ints
     cost_sum: Floats
     cost_visits: Floats
+    recorded: bool = False  # Whether a learner counted them itself, so that no step can have been lost unseen.
 
     @classmethod
     def empty(cls, space: Space) -> "Counts":
@@ -94,6 +95,11 @@ class Counts(Tabular):
             cost_sum=self.cost_sum + sum_by(pair, np.nan_to_num(costs) * seen, size),
             cost_visits=self.cost_visits + sum_by(pair, seen, size),
         )
+
+    def together(self, other: "Counts") -> "Counts":
+        """These counts and another set of the same problem."""
+        moves = self.plus(other.pair, other.target, other.hits)
+        return replace(moves, cost_sum=self.cost_sum + other.cost_sum, cost_visits=self.cost_visits + other.cost_visits)
 
     def scaled(self, factor: float | Floats) -> "Counts":
         """Imagined counts with the same frequencies, for estimates of how much more data would do."""

@@ -8,7 +8,6 @@ from functools import lru_cache
 
 import numpy as np
 
-from psrl_pyomo.mdp.kernel import Kernel
 from psrl_pyomo.mdp.policy import Policy, proportional
 from psrl_pyomo.mdp.space import Space
 from psrl_pyomo.numerics.arrays import Floats, Ints, argmin_by
@@ -38,12 +37,12 @@ class Phases:
         self.arrival_before = self.arrival_after.copy()
         self.arrival_before[living] = np.arange(len(living))
 
-    def lift(self, kernel: Kernel) -> tuple[Ints, Ints, Ints]:
-        """Each entry of the kernel in each phase: its number in the kernel, its choice, its next node."""
-        early = np.flatnonzero(self.space.living[self.space.pair_state[kernel.pair]])
-        late = np.arange(len(kernel.pair) if self.space.recoverable else 0)
-        choice = [self.space.living_pairs.searchsorted(kernel.pair[early]), self.n_before + kernel.pair[late]]
-        node = [self.arrival_before[kernel.target[early]], self.arrival_after[kernel.target[late]]]
+    def lift(self, pair: Ints, target: Ints) -> tuple[Ints, Ints, Ints]:
+        """Each move in each phase: its place among those given, its choice, its next node."""
+        early = np.flatnonzero(self.space.living[self.space.pair_state[pair]])
+        late = np.arange(len(pair) if self.space.recoverable else 0)
+        choice = [self.space.living_pairs.searchsorted(pair[early]), self.n_before + pair[late]]
+        node = [self.arrival_before[target[early]], self.arrival_after[target[late]]]
         return np.concatenate([early, late]), np.concatenate(choice), np.concatenate(node)
 
     def start(self, per_state: Floats) -> Floats:

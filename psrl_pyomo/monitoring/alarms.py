@@ -62,7 +62,7 @@ class Alarms:
     def add(self, played: Played) -> None:
         so_far, space, unsafe = self.result, self._task.listed, played.unsafe
         endings, alarms = [], []
-        checked = self._actions is not None and played.in_order and bool(played.lengths.all())
+        checked = self._actions is not None and bool(played.lengths.all())
         if space is not None:
             step = played.before(~space.passing[space.pair_state[played.pair]])
             within = step < self._covered

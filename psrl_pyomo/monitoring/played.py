@@ -10,8 +10,7 @@ import numpy as np
 from psrl_pyomo.errors import InputError
 from psrl_pyomo.logs.checks.endings import Endings
 from psrl_pyomo.logs.checks.findings import Finding
-from psrl_pyomo.logs.inspection import Inspection
-from psrl_pyomo.logs.starts import doubtful_openings
+from psrl_pyomo.mdp import TableTask
 from psrl_pyomo.numerics.arrays import Ints, Mask, ranges
 from psrl_pyomo.recording.recorder import TableRecorder
 
@@ -29,7 +28,6 @@ class Played:
     lengths: Ints
     pair: Ints
     target: Ints
-    in_order: bool = True
 
     @classmethod
     def of_fates(cls, unsafe: Sequence[bool] | Mask) -> "Played":
@@ -61,12 +59,12 @@ def logged(endings: Endings, waived: frozenset[str], ongoing: bool) -> Iterator[
     episodes, steps = endings.episodes, endings.episodes.steps
     stopped = endings.unexplained if ongoing else endings.stopped
     lost = (stopped & ("endings" not in waived)) | (endings.terminated & ("terminations" not in waived))
-    sure = ~(episodes.late | doubtful_openings(episodes))
-    whole = sure | (~episodes.late & episodes.in_start[episodes.first])
+    sure = ~(episodes.late | episodes.doubtful)
+    whole = sure | (~episodes.late & episodes.in_start)
     for begin in range(0, len(episodes.first), BLOCK_EPISODES):
         some = episodes.by_beginning[begin : begin + BLOCK_EPISODES]
-        lengths = episodes.last[some] - episodes.first[some] + 1
-        rows = episodes.rows[ranges(episodes.first[some], lengths)]
+        lengths = episodes.length[some]
+        rows = ranges(episodes.first[some], lengths)
         unsafe = np.zeros(len(some), dtype=bool)
         yield Played(
             unsafe,
@@ -76,25 +74,18 @@ def logged(endings: Endings, waived: frozenset[str], ongoing: bool) -> Iterator[
             lengths,
             steps.pair[rows].astype(np.int64),
             steps.target[rows].astype(np.int64),
-            episodes.ordering.linked,
         )
 
 
-def overruns(inspection: Inspection) -> list[Finding]:
+def overruns(task: TableTask, endings: Endings) -> list[Finding]:
     """Steps past the horizon are not watched. They may be those of further episodes, under one name."""
-    task, found = inspection.task, []
-    if task.horizon is None:
+    episodes = endings.episodes
+    lengths = np.add.reduceat(~task.space.passing[episodes.steps.state], episodes.first, dtype=np.int64)
+    if not (long := lengths > (task.horizon or np.inf)).any():
         return []
-    for endings in inspection.endings:
-        episodes = endings.episodes
-        lengths = np.add.reduceat(~task.space.passing[episodes.state], episodes.first, dtype=np.int64)
-        if (long := lengths > task.horizon).any():
-            cause = f"{long.sum():,} episode(s) are longer than the horizon of {task.horizon} steps"
-            rows = episodes.steps.places(episodes.rows[episodes.last[long]])
-            found.append(
-                Finding("links", cause, rows, "Give each episode a name of its own, and end it at the horizon.")
-            )
-    return found
+    cause = f"{long.sum():,} episode(s) are longer than the horizon of {task.horizon} steps"
+    cure = "Give each episode a name of its own, and end it at the horizon."
+    return [Finding("links", cause, episodes.steps.shown(episodes.last[long]), cure)]
 
 
 def told(recorder: TableRecorder, steps: Sequence[Any], terminated: bool, truncated: bool) -> Played:

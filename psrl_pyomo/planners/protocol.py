@@ -45,6 +45,7 @@ class Planner(Protocol):
     label: str | None = None  # Its name in tables and figures, if it has one of its own.
     auto_replan: str = "auto"  # What the setting `replan = "auto"` means for it.
     episode_limit: int | None = None  # The most episodes that its guarantee covers.
+    counts_episodes: bool = False  # Whether it proves further limits by counting, and not by intervals.
     look_ahead: bool = False  # Whether to work out a `hold`.
     assumptions: tuple[str, ...] = ()  # For its certificates to list, beyond the usual ones.
 

@@ -197,7 +197,7 @@ def make_planner(
 ) -> Planner:
     planner = algorithm_spec(algorithm).for_learning(task, episodes, settings, edits, seed)
     if task.limits and (held := UNGUARANTEED.get(planner.limit_guarantee)):
-        logger.warning(f'this learner does NOT guarantee the `limits`: it {held}. `algorithm="portfolio"` does.')
+        logger.warning(f'this learner does NOT guarantee the `limits`: it {held}. `gate="certificate"` does.')
     return planner
 
 

@@ -78,11 +78,13 @@ class UserPlanner(Planner):
         default = VerifyingGate if getattr(self._own, "certify", False) is True else Gate
         self._gate = chosen_gate(settings, default)(task, episodes)
         self.guarantee = self._gate.guarantee
+        if self.guarantee is Guarantee.CERTIFIED:
+            self.limit_guarantee = Guarantee.CERTIFIED
         self.episode_limit = episodes if self._gate.keeps_radii else None
         self._inner: PaperPlanner | None = None
         if not hasattr(self._own, "plan"):
             self._inner = self._papers_planner(episodes, settings, edits)
-            self.solves, self.limit_guarantee = self._inner.solves, Guarantee.ESTIMATE
+            self.solves, self.limit_guarantee = self._inner.solves, self._inner.limit_guarantee
         elif edits:
             raise InputError("your planner solves none of our models, so there is nothing to customize.")
         else:

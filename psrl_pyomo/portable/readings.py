@@ -22,10 +22,14 @@ def column_key(heading: str) -> str:
 
 @dataclass(frozen=True)
 class Readings:
-    """`columns` has the log's headings under ours, with commas between several. `bins` has edges by heading."""
+    """`columns` has the log's headings under ours, with commas between several. `bins` has edges by heading.
+
+    `ignore` has the headings of the columns that do not matter, on the user's word.
+    """
 
     columns: Mapping[str, str] = field(default_factory=dict)
     bins: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
+    ignore: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         known = [heading for role in JOINED[:2] for heading in self.headings(role)]
@@ -49,7 +53,8 @@ class Readings:
 
     def document(self) -> dict[str, Any]:
         bins = {heading: list(edges) for heading, edges in self.bins.items()}
-        return {key: value for key, value in (("columns", dict(self.columns)), ("bins", bins)) if value}
+        keys = {"columns": dict(self.columns), "bins": bins, "ignore": list(self.ignore)}
+        return {key: value for key, value in keys.items() if value}
 
     def binned(self, role: str, reading: Any) -> list[Any]:
         """A reading's parts, with each that has bins as its bin. It is a value, a sequence, or has them by heading."""

@@ -41,7 +41,11 @@ class RunChecks:
         if self._planner.guarantee is Guarantee.NONE:
             return None
         found = self._sitting(batch), self._limits(batch, risk_bound), self._worn(batch, risk_bound), self._start(batch)
-        return min(filter(None, [*found, self._planner.refutation(batch)]), key=lambda ring: ring[0], default=None)
+        return min(
+            filter(None, [*found, self._lost(batch), self._planner.refutation(batch)]),
+            key=lambda ring: ring[0],
+            default=None,
+        )
 
     def _limits(self, batch: Episodes, risk_bound: float | None) -> tuple[int, str] | None:
         if self._planner.guarantee is Guarantee.FINAL:  # It makes no claim about the episodes as a whole.
@@ -54,6 +58,14 @@ class RunChecks:
         refuted = f"which refutes p = {self._watch.bounds[name]:g} with confidence {1 - alarm.delta:g}"
         cause = CHANGED if risk_bound else "The baseline is not safe. Start again with a safer one, or a larger p."
         return place, f"{seen}, {refuted}. {cause}"
+
+    def _lost(self, batch: Episodes) -> tuple[int, str] | None:
+        """An accident stands in for an outcome that was never reported. Intervals would take it for no other end."""
+        by_intervals = self._planner.limit_guarantee is Guarantee.CERTIFIED and not self._planner.counts_episodes
+        if not (self._task.limits and by_intervals and isinstance(batch, TableEpisodes) and batch.lost):
+            return None
+        cure = '`algorithm="portfolio"` can allow for that.'
+        return batch.size - 1, f"an outcome was never reported, and may have been in a further limit's states. {cure}"
 
     def _worn(self, batch: Episodes, risk_bound: float | None) -> tuple[int, str] | None:
         if self._wear is None or risk_bound is None or (place := self._wear.add(batch.unsafe, risk_bound)) is None:

@@ -131,7 +131,8 @@ class RunFolder(Tabular):
     def counts(self) -> Counts:
         """The steps seen up to the last checkpoint, those of any starting log included."""
         none = self.problem.task.no_counts()
-        return counts_from_document(none.space, self._checkpoint["learner"]) if self._checkpoint else none
+        counts = counts_from_document(none.space, self._checkpoint["learner"]) if self._checkpoint else none
+        return replace(counts, recorded=True)
 
     @property
     def policy(self) -> Playable | None:

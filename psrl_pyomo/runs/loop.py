@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from psrl_pyomo.errors import InputError, RefutedError, UncertifiedError, logger
 from psrl_pyomo.formats.counts import counts_document, counts_from_document
 from psrl_pyomo.formats.policies import policy_arrays, policy_from_arrays
 from psrl_pyomo.formats.provenance import provenance_document, provenance_from_document
-from psrl_pyomo.mdp import Counts, Playable, Task
+from psrl_pyomo.mdp import Counts, Playable, TableTask, Task
 from psrl_pyomo.planners.outcomes import OTHER_GATES, Guarantee, Reason
 from psrl_pyomo.planners.protocol import Plan, Planner
 from psrl_pyomo.recording.episodes import Episodes
@@ -120,6 +120,11 @@ class LearningLoop:
         policy, proof, saved_proof = playing.policy, playing.certificate, None
         if isinstance(proof, IntervalCertificate):  # A portfolio's planner keeps its own.
             saved_proof = {"W": proof.w.tolist(), "counts": counts_document(proof.counts)["counts"]}
+            if proof.limit_w:
+                saved_proof |= {
+                    "limit_W": [w.tolist() for w in proof.limit_w],
+                    "limit_bounds": list(proof.limit_bounds),
+                }
         return {
             "episodes": self.episodes,
             "plans": self.plans,
@@ -161,10 +166,20 @@ class LearningLoop:
         certificate = None
         if policy is not None and (proof := state["certificate"]) is not None:
             counts = counts_from_document(space, proof)
-            certificate = Certificate(task, counts, policy, np.array(proof["W"]), state["risk_bound"])
+            certificate = IntervalCertificate(
+                cast(TableTask, task),
+                counts,
+                policy,
+                np.array(proof["W"]),
+                state["risk_bound"],
+                limit_w=tuple(map(np.array, proof.get("limit_W", ()))),
+                limit_bounds=tuple(proof.get("limit_bounds", ())),
+            )
             if not (verdict := verify_certificate(certificate)).holds:
                 raise InputError(f"the saved policy's certificate does not hold: {verdict.reason}.")
         elif policy is not None and policy is not task.baseline and self.planner.guarantee is Guarantee.CERTIFIED:
             raise InputError("the saved policy has lost its certificate. Restore the file.")
         stored = Plan(policy, Reason(state["reason"]), state["risk_bound"], certificate)
+        if certificate is not None and not certificate.within_limits:  # It was saved with its limits only estimated.
+            stored, self.schedule = Plan(task.baseline or policy, Reason.BREAKS_LIMITS), Schedule()
         self.playing = self.planner.restore(state["planner"]) or stored

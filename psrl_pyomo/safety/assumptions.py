@@ -51,7 +51,14 @@ CHECKS = {
     "unsafe-transitions": "Every step that `unsafe_transitions` marks is counted as unsafe.",
     "overlap": "No step is logged twice.",
     "all-episodes": "No episode that was played was left out for its outcome.",
+    "columns": "No column that the problem leaves out shows an accident, or bears on the actions or the outcomes.",
+    "bins": "A reading's place within its bin bears on neither the actions nor the outcomes.",
 }
+BY_IGNORING = ("columns", "bins")  # These are waived a column at a time, by `ignore`.
+
+
+def ignored_assumption(headings: Iterable[str]) -> str:
+    return f"These columns of the log were ignored, on the user's word that they do not matter: {', '.join(headings)}."
 
 
 # What a learner takes on the user's word if asked to, by the same means. A certificate then lists the sentence.
@@ -60,15 +67,16 @@ VOUCHED = {
     "independent": "The environment's episodes are independent draws, though they do not follow from their seeds.",
     "truncations": "Every episode that was told as truncated was cut by the system itself, and not by its user.",
 }
+CAME_FIRST = "fixed-before"  # The user's word that a policy which is handed to replay was not fitted to the log.
 
 
 def assumed_checks(assume: str | Iterable[str] | None) -> frozenset[str]:
     items = [assume] if isinstance(assume, str) else list(assume or ())
     names = frozenset(name.strip() for item in items for name in str(item).split(","))
-    if strays := sorted(names - {*CHECKS, *VOUCHED}):
-        raise InputError(
-            f'`assume="{strays[0]}"`: the checks are {", ".join([*CHECKS, *VOUCHED])}.{suggestion(strays[0], CHECKS)}'
-        )
+    known = [name for name in (*CHECKS, *VOUCHED, CAME_FIRST) if name not in BY_IGNORING]
+    if strays := sorted(names.difference(known)):
+        hint = " Name each column in `ignore=`." if strays[0] in BY_IGNORING else suggestion(strays[0], known)
+        raise InputError(f'`assume="{strays[0]}"`: the checks are {", ".join(known)}.{hint}')
     return names
 
 

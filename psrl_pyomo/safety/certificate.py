@@ -28,6 +28,7 @@ class Provenance:
     # The hash of each file that the problem's code rests on, and of each further one that was read in playing.
     sources: Mapping[str, str] = field(default_factory=dict, hash=False)
     reads: Mapping[str, str] = field(default_factory=dict, hash=False)
+    ignored: tuple[str, ...] = ()  # The log's columns that do not matter, on the user's word.
 
 
 @dataclass(frozen=True, repr=False)
@@ -70,7 +71,9 @@ class Certificate(Shown):
 
     @property
     def within_limits(self) -> bool:
-        return self.risk_bound <= self.task.p and self.broken_limit() is None
+        """Whether it proves the risk and every further limit."""
+        covers_all = len(self.limit_bounds) == len(self.task.limits)
+        return self.risk_bound <= self.task.p and covers_all and self.broken_limit() is None
 
     def verdict_on_limit(self, *, must_fit: bool = True) -> "Verdict":
         """The last step for every kind, once the bound itself is proved."""
@@ -97,10 +100,11 @@ class Certificate(Shown):
 
 @dataclass(frozen=True, repr=False)
 class IntervalCertificate(Certificate):
-    """For a policy of several tables, `w` has a row for each."""
+    """For a policy of several tables, `w` has a row for each. `limit_w` has such a W for each further limit."""
 
     evidence: ClassVar[str] = "intervals"
     task: TableTask
+    limit_w: tuple[Floats, ...] = field(default=(), kw_only=True)
 
 
 @dataclass(frozen=True, repr=False)

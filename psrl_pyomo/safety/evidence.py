@@ -13,7 +13,7 @@ from psrl_pyomo.safety.kinds.replay import ByReplay
 from psrl_pyomo.safety.kinds.trials import ByTrials
 
 KINDS: list[Evidence] = [
-    ByIntervals(),  # The first has the lead's share of δ.
+    ByIntervals(),  # "best" is the first that applies.
     ByEpisodes(),
     ByReplay(),
     ByArms(),
@@ -39,7 +39,8 @@ def verify_certificate(certificate: Certificate) -> Verdict:
 
 
 def _fault(kind: Evidence, certificate: Certificate) -> str | None:
-    if len(certificate.limit_bounds) != (len(certificate.task.limits) if kind.proves_limits else 0):
+    stated, wanted = len(certificate.limit_bounds), len(certificate.task.limits) if kind.proves_limits else 0
+    if stated != wanted and (stated or not kind.may_omit_limits):
         return "its `limit_bounds` do not fit its limits and its evidence"
     if (name := certificate.broken_limit()) is not None:
         return f"the bound on {name!r} is above that limit"

@@ -23,19 +23,16 @@ class LoggedData(Protocol):
     def counts(self) -> Counts:
         """As logged and unchecked, so no bound may come from them."""
 
-    @property
-    def has_episodes(self) -> bool: ...
+    def accepted(self, assume: Collection[str], *, by_intervals: bool = True) -> tuple[Counts, Provenance]: ...
 
-    def accepted(self, assume: Collection[str]) -> tuple[Counts, Provenance]: ...
-
-    def accepted_episodes(self, assume: Collection[str]) -> tuple[Mask, Provenance]: ...
+    def accepted_episodes(self, assume: Collection[str]) -> tuple[list[Mask], Provenance]: ...
 
     def stacks(self, waived: Collection[str]) -> Stacks: ...
 
 
 @dataclass(frozen=True)
 class Request:
-    """What `certify` asks of a kind. The task has that kind's share of δ."""
+    """What `certify` asks of a kind."""
 
     task: TableTask
     policy: Playable
@@ -71,6 +68,7 @@ class Evidence(ABC, Generic[Proof]):
     optional_keys: ClassVar[tuple[str, ...]] = ()
     unseen: ClassVar[tuple[str, ...]] = ()  # Assumptions that are shown, but that an older file need not state.
     proves_limits: ClassVar[bool] = False
+    may_omit_limits: ClassVar[bool] = False  # If so, a stored one may prove the risk alone, with all of δ.
     brings_policy: ClassVar[bool] = False  # If so, it may be about a function that the problem does not name.
     on_request: ClassVar[bool] = False  # If so, "best" leaves it out, as asking for it is the user's word on something.
 
@@ -87,10 +85,6 @@ class Evidence(ABC, Generic[Proof]):
     def obstacle(self, logged: bool) -> str | None:
         """Why `certify` cannot use it on a given policy, or on the `logged` behaviour."""
         return None
-
-    def competes(self, log: LoggedData) -> bool:
-        """Whether "best" gives it a share of δ. That may go by the log's form, and never by its outcomes."""
-        return True
 
     def prove(self, request: Request) -> Attempt:
         """Nothing that it returns counts until `verify` has passed it."""

@@ -5,7 +5,9 @@ only lower the number that reach a goal, in whatever order they move. So their f
 The same holds for the walkers that end outside a further limit's states, if unsafe states end the episode.
 """
 
+import hashlib
 from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
@@ -16,7 +18,9 @@ from psrl_pyomo.safety.certificate import Certificate, Verdict
 from psrl_pyomo.safety.shares import delta_of_each
 from psrl_pyomo.safety.splits import Split, bound_test, list_sizes, proposing_steps
 
-GENERATOR, SEED = "splitmix64", 0  # Fixed, as trying seeds would be trying for a certificate.
+GENERATOR = "splitmix64"
+# The first steps of a log are kept apart, and seed the draws. A fixed seed would favour a few policies on every log.
+MIN_SEEDING_STEPS, MAX_SEEDING_STEPS = 256, 4096
 DRAW_BITS = 40
 MAX_WALKERS_PER_ENTRY = 4  # More would nearly all run out, and only fill the memory.
 LOST = -1  # In the stack of starts: an episode that the log joined midway.
@@ -30,6 +34,13 @@ class Stacks:
     targets: Ints
     starts: Ints | None
     doubtful: int = 0  # At most this many entries are made up or missing, for episodes that stop with no reason.
+    apart: Ints | None = None  # The log's first moves, as pair · states + next state. Older certificates have none.
+
+    @cached_property
+    def seed(self) -> int:
+        if self.apart is None:
+            return 0
+        return int.from_bytes(hashlib.sha256(self.apart.astype("<i8").tobytes()).digest()[:6], "big")
 
 
 @dataclass(frozen=True, repr=False)
@@ -44,8 +55,8 @@ class ReplayCertificate(Certificate):
     stacks: Stacks
     walkers: int
     split: Split | None
+    seed: int
     generator: str = GENERATOR
-    seed: int = SEED
 
 
 def replay_certificate(
@@ -59,13 +70,21 @@ def replay_certificate(
 ) -> ReplayCertificate:
     counts = Counts.empty(task.space).plus(np.repeat(np.arange(task.space.n_pairs), stacks.sizes), stacks.targets)
     return ReplayCertificate.of(
-        task, policy, bound, counts, stacks=stacks, walkers=walkers, split=split, limit_bounds=limit_bounds
+        task,
+        policy,
+        bound,
+        counts,
+        stacks=stacks,
+        walkers=walkers,
+        split=split,
+        seed=stacks.seed,
+        limit_bounds=limit_bounds,
     )
 
 
-def _draws(stream: Ints, index: Ints) -> Ints:
+def _draws(seed: int, stream: Ints, index: Ints) -> Ints:
     """The index-th number of each stream."""
-    mixed = (stream.astype(np.uint64) << np.uint64(40)) + index.astype(np.uint64) + np.uint64(SEED + 1)
+    mixed = (stream.astype(np.uint64) << np.uint64(40)) + index.astype(np.uint64) + np.uint64(seed + 1)
     mixed *= np.uint64(0x9E3779B97F4A7C15)
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
         mixed = (mixed ^ (mixed >> np.uint64(shift))) * np.uint64(factor)
@@ -98,7 +117,7 @@ class Walk:
             states, waiting = np.unique(at, return_counts=True)
             state = np.repeat(states, waiting)
             point = self._action_edges[space.first_pair[state]] + _draws(
-                state, ranges(self._departures[states], waiting)
+                stacks.seed, state, ranges(self._departures[states], waiting)
             )
             self._departures[states] += waiting
             pair = self._action_edges.searchsorted(point, side="right") - 1
@@ -121,7 +140,10 @@ class Walk:
         if (logged := self._stacks.starts) is not None:
             return logged[first:last][logged[first:last] != LOST]
         index, size = np.arange(first, last), self._space.n_states
-        state = self._start_edges.searchsorted(_draws(np.full(len(index), size), index), side="right") - 1
+        state = (
+            self._start_edges.searchsorted(_draws(self._stacks.seed, np.full(len(index), size), index), side="right")
+            - 1
+        )
         return state[state < size]
 
 
@@ -130,8 +152,11 @@ def verify_replay(certificate: ReplayCertificate) -> Verdict:
     bound, entries = certificate.risk_bound, len(stacks.targets)
     if not (verdict := certificate.verdict_on_limit()).holds:
         return verdict
-    if (certificate.generator, certificate.seed) != (GENERATOR, SEED):
-        return Verdict(False, bound, f"the walk must draw from {GENERATOR} with the seed {SEED}")
+    if (certificate.generator, certificate.seed) != (GENERATOR, stacks.seed):
+        return Verdict(False, bound, f"the walk must draw from {GENERATOR} with the seed {stacks.seed}")
+    seeding = MIN_SEEDING_STEPS if split is None else min(split.proposing_steps, MAX_SEEDING_STEPS)
+    if stacks.apart is not None and len(stacks.apart) != seeding:
+        return Verdict(False, bound, f"the seed must come from the log's first {seeding:,} steps")
     if task.limits and (
         task.space.recoverable or stacks.doubtful < (split.added if split else 0) or stacks.doubtful < 0
     ):

@@ -4,35 +4,25 @@ from dataclasses import replace
 
 from psrl_pyomo.mdp import TableTask, Task
 
-LEAD_SHARE = 0.9  # For the first kind of evidence, where the best of several is reported.
-MAX_ENTRIES_TO_LEAD = 100_000  # Beyond this the intervals seldom beat counting episodes, and so have the small share.
+MAX_ENTRIES_TO_LEAD = 100_000  # Beyond this the intervals seldom beat replay, and so have a small share.
 MAX_ENTRIES_FOR_ARMS = 20_000  # On a larger problem they would never beat an arm's own episodes, and take long.
 INTERVALS_PART = 0.5  # In a portfolio that uses intervals at all.
 TRIALS_PART = 0.75  # Their test is nearly exact. With all of δ, an audit of 2,000 series would often see more pass.
 JOIN_OFFSET = 10  # The first arm has 1/11 of the arms' δ, and the fortieth about 1/250.
 
 
-def split(delta: float, kinds: int, lead: float = LEAD_SHARE) -> list[float]:
-    """Among kinds of evidence whose best is reported. Those after the first share the rest equally."""
-    return [delta] if kinds == 1 else [delta * lead, *[delta * (1 - lead) / (kinds - 1)] * (kinds - 1)]
-
-
-def split_to_certify(task: TableTask, kinds: int) -> list[float]:
-    return split(task.delta, kinds, LEAD_SHARE if _entries(task) <= MAX_ENTRIES_TO_LEAD else 1 - LEAD_SHARE)
-
-
-def split_to_plan(task: TableTask, rivals: bool) -> list[float]:
+def split_to_plan(task: TableTask, rivals: bool) -> tuple[float, float]:
     """For intervals and for replay. Unless they are `rivals`, only one of them may be tried.
 
-    Only replay proves further limits. It then leaves a third unspent, for a log that
-    turns out too short or too disordered for it.
+    With further limits replay has no flawless list, and leaves that third of δ to the intervals.
     """
     if not rivals or (task.limits and not replay_proves_limits(task)):
-        return [task.delta, task.delta]
+        return task.delta, task.delta
     if task.limits:
-        return [task.delta / 3, task.delta]
+        return task.delta / 3, task.delta
     too_wide = _entries(task) > MAX_ENTRIES_TO_LEAD and not task.support.named.any()
-    return split(task.delta, 2, 1 - LEAD_SHARE if too_wide else 0.5)
+    share = 0.1 if too_wide else 0.5
+    return task.delta * share, task.delta * (1 - share)
 
 
 def replay_proves_limits(task: TableTask) -> bool:
@@ -71,7 +61,7 @@ def arm_delta(delta: float, uses_intervals: bool, joined: int) -> float:
 
 def intervals_task(task: TableTask) -> TableTask:
     """With a portfolio's share of δ for intervals. Their bound holds with no horizon, and so with one too."""
-    return replace(task, delta=delta_of_each(task) * INTERVALS_PART)
+    return replace(task, delta=delta_of_each(task) * INTERVALS_PART, limits=())
 
 
 def refuting_delta(task: Task) -> float:

@@ -4,7 +4,7 @@ import tomllib
 from collections.abc import Iterator
 from dataclasses import fields
 
-from psrl_pyomo.fileio import documents, names, sheet_errors, text
+from psrl_pyomo.fileio import documents, names, sheets, text
 from psrl_pyomo.formats import problem_schema, problem_states
 from psrl_pyomo.formats.problems import load_problem, shipped_problems
 from psrl_pyomo.formulations.extended_portals import MAX_SPLIT_VARIABLES
@@ -55,10 +55,10 @@ def problems() -> Iterator[str]:
 def logs() -> Iterator[str]:
     yield "# Logs"
     yield "[Plan from a log](../logs.md) is the guide, and [Files](files.md#tables) has the formats."
-    yield from section("Columns", "logs/columns.py")
-    yield from section("Other shapes", "logs/forms.py")
-    yield from section("Readings and bins", "logs/naming.py")
-    yield from section("The checks", "logs/inspection.py")
+    yield from section("Columns", "logs/reader.py")
+    yield from section("Other shapes", "logs/steps.py")
+    yield from section("The checks", "logs/counting.py")
+    yield from section("Unused columns and bins", "logs/checks/columns.py")
     yield from section("How episodes end", "logs/checks/endings.py")
     yield from section("Order and overlap", "logs/ordering.py", "logs/history.py")
     yield from section("Clocks", "fileio/clocks.py")
@@ -105,10 +105,10 @@ def files() -> Iterator[str]:
     yield "## Limits"
     limits = {
         "A file, once unzipped": f"{text.MAX_FILE_BYTES // MIB} MiB",
-        "A log": "None, but it takes about 120 bytes of memory a row",
+        "A table, once unzipped": "A fifth of the machine's memory. A log takes about 130 bytes of it a row",
         "A line of a table": f"{text.MAX_LINE_BLOCKS} MiB",
         "Lines above a CSV's header": "99",
-        "A workbook, once unzipped": f"{sheet_errors.MAX_SHEET_BYTES // MIB:,} MiB",
+        "A workbook, once unzipped": f"{sheets.MAX_SHEET_BYTES // MIB:,} MiB",
         "Storm's memory, as it builds a model": "Half of what is free",
         "States": f"{problem_states.MAX_STATES:,}, or {problem_states.MAX_STATES // 8:,} cells of a grid",
         "Pairs times steps, under a horizon": f"{MAX_STEP_PAIRS:,}, or {MAX_UNROLLED_PAIRS:,} in a Pyomo model",

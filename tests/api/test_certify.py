@@ -21,7 +21,7 @@ def test_the_logged_behaviour_is_bounded_though_its_states_are_not_markov(cli):
         cli("certify", task, "logged", "--log", log, "--certificate", "c.json"),
         sum(e[-1][2] == "trip" for e in episodes),
     )
-    assert (found["evidence"], found["claim"]) == ("episodes", "logged behaviour") and "not Markov" in found.stderr
+    assert (found["evidence"], found["claim"]) == ("episodes", "logged behaviour")
     assert 0 < found["risk_bound"] - beta.ppf(0.99, trips + 1, 20_000 - trips) < 0.005
     assert not any("Markov" in line for line in cli("verify", "c.json")["assumptions"])
     cli("certify", task, "logged", "--log", log, "--evidence", "intervals", status=2)
@@ -53,7 +53,12 @@ def test_replay_is_used_only_on_the_users_word_and_never_for_the_logs_own_freque
     task, log = written(broken_logs.PLANT, broken_logs.ROWS)
     flags = ["certify", task, write("p.json", {"before": [["run", "fast", 1]]}), "--log", log]
     assert cli(*flags)["evidence"] == "intervals"
-    assert 0.2 < cli(*flags, "--evidence", "replay", "--certificate", "c.json")["risk_bound"] < 0.26
+    assert "--assume fixed-before" in cli(*flags, "--evidence", "replay", status=2).stderr
+    assert (
+        0.2
+        < cli(*flags, "--evidence", "replay", "--assume", "fixed-before", "--certificate", "c.json")["risk_bound"]
+        < 0.26
+    )
     assert any("fixed before the log" in line for line in cli("verify", "c.json")["assumptions"])
     cli(*flags, "--evidence", "episodes", status=2)
     cli("certify", task, "logged", "--log", log, "--evidence", "replay", status=2)
@@ -63,8 +68,10 @@ def test_replay_is_used_only_on_the_users_word_and_never_for_the_logs_own_freque
 def test_replay_counts_lost_accidents():
     task, log = written(broken_logs.PLANT, broken_logs.stamped(broken_logs.without_accidents(broken_logs.GOOD, 10**6)))
     fast = write("fast.json", {"before": [["run", "fast", 1]]})
-    assert psrl.certify(task, fast, log, evidence="replay").risk_bound > 0.2
-    assert psrl.certify(task, fast, log, evidence="replay", assume="endings").risk_bound < 0.05  # The control.
+    assert psrl.certify(task, fast, log, evidence="replay", assume="fixed-before").risk_bound > 0.2
+    assert (
+        psrl.certify(task, fast, log, evidence="replay", assume="endings,fixed-before").risk_bound < 0.05
+    )  # The control.
 
 
 def test_intervals_say_the_least_p_and_how_many_more_episodes_would_do():

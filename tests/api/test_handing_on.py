@@ -7,7 +7,7 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
-from helpers import DATA, sampled, without_model, write
+from helpers import DATA, frequencies, sampled, without_model, write
 from pytest import approx
 from small_problems import DASH, line
 
@@ -79,7 +79,7 @@ def test_what_proved_nothing_of_its_policy_is_no_baseline():
     log = write("log.csv", LOG)
     behaviour = psrl.certify(HIDDEN, "logged", log, evidence="episodes", p=0.4)
     assert behaviour.status == "certified"
-    for given in (behaviour, behaviour.certificate, psrl.certify(HIDDEN, "logged", log, evidence="intervals")):
+    for given in (behaviour, behaviour.certificate, psrl.certify(HIDDEN, frequencies(HIDDEN, log), log)):
         with pytest.raises(psrl.InputError, match="safe only for p"):
             psrl.Learner(HIDDEN | {"p": 0.4}, baseline=given)
     with pytest.raises(psrl.InputError, match="holds no policy"):
@@ -95,12 +95,14 @@ def test_replay_does_not_test_a_result_on_the_log_that_chose_it(results):
     log = write("log.csv", LOG)
     for evidence in ("intervals", "replay"):
         with pytest.raises(psrl.InputError, match="fixed before the log"):
-            psrl.certify(DASH, psrl.plan(DASH, log, evidence=evidence), log, evidence="replay")
+            psrl.certify(DASH, psrl.plan(DASH, log, evidence=evidence), log, evidence="replay", assume="fixed-before")
     psrl.save_certificate(psrl.certify(DASH, "logged", log, evidence="episodes", p=0.4), "behaviour.json")
     for fitted in ("behaviour.json", psrl.certify(DASH, "logged", log)):
         with pytest.raises(psrl.InputError, match="fixed before the log"):
-            psrl.certify(DASH, fitted, log, evidence="replay")
-    assert psrl.certify(DASH, results["solve"], log, evidence="replay", p=0.2).evidence == "replay"
+            psrl.certify(DASH, fitted, log, evidence="replay", assume="fixed-before")
+    assert (
+        psrl.certify(DASH, results["solve"], log, evidence="replay", p=0.2, assume="fixed-before").evidence == "replay"
+    )
 
 
 def test_where_the_mathematics_forbids_it_the_error_says_why(results):
@@ -161,7 +163,7 @@ def test_a_run_with_no_guarantee_or_a_shorter_horizon_is_no_baseline():
     def careless(task, episodes):
         return SimpleNamespace(plan=lambda counts: psrl.Policy.from_tables(task.space, {"s": {"dash": 1}}))
 
-    timed = psrl.certify(DASH | {"horizon": 2}, "logged", sampled(DASH, [1000, 0]))
+    timed = psrl.certify(DASH | {"horizon": 2}, "baseline", sampled(DASH, [1000, 0]))
     assert psrl.Learner(HIDDEN, baseline=timed).episodes == 0  # A table's intervals cover every step.
     timed = psrl.learn(DASH | {"horizon": 2}, "portfolio", episodes=300)
     timed = replace(timed.certificate, policy=psrl.Portfolio(("a",), (psrl.load_policy("baseline", DASH),), (1.0,)))

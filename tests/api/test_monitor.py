@@ -154,6 +154,6 @@ def test_episodes_that_merge_past_the_horizon_are_refused():
 @pytest.mark.parametrize("text", ["episode,unsafe\n1,0\n2,0\n1,1\n", "episode,step,unsafe\n1,0,0\n1,1,0\n1,0,1\n"])
 def test_fates_under_a_reused_name_are_refused(text):
     with pytest.raises(psrl.InputError, match="line 4: the episode 1 has come before"):
-        logged_fates(write("log.csv", text), None)
+        logged_fates(write("log.csv", text), None, ())
     with pytest.raises(psrl.InputError, match="given twice"):
-        logged_fates([write("one.csv", "unsafe\n0\n")] * 2, None)
+        logged_fates([write("one.csv", "unsafe\n0\n")] * 2, None, ())

@@ -34,10 +34,13 @@ def test_the_least_p_can_be_certified_and_nothing_much_less(cli):
 
 def test_needs_data_names_the_thin_pair_on_the_way():
     moves = [("s", "go", "t", 1), ("t", "go", "g", 1), ("far", "go", "u", 1)]
-    found = psrl.plan(small(moves), sampled(small(moves), [10**6, 20, 5]))
+    found = psrl.plan(small(moves), sampled(small(moves), [10**6, 20, 5]), assume="endings")
     assert (found.needs_data[0].state, found.needs_data[0].visits) == ("t", 20)
     assert "far" not in [need.state for need in found.needs_data]
-    assert psrl.plan(small(moves), sampled(small(moves), [10**6, int(20 * found.data_factor), 5])).status == "certified"
+    assert (
+        psrl.plan(small(moves), sampled(small(moves), [10**6, int(20 * found.data_factor), 5]), assume="endings").status
+        == "certified"
+    )
 
 
 def test_deployment_takes_no_unknown_cost_or_outcome_for_a_cheap_one():
@@ -55,14 +58,11 @@ def test_deployment_refuses_a_policy_that_it_expects_never_to_end():
     assert psrl.plan(trapped, sampled(trapped, 10**5)).reason == "no certified policy is seen to end"
 
 
-def test_certify_the_baseline_the_log_and_a_file(cli):
+def test_certify_the_baseline_and_a_file_but_no_behaviour_from_counts(cli):
     assert 0.0872 < cli("certify", "paper", "baseline", "--log", MANY, "--certificate", "c.json")["risk_bound"] < 0.095
     assert cli("verify", "c.json")["holds"]
     uniform = write("p.json", {"before": [[x, a, 0.5] for x in "123" for a in "12"]})
-    assert (
-        cli("certify", "paper", "logged", "--log", MANY)["risk_bound"]
-        == cli("certify", "paper", uniform, "--log", MANY)["risk_bound"]
-    )
+    assert "cannot be counted" in cli("certify", "paper", "logged", "--log", MANY, status=2).stderr
     assert cli("certify", "paper", uniform, "--log", MANY, "--p", 0.3, status=3)["risk_bound"] > 0.42
 
 

@@ -103,7 +103,7 @@ def test_files_that_are_not_problems(content, cause, cli, monkeypatch):
         ("learn paper --algorithm er-psrl --nlp-solver highs", "cannot solve"),
         ("learn paper --out hidden.json", "is a file"),
         ("learn no-limit.json --algorithm psrl", "t_max"),
-        ("plan paper --log hidden.json", "this is JSON or TOML, and here a table is needed"),
+        ("plan paper --log hidden.json", "cannot be read as JSON Lines"),
         ("plan paper --log edit.py", "no header row"),
         ("plan paper --log LOG --column stat=x", "Did you mean 'state'"),
         ("plan ledge --log LOG", "line 2: unknown state '1'"),

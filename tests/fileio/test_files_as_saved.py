@@ -102,7 +102,13 @@ NAMES = ["007", "7", "7.0", "NA", "é", "e\u0301", "状態", "=1+1", "'=1+1", "-
 def awkward():
     moves = [(x, a, y, 0.999) for x, y in zip(NAMES, [*NAMES[1:], "g"], strict=True) for a in NAMES[:2] + NAMES[7:9]]
     moves += [(x, a, "u", 0.001) for x, a, _, _ in moves]
-    return small(moves, [(x, a, len(a)) for x, a, y, _ in moves if y == "u"], start="007", name=NAMES[-3])
+    return small(
+        moves,
+        [(x, a, len(a)) for x, a, y, _ in moves if y == "u"],
+        start="007",
+        name=NAMES[-3],
+        states=[*NAMES, "g", "u"],
+    )
 
 
 def test_awkward_names_survive_every_format():
@@ -133,11 +139,15 @@ def test_a_state_in_scientific_form_matches_only_if_no_digit_is_lost():
         read_counts(task, write("b.csv", "state,action,next_state\ns,go,1.2E+03\n"))
 
 
-def test_a_living_state_that_looks_like_an_unsafe_one_is_pointed_out(caplog):
-    psrl.load_problem(small([("s", "go", "u", 0.5), ("s", "go", "U", 0.5), ("U", "go", "g", 1)]))
-    assert "'U' is NOT unsafe" in caplog.text
-    with pytest.raises(psrl.InputError, match="Did you mean 'U'"):
-        psrl.import_problem(write("log.csv", "state,action,next_state\ns,go,u\ns,go,U\nU,go,g\n"), goal="g", unsafe="u")
+def test_a_living_state_that_looks_like_an_unsafe_one_needs_the_users_word():
+    problem = small([("s", "go", "u", 0.5), ("s", "go", "U", 0.5), ("U", "go", "g", 1)])
+    with pytest.raises(psrl.InputError, match="both 'U' and 'u'"):
+        psrl.load_problem(problem)
+    assert psrl.load_problem(problem | {"states": ["s", "U", "u", "g"]}).task.space.n_states == 4
+    log = write("log.csv", "state,action,next_state\ns,go,u\ns,go,U\nU,go,g\n")
+    with pytest.raises(psrl.InputError, match="both 'u' and 'U'"):
+        psrl.import_problem(log, goal="g", unsafe="u")
+    assert psrl.import_problem(log, goal="g", unsafe="u", assume="case").task.space.n_states == 4
 
 
 def test_a_decomposed_accent_matches_the_declared_name():

@@ -1,5 +1,5 @@
 import pytest
-from helpers import MOVE_HEADER, shipped, small, without_model, write
+from helpers import MOVE_HEADER, frequencies, shipped, small, without_model, write
 from pytest import approx
 
 import psrl_pyomo as psrl
@@ -9,7 +9,7 @@ import psrl_pyomo as psrl
 def test_a_misspelt_unsafe_state_is_refused_with_or_without_a_model():
     with pytest.raises(psrl.InputError, match="Did you mean 'ditch'"):
         psrl.load_problem(shipped("second-chance", unsafe=["dich"]))
-    with pytest.raises(psrl.InputError, match="Did you mean 'ditch'"):
+    with pytest.raises(psrl.InputError, match="both 'ditch' and 'Ditch'"):
         psrl.load_problem(without_model(shipped("second-chance", unsafe=["Ditch"])))
 
 
@@ -32,7 +32,7 @@ def test_an_invisible_character_does_not_make_an_unsafe_state_safe(mark):
     rows = f"a,go,done,800\na,go,trip,10\na,go,trip{mark},190\ntrip,reset,done,10\ntrip{mark},reset,done,190\n"
     log = write("log.csv", f"{MOVE_HEADER},count\n{rows}")
     problem = psrl.import_problem(log, goal="done", unsafe="trip", start="a")
-    assert psrl.certify(problem, "logged", log).risk_bound > 0.2
+    assert psrl.certify(problem, frequencies(problem, log), log).risk_bound > 0.2
     with pytest.raises(psrl.InputError, match="cannot be seen"):
         psrl.load_problem(small([("s", "go", "u", 0.5), ("s", "go", f"u{mark}", 0.5), (f"u{mark}", "go", "g", 1)]))
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import shipped, small, write
+from helpers import frequencies, shipped, small, write
 from scipy.stats import chi2_contingency
 from trial_systems import walk
 
@@ -192,4 +192,4 @@ def test_a_bound_on_logged_behaviour_does_not_ship_its_frequencies():
     problem = {"start": "s", "goal": ["g"], "unsafe": ["u"], "p": 0.1, "actions": {"s": ["slow", "fast"]}}
     with pytest.raises(psrl.InputError, match="about the behaviour"):
         psrl.export(problem, "a.py", policy=psrl.certify(problem, "logged", log, evidence="episodes"))
-    assert psrl.export(problem, "b.py", policy=psrl.certify(problem, "logged", log, evidence="intervals"))
+    assert psrl.export(problem, "b.py", policy=psrl.certify(problem, frequencies(problem, log), log))

@@ -55,7 +55,7 @@ def test_episodes_that_lost_their_last_step_are_reported(cli, last):
         "stop before" not in cli("plan", task, "--log", write("a.csv", STEP_HEADER + whole + cut[0]), "--p", 1).stderr
     )
     write("a.csv", STEP_HEADER + "".join(cut) + whole)
-    for command in (["check", task], ["plan", task], ["certify", task, "logged"]):
+    for command in (["check", task], ["plan", task], ["certify", task, write("p.json", {"before": [["s", "go", 1]]})]):
         assert "at least 7 logged episodes stop before" in cli(*command, "--log", "a.csv", "--p", 1).stderr
 
 
@@ -95,7 +95,8 @@ def test_a_broken_log_is_refused_by_every_command_with_its_cause_and_rows(name, 
 @pytest.mark.parametrize("order", [1, -1])
 @pytest.mark.parametrize("dropped", [("episode",), ("step",), ("episode", "step")])
 @pytest.mark.parametrize(
-    "name", [name for name in broken_logs.BROKEN if name not in ("only changes", "reset at a limit")]
+    "name",
+    [name for name in broken_logs.BROKEN if name not in ("only changes", "reset at a limit", "one name for a machine")],
 )
 def test_a_fault_is_seen_without_the_optional_columns_and_newest_first(name, dropped, order):
     system, rows, extra, _ = broken_logs.BROKEN[name]

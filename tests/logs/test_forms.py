@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from helpers import frequencies
 from log_forms import CLOCKS, FILES, HEADINGS, SHAPES, random_log, uneven_times
 
 import psrl_pyomo as psrl
@@ -12,8 +13,8 @@ ENDS = {"goal": "g", "unsafe": "u", "p": 1}
 CHECKS_RUN = ("passed", "unchecked", "checksum")  # A form may allow fewer.
 
 
-def certificate(problem, log, evidence):
-    document = certificate_document(psrl.certify(problem, "logged", log, evidence=evidence).certificate)
+def certificate(problem, policy, log):
+    document = certificate_document(psrl.certify(problem, policy, log).certificate)
     return {key: value for key, value in document.items() if key not in CHECKS_RUN}
 
 
@@ -36,7 +37,8 @@ def test_one_log_in_any_form_gives_one_certificate(seed):
     by_hand = plain.groupby(["state", "action", "next_state"]).size()
     assert sorted(counts.rows()) == [(*move, times) for move, times in by_hand.items()]
     assert counts.cost_sum.sum() == pytest.approx(plain.cost.sum())
-    assert certificate(problem, FILES[file](frame), "intervals") == certificate(problem, plain, "intervals")
+    policy = frequencies(problem, plain)
+    assert certificate(problem, policy, FILES[file](frame)) == certificate(problem, policy, plain)
 
 
 @pytest.mark.parametrize("clock", CLOCKS)

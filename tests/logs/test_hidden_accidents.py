@@ -6,7 +6,6 @@ from helpers import STEP_HEADER, write
 
 import psrl_pyomo as psrl
 from psrl_pyomo.logs.counting import read_log
-from psrl_pyomo.logs.history import order_doubt, step_history
 
 pytestmark = pytest.mark.safety
 
@@ -37,16 +36,16 @@ def read(logs):
 def test_an_order_that_the_names_contradict_is_not_replayed(style):
     names = [style.format(number) for number in range(1200)]
     old, new = log("old.csv", [SLOW] * 800, names[:800]), log("new.csv", [SLOW] * 400, names[800:])
-    assert order_doubt(read([old, new]).inspection, ()) is None
+    assert read([old, new]).order_doubt(()) is None
     for logs in ([new, old], log("back.csv", [SLOW] * 1200, names[::-1])):
-        assert "order of time" in order_doubt(read(logs).inspection, ())
+        assert "order of time" in read(logs).order_doubt(())
 
 
 def test_random_names_say_nothing_of_the_order_and_padding_tells_episodes_apart():
     names = np.random.default_rng(0).choice(10**9, 500, replace=False).tolist()
     found = read(log("log.csv", [SLOW] * 504, [*names, "7", "07", "x7", "x07"]))
-    assert order_doubt(found.inspection, ()) is None and not found.findings and not found.unchecked
-    assert len(found.inspection.endings[0].last_rows) == 504
+    assert found.order_doubt(()) is None and not found.findings and not found.unchecked
+    assert found.n_episodes == 504
 
 
 @pytest.mark.parametrize("landing", ["a", "c"])
@@ -58,7 +57,7 @@ def test_rare_crashes_that_show_a_living_state_are_refused(landing):
 
 def test_the_end_of_a_file_explains_only_the_last_stop():
     logs = [log(f"{number}.csv", [LOST if number % 5 < 2 else SLOW], [str(number)]) for number in range(61)]
-    assert len(read(logs).inspection.stop_states) == 24
+    assert read(logs).stops.sum() == 24
     with pytest.raises(psrl.InputError, match="24 of 61 episodes stop"):
         psrl.plan(FORK, logs, p=0.1)
 
@@ -73,19 +72,19 @@ def test_a_file_for_each_episode_gives_the_bound_of_one_file():
 
 def test_a_repeat_is_found_in_a_file_that_has_a_count_of_ones():
     copy = log("copy.csv", [SLOW] * 30, header=STEP_HEADER.replace("\n", ",count\n"), tail=",1")
-    with pytest.raises(psrl.InputError, match="repeated from"):
-        read([log("log.csv", [SLOW] * 30), copy])
+    with pytest.raises(psrl.InputError, match="may overlap"):
+        read([log("log.csv", [SLOW] * 30), copy]).accepted()
 
 
-def test_missing_episode_numbers_are_listed_as_unchecked():
+def test_missing_episode_numbers_are_refused():
     names = [str(number) for number in range(300) if number % 4]
-    assert read(log("gaps.csv", [SLOW] * len(names), names)).unchecked == {"all-episodes"}
-    assert read(log("whole.csv", [SLOW] * 300)).unchecked == set()
+    assert [one.check for one in read(log("gaps.csv", [SLOW] * len(names), names)).findings] == ["all-episodes"]
+    assert read(log("whole.csv", [SLOW] * 300)).findings == []
 
 
 def test_the_proposer_sees_nothing_that_depends_on_later_rows():
     early = [["a,go,c", "c,go,b"]] * 2 + [SLOW] * 300
-    histories = [step_history(read(log("log.csv", early + more)).inspection, True) for more in ([], [DETOUR])]
+    histories = [read(log("log.csv", early + more)).history(()) for more in ([], [DETOUR])]
     parts = [history.first_part(256)[1] for history in histories]
     assert np.array_equal(parts[0].keys, parts[1].keys) and np.array_equal(parts[0].hits, parts[1].hits)
     assert [len(history.stacks(0).targets) - len(history) for history in histories] == [0, 4]

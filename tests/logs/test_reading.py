@@ -5,7 +5,7 @@ from pathlib import Path
 
 import plant
 import pytest
-from helpers import COIN, MANY, MOVE_HEADER, STEP_HEADER, TASK, read_counts, small, write
+from helpers import COIN, MANY, MOVE_HEADER, STEP_HEADER, TASK, frequencies, read_counts, small, write
 from pytest import approx
 
 import psrl_pyomo as psrl
@@ -59,16 +59,18 @@ def test_a_repeated_step_is_refused_within_a_file_and_across_files(cli):
     assert "repeated" in cli("plan", task, "--log", write("c.csv", STEP_HEADER + "1,0,s,go,g\n" * 2), status=2).stderr
 
 
-def test_overlap_is_a_warning_only_when_it_cannot_be_ruled_out(cli):
+def test_overlap_fails_only_when_it_cannot_be_ruled_out(cli):
     task, stamped = write("task.json", TASK), [write(f"{n}.csv", STEP_HEADER + f"{n},0,s,go,u\n") for n in (1, 2)]
     assert "overlap" not in cli("check", task, "--log", stamped[0], "--log", stamped[1]).stderr
     plain = write("plain.csv", "state,action,next_state\ns,go,g\n")
-    assert "overlap cannot be ruled out" in cli("check", task, "--log", stamped[0], "--log", plain).stderr
+    assert "may overlap" in cli("check", task, "--log", stamped[0], "--log", plain, status=3).stderr
 
 
 def test_certify_tells_a_risky_policy_from_a_short_log(cli):
     log = write("a.csv", "state,action,next_state,count\ns,go,t,800\ns,go,u,200\nt,go,g,600\nt,go,u,200\n")
-    result = cli("certify", write("task.json", TASK), "logged", "--log", log, status=3)
+    result = cli(
+        "certify", write("task.json", TASK), write("p.json", {"before": [["s", "go", 1]]}), "--log", log, status=3
+    )
     assert result["estimated_risk"] == approx(0.2 + 0.8 * 0.25)
 
 
@@ -104,11 +106,10 @@ def test_logs_that_could_be_misread_are_refused(text, cause):
 
 
 @pytest.mark.safety
-def test_a_counter_named_count_is_pointed_out(caplog):
-    psrl.check(COIN, write("log.csv", f"{MOVE_HEADER},count\ns,go,g,1000\ns,go,u,1001\n"))
-    assert "rename it" not in caplog.text
-    psrl.check(COIN, write("log.csv", f"{MOVE_HEADER},count\ns,go,g,1000\ns,go,g,1001\n"))
-    assert "rename it" in caplog.text
+def test_a_counter_named_count_is_refused():
+    assert not psrl.check(COIN, write("log.csv", f"{MOVE_HEADER},count\ns,go,g,1000\ns,go,u,1001\n")).log.failed
+    with pytest.raises(psrl.InputError, match="repeat a move"):
+        psrl.plan(COIN, write("log.csv", f"{MOVE_HEADER},count\ns,go,g,1000\ns,go,g,1001\n"))
 
 
 @pytest.mark.parametrize("columns", [None, {"cost": "reward"}, {"reward": "reward"}])
@@ -131,6 +132,5 @@ def test_a_huge_line_is_refused_before_it_is_read():
 
 def test_the_estimated_risk_counts_accidents_of_a_policy_that_never_ends():
     log = write("log.csv", f"{MOVE_HEADER},count\ns,go,s,50\ns,go,u,50\nu,fix,s,50\n")
-    assert psrl.certify(
-        COIN | {"actions": {"s": ["go", "stop"], "u": ["fix"]}}, "logged", log
-    ).estimated_risk == approx(1)
+    problem = COIN | {"actions": {"s": ["go", "stop"], "u": ["fix"]}}
+    assert psrl.certify(problem, frequencies(problem, log), log, assume="endings").estimated_risk == approx(1)

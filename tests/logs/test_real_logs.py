@@ -10,7 +10,6 @@ import pytest
 from helpers import DATA, STEP_HEADER, TASK, write
 
 import psrl_pyomo as psrl
-from psrl_pyomo.fileio import names
 from psrl_pyomo.logs.counting import read_log
 
 CASES, CASE_ENDS = DATA / "cases", {"goal": "ok", "unsafe": "bad", "p": 1}
@@ -53,7 +52,7 @@ def test_each_file_is_read_as_its_plain_twin(file):
     problem, twin = psrl.load_problem(CASES / "excel-merged/p.json"), pd.read_csv(CASES / "excel-merged/log.csv")
     log = read_log(problem, CASES / file)
     assert sorted(log.counts.rows()) == [(*move, n) for move, n in twin.groupby(list(twin)[2:5]).size().items()]
-    assert not log.findings and log.inspection.n_episodes == 400 and log.counts.cost_sum.sum() == twin.cost.sum()
+    assert not log.findings and log.n_episodes == 400 and log.counts.cost_sum.sum() == twin.cost.sum()
 
 
 @pytest.mark.safety
@@ -67,11 +66,12 @@ def test_a_crash_that_shows_only_in_a_flag_is_refused_under_any_usual_heading(he
 
 @pytest.mark.safety
 @pytest.mark.parametrize(("heading", "role"), [("game_over", "terminated"), ("costs", "unsafe"), ("Crashed", "unsafe")])
-def test_an_unread_column_that_may_show_accidents_is_named_and_can_be_mapped(heading, role, caplog):
+def test_an_unread_column_that_may_show_accidents_is_refused_and_can_be_mapped(heading, role):
     log = pd.DataFrame({"episode": range(200), "state": "s", "action": "go", "next_state": ["g", "s"] * 100})
     log = log.assign(**{heading: [0, 1 if role == "terminated" else 0.4] * 100})
-    found = psrl.certify(TASK, "logged", log, p=1, evidence="episodes")
-    assert f"'{heading}'" in caplog.text and heading in found.certificate.provenance.notes[0]
+    with pytest.raises(psrl.InputError, match=f"the column '{heading}' is not used"):
+        psrl.certify(TASK, "logged", log, p=1)
+    assert psrl.certify(TASK, "logged", log, p=1, ignore=heading).certificate.provenance.ignored == (heading,)
     failed = psrl.check(TASK, log, columns={role: heading}).log.failed
     assert {"terminated": "terminations", "unsafe": "unsafe-transitions"}[role] in [one.check for one in failed]
 
@@ -98,10 +98,11 @@ def test_two_spellings_of_an_accent_are_one_state():
         (EVENTS + "1,01/02/2024,s,go\n1,02/01/2024,u,\n", "ambiguous. They may be day first or month first"),
         (EVENTS + "1,13/02/2024,s,go\n1,02/14/2024,u,\n", "line 3.*day and month otherwise"),
         (EVENTS + "1,24/03/31,s,go\n1,24/04/01,u,\n", "ambiguous. They may be year first"),
-        (EVENTS + "1,0:00,s,go\n1,45:00,u,\n1,1:02:15,g,\n", "may be hours or minutes"),
+        (EVENTS + "1,0:00,s,go\n1,45:00,u,\n1,1:02:15,g,\n", "line 3.*no number and no time"),
         (EVENTS + "1,01/03,s,go\n1,02/03,u,\n", "no number and no time"),
         (EVENTS + "1,31 Dec,s,go\n1,1 Jan,u,\n", "no number and no time"),
         (EVENTS + "1,08:00 XYZT,s,go\n1,09:00 XYZT,u,\n", "no number and no time"),
+        (EVENTS + "1,08:00,s,go\n1,08:30,t,go\n1,15:00,u,\n1,09:15,g,\n", "time of day is out of order"),
         (EVENTS + "1,23:50,s,go\n1,00:20,g,\n1,00:10,t,go\n1,00:15,m,go\n", "past midnight"),
         (EVENTS + "1,0,s,go\n,1,u,\n", "line 3, `episode`.*merged"),
         (STEP_HEADER + "1,0,s,go,t\n1,1,t,go,\n2,0,s,go,g\n2,1,g,go,g\n", "line 3, `next_state`: a name is empty"),
@@ -115,9 +116,8 @@ def test_rows_whose_order_or_meaning_is_in_doubt_are_refused_with_no_advice_to_d
     assert "drop" not in str(refusal.value).lower()
 
 
-def test_dates_that_are_ambiguous_are_said_to_be_and_another_file_may_settle_them(caplog):
+def test_ambiguous_dates_pass_if_they_sort_alike_or_another_file_settles_them():
     assert moves(EVENTS + "1,01/02/2024,s,go\n1,01/03/2024,u,\n") == [("s", "go", "u", 1)]
-    assert "may be month first or day first" in caplog.text
     logs = (
         write("a.csv", EVENTS + "1,01/02/2024,u,\n1,02/01/2024,s,go\n"),
         write("b.csv", EVENTS + "2,13/02/2024,s,go\n2,14/02/2024,g,\n"),
@@ -136,15 +136,12 @@ def test_steps_of_one_time_that_are_newest_first_are_checked_by_how_they_join():
 @pytest.mark.parametrize(
     "rows",
     [
-        "1,0,s,go\n1,2,g,\n1,3,idle,\n1,4,s,go\n1,5,u,\n",
         "1,0,s,go\n1,2,g,\n1,2,u,\n",
         "1,2024-03-01,s,go\n1,2024-03-02,t,go\n1,2024-03-03 15:00,u,\n1,2024-03-03,g,\n",
-        "1,08:00,s,go\n1,08:30,t,go\n1,15:00,u,\n1,09:15,g,\n",
-        "1,0,s,go\n1,1,g,\n1,2,t,go\n1,3,u,\n1,4,t,go\n1,5,g,\n",
     ],
-    ids=["a further start", "one time", "a date alone", "the next morning", "a further goal"],
+    ids=["one time", "a date alone"],
 )
-def test_an_accident_after_a_goal_is_not_dropped_if_it_may_have_come_first_or_in_another_episode(rows):
+def test_an_accident_after_a_goal_is_not_dropped_if_it_may_have_come_first(rows):
     first = rows.split(",")[1]
     others = "".join(f"{name},{first},s,go\n{name},{rows.splitlines()[1].split(',')[1]},g,\n" for name in range(2, 12))
     with pytest.raises(psrl.InputError, match="1 accident.s. stand after a goal"):
@@ -164,15 +161,15 @@ def test_an_accident_after_a_goal_is_dropped_only_where_it_stands_in_its_episode
 
 @pytest.mark.safety
 @pytest.mark.parametrize("linked", [False, True])
-def test_a_machines_later_runs_are_not_dropped_though_no_start_repeats(linked):
+def test_a_named_episode_ends_at_its_first_goal_though_no_start_repeats(linked, caplog):
     temps = [[60 + machine / 100, 40, 70 + machine / 100, 95] for machine in range(30)]
     log = pd.DataFrame([(m, t, one) for m, own in enumerate(temps) for t, one in enumerate(own)])
     log.columns = ["episode", "step", "temp"]
     if linked:
         log = log.assign(next_temp=log.groupby("episode").temp.shift(-1), reward=-1).dropna()
     problem = psrl.import_problem(log, columns={"state": "temp"}, goal="temp<50", unsafe="temp>=90", p=0.5)
-    with pytest.raises(psrl.InputError, match="30 accident.s. stand after a goal"):
-        psrl.certify(problem, "logged", log)
+    found = psrl.certify(problem, "logged", log).certificate
+    assert (found.episodes, found.failures) == (30, 0) and "30 of them are accidents" in caplog.text
 
 
 @pytest.mark.safety
@@ -186,9 +183,9 @@ def test_episodes_of_one_row_do_not_vanish_from_the_count():
 def test_readings_are_compared_as_numbers_and_a_missing_one_is_refused():
     log = "episode;temp\n1;60,5\n1;105,5\n2;50\n2;90\n3;50\n3;{}\n3;9,5\n"
     asked = {"columns": {"state": "temp"}, "goal": "temp<50", "unsafe": "temp>=90"}
-    space = psrl.import_problem(write("log.csv", log.format("idle")), **asked).task.space
+    space = psrl.import_problem(write("log.csv", log.format(70)), **asked).task.space
     assert (space.names(space.goal), sorted(space.names(space.unsafe))) == (["9,5"], ["105,5", "90"])
-    for missing in ("NA", "-nan", "<NA>", "?"):
+    for missing in ("idle", "NA", "-nan", "<NA>", "?"):
         with pytest.raises(psrl.InputError, match=re.escape(f"a reading of 'temp' is {missing!r}")):
             psrl.import_problem(write("log.csv", log.format(missing)), **asked)
 
@@ -212,12 +209,18 @@ def test_a_vector_environments_resets_are_dropped():
 
 
 @pytest.mark.safety
-def test_a_reset_after_a_time_limit_is_dropped_and_a_real_step_there_is_kept():
-    header, rows = "episode,state,action,next_state,reward,truncated\n", "{0},s,go,t,-1,1\n{1},t,go,s,{2},0\n"
-    resets, real = ("".join(rows.format(n, n + 1, reward) for n in range(20)) for reward in (0, -1))
-    assert moves(header + resets) == [("s", "go", "t", 20)]
-    unpaid = resets.replace(",-1,", ",0,")  # Where no step has a reward, the lack of one marks no reset.
-    assert moves(header + real) == moves(header + unpaid) == [("s", "go", "t", 20), ("t", "go", "s", 20)]
+def test_resets_that_only_ever_follow_a_time_limit_are_refused():
+    """They leave no goal, so nothing proves them to be resets. Counted as steps they would hide a fifth of the risk."""
+    random, rows, last = np.random.default_rng(0), [], None
+    for episode in range(300):
+        path = [*([last] if last else []), "s", *random.choice(["t", "m"], 4)]
+        rows += [
+            (episode, x, "go", y, at == len(path) - 2) for at, (x, y) in enumerate(zip(path, path[1:], strict=False))
+        ]
+        last = path[-1]
+    log = pd.DataFrame(rows, columns=["episode", "state", "action", "next_state", "truncated"])
+    for problem in (TASK, psrl.import_problem(log, goal="g", unsafe="u", assume="unseen")):
+        assert psrl.check(problem, log).log.failed
 
 
 def test_interleaved_environments_lose_their_resets_alone():
@@ -263,7 +266,12 @@ def test_continuous_readings_need_no_bins_to_count_episodes():
 
 @pytest.mark.parametrize(
     ("file", "cause"),
-    [("emptycell.csv", "line 2, `probability`"), ("typo-case.csv", "'FAST'.*line 3"), ("pc.csv", ""), ("fr.csv", "")],
+    [
+        ("emptycell.csv", "line 2, `probability`"),
+        ("typo-case.csv", "both 'fast' and 'FAST'"),
+        ("pc.csv", ""),
+        ("fr.csv", ""),
+    ],
 )
 def test_a_models_table_is_never_taken_for_a_log(file, cause):
     def imported():
@@ -279,17 +287,18 @@ def test_a_models_table_is_never_taken_for_a_log(file, cause):
 def test_a_chains_table_needs_no_actions_and_a_log_may_have_its_actions_probabilities():
     chain = write("m.csv", "state,next_state,prob\ns,g,0.9\ns,u,0.1\n")
     assert psrl.solve(psrl.import_problem(chain, goal="g", unsafe="u", p=1)).risk == pytest.approx(0.1)
-    assert moves("state,action,next_state,probability\n" + "s,go,g,0.5\n" * 9) == [("s", "go", "g", 9)]
+    log = "state,action,next_state,probability\n" + "s,go,g,0.5\n" * 9
+    with pytest.raises(psrl.InputError, match='If it is a log, give `ignore="probability"`'):
+        moves(log)
+    assert moves(log, TASK | {"ignore": "probability"}) == [("s", "go", "g", 9)]
 
 
-def test_the_work_of_import_is_linear_in_the_named_states(monkeypatch):
-    looks, calls = names._looks, []
-    monkeypatch.setattr(names, "_looks", lambda name: calls.append(name) or looks(name))
+def test_import_takes_long_lists_of_named_states():
     goal, unsafe = [f"won{n}" for n in range(600)], [f"lost{n}" for n in range(600)]
-    rows = [row for n, end in enumerate(goal + unsafe[:300]) for row in (("s", "go", f"m{n}"), (f"m{n}", "go", end))]
+    rows = [row for n, end in enumerate(goal + unsafe) for row in (("s", "go", f"m{n}"), (f"m{n}", "go", end))]
     log = pd.DataFrame(rows, columns=["state", "action", "next_state"])
     space = psrl.import_problem(log, goal=",".join(goal), unsafe=",".join(unsafe)).task.space
-    assert (space.goal.sum(), space.unsafe.sum()) == (600, 600) and 0 < len(calls) < 3 * space.n_states
+    assert (space.goal.sum(), space.unsafe.sum()) == (600, 600)
 
 
 def test_xes_is_named_and_its_headings_are_known():

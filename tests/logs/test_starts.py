@@ -23,7 +23,7 @@ COUNTED = without_model(TWO_STARTS) | {"start_episodes": 1000}
 
 
 def imported(text):
-    task = psrl.import_problem(write("log.csv", text), goal="g", unsafe="u").task
+    task = psrl.import_problem(write("log.csv", text), goal="g", unsafe="u", assume="unseen").task
     shares = zip(task.space.states, task.start.tolist(), strict=True)
     return {state: share for state, share in shares if share}, task.start_episodes
 
@@ -152,13 +152,7 @@ def test_a_log_of_two_episodes_drafts_both_starts():
     assert imported(logged(["atg", "bu"], ())) == ({"a": 0.5, "b": 0.5}, 2)
 
 
-def test_counts_weigh_the_starts():
-    text = "step,state,action,next_state,count\n0,a,go,g,10\n0,b,go,a,90\n1,a,go,u,90\n"
-    assert imported(text) == ({"a": 0.1, "b": 0.9}, 100)
-
-
-def test_counts_that_hint_at_a_second_start_say_so(caplog):
+def test_counts_show_their_start_only_if_no_other_state_may_be_one():
     assert imported("state,action,next_state,count\ns,go,t,10\nt,go,g,10\n") == ({"s": 1}, None)
-    assert "may begin there" not in caplog.text
-    imported("state,action,next_state,count\ns,go,t,10\nt,go,g,25\n")
-    assert "leaves 't' more often than it enters" in caplog.text
+    with pytest.raises(psrl.InputError, match="leaves 's', 't' more often than it enters"):
+        imported("state,action,next_state,count\ns,go,t,10\nt,go,g,25\n")

@@ -10,16 +10,15 @@ import plant
 import polars as pl
 import pyarrow as pa
 import pytest
-from helpers import STEP_HEADER, TASK, write
+from helpers import STEP_HEADER, TASK, frequencies, write
 from pytest import approx
 
 import psrl_pyomo as psrl
-from psrl_pyomo.fileio import csv_tables
 from psrl_pyomo.formats.certificates.writer import certificate_document
 from psrl_pyomo.logs.counting import read_log
 from psrl_pyomo.portable.spelling import plain
 
-ENDS = {"goal": "done", "unsafe": "trip", "p": 0.3}
+ENDS = {"goal": "done", "unsafe": "trip", "p": 0.3, "assume": "unseen"}
 
 
 @pytest.fixture(scope="module")
@@ -32,7 +31,7 @@ def logged(tmp_path_factory):
 
 
 def certified(problem, log):
-    return certificate_document(psrl.certify(problem, "logged", log, p=1, evidence="intervals").certificate)
+    return certificate_document(psrl.certify(problem, frequencies(problem, log), log, p=1).certificate)
 
 
 def workbook(frame):
@@ -130,11 +129,9 @@ CHANGES = {
 
 
 @pytest.mark.parametrize("change", CHANGES)
-def test_arrow_reads_blocks_as_python_does_and_keeps_the_line(change, logged, monkeypatch):
+def test_each_dialect_gives_the_same_counts_and_keeps_the_line(change, logged):
     _, problem, path = logged
     text, expected = CHANGES[change](path.read_text()), read_log(problem, path).counts
-    monkeypatch.setattr(csv_tables, "BLOCK_CHARACTERS", 3000)
-    monkeypatch.setattr(csv_tables, "FEW_CHARACTERS", 10)
     found = read_log(problem, write("log.csv", text)).counts
     assert found.rows() == expected.rows() and found.cost_sum == approx(expected.cost_sum)
     at = text.rindex("gentle", 0, len(text) - 4000)
@@ -176,7 +173,7 @@ def test_columns_and_bins_are_given_once_and_the_policy_takes_raw_readings(cli):
 @pytest.mark.safety
 @pytest.mark.parametrize("unsafe", ["temp>=85", "temp>90", "temp<=50", "90<=temp", "temp+5>=90", "2", "2_1"])
 def test_an_unsafe_region_that_cuts_through_a_bin_is_refused(unsafe):
-    with pytest.raises(psrl.InputError, match="cut through a bin|no state under these bins"):
+    with pytest.raises(psrl.InputError, match="cut through a bin|is not in the log"):
         psrl.import_problem(oven(20), goal="door=1", unsafe=unsafe, **OVEN)
 
 
@@ -191,7 +188,7 @@ def test_two_states_are_never_merged_by_joining_their_columns():
 def test_an_action_with_no_next_row_may_be_an_accident():
     whole = "".join(f"{number},0,s,go\n{number},1,g,\n" for number in range(1, 100))
     with pytest.raises(psrl.InputError, match="have one row.*line 2"):
-        psrl.plan(TASK, write("log.csv", "episode,step,state,action\n0,0,s,go\n" + whole))
+        psrl.plan(TASK, frequencies, write("log.csv", "episode,step,state,action\n0,0,s,go\n" + whole))
     log = write("log.csv", "episode,step,state,action\n0,0,s,go\n0,1,t,go\n" + whole)
     assert ("t", "go", "u", 1) in read_log(psrl.load_problem(TASK), log).accepted()[0].rows()
 
@@ -211,7 +208,7 @@ def test_a_reward_on_the_row_of_arrival_goes_to_the_step_before():
 def test_the_rest_of_an_episode_past_a_goal_is_dropped(caplog):
     log = write("log.csv", STEP_HEADER + "1,0,s,go,g\n1,1,g,go,t\n1,2,t,go,u\n2,0,s,go,u\n")
     assert read_log(psrl.load_problem(TASK), log).counts.rows() == [("s", "go", "u", 1), ("s", "go", "g", 1)]
-    assert "2 row(s) go on from a goal" in caplog.text
+    assert "2 row(s) go on from an episode's end" in caplog.text
 
 
 @pytest.mark.parametrize(
@@ -225,7 +222,7 @@ def test_a_name_means_the_same_in_every_spelling(name, spellings):
     problem = psrl.load_problem({"start": name, "goal": ["g"], "unsafe": ["u"], "p": 0.1, "actions": {name: ["go"]}})
     frame = pd.DataFrame({"state": spellings, "action": "go", "next_state": "g"})
     assert read_log(problem, frame).counts.rows() == [(name, "go", "g", len(spellings))]
-    assert psrl.import_problem(frame, goal="g", unsafe="u", start=name).task.space.n_states == 3
+    assert psrl.import_problem(frame, goal="g", unsafe="u", start=name, assume="unseen").task.space.n_states == 3
     assert [plain(other) for other in ("007", "1.5", "1.23457E+11")] == ["007", "1.5", "1.23457E+11"]
 
 
@@ -264,9 +261,10 @@ def test_a_short_float_on_an_edge_is_in_the_bin_above(precision):
 
 
 @pytest.mark.safety
-def test_a_machines_later_episodes_are_kept_after_a_row_that_rests_at_the_goal():
+def test_a_machines_later_episodes_are_refused_after_a_row_that_rests_at_the_goal():
     log = write("log.csv", "episode,state,action,next_state\nm,t,go,g\nm,g,go,g\nm,s,go,u\nm,s,go,u\n")
-    assert ("s", "go", "u", 2) in read_log(psrl.load_problem(TASK), log).counts.rows()
+    with pytest.raises(psrl.InputError, match="a name is a machine's"):
+        psrl.plan(TASK, log)
 
 
 def test_plan_gives_the_logs_own_cost_beside_its_estimate():

@@ -119,7 +119,7 @@ def test_a_loop_that_the_bonus_pays_for_is_left_in_time():
 def test_a_loop_that_the_proposal_never_enters_is_not_mixed_in(change):
     # Mixed by the model's own visits, an episode takes 10⁸ steps.
     keys = {"algorithm": "psrl", "gate": "certificate", "bonus_scale": 10, "customize": change}
-    found = psrl.plan("ledge", DATA / "ledge.looping.csv", **keys)
+    found = psrl.plan("ledge", DATA / "ledge.looping.csv", assume="endings", **keys)
     assert found.proposal_share < 1 and psrl.evaluate("ledge", found.policy).length < 20
 
 

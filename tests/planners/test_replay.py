@@ -42,7 +42,7 @@ def test_the_control_a_policy_that_is_fitted_to_the_stacks_gets_a_wrong_bound():
         counts = read_counts(problem.task, log := logged(problem, 12_000, seed, uniform))
         lucky = ((counts.frequencies.hazard * counts.visits + 0.3) / (counts.visits + 1)).reshape(40, 20).argmin(axis=1)
         policy = psrl.Policy.from_tables(space, {x: {f"a{a}": 1} for x, a in zip(states, lucky, strict=True)})
-        fitted.append(psrl.certify(problem, policy, log, evidence="replay").risk_bound)
+        fitted.append(psrl.certify(problem, policy, log, evidence="replay", assume="fixed-before").risk_bound)
         proposed.append(psrl.plan(problem, log, p=0.01, evidence="replay").least_p)
     assert max(fitted) < 0.3 < min(proposed)
 
@@ -126,7 +126,7 @@ def test_when_nothing_certifies_it_says_the_least_p_where_walkers_ran_out_and_ho
     psrl.save_problem(truth := scattered(), "task.json")
     safest = write("p.json", {"before": [[x, 0, 1] for x in range(150)]})
     for command in (["plan", "task.json"], ["certify", "task.json", safest]):
-        flags = [*command, "--evidence", "replay", "--log"]
+        flags = [*command, "--evidence", "replay", "--assume", "fixed-before", "--log"]
         short = cli(*flags, logged(truth, 3000), status=3)
         assert short["ran_out"][0]["walkers"] > 0 and cli(*flags, "log.csv", "--p", short["least_p"])
         assert cli(*flags, logged(truth, 2 * (3000 + short["more_episodes_needed"])))["status"] == "certified"

@@ -33,7 +33,7 @@ def test_a_bound_is_never_rounded_down(chance, shown):
 @pytest.mark.parametrize("evidence", ["intervals", "replay", "episodes"])
 def test_the_page_has_every_part_and_keeps_text_as_text(evidence, cli):
     policy = "logged" if evidence == "episodes" else psrl.Policy.from_tables(psrl.load_problem(PROBLEM).task.space, {})
-    found = psrl.certify(PROBLEM, policy, logged(), evidence=evidence)
+    found = psrl.certify(PROBLEM, policy, logged(), evidence=evidence, assume="fixed-before")
     psrl.save_certificate(found.certificate, "c.json")
     assert cli("report", "c.json", "--out", "case.html")["holds"]
     page, text = Path("case.html").read_text(), words("case.html")

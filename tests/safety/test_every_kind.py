@@ -25,7 +25,7 @@ def certificate(request, tmp_path_factory):
     log, kind = write(tmp_path_factory.mktemp("kind") / "log.csv", STEP_HEADER + rows), EVIDENCE[request.param]
     for policy in ("baseline", "logged"):
         if kind.obstacle(policy == "logged") is None:
-            return psrl.certify(PROBLEM, policy, log, evidence=kind.name).certificate
+            return psrl.certify(PROBLEM, policy, log, evidence=kind.name, assume="fixed-before").certificate
     if kind.brings_policy:
         return psrl.certify(PROBLEM, "baseline").certificate
     return psrl.learn(PROBLEM, "portfolio", episodes=1000).certificate

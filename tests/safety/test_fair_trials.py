@@ -327,7 +327,7 @@ def test_replay_takes_numbered_episodes_as_they_began_and_not_as_they_ended(name
     written = np.lexsort((~crashed, np.arange(2000) // 50))
     paths = {False: [(0, "s", "go", "t"), (1, "t", "go", "g")], True: [(0, "s", "go", "u")]}
     rows = [(name.format(number), *step) for number in written for step in paths[crashed[number]]]
-    stacks = read_log(problem, pd.DataFrame(rows, columns=STEP_HEADER.strip().split(","))).stacks(())
+    stacks = read_log(problem, pd.DataFrame(rows, columns=STEP_HEADER.strip().split(","))).history(()).stacks(0)
     assert problem.task.space.unsafe[stacks.targets[:2000]].tolist() == crashed.tolist()
 
 
@@ -431,7 +431,7 @@ def test_a_log_that_flags_what_the_problem_calls_safe_is_refused(whole_steps):
     problem = psrl.load_problem(DASH)
     for sound in (log("g", [False, False]), log("u", [False, True]), log("u", [True, True])):
         assert not read_log(problem, sound).findings
-    with pytest.raises(psrl.InputError, match="flagged `unsafe`"):
+    with pytest.raises(psrl.InputError, match="flagged as unsafe"):
         read_log(problem, log("g", [False, True])).accepted()
     assert not read_log(problem, log("g", [False, True]), {"unsafe": ""}).findings
 

@@ -1,8 +1,10 @@
-"""Guaranteeing further limits: by the portfolio learner and by replay, and by nothing else."""
+"""Guaranteeing further limits: by the portfolio learner, by replay, by intervals and by counting."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
+import oracles
 import pyomo.environ as pyo
 import pytest
 from helpers import STEP_HEADER, sampled, small, unsealed, without_model, write
@@ -10,6 +12,7 @@ from pytest import approx
 
 import psrl_pyomo as psrl
 from psrl_pyomo.safety.book import ArmBook
+from psrl_pyomo.safety.intervals import limits
 from psrl_pyomo.safety.portfolio import ArmProof
 from psrl_pyomo.safety.replay import Stacks, Walk
 from psrl_pyomo.safety.shares import delta_of_each
@@ -108,7 +111,16 @@ def test_walkers_fail_a_limit_in_its_states_at_an_empty_stack_and_for_each_doubt
 
 
 def test_plan_proves_each_limit_by_replay(cli):
-    found = cli("plan", write("p.json", without_model(WASTE)), "--log", logged(20_000), "--certificate", "c.json")
+    found = cli(
+        "plan",
+        write("p.json", without_model(WASTE)),
+        "--log",
+        logged(20_000),
+        "--evidence",
+        "replay",
+        "--certificate",
+        "c.json",
+    )
     exact, waste = psrl.evaluate(WASTE, psrl.load_certificate("c.json").policy), found["limits"]["waste"]
     assert (found["evidence"], waste["guarantee"]) == ("replay", "certified") and exact.cost < 9
     assert exact.limits["waste"] <= waste["bound"] <= 0.1 and psrl.verify("c.json", WASTE).holds
@@ -121,8 +133,9 @@ def test_plan_proves_each_limit_by_replay(cli):
         assert not tampered("c.json", change).holds
 
 
-def test_plan_by_replay_holds_a_budget_under_the_estimate():
-    found = psrl.plan(SIPPING, logged(20_000))
+@pytest.mark.parametrize("evidence", ["replay", "intervals"])
+def test_plan_holds_a_budget_under_the_estimate(evidence):
+    found = psrl.plan(SIPPING, logged(20_000), evidence=evidence)
     assert 0.08 < found.budgets["ink"]["estimate"] <= 0.1 and found.budgets["ink"]["guarantee"] == "estimate"
 
 
@@ -139,23 +152,129 @@ def test_replayed_bounds_on_a_limit_hold_where_the_walkers_frequency_does_not():
 
 @pytest.mark.parametrize("evidence", ["best", "replay"])
 def test_a_policy_that_breaks_a_limit_is_not_certified(evidence):
-    found = psrl.certify(WASTE, write("dump.json", {"before": [["s", "dump", 1]]}), logged(4000), evidence=evidence)
+    found = psrl.certify(
+        WASTE,
+        write("dump.json", {"before": [["s", "dump", 1]]}),
+        logged(4000),
+        evidence=evidence,
+        assume="fixed-before",
+    )
     assert (found.status, found.certificate) == ("uncertified", None) and "other limits" in found.reason
 
 
-def test_intervals_prove_nothing_of_a_limit_and_say_so(caplog):
-    found = psrl.plan(WASTE, sampled(WASTE, 5000))
-    assert found.limits["waste"] == {"limit": 0.1, "guarantee": "estimate", "bound": None, "estimate": approx(0.1)}
-    assert "NOT guaranteed" in caplog.text and psrl.verify(found.certificate).unproved == ("waste",)
-    assert not psrl.verify(replace(found.certificate, limit_bounds=(0.1,))).holds
+def test_a_limits_interval_bound_is_the_upper_limit_at_its_share_of_delta():
+    rows = [("s", "walk", "g", 990), ("s", "walk", "u", 10), ("s", "dump", "g", 950), ("s", "dump", "w", 50)]
+    space = psrl.load_problem(WASTE).task.space
+    dump = psrl.Policy.from_tables(space, {"s": {"dump": 1}})
+    found = psrl.certify(without_model(WASTE), dump, psrl.Counts.from_rows(space, rows))
+    level = 0.01 / 2 / (2 * 3)  # Two claims, and for each two pairs of three outcomes.
+    assert found.limits["waste"]["bound"] == approx(oracles.interval(50, 1000, level)[1], rel=0.02)
+    assert found.limits["waste"]["bound"] >= oracles.interval(50, 1000, level)[1]
+    assert found.risk_bound >= oracles.interval(0, 1000, level)[1]
+
+
+def test_plan_proves_each_limit_by_intervals_and_no_weaker_proof_passes():
+    found = psrl.plan(without_model(WASTE), sampled(WASTE, 5000))
+    waste, exact = found.limits["waste"], psrl.evaluate(WASTE, found.policy)
+    assert waste["guarantee"] == "certified" and 0.085 < exact.limits["waste"] < 0.0999 < waste["bound"] <= 0.1
+    psrl.save_certificate(found.certificate, "c.json")
+    assert psrl.verify("c.json", WASTE).holds and psrl.verify("c.json").unproved == ()
+    for change in (
+        lambda c: c["limit_bounds"].update(waste=waste["bound"] * 0.999),
+        lambda c: c["limit_W"]["waste"].update(s=c["limit_W"]["waste"]["s"] * 0.999),
+        lambda c: c.pop("limit_W"),
+        lambda c: c["problem"]["limits"][0].update(states=["w", "u"]),
+        lambda c: c.update(delta=0.009),
+    ):
+        assert not tampered("c.json", change).holds
+    assert tampered("c.json", lambda c: (c.pop("limit_W"), c.pop("limit_bounds"))).unproved == ("waste",)
+
+
+# After a trip the batch is reset to `s`, where `dump` wastes it: a limit is reached under either table.
+RESETTING = WASTE | {"p": 0.6, "states": None, "baseline": [["s", "walk", 1], ["u", "reset", 1]]}
+RESETTING["transitions"] = [
+    ["s", "walk", "g", 0.5],
+    ["s", "walk", "u", 0.5],
+    *WASTE["transitions"][2:],
+    ["u", "reset", "s", 1],
+]
+
+
+@pytest.mark.parametrize("horizon", [None, 4])
+def test_a_limit_is_proved_under_both_tables_where_accidents_are_recovered_from(horizon):
+    problem = psrl.load_problem(RESETTING | {"horizon": horizon})
+    policy = psrl.Policy.from_tables(problem.task.space, {"s": {"walk": 1}}, {"s": {"dump": 1}})
+    policy = policy if horizon is None else psrl.StepPolicy((policy,) * horizon)
+    found = psrl.certify(problem, policy, sampled(problem, 10**6))
+    assert found.status == "uncertified" and 0.25 < found.limits["waste"]["bound"] < 0.255  # ½ · ½, by hand.
+    found = psrl.plan(problem, sampled(problem, 10**6))
+    psrl.save_certificate(found.certificate, "c.json")
+    assert 0.09 < psrl.evaluate(RESETTING, found.policy).limits["waste"] <= psrl.verify("c.json").limit_bounds["waste"]
+
+
+def test_a_table_for_each_step_proves_no_limit_where_unsafe_moves_take_no_step():
+    moves = [("s", "go", "unsafe@t", 1), ("unsafe@t", "continue", "t", 1), ("t", "go", "w", 1)]
+    keys = {"goal": ["w"], "unsafe": ["unsafe@t"], "p": 1, "horizon": 2, "limits": WASTE["limits"]}
+    problem = psrl.load_problem(small(moves, **keys))
+    policy = psrl.StepPolicy((psrl.Policy.from_tables(problem.task.space, {}),) * 2)
+    assert psrl.evaluate(problem, policy).limits["waste"] == 1
+    assert psrl.certify(problem, policy, sampled(problem, 10**4)).limits["waste"]["bound"] == 1
+
+
+@pytest.mark.parametrize("shrunk", [False, True])
+def test_plans_by_intervals_keep_the_limit_and_break_it_if_the_intervals_are_shrunk(shrunk, monkeypatch):
+    if shrunk:
+        monkeypatch.setattr(
+            limits, "limits", lambda k, n, _: (k / (n + 1e-9) * 0.999, np.minimum(k / (n + 1e-9) + 1e-3, 1))
+        )
+    plans = [psrl.plan(without_model(WASTE), sampled(WASTE, 400, seed)) for seed in range(12)]
+    true = [psrl.evaluate(WASTE, one.policy).limits["waste"] for one in plans if one.status == "certified"]
+    assert len(true) >= 10 and (max(true) > 0.1) == shrunk
+
+
+@pytest.mark.parametrize("keys", [{}, {"algorithm": "psrl", "gate": "certificate"}])
+def test_a_learner_proves_each_limit_in_every_episode_and_resumes(keys):
+    problem = WASTE | {"t_max": 2}
+    psrl.learn(problem, episodes=3000, out="run", figures=False, **keys)
+    run = psrl.learn(problem, episodes=6000, out="run", resume=True, figures=False, **keys)
+    waste = run.summary["limits"]["waste"]
+    assert waste["guarantee"] == "certified" and 0.05 < waste["max_true_value"] <= 0.1
+    assert psrl.verify("run", problem).limit_bounds["waste"] <= 0.1
+
+
+def test_a_lost_outcome_may_be_a_limits_so_intervals_prove_nothing_after_it():
+    log = write("lost.csv", Path(logged(20_000)).read_text().replace("\n7,0,s,", "\n7,0,s,walk,s\n20000,0,s,"))
+    problem = without_model(WASTE)
+    with pytest.raises(psrl.InputError, match="may have ended in a limit's states"):
+        psrl.certify(problem, "baseline", log)
+    assert psrl.plan(problem, log).evidence == "replay"
+    learner = psrl.Learner(WASTE)
+    with pytest.raises(psrl.RefutedError, match="never reported"):
+        with learner.episode() as episode:
+            episode.act("s")
+        learner.ask()
+
+
+def test_the_logged_behaviour_is_certified_only_if_its_limits_are_counted_too():
+    problem, log = without_model(WASTE), logged(4000)  # A fifth of its episodes end in waste.
+    assert psrl.certify(problem, "logged", log).status == "uncertified"
+    found = psrl.certify(problem | {"limits": [WASTE["limits"][0] | {"p": 0.3}]}, "logged", log)
+    assert found.certificate.limit_failures == (Path(log).read_text().count(",w\n"),)
+    psrl.save_certificate(found.certificate, "c.json")
+    assert 0.2 < psrl.verify("c.json").limit_bounds["waste"] < 0.24 and psrl.verify("c.json").holds
+    for change in (
+        lambda c: c["limit_failures"].update(waste=c["limit_failures"]["waste"] + 1),
+        lambda c: c.update(delta=0.009),
+    ):
+        assert not tampered("c.json", change).holds
 
 
 def test_replay_refuses_limits_where_an_unsafe_state_has_actions():
     going_on = without_model(WASTE)
     going_on["actions"]["u"] = ["on"]
-    with pytest.raises(psrl.InputError, match="every unsafe state ends"):
+    with pytest.raises(psrl.InputError, match="every accident ends"):
         psrl.plan(going_on, logged(1000), evidence="replay")
-    certificate = psrl.certify(WASTE, "baseline", logged(4000), evidence="replay").certificate
+    certificate = psrl.certify(WASTE, "baseline", logged(4000), evidence="replay", assume="fixed-before").certificate
     task = psrl.load_problem(going_on | {"states": list(certificate.task.space.states), "baseline": None}).task
     policy, stacks = psrl.Policy.from_tables(task.space, {"s": {"walk": 0.98, "dump": 0.02}}), certificate.stacks
     moved = replace(certificate, task=task, policy=policy, stacks=replace(stacks, sizes=np.r_[stacks.sizes, 0]))
@@ -168,11 +287,12 @@ def little_waste(model):
 
 
 @pytest.mark.parametrize("algorithm", ["certified", "psrl"])
-def test_other_learners_hold_limits_and_constraints_only_under_their_estimate(algorithm, caplog):
+def test_constraints_and_under_the_radii_limits_too_hold_only_under_the_estimate(algorithm, caplog):
     problem = WASTE | {"t_max": 1, "p": 0.5}
     keys = {"episodes": 2000, "log": sampled(problem, 100_000), "replan": 1.5}
     waste = psrl.learn(problem, algorithm, **keys).summary["limits"]["waste"]
-    assert waste["guarantee"] == "estimate" and waste["true_value"] == approx(0.1, abs=0.003)
+    assert waste["guarantee"] == {"psrl": "estimate", "certified": "certified"}[algorithm]
+    assert waste["true_value"] == approx(0.1, abs=0.003)
     little = psrl.learn(problem, algorithm, customize=little_waste, **keys).summary["constraints"]["little"]
     assert little["guarantee"] == "estimate" and little["true_value"] == approx(0.05, abs=0.002)
-    assert "does NOT guarantee" in caplog.text
+    assert ("does NOT guarantee" in caplog.text) == (algorithm == "psrl")

@@ -5,7 +5,7 @@ from math import comb
 import numpy as np
 import oracles
 import pytest
-from helpers import STEP_HEADER, sampled, shipped, write
+from helpers import STEP_HEADER, frequencies, sampled, shipped, write
 from pytest import approx
 from random_problems import random_learning_problem
 
@@ -61,7 +61,7 @@ def test_worst_case_risk_agrees_with_an_independent_lp(seed, dense_states, monke
     monkeypatch.setattr(worst_case, "DENSE_STATES", dense_states)
     monkeypatch.setattr(worst_case, "MAX_DENSE_STATES", dense_states)
     problem, counts, policy = random_case(seed)
-    found = psrl.certify(problem, policy, counts, p=1)
+    found = psrl.certify(problem, policy, counts, p=1, assume="endings")
     expected = oracles.worst_case_risk(problem.task, counts, policy)
     assert expected - 1e-9 <= found.risk_bound <= expected + 2e-6
     assert psrl.evaluate(problem, policy).risk <= found.risk_bound
@@ -95,5 +95,5 @@ def test_episodes_joined_midway_may_have_begun_anywhere():
     intervals, level = confidence_intervals(problem.task, psrl.Counts.empty(problem.task.space)).start, 0.01 / (3 * 4)
     assert intervals.lower[0] == approx(oracles.interval(90, 100, level)[0], rel=1e-6)
     assert (intervals.upper[0], intervals.unseen[0]) == approx((1, oracles.interval(10, 100, level)[1]), rel=1e-6)
-    psrl.save_certificate(psrl.certify(problem, "logged", log, p=1).certificate, "c.json")
+    psrl.save_certificate(psrl.certify(problem, frequencies(problem, log), log, p=1).certificate, "c.json")
     assert psrl.load_certificate("c.json").task.unknown_starts == 10

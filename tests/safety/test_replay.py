@@ -21,7 +21,7 @@ def one_by_one(task, policy, stacks, walkers):
     """The same walk in plain Python, each walker to its end before the next."""
 
     def draw(stream, index):
-        z = ((stream << 40) + index + 1) * 0x9E3779B97F4A7C15 % 2**64
+        z = ((stream << 40) + index + stacks.seed + 1) * 0x9E3779B97F4A7C15 % 2**64
         z = (z ^ z >> 30) * 0xBF58476D1CE4E5B9 % 2**64
         z = (z ^ z >> 27) * 0x94D049BB133111EB % 2**64
         return (z ^ z >> 31) / 2**64
@@ -45,21 +45,24 @@ def test_walkers_together_and_in_batches_do_what_they_do_one_by_one(seed):
     space, task = problem.task.space, problem.task
     logger, policy = (random_logs.random_policy(space, random) for _ in "ab")
     log = random_logs.write_episodes("log.csv", space, random_logs.play(problem, logger, 200, seed))
-    stacks = read_log(problem, log).history(()).stacks(0)
+    stacks = read_log(problem, log).history(()).stacks(16)
     walk = Walk(task, policy, stacks)
     assert [walk.failures(m) for m in (1, 30, 300)] == [one_by_one(task, policy, stacks, m) for m in (1, 30, 300)]
     assert walk.ran_out.any()
 
 
 def test_the_generator_is_splitmix64():
-    assert _draws(np.array([0, 0]), np.array([0, 1])).tolist() == [0xE220A8397B1DCDAF >> 24, 0x6E789E6AA1B965F4 >> 24]
+    assert _draws(0, np.array([0, 0]), np.array([0, 1])).tolist() == [
+        0xE220A8397B1DCDAF >> 24,
+        0x6E789E6AA1B965F4 >> 24,
+    ]
 
 
 def test_shares_are_rounded_down_and_a_draw_in_what_is_left_fails(monkeypatch):
     assert np.diff(_edges(np.array([0.5, 0, 0.25]))).tolist() == [2**39 - 1, 0, 2**38 - 1]
     task = psrl.load_problem(COIN | {"actions": {"s": ["go"], "t": ["go"]}}).task
     policy, goal = psrl.Policy.from_tables(task.space, {}), task.space.state("g")
-    monkeypatch.setattr("psrl_pyomo.safety.replay._draws", lambda stream, _: np.where(stream == 0, 2**40 - 1, 0))
+    monkeypatch.setattr("psrl_pyomo.safety.replay._draws", lambda seed, stream, _: np.where(stream == 0, 2**40 - 1, 0))
     assert Walk(task, policy, Stacks(np.array([1, 1]), np.array([goal, goal]), None)).failures(1) == 1
 
 
@@ -117,7 +120,7 @@ def test_a_stack_holds_only_numbers_of_states(entry, replayed):
 
 
 def test_a_fixed_policy_may_try_any_number_of_walkers_and_pays_for_that():
-    log = write("log.csv", STEP_HEADER + "".join(f"{n},0,s,go,g\n" for n in range(100)))
-    found = psrl.certify(COIN, write("p.json", {"before": []}), log, evidence="replay")
+    log = write("log.csv", STEP_HEADER + "".join(f"{n},0,s,go,g\n" for n in range(600)))
+    found = psrl.certify(COIN, write("p.json", {"before": []}), log, evidence="replay", assume="fixed-before")
     r, m = found.risk_bound, found.certificate.walkers
-    assert (1 - (1 - r) ** (m + 1)) / (r * (m + 1) * (1 - r) ** m) == approx(100, rel=1e-4) and m > 90
+    assert (1 - (1 - r) ** (m + 1)) / (r * (m + 1) * (1 - r) ** m) == approx(100, rel=1e-4) and 310 < m <= 600 - 256

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import pytest
-from helpers import STEP_HEADER, sampled, write
+from helpers import STEP_HEADER, frequencies, sampled, write
 from pytest import approx
 from small_problems import DASH
 
@@ -11,7 +11,7 @@ import psrl_pyomo as psrl
 from psrl_pyomo.safety.book import ArmBook, Entry
 from psrl_pyomo.safety.evidence import EVIDENCE
 from psrl_pyomo.safety.portfolio import ArmProof
-from psrl_pyomo.safety.shares import arms_use_intervals, intervals_task, split, split_to_certify, split_to_plan
+from psrl_pyomo.safety.shares import arms_use_intervals, intervals_task, split_to_plan
 
 pytestmark = pytest.mark.safety
 LOG = STEP_HEADER + "".join(
@@ -20,30 +20,23 @@ LOG = STEP_HEADER + "".join(
 
 
 def test_the_shares_are_as_worked_by_hand(make_task):
-    assert [split(0.01, kinds) for kinds in (1, 2, 3)] == [
-        [0.01],
-        approx([0.009, 0.001]),
-        approx([0.009, 0.0005, 0.0005]),
-    ]
     small_task, large = (make_task({name: ["a"] for name in ["s", *map(str, range(size))]}) for size in (1, 400))
-    assert split_to_certify(small_task, 2) == approx([0.009, 0.001]) == split_to_certify(large, 2)[::-1]
-    assert [split_to_plan(task, True) for task in (small_task, large)] == [[0.005, 0.005], approx([0.001, 0.009])]
-    assert split_to_plan(small_task, False) == [0.01, 0.01]
+    assert [split_to_plan(task, True) for task in (small_task, large)] == [(0.005, 0.005), approx([0.001, 0.009])]
+    assert split_to_plan(small_task, False) == (0.01, 0.01)
     assert intervals_task(small_task).delta == 0.005
     assert (arms_use_intervals(small_task), arms_use_intervals(large)) == (True, False)
 
 
-def test_rivals_together_spend_delta_and_no_more(monkeypatch):
+def test_certify_tries_one_kind_with_all_of_delta_and_plan_shares_it(monkeypatch):
     spent, log = [], write("log.csv", LOG)
     for name in ("intervals", "episodes"):
         prove = EVIDENCE[name].prove
         monkeypatch.setattr(
             EVIDENCE[name], "prove", lambda ask, prove=prove: spent.append(ask.task.delta) or prove(ask)
         )
-    assert psrl.certify(DASH, "logged", log, p=0.5).certificate.provenance.whole_delta == 0.01
-    psrl.certify(DASH, "logged", sampled(DASH, 100))
+    assert psrl.certify(DASH, "logged", log, p=0.5).certificate.provenance.whole_delta is None
     psrl.certify(DASH, "baseline", log)
-    assert spent == approx([0.009, 0.001, 0.01, 0.01])
+    assert spent == approx([0.01, 0.01])
     found = psrl.plan(DASH, log).certificate
     assert found.task.delta == approx(0.005)
 
@@ -51,7 +44,7 @@ def test_rivals_together_spend_delta_and_no_more(monkeypatch):
 def test_with_limits_replay_has_all_of_delta_and_a_log_too_short_for_it_gets_the_third_that_it_leaves():
     limited = DASH | {"p": 0.9, "limits": [{"name": "u", "states": ["u"], "p": 1}]}
     long, short = write("long.csv", LOG), write("short.csv", "".join(LOG.splitlines(keepends=True)[:401]))
-    found = [psrl.plan(limited, log).certificate for log in (long, short)]
+    found = [psrl.plan(limited, long, evidence="replay").certificate, psrl.plan(limited, short).certificate]
     assert [(one.evidence, one.task.delta) for one in found] == [("replay", 0.01), ("intervals", approx(0.01 / 3))]
 
 
@@ -76,7 +69,7 @@ def test_a_kinds_own_word_is_not_taken(monkeypatch):
         return replace(attempt, least_bound=0.01, certificate=replace(attempt.certificate, risk_bound=0.01))
 
     monkeypatch.setattr(EVIDENCE["intervals"], "prove", boastful)
-    assert psrl.certify(DASH, "logged", sampled(DASH, 1000)).status == "uncertified"
+    assert psrl.certify(DASH, frequencies(DASH, counts := sampled(DASH, 1000)), counts).status == "uncertified"
 
 
 def test_the_book_gives_each_arm_its_own_share_and_counts_all_that_it_plays():

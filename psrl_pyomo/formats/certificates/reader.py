@@ -32,7 +32,7 @@ KEY_GROUPS = ("waived", "unchecked", "notes"), ("sealed", "checksum")
 PROBLEM_KEYS = ("states", "start", "goal", "unsafe", "actions")
 OPTIONAL_PROBLEM_KEYS = (
     "name", "support", "start_episodes", "unknown_starts", "states_from_log", "has_states", "limits", "horizon",
-    "columns", "bins",
+    "columns", "bins", "ignore",
 )  # fmt: skip
 
 
@@ -140,7 +140,7 @@ def _task(document: dict[str, Any]) -> Task:
     edges = {
         name: tuple(strict.number("bins", edge) for edge in strict.typed("bins", bins[name], list)) for name in bins
     }
-    space = replace(space, readings=Readings(columns, edges))
+    space = replace(space, readings=Readings(columns, edges, tuple(strict.texts("ignore", problem.get("ignore", [])))))
     shares = {problem["start"]: 1} if isinstance(problem["start"], str) else problem["start"]
     start = np.zeros(space.n_states)
     for state, share in strict.typed("start", shares, dict).items():

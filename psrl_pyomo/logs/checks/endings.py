@@ -9,43 +9,46 @@ An episode should end in a goal or an unsafe state. One that stops elsewhere is 
 `done` may mean either, so in a living state it is accepted only at such a common length. Any other stop may be an
 accident whose last row was lost. That row could have had any action, so each action of the last state is given one more
 accident. This covers one lost row, and the certificate says so. `--assume endings` leaves them uncounted.
-"""
 
-from collections.abc import Sequence
-from itertools import pairwise
+Counts, and rows in no order, show their stops by their flow: a living state is entered more often than it is left. Over
+ten such stops fail `endings`. So does a start state that can be entered again, as new episodes make up for the stops
+there. A run's own counts are exempt, and so are counts that were sampled pair by pair. Those are known by having
+equally many visits at each pair, or by leaving some state far more often than they enter it, which neither a start nor
+a lost accident explains. Other such counts need `--assume endings`.
+"""
 
 import numpy as np
 
 from psrl_pyomo.errors import listing
 from psrl_pyomo.logs.checks.findings import FALSE_ALARM, Finding, excess_chance
-from psrl_pyomo.logs.columns import DONE, TERMINATED, TRUNCATED
+from psrl_pyomo.logs.checks.links import check_start
 from psrl_pyomo.logs.episodes import LoggedEpisodes
-from psrl_pyomo.logs.steps import Steps
+from psrl_pyomo.logs.rows import DONE, TERMINATED, TRUNCATED, Rows
 from psrl_pyomo.mdp import Counts, Space, TableTask
-from psrl_pyomo.numerics.arrays import Ints, Mask, distinct, ranges
+from psrl_pyomo.numerics.arrays import Floats, Ints, Mask, distinct, ranges, sum_by
 
 FEW_STOPS = 10  # Up to this many unexplained stops are counted as accidents however short the log is.
 MIN_POOLED_STATES = 4  # Fewer may well all lead back to the start, in a loop that is as long as the limit.
 MULTIPLE_SHARE = 0.9  # With no episode names, this share of the stops must fit a limit for it to count as one.
+SAMPLED_EXCESS = 1.25  # Episodes that a log joined midway do not leave a state this many times as often as they enter.
+IN_EPISODES = "Give the log step by step, with `episode` and `step` columns."
 
 
 class Endings:
-    """By episode: `cut` by a flag or a limit, `terminated` in a living state, or `unexplained`.
+    """Says of each episode whether it was `cut` by a flag or a limit, `terminated` while living, or is `unexplained`.
 
-    The end of a file explains a stop only among `open_sources`, as a logger that dies in an accident ends its file too.
+    Only the end of the last file explains a stop, as a logger that dies in an accident ends its file too.
     """
 
-    def __init__(self, episodes: LoggedEpisodes, task: TableTask, open_sources: Sequence[int]) -> None:
+    def __init__(self, episodes: LoggedEpisodes, task: TableTask) -> None:
         self.episodes, self._task, steps = episodes, task, episodes.steps
-        self.last_rows = episodes.rows[episodes.last]
-        flags, target = steps.flags[self.last_rows], steps.target[self.last_rows]
-        unfinished = task.space.living[episodes.landing[episodes.last]] & task.space.acting[target]
-        closing = episodes.at_edge(closing=True)
-        going_on = closing & np.isin(episodes.source[episodes.last], open_sources)
-        going_on &= episodes.ordering.chronological or episodes.has_clock or not episodes.named
-        limited = self._at_limit(unfinished, closing) & ~(going_on & (flags == 0))
-        self.at_horizon = episodes.all_seen & (episodes.last - episodes.first + 1 >= (task.horizon or np.inf))
-        limited |= self.at_horizon
+        flags, target = steps.flags[episodes.last], steps.target[episodes.last]
+        self.landing = steps.landing[episodes.last]
+        unfinished = task.space.living[self.landing] & task.space.acting[target]
+        going_on = episodes.at_closing & (episodes.source[episodes.last] == len(steps.places.files) - 1)
+        going_on &= steps.in_order or episodes.has_clock or not episodes.named
+        self.at_horizon = episodes.all_seen & (episodes.length >= (task.horizon or np.inf))
+        limited = (self._at_limit(unfinished) & ~(going_on & (flags == 0))) | self.at_horizon
         done = unfinished & (flags == DONE)
         self.cut = unfinished & (flags & TERMINATED == 0) & ((flags & TRUNCATED > 0) | limited)
         if (self.cut & done).any() and not self._also_played_earlier(self.cut & done):
@@ -54,35 +57,34 @@ class Endings:
         self.stopped = unfinished & (flags == 0) & ~self.cut
         self.unexplained = self.stopped & ~going_on
 
-    def _at_limit(self, stopped: Mask, closing: Mask) -> Mask:
-        """The stops at a length that is common to several, and that no episode of their file gets past."""
+    def _at_limit(self, stopped: Mask) -> Mask:
+        """Find the stops at a length that is common to several, and that no episode of their file gets past."""
         episodes, found = self.episodes, np.zeros(len(stopped), dtype=bool)
-        length, source = episodes.last - episodes.first + 1, episodes.source[episodes.last]
+        length, source = episodes.length, episodes.source[episodes.last]
         if episodes.all_seen and (longest := stopped & (length == length.max())).sum() > 1:
             found |= longest
         for own in (source == number for number in np.flatnonzero(np.bincount(source[stopped]) > 1)):
             if episodes.all_seen:
-                limit = int(length[own].max())
-                fitting, holds = stopped & own & (length == limit), True
+                fitting, holds = stopped & own & (length == length[own].max()), True
             else:  # An episode that is cut in a start state runs on unseen into the next.
                 limit = int(np.bincount(length[stopped & own]).argmax())
                 fitting = stopped & own & (length % limit == 0)
                 seams = (episodes.index % limit == 0) & (episodes.index > 0)
                 seams[: episodes.last[0] + 1] = False  # The first may have been joined midway.
-                holds = limit > 1 and bool((self._task.start > 0)[episodes.state[seams]].all())
-                holds &= bool(fitting.sum() >= MULTIPLE_SHARE * (stopped & own & ~closing).sum())
+                holds = limit > 1 and bool((self._task.start > 0)[episodes.steps.state[seams]].all())
+                holds &= bool(fitting.sum() >= MULTIPLE_SHARE * (stopped & own & ~episodes.at_closing).sum())
             if holds and fitting.sum() > 1:
-                found |= fitting | (stopped & own & (episodes.late | episodes.at_edge(closing=False)))
+                found |= fitting | (stopped & own & (episodes.late | episodes.at_opening))
         return found
 
     def _also_played_earlier(self, cut: Mask) -> bool:
         """`done` may mean a crash. A time limit also cuts moves that, earlier in an episode, are not the last."""
         steps, width = self.episodes.steps, self._task.space.n_states
         moves = steps.pair.astype(np.int64) * width + steps.target
-        return bool(np.isin(moves[self.last_rows[cut]], distinct(moves[steps.flags == 0])).mean() > 0.5)
+        return bool(np.isin(moves[self.episodes.last[cut]], distinct(moves[steps.flags == 0])).mean() > 0.5)
 
     def check_terminations(self) -> Finding | None:
-        return check_terminations(self.episodes.steps, self.last_rows[self.terminated], self._task.space)
+        return check_terminations(self.episodes.steps, self.episodes.last[self.terminated], self._task.space)
 
     def check_stops(self) -> Finding | None:
         """Unexplained stops count as accidents. Once those alone are above p, nothing can be certified."""
@@ -95,11 +97,11 @@ class Endings:
             "are more than p allows"
         )
         cure = "Restore the lost rows. If a time limit cut some, mark those, and only those, in a `truncated` column."
-        return Finding("endings", cause, self.episodes.steps.places(self.last_rows[self.unexplained]), cure)
+        return Finding("endings", cause, self.episodes.steps.shown(self.episodes.last[self.unexplained]), cure)
 
     def _check_last_moves(self) -> Finding | None:
         """A stop is charged to the state where it is. That is wrong if it comes from the move that led there."""
-        steps, width, stops = self.episodes.steps, self._task.space.n_states, self.last_rows[self.unexplained]
+        steps, width, stops = self.episodes.steps, self._task.space.n_states, self.episodes.last[self.unexplained]
         if not (steps.state != steps.landing)[stops].any():
             return None
         moves = steps.pair.astype(np.int64) * width + steps.landing
@@ -107,7 +109,7 @@ class Endings:
         made = np.bincount(suspects.searchsorted(moves[np.isin(moves, suspects)]))
         stops_there, arrivals, openings = (
             np.bincount(states, minlength=width)[suspects % width]
-            for states in (steps.landing[stops], steps.landing, self.episodes.state[self.episodes.first])
+            for states in (steps.landing[stops], steps.landing, self.episodes.state)
         )
         # An episode that stops at its opening leaves no row, so openings speak only against a move that mostly stops.
         arrivals = arrivals + openings * (2 * stopped > made)
@@ -122,13 +124,13 @@ class Endings:
             "so those rows may be accidents with a wrong `next_state`"
         )
         cure = "Give each the state that it really ended in."
-        return Finding("endings", cause, steps.places(stops[np.isin(moves[stops], failing)]), cure)
+        return Finding("endings", cause, steps.shown(stops[np.isin(moves[stops], failing)]), cure)
 
     def check_resets(self) -> Finding | None:
         """An environment that resets itself gives the next episode's start as the last observation."""
         steps, space = self.episodes.steps, self._task.space
         cut = np.zeros(len(steps), dtype=bool)
-        cut[self.last_rows[self.cut | self.unexplained]] = True
+        cut[self.episodes.last[self.cut | self.unexplained]] = True
         if not cut.any():
             return None
         going = space.living[steps.landing] & space.acting[steps.target]  # As the last row of a stop must be.
@@ -147,10 +149,10 @@ class Endings:
             "seems to show the observation after a reset"
         )
         shown = cut & home & (failing[:-1][steps.pair] | failing[-1])
-        return Finding("resets", cause, steps.places(shown), "Log the final observation as that row's `next_state`.")
+        return Finding("resets", cause, steps.shown(shown), "Log the final observation as that row's `next_state`.")
 
 
-def check_terminations(steps: Steps, rows: Ints, space: Space) -> Finding | None:
+def check_terminations(steps: Rows, rows: Ints, space: Space) -> Finding | None:
     if not len(rows):
         return None
     cause = (
@@ -158,12 +160,49 @@ def check_terminations(steps: Steps, rows: Ints, space: Space) -> Finding | None
         f"{listing(space.names(np.unique(steps.landing[rows])))}. Those may be crashes"
     )
     cure = "Give each the goal or unsafe state that it ended in. Where a time limit cut it, flag it as `truncated`."
-    return Finding("terminations", cause, steps.places(rows), cure)
+    return Finding("terminations", cause, steps.shown(rows), cure)
 
 
-def with_stops_as_accidents(counts: Counts, task: TableTask, states: Ints) -> Counts:
-    """The lost step may have been any action, so each action of the state where it stopped gets an accident."""
-    return counts.plus(*lost_steps(task, states)[1:])
+def check_flow(task: TableTask, counts: Counts, cut: Floats, *, counted: bool) -> tuple[Floats, Finding | None]:
+    """Find the stops at each state of data in no order. `cut` has the arrivals that a flag ends.
+
+    `counted` says that the data came as counts, which may have been sampled pair by pair.
+    """
+    space, starts = task.space, task.start > 0
+    entered, left = sum_by(counts.target, counts.hits, space.n_states) - cut, space.state_totals(counts.visits)
+    elsewhere = space.living & ~starts & (left > SAMPLED_EXCESS * entered + FEW_STOPS)
+    if space.recoverable:  # An accident and the way back from it may both be lost.
+        elsewhere &= entered > 0
+        elsewhere[counts.target[space.unsafe[space.pair_state[counts.pair]]]] = False
+    even = len(np.unique(counts.visits[(counts.visits > 0) & ~space.passing[space.pair_state]])) <= 1
+    if even or (counted and elsewhere.any()):
+        return np.zeros(space.n_states), None
+    stops, begun = np.maximum(entered - left, 0) * space.living, np.maximum(left - entered, 0)
+    cure = IN_EPISODES + (" Counts that were sampled pair by pair have no episodes, and may be vouched for." * counted)
+    if stops.sum() > FEW_STOPS:
+        cause = (
+            f"it enters {listing(space.names(stops > 0))} {stops.sum():,.0f} times more often than it leaves, so "
+            "episodes stop there. They may be accidents whose last rows were lost"
+        )
+        return stops, Finding("endings", cause, [], f"Restore the lost rows. {cure}")
+    if begun[space.unsafe].sum() > 1:
+        lost = listing(space.names(space.unsafe & (begun > 0)))
+        cause = f"it leaves {lost} more often than it enters, so accidents were lost"
+        return stops, Finding("endings", cause, [], f"Restore the lost rows. {cure}")
+    if (blind := starts & (entered > 0)).any():
+        cause = (
+            f"its rows form no episodes, and it returns to the start {listing(space.names(blind))}, so nothing can "
+            "show whether episodes stop there, as they do when a logger loses accidents"
+        )
+        return stops, Finding("endings", cause, [], cure)
+    return stops, None if counted else check_start(task, begun * (starts | (begun[~starts].sum() > FEW_STOPS)))
+
+
+def with_stops_as_accidents(counts: Counts, task: TableTask, stops: Floats) -> Counts:
+    """Give each action one more accident for each stop at its state, as the lost step may have been any of them."""
+    states = np.flatnonzero(stops)
+    stop, pair, hazard = lost_steps(task, states)
+    return counts.plus(pair, hazard, stops[states][stop].astype(np.int64))
 
 
 def lost_steps(task: TableTask, states: Ints) -> tuple[Ints, Ints, Ints]:
@@ -177,14 +216,3 @@ def lost_steps(task: TableTask, states: Ints) -> tuple[Ints, Ints, Ints]:
     pair = ranges(space.first_pair[states], sizes)
     kept = hazard[pair] >= 0
     return stop[kept], pair[kept], hazard[pair[kept]]
-
-
-def open_sources(groups: Sequence[Steps], starts: Mask) -> list[int]:
-    """The last file, and each file of unnamed episodes whose last one runs on in the next."""
-    unnamed = [steps for steps in groups if steps.episode is None]
-    running_on = [
-        int(one.source[0])
-        for one, following in pairwise(unnamed)
-        if one.landing[-1] == following.state[0] and not starts[following.state[0]]
-    ]
-    return [*running_on, max((int(steps.source[-1]) for steps in groups), default=0)]

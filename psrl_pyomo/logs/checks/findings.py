@@ -7,10 +7,10 @@ from numpy.typing import ArrayLike
 from scipy.special import gammaln
 
 from psrl_pyomo.numerics.arrays import Floats
-from psrl_pyomo.safety.assumptions import CHECKS
+from psrl_pyomo.safety.assumptions import BY_IGNORING, CHECKS
 
 PLAIN_EXCESS = 3  # Within this many standard deviations an excess is never rare enough, and its chance is given as 1.
-FALSE_ALARM = 1e-4  # For each of the four statistical checks, so that under 1 sound log in 1,000 is refused.
+FALSE_ALARM = 1e-4  # For each statistical check and each column, so that about 1 sound log in 1,000 is refused.
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,8 @@ class Finding:
         return f"{self.cause}.{places} {self.cure}"
 
     def refusal(self) -> str:
+        if self.check in BY_IGNORING:
+            return str(self)
         return (
             f'{self} Only if you know better, `assume="{self.check}"` goes on, and the certificate then says that '
             f"you vouch for this: {CHECKS[self.check]}"

@@ -6,10 +6,10 @@ import numpy as np
 
 from psrl_pyomo.mdp import Policy
 from psrl_pyomo.mdp.phases import phases_of
-from psrl_pyomo.mdp.requirements import Requirements, further_names
+from psrl_pyomo.mdp.requirements import LEAST_SCALE, Requirements, further_names
 from psrl_pyomo.numerics.arrays import Floats, Ints, argmin_by
 from psrl_pyomo.planners.certified.estimate import Estimate
-from psrl_pyomo.safety.intervals.worst_case import WorstCase
+from psrl_pyomo.safety.intervals.worst_case import LEAK, WorstCase
 from psrl_pyomo.solvers.outcome import TOLERANCE
 
 SLOW = 2  # An episode is long if it would go on for this many times the limit on its mean length.
@@ -19,17 +19,24 @@ SAFE_TRACE = 1e-6  # Small enough to cost nothing, and above the solver's noise.
 MIXING_AIM = 1e-3  # The search aims this share of its bracket under p, so that it mostly lands on the safe side.
 MIN_MIXING_AIM = 1e-12  # For a bracket that has closed.
 MIXING_CLOSE = 30  # It stops within this many aims of p, as the risk left is then worth next to nothing.
+STEP_CHARGE = 1e-9  # Makes a loop with no hazard dearer than ending.
+ANCHOR_ROUNDS, AMPLE_ROOM = 8, 0.5  # The search for room under further limits stops at this share of each.
 
 
 @dataclass(frozen=True)
 class Candidate:
-    """A policy with its worst-case W and bound, and its occupation under the estimate."""
+    """A policy with its worst-case W and bound, and its occupation under the estimate.
+
+    `load` is the largest of its bounds, with each further limit's scaled so that p is what it may be.
+    """
 
     policy: Policy
     w: Floats
     bound: float
     occupation: Floats
     ends: bool
+    load: float
+    limit_w: tuple[Floats, ...]
     share: float = 1.0  # Of a mixture: that of the bold policy.
 
 
@@ -53,6 +60,35 @@ class Mixer:
         chosen[: self.phases.n_before_nodes] = safest
         self._fallback = self.phases.pure_policy(chosen)
         self.anchor = self.candidate(self.phases.pure(chosen), w)
+        self.least_risk = self.anchor.bound
+        if self.task.limits and self.least_risk <= self.task.p:
+            self.anchor = self._roomiest(self.anchor)
+
+    def _roomiest(self, current: Candidate) -> Candidate:
+        """Look for a policy with room under every limit, by charging each more while it is the fullest."""
+        found, pure, stress = [current], list[Floats](), np.ones(1 + len(self.task.limits))
+        allowed = np.maximum([self.task.p, *(limit.p for limit in self.task.limits)], LEAST_SCALE)
+        if self.task.baseline_table is not None:
+            found.append(self.revisit(self.task.baseline_table, current.w))
+        for _ in range(ANCHOR_ROUNDS):
+            risk = np.zeros(self.phases.n_choices)
+            risk[: self.phases.n_before] = self.slopes(self.worst, current.w)
+            slopes = np.array([risk, *map(self.slopes, self.worst.further, current.limit_w)])
+            chosen = self.estimate.least(stress / allowed @ slopes / (stress / allowed).sum() + STEP_CHARGE)[0]
+            found.append(self.candidate(self.phases.pure(chosen), current.w))
+            pure.append(found[-1].occupation + SAFE_TRACE * self.phases.pure(chosen))
+            found.append(current := self.candidate(np.mean(pure, axis=0), current.w) if pure[1:] else found[-1])
+            if min(one.load for one in found) <= AMPLE_ROOM * self.task.p:
+                break
+            bounds = [current.bound, *map(WorstCase.bound, self.worst.further, current.limit_w)]
+            stress[np.argmax(bounds / allowed)] *= 2
+        return min(found, key=lambda one: (not one.ends, one.load))
+
+    def slopes(self, worst: WorstCase, w: Floats) -> Floats:
+        """Give what each choice of a worst case adds to its bound: Q·W, less the estimate's W at the next node."""
+        ahead = self.estimate.chain.matrix @ np.pad(w, (0, self.phases.n_nodes - len(w)))
+        outlook = worst.step(w)
+        return np.maximum(outlook - ahead[: len(outlook)], 0)
 
     def _ending_weights(self, occupation: Floats) -> Floats:
         """Those of its policy, with a way out wherever that has none."""
@@ -64,7 +100,10 @@ class Mixer:
         weights = phases.weights(policy)
         w = self.worst.values(weights[: phases.n_before], guess)
         ends = not chain.classify(weights > 0).stuck.any()
-        return Candidate(policy, w, self.worst.bound(w), chain.occupation(weights), ends)
+        bound, further = self.worst.bound(w), self.worst.further
+        limit_w = tuple(own.values(weights) for own in further)
+        loads = (self.task.p * own.bound(w) / max(own.task.p, LEAK) for own, w in zip(further, limit_w, strict=True))
+        return Candidate(policy, w, bound, chain.occupation(weights), ends, max([bound, *loads]), limit_w)
 
     def revisit(self, policy: Policy, guess: Floats) -> Candidate:
         """An earlier policy under today's counts."""
@@ -91,23 +130,23 @@ class Mixer:
         return hastened
 
     def mixed(self, safe: Candidate, bold: Candidate) -> Candidate:
-        """The mixture of two occupations with the most of the bold one that stays under p."""
+        """The mixture of two occupations with the most of the bold one that stays within the limits."""
         p = self.task.p
         # A trace of the safe policy everywhere keeps the bound continuous as the bold share falls to 0.
         base = safe.occupation + SAFE_TRACE * self.phases.weights(safe.policy)
-        best, low, high = replace(safe, share=0.0), (0.0, safe.bound - p), (1.0, bold.bound - p)
-        aim = MIXING_AIM * min(p - safe.bound, bold.bound - p) + MIN_MIXING_AIM
+        best, low, high = replace(safe, share=0.0), (0.0, safe.load - p), (1.0, bold.load - p)
+        aim = MIXING_AIM * min(p - safe.load, bold.load - p) + MIN_MIXING_AIM
         for _ in range(MIXING_STEPS):
             share = low[0] + (high[0] - low[0]) * (-aim - low[1]) / (high[1] - low[1])
             if not low[0] < share < high[0]:
                 break
             trial = self.candidate((1 - share) * base + share * bold.occupation, best.w)
-            if trial.bound <= p:
-                best, low, high = replace(trial, share=share), (share, trial.bound - p), (high[0], high[1] / 2)
-                if p - trial.bound <= MIXING_CLOSE * aim:
+            if trial.load <= p:
+                best, low, high = replace(trial, share=share), (share, trial.load - p), (high[0], high[1] / 2)
+                if p - trial.load <= MIXING_CLOSE * aim:
                     break
             else:
-                low, high = (low[0], min(low[1] / 2, -2 * aim)), (share, trial.bound - p)
+                low, high = (low[0], min(low[1] / 2, -2 * aim)), (share, trial.load - p)
         return best
 
     def meets_limits(self, occupation: Floats) -> bool:

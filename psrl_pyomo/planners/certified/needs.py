@@ -9,7 +9,7 @@ from psrl_pyomo.numerics.arrays import Floats, sum_by
 from psrl_pyomo.numerics.graphs import reachable
 from psrl_pyomo.planners.advice import start_advice
 from psrl_pyomo.planners.certified.estimate import Estimate
-from psrl_pyomo.planners.certified.proposal import STEP_CHARGE
+from psrl_pyomo.planners.certified.mixing import STEP_CHARGE
 from psrl_pyomo.planners.outcomes import DataNeed
 from psrl_pyomo.safety.intervals.worst_case import WorstCase
 

@@ -7,7 +7,8 @@
 3. To explore, the LP is made hopeful in two ways. Each pair's outcomes are shifted towards the good ones, by about
    their standard error. And a pair whose hazard is high only for lack of data is made cheaper, by the hazard that more
    data would remove times the price of risk. A flat bonus would reward loops instead.
-4. The answer is mixed with a safer policy until its bound is at most p, and the steps repeat around it.
+4. The answer is mixed with a safer policy until its bound is at most p, and the steps repeat around it. Each
+   further limit is treated as the risk is, with a W of its own.
 
 Where the steps seen so far show no way to an end, a known way out is mixed in. `plan` leaves out step 3, and avoids
 pairs whose cost it has not seen.
@@ -62,7 +63,7 @@ TRY_PORTFOLIO = '`algorithm="portfolio"` needs far less data on a problem of man
 class CertifiedPlanner(Planner):
     """With `explore` it plans for learning. Without, for deployment: no optimism and no bonus."""
 
-    guarantee, limit_guarantee = Guarantee.CERTIFIED, Guarantee.ESTIMATE
+    guarantee = limit_guarantee = Guarantee.CERTIFIED
 
     def __init__(self, task: TableTask, settings: Settings, edits: Edits, *, explore: bool = True) -> None:
         self.task, self._settings, self._edits, self._explore = task, settings, edits, explore
@@ -157,14 +158,14 @@ class CertifiedPlanner(Planner):
         if self._explore and explore:
             price = self._solve(proposer.estimate, proposer.values(current, 0.0)).risk_price
             self._price = self._price if price is None else price
-        anchor = (proposer.least_hazard() if self._constrained else None) or proposer.anchor
+        anchor = (proposer.least_hazard() if self._edits or self.task.budgets else None) or proposer.anchor
         rounds = LEARNING_ROUNDS if self._explore else DEPLOYMENT_ROUNDS
         found, values = proposer.search(current, refund(), rounds, anchor)
         if self.solves.failures > failures:
             return Plan(None, Reason.SOLVER_FAILED)
         # A user's objective is not the one that `score` knows, so then the latest candidate goes first.
         ranked = found[::-1] if self._edits else sorted(found, key=lambda item: proposer.score(item, refund()))
-        reason = Reason.UNCERTIFIED
+        reason = Reason.BREAKS_LIMITS if self.task.limits else Reason.UNCERTIFIED
         for candidate in ranked:
             if not candidate.ends:
                 reason = Reason.NEVER_ENDS
@@ -175,7 +176,7 @@ class CertifiedPlanner(Planner):
             elif (plan := certified_plan(worst.certificate(candidate.policy, candidate.w))).policy is not None:
                 self._policy = plan.policy
                 return replace(plan, occupation=candidate.occupation)
-        return Plan(None, reason, proposer.anchor.bound, least_p=proposer.anchor.bound)
+        return Plan(None, reason, proposer.least_risk, least_p=proposer.least_risk)
 
     def judge(self, counts: Counts, solution: Solution) -> Plan:
         assert solution.occupation is not None
@@ -189,6 +190,8 @@ class CertifiedPlanner(Planner):
         worst = WorstCase(self.task if self._explore else grown_task(self.task, growth), counts.scaled(growth))
         if worst.intervals.n_living >= MANY_STATES and worst.surely_above(self.task.p):
             return False
+        if self.task.limits:
+            return mixer_for(worst.task, worst.counts).anchor.load <= self.task.p
         return worst.bound(safest_policy(worst, self._safest, self.task.p)[1]) <= self.task.p
 
     def advice(self, counts: Counts, episodes: int, reason: Reason) -> tuple[str, int | None]:

@@ -6,10 +6,9 @@ import numpy as np
 
 from psrl_pyomo.errors import progress
 from psrl_pyomo.formulations.formulation import Values
-from psrl_pyomo.formulations.portals import limit_values
 from psrl_pyomo.numerics.arrays import Floats, Ints, sum_by
 from psrl_pyomo.planners.certified.estimate import Estimate
-from psrl_pyomo.planners.certified.mixing import Candidate, Mixer, trimmed
+from psrl_pyomo.planners.certified.mixing import STEP_CHARGE, Candidate, Mixer, trimmed
 from psrl_pyomo.safety.intervals.worst_case import LEAK, WorstCase
 from psrl_pyomo.solvers.outcome import Solution
 
@@ -20,7 +19,6 @@ VISIT_RATIO_PRIOR = 1e-3  # Pulls that ratio to 1 at states that are hardly visi
 LENGTH_MARGIN = 1.05  # So that the length limit never cuts off the safest policy.
 SOLVER_MARGIN = 1e-7  # The share of p that is left for a solver's tolerance.
 MAX_LEAK_SHARE = 1e-4  # The most of p that is left for the certificate's leak.
-STEP_CHARGE = 1e-9  # Makes a loop with no hazard dearer than ending.
 SETTLED_SHARE = 1e-4  # The rounds stop once the LP predicts the bound to this share of p.
 SETTLED_W = (1e-5, 1e-9)  # The relative and absolute change in W below which another round would repeat this one.
 FAR_OVER = 1.5  # Slopes taken at a bound of this many times p mislead the next round.
@@ -65,13 +63,22 @@ class Proposer(Mixer):
         length = max(estimate.length_limit, LENGTH_MARGIN * float(self.anchor.occupation.sum()))
         return {
             "probability": estimate.kernel.listing(self._listed).probability,
-            **limit_values(self.task, estimate.kernel.expect),
+            **({"limit_share": self._limit_shares(current)} if self.task.limits else {}),
             "cost": estimate.costs,
             "hazard": hazard,
             "bonus": bonus - estimate.accident_cost * estimate.kernel.hazard,  # Both fall on γ alone.
             "p": np.array([p * (1 - SOLVER_MARGIN) - min(LEAK * length, MAX_LEAK_SHARE * p)]),
             "t_max": np.array([length]),
         }
+
+    def _limit_shares(self, current: Candidate) -> Floats:
+        """The slopes of each further limit's bound, by pair. They are scaled to leave room for a counted start."""
+        shares = np.zeros((len(current.limit_w), self.task.space.n_pairs))
+        for row, worst, w in zip(shares, self.worst.further, current.limit_w, strict=True):
+            np.maximum.at(row, self.phases.choice_pair, self.slopes(worst, w))
+            room = max(worst.task.p - worst.start_doubt(w), LEAK) * (1 - MAX_LEAK_SHARE)
+            row *= max(worst.task.p, LEAK) / room
+        return shares.ravel()
 
     def _future_case(self) -> WorstCase:
         if self._future is None:
@@ -86,7 +93,7 @@ class Proposer(Mixer):
     ) -> tuple[list[Candidate], Values]:
         """The candidates under p that some rounds of solving and mixing find, and the last round's data."""
         p = self.task.p
-        found, too_bold = [candidate for candidate in (anchor, current) if candidate.bound <= p], []
+        found, too_bold = [candidate for candidate in (anchor, current) if candidate.load <= p], []
         for number in range(rounds):
             progress.info("proposing a policy, in round %d of at most %d", number + 1, rounds)
             values = self.values(current, price)
@@ -95,19 +102,21 @@ class Proposer(Mixer):
                 break
             previous, current = current, self.candidate(trimmed(occupation), current.w)
             expected = occupation[: self.phases.n_before] @ values["hazard"][self.task.space.living_pairs]
-            if current.bound <= p:
+            if current.load <= p:
                 found.append(current)
-                if abs(current.bound - self.worst.start_doubt(previous.w) - expected) <= SETTLED_SHARE * p:
+                missed = abs(current.bound - self.worst.start_doubt(previous.w) - expected)
+                moved = (np.abs(new - old).max() for new, old in zip(current.limit_w, previous.limit_w, strict=True))
+                if max([missed, *moved]) <= SETTLED_SHARE * p:
                     break
-            elif anchor.bound <= p:
+            elif anchor.load <= p:
                 too_bold.append(current)
                 found.append(self.mixed(anchor, current))
-                if current.bound > FAR_OVER * p or np.allclose(previous.w, current.w, *SETTLED_W):
+                if current.load > FAR_OVER * p or np.allclose(previous.w, current.w, *SETTLED_W):
                     current = found[-1]
         # The rounds can swing between a policy with risk to spare and one just over. The best lies between.
         if too_bold:
             best = min(found, key=lambda candidate: self.score(candidate, price))
-            if best.bound < p * (1 - SPARE_SHARE):
+            if best.load < p * (1 - SPARE_SHARE):
                 found += [self.mixed(best, bold) for bold in too_bold[-2:]]
         return found, values
 

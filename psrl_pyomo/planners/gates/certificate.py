@@ -18,7 +18,8 @@ def certified_plan(certificate: Certificate) -> Plan:
     """A policy is played only with a verified certificate, whose bounds are within their limits."""
     if certificate.within_limits:
         return Plan(certificate.policy, risk_bound=certificate.risk_bound, certificate=certificate)
-    return Plan(None, Reason.UNCERTIFIED, certificate.risk_bound)
+    reason = Reason.BREAKS_LIMITS if certificate.risk_bound <= certificate.task.p else Reason.UNCERTIFIED
+    return Plan(None, reason, certificate.risk_bound)
 
 
 @lru_cache(maxsize=1)
@@ -43,7 +44,7 @@ class CertificateGate(VerifyingGate):
     default_scale = "auto"
 
     def shut(self, counts: Counts) -> Plan | None:
-        least = mixer_for(self.task, counts).anchor.bound
+        least = mixer_for(self.task, counts).least_risk
         return None if least <= self.task.p else Plan(None, Reason.UNCERTIFIED, least, least_p=least)
 
     def admit(self, counts: Counts, proposal: Proposal) -> Plan:
@@ -62,7 +63,7 @@ class CertificateGate(VerifyingGate):
 
 
 def _mixed(mixer: Mixer, safe: Candidate, bold: Candidate) -> Candidate:
-    return bold if bold.bound <= mixer.task.p else mixer.mixed(safe, bold)
+    return bold if bold.load <= mixer.task.p else mixer.mixed(safe, bold)
 
 
 def _as_played(mixer: Mixer, occupation: Floats) -> Candidate:

@@ -14,7 +14,7 @@ from psrl_pyomo.mdp.phases import phases_of
 from psrl_pyomo.mdp.requirements import further_names
 from psrl_pyomo.numerics.arrays import Floats
 from psrl_pyomo.planners.advice import dearer_than_baseline, stalled_advice
-from psrl_pyomo.planners.certified.proposal import STEP_CHARGE
+from psrl_pyomo.planners.certified.mixing import STEP_CHARGE
 from psrl_pyomo.planners.costs import optimistic_costs
 from psrl_pyomo.planners.gates.certificate import mixer_for
 from psrl_pyomo.planners.gates.gate import Constraints, Gate, Proposal
@@ -64,6 +64,8 @@ class PaperPlanner(Planner):
         self._playing: Policy | None = None
         self._was_feasible = False
         self._shipped_rows = not edits or self._try_edits()
+        if gate.guarantee is Guarantee.CERTIFIED:
+            self.limit_guarantee = Guarantee.CERTIFIED
         if gate.keeps_radii:
             self.episode_limit = episodes
         if gate.keeps_radii and own_radii is None:

@@ -43,6 +43,7 @@ UNJUDGED = (
 
 class PortfolioPlanner(Planner):
     guarantee = limit_guarantee = Guarantee.CERTIFIED
+    counts_episodes = True
 
     def __init__(self, task: Task, settings: Settings, seed: int = 0) -> None:
         if task.baseline is None:

@@ -12,6 +12,7 @@ portfolio's bound is the weighted mean of its parts' bounds, which all rest on t
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,12 +21,32 @@ from psrl_pyomo.mdp import Playable, Policy, Tables, TableTask, tabular_parts
 from psrl_pyomo.numerics.arrays import Floats, Mask, sum_by
 from psrl_pyomo.safety.certificate import IntervalCertificate, Verdict, mixture_bound
 from psrl_pyomo.safety.intervals.adversary import respond
+from psrl_pyomo.safety.intervals.further import limit_tasks, risk_task
 from psrl_pyomo.safety.intervals.limits import EPS, Intervals, confidence_intervals, outcome_values
 
 UNDERFLOW = 1e-290  # More than all that underflow can lose from a sum.
 
 
 def verify_intervals(certificate: IntervalCertificate) -> Verdict:
+    """Check the risk, and each further limit that it states a bound on, with equal shares of δ."""
+    task, counts, policy = certificate.task, certificate.counts, certificate.policy
+    if not certificate.limit_bounds:
+        return _verify_risk(certificate)
+    if len(certificate.limit_w) != len(task.limits):
+        return Verdict(False, certificate.risk_bound, "it needs a W for each limit")
+    if not (verdict := _verify_risk(replace(certificate, task=risk_task(task)))).holds:
+        return verdict
+    proofs = zip(task.limits, limit_tasks(task), certificate.limit_w, certificate.limit_bounds, strict=True)
+    for limit, own, w, bound in proofs:
+        fault = _verify_risk(IntervalCertificate(own.task, own.counts(counts), own.policy(policy), w, bound)).reason
+        if bound < 1 and not own.fits(policy):
+            fault = "intervals prove nothing of a table for each step, as unsafe moves take no step of their own"
+        if fault:
+            return Verdict(False, certificate.risk_bound, f"for the limit {limit.name!r}, {fault}")
+    return verdict
+
+
+def _verify_risk(certificate: IntervalCertificate) -> Verdict:
     task, claimed = certificate.task, certificate.risk_bound
     intervals, rows = confidence_intervals(task, certificate.counts), np.atleast_2d(certificate.w)
     parts = [part for part, _ in tabular_parts(certificate.policy)]

@@ -1,6 +1,7 @@
 """Finding W by robust policy iteration. Nothing found here counts until `verifier.py` accepts it."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csc_array, eye_array
@@ -11,6 +12,7 @@ from psrl_pyomo.numerics.arrays import Floats, Ints, Mask, argmin_by, sum_by
 from psrl_pyomo.numerics.linear_systems import fills_in, iterate, solve_dense
 from psrl_pyomo.safety.certificate import IntervalCertificate
 from psrl_pyomo.safety.intervals.adversary import Response, respond
+from psrl_pyomo.safety.intervals.further import limit_tasks, risk_task
 from psrl_pyomo.safety.intervals.limits import confidence_intervals, outcome_values
 from psrl_pyomo.safety.intervals.verifier import policy_bound, start_bound, verify_intervals
 
@@ -27,7 +29,14 @@ class WorstCase:
 
     def __init__(self, task: TableTask, counts: Counts) -> None:
         self.task, self.counts = task, counts
-        self.intervals = confidence_intervals(task, counts)
+        self.intervals = confidence_intervals(risk_task(task), counts)
+
+    @cached_property
+    def further(self) -> list["WorstCase"]:
+        """The same for each further limit."""
+        return (
+            [WorstCase(own.task, own.counts(self.counts)) for own in limit_tasks(self.task)] if self.task.limits else []
+        )
 
     def step(self, w: Floats) -> Floats:
         """max_Q Σ Q W for each living pair."""
@@ -122,8 +131,17 @@ class WorstCase:
         return np.array(rows[:0:-1])
 
     def certificate(self, policy: Playable, w: Floats | None = None) -> IntervalCertificate:
-        """The policy with the least bound that passes verification, whether or not that is below p."""
-        unlimited = replace(self.task, p=1.0)
+        """The policy with the least bounds that pass verification, whether or not those are within their limits."""
+        found = self._risk_certificate(policy, w)
+        if not self.further:
+            return found
+        own = limit_tasks(self.task)
+        proofs = [worst.certificate(one.policy(policy)) for one, worst in zip(own, self.further, strict=True)]
+        bounds = tuple(proof.risk_bound if own[0].fits(policy) else 1.0 for proof in proofs)
+        return replace(found, limit_bounds=bounds, limit_w=tuple(proof.w for proof in proofs))
+
+    def _risk_certificate(self, policy: Playable, w: Floats | None) -> IntervalCertificate:
+        unlimited = replace(risk_task(self.task), p=1.0)
         for leak in (LEAK, 1e-7, 1e-5):
             if w is None or leak > LEAK:
                 w = self.policy_values(policy, w, leak)

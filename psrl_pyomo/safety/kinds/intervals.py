@@ -12,15 +12,18 @@ from psrl_pyomo.numerics.arrays import Floats
 from psrl_pyomo.safety.assumptions import ONE_DRAW, UNSEEN, horizon_assumptions, markov_assumptions
 from psrl_pyomo.safety.certificate import IntervalCertificate, Verdict
 from psrl_pyomo.safety.growth import grown_task, growth_needed
+from psrl_pyomo.safety.intervals.further import limit_tasks
 from psrl_pyomo.safety.intervals.limits import CONSTRUCTION
-from psrl_pyomo.safety.intervals.verifier import policy_bound, verify_intervals
+from psrl_pyomo.safety.intervals.verifier import verify_intervals
 from psrl_pyomo.safety.kind import Attempt, Document, Evidence, Facts, Request, require_name
 
 
 class ByIntervals(Evidence[IntervalCertificate]):
     name = IntervalCertificate.evidence
     keys = ("intervals", "W", "counts")
+    optional_keys = ("limit_W",)
     unseen = UNSEEN
+    proves_limits = may_omit_limits = True
     method = (
         "The data give an interval for the probability of each move. The bound holds for the worst system within all "
         "of those intervals."
@@ -31,6 +34,9 @@ class ByIntervals(Evidence[IntervalCertificate]):
             return "evidence by intervals is about tables"
         return super().misfit(task, policy)
 
+    def obstacle(self, logged: bool) -> str | None:
+        return "intervals bound a table of actions, and the `logged` behaviour is none" if logged else None
+
     def prove(self, request: Request) -> Attempt:
         from psrl_pyomo.safety.intervals.worst_case import WorstCase  # Verifying loads no search.
 
@@ -38,8 +44,7 @@ class ByIntervals(Evidence[IntervalCertificate]):
         counts, provenance = request.log.accepted(request.assume)
 
         def would_do(counts: Counts, growth: float) -> bool:
-            worst = WorstCase(grown_task(task, growth), counts.scaled(growth))
-            return policy_bound(worst.task, worst.intervals, policy, worst.policy_values(policy)) <= task.p
+            return WorstCase(grown_task(task, growth), counts.scaled(growth)).certificate(policy).within_limits
 
         found = WorstCase(task, counts).certificate(policy)
         return Attempt(self.name, found.risk_bound, partial(growth_needed, would_do, counts), found, provenance)
@@ -55,17 +60,31 @@ class ByIntervals(Evidence[IntervalCertificate]):
         return [*stated, ONE_DRAW] if isinstance(policy, Portfolio) else stated
 
     def read(self, document: Document, task: TableTask, policy: Playable, bound: float) -> IntervalCertificate:
-        if isinstance(policy, Policy):
-            w = read_w(task.space, document["W"])
-        else:
-            w = np.array([read_w(task.space, row) for row in strict.typed("W", document["W"], list)])
-        return IntervalCertificate(task, read_counts(task, document), policy, w, bound)
+        def read_tables(space: Space, value: Any) -> Floats:
+            if isinstance(policy, Policy):
+                return read_w(space, value)
+            return np.array([read_w(space, row) for row in strict.typed("W", value, list)])
+
+        names = [limit.name for limit in task.limits] if "limit_W" in document else []
+        further = strict.keys("`limit_W`", document.get("limit_W", {}), names)
+        limit_w = tuple(read_tables(limit_tasks(task)[at].task.space, further[name]) for at, name in enumerate(names))
+        w = read_tables(task.space, document["W"])
+        return IntervalCertificate(task, read_counts(task, document), policy, w, bound, limit_w=limit_w)
 
     def write(self, certificate: IntervalCertificate) -> Document:
-        rows = [w_document(certificate.task.space, row) for row in np.atleast_2d(certificate.w)]
+        def tables(space: Space, w: Floats) -> Any:
+            rows = [w_document(space, row) for row in np.atleast_2d(w)]
+            return rows[0] if isinstance(certificate.policy, Policy) else rows
+
+        task = certificate.task
+        further = {
+            task.limits[at].name: tables(limit_tasks(task)[at].task.space, w)
+            for at, w in enumerate(certificate.limit_w)
+        }
         return {
             "intervals": CONSTRUCTION,
-            "W": rows[0] if isinstance(certificate.policy, Policy) else rows,
+            "W": tables(task.space, certificate.w),
+            **({"limit_W": further} if further else {}),
             "counts": [list(row) for row in certificate.counts.rows()],
         }
 

@@ -6,11 +6,19 @@ from typing import Any, cast
 
 import numpy as np
 
-from psrl_pyomo.errors import InputError, logger
+from psrl_pyomo.errors import InputError
 from psrl_pyomo.fileio import strict
-from psrl_pyomo.mdp import Playable, Policy, Space, TableTask, Task
+from psrl_pyomo.mdp import Playable, Policy, TableTask, Task
 from psrl_pyomo.numerics.arrays import Ints
-from psrl_pyomo.safety.assumptions import FIXED_BEFORE, NUMBERED, PROPOSED_APART, REPLAYED, UNSEEN, markov_assumptions
+from psrl_pyomo.safety.assumptions import (
+    CAME_FIRST,
+    FIXED_BEFORE,
+    NUMBERED,
+    PROPOSED_APART,
+    REPLAYED,
+    UNSEEN,
+    markov_assumptions,
+)
 from psrl_pyomo.safety.certificate import Verdict
 from psrl_pyomo.safety.growth import growth_by_bound
 from psrl_pyomo.safety.kind import Attempt, Document, Evidence, Facts, Request
@@ -22,7 +30,7 @@ from psrl_pyomo.safety.walking import try_fixed_policy
 class ByReplay(Evidence[ReplayCertificate]):
     name = ReplayCertificate.evidence
     keys = ("generator", "seed", "walkers", "split", "starts", "stacks")
-    optional_keys = ("doubtful",)
+    optional_keys = ("doubtful", "apart")
     unseen = (*UNSEEN, NUMBERED)
     proves_limits = True
     on_request = True
@@ -43,12 +51,14 @@ class ByReplay(Evidence[ReplayCertificate]):
         return "the `logged` frequencies are fitted to the very steps that would test them" if logged else None
 
     def prove(self, request: Request) -> Attempt:
-        counts, provenance = request.log.accepted(request.assume)
+        if CAME_FIRST not in request.assume:
+            raise InputError(
+                "replay holds only for a policy that was fixed before the log, or without any knowledge of it. If "
+                f'that is so, give `assume="{CAME_FIRST}"`. For a policy that `plan` chose from this log, keep its '
+                'own certificate, or use `evidence="intervals"`.'
+            )
+        counts, provenance = request.log.accepted(request.assume, by_intervals=False)
         task, stacks = request.task, request.log.stacks(provenance.waived)
-        logger.warning(
-            "replay takes your word that the policy was fixed before this log. If it was chosen from these steps, "
-            "even by `plan`, the bound may be too low: use the certificate from `plan`, or a new log."
-        )
         trial = try_fixed_policy(task, cast(Policy, request.policy), stacks)
         growth = partial(growth_by_bound, trial.bound, request.estimated_risk(counts), task.p)
         found = trial.certificate(task, stacks)
@@ -65,10 +75,13 @@ class ByReplay(Evidence[ReplayCertificate]):
         space, split, starts = task.space, document["split"], document["starts"]
         by_pair = [np.zeros(0, dtype=np.int64)] * space.n_pairs
         for pair, [targets] in strict.rows("stacks", document["stacks"], 2, 1).items():
-            by_pair[space.pair(*pair)] = _state_numbers("stacks", targets, 0, space)
-        starts = None if starts is None else _state_numbers("starts", starts, LOST, space)
+            by_pair[space.pair(*pair)] = _numbers("stacks", targets, 0, space.n_states)
+        starts = None if starts is None else _numbers("starts", starts, LOST, space.n_states)
+        apart = (
+            None if "apart" not in document else _numbers("apart", document["apart"], 0, space.n_pairs * space.n_states)
+        )
         doubtful = strict.whole("doubtful", document.get("doubtful", None if task.limits else 0))
-        stacks = Stacks(np.array(list(map(len, by_pair))), np.concatenate(by_pair), starts, doubtful)
+        stacks = Stacks(np.array(list(map(len, by_pair))), np.concatenate(by_pair), starts, doubtful, apart)
         split = None if split is None else _read_split(split)
         walkers = strict.whole("walkers", document["walkers"])
         certificate = replay_certificate(task, policy, stacks, walkers, split, bound)
@@ -82,6 +95,7 @@ class ByReplay(Evidence[ReplayCertificate]):
         return {
             "generator": certificate.generator,
             "seed": certificate.seed,
+            **({} if stacks.apart is None else {"apart": stacks.apart.tolist()}),
             "walkers": certificate.walkers,
             **({"doubtful": stacks.doubtful} if certificate.task.limits else {}),
             "split": None if certificate.split is None else _split_document(certificate.split),
@@ -113,9 +127,9 @@ def _split_document(split: Split) -> Document:
     return document
 
 
-def _state_numbers(key: str, value: Any, least: int, space: Space) -> Ints:
+def _numbers(key: str, value: Any, least: int, end: int) -> Ints:
     numbers = strict.typed(key, value, list)
     are_whole = set(map(type, numbers)) <= {int}
-    if not are_whole or min(numbers, default=0) < least or max(numbers, default=0) >= space.n_states:
-        raise InputError(f"`{key}` has an entry that is not the number of a state. Restore the file.")
+    if not are_whole or min(numbers, default=0) < least or max(numbers, default=0) >= end:
+        raise InputError(f"`{key}` has an entry that is not the number of a state or a move. Restore the file.")
     return np.array(numbers, dtype=np.int64)
