@@ -10,12 +10,8 @@ BARE = "import csv, sys; sum(1 for _ in csv.reader(open(sys.argv[1])))"
 READ = """
 import sys
 from psrl_pyomo.logs.reader import LogReader
-from psrl_pyomo.logs.rows import Roles
-from psrl_pyomo.logs.sources import log_sources
 from psrl_pyomo.portable.readings import Readings
-import numpy as np
-none = lambda names, _: Roles(*np.zeros((4, len(names)), dtype=bool))
-sum(len(chunk.state) for chunk in LogReader(log_sources(sys.argv[1]), Readings({}, {}), none))
+LogReader(sys.argv[1], Readings({}, {}), declared=False, needs_action=True)
 """
 
 with tempfile.TemporaryDirectory() as folder:

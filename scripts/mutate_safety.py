@@ -25,7 +25,7 @@ PACKAGE = "psrl_pyomo"
 TABLE = ROOT / "scripts" / "safety_mutants.toml"
 TESTS = [
     *("tests/safety", "tests/recording", "tests/api/test_verify.py", "tests/api/test_handing_on.py"),
-    *("tests/logs/test_real_logs.py", "tests/fileio/test_typed_files.py"),
+    *("tests/logs/test_real_logs.py", "tests/logs/test_know_or_ask.py", "tests/fileio/test_typed_files.py"),
 ]
 PRELOADED = ["scipy.optimize", "scipy.special", "scipy.sparse.linalg", "pyomo.environ", "pydantic", "typer.testing"]
 TIME_LIMIT = 300  # Seconds for one run of the tests.

@@ -13,6 +13,7 @@ from random_problems import random_document
 import psrl_pyomo as psrl
 from psrl_pyomo.environments.simulator import Simulator
 from psrl_pyomo.logs.counting import read_log
+from psrl_pyomo.portable.readings import bin_names
 
 
 def random_policy(space, random):
@@ -58,6 +59,39 @@ def write_episodes(path, space, played):
     return write_rows(path, ["episode", "step", "state", "action", "next_state"], rows)
 
 
+# Columns that say nothing of a step beyond its state. Each is made from the numbers of the rows' states.
+HARMLESS = {
+    "humidity": lambda random, states: random.normal(50, 10, len(states)).round(1),
+    "operator": lambda random, states: random.choice(["ana", "bo", "cy", "di"], len(states)),
+    "shift": lambda random, states: [f"shift {at // 50 % 3}" for at in range(len(states))],
+    "row": lambda random, states: range(len(states)),
+    "site": lambda random, states: ["north"] * len(states),
+    "note": lambda random, states: np.where(random.random(len(states)) < 0.01, "checked by hand", ""),
+    "ticket": lambda random, states: [f"{number:x}" for number in random.integers(2**40, size=len(states))],
+    "zone": lambda random, states: [f"zone {state % 3}" for state in states],
+    "pressure": lambda random, states: (np.array(states) + random.normal(0, 2, len(states))).round(2),
+    "ambient": lambda random, states: random.normal(0, 0.1, len(states)).cumsum().round(2),
+}
+
+
+def binned(problem, rows, random):
+    """Write each state of `rows` as a reading anywhere in a bin of its own, and give the problem on those bins."""
+    space = problem.task.space
+    edges = tuple(range(1, space.n_states))
+    names = dict(zip(space.states, bin_names(edges), strict=True))
+    for row in rows:
+        row[0], row[2] = (round(space.state_index[row[at]] + random.uniform(0, 0.99), 2) for at in (0, 2))
+    keys = {
+        "start": {names[state]: share for state, share in zip(space.states, problem.task.start, strict=True) if share}
+    }
+    keys |= {key: [names[state] for state in space.names(getattr(space, key))] for key in ("goal", "unsafe")}
+    keys["actions"] = {}
+    for state, action in space.pairs:
+        keys["actions"].setdefault(names[state], []).append(action)
+    readings = {"columns": {"state": "state"}, "bins": {"state": list(edges)}}
+    return psrl.load_problem(keys | readings | {"states": list(names.values()), "p": problem.task.p})
+
+
 def sound_log(seed, folder):
     """A problem, the files of a log that meets every assumption, and a description of its layout."""
     random = np.random.default_rng([seed, 2])
@@ -74,6 +108,8 @@ def sound_log(seed, folder):
         "files": int(random.choice([1, 1, 3])),
     }
     layout["machines"] = int(random.choice([1, 1, 4, 16])) if "episode" in layout["columns"] else 1
+    if "episode" not in layout["columns"] and not (layout["clock"] and layout["columns"]):
+        layout["files"] = 1  # Nothing could show that several do not overlap.
     if layout["adaptive"]:
         played = play_adaptively(problem, episodes, seed, layout["limit"])
     else:
@@ -99,6 +135,15 @@ def sound_log(seed, folder):
         ["state", "action", "next_state", *layout["columns"], *layout["flags"]],
         -(-len(rows) // layout["files"]),
     )
+    layout["extra"] = [str(name) for name in random.choice(list(HARMLESS), random.integers(5), replace=False)]
+    if layout["adaptive"] and "ambient" in layout["extra"]:
+        layout["extra"].remove("ambient")  # It moves slowly, as this logger does, so the action does depend on it.
+    for name in layout["extra"]:
+        header, cells = [*header, name], HARMLESS[name](random, [space.state_index[row[0]] for row in rows])
+        rows = [[*row, cell] for row, cell in zip(rows, cells, strict=True)]
+    layout["bins"] = random.random() < 0.3
+    if layout["bins"]:
+        problem = binned(problem, rows, random)
     parts = {repr(part): part for part in (rows[at : at + size] for at in range(0, len(rows), size))}.values()
     order = -1 if layout["newest first"] else 1
     return (

@@ -143,6 +143,17 @@ def _minari_metadata(folder: Path) -> dict[str, Any]:
     return {}
 
 
+def declared_states(source: Any) -> range:
+    """Give the numbers that a Minari data set's observations may take, if they are discrete."""
+    for folder in (
+        (Path(source) / "data", Path(source), *Path(source).parents[:2]) if isinstance(source, PathLike) else ()
+    ):
+        with suppress(KeyError, TypeError, ValueError):
+            if (space := json.loads(_minari_metadata(folder)["observation_space"]))["type"] == "Discrete":
+                return range(space["start"], space["start"] + space["n"])
+    return range(0)
+
+
 def _minari_steps(episode: int, arrays: Mapping[str, Any]) -> Any:
     """Make a row for each step of an episode that has one observation more than steps."""
     import pyarrow as pa

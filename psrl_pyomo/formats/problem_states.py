@@ -84,8 +84,6 @@ def declared_space(keys: ProblemSchema, moves: Rows | None, vouched: Collection[
     states = keys.states or list({**mentioned, **dict.fromkeys([*keys.unsafe, *keys.goal])})
     if len(states) > MAX_STATES:
         raise InputError(f"{len(states):,} states is over the limit of {MAX_STATES:,}. Merge some.")
-    if keys.states is None:
-        _refuse_slips(keys, states, actions, moves, vouched)
     if not all(map(str.isascii, states)):
         looks, unsafe = set(map(visible, keys.unsafe)), set(keys.unsafe)
         if hidden := [state for state in states if state not in unsafe and visible(state) in looks]:
@@ -93,6 +91,8 @@ def declared_space(keys: ProblemSchema, moves: Rows | None, vouched: Collection[
                 f"state {hidden[0]!a} looks the same as an unsafe state, but is not unsafe: they differ only in "
                 "characters that cannot be seen. Spell it one way, or rename it."
             )
+    if keys.states is None:
+        _refuse_slips(keys, states, actions, moves, vouched)
     return Space.build(states, actions, keys.goal, keys.unsafe)
 
 

@@ -13,8 +13,9 @@ Rows in no order show their start only if one state alone is left more often tha
 from episodes at all. There `import` drafts the only state that is never entered, as exact, if no other is left more
 often than entered or every pair has equally many visits.
 
-An unsafe name that the log never shows may be a slip, and is refused unless you say `--assume unseen`. Names that
-differ only in case are refused unless you say `--assume case`, or name all of them as unsafe.
+An unsafe name that the log never shows may be a slip, and is refused unless you say `--assume unseen`, or a Minari
+data set has it in its observation space. Names that differ only in case are refused unless you say `--assume case`, or
+name all of them as unsafe.
 """
 
 from collections.abc import Collection, Mapping, Sequence
@@ -24,6 +25,7 @@ import numpy as np
 
 from psrl_pyomo.errors import InputError, listing, suggestion
 from psrl_pyomo.fileio.cells import Codes
+from psrl_pyomo.fileio.datasets import declared_states
 from psrl_pyomo.fileio.names import Vocabulary, case_twins, undeclared_spellings
 from psrl_pyomo.formats.problem_states import offered_actions
 from psrl_pyomo.importers.picking import StatePicks
@@ -71,7 +73,9 @@ def log_document(
     if "case" not in assume:
         _refuse_twins(reader, [*seen, *goal, *unsafe], dict.fromkeys(action for _, action, _ in moves), set(unsafe))
     notes = ["The states and actions came from a log. Add any that it missed before you rely on a certificate."]
-    _check_unseen([*goal, *start], unsafe, [name for name in names if name], assume, notes)
+    spaces = set(map(declared_states, sources))
+    unlisted = [name for name in unsafe if not (name.isdecimal() and all(int(name) in one for one in spaces))]
+    _check_unseen([*goal, *start, *unsafe], [] if "unseen" in assume else unlisted, list(filter(None, names)), notes)
     offered, named = offered_actions(move[:2] for move in moves), {*goal, *unsafe}
     if actions == [LONE_ACTION]:
         notes.append(
@@ -162,18 +166,16 @@ def _refuse_twins(reader: LogReader, states: Sequence[str], actions: Collection[
                 )
 
 
-def _check_unseen(
-    others: list[str], unsafe: list[str], seen: list[str], assume: Collection[str], notes: list[str]
-) -> None:
+def _check_unseen(named: list[str], unsafe: list[str], seen: list[str], notes: list[str]) -> None:
     """Refuse an unsafe state that the log does not show, as a slip in its name would hide the accidents."""
     known = set(seen)
-    if (absent := [name for name in unsafe if name not in known]) and "unseen" not in assume:
+    if absent := [name for name in unsafe if name not in known]:
         raise InputError(
             f"the unsafe state {listing(absent)} is not in the log, which has {listing(seen, 12)}."
             f"{suggestion(absent[0], seen)} Name the accidents as the log does. Only if that accident never happened, "
             'give `assume="unseen"`.'
         )
-    if absent := [name for name in (*others, *unsafe) if name not in known]:
+    if absent := [name for name in named if name not in known]:
         notes.append(f"The state {listing(absent)} is not in the log.{suggestion(absent[0], seen)}")
 
 

@@ -251,7 +251,7 @@ class Log:
 def _require_waived(findings: Sequence[Finding], waived: Collection[str]) -> set[str]:
     """Give the checks that failed, all of which must be waived."""
     if failed := [finding for finding in findings if finding.check not in waived]:
-        others = dict.fromkeys(finding.check for finding in failed[1:])
+        others = dict.fromkeys(one.check for one in failed if one.check != failed[0].check)
         more = f" It also fails {listing(others)}: `psrl check` shows them all." if others else ""
         raise FailedCheckError(f"no bound from this log would hold: {failed[0].refusal()}{more}")
     return {finding.check for finding in findings}

@@ -29,8 +29,8 @@ def test_a_gap_is_closed_only_where_it_cannot_matter_beside_p(cli):
 @pytest.mark.safety
 @pytest.mark.parametrize("mark", ["\u200b", "\u200e", "\ufeff", "\u00ad", "\ufe0f"])
 def test_an_invisible_character_does_not_make_an_unsafe_state_safe(mark):
-    rows = f"a,go,done,800\na,go,trip,10\na,go,trip{mark},190\ntrip,reset,done,10\ntrip{mark},reset,done,190\n"
-    log = write("log.csv", f"{MOVE_HEADER},count\n{rows}")
+    episodes = ["a,go,done\n"] * 80 + [f"a,go,{end}\n{end},reset,done\n" for end in ["trip", *[f"trip{mark}"] * 19]]
+    log = write("log.csv", f"{MOVE_HEADER}\n" + "".join(episodes[at * 37 % 100] for at in range(100)))
     problem = psrl.import_problem(log, goal="done", unsafe="trip", start="a")
     assert psrl.certify(problem, frequencies(problem, log), log).risk_bound > 0.2
     with pytest.raises(psrl.InputError, match="cannot be seen"):

@@ -100,7 +100,7 @@ def test_no_file_of_a_model_is_skipped_for_being_compressed(ending, packer, tiny
         Path(name).unlink()
     assert psrl.solve(psrl.import_problem("m.tra", **LABELS)).cost == approx(0.2 * 3 + 0.8 * 10)
     Path("m2.trew.zst").write_bytes(b"\x28\xb5\x2f\xfd")
-    with pytest.raises(psrl.InputError, match="m2.trew.zst.* Unpack it"):
+    with pytest.raises(psrl.InputError, match="m2.trew.zst: cannot be read"):
         psrl.import_problem("m.tra", **LABELS)
 
 

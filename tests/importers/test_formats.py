@@ -149,9 +149,12 @@ def test_a_table_of_transitions_is_a_model_and_never_a_log():
         psrl.plan(problem, frame)
 
 
-def test_a_log_with_its_actions_probabilities_stays_a_log():
+def test_bare_rows_with_their_actions_probabilities_are_a_log_only_if_the_user_says_so():
     log = write("log.csv", "state,action,next_state,probability\n" + "a,go,g,0.5\n" * 30 + "a,go,u,0.5\n")
-    assert psrl.import_problem(log, goal="g", unsafe="u").dynamics is None
+    with pytest.raises(psrl.InputError, match="add up to 15. If this is a log"):
+        psrl.import_problem(log, goal="g", unsafe="u")
+    for cure in ({"columns": {"probability": ""}}, {"ignore": "probability"}):
+        assert psrl.import_problem(log, goal="g", unsafe="u", **cure).dynamics is None
 
 
 def test_arrays_as_pymdptoolbox_and_quantecon_have_them():
@@ -223,8 +226,7 @@ def test_a_baseline_is_made_for_a_problem_that_exists(cli):
     ("name", "content", "kind"),
     [
         ("log.pkl", pickle.dumps([1]), "a pickle"),
-        ("log.dat", b"\x89HDF\r\n\x1a\n" + bytes(64), "an HDF5 file"),
-        ("log.jsonl", b'{"state": 1}\n{"state": 2}\n', "JSON Lines"),
+        ("m.mdp", (DATA / "cases" / "cassandra-mdp" / "m.mdp").read_bytes(), "an MDP in Cassandra's format"),
         ("m.rddl", b"domain d {}", "RDDL"),
         ("m.sm", b"ctmc", "continuous time"),
         ("m.lab", b'0="init"', "Import its .tra"),

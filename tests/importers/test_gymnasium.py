@@ -55,11 +55,9 @@ def test_slippery_cliffwalking(cli):
     assert cli("evaluate", "cliff.json", write("edge.json", {"before": edge}))["risk"] > 0.9
 
 
-def test_marking_the_cliffs_cells_warns_that_they_are_never_entered(cli):
-    assert (
-        "no unsafe state can be reached"
-        in cli("import", "gymnasium:CliffWalking-v1", "--unsafe", "37,38", "--out", "c.json").stderr
-    )
+def test_marking_the_cliffs_cells_is_refused_as_they_are_never_entered(cli):
+    refused = cli("import", "gymnasium:CliffWalking-v1", "--unsafe", "37,38", "--out", "c.json", status=2)
+    assert "no step enters an unsafe state" in refused["error"] and "--unsafe-transition" in refused["error"]
 
 
 def test_frozenlake_imports_to_the_shipped_dynamics_and_gets_a_baseline(cli):

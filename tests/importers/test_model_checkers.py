@@ -139,3 +139,8 @@ def test_a_vast_model_is_refused_at_the_limit_on_states_or_memory(stormpy, monke
 def test_a_kept_program_gives_its_words_and_is_stopped_at_its_memory():
     assert kept([sys.executable, "-c", "print('built'); exit(3)"], 10**9) == (3, "built\n")
     assert kept([sys.executable, "-c", "import time; held = b'x' * 10**8; time.sleep(60)"], 10**7)[0] == OUT_OF_MEMORY
+
+
+def test_a_property_that_maximises_is_maximised(stormpy):
+    keys = {"goal": "s=1", "unsafe": "s=2", "cost": "best_profit", "p": 0.1}
+    assert psrl.solve(psrl.import_problem(CASES / "jani-max-property" / "m.jani", **keys)).cost == approx(-5)

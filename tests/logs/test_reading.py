@@ -1,14 +1,17 @@
 import gzip
 import json
 import shutil
+from datetime import datetime, timedelta
 from pathlib import Path
 
+import numpy as np
 import plant
 import pytest
 from helpers import COIN, MANY, MOVE_HEADER, STEP_HEADER, TASK, frequencies, read_counts, small, write
 from pytest import approx
 
 import psrl_pyomo as psrl
+from psrl_pyomo.logs.counting import read_log
 
 
 def test_from_a_plants_log_to_a_verified_policy(cli):
@@ -134,3 +137,18 @@ def test_the_estimated_risk_counts_accidents_of_a_policy_that_never_ends():
     log = write("log.csv", f"{MOVE_HEADER},count\ns,go,s,50\ns,go,u,50\nu,fix,s,50\n")
     problem = COIN | {"actions": {"s": ["go", "stop"], "u": ["fix"]}}
     assert psrl.certify(problem, frequencies(problem, log), log, assume="endings").estimated_risk == approx(1)
+
+
+def test_a_header_that_is_too_far_down_is_said_to_be():
+    log = write("log.csv", "A title\n" * 120 + "state,action,next_state\ns,go,g\n")
+    with pytest.raises(psrl.InputError, match="first 100 lines, which are all that is searched"):
+        psrl.check(COIN, log)
+
+
+@pytest.mark.parametrize("form", ["%a %Y-%m-%d %H:%M:%S UTC", "%a %m/%d/%Y %H:%M", "%a %d/%m/%Y %H:%M"])
+def test_a_weekday_does_not_turn_a_date_round(form):
+    times = [datetime(2024, 3, 1) + timedelta(hours=7 * n) for n in range(90)]
+    rows = [f"{n},{time:{form}},s,go,{'gu'[n % 7 == 3]}\n" for n, time in enumerate(times)]
+    read = read_log(psrl.load_problem(COIN), write("log.csv", STEP_HEADER + "".join(rows[1::2] + rows[::2])))
+    steps = read.endings.episodes.steps
+    assert not read.findings and np.diff(np.sort(steps.step)) == approx(np.ptp(steps.step) / 89)

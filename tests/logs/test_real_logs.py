@@ -268,7 +268,7 @@ def test_continuous_readings_need_no_bins_to_count_episodes():
     ("file", "cause"),
     [
         ("emptycell.csv", "line 2, `probability`"),
-        ("typo-case.csv", "both 'fast' and 'FAST'"),
+        ("typo-case.csv", "both 'FAST' and 'fast'"),
         ("pc.csv", ""),
         ("fr.csv", ""),
     ],

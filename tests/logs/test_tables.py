@@ -188,7 +188,7 @@ def test_two_states_are_never_merged_by_joining_their_columns():
 def test_an_action_with_no_next_row_may_be_an_accident():
     whole = "".join(f"{number},0,s,go\n{number},1,g,\n" for number in range(1, 100))
     with pytest.raises(psrl.InputError, match="have one row.*line 2"):
-        psrl.plan(TASK, frequencies, write("log.csv", "episode,step,state,action\n0,0,s,go\n" + whole))
+        psrl.plan(TASK, write("log.csv", "episode,step,state,action\n0,0,s,go\n" + whole))
     log = write("log.csv", "episode,step,state,action\n0,0,s,go\n0,1,t,go\n" + whole)
     assert ("t", "go", "u", 1) in read_log(psrl.load_problem(TASK), log).accepted()[0].rows()
 

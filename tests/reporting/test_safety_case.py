@@ -40,8 +40,10 @@ def test_the_page_has_every_part_and_keeps_text_as_text(evidence, cli):
     assert re.findall(r"<h2[^>]*>(.*?)</h2>", page) == [*SECTIONS, "How to verify it again"]
     assert "<script" not in page and HOSTILE in text and not re.search(r'(src|href)="(?!data:|#)', page)
     assert f"at most {percent(found.risk_bound)}" in text
-    assert ("Of which failed 200" if evidence == "episodes" else "200 in 2,000 100.0%") in text
-    assert evidence == "episodes" or "the risk is about 10%." in text
+    # Replay keeps the first 256 steps apart, and 26 of those are accidents.
+    counted = {"episodes": "Of which failed 200", "intervals": "200 in 2,000 100.0%", "replay": "174 in 1,744 100.0%"}
+    assert counted[evidence] in text
+    assert evidence == "episodes" or f"the risk is about {'10' if evidence == 'intervals' else '9.98'}%." in text
     assert "stationary: passed" in text and hashlib.sha256(Path("c.json").read_bytes()).hexdigest() in text
     assert "terminations: passed" not in text and "all-episodes: passed" in text
     assert ("markov: passed" in text) == (evidence != "episodes")

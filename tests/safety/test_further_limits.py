@@ -1,5 +1,6 @@
 """Guaranteeing further limits: by the portfolio learner, by replay, by intervals and by counting."""
 
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -243,7 +244,7 @@ def test_a_learner_proves_each_limit_in_every_episode_and_resumes(keys):
 
 
 def test_a_lost_outcome_may_be_a_limits_so_intervals_prove_nothing_after_it():
-    log = write("lost.csv", Path(logged(20_000)).read_text().replace("\n7,0,s,", "\n7,0,s,walk,s\n20000,0,s,"))
+    log = write("lost.csv", re.sub("\n7,0,s,.*", "\n7,0,s,walk,s", Path(logged(20_000)).read_text()))
     problem = without_model(WASTE)
     with pytest.raises(psrl.InputError, match="may have ended in a limit's states"):
         psrl.certify(problem, "baseline", log)

@@ -140,7 +140,7 @@ def test_a_suites_delta_and_log_give_what_learn_gives():
         run = psrl.learn(shipped("paper", delta=delta), episodes=20, replan="every", log=MANY)
         assert (float(row["regret"]), row["first_planned_episode"]) == (run.summary["regret"], "1")
     cells = load_suite("s.toml").cells
-    write("log.csv", MANY.read_text() + "2,1,4,1\n")
+    write("log.csv", MANY.read_text().rstrip() + "0\n")
     assert not set(cells) & set(load_suite("s.toml").cells)
 
 
