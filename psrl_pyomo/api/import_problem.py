@@ -5,11 +5,11 @@ from dataclasses import replace
 from typing import Any
 
 from psrl_pyomo.errors import InputError, logger
+from psrl_pyomo.fileio.datasets import table_label
 from psrl_pyomo.fileio.memory import collector_paused
 from psrl_pyomo.fileio.names import split_names
 from psrl_pyomo.fileio.storage import refuse_existing, write_json
 from psrl_pyomo.fileio.suffixes import require_format
-from psrl_pyomo.fileio.tables import table_label
 from psrl_pyomo.fileio.text import PathLike, located
 from psrl_pyomo.formats.problem_documents import stored_document
 from psrl_pyomo.formats.problems import problem_from_document

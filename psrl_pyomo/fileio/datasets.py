@@ -20,6 +20,7 @@ from psrl_pyomo.fileio.text import BLOCK, PathLike
 
 PARQUET, ARROW_FILE, ARROW_STREAM, HDF5 = b"PAR1", b"ARROW1", b"\xff\xff\xff\xff", b"\x89HDF"
 MAX_REPEATED_BYTES = 2**28  # A small file can repeat one huge cell in every row.
+MAX_WIDTH = 1000  # Of a vector whose parts are columns.
 VERSIONED = {"_delta_log": "Delta Lake", ".hoodie": "Hudi"}
 BY_STATE = ("observations", "infos")  # Minari has these at the start of an episode too.
 
@@ -28,6 +29,10 @@ def is_frame(value: Any) -> bool:
     if hasattr(value, "iloc"):
         return hasattr(value, "columns")  # A Series has none.
     return hasattr(value, "__arrow_c_stream__") or hasattr(value, "collect_schema")
+
+
+def table_label(source: Any) -> str:
+    return str(source) if isinstance(source, PathLike) else f"the {type(source).__name__}"
 
 
 def read_frame(frame: Any, label: str) -> Sheet:
@@ -91,6 +96,21 @@ def decoded(column: Any) -> Any:
     if pa.types.is_large_string(kind) or pa.types.is_string_view(kind) or pa.types.is_null(kind):
         return column.cast(pa.string())
     return column.cast(pa.binary()) if pa.types.is_large_binary(kind) or pa.types.is_binary_view(kind) else column
+
+
+def parts(cells: Any) -> dict[str, Any]:
+    """Split a column of records or of vectors of one length. Any other has no parts."""
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    if pa.types.is_struct(cells.type):
+        return {field.name: pc.struct_field(cells, [at]) for at, field in enumerate(cells.type)}
+    if not hasattr(cells.type, "value_type") or pa.types.is_map(cells.type):
+        return {}
+    least, most = pc.min_max(pc.list_value_length(cells)).as_py().values()
+    return (
+        {str(at): pc.list_element(cells, at) for at in range(most if least == most <= MAX_WIDTH else 0)} if most else {}
+    )
 
 
 @contextmanager

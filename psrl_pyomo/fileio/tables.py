@@ -36,7 +36,6 @@ from psrl_pyomo.fileio.text import PathLike, read_utf8
 from psrl_pyomo.numerics.arrays import Ints
 from psrl_pyomo.portable.readings import JOINED, column_key
 
-MAX_WIDTH = 1000  # Of a vector whose parts are columns.
 # The reader of each form that its first bytes show. Any other file is taken for text.
 FORMS = {
     datasets.PARQUET: datasets.read_parquet,
@@ -46,13 +45,9 @@ FORMS = {
 }
 
 
-def table_label(source: Any) -> str:
-    return str(source) if isinstance(source, PathLike) else f"the {type(source).__name__}"
-
-
 def read_tables(source: Any, *choices: Wanted, label: str | None = None) -> list[Table]:
     """Read a table for each file or part that has rows, with the first choice of columns that its header fits."""
-    found = _sheets(source, choices, label or table_label(source))
+    found = _sheets(source, choices, label or datasets.table_label(source))
     return [table for sheet in found for table in _tidied(_table(sheet, choices)) if len(table)]
 
 
@@ -79,21 +74,6 @@ def _sheets(source: Any, choices: Sequence[Wanted], label: str) -> list[Sheet]:
         return [sheets.read_csv(source, content, choices)]
 
 
-def parts(cells: Any) -> dict[str, Any]:
-    """Split a column of records or of vectors of one length. Any other has no parts."""
-    import pyarrow as pa
-    import pyarrow.compute as pc
-
-    if pa.types.is_struct(cells.type):
-        return {field.name: pc.struct_field(cells, [at]) for at, field in enumerate(cells.type)}
-    if not hasattr(cells.type, "value_type") or pa.types.is_map(cells.type):
-        return {}
-    least, most = pc.min_max(pc.list_value_length(cells)).as_py().values()
-    return (
-        {str(at): pc.list_element(cells, at) for at in range(most if least == most <= MAX_WIDTH else 0)} if most else {}
-    )
-
-
 def _table(sheet: Sheet, choices: Sequence[Wanted]) -> Table:
     import pyarrow as pa
 
@@ -103,7 +83,7 @@ def _table(sheet: Sheet, choices: Sequence[Wanted]) -> Table:
     pending = list(zip(sheet.headings, sheet.columns, strict=True))
     while pending:
         heading, cells = pending.pop(0)
-        if any(key.startswith(column_key(heading) + ".") for key in asked) and (own := parts(cells)):
+        if any(key.startswith(column_key(heading) + ".") for key in asked) and (own := datasets.parts(cells)):
             pending[:0] = [(f"{heading}.{name}", datasets.decoded(part)) for name, part in own.items()]
         else:
             headings.append(heading.strip())

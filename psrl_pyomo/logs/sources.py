@@ -5,9 +5,9 @@ from typing import Any, Protocol, TypeGuard
 
 from psrl_pyomo.errors import InputError, progress
 from psrl_pyomo.fileio.cells import Table
-from psrl_pyomo.fileio.datasets import is_frame
+from psrl_pyomo.fileio.datasets import is_frame, table_label
 from psrl_pyomo.fileio.headers import Wanted
-from psrl_pyomo.fileio.tables import read_tables, table_label
+from psrl_pyomo.fileio.tables import read_tables
 from psrl_pyomo.fileio.text import PathLike
 from psrl_pyomo.mdp import Counts
 

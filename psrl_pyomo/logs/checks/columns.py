@@ -28,8 +28,7 @@ from numpy.typing import NDArray
 from psrl_pyomo.errors import InputError
 from psrl_pyomo.fileio.cells import NO_NUMBER, Table, distinct, floats, truth
 from psrl_pyomo.fileio.clocks import read_clock
-from psrl_pyomo.fileio.datasets import decoded
-from psrl_pyomo.fileio.tables import parts
+from psrl_pyomo.fileio.datasets import decoded, parts
 from psrl_pyomo.logs.checks.findings import FALSE_ALARM, Finding, excess_chance
 from psrl_pyomo.logs.checks.strata import EDGES, LEVELS, WINDOWS, Excess, Strata, Windows
 from psrl_pyomo.logs.episodes import LoggedEpisodes
