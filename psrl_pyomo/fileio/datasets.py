@@ -13,6 +13,7 @@ import numpy as np
 
 from psrl_pyomo.errors import InputError
 from psrl_pyomo.fileio.cells import cell_text
+from psrl_pyomo.fileio.headers import AT_RESET
 from psrl_pyomo.fileio.kinds import first_bytes
 from psrl_pyomo.fileio.names import MAX_NAME_CHARACTERS
 from psrl_pyomo.fileio.sheets import ZIPPED, Sheet, max_table_bytes
@@ -184,6 +185,8 @@ def _minari_steps(episode: int, arrays: Mapping[str, Any]) -> Any:
         if name.startswith(BY_STATE) and len(cells) > steps:
             columns[f"next_{name}" if name.startswith("observations") else name] = cells[1:]
         columns.setdefault(name, cells[:steps])
+        if name.startswith("infos") and len(cells) > steps:
+            columns[name + AT_RESET] = cells.take(np.zeros(steps, dtype=int))
     return pa.table(columns)
 
 
@@ -238,9 +241,17 @@ def is_npz(path: PathLike) -> bool:
 
 
 def read_npz(path: PathLike) -> Sheet:
+    def load(name: str) -> Any:
+        try:
+            return arrays[name]
+        except ValueError as error:  # Python's objects are pickled, and loading those could run code.
+            raise InputError(
+                f"{path}: the array {name!r} cannot be read ({error}). Save only numbers and text."
+            ) from None
+
     with _reading(path, "NumPy's arrays"), np.load(path, allow_pickle=False) as arrays:
         _require_room(path, sum(part.file_size for part in arrays.zip.infolist()))
-        return _sheet(path, _by_step(path, dict(arrays)))
+        return _sheet(path, _by_step(path, {name: load(name) for name in arrays}))
 
 
 def read_hdf5(path: PathLike) -> Sheet:
@@ -271,7 +282,7 @@ def read_hdf5(path: PathLike) -> Sheet:
 def _by_step(path: PathLike, arrays: Mapping[str, Any]) -> Any:
     import pyarrow as pa
 
-    columns = {name: _from_numpy(array) for name, array in arrays.items() if np.ndim(array)}
+    columns = {name: _from_numpy(array) for name, array in arrays.items() if np.ndim(array) and all(array.shape[1:])}
     if len(set(map(len, columns.values()))) != 1:
         sizes = ", ".join(f"{name} has {len(cells):,}" for name, cells in columns.items())
         raise InputError(

@@ -28,6 +28,9 @@ OTHER_STEPS = ("timestep", "frameindex", "t", "time:timestamp", "timestamp")
 NEXT_FORMS = ("next{}", "{}next", "next.{}", "new{}")
 
 
+AT_RESET = " at the reset"  # Ends the heading of what an episode's reset gave for a column.
+
+
 @dataclass(frozen=True)
 class Wanted:
     """The columns to find. `renamed` maps our names to the table's, or to "" for none. `ignored` ones are not read."""
@@ -39,7 +42,8 @@ class Wanted:
 
     def ignores(self, heading: str) -> bool:
         """Say whether the user has left a column out, by its own heading or as a part such as `infos.cost`."""
-        key, left_out = column_key(heading), [name for name, given in self.renamed.items() if not given]
+        key = column_key(heading.removesuffix(AT_RESET))
+        left_out = [name for name, given in self.renamed.items() if not given]
         names = [column_key(name) for name in (*self.ignored, *left_out)]
         names += [other for name in left_out for other in OTHER_HEADINGS.get(name, ())]
         return key in names or key.partition(".")[0] in names

@@ -202,7 +202,7 @@ def _show_errors(path: PathLike, name: str, rows: list[list[Any]]) -> None:
             elif written.data_type == "f" and number < len(rows):
                 formulas.append((number, place, value))
     # Programs that write formulas cannot work them out. openpyxl stores no value, and XlsxWriter 0 for each.
-    all_zero = book.calculation.fullCalcOnLoad and all(cell.value == 0 for _, _, cell in formulas)
+    all_zero = getattr(book.calculation, "fullCalcOnLoad", False) and all(cell.value == 0 for _, _, cell in formulas)
     for number, place, cell in formulas:
         if all_zero or (cell.value is None and cell.data_type not in ("s", "str")):
             rows[number][place] = UNCALCULATED

@@ -75,7 +75,10 @@ def log_document(
     notes = ["The states and actions came from a log. Add any that it missed before you rely on a certificate."]
     spaces = set(map(declared_states, sources))
     unlisted = [name for name in unsafe if not (name.isdecimal() and all(int(name) in one for one in spaces))]
-    _check_unseen([*goal, *start, *unsafe], [] if "unseen" in assume else unlisted, list(filter(None, names)), notes)
+    if "unseen" not in assume:
+        _refuse_unseen(unlisted, list(filter(None, names)), reader.batches[0].linked)
+    if absent := sorted({*goal, *start, *unsafe}.difference(names)):
+        notes.append(f"The state {listing(absent)} is not in the log.{suggestion(absent[0], names)}")
     offered, named = offered_actions(move[:2] for move in moves), {*goal, *unsafe}
     if actions == [LONE_ACTION]:
         notes.append(
@@ -113,6 +116,12 @@ def _ends(
     named = [name for pick in picks for name in pick.named]
     states.require_numbers(named)
     known = Vocabulary(named)
+    for name, parts in zip(states.names, states.parts, strict=True):
+        if parts[0] in picks[1].named and name not in known.names and not picks[1].expressions:
+            raise InputError(
+                f"{parts[0]!r} is unsafe, and the state {name!r} begins with it. Name that too in `unsafe=`, or add "
+                f"an expression such as {readings.headings('state')[0]}={parts[0]}."
+            )
     judged = {
         name: parts
         for name, parts in zip(states.names, states.parts, strict=True)
@@ -135,7 +144,7 @@ def _one_spelling(reader: LogReader, declared: Vocabulary) -> tuple[list[str], C
         for column in ("state", "landing")
     ]
     spelling, index = undeclared_spellings(columns, declared), dict[str, int]()
-    numbers = np.array([index.setdefault(spelling[name], len(index)) for name in written], dtype=np.int32)
+    numbers = np.array([index.setdefault(spelling.get(name, name), len(index)) for name in written], dtype=np.int32)
     return list(index), numbers
 
 
@@ -166,17 +175,16 @@ def _refuse_twins(reader: LogReader, states: Sequence[str], actions: Collection[
                 )
 
 
-def _check_unseen(named: list[str], unsafe: list[str], seen: list[str], notes: list[str]) -> None:
+def _refuse_unseen(unsafe: list[str], seen: list[str], linked: bool) -> None:
     """Refuse an unsafe state that the log does not show, as a slip in its name would hide the accidents."""
     known = set(seen)
     if absent := [name for name in unsafe if name not in known]:
+        lacking = "" if linked else " It has no `next_state`, so each episode needs a last row for where it ended."
         raise InputError(
-            f"the unsafe state {listing(absent)} is not in the log, which has {listing(seen, 12)}."
+            f"the unsafe state {listing(absent)} is not in the log, which has {listing(seen, 12)}.{lacking}"
             f"{suggestion(absent[0], seen)} Name the accidents as the log does. Only if that accident never happened, "
             'give `assume="unseen"`.'
         )
-    if absent := [name for name in named if name not in known]:
-        notes.append(f"The state {listing(absent)} is not in the log.{suggestion(absent[0], seen)}")
 
 
 def _start_keys(

@@ -13,7 +13,7 @@ rare events.
 - `terminations` fails if `terminated` or `done` is true in a living state, as when a crash shows only in the flag.
 - `resets` fails if episodes that stop short land in a start state far more often than others, as when the last row has
   the next episode's first observation.
-- `all-episodes` fails if the episodes' numbers have gaps, beyond a tenth of p.
+- `all-episodes` fails if the episodes' numbers have gaps.
 - `counts` fails if a table with a `count` has a move twice, as when its rows are single steps.
 - `start` fails if more episodes begin in a state than `start` allows.
 - `unsafe-transitions` fails if the problem marks a reward as unsafe, and the log does not show each step's reward. It
@@ -138,14 +138,14 @@ class Log:
         self._add("endings", self.endings.check_stops(), self.endings.check_terminations())
         self._add("resets", self.endings.check_resets())
         if batch.named:
-            self._add("all-episodes", check_numbers(episodes, task.p))
+            self._add("all-episodes", check_numbers(episodes))
         openings = steps.select(episodes.first[episodes.fair_sample & ~episodes.doubtful])
         self._add("start", check_start(task, sum_by(openings.state, np.ones(len(openings)), len(self.stops)), openings))
         self._run.add("overlap")
         blind = {
             "overlap": not batch.named or steps.step is None,
             "links": episodes.ticks is None,  # Without a counter, a dropped row that stays put leaves no trace.
-            "endings": not episodes.all_seen and (task.start > 0)[steps.landing].any(),
+            "endings": not episodes.counted and (task.start > 0)[steps.landing].any(),
             "stationary": episodes.named and not episodes.order_is_known,
         }
         self.unchecked |= {check for check, is_blind in blind.items() if is_blind}
@@ -196,6 +196,8 @@ class Log:
             return "its rows form no episodes, or its files differ in their columns"
         if not self.endings.episodes.all_seen and (self.endings.cut | self.endings.unexplained).any():
             return "some episodes are cut short, and no column shows where"
+        if "endings" in self.unchecked:
+            return "some return to a start, and no column shows whether a new one begins there"
         return None
 
     def accepted_episodes(self, assume: Assume = None) -> tuple[list[Mask], Provenance]:

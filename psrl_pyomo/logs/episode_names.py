@@ -38,6 +38,14 @@ def episode_codes(table: Table) -> Ints:
     return np.array([code(plain(whole_text(cell))) for cell in cells], dtype=np.int64)[codes]
 
 
+def padded_twins(codes: Ints, source: Ints) -> Ints:
+    """Find the first rows of names that another file has too, with other leading zeros."""
+    runs = np.flatnonzero(np.diff(codes, prepend=codes[0] - 1))
+    names, first = np.unique(codes[runs], return_index=True)
+    rows = runs[first]
+    return rows[1:][(np.diff(names >> WIDTH_BITS) == 0) & (np.diff(source[rows]) != 0)]
+
+
 def _counters(codes: Ints) -> list[Ints]:
     """The numbers under each prefix, in the order of the codes."""
     codes = codes[codes < HASHED]

@@ -26,7 +26,7 @@ class LoggedEpisodes:
         self.first = np.flatnonzero(self.opens)
         self.last = np.r_[self.first[1:], len(steps)] - 1
         self.length, self.state, self.source = self.last - self.first + 1, steps.state[self.first], steps.source
-        counted = self.named or bool(self.step is not None and (np.diff(self.step) < 0).any())
+        self.counted = counted = self.named or bool(self.step is not None and (np.diff(self.step) < 0).any())
         # With no sign of them, an episode that is cut in a start state cannot be told from the next.
         self.all_seen = counted or bool(steps.flags.any())
         follows_end = np.r_[True, (~acting[steps.target[self.last]] | (steps.flags[self.last] > 0))[:-1]]

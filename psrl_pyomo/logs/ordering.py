@@ -20,6 +20,7 @@ from numpy.typing import NDArray
 from psrl_pyomo.errors import InputError
 from psrl_pyomo.fileio.clocks import DAY
 from psrl_pyomo.logs.checks.findings import Finding
+from psrl_pyomo.logs.episode_names import padded_twins
 from psrl_pyomo.logs.reader import Batch
 from psrl_pyomo.logs.rows import Rows
 from psrl_pyomo.numerics.arrays import Ints, Mask
@@ -36,10 +37,15 @@ def overlap_finding(cause: str, shown: list[str]) -> Finding:
 
 
 def check_files(batch: Batch) -> list[Finding]:
-    """Check that files whose episodes have no names do not overlap."""
+    """Check that several files do not overlap, beyond repeats of an episode's name and step."""
     rows = batch.rows
-    if len(rows.places.files) == 1 or (batch.named and rows.count is None):
+    if len(rows.places.files) == 1:
         return []
+    if batch.named and rows.episode is not None and rows.count is None:
+        padded = padded_twins(rows.episode, rows.source)
+        return [overlap_finding("they number episodes alike but for leading zeros", rows.shown(padded))] * len(
+            padded[:1]
+        )
     firsts, seen = np.flatnonzero(np.diff(rows.source, prepend=-1)), dict[bytes, int]()
     columns = [one for one in (rows.state, rows.pair, rows.landing, rows.count, rows.step) if one is not None]
     for first, end in zip(firsts.tolist(), [*firsts[1:], len(rows)], strict=True):

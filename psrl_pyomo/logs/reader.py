@@ -12,7 +12,9 @@ The headings of D4RL, d3rlpy, Minari, RLlib, TorchRL and XES are known too, such
 `timeouts`. A flag is true or false, yes or no, 1 or 0, or `x` or empty. Any other word is refused.
 
 `--column state=x,y` joins columns in names such as `3_4`, and `--goal` and `--unsafe` may then be expressions over
-them. `--bin temp=50,90` makes the bins `..50`, `50..90` and `90..`. An edge belongs to the bin above it, and an unsafe
+them. If `next_state` has only the first of them, the rest are taken from the episode's next row.
+
+`--bin temp=50,90` makes the bins `..50`, `50..90` and `90..`. An edge belongs to the bin above it, and an unsafe
 region must end at an edge. A reading that has bins, or is compared with a number, must be a finite number, unless its
 whole state is named as goal or unsafe. A policy's controller takes a state as it was logged, as in `act({"temp": 63.2,
 "valve": "open"})` or `act((63.2, "open"))`.
@@ -39,7 +41,7 @@ from psrl_pyomo.logs.episode_names import episode_codes
 from psrl_pyomo.logs.episode_rows import as_steps, holds_episodes
 from psrl_pyomo.logs.rows import FLAGS, Rows
 from psrl_pyomo.logs.sources import log_tables
-from psrl_pyomo.numerics.arrays import Floats
+from psrl_pyomo.numerics.arrays import Floats, Ints
 from psrl_pyomo.portable.readings import JOINED, Readings, bin_names
 from psrl_pyomo.portable.spelling import composed, plain_part
 
@@ -124,6 +126,14 @@ class Names:
                         "itself in `unsafe=` or `goal=`."
                     )
         return numbers[codes]
+
+    def completed(self, state: Codes, landing: Codes, order: Ints, episode: Ints | None) -> Codes:
+        """Where a row's `landing` is only the first part of the next row's state, give it that whole state."""
+        rows, following, landing = order[:-1], order[1:], landing.copy()
+        first = np.array([self._numbers.get(own[0], -1) for own in self.parts])
+        fits = (first[state[following]] == landing[rows]) & (episode is None or episode[rows] == episode[following])
+        landing[rows[fits]] = state[following[fits]]
+        return landing
 
     def require_numbers(self, named: Collection[str]) -> None:
         """Refuse a word among binned readings, unless its whole state is among those named."""
@@ -248,7 +258,10 @@ class LogReader:
             if missing.any() and not (unsafe | empty).all():
                 raise table.fault("unsafe", missing, "it is empty, while other cells say false. Fill it in.")
         clock = read_clock(table, "step") if "step" in has else None
-        origin = np.arange(size, dtype=np.int32)
+        origin, episode = np.arange(size, dtype=np.int32), episode_codes(table) if "episode" in has else None
+        if linked and len(table.parts("next_state")) < len(table.parts("state")) and count is None:
+            keys = [] if episode is None else [episode] if clock is None or clock.of_day else [clock.values, episode]
+            landing = self.states.completed(state, landing, np.lexsort([origin, *keys]), episode)
         rows = Rows(
             places=table.places,
             origin=origin,
@@ -261,7 +274,7 @@ class LogReader:
             count=None if count is None or ((count == 1).all() and OUR_MARK not in has) else count,
             cost=-reward if cost is None and reward is not None else cost,
             reward=reward,
-            episode=episode_codes(table) if "episode" in has else None,
+            episode=episode,
             step=None if clock is None else clock.values,
             unsafe=unsafe,
             in_order=table.in_order,

@@ -189,7 +189,8 @@ class Arranger:
         """Find episodes from a `step` that starts again, or else from how the rows join."""
         goal, starts = self._roles.goal, self._roles.start
         ordered = by_joins(rows, self._final(rows)[rows.landing] | (rows.flags > 0), starts)
-        if ordered is None:
+        # With one living state any order joins, so only `step` can show that the rows are in theirs.
+        if ordered is None or (rows.step is None and np.ptp(rows.state) == 0 and (rows.landing == rows.state).any()):
             return rows.select(np.flatnonzero(~goal[rows.state]))
         rows = ordered
         if rows.step is not None and (falls := np.r_[True, rows.step[1:] < rows.step[:-1]])[1:].any():

@@ -65,7 +65,17 @@ def gauged_log(action, outcome):
     return log
 
 
-@pytest.mark.parametrize("kind", [float, lambda value: f"level {int(value * 10)}", lambda value: int(value * 500)])
+@pytest.mark.parametrize(
+    "kind",
+    [
+        float,
+        lambda value: f"level {int(value * 10)}",
+        lambda value: int(value * 500),
+        lambda value: f"{100 * value:.2f} kPa",
+        lambda value: str({"lot": 7, "gauge": round(value, 5)}),
+        lambda value: pd.Timestamp("1950-01-01") + pd.Timedelta(days=int(20_000 * value)),
+    ],
+)
 @pytest.mark.parametrize("claim", ["action", "outcome"])
 def test_a_column_that_matters_is_refused_in_any_form(claim, kind):
     log = gauged_log(claim == "action", claim == "outcome")
@@ -73,6 +83,66 @@ def test_a_column_that_matters_is_refused_in_any_form(claim, kind):
     for form in (log, log.sample(frac=1, random_state=0)[[*MOVE, "gauge"]]):
         with pytest.raises(psrl.InputError, match=f"'gauge' is not used, but the {claim} depends on it"):
             planned(form)
+
+
+def test_a_column_that_matters_is_refused_though_the_log_is_sorted_by_it():
+    log = gauged_log(True, False).sort_values("gauge").assign(episode=range(4000))
+    with pytest.raises(psrl.InputError, match="'gauge' is not used, but the action depends on it"):
+        planned(log)
+
+
+def test_the_events_of_a_running_total_are_tested():
+    log, fast, random = one_step_log()
+    with pytest.raises(psrl.InputError, match="'stops' is not used, but the action depends on it"):
+        planned(log.assign(stops=np.cumsum(fast & (random.random(len(log)) < 0.3))))
+
+
+def icy_log(seen):
+    """Operators drive fast only where it is not icy. That is `seen` on the row of the action, or on the one before."""
+    random, rows = np.random.default_rng(0), []
+    for episode in range(2000):
+        icy, end = random.random(2) < 0.5, "trip" if random.random() < 0.002 else "done"
+        rows += [[episode, 0, "s", "slow", "t"], [episode, 1, "t", "slow" if icy[1] else "fast", end]]
+        rows[-2][5:], rows[-1][5:] = icy[:: 1 if seen == "with" else -1, None].tolist()
+    return frame(rows, "icy")
+
+
+def test_a_cell_is_tested_against_the_next_action_too():
+    with pytest.raises(psrl.InputError, match="'icy' is not used, but the next action depends on it"):
+        planned(icy_log("before"))
+
+
+def test_a_column_joins_the_state_though_next_state_lacks_it():
+    log = icy_log("with")
+    for rows in (log, log.sample(frac=1, random_state=0), log.drop(columns=["episode", "step"])):
+        problem = psrl.import_problem(rows, columns={"state": "state,icy"}, **ENDS)
+        assert {pair for pair in problem.task.space.pairs if pair[0][0] == "t"} == {
+            ("t_True", "slow"),
+            ("t_False", "fast"),
+        }
+        assert psrl.plan(problem, rows).status == "certified"
+    with pytest.raises(psrl.InputError, match="'t' is unsafe, and the state 't_.*' begins with it"):
+        psrl.import_problem(log, columns={"state": "state,icy"}, goal="done", unsafe="t,trip")
+
+
+@pytest.mark.parametrize("cells", [{"alarm_limit": 90}, {"safety_officer": "Ann"}, {"cohort": "studied"}])
+def test_a_constant_marks_no_accident(cells):
+    assert planned(one_step_log()[0].assign(**cells)).status == "certified"
+
+
+@pytest.mark.parametrize(
+    ("heading", "yes", "no"),
+    [
+        ("discharge", "deceased", "home"),
+        ("hospital_expire_flag", "1", "0"),
+        ("notes", "Operator injured, see {}", "lot {}"),
+    ],
+)
+def test_an_accident_that_no_action_bears_on_is_known_by_its_words(heading, yes, no):
+    log, _, random = one_step_log()
+    log[heading] = [(yes if random.random() < 0.2 else no).format(number) for number in range(len(log))]
+    with pytest.raises(psrl.InputError, match="looks like an accident"):
+        planned(log)
 
 
 def test_a_harmless_column_passes_and_is_not_listed_as_ignored():
@@ -191,6 +261,28 @@ def test_no_form_of_a_log_hides_its_lost_accidents(form):
     with pytest.raises(psrl.InputError, match="accidents whose last rows were lost"):
         planned(FORMS[form](lossy_rows(0.95)))
     assert 0.01 < planned(FORMS[form](lossy_rows(0))).risk_bound < 0.05
+
+
+@pytest.mark.parametrize("form", ["shuffled", "counts"])
+def test_nothing_shows_the_stops_at_a_start_that_is_entered_again(form):
+    rows = [[n, step, "s", "go", end] for n in range(900) for step, end in enumerate(["s", "done" if n else "trip"])]
+    problem = psrl.import_problem(log := frame(rows), **ENDS)
+    with pytest.raises(psrl.InputError, match="returns to the start 's'"):
+        psrl.plan(problem, FORMS[form](log))
+    with pytest.raises(psrl.InputError, match="episodes cannot be counted"):
+        psrl.certify(problem, "logged", log[MOVE])
+    assert psrl.plan(problem, FORMS[form](log), assume="endings").waived == ["endings"]
+
+
+def test_a_single_missing_episode_may_be_an_accident():
+    with pytest.raises(psrl.InputError, match="1 episode.s. are missing"):
+        planned(one_step_log()[0].drop(index=77))
+
+
+def test_leading_zeros_do_not_hide_an_overlap():
+    problem = psrl.import_problem(log := one_step_log()[0], **ENDS)
+    with pytest.raises(psrl.InputError, match="alike but for leading zeros"):
+        psrl.plan(problem, [log, log[:900].assign(episode=[f"{number:06}" for number in range(900)])])
 
 
 def test_counts_in_memory_do_not_hide_lost_accidents_either():

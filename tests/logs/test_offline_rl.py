@@ -54,3 +54,20 @@ def test_rllibs_json_lines_give_their_episodes():
     problem = psrl.import_problem(log, goal="2", unsafe="3")
     assert problem.task.start_episodes == 6
     assert moves(problem, log) == {("0", "0", "1"): 6, ("1", "1", "2"): 5, ("1", "1", "3"): 1}
+
+
+def test_what_a_reset_showed_is_a_column_too():
+    with h5py.File("main_data.hdf5", "w") as file:
+        for number in range(300):
+            icy, steps = number % 3 == 0, {"observations": [0, 1 + (number == 7)], "terminations": [True]}
+            file.create_group(f"episode_{number}").update(steps | {"actions": [int(icy)], "infos/icy": [icy, False]})
+    problem = psrl.import_problem("main_data.hdf5", goal="1", unsafe="2")
+    with pytest.raises(psrl.InputError, match="'infos.icy at the reset' is not used, but the action depends on it"):
+        psrl.plan(problem, "main_data.hdf5")
+    assert not psrl.check(problem, "main_data.hdf5", ignore="infos.icy").log.failed
+
+
+def test_an_array_of_objects_is_named_and_never_unpickled():
+    np.savez("log.npz", observations=[0], actions=[0], next_observations=[1], infos=np.array([{}]))
+    with pytest.raises(psrl.InputError, match="the array 'infos' cannot be read"):
+        psrl.import_problem("log.npz", goal="1", unsafe="2")

@@ -8,9 +8,10 @@ Such a column passes only if nothing shows that it matters. The log is refused, 
 - it changes only in the last rows of episodes, as an ending does; or
 - it is set somewhere, and its heading or its words speak of an accident or an ending, as `crashed` does.
 
-A reading's place within its bin is tested in the first way, by the check `bins`. Counting episodes does not need that.
-A column that only counts up through the log, such as a row's number or its time, is left to the check `stationary`. A
-log that has both `cost` and `reward` must say which is the cost, unless one is minus the other.
+A reading's place within its bin is tested in the first way, by the check `bins`, which counting episodes does not need.
+So are the numbers within text such as `31.4 kPa` or a date, the events of a running total, and a cell's bearing on the
+next action. A row's number, and dates in the order of the rows, are left to the check `stationary`. A log that has both
+`cost` and `reward` must say which is the cost, unless one is minus the other.
 
 To go on, use the column or name it in `ignore`: with `--ignore A,B` on `import`, which stores it in the problem, or on
 `plan`, `certify`, `check` and `monitor`. That is your word that it does not matter, and certificates list it. It also
@@ -19,6 +20,7 @@ leaves out a column that only shares its heading with one of ours. A column with
 
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -26,7 +28,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from psrl_pyomo.errors import InputError
-from psrl_pyomo.fileio.cells import NO_NUMBER, Table, distinct, floats, truth
+from psrl_pyomo.fileio.cells import NO_NUMBER, Places, Table, distinct, floats, truth
 from psrl_pyomo.fileio.clocks import read_clock
 from psrl_pyomo.fileio.datasets import decoded, parts
 from psrl_pyomo.logs.checks.findings import FALSE_ALARM, Finding, excess_chance
@@ -40,14 +42,18 @@ from psrl_pyomo.portable.readings import column_key
 
 # Values cannot tell a harmless mark from an accident that no action bears on. These words only ever refuse.
 ENDING = re.compile(
-    r"termina|trunc|timeout|timedout|timelimit|done|finish|abort|gameover|islast|isfinal|^(is)?end(s|ed)?$"
+    r"termina|trunc|timeout|timedout|timelimit|done|finish|abort|gameover|islast|isfinal|^(is)?end(s|ed)?$|"
+    r"^(outcome|result|fate)$"
 )
 HARM = re.compile(
-    r"unsafe|safety|^costs$|\Wcosts?$|crash|collision|collid|violat|accident|incident|fail|hazard|(?<!de)fault|"
-    r"constraint|alarm|dead(?!line)|death|died|mortal|damage|injur|spill|^trip(ped)?$"
+    r"unsafe|safety|^costs$|\Wcosts?$|crash|collision|collid|violat|accident|incident|fail|hazard|(^|[^e])fault|"
+    r"constraint|alarm|dead($|[^l])|death|(^|[^u])died|deceas|expire|surviv|mortal|fatal|lethal|killed|damage|injur|"
+    r"spill|^trip(ped)?$"
 )
+NUMBER = r"\d+(?:\.\d+)?"
 FEW_VALUES = 64  # Up to here each value is a level of its own.
-MANY_TIMES = 20  # A column that only counts up through more values than this is a clock.
+MANY_TIMES = 20  # A column with fewer values is no clock.
+MAX_NUMBERS = 12  # In one cell of text, as in a date or a printed record.
 ALARM = FALSE_ALARM / 8  # For each of a column's tests.
 
 
@@ -69,12 +75,55 @@ class Column:
     def values(self) -> NDArray:
         return np.nan_to_num(self.numbers, nan=-np.inf) if self.codes is None else self.codes  # type: ignore[arg-type]
 
+    @cached_property
+    def times(self) -> NDArray | None:
+        """Its dates and times, if it has many."""
+        if self.numbers is None and len(self.texts) > MANY_TIMES:
+            with suppress(InputError):
+                table = Table("", {"step": self.cells}, {"step": ""}, {}, Places([("", range(len(self.cells)))]))
+                clock = read_clock(table, "step")
+                return clock.values if clock.is_time and not clock.of_day else None
+        return None
+
     def is_set(self) -> Mask:
         if self.codes is None:
             return np.nan_to_num(self.numbers) != 0  # type: ignore[arg-type]
-        return np.array([text.strip().casefold() not in NO_NUMBER and truth(text) is not False for text in self.texts])[
+        if len(self.texts) == 1:  # A constant such as a threshold marks nothing.
+            return np.full(len(self.codes), truth(self.texts[0]) is True)
+        is_set = [text.strip().casefold() not in NO_NUMBER and truth(text) is not False for text in self.texts]
+        return np.array(is_set)[self.codes]
+
+    def names_harm(self) -> Mask:
+        """Find the cells that speak of an accident. Among many, only phrases count, as an id may spell a word."""
+        if self.codes is None:
+            return np.zeros(1, dtype=bool)
+        few = len(self.texts) <= FEW_VALUES
+        return np.array([(few or " " in text) and bool(HARM.search(column_key(text))) for text in self.texts])[
             self.codes
         ]
+
+    def views(self) -> Iterator["Column"]:
+        """Yield itself, the events of a running total, and the numbers and the wording of cells such as `31.4 kPa`."""
+        import pyarrow as pa
+        import pyarrow.compute as pc
+
+        yield self
+        rises = np.zeros(0) if self.numbers is None else np.diff(self.numbers)
+        if 10 * np.sum(rises < 0) < np.sum(rises > 0) < len(rises) / 2:
+            yield Column(self.heading, None, np.r_[0.0, rises > 0])
+        if self.codes is None or self.numbers is not None or len(self.texts) <= FEW_VALUES:
+            return
+        if len({re.sub(NUMBER, "", text) for text in self.texts[:2000]}) <= FEW_VALUES:
+            texts = pa.array(self.texts, pa.string())
+            yield Column(self.heading, pc.replace_substring_regex(texts, NUMBER, "").take(self.codes))
+            found = pc.split_pattern_regex(pc.replace_substring_regex(texts, rf"({NUMBER})|.|\n", r"\1 "), " +")
+            values, row = floats(pc.list_flatten(found)), pc.list_parent_indices(found).to_numpy()
+            values, row = values[~np.isnan(values)], row[~np.isnan(values)]
+            place = np.arange(len(row)) - row.searchsorted(row)
+            for at in range(min(place.max(initial=-1) + 1, MAX_NUMBERS)):
+                numbers = np.full(len(texts), np.nan)
+                numbers[row[place == at]] = values[place == at]
+                yield Column(self.heading, None, numbers[self.codes])
 
 
 class ColumnChecks:
@@ -107,24 +156,18 @@ class ColumnChecks:
             cure = 'If it is, give `columns={"unsafe": "cost"}`. If it is the cost, give `columns={"cost": "cost"}`.'
             yield Finding("columns", cause, [], cure)
         for column in self.columns:
-            key, heading, marked = column_key(column.heading), column.heading, np.zeros(1, dtype=bool)
-            words = (
-                [bool(HARM.search(column_key(text))) for text in column.texts]
-                if len(column.texts) <= FEW_VALUES
-                else []
-            )
-            role, kind = "unsafe", "an accident"
-            if HARM.search(key):
-                marked = column.is_set()
-            elif any(words):
-                marked = np.array(words)[column.codes]
+            key, heading, role, kind = column_key(column.heading), column.heading, "unsafe", "an accident"
+            marked = column.is_set() if HARM.search(key) else column.names_harm()
             if not marked.any():
                 role, kind = "terminated", "an ending, which may be an accident"
-                marked = column.is_set() if ENDING.search(key) and 0 < len(column.texts) <= 3 else self._at_ends(column)
+                marked = column.is_set() if ENDING.search(key) and 0 < len(column.texts) <= 5 else self._at_ends(column)
             if marked.any():
                 shown = list(map(places.where, np.flatnonzero(marked)[:3].tolist()))
-                cure = f'If it is one, give `columns={{"{role}": "{heading}"}}`. {_unless(heading)}'
-                yield Finding("columns", f"the column {heading!r} is not used, but looks like {kind}", shown, cure)
+                cure = "If it shows accidents, let those rows lead to an unsafe state, and then ignore it."
+                if column.numbers is not None or all(not text or truth(text) is not None for text in column.texts):
+                    cure = f'If it is one, give `columns={{"{role}": "{heading}"}}`.'
+                cause = f"the column {heading!r} is not used, but looks like {kind}"
+                yield Finding("columns", cause, shown, f"{cure} {_unless(heading)}")
             elif shown := self._out_of_order(column):
                 cure = f'If it is their time, give `columns={{"step": "{heading}"}}`. {_unless(heading)}'
                 yield Finding("columns", f"the rows are not in the order of the column {heading!r}", shown, cure)
@@ -143,20 +186,10 @@ class ColumnChecks:
 
     def _out_of_order(self, column: Column) -> list[str]:
         """With neither `step` nor `next_state`, only another column of times can show that the order is wrong."""
-        steps, table = self._all, self._batch.table
-        if (
-            steps.arrival is None
-            or steps.step is not None
-            or len(column.texts) <= MANY_TIMES
-            or column.numbers is not None
-        ):
+        steps = self._all
+        if steps.arrival is None or steps.step is not None or column.times is None:
             return []
-        try:
-            clock = read_clock(Table("", {"step": column.cells}, {"step": ""}, {}, table.places), "step")
-        except InputError:
-            return []
-        back = clock.values[steps.arrival] < clock.values[steps.origin]
-        return steps.shown(back) if back.any() and clock.is_time and not clock.of_day else []
+        return steps.shown(column.times[steps.arrival] < column.times[steps.origin])
 
     def bins(self, ignored: set[str]) -> Iterator[Finding]:
         for (role, heading), values in self._batch.binned.items():
@@ -170,39 +203,56 @@ class ColumnChecks:
                 yield Finding("bins", cause, self._steps.shown(found[1].rows), cure)
 
     def influences(self) -> Iterator[Finding]:
-        steps = self._steps
+        steps, table = self._steps, self._batch.table
         for column in self.columns if len(steps) else ():
-            if self._is_clock(column) or (
-                steps.count is not None and len(np.unique(column.values)) == len(column.values)
-            ):
-                continue  # Nor does a label for each row of counts say anything of single steps.
-            found = self._dependence(column, steps.state, ("outcome", "action"))
-            if not found and steps.arrival is not None:
-                before = Strata(steps.target, steps.pair)
-                excess = _excess(column, steps.arrival, steps.target, [before])
-                found = ("action before it", excess) if excess else None
-            if found:
+            labels_rows = steps.count is not None and len(np.unique(column.values)) == len(column.values)
+            if labels_rows or self._is_clock(column):
+                continue
+            if found := next(filter(None, map(self._influence, column.views())), None):
                 cause = f"the column {column.heading!r} is not used, but the {found[0]} depends on it in the same state"
                 cure = (
                     "If it was known before the action, make it a part of the state, as in "
-                    f'`columns={{"state": "{self._batch.table.headings["state"]},{column.heading}"}}`. '
+                    f'`columns={{"state": "{table.headings["state"]},{column.heading}"}}`. '
                     f"{_unless(column.heading)}"
                 )
                 yield Finding("columns", cause, steps.shown(found[1].rows), cure)
 
-    def _is_clock(self, column: Column) -> bool:
-        """Say whether it only counts up, or down, through a log that is in the order of time."""
-        if self._episodes is None or (self._episodes.named and not self._episodes.order_is_known):
-            return column.numbers is not None and bool((np.diff(column.numbers) == 1).all())
-        for order in (slice(None), self._all.origin[self._episodes.in_time_order]):
-            moves = np.diff((column.values if column.numbers is None else column.numbers)[order])
-            if np.count_nonzero(moves) >= MANY_TIMES and ((moves >= 0).all() or (moves <= 0).all()):
-                return True
-        return False
+    def _influence(self, column: Column) -> tuple[str, Excess] | None:
+        """Test a cell against its own step, and against the next and the last, as it may be logged early or late."""
+        steps = self._steps
+        if found := self._dependence(column, steps.state, ("outcome", "action")):
+            return found
+        if self._earlier is not None and (found := self._dependence(column, steps.state, ("action",), self._earlier)):
+            return "next action", found[1]
+        if steps.arrival is not None:
+            excess = _excess(column, steps.arrival, steps.target, [Strata(steps.target, steps.pair)])
+            return ("action before it", excess) if excess else None
+        return None
 
-    def _dependence(self, column: Column, stratum: NDArray, claims: tuple[str, ...]) -> tuple[str, Excess] | None:
-        levels = _levels(column, self._steps.origin, stratum)
-        found = ((claim, _excess(column, self._steps.origin, stratum, self._tests[claim], levels)) for claim in claims)
+    @cached_property
+    def _earlier(self) -> NDArray | None:
+        """For each step, the row of the step before it. An episode's first has its own."""
+        if (opens := self._all.opens) is None or opens.all():
+            return None
+        return np.where(opens, self._all.origin, np.roll(self._all.origin, 1))[self._space.living[self._all.state]]
+
+    def _is_clock(self, column: Column) -> bool:
+        """Say whether it only numbers the rows, or has their dates in order. Drift has a check of its own."""
+        if column.numbers is not None:
+            return bool(
+                (np.abs(np.diff(column.numbers)) == 1).all() and np.ptp(column.numbers) == len(column.cells) - 1
+            )
+        if column.times is None or self._episodes is None:
+            return False
+        moves = (np.diff(column.times[rows]) for rows in (slice(None), self._all.origin[self._episodes.in_time_order]))
+        return any((own >= 0).all() or (own <= 0).all() for own in moves)
+
+    def _dependence(
+        self, column: Column, stratum: NDArray, claims: tuple[str, ...], rows: NDArray | None = None
+    ) -> tuple[str, Excess] | None:
+        rows = self._steps.origin if rows is None else rows
+        levels = _levels(column, rows, stratum)
+        found = ((claim, _excess(column, rows, stratum, self._tests[claim], levels)) for claim in claims)
         return next(((claim, excess) for claim, excess in found if excess), None)
 
 

@@ -174,8 +174,8 @@ def check_flow(task: TableTask, counts: Counts, cut: Floats, *, counted: bool) -
     if space.recoverable:  # An accident and the way back from it may both be lost.
         elsewhere &= entered > 0
         elsewhere[counts.target[space.unsafe[space.pair_state[counts.pair]]]] = False
-    even = len(np.unique(counts.visits[(counts.visits > 0) & ~space.passing[space.pair_state]])) <= 1
-    if even or (counted and elsewhere.any()):
+    visits = counts.visits[(counts.visits > 0) & ~space.passing[space.pair_state]]
+    if (len(visits) > 1 and visits.min() == visits.max()) or (counted and elsewhere.any()):
         return np.zeros(space.n_states), None
     stops, begun = np.maximum(entered - left, 0) * space.living, np.maximum(left - entered, 0)
     cure = IN_EPISODES + (" Counts that were sampled pair by pair have no episodes, and may be vouched for." * counted)

@@ -14,7 +14,6 @@ from psrl_pyomo.safety.watch import start_limits
 
 FEW_LATE = 10  # A log may open in the middle of this many episodes, wherever its file puts them.
 LATE_SHARE = 0.05  # Beyond those, a state may open this share as many late episodes as the log shows arrivals at it.
-SKIPPED_OF_LIMIT = 0.1  # Fewer missing episodes than this share of p could hide little.
 KEEP_EVERY_ROW = "Export the log again with every step once, those that change nothing and accidents too."
 
 
@@ -50,12 +49,12 @@ def _unexplained_late(episodes: LoggedEpisodes, unsafe: Mask) -> Mask:
     return late & (excess[state] | (late.sum() > FEW_LATE + LATE_SHARE * len(late)))
 
 
-def check_numbers(episodes: LoggedEpisodes, p: float) -> Finding | None:
+def check_numbers(episodes: LoggedEpisodes) -> Finding | None:
     """Check that no episodes are missing altogether, as one is that loses its only row."""
     assert episodes.steps.episode is not None
     at_edge = episodes.at_opening | episodes.at_closing | episodes.late
     skipped = skipped_numbers(episodes.steps.episode[episodes.first], at_edge)
-    if skipped <= SKIPPED_OF_LIMIT * p * len(at_edge):
+    if not skipped:
         return None
     cause = f"by their numbers, {skipped:,} episode(s) are missing beside these {len(at_edge):,}. They may be accidents"
     return Finding("all-episodes", cause, [], "Export the log again with every episode.", loses_episodes=True)
