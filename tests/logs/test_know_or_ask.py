@@ -117,8 +117,8 @@ def test_a_column_joins_the_state_though_next_state_lacks_it():
     for rows in (log, log.sample(frac=1, random_state=0), log.drop(columns=["episode", "step"])):
         problem = psrl.import_problem(rows, columns={"state": "state,icy"}, **ENDS)
         assert {pair for pair in problem.task.space.pairs if pair[0][0] == "t"} == {
-            ("t_True", "slow"),
-            ("t_False", "fast"),
+            ("t_1", "slow"),
+            ("t_0", "fast"),
         }
         assert psrl.plan(problem, rows).status == "certified"
     with pytest.raises(psrl.InputError, match="'t' is unsafe, and the state 't_.*' begins with it"):
