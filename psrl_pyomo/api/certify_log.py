@@ -58,4 +58,8 @@ def certify_by_log(
         estimated_risk=estimated_risk(task, given, read.counts),
     )
     breaks_limits = certificate.risk_bound <= task.p or certificate.broken_limit() is not None
-    return replace(result, reason=Reason.BREAKS_LIMITS.value, least_p=None) if breaks_limits else result
+    if breaks_limits:  # What was found of p and of more data is about the risk alone.
+        return replace(
+            result, reason=Reason.BREAKS_LIMITS.value, least_p=None, data_factor=None, more_episodes_needed=None
+        )
+    return result

@@ -87,8 +87,8 @@ class Wanted:
             raise InputError(f"{label}: one column is mapped to two names. Give each its own `columns=`.")
         if repeated := [name for name, keys in found.items() if any(header.count(key) > 1 for key in keys)]:
             raise InputError(f"{label}: two columns are headed {repeated[0]!r}. Rename one.")
-        if len(found.get("next_state", ())) not in (0, 1, len(found.get("state", ()))):
-            raise InputError(f"{label}: `next_state` needs as many columns as `state`, in the same order.")
+        if len(found.get("next_state", ())) > max(len(found.get("state", ())), 1):
+            raise InputError(f"{label}: `next_state` has more columns than `state`. Give both in the same order.")
         return {
             f"{name} {number}" if number > 1 else name: header.index(key)
             for name, keys in found.items()

@@ -41,6 +41,7 @@ from psrl_pyomo.mdp import (
 )
 from psrl_pyomo.mdp.baseline import with_safe_baseline
 from psrl_pyomo.mdp.evaluation import GAP_SHARE
+from psrl_pyomo.mdp.relabelling import UNSAFE_END
 from psrl_pyomo.mdp.task import SafeActions
 from psrl_pyomo.numerics.arrays import Floats, Ints, sum_by
 from psrl_pyomo.numerics.graphs import reachable
@@ -138,7 +139,7 @@ def problem_from_document(
             states_from_log=keys.states_from_log,
             start_episodes=keys.start_episodes,
             unknown_starts=keys.unknown_starts,
-            limits=tuple(_limit(space, limit) for limit in keys.limits),
+            limits=tuple(_limit(space, limit, keys) for limit in keys.limits),
             budgets=tuple(_budget(space, budget, folder) for budget in keys.budgets),
             horizon=keys.horizon,
             discount=keys.discount,
@@ -246,9 +247,14 @@ def _costs(space: Space, value: Any, folder: Path | None) -> Floats:
     return costs
 
 
-def _limit(space: Space, keys: LimitSchema) -> Limit:
+def _limit(space: Space, keys: LimitSchema, problem: ProblemSchema) -> Limit:
+    """Read a limit. An unsafe move into a goal ends in `unsafe@end`, so that counts too if the goal may be its own."""
     with located(f"the limit {keys.name!r}"):
         states = [space.state(space.state_name(name)) for name in keys.states]
+        goals = [space.states[state] for state in states if space.goal[state]]
+        rules = problem.environment.unsafe_transitions if problem.environment else []
+        if goals and UNSAFE_END in space.state_index and any(rule.next_state in (None, *goals) for rule in rules):
+            states.append(space.state(UNSAFE_END))
         return Limit(keys.name, np.isin(np.arange(space.n_states), states), keys.p)
 
 

@@ -117,15 +117,19 @@ def _ends(
     states.require_numbers(named)
     known = Vocabulary(named)
     for name, parts in zip(states.names, states.parts, strict=True):
-        if parts[0] in picks[1].named and name not in known.names and not picks[1].expressions:
+        begins = next((one for end in range(1, len(parts)) if (one := "_".join(parts[:end])) in picks[1].named), None)
+        if begins and name not in known.names and not picks[1].expressions:
             raise InputError(
-                f"{parts[0]!r} is unsafe, and the state {name!r} begins with it. Name that too in `unsafe=`, or add "
+                f"{begins!r} is unsafe, and the state {name!r} begins with it. Name that too in `unsafe=`, or add "
                 f"an expression such as {readings.headings('state')[0]}={parts[0]}."
             )
+    used = np.zeros(len(states.names), dtype=bool)
+    for batch in reader.batches:
+        used[batch.rows.state] = used[batch.rows.landing] = True
     judged = {
         name: parts
-        for name, parts in zip(states.names, states.parts, strict=True)
-        if name and known.match(name) not in known.names
+        for number, (name, parts) in enumerate(zip(states.names, states.parts, strict=True))
+        if name and used[number] and known.match(name) not in known.names
     }
     goal, unsafe = (pick.names(judged) for pick in picks)
     harmful = set(unsafe) if picks[0].expressions or picks[1].expressions else set()

@@ -13,7 +13,7 @@ from psrl_pyomo.errors import InputError, listing, logger
 Parts = dict[str, list[float]]  # For each row of the model, under "steps" and "exit".
 SETTERS = {"assignments": "steps", "transient-values": "exit"}
 _REWARD = re.compile(r'R\{"(?P<name>.*?)"\}')
-_MAXIMUM = re.compile(r'(T|R[^=]*?(\{".*?"\})?)(\[\w+\])?max')
+_MAXIMUM = re.compile(r'[TR](\[\w+\])?(\{".*?"\})?(\[\w+\])?max')
 _ONLY = re.compile(r"\[((?:steps|exit|time)(?:, \w+)*)\]")
 
 
@@ -35,7 +35,7 @@ class JaniRewards:
 
     def counted(self, cost: str | None) -> dict[str, Parts]:
         """The structures, of which the one for the cost has only the parts that count. It may be a property's."""
-        if cost not in self._structures and cost in self._by_property:
+        if cost in self._by_property and (cost in self._maxima or cost not in self._structures):
             sign = -1 if cost in self._maxima else 1
             if sign < 0:
                 logger.warning(f"the property {cost!r} is a maximum, so the cost is minus its value.")
@@ -47,9 +47,8 @@ class JaniRewards:
             set_at = {part for part, variable in _settings(json.loads(self._text)) if variable == name} or {"steps"}
             return {name: {part: values for part, values in self._structures[name].items() if part in set_at}}
         if cost is None and self._maxima.issuperset(titles):
-            raise InputError(
-                f"its properties maximise {name!r}. Give `cost=` {titles[0]!r} to do so, or {name!r} to minimise it."
-            )
+            otherwise = "" if name in titles else f", or {name!r} to minimise it"
+            raise InputError(f"its properties maximise {name!r}. Give `cost=` {titles[0]!r} to do so{otherwise}.")
         if any(self._by_property[title] != self._by_property[titles[0]] for title in titles):
             raise InputError(
                 f"its properties add up {name!r} in different ways. Give `cost=` one of {listing(titles)}."

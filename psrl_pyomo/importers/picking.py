@@ -38,12 +38,17 @@ class StatePicks:
     def names(self, judged: Mapping[str, tuple[str, ...]]) -> list[str]:
         """List the states that are picked. `judged` has the cells of those that no list names outright."""
         found = list(self.named)
-        whole = {name: parts for name, parts in judged.items() if len(parts) == len(self._headings)}
+        width = min(map(len, judged.values()), default=0)  # A last `next_state` may lack some of the columns.
         for expression in self.expressions:
-            columns = {heading: self._values(at, whole, expression) for at, heading in enumerate(self._headings)}
-            if not (
-                picked := list(compress(whole, states_satisfying(expression, columns, len(whole), numbered=False)))
-            ):
+            if lacked := [one for one in self._headings[width:] if judged and re.search(_mention(one), expression)]:
+                short = listing(name for name, parts in judged.items() if len(parts) == width)
+                raise InputError(
+                    f"the state {short} has no {lacked[0]!r}, so {expression!r} cannot judge it. Give `next_state` "
+                    "that column too, or name the state itself in `unsafe=` or `goal=`."
+                )
+            columns = {one: self._values(at, judged, expression) for at, one in enumerate(self._headings[:width])}
+            picked = list(compress(judged, states_satisfying(expression, columns, len(judged), numbered=False)))
+            if not picked:
                 raise InputError(f"no state of the log satisfies {expression!r}. It has {listing(judged, 4)}.")
             found += picked
         return list(dict.fromkeys(found))

@@ -49,6 +49,7 @@ from psrl_pyomo.logs.reader import LONE_ACTION, Batch, Ignore, LogReader, read_r
 from psrl_pyomo.logs.resolving import NO_REWARD_MARKED, Resolver
 from psrl_pyomo.logs.rows import DONE, TERMINATED, Rows
 from psrl_pyomo.logs.sources import LogLike
+from psrl_pyomo.logs.unused import TIME_OF_DAY
 from psrl_pyomo.mdp import Counts, Problem, TableTask
 from psrl_pyomo.mdp.relabelling import Relabeller, plus_relabelled
 from psrl_pyomo.numerics.arrays import Floats, Mask, in_blocks, sum_by
@@ -93,6 +94,9 @@ class Log:
     def add_batch(self, batch: Batch, steps: Rows, readings: Readings) -> None:
         task, space, ignored = self.task, self.task.space, set(map(column_key, readings.ignore))
         self.ignored += [*batch.table.ignored, *(one for _, one in batch.binned if column_key(one) in ignored)]
+        batch = replace(
+            batch, binned={key: own for key, own in batch.binned.items() if column_key(key[1]) not in ignored}
+        )
         episodes = None if steps.opens is None else LoggedEpisodes(steps, space.acting, task.start > 0)
         columns = ColumnChecks(batch, steps, episodes, space)
         if episodes is not None:
@@ -106,7 +110,11 @@ class Log:
             self._add_unordered(batch, steps)
         else:
             self._add_episodes(batch, episodes)
-        hidden = [*columns.bins(ignored), *columns.influences()]
+        hidden = [*columns.bins(), *columns.influences()] or [*columns.together()]
+        if column_key(TIME_OF_DAY) in ignored:
+            self.ignored.append(TIME_OF_DAY)
+        else:
+            hidden += columns.hours()
         if batch.binned:
             self._run.add("bins")
         if steps.count is not None:
@@ -172,7 +180,7 @@ class Log:
             cause = (
                 f"{self.stops.sum():,.0f} episode(s) stop for no given reason, and may have ended in a limit's states"
             )
-            findings.append(Finding("endings", cause, [], 'Restore the lost rows, or give `evidence="replay"`.'))
+            findings.append(Finding("endings", cause, [], "Restore the lost rows. Only replay can allow for them."))
         used = _require_waived(findings, waived)
         if self.stops.any() and "endings" in waived:
             used.add("endings")

@@ -12,7 +12,7 @@ The headings of D4RL, d3rlpy, Minari, RLlib, TorchRL and XES are known too, such
 `timeouts`. A flag is true or false, yes or no, 1 or 0, or `x` or empty. Any other word is refused.
 
 `--column state=x,y` joins columns in names such as `3_4`, and `--goal` and `--unsafe` may then be expressions over
-them. If `next_state` has only the first of them, the rest are taken from the episode's next row.
+them. If `next_state` has only the first few, the rest are taken from the episode's next row.
 
 `--bin temp=50,90` makes the bins `..50`, `50..90` and `90..`. An edge belongs to the bin above it, and an unsafe
 region must end at an edge. A reading that has bins, or is compared with a number, must be a finite number, unless its
@@ -100,7 +100,8 @@ class Names:
     def column(self, table: Table, role: str, blanks: bool, binned: dict[tuple[str, str], Floats]) -> Codes:
         """Name each row. With `blanks`, a row whose cells are all empty has the name ''."""
         columns = table.parts(role)
-        edges = self._edges if len(columns) == len(self._edges) else [None] * len(columns)
+        whole = table.parts("state" if role == "next_state" else role)
+        edges = self._edges[: len(columns)] if len(whole) == len(self._edges) else [None] * len(columns)
         rows, codes, words = list[tuple[str, ...]]([()]), np.zeros(1, dtype=np.int32), []
         for column, own_edges in zip(columns, edges, strict=True):
             if own_edges is None:
@@ -127,10 +128,10 @@ class Names:
                     )
         return numbers[codes]
 
-    def completed(self, state: Codes, landing: Codes, order: Ints, episode: Ints | None) -> Codes:
-        """Where a row's `landing` is only the first part of the next row's state, give it that whole state."""
+    def completed(self, state: Codes, landing: Codes, width: int, order: Ints, episode: Ints | None) -> Codes:
+        """Where a row's `landing` is only the first `width` parts of the next row's state, give it that whole state."""
         rows, following, landing = order[:-1], order[1:], landing.copy()
-        first = np.array([self._numbers.get(own[0], -1) for own in self.parts])
+        first = np.array([self._numbers.get("_".join(own[:width]), -1) for own in self.parts])
         fits = (first[state[following]] == landing[rows]) & (episode is None or episode[rows] == episode[following])
         landing[rows[fits]] = state[following[fits]]
         return landing
@@ -259,9 +260,9 @@ class LogReader:
                 raise table.fault("unsafe", missing, "it is empty, while other cells say false. Fill it in.")
         clock = read_clock(table, "step") if "step" in has else None
         origin, episode = np.arange(size, dtype=np.int32), episode_codes(table) if "episode" in has else None
-        if linked and len(table.parts("next_state")) < len(table.parts("state")) and count is None:
+        if linked and (width := len(table.parts("next_state"))) < len(table.parts("state")) and count is None:
             keys = [] if episode is None else [episode] if clock is None or clock.of_day else [clock.values, episode]
-            landing = self.states.completed(state, landing, np.lexsort([origin, *keys]), episode)
+            landing = self.states.completed(state, landing, width, np.lexsort([origin, *keys]), episode)
         rows = Rows(
             places=table.places,
             origin=origin,

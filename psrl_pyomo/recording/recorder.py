@@ -144,6 +144,8 @@ class TableRecorder(Recorder):
         flagged = self._relabeller.reads_info and bool(is_flagged(info))
         try:
             moves = self._relabeller.steps(pair, arrival, -cost, terminated, flagged)
+            if flagged and (ended := self._task.space.state_index.get(arrival)) is not None:
+                self._require_limits_see(ended, moves[-1][1])
             if self._strict:
                 for move in moves:
                     _require_possible(self._task, self._possible, *move)
@@ -153,6 +155,15 @@ class TableRecorder(Recorder):
         self.plays.append(self._task.space.pairs[pair])
         charges = (cost, 0.0)  # The step onward from an unsafe move costs nothing.
         self._add([(*move, charge) for move, charge in zip(moves, charges, strict=False)])
+
+    def _require_limits_see(self, arrival: int, recorded: int) -> None:
+        for limit in self._task.limits:
+            if limit.states[arrival] and not limit.states[recorded]:
+                name = self._task.space.states[recorded]
+                raise ContradictionError(
+                    f"a step that its info calls unsafe ends in the states of the limit {limit.name!r}, and is counted "
+                    f"as {name!r}. Add that to the limit's states."
+                )
 
     def abandon(self, action: Any) -> None:
         logger.warning(f"the outcome of {action!r} was not reported, so it counts as an accident.")

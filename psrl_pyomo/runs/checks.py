@@ -13,6 +13,7 @@ from psrl_pyomo.safety.assumptions import VOUCHED, time_limit_assumption
 from psrl_pyomo.safety.watch import StartWatch, fate_words, learner_watch
 
 CHANGED = "An assumption is false: the system may have changed, or its states may not be Markov."
+ONCE_ESTIMATED = "In the episodes before the run was resumed, its further limits were only estimated."
 POOLED = "It was not seen whether the environment drew afresh each time that the run went on, and that is assumed."
 REPEATS = (
     "the environment draws from a generator that the seed of `reset` does not set, so a run that goes on may count "
@@ -122,7 +123,9 @@ class RunChecks:
     def restore(self, state: dict[str, Any]) -> None:
         """Older files lack some of these."""
         watches = [state.get("watch", {}), *state.get("limit_watches", ())]
-        for alarm, saved in zip(self._watch.alarms.values(), watches, strict=True):
+        if len(watches) < len(self._watch.alarms):
+            self.notes.add(ONCE_ESTIMATED)
+        for alarm, saved in zip(self._watch.alarms.values(), watches, strict=False):
             alarm.episodes, alarm.failures = saved.get("episodes", 0), saved.get("failures", 0)
         if self._wear is not None and state.get("wear"):
             self._wear.restored(state["wear"])

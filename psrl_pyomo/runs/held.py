@@ -10,6 +10,7 @@ from psrl_pyomo.mdp.evaluation import Evaluator
 from psrl_pyomo.planners.held import held_constraints, held_requirements
 from psrl_pyomo.planners.outcomes import Guarantee, Held
 from psrl_pyomo.planners.registry import offline_planner
+from psrl_pyomo.runs.checks import ONCE_ESTIMATED
 from psrl_pyomo.runs.loop import LearningLoop
 from psrl_pyomo.runs.scoring import Scorer
 from psrl_pyomo.runs.spec import RunSpec
@@ -19,6 +20,8 @@ EXACT_VISITS = 1e14  # Counts of this size give the true probabilities to all th
 
 def held_in_run(spec: RunSpec, learner: LearningLoop, scorer: Scorer, finished: bool) -> dict[str, Any]:
     proof, guarantee = learner.stamped(learner.playing), learner.planner.limit_guarantee
+    if ONCE_ESTIMATED in (*learner.checks.notes, *learner.provenance.notes):
+        guarantee = Guarantee.ESTIMATE
     held = held_requirements(
         learner.task,
         Guarantee.NONE if learner.stopped else guarantee,

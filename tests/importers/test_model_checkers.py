@@ -143,4 +143,8 @@ def test_a_kept_program_gives_its_words_and_is_stopped_at_its_memory():
 
 def test_a_property_that_maximises_is_maximised(stormpy):
     keys = {"goal": "s=1", "unsafe": "s=2", "cost": "best_profit", "p": 0.1}
-    assert psrl.solve(psrl.import_problem(CASES / "jani-max-property" / "m.jani", **keys)).cost == approx(-5)
+    text = (CASES / "jani-max-property" / "m.jani").read_text()
+    for model in (text, text.replace('"profit"', '"best_profit"')):
+        assert psrl.solve(psrl.import_problem(write("m.jani", model), **keys)).cost == approx(-5)
+    least = write("m.jani", text.replace("Emax", "Emin").replace('"profit"', '"time_at_max"'))
+    assert psrl.solve(psrl.import_problem(least, **keys)).cost == approx(1)

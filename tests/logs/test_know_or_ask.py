@@ -145,6 +145,50 @@ def test_an_accident_that_no_action_bears_on_is_known_by_its_words(heading, yes,
         planned(log)
 
 
+@pytest.mark.parametrize("joint", ["difference", "either"])
+@pytest.mark.parametrize("binned", [False, True])
+def test_two_readings_may_matter_only_together(joint, binned):
+    log, fast, random = one_step_log()
+    inlet, noise = random.normal(60, 10, (2, len(log)))
+    outlet = inlet + (noise - 60) / 100 if joint == "difference" else noise
+    frail = outlet > inlet if joint == "difference" else (inlet > 60) ^ (outlet > 60)
+    log = log.assign(inlet=inlet, outlet=outlet, action=np.where(fast & ~frail, "fast", "slow"))
+    keys = {"columns": {"state": "state,inlet,outlet"}, "bins": {"inlet": [500], "outlet": [500]}} if binned else {}
+    with pytest.raises(psrl.InputError, match="the action depends on '.*let' together with"):
+        planned(log, **keys)
+
+
+@pytest.mark.parametrize("unix", [False, True])
+def test_dates_in_order_are_tested_by_their_time_of_day(unix):
+    log, fast, _ = one_step_log()
+    times = pd.date_range("2024-01-01", periods=len(log), freq="37min", unit="s")
+    log["when"] = times.astype("int64") if unix else times.astype(str)
+    assert planned(log).status == "certified"
+    with pytest.raises(psrl.InputError, match="'when' is not used, but the action depends on it"):
+        planned(log := log.assign(action=np.where(fast & (times.hour >= 7), "fast", "slow")))
+    with pytest.raises(psrl.InputError, match="the action depends on the time of day in `step`"):
+        planned(log := log.assign(step=log.pop("when")))
+    assert planned(log, ignore="time of day").certificate.provenance.ignored == ("time of day",)
+
+
+def test_an_actions_place_in_its_bin_may_follow_a_column():
+    log, weak, random = one_step_log()
+    log = log.assign(weak=weak, action=np.where(weak, 5, 7) + random.random(len(log)))
+    with pytest.raises(psrl.InputError, match="'weak' is not used, but the action depends on it"):
+        planned(log, bins={"action": [5]})
+
+
+def test_an_expression_judges_a_last_state_that_lacks_a_column():
+    rows = [
+        [n, step, *move] for n in range(9) for step, move in enumerate([(60, "go", 92), (92, "go", 99 if n else 40)])
+    ]
+    log, keys = frame(rows).assign(icy=0), {"columns": {"state": "state,icy"}, "goal": "state<50"}
+    space = psrl.import_problem(log, unsafe="state>=90", **keys).task.space
+    assert set(space.names(space.unsafe)) == {"92_0", "99"}
+    with pytest.raises(psrl.InputError, match="has no 'icy'"):
+        psrl.import_problem(log, unsafe="state>=90 & icy=0", **keys)
+
+
 def test_a_harmless_column_passes_and_is_not_listed_as_ignored():
     result = planned(gauged_log(False, False))
     assert result.status == "certified" and not result.certificate.provenance.ignored
@@ -368,3 +412,9 @@ def test_replays_draws_follow_the_data_as_fixed_ones_favour_a_policy_on_every_lo
         log = frame([[n, 0, "s32", *(("fast", "trip") if one else ("slow", "done"))] for n, one in enumerate(fast)])
         bounds.append(psrl.certify(problem, policy, log, evidence="replay", assume="fixed-before").risk_bound)
     assert sum(bound < 0.22 for bound in bounds) == (5 if fixed else 0)
+
+
+def test_rows_that_are_shuffled_within_their_episodes_are_not_replayed():
+    log = lossy_rows(0).assign(episode=lambda rows: rows.episode.map(lambda number: f"{number}x"))
+    with pytest.raises(psrl.InputError, match="cannot be replayed"):
+        psrl.plan(psrl.import_problem(log, **ENDS), log.sample(frac=1, random_state=0), evidence="replay")

@@ -373,7 +373,8 @@ def test_the_monitor_counts_steps_past_a_horizon_that_the_bound_outlasts():
     late = [("s", "go", "s"), ("s", "go", "u")]
     for every_step, unsafe in ((True, 1), (False, 0)):
         table = psrl.load_policy("baseline", problem)
-        found = psrl.certify(problem, table if every_step else psrl.StepPolicy((table,)), sampled(problem, 10**4))
+        policy = table if every_step else psrl.StepPolicy((table,))
+        found = psrl.certify(problem, policy, sampled(problem, 10**4), assume="endings")
         assert psrl.Monitor(found).tell(late).unsafe_episodes == unsafe
 
 

@@ -1,6 +1,7 @@
 """Guaranteeing further limits: by the portfolio learner, by replay, by intervals and by counting."""
 
 import re
+import shutil
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,12 +9,13 @@ import numpy as np
 import oracles
 import pyomo.environ as pyo
 import pytest
-from helpers import STEP_HEADER, sampled, small, unsealed, without_model, write
+from helpers import DATA, STEP_HEADER, sampled, small, unsealed, without_model, write
 from pytest import approx
 
 import psrl_pyomo as psrl
 from psrl_pyomo.safety.book import ArmBook
 from psrl_pyomo.safety.intervals import limits
+from psrl_pyomo.safety.intervals.further import LimitTask
 from psrl_pyomo.safety.portfolio import ArmProof
 from psrl_pyomo.safety.replay import Stacks, Walk
 from psrl_pyomo.safety.shares import delta_of_each
@@ -180,12 +182,15 @@ def test_plan_proves_each_limit_by_intervals_and_no_weaker_proof_passes():
     assert waste["guarantee"] == "certified" and 0.085 < exact.limits["waste"] < 0.0999 < waste["bound"] <= 0.1
     psrl.save_certificate(found.certificate, "c.json")
     assert psrl.verify("c.json", WASTE).holds and psrl.verify("c.json").unproved == ()
+    whole = psrl.certify(WASTE | {"limits": []}, found.policy, sampled(WASTE, 5000)).certificate  # It has all of δ.
+    psrl.save_certificate(whole, "whole.json")
     for change in (
         lambda c: c["limit_bounds"].update(waste=waste["bound"] * 0.999),
         lambda c: c["limit_W"]["waste"].update(s=c["limit_W"]["waste"]["s"] * 0.999),
         lambda c: c.pop("limit_W"),
         lambda c: c["problem"]["limits"][0].update(states=["w", "u"]),
         lambda c: c.update(delta=0.009),
+        lambda c: c.update(risk_bound=whole.risk_bound, W=unsealed("whole.json")["W"]),
     ):
         assert not tampered("c.json", change).holds
     assert tampered("c.json", lambda c: (c.pop("limit_W"), c.pop("limit_bounds"))).unproved == ("waste",)
@@ -213,13 +218,19 @@ def test_a_limit_is_proved_under_both_tables_where_accidents_are_recovered_from(
     assert 0.09 < psrl.evaluate(RESETTING, found.policy).limits["waste"] <= psrl.verify("c.json").limit_bounds["waste"]
 
 
-def test_a_table_for_each_step_proves_no_limit_where_unsafe_moves_take_no_step():
+def test_a_table_for_each_step_proves_no_limit_where_unsafe_moves_take_no_step(monkeypatch):
     moves = [("s", "go", "unsafe@t", 1), ("unsafe@t", "continue", "t", 1), ("t", "go", "w", 1)]
     keys = {"goal": ["w"], "unsafe": ["unsafe@t"], "p": 1, "horizon": 2, "limits": WASTE["limits"]}
     problem = psrl.load_problem(small(moves, **keys))
     policy = psrl.StepPolicy((psrl.Policy.from_tables(problem.task.space, {}),) * 2)
     assert psrl.evaluate(problem, policy).limits["waste"] == 1
-    assert psrl.certify(problem, policy, sampled(problem, 10**4)).limits["waste"]["bound"] == 1
+    counts = sampled(problem, 10**4)
+    assert psrl.certify(problem, policy, counts).limits["waste"]["bound"] == 1
+    # The limit's own task runs out of steps before `w`, and so finds a W that is far too low.
+    with monkeypatch.context() as patched:
+        patched.setattr(LimitTask, "fits", lambda *_: True)
+        forged = psrl.certify(problem, policy, counts).certificate
+    assert "take no step of their own" in psrl.verify(forged).reason
 
 
 @pytest.mark.parametrize("shrunk", [False, True])
@@ -297,3 +308,45 @@ def test_constraints_and_under_the_radii_limits_too_hold_only_under_the_estimate
     little = psrl.learn(problem, algorithm, customize=little_waste, **keys).summary["constraints"]["little"]
     assert little["guarantee"] == "estimate" and little["true_value"] == approx(0.05, abs=0.002)
     assert ("does NOT guarantee" in caplog.text) == (algorithm == "psrl")
+
+
+def test_a_limit_allows_for_a_counted_start():
+    """All of 20 episodes began in `s`. One that began in `t` would surely be wasted."""
+    moves = [("s", "go", "g", 1), ("t", "go", "w", 1), ("s", "go", "u", 0)]
+    keys = {"goal": ["g", "w"], "p": 1, "limits": WASTE["limits"], "start_episodes": 20}
+    problem = psrl.load_problem(small(moves, **keys))
+    found = psrl.certify(problem, psrl.Policy.from_tables(problem.task.space, {}), sampled(problem, 10**5))
+    assert found.limits["waste"]["bound"] > 1 - 0.01 ** (1 / 20)
+
+
+def test_an_unsafe_move_into_a_limits_goal_counts_against_the_limit():
+    environment = {"id": "plant:make", "unsafe_transitions": [["s", "dump", "w"]]}
+    problem = without_model(WASTE) | {"p": 0.5, "environment": environment}
+    found = psrl.certify(problem, "logged", logged(5000))
+    assert found.status == "uncertified" and found.limits["waste"]["bound"] > 0.2 and found.data_factor is None
+
+
+def test_a_flagged_step_into_a_limits_goal_is_not_lost_to_the_limit():
+    (learner := psrl.Learner(WASTE)).ask()
+    with pytest.raises(psrl.InputError, match="ends in the states of the limit 'waste'"):
+        learner.tell([("s", "dump", "w", 1, {"unsafe": True})], terminated=True)
+
+
+def test_a_run_whose_limits_were_only_estimated_resumes_and_says_so():
+    shutil.copytree(DATA / "release-3" / "estimated-limits", "run")
+    assert psrl.verify("run").unproved == ("scrap",)
+    run = psrl.learn("run/problem.json", episodes=3000, out="run", resume=True, figures=False)
+    assert run.summary["limits"]["scrap"]["guarantee"] == "estimate"
+    assert psrl.verify("run").unproved == () and psrl.evaluate("run/problem.json", run.policy).limits["scrap"] <= 0.15
+
+
+def test_a_replays_seed_needs_all_of_its_steps():
+    found = psrl.certify(WASTE, "baseline", logged(3000), evidence="replay", assume="fixed-before").certificate
+    stacks = replace(found.stacks, apart=found.stacks.apart[:3])
+    assert "first 256 steps" in psrl.verify(replace(found, stacks=stacks, seed=stacks.seed)).reason
+
+
+def test_a_logged_episode_that_stops_short_counts_against_each_limit():
+    rows = "".join(f"{number},0,s,walk,{'g' if number else 's'}\n" for number in range(500))
+    found = psrl.certify(without_model(WASTE), "logged", write("log.csv", STEP_HEADER + rows))
+    assert found.certificate.limit_failures == (1,)

@@ -8,9 +8,15 @@ Such a column passes only if nothing shows that it matters. The log is refused, 
 - it changes only in the last rows of episodes, as an ending does; or
 - it is set somewhere, and its heading or its words speak of an accident or an ending, as `crashed` does.
 
-A reading's place within its bin is tested in the first way, by the check `bins`, which counting episodes does not need.
-So are the numbers within text such as `31.4 kPa` or a date, the events of a running total, and a cell's bearing on the
-next action. A row's number, and dates in the order of the rows, are left to the check `stationary`. A log that has both
+These are tested in the first way too:
+
+- a reading's place within its bin, by the check `bins`, which counting episodes does not need;
+- the numbers within text such as `31.4 kPa` or a date, and the events of a running total;
+- a cell's bearing on the next action;
+- differences and products of readings. Other joint effects go unseen; and
+- the time of day of any dates. For a clock in `step`, that is the column `time of day`.
+
+A row's number, and the course of dates that are in order, are left to the check `stationary`. A log that has both
 `cost` and `reward` must say which is the cost, unless one is minus the other.
 
 To go on, use the column or name it in `ignore`: with `--ignore A,B` on `import`, which stores it in the problem, or on
@@ -18,112 +24,27 @@ To go on, use the column or name it in `ignore`: with `--ignore A,B` on `import`
 leaves out a column that only shares its heading with one of ours. A column with no heading is `column 1`, by its place.
 """
 
-import re
 from collections.abc import Iterator
-from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from itertools import chain, combinations
 
 import numpy as np
 from numpy.typing import NDArray
 
-from psrl_pyomo.errors import InputError
-from psrl_pyomo.fileio.cells import NO_NUMBER, Places, Table, distinct, floats, truth
-from psrl_pyomo.fileio.clocks import read_clock
-from psrl_pyomo.fileio.datasets import decoded, parts
+from psrl_pyomo.fileio.cells import truth
 from psrl_pyomo.logs.checks.findings import FALSE_ALARM, Finding, excess_chance
 from psrl_pyomo.logs.checks.strata import EDGES, LEVELS, WINDOWS, Excess, Strata, Windows
 from psrl_pyomo.logs.episodes import LoggedEpisodes
 from psrl_pyomo.logs.reader import Batch
 from psrl_pyomo.logs.rows import Rows, lasts
+from psrl_pyomo.logs.unused import ENDING, FEW_VALUES, HARM, TIME_OF_DAY, UNIX_TIMES, Column, unused_columns
 from psrl_pyomo.mdp import Space
 from psrl_pyomo.numerics.arrays import Floats, Mask
 from psrl_pyomo.portable.readings import column_key
 
-# Values cannot tell a harmless mark from an accident that no action bears on. These words only ever refuse.
-ENDING = re.compile(
-    r"termina|trunc|timeout|timedout|timelimit|done|finish|abort|gameover|islast|isfinal|^(is)?end(s|ed)?$|"
-    r"^(outcome|result|fate)$"
-)
-HARM = re.compile(
-    r"unsafe|safety|^costs$|\Wcosts?$|crash|collision|collid|violat|accident|incident|fail|hazard|(^|[^e])fault|"
-    r"constraint|alarm|dead($|[^l])|death|(^|[^u])died|deceas|expire|surviv|mortal|fatal|lethal|killed|damage|injur|"
-    r"spill|^trip(ped)?$"
-)
-NUMBER = r"\d+(?:\.\d+)?"
-FEW_VALUES = 64  # Up to here each value is a level of its own.
-MANY_TIMES = 20  # A column with fewer values is no clock.
-MAX_NUMBERS = 12  # In one cell of text, as in a date or a printed record.
+JOINT_ROWS, JOINT_COLUMNS = 200_000, 8  # Columns are tested together on a sample, and in pairs only the first few.
 ALARM = FALSE_ALARM / 8  # For each of a column's tests.
-
-
-class Column:
-    """An unused column's cells, by row of its table: as `codes` of `texts`, or as `numbers` if it has many."""
-
-    def __init__(self, heading: str, cells: Any, numbers: Floats | None = None, decimal: str | None = None) -> None:
-        self.heading, self.cells, self.numbers, self.texts = heading, cells, numbers, list[str]()
-        self.codes: NDArray | None = None
-        if numbers is None:
-            sample = cells.take(np.linspace(0, len(cells) - 1, min(len(cells), 2000)).astype(int))
-            values = floats(sample, decimal)
-            if len(np.unique(values[~np.isnan(values)])) > 2:
-                self.numbers = floats(cells, decimal)
-            if self.numbers is None or len(np.unique(values)) < len(values) / 2:
-                self.texts, self.codes = distinct(cells)
-
-    @cached_property
-    def values(self) -> NDArray:
-        return np.nan_to_num(self.numbers, nan=-np.inf) if self.codes is None else self.codes  # type: ignore[arg-type]
-
-    @cached_property
-    def times(self) -> NDArray | None:
-        """Its dates and times, if it has many."""
-        if self.numbers is None and len(self.texts) > MANY_TIMES:
-            with suppress(InputError):
-                table = Table("", {"step": self.cells}, {"step": ""}, {}, Places([("", range(len(self.cells)))]))
-                clock = read_clock(table, "step")
-                return clock.values if clock.is_time and not clock.of_day else None
-        return None
-
-    def is_set(self) -> Mask:
-        if self.codes is None:
-            return np.nan_to_num(self.numbers) != 0  # type: ignore[arg-type]
-        if len(self.texts) == 1:  # A constant such as a threshold marks nothing.
-            return np.full(len(self.codes), truth(self.texts[0]) is True)
-        is_set = [text.strip().casefold() not in NO_NUMBER and truth(text) is not False for text in self.texts]
-        return np.array(is_set)[self.codes]
-
-    def names_harm(self) -> Mask:
-        """Find the cells that speak of an accident. Among many, only phrases count, as an id may spell a word."""
-        if self.codes is None:
-            return np.zeros(1, dtype=bool)
-        few = len(self.texts) <= FEW_VALUES
-        return np.array([(few or " " in text) and bool(HARM.search(column_key(text))) for text in self.texts])[
-            self.codes
-        ]
-
-    def views(self) -> Iterator["Column"]:
-        """Yield itself, the events of a running total, and the numbers and the wording of cells such as `31.4 kPa`."""
-        import pyarrow as pa
-        import pyarrow.compute as pc
-
-        yield self
-        rises = np.zeros(0) if self.numbers is None else np.diff(self.numbers)
-        if 10 * np.sum(rises < 0) < np.sum(rises > 0) < len(rises) / 2:
-            yield Column(self.heading, None, np.r_[0.0, rises > 0])
-        if self.codes is None or self.numbers is not None or len(self.texts) <= FEW_VALUES:
-            return
-        if len({re.sub(NUMBER, "", text) for text in self.texts[:2000]}) <= FEW_VALUES:
-            texts = pa.array(self.texts, pa.string())
-            yield Column(self.heading, pc.replace_substring_regex(texts, NUMBER, "").take(self.codes))
-            found = pc.split_pattern_regex(pc.replace_substring_regex(texts, rf"({NUMBER})|.|\n", r"\1 "), " +")
-            values, row = floats(pc.list_flatten(found)), pc.list_parent_indices(found).to_numpy()
-            values, row = values[~np.isnan(values)], row[~np.isnan(values)]
-            place = np.arange(len(row)) - row.searchsorted(row)
-            for at in range(min(place.max(initial=-1) + 1, MAX_NUMBERS)):
-                numbers = np.full(len(texts), np.nan)
-                numbers[row[place == at]] = values[place == at]
-                yield Column(self.heading, None, numbers[self.codes])
 
 
 class ColumnChecks:
@@ -131,7 +52,9 @@ class ColumnChecks:
 
     def __init__(self, batch: Batch, steps: Rows, episodes: LoggedEpisodes | None, space: Space) -> None:
         self._batch, self._all, self._episodes, self._space = batch, steps, episodes, space
-        self.columns = [one for item in batch.table.others.items() for one in _columns(*item, batch.table.decimal)]
+        self.columns = [
+            one for item in batch.table.others.items() for one in unused_columns(*item, batch.table.decimal)
+        ]
 
     @cached_property
     def _steps(self) -> Rows:
@@ -144,6 +67,10 @@ class ColumnChecks:
         """For each claim, the strata of the test that goes by stratum, and those of the test that pools them."""
         steps, space = self._steps, self._space
         action = np.unique(space.pair_action, return_inverse=True)[1][steps.pair]
+        for (role, heading), values in self._batch.binned.items():
+            if role == "action":  # Which half of its bin it is in is a part of what was done.
+                level = _levels(Column(heading, None, values), steps.origin, steps.pair)[0][0]
+                action = 2 * action + (level >= LEVELS // 2)
         by_state = Strata(steps.state, action, steps.count)
         hazard = Strata(steps.pair, space.unsafe[steps.target], steps.count)
         return {"outcome": [Strata(steps.pair, steps.target, steps.count), hazard], "action": [by_state, by_state]}
@@ -191,10 +118,8 @@ class ColumnChecks:
             return []
         return steps.shown(column.times[steps.arrival] < column.times[steps.origin])
 
-    def bins(self, ignored: set[str]) -> Iterator[Finding]:
-        for (role, heading), values in self._batch.binned.items():
-            if column_key(heading) in ignored or not len(self._steps):
-                continue
+    def bins(self) -> Iterator[Finding]:
+        for (role, heading), values in self._batch.binned.items() if len(self._steps) else ():
             stratum = self._steps.state if role == "state" else self._steps.pair
             claims = ("outcome", "action") if role == "state" else ("outcome",)
             if found := self._dependence(Column(heading, None, values), stratum, claims):
@@ -206,9 +131,8 @@ class ColumnChecks:
         steps, table = self._steps, self._batch.table
         for column in self.columns if len(steps) else ():
             labels_rows = steps.count is not None and len(np.unique(column.values)) == len(column.values)
-            if labels_rows or self._is_clock(column):
-                continue
-            if found := next(filter(None, map(self._influence, column.views())), None):
+            views = column.time_of_day() if self._is_clock(column) else column.views()
+            if not labels_rows and (found := next(filter(None, map(self._influence, views)), None)):
                 cause = f"the column {column.heading!r} is not used, but the {found[0]} depends on it in the same state"
                 cure = (
                     "If it was known before the action, make it a part of the state, as in "
@@ -216,6 +140,41 @@ class ColumnChecks:
                     f"{_unless(column.heading)}"
                 )
                 yield Finding("columns", cause, steps.shown(found[1].rows), cure)
+
+    def hours(self) -> Iterator[Finding]:
+        """Test the time of day of a clock in `step`."""
+        if (clock := self._batch.rows.step) is not None and len(self._steps) and clock.max() > UNIX_TIMES[0]:
+            for column in Column(TIME_OF_DAY, None, clock.astype(float)).time_of_day():
+                if found := self._dependence(column, self._steps.state, ("outcome", "action")):
+                    cure = f"Add a column such as the shift, and make it a part of the state. {_unless(TIME_OF_DAY)}"
+                    cause = f"the {found[0]} depends on the {TIME_OF_DAY} in `step`, in the same state"
+                    yield Finding("columns", cause, self._steps.shown(found[1].rows), cure)
+
+    def together(self) -> Iterator[Finding]:
+        """Test what readings show only jointly: each beyond what the others predict, and the product of each pair."""
+        readings = {heading: values for (role, heading), values in self._batch.binned.items() if role == "state"}
+        for column in self.columns:
+            if (column.numbers is not None or 1 < len(column.texts) <= FEW_VALUES) and not self._is_clock(column):
+                readings[column.heading] = column.values if column.numbers is None else column.numbers
+        if len(readings) < 2 or self._steps.count is not None or not len(self._steps):
+            return
+        sample = self._steps.select(np.unique(np.linspace(0, len(self._steps) - 1, JOINT_ROWS).astype(np.int64)))
+        checks = ColumnChecks(
+            replace(self._batch, table=replace(self._batch.table, others={})), sample, None, self._space
+        )
+        table = np.array([_standardised(values[sample.origin], sample.state) for values in readings.values()])
+        names = list(readings)
+        residuals = np.linalg.inv(table @ table.T / len(sample) + 1e-9 * np.eye(len(names))) @ table
+        views = [(name, "the other readings", own) for name, own in zip(names, residuals, strict=True)]
+        pairs = combinations(range(min(len(names), JOINT_COLUMNS)), 2)
+        for name, other, values in chain(views, ((names[a], repr(names[b]), table[a] * table[b]) for a, b in pairs)):
+            column = Column(name, None, values.astype(np.float32).astype(float))
+            if found := checks._dependence(column, sample.state, ("outcome", "action"), np.arange(len(sample))):
+                check = "columns" if any(one.heading in readings for one in self.columns) else "bins"
+                cause = f"the {found[0]} depends on {name!r} together with {other}, in the same state"
+                cure = f"Add a column for what they show together, and make that a part of the state. {_unless(name)}"
+                yield Finding(check, cause, sample.shown(found[1].rows), cure)
+                return
 
     def _influence(self, column: Column) -> tuple[str, Excess] | None:
         """Test a cell against its own step, and against the next and the last, as it may be logged early or late."""
@@ -257,16 +216,15 @@ class ColumnChecks:
 
 
 def _unless(heading: str) -> str:
-    return f'Only if it does not matter, give `ignore="{heading}"`, or name it under the problem\'s key `ignore`.'
+    return f'Only if it does not matter, import with `ignore="{heading}"`, or name it under the key `ignore`.'
 
 
-def _columns(heading: str, cells: Any, decimal: str | None) -> Iterator[Column]:
-    """Yield a column, or the parts of its vectors or records, unless they are empty."""
-    if own := parts(cells):
-        for name, part in own.items():
-            yield from _columns(f"{heading}.{name}", decoded(part), decimal)
-    elif cells.null_count < len(cells):
-        yield Column(heading, cells, decimal=decimal)
+def _standardised(values: NDArray, state: NDArray) -> Floats:
+    """Centre values within each state, and scale them. One that is missing becomes the mean."""
+    known = ~np.isnan(values := np.clip(values.astype(float), -1e100, 1e100))  # An id such as 7e300 is a number too.
+    means = np.bincount(state, np.nan_to_num(values)) / np.maximum(np.bincount(state, known), 1)
+    centred = np.where(known, values - means[state], 0)
+    return centred / (centred.std() or 1)
 
 
 def _levels(column: Column, rows: NDArray, stratum: NDArray) -> list[tuple[NDArray, Windows]]:
