@@ -17,7 +17,7 @@ from psrl_pyomo.fileio.headers import AT_RESET
 from psrl_pyomo.fileio.kinds import first_bytes
 from psrl_pyomo.fileio.names import MAX_NAME_CHARACTERS
 from psrl_pyomo.fileio.sheets import ZIPPED, Sheet, max_table_bytes
-from psrl_pyomo.fileio.text import BLOCK, PathLike
+from psrl_pyomo.fileio.text import BLOCK, Content, PathLike
 
 PARQUET, ARROW_FILE, ARROW_STREAM, HDF5 = b"PAR1", b"ARROW1", b"\xff\xff\xff\xff", b"\x89HDF"
 MAX_REPEATED_BYTES = 2**28  # A small file can repeat one huge cell in every row.
@@ -226,7 +226,7 @@ def read_folder(folder: Path) -> list[Sheet]:
     return sheets
 
 
-def read_json_lines(path: PathLike, content: bytes | bytearray) -> Sheet:
+def read_json_lines(path: PathLike, content: Content) -> Sheet:
     import pyarrow as pa
     from pyarrow import json as arrow_json
 

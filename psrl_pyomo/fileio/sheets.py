@@ -18,7 +18,7 @@ from psrl_pyomo.errors import InputError, listing
 from psrl_pyomo.fileio.cells import UNCALCULATED
 from psrl_pyomo.fileio.headers import HEADER_WITHIN, NoHeaderError, Wanted, find_header
 from psrl_pyomo.fileio.kinds import first_bytes
-from psrl_pyomo.fileio.text import BLOCK, MAX_LINE_BLOCKS, PathLike
+from psrl_pyomo.fileio.text import BLOCK, MAX_LINE_BLOCKS, Content, PathLike
 from psrl_pyomo.numerics.arrays import Ints
 
 DELIMITERS = ",;\t| "  # The space comes last, as a title may name the columns too.
@@ -47,7 +47,7 @@ def max_table_bytes() -> int:
     return int(MEMORY_SHARE * psutil.virtual_memory().total)
 
 
-def read_csv(path: PathLike, content: bytes | bytearray, choices: Sequence[Wanted]) -> Sheet:
+def read_csv(path: PathLike, content: Content, choices: Sequence[Wanted]) -> Sheet:
     import pyarrow as pa
     from pyarrow import csv as arrow_csv
 

@@ -2,6 +2,7 @@
 
 import io
 import json
+import mmap
 import tarfile
 import zipfile
 from collections.abc import Iterator
@@ -14,8 +15,10 @@ from xopen import xopen
 from psrl_pyomo.errors import InputError, logger
 
 PathLike = str | Path
+Content = bytes | bytearray | mmap.mmap
 MAX_FILE_BYTES = 256 * 2**20  # For any file but a table.
 BLOCK = 2**20
+MAPPED_FROM = 16 * BLOCK
 MAX_LINE_BLOCKS = 4  # No row of a table is this long.
 
 
@@ -65,24 +68,33 @@ def _only_member(path: PathLike, stream: Any) -> IO[bytes]:
     return members[0]
 
 
-def read_utf8(path: PathLike, table_bytes: int | None = None) -> bytes | bytearray:
-    """Read a text file as UTF-8 with no BOM. A table may have `table_bytes`, and no huge line."""
-    content, unbroken, limit = bytearray(), 0, table_bytes or MAX_FILE_BYTES
+def _content(path: PathLike, limit: int, is_table: bool) -> Content:
+    """Read all of a file's bytes. A large plain one is mapped, as copying it is slow."""
+    content, unbroken = bytearray(), 0
     with open_bytes(path) as stream:
+        size, is_plain = Path(path).stat().st_size, isinstance(getattr(stream, "raw", None), io.FileIO)
         while block := stream.read(BLOCK):
             content += block
-            if max(len(content), Path(path).stat().st_size) > limit:
+            if max(len(content), size) > limit:
                 raise InputError(f"{path}: larger than {limit // BLOCK:,} MiB, the limit for it. Use a smaller one.")
             unbroken = 0 if b"\n" in block or b"\r" in block else unbroken + 1
-            if table_bytes and unbroken >= MAX_LINE_BLOCKS:
+            if is_table and unbroken >= MAX_LINE_BLOCKS:
                 raise InputError(f"{path}: it has a line of over {MAX_LINE_BLOCKS} MiB, so it is no table. Check it.")
-    encoding = json.detect_encoding(content)
-    if encoding == "utf-8" and content.isascii():
+            if is_plain and MAPPED_FROM < len(content) < size:
+                return mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ)
+    return content
+
+
+def read_utf8(path: PathLike, table_bytes: int | None = None) -> Content:
+    """Read a text file as UTF-8 with no BOM. A table may have `table_bytes`, and no huge line."""
+    content = _content(path, table_bytes or MAX_FILE_BYTES, bool(table_bytes))
+    encoding = json.detect_encoding(content[:4])
+    if encoding == "utf-8" and all(content[at : at + BLOCK].isascii() for at in range(0, len(content), BLOCK)):
         return content
     with suppress(UnicodeError):
-        return content.decode(encoding).encode()
+        return str(content, encoding).encode()
     with suppress(UnicodeError):
-        text = content.decode("cp1252" if encoding == "utf-8" else encoding)
+        text = str(content, "cp1252" if encoding == "utf-8" else encoding)
         logger.warning(f"{path}: not UTF-8, so read as Windows-1252.")
         return text.encode()
     raise InputError(f"{path}: not text in an encoding that we know. Save it as UTF-8.")

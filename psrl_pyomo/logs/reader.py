@@ -24,6 +24,7 @@ Counting episodes needs no bins. For `certify PROBLEM logged`, import readings a
 """
 
 from collections.abc import Collection, Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -31,7 +32,7 @@ import numpy as np
 
 from psrl_pyomo.errors import InputError, listing, logger, suggestion
 from psrl_pyomo.fileio.cells import EMPTY_NAME, Codes, Table, floats, joined
-from psrl_pyomo.fileio.clocks import read_clock
+from psrl_pyomo.fileio.clocks import Clock, read_clock
 from psrl_pyomo.fileio.headers import Wanted
 from psrl_pyomo.fileio.names import Vocabulary
 from psrl_pyomo.fileio.numbers import parse_number
@@ -184,6 +185,11 @@ def _binned(
     return names, codes
 
 
+def _numbers(table: Table) -> tuple[Floats | None, Floats | None, Clock | None]:
+    cost, reward = (table.numbers(name, blanks=True) if name in table.columns else None for name in ("cost", "reward"))
+    return cost, reward, read_clock(table, "step") if "step" in table.columns else None
+
+
 class LogReader:
     """Reads a log's files into `batches`, with one numbering of `states` and of `actions`."""
 
@@ -238,17 +244,19 @@ class LogReader:
         has, binned, size = table.columns, dict[tuple[str, str], Floats](), len(table)
         linked = "next_state" in has
         blanks = "episode" in has or not linked  # A last row may have no action.
-        state = self.states.column(table, "state", False, binned)
-        landing = self.states.column(table, "next_state", blanks, {}) if linked else state
-        if "action" in has:
-            action = self.actions.column(table, "action", blanks, binned)
-        else:
-            action = np.full(size, self.actions.number((LONE_ACTION,)), dtype=np.int32)
+        with ThreadPoolExecutor(1) as aside:  # Arrow lets go of the interpreter, so a second core reads the numbers.
+            numbers = aside.submit(_numbers, table)
+            state = self.states.column(table, "state", False, binned)
+            landing = self.states.column(table, "next_state", blanks, {}) if linked else state
+            if "action" in has:
+                action = self.actions.column(table, "action", blanks, binned)
+            else:
+                action = np.full(size, self.actions.number((LONE_ACTION,)), dtype=np.int32)
         count = table.counts("count") if "count" in has else None
         if count is not None and {"episode", "step"} <= has.keys() and count.max() > 1:
             cause = f"one step of one episode has the count {count.max():g}. If that column means something else,"
             raise table.fault("count", count > 1, f'{cause} give `ignore="{table.headings["count"]}"`.')
-        cost, reward = (table.numbers(name, blanks=True) if name in has else None for name in ("cost", "reward"))
+        cost, reward, clock = numbers.result()
         flags = np.zeros(size, dtype=np.int8)
         for name in FLAGS.keys() & has.keys():
             flags |= table.flags(name)[0] * np.int8(FLAGS[name])
@@ -258,7 +266,6 @@ class LogReader:
             missing = empty & np.array(list(map(bool, self.actions.names)))[action]
             if missing.any() and not (unsafe | empty).all():
                 raise table.fault("unsafe", missing, "it is empty, while other cells say false. Fill it in.")
-        clock = read_clock(table, "step") if "step" in has else None
         origin, episode = np.arange(size, dtype=np.int32), episode_codes(table) if "episode" in has else None
         if linked and (width := len(table.parts("next_state"))) < len(table.parts("state")) and count is None:
             keys = [] if episode is None else [episode] if clock is None or clock.of_day else [clock.values, episode]

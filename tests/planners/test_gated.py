@@ -44,7 +44,7 @@ def test_an_l1_ball_moves_half_its_radius_to_the_goal():
     document |= {"baseline": [["s", "a", 1]]}
     space = psrl.load_problem(document).task.space
     counts = psrl.Counts.from_rows(space, [("s", "a", "g", 5000), ("s", "a", "s", 5000)])
-    found = psrl.plan(document, counts, algorithm="psrl", customize=L1, gate="none", bonus_scale=0)
+    found = psrl.plan(document, counts, algorithm="psrl", customize=L1, gate="none", bonus_scale=0, assume="endings")
     radius = np.sqrt(2 * (3 * np.log(2) + np.log(100)) / 10_000)
     assert found.objective == approx(1 / (0.5 + radius / 2))
 
