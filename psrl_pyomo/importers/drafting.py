@@ -56,7 +56,7 @@ def log_document(
     reader = LogReader(sources, readings, declared=False, needs_action=False)
     if not reader.batches:
         raise InputError("the log has no rows. Give one with some steps.")
-    goal, unsafe = _ends(reader, readings, ends)
+    goal, unsafe = _ends(reader, readings, ends, "unseen" in assume)
     names, numbers = _one_spelling(reader, Vocabulary([*goal, *unsafe, *start]))
     is_goal, is_unsafe, is_start = (np.isin(names, list(listed)) for listed in (goal, unsafe, start))
     left = {int(state) for batch in reader.batches for state in np.flatnonzero(np.bincount(batch.rows.state))}
@@ -108,7 +108,7 @@ def log_document(
 
 
 def _ends(
-    reader: LogReader, readings: Readings, given: tuple[Sequence[str], Sequence[str]]
+    reader: LogReader, readings: Readings, given: tuple[Sequence[str], Sequence[str]], unseen: bool
 ) -> tuple[list[str], list[str]]:
     """Find the goals and the unsafe states. One that an expression makes both is unsafe."""
     states = reader.states
@@ -131,7 +131,7 @@ def _ends(
         for number, (name, parts) in enumerate(zip(states.names, states.parts, strict=True))
         if name and used[number] and known.match(name) not in known.names
     }
-    goal, unsafe = (pick.names(judged) for pick in picks)
+    goal, unsafe = picks[0].names(judged), picks[1].names(judged, unseen)
     harmful = set(unsafe) if picks[0].expressions or picks[1].expressions else set()
     return [name for name in goal if name not in harmful], unsafe
 
@@ -174,8 +174,9 @@ def _refuse_twins(reader: LogReader, states: Sequence[str], actions: Collection[
         for one, other in case_twins(names):
             if one not in unsafe or other not in unsafe:
                 raise InputError(
-                    f"there are both {one!r} and {other!r}, which may be one name or two. Spell it one way, or name "
-                    'both in `unsafe=`. If they do differ, give `assume="case"`.'
+                    f"there are both {one!r} and {other!r}, which may be one name or two. Spell it one way"
+                    f"{', or name both in `unsafe=`' if one in unsafe or other in unsafe else ''}. "
+                    'If they do differ, give `assume="case"`.'
                 )
 
 

@@ -35,8 +35,11 @@ class StatePicks:
             if (edges := readings.edges(heading)) is not None:
                 _require_edges(heading, edges, expression)
 
-    def names(self, judged: Mapping[str, tuple[str, ...]]) -> list[str]:
-        """List the states that are picked. `judged` has the cells of those that no list names outright."""
+    def names(self, judged: Mapping[str, tuple[str, ...]], unseen: bool = False) -> list[str]:
+        """List the states that are picked. `judged` has the cells of those that no list names outright.
+
+        With `unseen`, an expression that picks none becomes a state itself.
+        """
         found = list(self.named)
         width = min(map(len, judged.values()), default=0)  # A last `next_state` may lack some of the columns.
         for expression in self.expressions:
@@ -48,9 +51,12 @@ class StatePicks:
                 )
             columns = {one: self._values(at, judged, expression) for at, one in enumerate(self._headings[:width])}
             picked = list(compress(judged, states_satisfying(expression, columns, len(judged), numbered=False)))
-            if not picked:
-                raise InputError(f"no state of the log satisfies {expression!r}. It has {listing(judged, 4)}.")
-            found += picked
+            if not picked and not unseen:
+                raise InputError(
+                    f"no state of the log satisfies {expression!r}. It has {listing(judged, 4)}. Correct it. Only if "
+                    'it is an accident that never happened, give `assume="unseen"`.'
+                )
+            found += picked or [expression]
         return list(dict.fromkeys(found))
 
     def _values(self, place: int, states: Mapping[str, tuple[str, ...]], expression: str) -> NDArray:

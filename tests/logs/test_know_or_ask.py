@@ -268,6 +268,16 @@ def test_an_unsafe_name_that_matches_nothing_needs_the_users_word():
     assert "overheat" in psrl.import_problem(log, goal="done", unsafe="overheat", assume="unseen").task.space.states
 
 
+def test_an_unsafe_region_that_was_never_seen_needs_the_users_word_too():
+    log = kiln(False).query("episode != 2500").assign(episode=lambda rows: rows.episode.rank(method="dense"))
+    keys = {"columns": {"state": "temp,valve"}, "bins": {"temp": [50, 90]}, "goal": "valve=shut", "unsafe": "temp>=90"}
+    with pytest.raises(psrl.InputError, match='satisfies .* give `assume="unseen"`'):
+        planned(log, **keys)
+    assert planned(log, assume="unseen", **keys).risk_bound > 1 / 5000
+    with pytest.raises(psrl.InputError, match='"state": "temp,valve,gauge"'):
+        planned(log.assign(gauge=log.action), assume="unseen", **keys)
+
+
 def test_names_that_differ_only_in_case_are_ambiguous():
     rows = [["s", "slow", "done", 0.99], ["s", "slow", "trip", 0.01], ["s", "fast", "done", 0.7]]
     rows += [["s", "fast", "Trip", 0.3], ["Trip", "reset", "done", 1], ["trip", "reset", "done", 1]]

@@ -124,7 +124,7 @@ class ColumnChecks:
             claims = ("outcome", "action") if role == "state" else ("outcome",)
             if found := self._dependence(Column(heading, None, values), stratum, claims):
                 cause = f"these bins are not Markov: the {found[0]} depends on where {heading!r} is in its bin"
-                cure = f"Make its bins finer there. `certify PROBLEM logged` needs none. {_unless(heading)}"
+                cure = f"Import again with finer bins there. `certify PROBLEM logged` needs none. {_unless(heading)}"
                 yield Finding("bins", cause, self._steps.shown(found[1].rows), cure)
 
     def influences(self) -> Iterator[Finding]:
@@ -134,9 +134,10 @@ class ColumnChecks:
             views = column.time_of_day() if self._is_clock(column) else column.views()
             if not labels_rows and (found := next(filter(None, map(self._influence, views)), None)):
                 cause = f"the column {column.heading!r} is not used, but the {found[0]} depends on it in the same state"
+                state = [one for name, one in table.headings.items() if name.partition(" ")[0] == "state"]
                 cure = (
-                    "If it was known before the action, make it a part of the state, as in "
-                    f'`columns={{"state": "{table.headings["state"]},{column.heading}"}}`. '
+                    "If it was known before the action, import again with it in the state, as in "
+                    f'`columns={{"state": "{",".join(state)},{column.heading}"}}`. '
                     f"{_unless(column.heading)}"
                 )
                 yield Finding("columns", cause, steps.shown(found[1].rows), cure)
@@ -198,9 +199,8 @@ class ColumnChecks:
     def _is_clock(self, column: Column) -> bool:
         """Say whether it only numbers the rows, or has their dates in order. Drift has a check of its own."""
         if column.numbers is not None:
-            return bool(
-                (np.abs(np.diff(column.numbers)) == 1).all() and np.ptp(column.numbers) == len(column.cells) - 1
-            )
+            rises, seams = np.diff(column.numbers), len(self._batch.table.places.files) - 1
+            return min(np.count_nonzero(rises != 1), np.count_nonzero(rises != -1)) <= seams
         if column.times is None or self._episodes is None:
             return False
         moves = (np.diff(column.times[rows]) for rows in (slice(None), self._all.origin[self._episodes.in_time_order]))
