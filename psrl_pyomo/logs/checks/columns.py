@@ -200,7 +200,7 @@ class ColumnChecks:
         """Say whether it only numbers the rows, or has their dates in order. Drift has a check of its own."""
         if column.numbers is not None:
             rises, seams = np.diff(column.numbers), len(self._batch.table.places.files) - 1
-            return min(np.count_nonzero(rises != 1), np.count_nonzero(rises != -1)) <= seams
+            return bool(min(np.count_nonzero(rises != 1), np.count_nonzero(rises != -1)) <= seams)
         if column.times is None or self._episodes is None:
             return False
         moves = (np.diff(column.times[rows]) for rows in (slice(None), self._all.origin[self._episodes.in_time_order]))
