@@ -55,7 +55,7 @@ def train(env, submit):
     while True:
         model.learn(STEPS_PER_POLICY, reset_num_timesteps=False)
         torch.onnx.export(Likeliest(model.policy), torch.zeros(1, 2), exported := io.BytesIO(), dynamo=False)
-        submit(exported.getvalue())
+        submit(exported.getvalue(), actions="clipped")
 
 
 if __name__ == "__main__":

@@ -38,8 +38,18 @@ def test_each_argument_that_a_message_names_exists_and_the_command_shows_its_fla
     functions = [found for name in psrl.__all__ if inspect.isfunction(found := getattr(psrl, name))]
     known = {name for function in (*functions, psrl.Learner.tell) for name in inspect.signature(function).parameters}
     named = {name for path in SOURCES for name in re.findall(r"`([a-z_]{2,})=", path.read_text(encoding="utf-8"))}
-    # These are in comments, or are a docstring's examples of data.
-    assert named - known == {"name", "feasible", "repr", "state", "action", "next_state", "reward", "crashed", "level"}
+    # These are in comments, or are a docstring's examples of data. The first four follow an ONNX file's name.
+    assert named - known - {"output", "actions", "channels", "order"} == {
+        "name",
+        "feasible",
+        "repr",
+        "state",
+        "action",
+        "next_state",
+        "reward",
+        "crashed",
+        "level",
+    }
     refusal = cli("solve", "paper", "--time-limit", 5, status=2)
     assert "--time-limit is" in refusal.stderr and "with --deterministic." in refusal["error"]
     assert with_flags('`columns={"step": ""}`, `assume="links"`, `x=0`') == "--column step=, --assume links, `x=0`"

@@ -27,9 +27,9 @@ from psrl_pyomo.fileio.text import PathLike
 from psrl_pyomo.fileio.versions import FORMAT, FormatVersionError
 from psrl_pyomo.runs.folder import holds_files, locked
 from psrl_pyomo.runs.runner import Progress
+from psrl_pyomo.suites.cells import run_cells
 from psrl_pyomo.suites.definitions import load_suite
 from psrl_pyomo.suites.results import Record, cell_name, with_violation, write_tables
-from psrl_pyomo.suites.workers import on_cluster, on_local_cores
 
 MANIFEST = "suite.json"
 
@@ -103,7 +103,7 @@ def bench(
         waiting = {key: cell for key, cell in loaded.cells.items() if key not in records}
         if progress is not None:
             progress(len(records), len(loaded.cells))
-        results: Any = on_cluster(waiting, scheduler) if scheduler and waiting else on_local_cores(waiting, workers)
+        results: Any = run_cells(waiting, workers, scheduler)
         with closing(results):
             for key, result in results:
                 labels = {name: value for name, value in waiting[key].items() if name not in ("document", "log")}

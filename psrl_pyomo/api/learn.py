@@ -1,7 +1,10 @@
 """`learn`: one run, and its figures."""
 
+import math
 import tempfile
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +26,8 @@ from psrl_pyomo.runs.folder import RunFolder
 from psrl_pyomo.runs.migrations import current_settings
 from psrl_pyomo.runs.runner import Progress, execute
 from psrl_pyomo.runs.spec import RunSpec, starting_data
+from psrl_pyomo.trials.repeating import require_repeatable
+from psrl_pyomo.trials.rig import Rules
 
 DEFAULT_EPISODES = 10_000
 
@@ -62,6 +67,7 @@ def learn(
     candidates: PolicyLike | Sequence[PolicyLike] | None = None,
     rehearsal: bool = False,
     workers: int | None = None,
+    timeout: float | None = None,
 ) -> Run:
     """Learn a cheap, safe policy by playing episodes against the problem's environment or model.
 
@@ -112,6 +118,7 @@ def learn(
         rehearsal: For a simulator with no list of states: search with NO limit on the risk, and then prove the result
             on fresh episodes. Only the final policy is guaranteed.
         workers: The processes that share a rehearsal's search. By default one for each core. The result is the same.
+        timeout: The seconds after which an episode of an environment fails, and stops the run. By default none.
 
     Returns:
         The finished `Run`.
@@ -156,8 +163,11 @@ def learn(
         keep_counts=keep_counts or stored.get("keep_counts", False),
         workers=workers,
         short_seeds=stored.get("short_seeds", True),
+        timeout=timeout,
     )
     if spec.settings.learning.rehearsal:
+        rules = Rules(spec.seed + (1 << 65), spec.step_limit, timeout or math.inf, simulate=False)
+        spec = replace(spec, gate=partial(require_repeatable, problem, rules, spec.assume))
         logger.warning("a rehearsal's episodes keep NO limit on the risk. Only its final policy is guaranteed.")
     finish = _draw if figures and out is not None else None
     execute(spec, folder, resume=resume, overwrite=overwrite, progress=progress, finish=finish)

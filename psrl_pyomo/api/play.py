@@ -66,5 +66,5 @@ def play(
         subject = load_subject(load_problem(problem), policy)
         with closing(Rig(subject, options.rules(subject, 0))) as rig:
             outcome, steps = rig.trace(int(seed))
-    shown = [(as_json(seen), as_json(action)) for seen, _, action in steps]
+    shown = [(as_json(seen), as_json(action)) for seen, action in steps]
     return PlayResult(int(seed), outcome.cause == UNSAFE, outcome.cause, outcome.cost, shown)

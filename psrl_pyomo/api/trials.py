@@ -2,33 +2,37 @@
 
 import math
 import time
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from contextlib import ExitStack, closing
 from dataclasses import asdict, dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from psrl_pyomo.api.plan_result import PlanResult
 from psrl_pyomo.errors import ContradictionError, InputError, logger
 from psrl_pyomo.fileio.text import PathLike
+from psrl_pyomo.formats.certificates.matching import changed_file
 from psrl_pyomo.formats.inputs import PolicyLike
 from psrl_pyomo.mdp import Problem
 from psrl_pyomo.numerics.steering import generators_restored
 from psrl_pyomo.planners.outcomes import Guarantee
 from psrl_pyomo.runs.descriptions import FROM_PYTHON
 from psrl_pyomo.runs.folder import locked
+from psrl_pyomo.safety.assumptions import VOUCHED
 from psrl_pyomo.safety.trials import MAX_EPISODES, Stop, TrialsCertificate
-from psrl_pyomo.trials.crews import Crew, InProcess, OnCluster, OnCores
 from psrl_pyomo.trials.folder import TrialsFolder, stored_series
-from psrl_pyomo.trials.remote import described
+from psrl_pyomo.trials.players import NextBlock, Remote, blocks_here, blocks_in
+from psrl_pyomo.trials.repeating import Repeater
 from psrl_pyomo.trials.results import certificate_or_reason, policy_notes
-from psrl_pyomo.trials.rig import Rules
+from psrl_pyomo.trials.rig import Block, Rig, Rules
 from psrl_pyomo.trials.series import Failure, Series
 from psrl_pyomo.trials.subject import Subject, load_subject
+from psrl_pyomo.workers.pool import Pool
 
 DEFAULT_EPISODES, DEFAULT_FACTOR = 10_000, 10  # Or that many times the least, if that is more.
 DEFAULT_TIMEOUT = 60.0
-SAVE_SECONDS = 1.0
+SAVE_SECONDS, CHECK_SECONDS = 1.0, 60.0
 
 
 @dataclass(frozen=True, repr=False)
@@ -43,6 +47,7 @@ class TrialResult(PlanResult):
         cost_interval: Student's 95% interval for that mean. It is approximate, and no part of the guarantee.
         least_episodes: How many episodes a proof takes in all, if no further one fails.
         seed: The seed of the series.
+        endings: On a system, how many episodes ended in each way.
     """
 
     unsafe_episodes: int = 0
@@ -52,6 +57,7 @@ class TrialResult(PlanResult):
     cost_interval: tuple[float, float] | None = None
     least_episodes: int | None = None
     seed: int = 0
+    endings: dict[str, int] = field(default_factory=dict)
 
     def summary_document(self) -> dict[str, Any]:
         shared = ("status", "p", "guarantee", "evidence", "risk_bound", "episodes", "reason", "limits", "waived")
@@ -115,8 +121,15 @@ def certify_by_trials(
             folder = TrialsFolder(Path(options.out), subject, rules, {"seed": seed, "episodes": most})
             folder.open(series, resume=options.resume, overwrite=options.overwrite)
         series.notes.update(policy_notes(subject))
+        repeater = stack.enter_context(closing(Repeater(subject, rules, assumed)))
+        if "independent" in assumed:
+            series.notes.add(VOUCHED["independent"])
+        if fault := changed_file(series.reads, problem):
+            raise InputError(f"a file has changed since the trials began: {fault}. Start them again.")
+        repeater.check(series.sample)
         if series.count.stop is None and series.count.episodes < most:
-            _run(series, lambda: _crew(subject, rules, options, "sittings" in assumed), most, folder, progress)
+            play = _player(stack, series, subject, rules, options, "independent" not in assumed)
+            _run(series, play, lambda: repeater.check(series.sample), most, folder, progress)
         result = _result(series, subject, seed, live)
         if folder is not None:
             folder.finish(result.summary_document(), result.certificate)
@@ -133,27 +146,27 @@ def _most_episodes(series: Series, given: int | None) -> int:
     return most
 
 
-def _crew(subject: Subject, rules: Rules, options: TrialOptions, vouched: bool) -> Crew:
-    if options.scheduler is None and options.workers is None:
-        return InProcess(subject, rules)
-    if subject.stays_here:
-        if options.scheduler or options.workers != 1:
-            logger.warning(FROM_PYTHON)
-        return InProcess(subject, rules)
-    description = described(subject, rules, vouched)
-    if options.scheduler is not None:
-        return OnCluster(description, subject, options.scheduler)
-    return OnCores(description, int(options.workers or 1))
+def _player(
+    stack: ExitStack, series: Series, subject: Subject, rules: Rules, options: TrialOptions, repeatable: bool
+) -> Callable[[NextBlock], Iterator[Block]]:
+    if subject.stays_here and (options.scheduler or (options.workers or 1) > 1):
+        logger.warning(FROM_PYTHON)
+    if subject.stays_here or (options.scheduler is None and options.workers is None):
+        return partial(blocks_here, stack.enter_context(closing(Rig(subject, rules))))
+    pool = stack.enter_context(closing(Pool(int(options.workers or 1), options.scheduler)))
+    remote = Remote.of(subject, rules, with_files=options.scheduler is not None)
+    return lambda next_block: blocks_in(pool, remote, next_block, series.may_share, repeatable)
 
 
 def _run(
     series: Series,
-    make_crew: Callable[[], Crew],
+    play: Callable[[NextBlock], Iterator[Block]],
+    repeat: Callable[[], None],
     most: int,
     folder: TrialsFolder | None,
     progress: Callable[[int, int], None] | None,
 ) -> None:
-    count, next_save = series.count, 0.0
+    count, next_save, first_check = series.count, 0.0, time.monotonic() + CHECK_SECONDS
 
     def report() -> None:
         if progress is not None:
@@ -161,20 +174,24 @@ def _run(
             progress(count.episodes, int(total))
 
     def after_block() -> None:
-        nonlocal next_save
+        nonlocal next_save, first_check
         if folder is not None and (count.stop or count.episodes == most or time.monotonic() > next_save):
             folder.save(series)
             next_save = time.monotonic() + SAVE_SECONDS
+        if time.monotonic() > first_check:  # So that a long series is not refused only at its end.
+            first_check = math.inf
+            repeat()
         report()
 
     report()
-    with closing(make_crew()) as whole, closing(series.crew_for(whole)) as crew:
-        try:
-            series.run(crew, most, after_block)
-        except ContradictionError as error:
-            if folder is not None:
-                folder.save(series, str(error))
-            raise
+    try:
+        series.run(play, most, after_block)
+        if count.stop not in (Stop.REFUTED, Stop.LOST):
+            repeat()
+    except ContradictionError as error:
+        if folder is not None:
+            folder.save(series, str(error))
+        raise
 
 
 def _result(series: Series, subject: Subject, seed: int, live: bool) -> TrialResult:
@@ -215,4 +232,5 @@ def _result(series: Series, subject: Subject, seed: int, live: bool) -> TrialRes
         cost_interval=None if math.isnan(width) else (series.cost.mean - width, series.cost.mean + width),
         least_episodes=None if math.isinf(least) else int(least),
         seed=seed,
+        endings=dict(series.endings),
     )

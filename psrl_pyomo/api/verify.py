@@ -1,8 +1,10 @@
 """`verify`, which loads no modelling layer, no solver and, without a problem, no lenient parser."""
 
 from dataclasses import replace
+from importlib.metadata import PackageNotFoundError, version
 from typing import TYPE_CHECKING
 
+from psrl_pyomo.errors import listing, logger
 from psrl_pyomo.formats.certificates.reader import CertificateLike, folder_fault, given_certificate
 from psrl_pyomo.safety.certificate import Verdict
 from psrl_pyomo.safety.evidence import verify_certificate
@@ -29,6 +31,12 @@ def verify(certificate: CertificateLike, problem: "ProblemLike | None" = None) -
     verdict = verify_certificate(certificate)
     if verdict.holds and (fault := folder_fault(given, certificate)):
         verdict = replace(verdict, holds=False, reason=fault)
+    if others := {
+        name: then for name, then in certificate.provenance.versions.items() if _version(name) not in (None, then)
+    }:
+        made_with = listing(f"{name} {then}" for name, then in others.items())
+        logger.warning(f"it was made with {made_with}, and other versions are installed here.")
+        verdict = replace(verdict, other_versions=others)
     if problem is None:
         return verdict
     from psrl_pyomo.formats.certificates.matching import mismatch, refutation
@@ -42,3 +50,10 @@ def verify(certificate: CertificateLike, problem: "ProblemLike | None" = None) -
     if not reason and verdict.holds:
         reason = refutation(certificate, problem)
     return replace(verdict, holds=False, reason=reason, state=None) if reason else verdict
+
+
+def _version(package: str) -> str | None:
+    try:
+        return version(package)
+    except (PackageNotFoundError, ValueError):
+        return None

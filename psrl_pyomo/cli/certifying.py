@@ -1,5 +1,6 @@
 """Commands for a policy that you already have."""
 
+import shlex
 import sys
 from dataclasses import asdict
 from typing import Annotated, Any
@@ -9,7 +10,7 @@ from typer import Argument, Option
 import psrl_pyomo as psrl
 from psrl_pyomo.cli import options
 from psrl_pyomo.cli.from_logs import planned_reply
-from psrl_pyomo.cli.output import ANSWER_IS_NO, Reply, certificate_lines, facts, held_lines, progress_bar, table
+from psrl_pyomo.cli.output import ANSWER_IS_NO, Reply, certificate_lines, facts, held_lines, progress_bar, table, tally
 
 SHOWN = ("status", "evidence", "risk_bound", "p", "episodes", "unsafe_episodes", "failed_episodes", "mean_cost")
 SHOWN_FAILURES, SHOWN_READINGS = 5, 12
@@ -66,7 +67,8 @@ def certify(
         )  # fmt: skip
     if log:
         return planned_reply(result, certificate, overwrite)
-    reply = _played(result, f"psrl play {problem} {policy}{' --simulate' if simulate else ''}")
+    limits = [f"--{name}={one}" for name, one in (("step-limit", step_limit), ("timeout", timeout)) if one]
+    reply = _played(result, shlex.join(["psrl", "play", problem, policy, *["--simulate"] * simulate, *limits]))
     reply.lines += certificate_lines(result.certificate, certificate, overwrite)
     if out is not None:
         reply.lines += ["", f"The trials are in {out}"]
@@ -78,7 +80,7 @@ def _played(result: Any, command: str) -> Reply:
     shown = dict(data)
     if result.cost_interval is not None:
         shown["mean_cost"] = "{:.5g} (95% interval: {:.5g} to {:.5g})".format(result.mean_cost, *result.cost_interval)
-    lines = facts(shown, *SHOWN) + held_lines(data)
+    lines = facts(shown | {"endings": tally(result.endings)}, *SHOWN, "endings") + held_lines(data)
     if result.reason is not None:
         lines += ["", f"Cause: {result.reason}."]
     is_hopeful = result.status == "uncertified" and result.failed_episodes < result.p * result.episodes

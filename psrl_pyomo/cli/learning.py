@@ -7,7 +7,7 @@ from typer import Argument, Option
 
 import psrl_pyomo as psrl
 from psrl_pyomo.cli import options
-from psrl_pyomo.cli.output import SOLVER_TROUBLE, Reply, facts, held_lines, progress_bar, table
+from psrl_pyomo.cli.output import SOLVER_TROUBLE, Reply, facts, held_lines, progress_bar, table, tally
 from psrl_pyomo.display import percentage
 
 SHOWN = (
@@ -42,6 +42,9 @@ def learn(
     gate: options.Gate = None,
     radius_scale: options.RadiusScale = None,
     parameter: options.Parameters = None,
+    timeout: Annotated[
+        float | None, Option(metavar="SECONDS", help="A longer episode fails, and stops the run.")
+    ] = None,
     step_limit: Annotated[int | None, Option(help="Cuts an episode after this many steps.")] = None,
     arm_limit: Annotated[
         float | None, Option(parser=options.number, metavar="X", help="Caps each final arm's own bound.")
@@ -68,18 +71,18 @@ def learn(
             customize=customize, simulate=simulate, keep_policies=keep_policies, keep_counts=keep_counts,
             figures=figures, resume=resume, overwrite=overwrite, progress=progress, assume=assume,
             arm_limit=arm_limit, gate=gate, radius_scale=radius_scale, candidates=candidate,
-            rehearsal=rehearsal, workers=workers,
+            rehearsal=rehearsal, workers=workers, timeout=timeout,
             parameters=options.assignments("--parameter", parameter, typed=True),
         )  # fmt: skip
     summary = run.summary
     harmed = summary["unsafe_episodes"]
-    rehearsed = summary["guarantee"] == "final"
+    rehearsed = summary.get("rehearsal")
     allowed = "under no limit" if rehearsed else f"where p allows {percentage(summary['p'])} on average"
     share = f"{harmed:,} ({percentage(harmed / summary['episodes'])}, {allowed})"
-    shown = summary | {"unsafe_episodes": share}
+    shown = summary | {"unsafe_episodes": share, "endings": tally(summary.get("endings"))}
     if shown.get("final_risk_bound") == shown["risk_bound"]:
         shown["final_risk_bound"] = None
-    lines = facts(shown, *SHOWN) + (["", summary["advice"]] if summary["advice"] else [])
+    lines = facts(shown, *SHOWN, "endings") + (["", summary["advice"]] if summary["advice"] else [])
     lines += held_lines(summary)
     if rehearsed:
         promised = "Nothing is" if summary["risk_bound"] is None else "Only the final policy, on this simulator, is"

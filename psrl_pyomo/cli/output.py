@@ -18,7 +18,7 @@ import inspect
 import json
 import sys
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, redirect_stdout
 from dataclasses import dataclass, field
 from functools import wraps
@@ -189,3 +189,7 @@ def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
         if bar.live.is_started:
             bar.stop()
         progress.disabled = False
+
+
+def tally(counts: Mapping[str, int] | None) -> str | None:
+    return ", ".join(f"{name} {count:,}" for name, count in (counts or {}).items()) or None

@@ -10,7 +10,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from psrl_pyomo.environments.vectors import Vector
+from psrl_pyomo.environments.wrappers import layers
 from psrl_pyomo.errors import ContradictionError
 from psrl_pyomo.numerics.generators import SHARED, Generator
 from psrl_pyomo.recording.episodes import Draws
@@ -24,21 +24,22 @@ COPIES = "so its episodes are copies of one another. Seed it with the `seed` tha
 class DrawWatch:
     """It looks at the first episode, the second, the fourth and so on, and at any that it is asked to.
 
-    If `steered`, the caller seeds the shared generators afresh before each episode.
+    The caller seeds the shared generators afresh before each episode.
     """
 
-    def __init__(self, env: Any, steered: bool = False) -> None:
+    def __init__(self, env: Any) -> None:
         self._env, self._episodes, self.draws = env, 0, Draws.UNSEEN
-        self._steered, self._shared_states = steered, dict[str, int]()  # With the seed under which each was seen.
-        self.look_next = self.drew_shared = False
+        self._shared_states: dict[str, int] = {}  # With the seed under which each was seen.
+        self.look_next = False
         self._last = self._states()
         self._after_resets: list[dict[int, str]] = []
         self._seed: int | None = None  # Of an episode that is being looked at.
-        self._seeded: set[int] = set()
-        self.shared_in_use: set[int] = set()  # The places in `SHARED` of those that the environment draws from.
+        self._seeded, self._shared_in_use = set[int](), set[int]()
+        self._unwatched: set[int] = set()  # The seeds since the last look. A vector's other slots still hold some.
 
     def reset(self, seed: int) -> tuple[Any, Any]:
         self._episodes += 1
+        self._unwatched.add(seed)
         self._seed = seed if self._episodes.bit_count() == 1 or self.look_next else None
         self.look_next = False
         if self._seed is None:
@@ -47,60 +48,66 @@ class DrawWatch:
         returned = self._env.reset(seed=seed)
         self._after_resets = [*self._after_resets[-1:], self._states()]
         self._seeded = {id(one) for one in self._generators() if _is_fresh(one, seed)}
-        for place, key in enumerate(map(id, SHARED)):
-            if self._after_resets[-1][key] != self._last[key] and key not in self._seeded:
-                self.shared_in_use.add(place)
+        self._drew_from(key for key in map(id, SHARED) if self._after_resets[-1][key] != self._last[key])
         return returned
 
     def watched(self, step: Callable[[Any], Any]) -> Callable[[Any], Any]:
-        """`step`, such that its draws from the shared generators are told apart from the policy's."""
+        """Give `step`, such that its draws from the shared generators are told apart from the policy's."""
 
         def watched_step(action: Any) -> Any:
-            before = shared_states()
+            before = list(map(_state, SHARED))
             returned = step(action)
-            self.shared_in_use |= {place for place, now in enumerate(shared_states()) if now != before[place]}
+            self._drew_from(id(one) for one, state in zip(SHARED, before, strict=True) if _state(one) != state)
             return returned
 
-        return watched_step
+        return step if self._seed is None else watched_step
+
+    def _drew_from(self, shared: Iterable[int]) -> None:
+        self._shared_in_use.update(shared)
+        self._drew(bool(self._shared_in_use))
+
+    def _drew(self, afresh: bool) -> None:
+        self.draws = Draws.FRESH if afresh and self.draws is Draws.UNSEEN else self.draws
 
     def ended(self) -> Draws:
         if (seed := self._seed) is None:
             return self.draws
         for generator in self._generators():
             key, state = id(generator), _state(generator)
-            if self._steered and generator in SHARED:
-                self.drew_shared |= state != self._last[key]
-                self._require_new({state, self._after_resets[-1][key]}, seed)
+            if generator in SHARED:
+                if key in self._shared_in_use:
+                    self._require_new({state, self._after_resets[-1][key]}, seed)
                 continue
             if state == self._last.get(key) and state == self._after_resets[-1].get(key):
                 continue
             if key in self._seeded or _is_fresh(generator, seed):
-                drawn = state != _state(_undrawn(generator, seed))
-                self.draws = Draws.FRESH if drawn and self.draws is Draws.UNSEEN else self.draws
+                self._drew(state != _state(_undrawn(generator, seed)))
+                continue
+            if isinstance(generator, np.random.Generator) and self._unwatched.intersection(_entropy(generator)):
                 continue
             self.draws = Draws.OWN
             start = self._after_resets[-1].get(key)
             reseeded = start is not None and start != self._last.get(key) and start != state
             if self._episodes > 1 and reseeded and start in self._after_resets[0].values():
                 raise ContradictionError(f"it gives its generator the same seed at every `reset`, {COPIES}")
-        self._last = self._states()
+        self._last, self._unwatched = self._states(), set()
         return self.draws
 
     def _require_new(self, states: set[str], seed: int) -> None:
         for state in states:
             if self._shared_states.setdefault(state, seed) != seed:
-                raise ContradictionError(f"a global generator is given the same seed in every episode, {COPIES}")
+                raise ContradictionError(
+                    f"the environment or the policy gives a global generator one fixed seed, {COPIES}"
+                )
 
     def _states(self) -> dict[int, str]:
         return {id(one): _state(one) for one in self._generators()}
 
     def _generators(self) -> list[Any]:
         found, seen = list(SHARED), set(map(id, SHARED))
-        level = [self._env]
-        for env in self._env.slots if isinstance(self._env, Vector) else [self._env]:
-            inner = getattr(env, "unwrapped", env)
-            level += [env, inner, *vars(type(inner)).values()]
-            level += getattr(sys.modules.get(type(inner).__module__), "__dict__", {}).values()
+        level = layers(self._env)
+        for kind in {type(getattr(layer, "unwrapped", layer)) for layer in level}:
+            level += [*vars(kind).values(), *getattr(sys.modules.get(kind.__module__), "__dict__", {}).values()]
         for _ in range(DEPTH):
             level = [item for item in {id(item): item for item in level}.values() if id(item) not in seen]
             seen.update(map(id, level))
@@ -109,10 +116,6 @@ class DrawWatch:
             ]
             level = [part for item in level for part in islice(_held(item), MAX_ITEMS)]
         return found
-
-
-def shared_states() -> list[str]:
-    return list(map(_state, SHARED))
 
 
 def _held(item: Any) -> Iterable[Any]:
@@ -142,10 +145,16 @@ def _undrawn(generator: Any, seed: int) -> Any:
     return random.Random(seed) if isinstance(generator, random.Random) else np.random.RandomState(seed % 2**32)
 
 
+def _entropy(generator: np.random.Generator) -> list[Any]:
+    return list(np.ravel(np.array(getattr(generator.bit_generator.seed_seq, "entropy", None), dtype=object)))
+
+
 def _is_fresh(generator: Any, seed: int) -> bool:
     if isinstance(generator, np.random.Generator):
-        entropy = np.ravel(np.array(getattr(generator.bit_generator.seed_seq, "entropy", None), dtype=object))
-        return any(part is not None and (0 <= part - seed < MAX_OFFSET or part > SYSTEM_ENTROPY) for part in entropy)
+        return any(
+            part is not None and (0 <= part - seed < MAX_OFFSET or part > SYSTEM_ENTROPY)
+            for part in _entropy(generator)
+        )
     # A Mersenne Twister keeps no seed, but its table is that of the seed for the first hundreds of draws.
     twin = _undrawn(generator, seed)
     before = _table(twin)

@@ -16,6 +16,7 @@ from psrl_pyomo.errors import InputError, describe_exception
 from psrl_pyomo.formats.sources import local_module, module_search
 
 MAX_MEMBERS = 1_000_000
+FEISTEL_ROUNDS = 6
 
 
 def make_environment(spec: Mapping[str, Any], folder: Path = Path()) -> Any:
@@ -96,18 +97,25 @@ def members(space: Any, role: str) -> list[Any]:
 
 def value_name(value: Any) -> str:
     """`3` for a number, and `14_10_0` for several. A dict's values go in the order of their keys."""
-    value = [value[key] for key in sorted(value)] if isinstance(value, Mapping) else value
+    value = [value[key] for key in sorted(value, key=str)] if isinstance(value, Mapping) else value
     if isinstance(value, tuple | list) or np.ndim(value):
         return "_".join(map(value_name, value))
     return str(int(value))
 
 
 class ResetSeeds:
-    """A seed for each episode. Many environments take only 32 bits, and random ones that short would soon repeat."""
+    """A seed for each episode, by a keyed permutation of 32 bits.
+
+    Many environments take no more, and random ones that short would soon repeat. Nor may they go up in even steps, as a
+    simulator may take `seed % N`.
+    """
 
     def __init__(self, seed: int) -> None:
-        self._offset, half = np.random.SeedSequence([seed, 3]).generate_state(2).tolist()
-        self._stride = 2 * half + 1
+        self._keys = np.random.SeedSequence([seed, 3]).generate_state(FEISTEL_ROUNDS, np.uint64).tolist()
 
     def __call__(self, episode: int) -> int:
-        return (self._offset + self._stride * episode) % 2**32
+        left, right = divmod(episode % 2**32, 2**16)
+        for key in self._keys:
+            mixed = (right ^ key) * 0x9E3779B97F4A7C15 % 2**64
+            left, right = right, left ^ ((mixed ^ mixed >> 32) * 0xBF58476D1CE4E5B9 % 2**64 >> 48)
+        return left << 16 | right

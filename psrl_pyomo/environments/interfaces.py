@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from psrl_pyomo.environments.gymnasium_spaces import make_environment, members
-from psrl_pyomo.environments.wrappers import refuse_rescaled
+from psrl_pyomo.environments.wrappers import package_versions
 from psrl_pyomo.errors import InputError, logger
 from psrl_pyomo.mdp import FunctionPolicy, Problem, System
 from psrl_pyomo.numerics.arrays import Floats
@@ -29,7 +29,7 @@ def space_document(space: Any) -> dict[str, Any]:
     from gymnasium import spaces
 
     if isinstance(space, spaces.Dict):
-        return {"parts": {key: space_document(part) for key, part in space.spaces.items()}}
+        return {"parts": {str(key): space_document(part) for key, part in space.spaces.items()}}
     if isinstance(space, spaces.Tuple):
         return {"parts": list(map(space_document, space.spaces))}
     if isinstance(space, spaces.Box):
@@ -80,11 +80,12 @@ def describe_system(problem: Problem, unsafe: FunctionPolicy | None) -> System:
     with closing(make_environment(problem.environment, Path(problem.source).parent)) as env:
         seen, actions, interface = env.observation_space, env.action_space, _spaces(env)
         limits = problem.environment.get("time_limit"), getattr(getattr(env, "spec", None), "max_episode_steps", None)
-        if unsafe is not None:
-            refuse_rescaled(env, unsafe)
+        versions = package_versions(env)
     low, high = _corners(seen)
     return System(
         unsafe=unsafe,
+        termination=problem.functions.termination,
+        versions=versions,
         low=low,
         high=high,
         actions=listed_actions(actions),

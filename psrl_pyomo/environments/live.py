@@ -9,8 +9,8 @@ Under intervals, an environment that is seen to draw from a generator that it se
 would repeat its episodes. Make it use `self.np_random`. Where that cannot be seen, the certificate lists the
 assumption.
 
-A resumed run lacks the episodes since its last checkpoint, about a second's worth. If one of those caused the stop, it
-was dropped for its outcome, which the guarantee does not cover. For a real plant, prefer your own loop.
+Each episode is noted on disk as it begins. If the run is broken off, by Ctrl-C too, the episode in play counts as an
+accident when it goes on, and so does any accident since the last checkpoint. `--assume all-episodes` drops them.
 """
 
 from bisect import bisect_right
@@ -22,13 +22,17 @@ from typing import Any
 
 import numpy as np
 
+from psrl_pyomo.environments.clock import Overdue
 from psrl_pyomo.environments.draws import DrawWatch
 from psrl_pyomo.environments.gymnasium_spaces import ResetSeeds, make_environment, members, value_name
+from psrl_pyomo.environments.journal import Journal
 from psrl_pyomo.environments.protocol import episode_error
+from psrl_pyomo.environments.wrappers import Inside
 from psrl_pyomo.errors import ContradictionError, InputError, describe_exception, logger
 from psrl_pyomo.mdp import Controller, Playable, TableProblem, Tables
 from psrl_pyomo.mdp.relabelling import OTHER_SYSTEM, FlaggedError, Relabeller, refuse_unknown_names
 from psrl_pyomo.mdp.space import UNSAFE_PREFIX
+from psrl_pyomo.numerics.steering import steer
 from psrl_pyomo.portable.interface import flat
 from psrl_pyomo.portable.spelling import written
 from psrl_pyomo.recording.episodes import TableEpisodes
@@ -53,8 +57,6 @@ class LiveEnvironment:
         seed: int,
         step_limit: int,
         draw_seed: DrawSeed | None = None,
-        *,
-        steered: bool = False,
     ) -> None:
         assert problem.environment is not None
         self._task, self._seed = problem.task, seed
@@ -78,7 +80,12 @@ class LiveEnvironment:
                 f"{self._id} has no observation {strays[0]!r}, so that unsafe state would never be seen. "
                 "Name states by their observations, or mark `unsafe_transitions`."
             )
-        self._played, self.draws = False, DrawWatch(self._env, steered)
+        self._played, self.draws = False, DrawWatch(self._env)
+        self._inside = Inside(self._env, "outer")
+        self._journal: Journal | None = None
+        self._take = (
+            self._inside.flagged_step if self._inside.is_wrapped and self._relabeller.reads_info else self._env.step
+        )
         self._by_number = {number: action for action, number in numbers.items()}
         self._pending: int | None = None  # The pair whose outcome is not yet recorded.
         self._sums = lru_cache(maxsize=16)(_running_sums)
@@ -100,6 +107,9 @@ class LiveEnvironment:
             )
         return dict(zip(names, values, strict=True))
 
+    def keep(self, journal: Journal) -> None:
+        self._journal = journal
+
     def close(self) -> None:
         self._env.close()
         if self._played:
@@ -116,15 +126,31 @@ class LiveEnvironment:
         def choose(step: int, *_: Any) -> int:
             sums = tables[step % len(tables)][recorder.harmed]
             low, high = space.first_pair[recorder.state], space.first_pair[recorder.state + 1]
-            return bisect_right(sums, sums[low] + random.random() * (sums[high] - sums[low]), low, high) - 1
+            pair = bisect_right(sums, sums[low] + random.random() * (sums[high] - sums[low]), low, high) - 1
+            if self._journal is not None and not recorder.harmed:
+                self._journal.note(first, pair)
+            return pair
 
+        if self._journal is not None and first in self._journal.owed:
+            recorder.state = int(space.pair_state[pair := self._journal.owed[first]])
+            recorder.abandon(space.pair_action[pair])
+            if recorder.begun:
+                return replace(recorder.episodes(), fair=False)
         try:
-            return self._episode(choose, seed, recorder)
-        except (Exception, SystemExit) as error:
+            steer([], seed)
+            batch = self._episode(choose, seed, recorder)
+        except (Exception, SystemExit, Overdue) as error:
             if self._pending is not None and not isinstance(error, ContradictionError):
                 recorder.abandon(self._task.space.pair_action[self._pending])
-            batch = replace(recorder.episodes(), fair=False) if recorder.begun else None
-            raise episode_error(self._id, first, error, batch) from error
+            begun = replace(recorder.episodes(), fair=False) if recorder.begun else None
+            raise episode_error(self._id, first, error, begun) from error
+        if self._journal is not None:
+            self._journal.ended(recorder.harmed)
+        return batch
+
+    def skip(self, seed: int) -> None:
+        self._inside.begin()
+        self._env.reset(seed=seed)
 
     def trial(self, policy: Playable, controller: Controller, seed: int) -> TableEpisodes:
         """A function is given the environment's own observations, and gives its actions or their names."""
@@ -148,6 +174,7 @@ class LiveEnvironment:
 
     def _episode(self, choose: Choose, seed: int, recorder: TableRecorder) -> TableEpisodes:
         space = self._task.space
+        self._inside.begin()
         observation, info = self.draws.reset(seed)
         start = value_name(observation)
         if self._relabeller.reads_info and is_flagged(given_entries(info)):
@@ -168,7 +195,7 @@ class LiveEnvironment:
     def _step(self, pair: int, observation: Any, info: Any) -> Step:
         state, action = self._task.space.pairs[pair]
         try:
-            return unpacked(self._env.step(self._actions[action]))
+            return unpacked(self.draws.watched(self._take)(self._actions[action]))
         except Exception as error:
             mask = action_mask(self._env, observation, info)
             if mask is None or dict(zip(self._actions, flat(mask), strict=False)).get(action, True):

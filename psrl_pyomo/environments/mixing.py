@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from psrl_pyomo.environments.deadline import HorizonSimulator
+from psrl_pyomo.environments.journal import Journal
 from psrl_pyomo.environments.live import LiveEnvironment
 from psrl_pyomo.environments.protocol import AbortedEpisode
 from psrl_pyomo.environments.simulator import Simulator
@@ -34,6 +35,10 @@ class Mixing:
 
     def close(self) -> None:
         self._inner.close()
+
+    def keep(self, journal: Journal) -> None:
+        if isinstance(self._inner, LiveEnvironment):
+            self._inner.keep(journal)
 
     def attend(self, needs: Needs) -> None:
         """Every step is kept, as it goes into the counts."""

@@ -23,6 +23,9 @@ class ModelEnvironment:
     def close(self) -> None:
         pass
 
+    def skip(self, seed: int) -> None:
+        pass
+
     def _move(self, pair: int) -> "_Draw":
         if pair not in self._moves:
             own = slice(*self._kernel.pair.searchsorted([pair, pair + 1]))

@@ -10,7 +10,7 @@ import psutil
 
 from psrl_pyomo.errors import InputError
 from psrl_pyomo.fileio.text import read_text
-from psrl_pyomo.formats.callables import codes_within
+from psrl_pyomo.portable.holdings import codes_within
 
 _seen: dict[str, tuple[ModuleType, Path, str]] = {}  # By name: the module, its file, and the text that it stood for.
 

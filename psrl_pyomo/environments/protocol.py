@@ -2,6 +2,8 @@
 
 from typing import Any, Protocol
 
+from psrl_pyomo.environments.clock import Overdue
+from psrl_pyomo.environments.journal import Journal
 from psrl_pyomo.errors import ContradictionError, InputError, PsrlError, describe_exception
 from psrl_pyomo.recording.episodes import Episodes, Needs
 
@@ -12,6 +14,9 @@ class Environment(Protocol):
 
     def attend(self, needs: Needs) -> None:
         """It holds for the episodes that are played from now on."""
+
+    def keep(self, journal: Journal) -> None:
+        """Note each real episode there, and fail those that it owes."""
 
     def close(self) -> None: ...
 
@@ -27,6 +32,8 @@ class AbortedEpisode(InputError):
 def episode_error(name: str, episode: int, error: BaseException, batch: Episodes | None) -> InputError:
     """`batch` ends with that episode, if it was begun."""
     cause = str(error) if isinstance(error, PsrlError) else f"{describe_exception(error)}. Correct it."
+    if isinstance(error, Overdue):
+        cause = "it took longer than `timeout=` allows."
     message = f"{name}, episode {episode + 1}: {cause}"
     if isinstance(error, ContradictionError):
         return ContradictionError(message)

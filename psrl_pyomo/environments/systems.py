@@ -8,32 +8,35 @@
   quicker than a single one, so use `--workers`.
 - An action mask is read from the info or the observation, under `action_mask`, or from `action_masks()`. A learnt arm
   does as the baseline does where its action is masked.
-- An `unsafe` function sees what the wrappers give. It is refused if it reads what `VecNormalize` or Gymnasium's like
-  wrappers rescale.
 - With no `horizon`, the bound covers no step after a truncation, and the certificate names the earliest. To cover a
   number of steps, set `horizon`.
 """
 
 import math
 import time
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from psrl_pyomo.environments.clock import Overdue
 from psrl_pyomo.environments.draws import DrawWatch
 from psrl_pyomo.environments.gymnasium_spaces import ResetSeeds, make_environment
+from psrl_pyomo.environments.journal import Journal
 from psrl_pyomo.environments.mixing import arm_draws
-from psrl_pyomo.environments.policy_watch import PolicyWatch, Traced
 from psrl_pyomo.environments.protocol import episode_error
+from psrl_pyomo.environments.wrappers import Inside
 from psrl_pyomo.mdp import Controller, Playable, Portfolio, Problem
 from psrl_pyomo.mdp.explorers import Heard, Listener, lined_up
 from psrl_pyomo.mdp.task import SystemTask
+from psrl_pyomo.numerics.steering import steer
 from psrl_pyomo.recording.episodes import Needs, SystemEpisodes, Trajectory
 from psrl_pyomo.recording.steps import Step, action_mask, needed_mask, unpacked
 from psrl_pyomo.recording.systems import SystemRecorder
 
+Stepper = Callable[[Any], Any]
 BATCH_SECONDS, MAX_BATCH = 0.02, 200  # Quick episodes are handed over together. An interruption loses no more.
 
 
@@ -49,17 +52,25 @@ class Turn(NamedTuple):
 class SystemEnvironment:
     """A real step cannot be taken back, so a batch ends at any failed episode, which may stop the run."""
 
-    def __init__(
-        self, problem: Problem, task: SystemTask, seed: int, step_limit: int, *, steered: bool = False
-    ) -> None:
+    def __init__(self, problem: Problem, task: SystemTask, seed: int, step_limit: int) -> None:
         assert problem.environment is not None and task.system is not None
         self._id, self._task, self._seed, self._step_limit = problem.environment["id"], task, seed, step_limit
         self._env = make_environment(problem.environment, Path(problem.source).parent)
         self._time_limit = problem.environment.get("time_limit", math.inf)
-        self._reset_seed, self.draws = ResetSeeds(seed), DrawWatch(self._env, steered)
-        self._policies = PolicyWatch()
+        self._reset_seed, self.draws = ResetSeeds(seed), DrawWatch(self._env)
+        self._inside = Inside(self._env, problem.environment.get("judge"))
+        self._journal: Journal | None = None
+        self._played = Counter[str]()  # By arm. Its first episodes show whether it seeds the environment's noise.
+        self._step, self._judge = self._env.step, task.system.judge
+        if self._inside.is_wrapped and task.system.unsafe is None:
+            self._step = self._inside.flagged_step
+        elif self._inside.is_wrapped and task.system.unsafe is not None and task.system.judge is not None:
+            self._judge = self._inside.judging(task.system.unsafe, task.system.judge)
         self._masked, self._chooses, self._needs = False, task.system.chooses, Needs()
         self._unused = np.random.default_rng(0)  # For arms that draw nothing, as a fresh generator is slow to make.
+
+    def keep(self, journal: Journal) -> None:
+        self._journal = journal
 
     def close(self) -> None:
         self._env.close()
@@ -80,18 +91,21 @@ class SystemEnvironment:
         paths, arms, end = list[Trajectory](), list[int](), time.perf_counter() + BATCH_SECONDS
         for episode, arm, name, policy in turns:
             random = np.random.default_rng([self._seed, episode]) if policy.draws else self._unused
-            recorder, watched = None, self._policies.wants(name, policy)
-            self.draws.look_next = watched
+            recorder, seed, journal = None, self._reset_seed(episode), self._journal
             try:
-                observation, info = self.draws.reset(self._reset_seed(episode))
-                recorder = SystemRecorder(self._task, info, keeps_steps=name in self._needs.steps)
+                steer(policy.generators, seed)
+                self._played[name] += 1
+                self.draws.look_next = self._played[name] <= 2 and bool(policy.functions)
+                start, recorder = self._begin(seed, keeps_steps=name in self._needs.steps)
                 if not paths and self._chooses:
-                    self._masked |= action_mask(self._env, observation, info) is not None
-                controller = self._policies.start(policy, random) if watched else policy.start(random)
-                self._episode(name, controller, policy.takes_mask, (observation, info), recorder)
-                if isinstance(controller, Traced):
-                    self._policies.ended(name, policy, controller.steps, self.draws.shared_in_use)
-            except (Exception, SystemExit) as error:
+                    self._masked |= action_mask(self._env, *start) is not None
+                if journal is not None:
+                    journal.note(episode)
+                if journal is not None and episode in journal.owed:
+                    recorder.at(start[0])  # It was begun before the run was broken off, and so has failed.
+                else:
+                    self._episode(name, policy.start(random), policy.takes_mask, start, recorder)
+            except (Exception, SystemExit, Overdue) as error:
                 if recorder is not None:
                     paths.append(recorder.trajectory())
                     arms.append(arm)
@@ -99,7 +113,10 @@ class SystemEnvironment:
             path = recorder.trajectory()
             paths.append(path)
             arms.append(arm)
-            if hurried and (path.harm is not None or not path.finished or time.perf_counter() > end):
+            failed = path.harm is not None or not path.finished
+            if journal is not None:
+                journal.ended(failed)
+            if hurried and (failed or time.perf_counter() > end):
                 break
         return self.batch(paths, arms)
 
@@ -109,10 +126,19 @@ class SystemEnvironment:
 
     def trial(self, policy: Playable, controller: Controller, seed: int) -> SystemEpisodes:
         """One episode, of which only the costs and the fate are kept."""
-        start = self.draws.reset(seed)
-        recorder = SystemRecorder(self._task, start[1], keeps_steps=False)
+        start, recorder = self._begin(seed, keeps_steps=False)
         self._episode("the policy", controller, policy.takes_mask, start, recorder)
         return SystemEpisodes(1, self._task, [recorder.trajectory()])
+
+    def skip(self, seed: int) -> None:
+        self._inside.begin()
+        self._env.reset(seed=seed)
+
+    def _begin(self, seed: int, keeps_steps: bool) -> tuple[tuple[Any, Any], SystemRecorder]:
+        self._inside.begin()
+        start = self.draws.reset(seed)
+        judges = self._judge, self._inside.first_observation
+        return start, SystemRecorder(self._task, start[1], keeps_steps=keeps_steps, judges=judges)
 
     def _episode(
         self, name: str, controller: Controller, takes_mask: bool, start: tuple[Any, Any], recorder: SystemRecorder
@@ -120,16 +146,14 @@ class SystemEnvironment:
         observation, info = start[0], start[1]
         told = None
         act: Callable[[Any], Any]
-        step: Callable[[Any], Any]
+        step = self.draws.watched(self._step)
         if isinstance(controller, Listener):
-            told = _Telling(self._env, controller, start, recorder)
+            told = _Telling(self._env, step, controller, start, recorder)
             act, step = told.act, told.step
         elif takes_mask:
-            act, step = _masked(self._env, controller, info)
+            act, step = _masked(self._env, step, controller, info)
         else:
-            act, step = controller.act, self._env.step
-        if isinstance(controller, Traced):
-            step = self.draws.watched(step)
+            act = controller.act
         most = min(self._step_limit, self._time_limit, self._task.horizon or math.inf)
         taken = recorder.drive(name, recorder.at(observation), act, step, int(most))
         recorder.truncated |= taken >= self._time_limit
@@ -141,12 +165,14 @@ class SystemEnvironment:
 class _Telling:
     """`act` and `step`, such that a listener hears of each step once it has been judged."""
 
-    def __init__(self, env: Any, listener: Listener, start: tuple[Any, Any], recorder: SystemRecorder) -> None:
-        self._env, self._listener, self._recorder = env, listener, recorder
+    def __init__(
+        self, env: Any, step: Stepper, listener: Listener, start: tuple[Any, Any], recorder: SystemRecorder
+    ) -> None:
+        self._env, self._step, self._listener, self._recorder = env, step, listener, recorder
         self._latest: Step = start[0], None, False, False, start[1]
 
     def step(self, action: Any) -> Step:
-        self._latest = unpacked(self._env.step(action))
+        self._latest = unpacked(self._step(action))
         return self._latest
 
     def act(self, observation: Any) -> Any:
@@ -162,12 +188,14 @@ class _Telling:
         return heard
 
 
-def _masked(env: Any, controller: Controller, info: Any) -> tuple[Callable[[Any], Any], Callable[[Any], Step]]:
+def _masked(
+    env: Any, take: Stepper, controller: Controller, info: Any
+) -> tuple[Callable[[Any], Any], Callable[[Any], Step]]:
     """`act` and `step`, such that the controller is given each step's mask."""
 
     def step(action: Any) -> Step:
         nonlocal info
-        returned = unpacked(env.step(action))
+        returned = unpacked(take(action))
         info = returned[-1]
         return returned
 

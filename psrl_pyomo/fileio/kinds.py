@@ -1,6 +1,7 @@
 """Telling what a file is, so that one of the wrong kind is refused by name."""
 
 import re
+import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -35,6 +36,7 @@ BY_SUFFIX = {
     ".mdp": ("an MDP in Cassandra's format", "Convert it to a table of transitions."),
     **dict.fromkeys((".pomdp", ".pomdpx"), ("a POMDP", "Only a model whose states are observed can be imported.")),
     ".xes": ("an event log in XES", "Save it as CSV, as `pm4py.read_xes(FILE).to_csv(OUT)` does, and import that."),
+    ".onnx": ("a packed ONNX model", "Unpack it."),
     ".modest": ("a Modest model", "Convert it to JANI."),
     **dict.fromkeys((".sm", ".ma"), ("a model in continuous time", "Only an MDP or a DTMC can be imported.")),
     **dict.fromkeys(
@@ -68,6 +70,9 @@ def naming_kind(path: PathLike, others: Mapping[str, tuple[str, str]]) -> Iterat
         head, known = first_bytes(path), BY_SUFFIX | dict(others)
         by_mark = (kind for mark, kind in BY_MARK.items() if head.startswith(mark))
         suffix = Path(PACKED.sub("", Path(path).name)).suffix.lower()
+        if zipfile.is_zipfile(path) and "_stable_baselines3_version" in zipfile.ZipFile(path).namelist():
+            cure = "Load it in a Python file of your own, and name that as FILE.py:NAME."
+            raise InputError(f"{path}: this is a Stable-Baselines3 model. {cure}") from None
         if (kind := next(by_mark, known.get(suffix))) is None:
             raise
         raise InputError(f"{path}: this is {kind[0]}. {kind[1]}") from None

@@ -115,13 +115,6 @@ def slot_values(value: Any) -> list[Any]:
     return [getattr(value, name, None) for name in getattr(type(value), "__slots__", ())]
 
 
-def codes_within(code: CodeType) -> Iterator[CodeType]:
-    yield code
-    for inner in code.co_consts:
-        if isinstance(inner, CodeType):
-            yield from codes_within(inner)
-
-
 def _code_text(code: CodeType) -> list[str]:
     """Of each definition that begins on its line. Unless that is just one, only its bytecode can tell it apart."""
     return _definitions("".join(linecache.getlines(code.co_filename))).get(code.co_firstlineno, [])

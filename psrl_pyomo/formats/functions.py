@@ -18,17 +18,21 @@ the version of Python.
 
 import hashlib
 import json
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, cast
 
 from psrl_pyomo.errors import InputError, PsrlError, describe_exception, suggestion
-from psrl_pyomo.fileio.text import read_text
+from psrl_pyomo.fileio.text import located, read_text
 from psrl_pyomo.formats.callables import callable_content
+from psrl_pyomo.formats.local_files import forget_modules, local_imports
 from psrl_pyomo.formats.sources import beside, depended_on, environment_file, refuse_stale_depends
 from psrl_pyomo.mdp import FunctionPolicy, Playable, Problem, SystemTask, UserFunctions
-from psrl_pyomo.portable.agents import FORMS, OnnxModel, is_agent
+from psrl_pyomo.portable.agents import FORMS, is_agent
 from psrl_pyomo.portable.beside import file_hash, run_module
+from psrl_pyomo.portable.holdings import Holdings
+from psrl_pyomo.portable.onnx_models import ONNX_REFERENCE, OnnxModel, onnx_reading
 
 IN_PYTHON = "<python>"  # Stands for an object that only the calling program has.
 
@@ -45,18 +49,21 @@ def split_reference(reference: str) -> tuple[Path, str]:
 
 
 def is_onnx(reference: Any) -> bool:
-    return isinstance(reference, str | Path) and str(reference).lower().endswith(".onnx")
+    return isinstance(reference, str | Path) and ONNX_REFERENCE.fullmatch(str(reference)) is not None
 
 
 def reference_file(reference: str) -> Path:
-    return Path(reference) if is_onnx(reference) else split_reference(reference)[0]
+    found = ONNX_REFERENCE.fullmatch(reference)
+    return Path(found[1]) if found else split_reference(reference)[0]
 
 
 def onnx_files(path: Path) -> list[Path]:
-    """With those beside it that it names, which hold its weights."""
-    content = path.read_bytes() if path.is_file() else b""
-    others = [one for one in sorted(path.parent.glob("*.*")) if one.is_file() and not is_onnx(one)]
-    return [path, *(one for one in others if one.suffix != ".py" and one.name.encode() in content)]
+    """List a model's file and those that hold its weights, which it names in entries called `location`."""
+    content, names = path.read_bytes() if path.is_file() else b"", set()
+    for found in re.finditer(rb"\x0a\x08location\x12([\x80-\xff]?[\x00-\x7f])", content):
+        size = sum((byte & 0x7F) << (7 * place) for place, byte in enumerate(found[1]))
+        names.add(content[found.end() : found.end() + size].decode(errors="replace"))
+    return [path, *sorted(path.parent / name for name in names)]
 
 
 def is_reference(value: Any) -> bool:
@@ -141,12 +148,15 @@ def loaded_function(problem: Problem, function: Any) -> FunctionPolicy:
     refuse_stale_depends(problem)
     (reference, mark), (_, older) = cast(list[list[str]], function_keys(problem, function))
     code = _load_policy(located_file(problem, function), function) if isinstance(function, str) else function
-    return FunctionPolicy(reference, mark, code, older, interface=problem.interface)
+    holdings = Holdings() if is_onnx(function) else Holdings(code, shared=not isinstance(function, str))
+    return FunctionPolicy(reference, mark, code, older, holdings=holdings, interface=problem.interface)
 
 
 def _load_policy(path: Path, reference: str) -> Any:
     if is_onnx(reference):
-        return call_user_code(str(path), lambda: OnnxModel(path))
+        with located(path):
+            return call_user_code(str(path), lambda: OnnxModel(path, onnx_reading(reference)))
+    forget_modules(local_imports(path))  # They may hold what another policy has left there.
     if not is_agent(found := _defined(path, split_reference(reference)[1])):
         raise InputError(f"{reference} is a {type(found).__name__}, and a policy is {FORMS}.")
     return found

@@ -24,6 +24,7 @@ import numpy as np
 
 from psrl_pyomo.errors import InputError, logger
 from psrl_pyomo.fileio.documents import read_document
+from psrl_pyomo.fileio.kinds import naming_kind
 from psrl_pyomo.fileio.names import as_name
 from psrl_pyomo.fileio.text import PathLike, located, open_text
 from psrl_pyomo.formats.certificates.reader import folder_fault, load_certificate
@@ -94,7 +95,9 @@ def _from_file(path: Path) -> Given:
         raise InputError(f"{path}: name the policy in it too, as {path}:NAME.")
     if is_csv(path) and not _opens_as_json(path):
         return Given(path, str(path))
-    if "risk_bound" not in (document := read_document(path)):
+    with naming_kind(path, {}):
+        document = read_document(path)
+    if "risk_bound" not in document:
         return Given(document, str(path))
     certificate = load_certificate(path)
     return _held(certificate.policy, str(path), {}, certificate)

@@ -59,6 +59,7 @@ def problem_document(problem: Problem) -> dict[str, Any]:
         limits = {"p": task.p, "delta": task.delta, "horizon": task.horizon, "baseline_p": baseline_p}
         named |= {
             "unsafe": _entry(functions.unsafe),
+            "termination": functions.termination,
             "cells": None if functions.cells is None else list(functions.cells),
             "functions": _other_functions(problem, functions) or None,
             "search": search_document(functions.search),

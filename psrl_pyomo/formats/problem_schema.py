@@ -1,7 +1,7 @@
 """The keys of a problem file."""
 
 import re
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, PositiveInt
 
@@ -44,6 +44,8 @@ class EnvironmentSchema(Schema):
             that match are accidents.
         ignore_info: With listed states, a step whose info has `unsafe` true or a `cost` above 0 is an accident. Set
             this if those keys mean something else.
+        judge: "inner" or "outer": whether `unsafe` reads the environment's own values or its wrappers'. It is needed if
+            those differ.
     """
 
     id: str
@@ -52,6 +54,7 @@ class EnvironmentSchema(Schema):
     action_names: list[Name] | None = None
     time_limit: PositiveInt | None = None
     ignore_info: bool | None = None
+    judge: Literal["inner", "outer"] | None = None
 
 
 class LimitSchema(Schema):
@@ -205,7 +208,10 @@ class SystemSchema(Schema):
         environment: See below.
         baseline: A policy that is known to be safe, in any form, or an earlier run. `certify` needs none.
         unsafe: `FILE.py:NAME`, a function of `(observation, reward, info)` that judges each step and the first
-            observation. Without it, a step is unsafe if `info["unsafe"]` or `info["cost"] > 0`.
+            observation. It may take `terminated` too. Without it, a step is unsafe if `info["unsafe"]` or
+            `info["cost"] > 0`.
+        termination: "goal" or "unsafe": what it means when the environment ends an episode that nothing flagged. With a
+            `horizon` it is needed once that happens. Without one it is "goal" by default.
         accident_cost: What an accident costs. Without it, a failed episode is valued at no less than the baseline's
             usual cost, plus 5%. Say 0 to value it as it came.
         candidates: More policies to try: functions, policy files or runs.
@@ -234,6 +240,7 @@ class SystemSchema(Schema):
     baseline: Any = None
     baseline_p: Number | None = None
     unsafe: Any = None
+    termination: Literal["goal", "unsafe"] | None = None
     candidates: list[Any] = Field(default_factory=list)
     functions: list[Any] = Field(default_factory=list)
     depends: list[str] = Field(default_factory=list)

@@ -192,7 +192,13 @@ def _system_problem(keys: SystemSchema, source: str, folder: Path | None) -> Pro
         vouched_p=keys.baseline_p,
         depends=tuple(keys.depends),
         functions=UserFunctions(
-            policy, keys.unsafe, _candidates(keys), cells or None, tuple(keys.functions), read_search(keys)
+            policy,
+            keys.unsafe,
+            _candidates(keys),
+            cells or None,
+            tuple(keys.functions),
+            read_search(keys),
+            keys.termination,
         ),
     )
     return problem if baseline is None else vouched_for(problem, baseline)

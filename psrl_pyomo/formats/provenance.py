@@ -17,6 +17,8 @@ PROVENANCE_KEYS = (
     "sources",
     "reads",
     "ignored",
+    "endings",
+    "versions",
 )
 BEFORE_THE_CHECKS = tuple(name for name in CHECKS if name not in ("all-episodes", *BY_IGNORING))
 
@@ -29,10 +31,9 @@ def provenance_document(provenance: Provenance) -> dict[str, Any]:
         document["ignored"] = list(provenance.ignored)
     if provenance.whole_delta:
         document["whole_delta"] = provenance.whole_delta
-    if provenance.sources:
-        document["sources"] = dict(provenance.sources)
-    if provenance.reads:
-        document["reads"] = dict(provenance.reads)
+    for key in ("sources", "reads", "endings", "versions"):
+        if getattr(provenance, key):
+            document[key] = dict(getattr(provenance, key))
     if provenance.environment is not None:
         document["environment"] = dict(provenance.environment)
     return document
@@ -56,4 +57,9 @@ def provenance_from_document(document: Mapping[str, Any]) -> Provenance:
         strict.typed("sources", written.get("sources", {}), dict),
         strict.typed("reads", written.get("reads", {}), dict),
         tuple(strict.texts("ignored", written.get("ignored", []))),
+        {
+            key: strict.whole("endings", one)
+            for key, one in strict.typed("endings", written.get("endings", {}), dict).items()
+        },
+        strict.typed("versions", written.get("versions", {}), dict),
     )

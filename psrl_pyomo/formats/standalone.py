@@ -5,8 +5,9 @@ copied to beside the exported one. It refuses to play if they have changed, or i
 place. They still need their own packages, and get the observation as you give it.
 
 Take a new `controller()` for each episode, or use `controllers(seed)` for repeatable draws over many. A reading that is
-missing, not finite or outside the observation space raises a `ValueError` that names it, as in the package's own
-controllers. If your environment strays outside its declared space, `controller(check=False)` skips the ranges.
+missing, not finite or of the wrong size raises a `ValueError` that names it, as in the package's own controllers. Many
+environments stray outside their declared ranges, and trials let them, so those are checked only by
+`controller(ranges=True)`.
 """
 
 import ast
@@ -26,7 +27,8 @@ from psrl_pyomo.portable.beside import file_hash
 
 PORTABLE = Path(__file__).parent.parent / "portable"
 # Each needs only those before it.
-MODULES = ("spelling", "readings", "interface", "agents", "beside", "openings", "corrections", "player", "exported")
+MODULES: tuple[str, ...] = ("spelling", "readings", "interface", "holdings", "onnx_models", "agents")
+MODULES += ("beside", "openings", "corrections", "player", "exported")
 HEAD = '''"""A policy, written by psrl-pyomo {version}. Take a new controller for each episode:
 
     from {name} import controller
@@ -34,7 +36,7 @@ HEAD = '''"""A policy, written by psrl-pyomo {version}. Take a new controller fo
     episode = controller()
     action = episode.act(observation)
 
-A reading that is missing, not finite or out of range raises `InputError`, which is a `ValueError`.
+A reading that is missing, not finite or of the wrong size raises `InputError`, which is a `ValueError`.
 """
 
 {imports}

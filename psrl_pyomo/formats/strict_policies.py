@@ -89,9 +89,17 @@ def _corrected(value: Any, functions: Functions) -> CorrectedPolicy:
 
 
 def _network(value: Any) -> NetworkPolicy:
-    stored = strict.keys("an arm", value, ("onnx", "actions"))
+    stored = strict.keys("an arm", value, ("onnx", "actions"), ("reading", "observations"))
+    # One that states no reading was stored when there was only this one.
+    reading = stored.get("reading", {"output": "", "actions": "clipped", "channels": "kept", "order": "sorted"})
+    reading, observations = (
+        strict.typed("reading", reading, dict),
+        strict.typed("observations", stored.get("observations", {}), dict),
+    )
     with _reporting_damage():
-        return NetworkPolicy(base64.b64decode(stored["onnx"], validate=True), _actions(stored["actions"]))
+        return NetworkPolicy(
+            base64.b64decode(stored["onnx"], validate=True), _actions(stored["actions"]), reading, observations
+        )
 
 
 def _cells(value: Any, functions: Functions) -> CellPolicy:

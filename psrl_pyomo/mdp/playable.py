@@ -1,15 +1,19 @@
 """What every kind of policy offers: play it, save it, describe it."""
 
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
+from random import SystemRandom
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from psrl_pyomo.display import Tabular
-from psrl_pyomo.errors import InputError, logger
+from psrl_pyomo.errors import InputError
 from psrl_pyomo.mdp.space import Space
+from psrl_pyomo.numerics.generators import SHARED
 from psrl_pyomo.portable.interface import NO_MASK, check_reading
 
 if TYPE_CHECKING:
@@ -39,16 +43,16 @@ class Controller(ABC):
 
         Raises:
             InputError: The state is unknown, or ends the episode and so has no action. Or a reading is missing, not
-                finite or outside the observation space.
+                finite or of the wrong size.
         """
 
 
 class _Guarded(Controller):
-    def __init__(self, inner: Controller, space: Mapping[str, Any], takes_mask: bool) -> None:
-        self._inner, self._space, self._takes_mask = inner, space, takes_mask
+    def __init__(self, inner: Controller, space: Mapping[str, Any], ranges: bool, takes_mask: bool) -> None:
+        self._inner, self._space, self._ranges, self._takes_mask = inner, space, ranges, takes_mask
 
     def act(self, observation: Any, action_mask: Any = None) -> Any:
-        check_reading(observation, self._space)
+        check_reading(observation, self._space, self._ranges)
         if self._takes_mask and action_mask is None:
             raise InputError(NO_MASK)
         return self._inner.act(observation, action_mask)
@@ -70,45 +74,44 @@ class Playable(Tabular, ABC):
     issuer: "Callable[[Playable, Seed], Controller] | None" = field(default=None, kw_only=True)
     interface: Interface | None = field(default=None, kw_only=True)
 
-    def controller(self, seed: Seed = None, *, check: bool = True) -> Controller:
+    def controller(self, seed: Seed = None, *, check: bool = True, ranges: bool = False) -> Controller:
         """Make something to draw the actions of one episode from. Make a new one for each episode.
 
         Args:
-            seed: A seed or a NumPy `Generator`, or None for fresh randomness. The same integer repeats the same draws,
-                so share one `Generator` across episodes.
-            check: Whether to hold observations against the environment's space, which makes the environment once.
+            seed: A seed or a NumPy `Generator`, or None for fresh randomness. An integer that this policy was given
+                before goes on to fresh draws.
+            check: Whether to hold observations against the environment's shape, which makes the environment once.
                 Those that are missing or not finite are refused in any case.
+            ranges: Whether to refuse a reading outside the environment's declared range too. Trials do not.
 
         Returns:
             A `Controller`, whose `act(state)` gives each action.
         """
         if self.issuer is not None:
             return self.issuer(self, seed)
-        if isinstance(seed, int | np.integer) and self.draws:
-            if self.__dict__.get("_last_seed") == seed:
-                logger.warning(
-                    "two controllers with one seed draw alike, so the policy's risk does not hold over their "
-                    "episodes. Take one for each episode from `controllers(seed)`."
-                )
-            self.__dict__["_last_seed"] = seed
+        if isinstance(seed, int | np.integer):
+            uses = self.__dict__.setdefault("_uses", Counter[int]())
+            uses[number := int(seed)] += 1
+            seed = np.random.default_rng([number, uses[number] - 1, 0, 2])
         if not self.takes_readings:
             return self.start(own_stream(seed))
         space = self.interface().get("observations", {}) if check and self.interface else {}
-        return _Guarded(self.start(own_stream(seed)), space, self.takes_mask)
+        return _Guarded(self.start(own_stream(seed)), space, ranges, self.takes_mask)
 
-    def controllers(self, seed: Seed = None, *, check: bool = True) -> Iterator[Controller]:
+    def controllers(self, seed: Seed = None, *, check: bool = True, ranges: bool = False) -> Iterator[Controller]:
         """Give a fresh controller for each episode, without end. This is the safe way to play many episodes.
 
         Args:
             seed: A seed or a NumPy generator for all of the episodes together. None gives fresh randomness.
             check: As in `controller`.
+            ranges: As in `controller`.
 
         Yields:
             Controllers that draw independently of one another.
         """
         random = own_stream(seed)
         while True:
-            yield self.controller(random, check=check)
+            yield self.controller(random, check=check, ranges=ranges)
 
     @abstractmethod
     def start(self, random: np.random.Generator) -> Controller: ...
@@ -147,6 +150,12 @@ class Playable(Tabular, ABC):
     def functions(self) -> "list[FunctionPolicy]":
         """The user's functions that it may call."""
         return []
+
+    @cached_property
+    def generators(self) -> list[Any]:
+        """The random generators that those hold."""
+        held = (one for function in self.functions if function.function for one in function.agent.holdings.generators)
+        return [one for one in held if one not in SHARED and not isinstance(one, SystemRandom)]
 
 
 def own_stream(seed: Seed) -> np.random.Generator:

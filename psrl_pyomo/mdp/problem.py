@@ -29,6 +29,7 @@ class UserFunctions:
     cells: tuple[int, ...] | None = None
     others: tuple[Any, ...] = ()  # Functions that are only played as a part of some policy.
     search: Search = Search()
+    termination: str | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from psrl_pyomo.mdp.space import Space
 from psrl_pyomo.mdp.system_policies import FunctionPolicy
 from psrl_pyomo.numerics.arrays import Floats
+from psrl_pyomo.portable.agents import parameters_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -14,6 +16,10 @@ class System:
     """`low` and `high` are None unless observations are a Box or a Tuple, and `actions` unless they can be listed."""
 
     unsafe: FunctionPolicy | None
+    termination: (
+        str | None
+    )  # "goal" or "unsafe": what it means if the environment ends an episode that nothing flagged.
+    versions: Mapping[str, str]  # Of the packages that the environment comes from.
     low: Floats | None
     high: Floats | None
     actions: Sequence[Any] | None
@@ -25,6 +31,15 @@ class System:
     action_space: Any
     interface: Mapping[str, Any]  # The `observations` and `actions` in plain data.
     chooses: bool  # Whether each entry of an action is one of a few choices, and not a quantity.
+
+    @cached_property
+    def judge(self) -> Callable[[Any, float, Mapping[str, Any], bool], Any] | None:
+        """`unsafe`, as a function of a step's observation, reward and info, and of whether it terminated."""
+        if (unsafe := self.unsafe) is None:
+            return None
+        if "terminated" in parameters_of(unsafe.function):
+            return lambda seen, reward, info, over: unsafe(seen, reward, info, terminated=over)
+        return lambda seen, reward, info, _: unsafe(seen, reward, info)
 
 
 # Stored files and `Run.counts` tally a system's episodes as the steps of this table. Nothing reasons on it.

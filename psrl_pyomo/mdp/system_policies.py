@@ -2,15 +2,17 @@
 
 - A function is called as `f(observation)`. With an argument `action_mask` or `action_masks`, it gets the mask too.
 - A class, or a function of no arguments, makes the policy anew for each episode. This is the place for memory.
-- An object with `act` has any `reset()` called before each episode. So play one episode at a time.
+- An object with `act` has any `reset()` called before each episode.
 - A Stable-Baselines3 model is played by `predict`, with its recurrent state. By default that samples its actions.
-- A scikit-learn estimator is played by `predict`, on one row of readings.
-- `FILE.onnx` is played by ONNX Runtime. It has an input for the observation, or one for each key of a Dict. The output
-  is the one named `action`, or the first.
+- A scikit-learn estimator is played by `predict`, on one row of readings. Its output is clipped to a Box of actions.
+- `FILE.onnx` is played by ONNX Runtime.
 
-An estimator's or an ONNX file's output is clipped to a Box of actions. On Discrete actions, a row of scores means the
-best one, or the best allowed one if the model takes the mask. We never unpickle, so your file loads its own model, as
-in `examples/baselines_agent.py`.
+Before each episode, all that a policy holds is put back as it was loaded: its attributes, globals, closures, arrays and
+tensors. Only its random generators run on. So play one episode at a time. What cannot be put back, such as an iterator,
+is refused if it is seen to change. A policy that is given from Python shares its variables with your program, so only
+its own changes to them are undone, and any other is refused.
+
+We never unpickle, so your file loads its own model, as in `examples/baselines_agent.py`.
 """
 
 import math
@@ -23,11 +25,12 @@ from typing import Any, TypeGuard
 import numpy as np
 from numpy.typing import NDArray
 
-from psrl_pyomo.errors import InputError, describe_exception
+from psrl_pyomo.errors import ContradictionError, InputError, describe_exception
 from psrl_pyomo.mdp.playable import Controller, Playable
 from psrl_pyomo.mdp.space import Space
 from psrl_pyomo.numerics.arrays import Floats, Ints
 from psrl_pyomo.portable.agents import Act, Agent, Tuned
+from psrl_pyomo.portable.holdings import REMEMBERS, Holdings
 from psrl_pyomo.portable.interface import flat
 
 
@@ -55,6 +58,7 @@ class FunctionPolicy(SystemPolicy, Controller):
     function: Any = None
     older_fingerprint: str | None = None  # As earlier releases took it.
     gains: Mapping[str, Any] | None = None
+    holdings: Holdings | None = None  # Of the function, as it was loaded.
 
     def _loaded(self) -> Any:
         if self.function is None:
@@ -63,25 +67,23 @@ class FunctionPolicy(SystemPolicy, Controller):
 
     def blamed(self, error: BaseException) -> InputError:
         if isinstance(error, InputError):
-            return InputError(f"{self.reference}: {error}")
+            is_final = isinstance(error, ContradictionError) or str(error) == REMEMBERS
+            return (ContradictionError if is_final else InputError)(f"{self.reference}: {error}")
         return InputError(f"{self.reference} raised {describe_exception(error)}. Correct it.")
 
-    def _calling(self, call: Callable[..., Any], *arguments: Any) -> Any:
+    def _calling(self, call: Callable[..., Any], *arguments: Any, **keys: Any) -> Any:
         try:
-            return call(*arguments)
+            return call(*arguments, **keys)
         except (Exception, SystemExit) as error:
             raise self.blamed(error) from error
 
-    def __call__(self, *arguments: Any) -> Any:
-        return self._calling(self._loaded(), *arguments)
+    def __call__(self, *arguments: Any, **keys: Any) -> Any:
+        return self._calling(self._loaded(), *arguments, **keys)
 
     @cached_property
     def agent(self) -> Agent:
         source = self._loaded() if self.gains is None else Tuned(self._loaded(), self.gains)
-        return self._calling(Agent, source, self._action_space)
-
-    def _action_space(self) -> Any:
-        return None if self.interface is None else self.interface().get("actions")
+        return self._calling(Agent, source, self.interface or dict, self.holdings or Holdings())
 
     def act(self, observation: Any, action_mask: Any = None) -> Any:
         if not self.agent.is_plain:

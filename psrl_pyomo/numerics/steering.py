@@ -17,7 +17,7 @@ APART = 0x9E3779B9
 
 
 def steer(own: Sequence[Any], seed: int) -> None:
-    """The global generators of NumPy, Python and PyTorch, and the policy's `own`."""
+    """Seed the global generators of NumPy, Python, PyTorch and ONNX Runtime, and the policy's `own`."""
     np.random.seed((seed + APART) % 2**32)
     random.seed(seed + 2 * APART)
     if (torch := sys.modules.get("torch")) is not None:
@@ -25,7 +25,9 @@ def steer(own: Sequence[Any], seed: int) -> None:
             torch.manual_seed(seed + 3 * APART)
         else:
             torch.default_generator.manual_seed(seed + 3 * APART)
-    for place, generator in enumerate(own, 4):
+    if (runtime := sys.modules.get("onnxruntime")) is not None:
+        runtime.set_seed((seed + 4 * APART) % 2**31)
+    for place, generator in enumerate(own, 5):
         number = (seed + place * APART) % 2**32
         if isinstance(generator, np.random.Generator):
             generator.bit_generator.state = type(generator.bit_generator)(number).state

@@ -2,15 +2,15 @@
 
 import inspect
 import marshal
-import math
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
 from psrl_pyomo.errors import InputError
-from psrl_pyomo.portable.interface import flat, is_whole
+from psrl_pyomo.portable.holdings import Holdings
+from psrl_pyomo.portable.interface import MASK_NAMES, fitted_action, flat
+from psrl_pyomo.portable.onnx_models import OnnxModel
 
-MASK_NAMES = ("action_mask", "action_masks")
 FORMS = "a function of the observation, an object with `predict` or `act`, or a class of those"
 Act = Callable[..., Any]  # It takes an observation, and after it the action mask if the agent takes one.
 
@@ -20,39 +20,50 @@ def is_agent(value: Any) -> bool:
 
 
 class Agent:
-    """A class, or a function of no arguments, makes the policy anew for each episode. Any `reset` is called first.
+    """Starts a policy afresh for each episode. A class, or a function of no arguments, makes it anew.
 
-    `actions` gives the space of actions, for a model whose output has to be fitted to it.
+    `spaces` gives the system's `observations` and `actions`, for a model that has to be fitted to them. `holdings` are
+    those of `source`.
     """
 
-    def __init__(self, source: Any, actions: Callable[[], Any]) -> None:
+    def __init__(self, source: Any, spaces: Callable[[], Mapping[str, Any]], holdings: Holdings) -> None:
         self._make = source if isinstance(source, Tuned) or _is_maker(source) else None
-        self.policy, self._actions = source if self._make is None else source(), actions
-        if not is_agent(self.policy):
+        self.holdings, self._spaces = holdings, spaces
+        self.policy = source if self._make is None else self._calling(source)
+        if isinstance(self.policy, OnnxModel):
+            self.policy.require_fit(spaces())
+        elif not is_agent(self.policy):
             raise InputError(f"it gives a {type(self.policy).__name__}, and a policy is {FORMS}.")
         is_model = _is_recurrent(self.policy) or all(hasattr(self.policy, one) for one in ("get_params", "predict"))
-        if is_model and not inspect.isclass(source) and not isinstance(source, Tuned):
-            self._make = None  # It loads a library's model, which is slow, and which keeps no memory itself.
-        self._method_name = _method_name(self.policy)
-        self.parameters = _parameters(getattr(self.policy, self._method_name, self.policy))
+        if is_model and self._make is not None and not inspect.isclass(source) and not isinstance(source, Tuned):
+            self._make, self.holdings = None, Holdings(self.policy, shared=holdings.shared)  # Loading it is slow.
+        self._method_name = "begin" if isinstance(self.policy, OnnxModel) else _method_name(self.policy)
+        self.parameters = parameters_of(getattr(self.policy, self._method_name, self.policy))
         self._mask_name = next((name for name in MASK_NAMES if name in self.parameters), None)
         self.takes_mask = self._mask_name is not None or getattr(self.policy, "takes_mask", None) is True
         asked = self.parameters.get("deterministic")
         # Its user may well deploy the likeliest action instead.
         self.samples = asked is not None and asked.default is False
-        self.lasts = self._make is None  # Whether one object plays every episode.
-        self.is_plain = self.lasts and not self._method_name and not hasattr(self.policy, "reset")
+        self.is_plain = self._make is None and not self._method_name and not hasattr(self.policy, "reset")
+
+    def _calling(self, call: Callable[[], Any]) -> Any:
+        return self.holdings.watching(call) if self.holdings.shared else call()
 
     def begin(self) -> Act:
-        """For one episode."""
+        """Give the actions of one episode."""
+        if isinstance(self.policy, OnnxModel):
+            return self.policy.begin(self._spaces())
+        self.holdings.restore()
+        act = self._calling(self._made)
+        return partial(self.holdings.watching, act) if self.holdings.shared else act
+
+    def _made(self) -> Act:
         policy = self.policy if self._make is None else self._make()
         if callable(getattr(policy, "reset", None)):
             policy.reset()
         method = getattr(policy, self._method_name, policy)
-        if isinstance(policy, OnnxModel):
-            return lambda seen, mask=None: fitted_action(method(seen, mask), self._actions(), mask)
         if self._method_name == "predict" and (hasattr(policy, "get_params") or "X" in self.parameters):
-            return lambda seen: fitted_action(method([flat(seen)]), self._actions())
+            return lambda seen: fitted_action(method([flat(seen)]), self._spaces().get("actions"))
         if self._method_name == "predict":
             method = _Recurrent(method, self.parameters)
         return method if self._mask_name is None else partial(_with_mask, method, self._mask_name)
@@ -69,7 +80,7 @@ class Tuned:
         return self._controller(**marshal.loads(self._packed))
 
 
-def _parameters(function: Any) -> Mapping[str, inspect.Parameter]:
+def parameters_of(function: Any) -> Mapping[str, inspect.Parameter]:
     try:
         return inspect.signature(getattr(function, "forward", function)).parameters
     except (TypeError, ValueError):  # It is compiled code.
@@ -77,12 +88,12 @@ def _parameters(function: Any) -> Mapping[str, inspect.Parameter]:
 
 
 def _is_maker(source: Any) -> bool:
-    return inspect.isclass(source) or (inspect.isfunction(source) and not _parameters(source))
+    return inspect.isclass(source) or (inspect.isfunction(source) and not parameters_of(source))
 
 
 def _is_recurrent(policy: Any) -> bool:
     """Whether it has the `predict` of Stable-Baselines3, whose caller keeps any memory."""
-    return hasattr(policy, "predict") and "episode_start" in _parameters(policy.predict)
+    return hasattr(policy, "predict") and "episode_start" in parameters_of(policy.predict)
 
 
 def _method_name(policy: Any) -> str:
@@ -110,64 +121,3 @@ class _Recurrent:
             answer, self._state = answer
         self._first = False
         return answer.item() if getattr(answer, "shape", None) == () else answer
-
-
-def fitted_action(output: Any, space: Mapping[str, Any] | None, mask: Any = None) -> Any:
-    """A model's output for one observation. Scores give the best allowed action, and a Box's actions are clipped."""
-    import numpy as np  # Any such model has loaded it already.
-
-    if not space or "shape" not in space:
-        raise InputError("its output can only be fitted to a known Discrete or Box of actions. Wrap it in a function.")
-    values, size = np.ravel(output), math.prod(space["shape"])
-    if values.dtype.kind in "OU":
-        return values.tolist()[0]  # An action's name.
-    if not np.isfinite(values).all():
-        raise InputError(f"it gave {values.tolist()!r:.60}, which is not finite.")
-    low, high = space["low"], space["high"]
-    if is_whole(space) and size == 1 < len(values):
-        if high[0] - low[0] + 1 not in (len(values), math.inf):
-            raise InputError(f"it gives {len(values)} scores, and there are {high[0] - low[0] + 1:g} actions.")
-        values = low[0] + np.argmax(values if mask is None else np.where(flat(mask), values, -np.inf), keepdims=True)
-    if len(values) != size or (is_whole(space) and (values != values.round()).any()):
-        raise InputError(f"it gave {values.tolist()!r:.60}, which is no action. Wrap it in a function.")
-    action = (values if is_whole(space) else values.clip(low, high)).astype(space["dtype"])
-    return action.reshape(space["shape"]) if space["shape"] else action.item()
-
-
-class OnnxModel:
-    """It has one input for the observation, or one for each key of a Dict, and may have one for the action mask."""
-
-    def __init__(self, model: Any) -> None:
-        """From a file's path, or from its content."""
-        try:
-            import onnxruntime
-        except ImportError:
-            raise InputError("an ONNX model needs ONNX Runtime. Install it with `pip install onnxruntime`.") from None
-        options = onnxruntime.SessionOptions()
-        options.intra_op_num_threads = options.inter_op_num_threads = 1  # Threads may change the last digits.
-        options.log_severity_level = 4
-        source = model if isinstance(model, bytes) else str(model)
-        self._session = onnxruntime.InferenceSession(source, options, providers=["CPUExecutionProvider"])
-        self._inputs = [(one.name, one.type, one.shape) for one in self._session.get_inputs()]
-        outputs = [one.name for one in self._session.get_outputs()]
-        self._output = next((name for name in outputs if name.lower() in ("action", "actions")), outputs[0])
-        self._read = [name for name, _, _ in self._inputs if name not in MASK_NAMES]
-        self.takes_mask = len(self._read) < len(self._inputs)
-
-    def __call__(self, observation: Any, mask: Any = None) -> Any:
-        import numpy as np
-
-        given = dict(observation) if isinstance(observation, Mapping) else {}
-        if len(self._read) == 1 and self._read[0] not in given:
-            given[self._read[0]] = observation
-        feed = {}
-        for name, kind, shape in self._inputs:
-            if (value := given.get(name, mask if name in MASK_NAMES else None)) is None:
-                raise InputError(f"nothing feeds its input {name!r}. Wrap the model in a class that does.")
-            dtype = {"float": "float32", "double": "float64"}.get(kind[7:-1], kind[7:-1])  # As in tensor(float).
-            entries = np.asarray(value if isinstance(value, np.ndarray) else flat(value), dtype)
-            sizes = [size if isinstance(size, int) else 1 for size in shape]
-            if entries.size != math.prod(sizes):
-                raise InputError(f"its input {name!r} has the shape {shape}, and there are {entries.size} reading(s).")
-            feed[name] = entries.reshape(sizes)
-        return self._session.run([self._output], feed)[0]

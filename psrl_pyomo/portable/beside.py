@@ -29,8 +29,13 @@ def run_module(path: Path, source: str | bytes) -> types.ModuleType:
     return module
 
 
+def own_path() -> list[str]:
+    """Give the import path, less the folders that were added for users' files."""
+    return [place for place in sys.path if place not in _added]
+
+
 def _search_in(folder: str) -> None:
     """After Python's own places, and before any that an earlier file added."""
-    own = [place for place in sys.path if place not in _added]
+    own = own_path()
     _added[:] = [place for place in dict.fromkeys([folder, *_added]) if place not in own]
     sys.path[:] = [*own, *_added]

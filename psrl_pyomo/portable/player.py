@@ -27,8 +27,9 @@ class Player:
         agents: Callable[[Document], Agent],
         draws: random.Random,
         check: bool,
+        ranges: bool,
     ) -> None:
-        self._problem, self._draws, self._check = problem, draws, check
+        self._problem, self._draws, self._check, self._ranges = problem, draws, check, ranges
         self._policy, self._step, self.after = self._drawn(policy), 0, False
         self._chain = [self._policy]  # Each corrects the next, or falls back on it.
         while inner := self._chain[-1].get("fallback", self._chain[-1].get("base")):
@@ -48,7 +49,7 @@ class Player:
             return self._by_table(self._state(observation))
         if self._problem["states"].names:  # A function that plays a table's environment.
             self._state(observation)
-        check_reading(observation, self._problem.get("observations", {}) if self._check else {})
+        check_reading(observation, self._problem.get("observations", {}) if self._check else {}, self._ranges)
         takes_mask = self._agent is not None and self._agent.takes_mask
         if action_mask is None and (takes_mask or any(part.get("masked") for part in self._chain)):
             raise InputError(NO_MASK)

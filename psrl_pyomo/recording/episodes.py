@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from psrl_pyomo.mdp import Counts, TableTask, Task
+from psrl_pyomo.mdp import Counts, Playable, TableTask, Task
 from psrl_pyomo.mdp.system import TALLY
 from psrl_pyomo.numerics.arrays import Floats, Ints, Mask, sum_by
 
@@ -67,6 +67,10 @@ class Episodes(ABC):
         """Of a batch of one: if it was unsafe and if it broke each further limit, if it finished, and its cost."""
         hits = [bool(one[0]) for one in (self.unsafe, *self.limit_endings())]
         return hits, bool(self.finished[0]), float(self.costs[0])
+
+    def endings(self) -> list[str]:
+        """On a system, say how each ended."""
+        return []
 
     def limit_endings(self) -> list[Mask]:
         """For each further limit, those that ended in its states."""
@@ -170,6 +174,7 @@ class Trajectory:
     terminated: bool
     finished: bool  # Whether it got to the end that the claim names, so that its fate is known.
     judged: bool
+    last: Any = None  # The last observation, if we drove it.
 
 
 @dataclass(frozen=True)
@@ -178,6 +183,7 @@ class Needs:
 
     steps: frozenset[str] = frozenset()  # The arms whose steps it reads. Of the others, only outcomes are kept.
     one_environment: bool = True  # If not, they prove nothing, and copies of the environment may play them at once.
+    to_prove: Playable | None = None  # On a simulator: the policy whose proof they are.
 
 
 @dataclass(frozen=True, eq=False)
@@ -205,6 +211,14 @@ class SystemEpisodes(Episodes):
     @property
     def judged(self) -> bool:
         return any(path.judged for path in self.paths)
+
+    def endings(self) -> list[str]:
+        return list(map(self._ending, self.paths))
+
+    def _ending(self, path: Trajectory) -> str:
+        if path.harm is not None or not path.finished:
+            return "cut" if path.harm is None else "unsafe"
+        return "terminated" if path.terminated else "truncated" if self.task.horizon is None else "horizon"
 
     def lone(self) -> tuple[list[bool], bool, float]:
         """Without arrays, which are slow to make for one quick episode."""

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from psrl_pyomo.errors import InputError
-from psrl_pyomo.portable.agents import MASK_NAMES
+from psrl_pyomo.portable.interface import MASK_NAMES
 from psrl_pyomo.recording.recorder import is_flagged
 
 Step = tuple[Any, Any, Any, Any, Any]

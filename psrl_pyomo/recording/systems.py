@@ -9,9 +9,10 @@ An episode counts in a policy's favour only if it was a fair trial of that polic
   takes over `--timeout` seconds.
 - If nothing has ever said whether a step was unsafe, there is no bound. If your system flags only its accidents, give
   an `unsafe` function that returns False for other steps.
-- If your policy is seen to remember earlier episodes, or to seed a global generator that the system draws from, there
-  is no certificate. To see that, a policy whose variables change may be asked about its first episodes' observations
-  again.
+- If your policy or the system gives a global generator a fixed seed, there is no certificate.
+
+`endings` counts how the episodes ended: `unsafe`; `terminated` by the environment; at the `horizon`; `truncated` by its
+time limit; `cut` short; or, in `certify`, by an `error`.
 
 Resuming a portfolio's run makes the environment anew, and one that seeds itself would repeat its episodes. So the
 sittings are pooled only if the seed of `reset` is seen to drive its draws, or if you say `--assume sittings`. Otherwise
@@ -26,7 +27,7 @@ from typing import Any
 
 import numpy as np
 
-from psrl_pyomo.errors import InputError, logger
+from psrl_pyomo.errors import ContradictionError, InputError, logger
 from psrl_pyomo.mdp.task import SystemTask
 from psrl_pyomo.recording.episodes import SystemEpisodes, Trajectory
 from psrl_pyomo.recording.recorder import (
@@ -51,9 +52,18 @@ class SystemRecorder(Recorder):
     step_form = "(observation, action, next_observation, cost), with or without the step's `info` after it"
 
     def __init__(
-        self, task: SystemTask, start_info: Mapping[str, Any] | None = None, *, keeps_steps: bool = True
+        self,
+        task: SystemTask,
+        start_info: Mapping[str, Any] | None = None,
+        *,
+        keeps_steps: bool = True,
+        judges: tuple[Callable[..., Any] | None, Callable[[Any], Any]] | None = None,
     ) -> None:
+        """`judges` stand in for the system's own: one judges a step, and one picks the first observation."""
         assert task.system is not None
+        self._judge = task.system.judge if judges is None else judges[0]
+        self._first = kept if judges is None else judges[1]
+        self._last: Any = None
         self._task, self._system = task, task.system
         self._observations: list[Any] = []
         self._costs: list[float] = []
@@ -97,13 +107,26 @@ class SystemRecorder(Recorder):
         """A step whose action is known to be one."""
         require_cost(-reward)
         self._require_observation(observation)
-        if self._harm is None and self._harms(observation, reward, info):
+        if self._harm is None and self._harms(observation, reward, info, terminated):
             self._harm = len(self._costs)
+        if self._harm is None and terminated:
+            self._end_unflagged()
         if self._keeps_steps:
             self._observations.append(kept(observation))
             self.plays.append(kept(action))
         self._costs.append(-reward)
         self.ended = terminated
+
+    def _end_unflagged(self) -> None:
+        steps, termination = len(self._costs) + 1, self._system.termination
+        if termination == "unsafe":
+            self._harm = len(self._costs)
+        elif termination is None and steps < (self._task.horizon or 0):
+            raise ContradictionError(
+                f"the environment ended an episode at step {steps:,}, before the `horizon`, and nothing flagged it. "
+                'Say what that means, with `termination = "unsafe"` or `termination = "goal"`. If it may be either, '
+                'let `unsafe` take `terminated` and flag the bad ones, and say "goal".'
+            )
 
     def drive(
         self, name: str, observation: Any, act: Callable[[Any], Any], step: Callable[[Any], Any], most: int
@@ -125,20 +148,20 @@ class SystemRecorder(Recorder):
                 self.move(action, observation, float(reward), bool(terminated), info)
             if terminated or truncated:
                 break
-        self.truncated = bool(truncated)
+        self.truncated, self._last = bool(truncated), observation
         if only_costs and not math.hypot(*costs) <= MAX_COST:
             for cost in costs:
                 require_cost(cost)
         return len(costs)
 
-    def _harms(self, observation: Any, reward: float, info: Mapping[str, Any]) -> bool:
-        judge = self._system.unsafe
-        verdict = is_flagged(info) if judge is None else judge(observation, reward, info)
+    def _harms(self, observation: Any, reward: float, info: Mapping[str, Any], terminated: bool) -> bool:
+        judge = self._system.judge
+        verdict = is_flagged(info) if self._judge is None else self._judge(observation, reward, info, terminated)
         self._judged = self._judged or verdict is not None
         if judge is None or self._costs or is_true(verdict):
             return is_true(verdict)
         # The first observation has no reward, and often less info, so the first step's fill in.
-        return is_true(judge(self._observations[0], reward, {**info, **self._start_info}))
+        return is_true(judge(self._first(self._observations[0]), reward, {**info, **self._start_info}, False))
 
     def abandon(self, action: Any) -> None:
         """That leaves the episode unfinished, which counts against it already."""
@@ -151,8 +174,10 @@ class SystemRecorder(Recorder):
     def trajectory(self) -> Trajectory:
         """Under a horizon, a truncation that comes sooner is a cut, whoever made it."""
         finished = self.ended or self.at_horizon or (self.truncated and self._task.horizon is None)
-        judged = self._judged or self._harm is not None
-        return Trajectory(self._observations, self.plays, self._costs, self._harm, self.ended, finished, judged)
+        judged = self._judged or self._harm is not None or (finished and self._system.termination == "unsafe")
+        return Trajectory(
+            self._observations, self.plays, self._costs, self._harm, self.ended, finished, judged, self._last
+        )
 
     def episodes(self) -> SystemEpisodes:
         path = self.trajectory()
@@ -178,6 +203,12 @@ def as_json(value: Any) -> Any:
 
 def alike(first: Any, second: Any) -> bool:
     """Observations or actions that differ by no more than a cast to single precision."""
+    if (
+        type(first) is np.ndarray is type(second)
+        and first.shape == second.shape
+        and first.tobytes() == second.tobytes()
+    ):
+        return True
     if isinstance(first, Mapping) and isinstance(second, Mapping):
         return len(first) == len(second) and all(alike(item, second.get(key)) for key, item in first.items())
     try:

@@ -105,6 +105,10 @@ def _problem(certificate: Certificate) -> Facts:
         judge = environment.get("unsafe")
         unsafe = f"a step for which {judge[0]} is true (fingerprint {judge[1]})" if judge else BY_INFO
         facts += [("States", "not listed: only whole episodes are counted"), ("Unsafe", unsafe)]
+        provenance = certificate.provenance
+        for heading, entries in (("How episodes ended", provenance.endings), ("Packages", provenance.versions)):
+            facts += [(heading, ", ".join(f"{name} {value}" for name, value in entries.items()))] * bool(entries)
+        facts += [(key.title(), str(environment[key])) for key in ("termination", "judge") if key in environment]
         return (
             [*facts, ("Time limit", f"{environment['time_limit']:,} steps")] if "time_limit" in environment else facts
         )

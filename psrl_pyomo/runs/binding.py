@@ -109,4 +109,5 @@ def described_environment(problem: Problem) -> Mapping[str, Any] | None:
     """What a certificate records of it. On a system, that includes the judge of what is unsafe."""
     if problem.task.listed or problem.environment is None or problem.functions is None:
         return problem.environment
-    return {**problem.environment, "unsafe": function_key(problem, problem.functions.unsafe)}
+    ending = {"termination": problem.functions.termination} if problem.functions.termination else {}
+    return {**problem.environment, "unsafe": function_key(problem, problem.functions.unsafe), **ending}

@@ -34,6 +34,8 @@ class RunChecks:
         self.resumed = False  # Whether the next episode is the first of an environment that was made anew.
         self._own_generator = self._pooled = False
         self.waived, self.notes = set[str](), set(planner.assumptions)
+        if "independent" in assumed:
+            self.notes.add(VOUCHED["independent"])
         if isinstance(task, SystemTask) and task.horizon is None and task.system and task.system.time_limit:
             self.notes.add(time_limit_assumption(task.system.time_limit))
 
@@ -74,7 +76,7 @@ class RunChecks:
         return place, f"of late, episodes are unsafe more often than their bound of {risk_bound:.3g} allows. {CHANGED}"
 
     def _start(self, batch: Episodes) -> tuple[int, str] | None:
-        if self._starts is None or not isinstance(batch, TableEpisodes):
+        if self._starts is None or not isinstance(batch, TableEpisodes) or (batch.lost and not batch.fair):
             return None
         starts = batch.starts()
         if (place := self._starts.add(starts)) is None:

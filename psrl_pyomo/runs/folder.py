@@ -56,7 +56,7 @@ HISTORY, POLICIES, PLANS = "history.csv", "policies.jsonl", "counts.jsonl"
 POLICY, COUNTS, CERTIFICATE, LOG = "policy.json", "counts.csv", "certificate.json", "initial_counts.json"
 ARMS, ARM_COLUMNS = "arms.csv", ("episode", "arm", "weight", "risk_bound", "estimated_cost")
 TRIALS = "trials.json"  # In a folder of `certify`, which has no settings.
-FAILURES, LOCK = "failures", ".lock"
+FAILURES, LOCK, JOURNAL = "failures", ".lock", ".journal"
 FIGURES = ("regret", "cumulative_regret", "risk", "violation", "observed_cost", "arm_weights", "arm_bounds", "policy")
 
 
@@ -97,7 +97,7 @@ def refuse_used(folder: Path, resumed_from: str) -> None:
 def clear_run(folder: Path) -> None:
     """Remove a run's own files, and nothing else that the user keeps there."""
     names = ARMS, CHECKPOINT, SUMMARY, HISTORY, POLICIES, PLANS, POLICY, COUNTS, CERTIFICATE, LOG, PROBLEM, SETTINGS
-    for name in (*names, TRIALS, *(f"{figure}.{kind}" for figure in FIGURES for kind in ("png", "pdf"))):
+    for name in (*names, TRIALS, JOURNAL, *(f"{figure}.{kind}" for figure in FIGURES for kind in ("png", "pdf"))):
         (folder / name).unlink(missing_ok=True)
     shutil.rmtree(folder / FAILURES, ignore_errors=True)
 

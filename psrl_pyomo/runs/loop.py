@@ -1,5 +1,6 @@
 """The learner proper: counts in, a safe policy out. It is given a task and never a problem."""
 
+from collections import Counter
 from collections.abc import Collection
 from dataclasses import replace
 from typing import Any, cast
@@ -110,6 +111,10 @@ class LearningLoop:
             self.stopped = f"learning has stopped: {why}"
         if self.checks.waived or self.checks.notes:
             self.take_on_trust(self.checks.waived, self.checks.notes)
+        if endings := batch.endings():
+            self.provenance = replace(
+                self.provenance, endings=dict(Counter(self.provenance.endings) + Counter(endings))
+            )
         self.counts = batch.added_to(self.counts)
         self.episodes += batch.size
         self.planner.observe(batch)

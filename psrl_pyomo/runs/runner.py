@@ -2,14 +2,16 @@
 
 import json
 import time
-from collections.abc import Callable
-from contextlib import closing
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from psrl_pyomo.environments.clock import Clock
+from psrl_pyomo.environments.journal import Journal
 from psrl_pyomo.environments.protocol import AbortedEpisode, Environment
 from psrl_pyomo.errors import ContradictionError, InputError, logger
 from psrl_pyomo.fileio.json_text import with_checksum
@@ -21,6 +23,7 @@ from psrl_pyomo.formats.counts import counts_document, write_counts
 from psrl_pyomo.formats.problem_documents import stored_document
 from psrl_pyomo.formats.provenance import provenance_document
 from psrl_pyomo.mdp import TableTask
+from psrl_pyomo.numerics.steering import generators_restored
 from psrl_pyomo.planners.protocol import planner_memory
 from psrl_pyomo.recording.episodes import Episodes
 from psrl_pyomo.runs import folder as files
@@ -37,18 +40,23 @@ CHECKPOINT_SECONDS = 1.0
 CHECKPOINT_SHARE = 0.05  # The most of a run's time that checkpoints may take.
 REPORT_SECONDS = 0.1
 MAX_PENDING_LINES = 5000
+VOUCH = 'Only if the run was not stopped for how an episode was going, say `assume="all-episodes"`.'
 MAX_BATCH_EPISODES = 16_384
 
 Progress = Callable[[int, int], None]  # Told the episodes done, and the episodes in all.
 EARLY_EPISODES, EARLY_SHARE = 200, 0.02  # After both, a learner that is stuck says whether it will stay so.
 
 
-def play_batch(learner: LearningLoop, environment: Environment, episodes: int) -> Episodes:
+def play_batch(learner: LearningLoop, environment: Environment, episodes: int, clock: Clock | None = None) -> Episodes:
     """Play and count some episodes under the learner's policy. The batch's size changes only the speed."""
     policy, done = learner.policy(), learner.episodes
     size = min(learner.schedule.expected_wait(done, learner.counts.visits), MAX_BATCH_EPISODES, episodes - done)
     environment.attend(learner.planner.needs())
-    return learner.absorb(environment.play(policy, done, size))
+    if clock is None:
+        return learner.absorb(environment.play(policy, done, size))
+    with clock.listening():  # A batch is one episode, or some that take a moment together.
+        batch = clock.timed(partial(environment.play, policy, done, size))
+    return learner.absorb(batch)
 
 
 def execute(
@@ -75,7 +83,8 @@ def execute(
                     files.refuse_used(folder, files.SETTINGS)
                 files.clear_run(folder)
             runner.open()
-            with threadpool_limits(1):  # Threads slow small solves down, and would change their last digits.
+            # Threads slow small solves down, and would change their last digits.
+            with threadpool_limits(1), generators_restored(), runner.journal(environment):
                 runner.run(environment, progress)
             if finish is not None:
                 run = files.RunFolder(folder)
@@ -90,7 +99,8 @@ class _Runner:
         self.learner, self.scorer = spec.learner(), Scorer(spec.problem)
         self.learner.planner.solves.failure_folder = folder / files.FAILURES
         self._streams: dict[str, Stream] = {}
-        self._began = time.perf_counter()
+        self._began, self._is_broken_off = time.perf_counter(), False
+        self._clock = Clock(spec.timeout) if spec.timeout and spec.live else None
 
     def open(self) -> None:
         """Nothing is written until all that is there has been read and found whole."""
@@ -124,12 +134,33 @@ class _Runner:
             self._began -= checkpoint["summary"]["seconds"]
             self.learner.checks.resumed = self.spec.live and self.learner.episodes > 0
             complete = checkpoint["summary"]["finished"] or checkpoint.get("complete")
-            if self.spec.live and not complete and not self.learner.stopped:
-                logger.warning(
-                    "the episodes since the last checkpoint are not in the counts. If one of them caused the "
-                    "stop, it was dropped for its outcome, and the guarantee does not cover that."
-                )
+            self._is_broken_off = self.spec.live and not complete and not self.learner.stopped
         return checkpoint
+
+    @contextmanager
+    def journal(self, environment: Environment) -> Iterator[None]:
+        """Keep real episodes on disk as they begin, and settle those that an earlier sitting left open."""
+        path, learner = self.folder / files.JOURNAL, self.learner
+        if not self.spec.live:
+            yield
+            return
+        is_vouched, is_unknown = "all-episodes" in self.spec.assume, self._is_broken_off and not path.exists()
+        if is_unknown and not is_vouched:
+            raise InputError(f"nothing shows how the episodes after the run's last checkpoint ended. {VOUCH}")
+        with closing(Journal(path, learner.episodes)) as journal:
+            if is_vouched and (journal.owed or is_unknown):
+                journal.owed.clear()
+                learner.take_on_trust(["all-episodes"])
+            elif journal.owed and learner.task.limits and not learner.planner.counts_episodes:
+                raise InputError(f"an episode was broken off, and may have ended in a limit's states. {VOUCH}")
+            elif journal.owed:
+                logger.warning(
+                    f"{len(journal.owed):,} episode(s) were broken off or had failed, and count as failures."
+                )
+            environment.keep(journal)
+            yield
+        if max(journal.owed, default=-1) < learner.episodes:
+            path.unlink()
 
     def run(self, environment: Environment, progress: Progress | None) -> None:
         try:
@@ -163,7 +194,7 @@ class _Runner:
                 given = {"format": FORMAT, "episode": first + 1, **counts_document(learner.counts)}
                 state = planner_memory(learner.planner)
                 plans.pending.append(json.dumps(given | {"planner": state}, ensure_ascii=False) + "\n")
-            self._record(first, play_batch(learner, environment, episodes))
+            self._record(first, play_batch(learner, environment, episodes, self._clock))
             if first < max(EARLY_EPISODES, episodes * EARLY_SHARE) <= learner.episodes < episodes:
                 self._look_ahead()
 

@@ -39,10 +39,10 @@ from psrl_pyomo.runs.checks import RunChecks
 from psrl_pyomo.runs.folder import RunFolder, initial_counts, initial_provenance
 from psrl_pyomo.runs.loop import LearningLoop
 from psrl_pyomo.runs.migrations import long_seed
-from psrl_pyomo.runs.spreading import Spreading
+from psrl_pyomo.runs.spreading import Gate, Spreading
 from psrl_pyomo.safety.assumptions import assumed_checks
 from psrl_pyomo.safety.certificate import Provenance
-from psrl_pyomo.workers.children import cores
+from psrl_pyomo.workers.pool import cores
 
 PACKAGES = ("psrl-pyomo", "pyomo", "highspy", "clarabel", "numpy", "scipy")
 
@@ -80,8 +80,18 @@ def functions_fingerprint(problem: Problem, by_bytecode: bool = False) -> str | 
     return fingerprint([function_key(problem, one, by_bytecode=by_bytecode) for one in functions])
 
 
+def _defining(problem: Problem) -> dict[str, Any]:
+    """Give its document, less the keys that only confirm what its episodes were taken to mean."""
+    document = problem_document(problem)
+    if document.get("termination") == "goal":
+        del document["termination"]
+    if document.get("environment", {}).get("judge") == "outer":
+        document["environment"] = {key: one for key, one in document["environment"].items() if key != "judge"}
+    return document
+
+
 def problem_fingerprint(problem: Problem, by_bytecode: bool = False) -> str:
-    return fingerprint([problem_document(problem), functions_fingerprint(problem, by_bytecode)])
+    return fingerprint([_defining(problem), functions_fingerprint(problem, by_bytecode)])
 
 
 def starting_data(
@@ -133,7 +143,8 @@ class LearnerSpec:
         task = disclosed_task(self.problem, self.algorithm)
         planner = make_planner(self.algorithm, task, self.episodes, self.settings, self.changes.edits(), self.seed)
         environment, sources = described_environment(self.problem), problem_sources(self.problem)
-        provenance = replace(self.provenance, environment=environment, sources=sources)
+        versions = task.system.versions if isinstance(task, SystemTask) and task.system else {}
+        provenance = replace(self.provenance, environment=environment, sources=sources, versions=versions)
         checks = RunChecks(task, planner, self.live, {*self.assume, *provenance.waived})
         counts = self.counts or task.no_counts()
         return LearningLoop(task, planner, self.settings.learning.replan, counts, provenance, checks)
@@ -151,12 +162,16 @@ class RunSpec(LearnerSpec):
     keep_counts: bool = False
     short_seeds: bool = True
     workers: int | None = None
+    timeout: float | None = None
+    gate: Gate | None = None  # For a rehearsal's proof.
 
     def __post_init__(self) -> None:
         if self.workers is None:
             object.__setattr__(self, "workers", cores())
         elif not self.settings.learning.rehearsal:
             name_idle(["workers"], "without `rehearsal=True`")
+        if self.timeout is not None and not self.timeout > 0:
+            raise InputError(f"`timeout=` is {self.timeout}. Give a number of seconds above 0.")
         for name, value, least in (
             ("episodes", self.episodes, 1),
             ("seed", self.seed, 0),
@@ -192,7 +207,7 @@ class RunSpec(LearnerSpec):
             seed += int(fingerprint(learnt), 16) << 64
         if isinstance(task, SystemTask):
             local = SystemEnvironment(self.problem, task, seed, self.step_limit)
-            return Spreading(local, self.problem, seed, self.step_limit, self.workers or 1)
+            return Spreading(local, self.problem, seed, self.step_limit, self.workers or 1, self.gate)
         problem = self.problem.tabular("a simulator")
         if self.live:
             live = LiveEnvironment(problem, seed, self.step_limit, None if self.short_seeds else long_seed)
@@ -216,7 +231,7 @@ class RunSpec(LearnerSpec):
             "keep_policies": self.keep_policies,
             "keep_counts": self.keep_counts,
             "fingerprints": {
-                "problem": fingerprint(problem_document(self.problem)),
+                "problem": fingerprint(_defining(self.problem)),
                 "log": fingerprint(counts_document(self.counts)) if self.counts else None,
                 "environment": environment_fingerprint(self.problem) if self.live else None,
                 "algorithm": code_fingerprint(self.algorithm),

@@ -2,14 +2,14 @@
 
 - `episodes`, `finished`, `first_planned_episode`: progress. The last is null if the baseline was never left.
 - `stopped`: why the run stopped for good, or null.
-- `mean_cost`, `unsafe_episodes`, `cut_episodes`: what was observed.
+- `mean_cost`, `unsafe_episodes`, `cut_episodes`, and on a system `endings`: what was observed.
 - `regret`, `violation`, `max_risk`, `unsafe_policies`, `optimal_cost`: from the true model, and null without one.
   `violation` is Σ (risk − p)⁺ over the episodes.
 - `label`: a planner's own name for itself, or null.
 - `steadiness`: the standard deviation of per-episode regret over the second half.
 - `cost_change`: the `episodes` and `mean_cost` of the `first` stretch on the baseline, and of the `last` tenth.
 - `guarantee`, `confidence`: `certified`, `radii`, `baseline`, `none`, or `final` after a rehearsal, and the chance that
-  it holds.
+  it holds. It is `certified` or `final` only if the run has a certificate.
 - `gains`: the tuned parameters, if one setting of them is the whole final policy, or null.
 - `risk_bound`, `max_risk_bound`: the proved bound of the last policy that was played, and the largest of any.
 - `final_risk_bound`: that of the policy to deploy, as in `certificate.json`. A portfolio's leaves out the explorer.
@@ -52,6 +52,9 @@ def summarise(
     scored, finished = spec.problem.dynamics is not None, done == spec.episodes and not learner.stopped
     guarantee = Guarantee.NONE if learner.stopped else planner.guarantee
     promised = result if guarantee is Guarantee.FINAL else learner.playing
+    is_rehearsal = planner.guarantee is Guarantee.FINAL
+    if guarantee in (Guarantee.CERTIFIED, Guarantee.FINAL) and result.certificate is None:
+        guarantee = Guarantee.NONE if is_rehearsal or totals.first_planned_episode else Guarantee.BASELINE
     summary: dict[str, Any] = {
         "format": FORMAT,
         "problem": task.name,
@@ -71,6 +74,7 @@ def summarise(
         "mean_cost": totals.cost / done if done else None,
         "unsafe_episodes": totals.unsafe_episodes,
         "cut_episodes": totals.cut_episodes,
+        **({} if task.listed else {"endings": dict(learner.provenance.endings), "rehearsal": is_rehearsal}),
         "regret": totals.regret if scorer.optimal_cost is not None else None,
         "violation": totals.violation if scored else None,
         "max_risk": totals.max_risk if scored else None,
@@ -96,7 +100,7 @@ def summarise(
         summary["steadiness"] = steadiness(history(), done)
         summary["cost_change"] = cost_change(history(), done)
         stalled = totals.first_planned_episode is None
-        expects_certificate = learner.playing.certificate is not None or guarantee is Guarantee.FINAL
+        expects_certificate = learner.playing.certificate is not None or is_rehearsal
         withheld = expects_certificate and result.certificate is None
         if (stalled or withheld) and (advice := planner.advice(learner.counts, done, learner.playing.reason)):
             fate = "never left the baseline" if stalled else "ends with its baseline and no certificate"

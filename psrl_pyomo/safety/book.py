@@ -1,8 +1,8 @@
 """The book of a portfolio's arms: what each has played, and what that proves. How they are chosen bears on nothing."""
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, asdict, dataclass
-from typing import Any
+from dataclasses import KW_ONLY, asdict, dataclass, replace
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy.special import bdtrc
@@ -60,6 +60,9 @@ class Entry:
         return list(np.subtract([self.episodes, self.failures, *self.limit_failures], self.earlier or 0).tolist())
 
 
+AnyEntry = TypeVar("AnyEntry", bound=Entry)
+
+
 class ArmBook:
     def __init__(self, task: Task) -> None:
         self.task, self.uses_intervals = task, arms_use_intervals(task)
@@ -94,6 +97,17 @@ class ArmBook:
             if bound < proofs[at].bound:
                 proofs[at] = ArmProof(bound, arm.joined, played, failed[at])
         arm.counted, *arm.limit_proofs = proofs
+
+    def at_present(self, arm: AnyEntry, episodes: int, failed: Sequence[int]) -> AnyEntry:
+        """Give a copy whose bounds count its episodes and some more. The least bound ever hides later failures."""
+        if arm.joined is None or not self.judged:
+            return arm
+        played, *failures = np.add(arm.this_sitting(), [episodes, *failed]).tolist()
+        counted, *further = (
+            ArmProof(least_bound(sequence_holds, own, played, delta), arm.joined, played, own)
+            for own, delta in zip(failures, self.deltas(arm), strict=True)
+        )
+        return replace(arm, counted=counted, limit_proofs=further)
 
     def start_afresh(self, arm: Entry) -> None:
         """Its later episodes may repeat its earlier ones, so they make a proof of their own, with a new share of δ."""

@@ -29,6 +29,8 @@ class Provenance:
     sources: Mapping[str, str] = field(default_factory=dict, hash=False)
     reads: Mapping[str, str] = field(default_factory=dict, hash=False)
     ignored: tuple[str, ...] = ()  # The log's columns that do not matter, on the user's word.
+    endings: Mapping[str, int] = field(default_factory=dict, hash=False)  # How many episodes ended in each way.
+    versions: Mapping[str, str] = field(default_factory=dict, hash=False)  # Of the simulator's packages.
 
 
 @dataclass(frozen=True, repr=False)
@@ -121,6 +123,7 @@ class Verdict(Shown):
         evidence: The kind of the certificate: "intervals", "replay", "episodes", "portfolio" or "trials".
         limit_bounds: By name, the bound on each of the problem's `limits` that it covers.
         unproved: The names of the `limits` of which it proves nothing.
+        other_versions: By name, the version that it was made with, of each package that has another here.
     """
 
     holds: bool
@@ -132,6 +135,7 @@ class Verdict(Shown):
     evidence: str = IntervalCertificate.evidence
     limit_bounds: dict[str, float] = field(default_factory=dict, hash=False)
     unproved: tuple[str, ...] = ()
+    other_versions: dict[str, str] = field(default_factory=dict, hash=False)
 
 
 def mixture_bound(weights: Sequence[float], bounds: Sequence[float]) -> float:

@@ -1,8 +1,12 @@
-"""Running one cell of a suite. As a program, this reads cells and writes results, a JSON line for each."""
+"""Running a suite's cells, each in a worker process, as Pyomo is not thread-safe."""
 
 import re
 import tempfile
 import time
+from collections.abc import Iterator, Mapping
+from concurrent.futures import FIRST_COMPLETED, wait
+from contextlib import closing
+from functools import partial
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -25,9 +29,9 @@ from psrl_pyomo.runs.runner import execute
 from psrl_pyomo.runs.spec import RunSpec, versions
 from psrl_pyomo.solvers.session import Session
 from psrl_pyomo.suites.definitions import Cell, cell_problem
-from psrl_pyomo.workers.children import parent_lines
+from psrl_pyomo.workers.pool import LostError, Pool, cores
 
-TIMED_SOLVES = 3
+TIMED_SOLVES, TRIES = 3, 2
 
 
 def run_cell(cell: Cell) -> dict[str, Any]:
@@ -97,11 +101,23 @@ def _solve_model(cell: Cell, problem: Problem, settings: Settings, scratch: Path
     return {"summary": summary | {"seconds": median(seconds)}}
 
 
-def serve() -> None:
-    receive, send = parent_lines()
-    while True:
-        send(run_cell(receive()))
-
-
-if __name__ == "__main__":
-    serve()
+def run_cells(
+    cells: Mapping[str, Cell], workers: int | None, scheduler: str | None
+) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Yield each cell's result as it finishes. One whose process dies is tried once more."""
+    with closing(Pool(workers or cores(), scheduler if cells else None)) as pool:
+        running = {pool.submit(partial(run_cell, cell)): (key, 1) for key, cell in cells.items()}
+        while running:
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                key, tries = running.pop(future)
+                if isinstance(error := future.exception(), LostError) and tries < TRIES:
+                    running[pool.submit(partial(run_cell, cells[key]))] = key, tries + 1
+                elif error is not None:
+                    cause = (
+                        f"its process died {TRIES} times"
+                        if isinstance(error, LostError)
+                        else f"it could not be run: {error!r}"
+                    )
+                    yield key, {"status": "failed", "error": cause}
+                else:
+                    yield key, future.result()

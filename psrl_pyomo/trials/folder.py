@@ -51,6 +51,15 @@ class TrialsFolder:
                 raise InputError(f"{path}: its episodes were played with another {changed[0]}. Choose another `out=`.")
             if stored["contradiction"]:
                 raise InputError(f"{path}: these trials have stopped for good: {stored['contradiction']}")
+            if "sample" not in stored["series"]:
+                raise InputError(
+                    f"{path}: an earlier version played these trials, on seeds that were not independent enough. "
+                    "Start them again, in another `out=`."
+                )
+            if self._subject.stays_here:
+                raise InputError(
+                    "no file pins code that is given from Python, so its trials cannot go on. Name it as FILE.py:NAME."
+                )
             series.restore(stored["series"])
         elif not overwrite:
             refuse_used(path, TRIALS)

@@ -13,7 +13,7 @@ from psrl_pyomo.safety.evidence import verify_certificate
 from psrl_pyomo.safety.trials import Stop, TrialsCertificate
 from psrl_pyomo.safety.watch import fate_words
 from psrl_pyomo.trials.rig import UNSAFE
-from psrl_pyomo.trials.series import Series
+from psrl_pyomo.trials.series import NO_DRAWS, Series
 from psrl_pyomo.trials.subject import Subject
 
 SAMPLED = "`predict` is called with deterministic=False, its default. The bound is not about its deterministic actions."
@@ -39,7 +39,7 @@ def certificate_or_reason(series: Series, subject: Subject, seed: int, live: boo
     count, task, problem = series.count, series.task, subject.problem
     if count.stop is not Stop.PROVED:
         return _reason(series)
-    notes = sorted(series.notes)
+    notes = sorted(series.notes) + [NO_DRAWS] * (not series.varies)
     if isinstance(task, SystemTask) and task.horizon is None and task.system is not None:
         steps = min(filter(None, [task.system.time_limit, series.truncated_at]), default=None)
         if steps:
@@ -53,7 +53,9 @@ def certificate_or_reason(series: Series, subject: Subject, seed: int, live: boo
         notes=tuple(notes),
         environment=described_environment(problem) if live else None,
         sources=problem_sources(problem),
-        reads=(series.probe.reads if series.probe else {}) | subject.reads,
+        reads=series.reads | subject.reads,
+        endings=dict(series.endings),
+        versions=task.system.versions if isinstance(task, SystemTask) and task.system else {},
     )
     bound, *further = count.bounds()
     found = TrialsCertificate.of(

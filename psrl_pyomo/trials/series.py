@@ -2,27 +2,27 @@
 
 import math
 import time
+from collections import Counter
 from collections.abc import Callable, Collection, Iterator
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 
 from psrl_pyomo.environments.gymnasium_spaces import ResetSeeds
-from psrl_pyomo.errors import ContradictionError, InputError, logger
+from psrl_pyomo.errors import ContradictionError, InputError
 from psrl_pyomo.mdp import TableTask, Task
 from psrl_pyomo.numerics.means import RunningMean
+from psrl_pyomo.recording.episodes import Draws
 from psrl_pyomo.safety.assumptions import VOUCHED
 from psrl_pyomo.safety.trials import TrialCount, in_order
 from psrl_pyomo.safety.watch import StartWatch
-from psrl_pyomo.trials.crews import Crew
-from psrl_pyomo.trials.probing import BY_ORDER, UNDRIVEN, Block, Probe
-from psrl_pyomo.trials.rig import Outcome, Rules
+from psrl_pyomo.trials.players import NextBlock
+from psrl_pyomo.trials.repeating import OWN_GENERATOR, SAMPLE, unseeded
+from psrl_pyomo.trials.rig import Block, Outcome, Rules
 
 BLOCK_SECONDS, MAX_BLOCK = 0.5, 4096
 MAX_LISTED = 1000
-VOUCH = 'If each process does draw afresh, say `assume="sittings"`.'
-KEEPS_STATE = "What the policy holds changes between episodes, as a cache does, and that has no part in its actions."
 NO_DRAWS = "No randomness was seen in the environment or the policy, so every episode may have been the same one."
 
 
@@ -42,51 +42,34 @@ class Series:
         self.task, self.count, self.cost = task, TrialCount(task), RunningMean()
         self.failures: list[Failure] = []
         self.notes, self.waived = set[str](), set[str]()
-        self.probe: Probe | None = None  # Of the first process. Its obstacle is any that has shown since, too.
+        self.endings, self.reads = Counter[str](), dict[str, str]()
+        self.sample: dict[int, str] = {}  # The marks of the counted episodes that have the least seeds.
+        self._rigs, self._is_fresh = set[str](), False
         self.truncated_at: int | None = None  # The fewest steps after which the environment truncated an episode.
         self._seeds, self._assumed = ResetSeeds(rules.seed), assumed
         self._starts = StartWatch(task) if live and isinstance(task, TableTask) else None
 
-    def crew_for(self, crew: Crew) -> Crew:
-        """Only one process plays, unless several are seen not to repeat each other."""
-        probe = crew.probe()
-        if self.probe is None or not self.count.episodes:
-            self.probe = probe
-        else:
-            self._pool(probe, None, "a series that goes on may count its episodes twice")
-        if probe.obstacle == BY_ORDER and "independent" not in self._assumed:
-            raise InputError(
-                f"{BY_ORDER}, as with a list of scenarios or running statistics. Draw each from `self.np_random`. "
-                'If they are independent draws all the same, say `assume="independent"`.'
-            )
-        is_unseeded = probe.obstacle not in (None, UNDRIVEN)
-        doubts = {KEEPS_STATE: probe.keeps_state, NO_DRAWS: not probe.varies, VOUCHED["independent"]: is_unseeded}
-        for note, holds in doubts.items():
-            if holds:
-                self.notes.add(note)
-                logger.warning(f"this is assumed, and the certificate says so: {note}")
-        if crew.is_several and probe.obstacle and "sittings" not in self._assumed:
-            logger.warning(f"only one worker plays, as {probe.obstacle}, so several might repeat each other. {VOUCH}")
-            return crew.alone()
-        return crew
+    @property
+    def varies(self) -> bool:
+        return self._is_fresh or len(set(self.sample.values())) > 1
 
-    def _pool(self, probe: Probe, obstacle: str | None, danger: str) -> None:
-        assert self.probe is not None
-        if changed := [name for name, now in probe.reads.items() if self.probe.reads.get(name, now) != now]:
-            raise InputError(f"{changed[0]} has changed since the trials began. Start them again.")
-        obstacle = obstacle or probe.obstacle or self.probe.obstacle
-        if obstacle is None:
-            if probe.canary != self.probe.canary:
-                raise ContradictionError(
-                    "two processes play the same seeds differently, so they have not the same system or policy. "
-                    "Give them the same files and the same versions of packages."
-                )
-        elif "sittings" in self._assumed:
+    def may_share(self) -> bool:
+        """Say whether several processes are known not to repeat each other's episodes."""
+        is_seeded = self._is_fresh and VOUCHED["independent"] not in self.notes
+        return is_seeded or "sittings" in self._assumed
+
+    def join(self, rig: str) -> None:
+        """Take episodes from a process, which must not repeat those of any other."""
+        self._rigs.add(rig)
+        if len(self._rigs) > 1 and "sittings" in self._assumed:
             self.notes.add(VOUCHED["sittings"])
-        else:
-            raise InputError(f"{danger}, as {obstacle}. Start again, in one sitting and with one worker. {VOUCH}")
+        elif len(self._rigs) > 1 and not self.may_share():
+            raise InputError(
+                "a new process might repeat the episodes so far, as their seeds are not seen to drive the environment. "
+                'Start again, in one sitting. If each process does draw afresh, say `assume="sittings"`.'
+            )
 
-    def run(self, crew: Crew, most: int, after_block: Callable[[], None]) -> None:
+    def run(self, play: Callable[[NextBlock], Iterator[Block]], most: int, after_block: Callable[[], None]) -> None:
         first = handed_out = self.count.episodes
         block_size = 1  # It is adjusted until a block takes about `BLOCK_SECONDS`.
         began: dict[int, float] = {}  # By each block's first episode.
@@ -104,9 +87,9 @@ class Series:
 
         def checked() -> Iterator[tuple[int, list[Outcome]]]:
             nonlocal block_size
-            for block in crew.blocks(next_block):
-                self._check(block, crew.is_several or first > 0)
-                rate = len(block.outcomes) / (time.perf_counter() - began.pop(block.first))
+            for block in play(next_block):
+                self._check(block)
+                rate = len(block.outcomes) / (time.perf_counter() - began.pop(block.first, 0))
                 block_size = min(math.ceil(max(rate * BLOCK_SECONDS, block_size / 2)), 2 * block_size, MAX_BLOCK)
                 yield block.first, block.outcomes
 
@@ -116,12 +99,14 @@ class Series:
             if self.count.stop is not None:
                 return
 
-    def _check(self, block: Block, is_pooled: bool) -> None:
-        assert self.probe is not None
-        if is_pooled or block.was_replaced:
-            self._pool(block.probe, block.obstacle, "episodes from several processes may repeat each other")
-        if block.obstacle and not self.probe.obstacle:
-            self.probe = replace(self.probe, obstacle=block.obstacle)
+    def _check(self, block: Block) -> None:
+        if changed := [name for name, now in block.reads.items() if self.reads.setdefault(name, now) != now]:
+            raise InputError(f"{changed[0]} has changed since the trials began. Start them again.")
+        if block.draws is Draws.OWN and VOUCHED["independent"] not in self.notes:
+            raise unseeded(OWN_GENERATOR)
+        self._is_fresh |= block.draws is Draws.FRESH
+        if block.rig is not None:
+            self.join(block.rig)
 
     def _add(self, outcomes: list[Outcome]) -> None:
         names, first = list(self.count.limits), self.count.episodes
@@ -133,6 +118,10 @@ class Series:
         for at in failed_places[: MAX_LISTED - len(self.failures)]:
             cause = outcomes[at].cause or f"it ended in the states of {names[hit[at].argmax()]!r}"
             self.failures.append(Failure(first + at + 1, self._seeds(first + at), cause))
+        marks = {self._seeds(first + at): one.mark for at, one in enumerate(outcomes) if one.mark is not None}
+        self.sample = dict(sorted((self.sample | marks).items())[:SAMPLE])
+        if not isinstance(self.task, TableTask):
+            self.endings.update(one.ending for one in outcomes)
         for one in outcomes:
             if one.cost is not None:
                 self.cost.add(one.cost)
@@ -160,7 +149,11 @@ class Series:
             "truncated_at": self.truncated_at,
             "notes": sorted(self.notes),
             "waived": sorted(self.waived),
-            "probe": asdict(self.probe) if self.probe else None,
+            "endings": self.endings,
+            "reads": self.reads,
+            "sample": list(self.sample.items()),
+            "rigs": sorted(self._rigs),
+            "is_fresh": self._is_fresh,
             "starts": self._starts.state() if self._starts else None,
         }
 
@@ -169,6 +162,7 @@ class Series:
         self.cost, self.failures = RunningMean(**state["cost"]), [Failure(**one) for one in state["failures"]]
         self.truncated_at = state["truncated_at"]
         self.notes, self.waived = set(state["notes"]), set(state["waived"])
-        self.probe = Probe(**state["probe"]) if state["probe"] else None
+        self.endings, self.reads, self.sample = Counter(state["endings"]), state["reads"], dict(state["sample"])
+        self._rigs, self._is_fresh = set(state["rigs"]), state["is_fresh"]
         if self._starts is not None and state["starts"]:
             self._starts.restore(state["starts"])

@@ -19,7 +19,7 @@ from psrl_pyomo.formats.functions import (
     reference_file,
 )
 from psrl_pyomo.formats.inputs import Given, PolicyLike, is_named, read_policy, unwrap
-from psrl_pyomo.formats.local_files import files_read, forget_modules, local_imports, name_for, named_weights
+from psrl_pyomo.formats.local_files import files_read, local_imports, name_for, named_weights
 from psrl_pyomo.formats.sources import beside
 from psrl_pyomo.mdp import FunctionPolicy, Playable, Problem, SystemTask
 from psrl_pyomo.mdp.system_policies import is_bare_function
@@ -133,7 +133,6 @@ def _load(problem: Problem, given: Any) -> tuple[Playable, set[Path]]:
     files = _files_of(located_file(problem, given)) if is_file else []
     if isinstance(problem.task, SystemTask):  # A stored policy can load its functions only while that is unbound.
         problem = replace(problem, task=replace(problem.task, system=None))
-    forget_modules(files[1:])
     with files_read(str(files[0]) if files else "") as opened:
         if isinstance(given, FunctionPolicy) and given.function is not None:
             policy: Playable = given

@@ -80,12 +80,14 @@ def systems() -> Iterator[str]:
     yield "# Policies and environments"
     yield "The guides are [Certify a policy](../certifying.md) and [Learn a controller](../controllers.md)."
     yield from section("Forms of policy", "mdp/system_policies.py")
+    yield from section("ONNX files", "portable/onnx_models.py")
     yield from section("Handing a policy on", "formats/inputs.py")
     yield from section("Your code and its files", "formats/functions.py")
     yield from section("Exported policies", "formats/standalone.py")
     yield from section("Forms of environment", "environments/systems.py", "environments/live.py")
+    yield from section("Wrappers", "environments/wrappers.py")
     yield from section("What counts as a trial", "recording/systems.py")
-    yield from section("Seeds and workers", "trials/probing.py", "trials/crews.py")
+    yield from section("Seeds and workers", "trials/repeating.py", "trials/players.py")
     yield from section("Trainers", "planners/portfolio/training.py")
     yield from section("Your own loop", "api/learner.py")
 
@@ -163,7 +165,7 @@ def suites() -> Iterator[str]:
     descriptions = {file.stem: tomllib.loads(file.read_text(encoding="utf-8"))["description"] for file in shipped}
     yield table(["Suite", "What it runs"], [[f"`{name}`", " ".join(one.split())] for name, one in descriptions.items()])
     yield from section("Results", "api/bench.py")
-    yield from section("On a cluster", "workers/cluster.py")
+    yield from section("On a cluster", "workers/pool.py")
     yield from section("Your own planner", "planners/user.py")
     yield from section("The rivals", "planners/registry.py")
     for rival in ("optcmdp", "optpess-lp", "primal-dual", "posterior-sampling"):

@@ -16,11 +16,11 @@ def lake(**changes):
 
 
 def test_a_hidden_frozenlake_is_learnt_from_its_baseline(cli):
-    summary = cli("learn", write("lake.json", lake()), "--episodes", 8000, "--out", "run", "--keep-policies")
+    summary = cli("learn", write("lake.json", lake()), "--episodes", 10_000, "--out", "run", "--keep-policies")
     assert (summary["regret"], summary["max_risk"]) == (None, None)
     assert summary["risk_bound"] <= 0.5 and psrl.verify("run/certificate.json").holds
     lines = [json.loads(line) for line in Path("run/policies.jsonl").read_text().splitlines()]
-    assert sum(line["episodes"] for line in lines) == 8000
+    assert sum(line["episodes"] for line in lines) == 10_000
     played = [psrl.evaluate("frozenlake", write("policy.json", line)) for line in lines]
     assert max(exact.risk for exact in played) <= 0.5
     assert played[-1].cost < psrl.evaluate("frozenlake", "baseline").cost - 0.1

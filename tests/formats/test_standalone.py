@@ -82,7 +82,6 @@ def both(problem, policy, **keys):
         ([0.5], "has 1 reading"),
         (np.array([np.nan, 0]), "not finite"),
         ([0, float("inf")], "not finite"),
-        ([1.01, 0], "out of its range, from 0 to 1"),
         (["0.5", 0], "no number"),
     ],
 )
@@ -92,14 +91,17 @@ def test_a_bad_reading_is_named(reading, words):
             controller.act(reading)
 
 
-def test_the_range_may_be_left_unchecked_and_a_dict_is_checked_by_key():
+def test_a_range_is_checked_only_on_request_as_trials_allow_any_and_a_dict_is_checked_by_key():
     from psrl_pyomo.portable.interface import check_reading
 
-    assert [one.act([7, 0]) for one in both(walk(0.1, PLAIN), "agent.py:sign", check=False)] == [1, 1]
+    assert [one.act([7, 0]) for one in both(walk(0.1, PLAIN), "agent.py:sign")] == [1, 1]
+    for controller in both(walk(0.1, PLAIN), "agent.py:sign", ranges=True):
+        with pytest.raises(ValueError, match="out of its range, from 0 to 1"):
+            controller.act([1.01, 0])
     gear = {"shape": [], "low": [0], "high": [3], "dtype": "int64"}
     for reading, words in (({}, "'gear'.* is missing"), ({"gear": [1.5]}, "not a whole number")):
         with pytest.raises(ValueError, match=words):
-            check_reading(reading, {"parts": {"gear": gear}})
+            check_reading(reading, {"parts": {"gear": gear}}, ranges=True)
 
 
 def test_raw_readings_and_spellings_name_the_same_states():

@@ -64,7 +64,7 @@ def continuous(request):
     actions = {"shape": [], "dtype": "int64", "low": [0], "high": [2]}
     kinds["corrected"] = CorrectedPolicy(slow, np.array([[0.0], [-4], [0]]), np.array([0.0, 3, 0]), actions, True)
     save_linear("net.onnx", [[1, 0, 0]], offsets=[0, 0.5, 0])
-    kinds["network"] = NetworkPolicy(Path("net.onnx").read_bytes(), actions)
+    kinds["network"] = NetworkPolicy(Path("net.onnx").read_bytes(), actions, {"actions": "clipped"}, {})
     return kinds[request.param], FIRST_ACTIONS[request.param]
 
 
@@ -182,9 +182,8 @@ def test_on_a_system_each_is_a_baseline_and_a_candidate(continuous, role):
     )
 
 
-def test_each_warns_of_a_seed_that_is_used_twice(tabular, caplog):
+def test_each_draws_afresh_though_it_is_given_one_seed_again(tabular, monkeypatch):
     policy, *_ = tabular
-    policy.controller(1), policy.controller(2)
-    assert not caplog.text
-    policy.controller(2)
-    assert "draw alike" in caplog.text
+    monkeypatch.setattr(type(policy), "start", lambda _, random: random.random())
+    assert len({policy.controller(2) for _ in range(9)}) == 9
+    assert next(policy.controllers(2)) == next(policy.controllers(2))

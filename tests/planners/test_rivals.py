@@ -86,7 +86,7 @@ def test_it_is_promised_nothing_unless_gated(rival):
     )
     assert (free["guarantee"], free["confidence"], free["solver_failures"]) == ("none", None, 0)
     assert (free["violation"] > 0) == (rival != "optpess-lp")
-    assert (gated["guarantee"], gated["violation"]) == ("certified", 0)
+    assert (gated["guarantee"], gated["first_planned_episode"], gated["violation"]) == ("baseline", None, 0)
 
 
 @each_rival

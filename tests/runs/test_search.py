@@ -108,7 +108,7 @@ NETWORK = """
 def train(env, submit):
     env.reset()
     env.step(np.array([0.0]))
-    submit("net.onnx")
+    submit("net.onnx", actions="clipped")
     open("net.onnx", "w").close()
 """
 
@@ -153,7 +153,7 @@ def test_a_trainer_is_charged_for_accidents_and_leaves_the_rest_of_the_run_alone
 
 
 def test_a_trainer_is_called_again_on_resuming_and_no_thread_outlives_the_run():
-    learn(problem := throttle(search=TRAINER), 600, out="run")
+    learn(problem := throttle(search=TRAINER), 600, out="run", seed=1)
     assert "psrl-trainer" not in [thread.name for thread in threading.enumerate()]
     assert cost_and_risk(learn(problem, 4000, out="run", resume=True).policy)[0] < 2.3
     with pytest.raises(psrl.InputError, match="trainer"):
@@ -200,9 +200,9 @@ def test_a_search_starts_from_the_best_candidate_or_the_named_one():
 
 
 WORKER = """
-import os, sys
+import inspect, os
 
-if "child" in sys.argv[0]:
+if any(frame.function == "_play_share" for frame in inspect.stack(0)):
     open("hired", "w").close()
     if os.path.exists("die"):
         os._exit(1)

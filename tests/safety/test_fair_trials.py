@@ -73,7 +73,7 @@ def test_a_policy_that_counts_steps_may_not_start_again_in_mid_episode():
 
 
 def test_under_a_horizon_any_sooner_cut_fails_the_episode():
-    learner = psrl.Learner(plant(horizon=3))
+    learner = psrl.Learner(plant(horizon=3, termination="goal"))
     tell(learner, 3, truncated=True), tell(learner, 3, truncated=False), tell(learner, 1)
     assert totals(learner) == (3, 0)
     tell(learner, 2, truncated=True)
@@ -180,7 +180,7 @@ def in_sittings(problem, **keys):
         ("pass", "self.own = random.Random(seed)", "self.own.random()", True),
         ("self.own = np.random.default_rng(4)", "self.np_random.random()", "self.own.random()", False),
         ("self.own = [np.random.RandomState(4)]", "self.np_random.random()", "self.own[0].random()", False),
-        ("random.seed(4)", "self.np_random.random()", "random.random()", False),
+        ("random.seed(4)", "self.np_random.random()", "random.random()", True),  # Each episode seeds it anew.
         ("pass", "pass", "1", False),
     ],
 )

@@ -10,10 +10,11 @@ import pytest
 from searched_systems import GAINS, TRAINER, cost_and_risk, throttle
 
 import psrl_pyomo as psrl
-from psrl_pyomo.environments.policy_watch import PolicyWatch
+from psrl_pyomo.environments.draws import DrawWatch
 from psrl_pyomo.errors import ContradictionError
 from psrl_pyomo.planners.portfolio.frozen import FrozenWatch
 from psrl_pyomo.planners.portfolio.planner import PortfolioPlanner
+from psrl_pyomo.portable.holdings import Holdings
 from psrl_pyomo.runs import spec
 from psrl_pyomo.safety.assumptions import REHEARSED
 from psrl_pyomo.safety.book import ArmBook
@@ -92,12 +93,13 @@ def test_a_rehearsal_proves_nothing_by_the_episodes_that_chose_its_policy(monkey
     """The search's 650 episodes are as lucky as can be. `rash` has a risk of 0.15."""
     held = TRAINER | {"trainer": "throttle.py:train"}
     problem = throttle("def train(env, submit): pass", lucky=650, candidates=["throttle.py:rash"], search=held)
-    run = learn(problem, 1000, rehearsal=True)
+    run = learn(problem, 1000, rehearsal=True, assume="independent")
     assert cost_and_risk(run.policy)[1] == 0
     monkeypatch.setattr(ArmBook, "start_afresh", lambda *_: None)
     monkeypatch.setattr(ArmBook, "in_doubt", lambda *_: False)
     monkeypatch.setattr(ArmBook, "refutation", lambda *_: None)
-    fooled = learn(problem, 1000, rehearsal=True)
+    monkeypatch.setattr(ArmBook, "at_present", lambda _, arm, *counts: arm)
+    fooled = learn(problem, 1000, rehearsal=True, assume="independent")
     assert cost_and_risk(fooled.policy)[1] > 0.1 >= fooled.certificate.risk_bound
 
 
@@ -165,13 +167,13 @@ def counting(seen):
 """
 
 
-def test_a_policy_that_remembers_earlier_episodes_stops_the_run(monkeypatch):
+def test_a_policy_that_would_remember_earlier_episodes_is_judged_as_it_starts(monkeypatch):
     """It is reckless whenever it is loaded anew, and then calms down. One that only counts its calls does no harm."""
     assert learn(throttle(WINDING, baseline="throttle.py:counting"), 300).certificate is not None
     problem = throttle(WINDING, baseline="throttle.py:winding")
-    with pytest.raises(ContradictionError, match="keeps something"):
+    with pytest.raises(psrl.RefutedError):
         learn(problem, 1000)
-    monkeypatch.setattr(PolicyWatch, "ended", lambda *_: None)
+    monkeypatch.setattr(Holdings, "restore", lambda *_: None)
     learn(problem, 1000, out="run")
     first = psrl.load_policy("run/policy.json", problem).controller().act(np.zeros(3))
     assert first[0] > 0.8 and psrl.open_run("run").certificate.risk_bound < 0.1
@@ -193,9 +195,9 @@ def test_a_policy_that_seeds_the_environments_noise_stops_the_run(monkeypatch):
     harmless = throttle(SEEDING + "def gentle(seen): return seeding(seen) / 2", candidates=["throttle.py:gentle"])
     assert learn(harmless, 800).policy.names == ("throttle.py:gentle",)
     problem = throttle(SEEDING, candidates=["throttle.py:seeding"], environment={"id": "throttle.py:Shared"})
-    with pytest.raises(ContradictionError, match="seeds a global generator"):
+    with pytest.raises(ContradictionError, match="gives a global generator one fixed seed"):
         learn(problem, 800)
-    monkeypatch.setattr(PolicyWatch, "ended", lambda *_: None)
+    monkeypatch.setattr(DrawWatch, "_require_new", lambda *_: None)
     fooled = learn(problem, 800)
     assert cost_and_risk(fooled.policy)[1] > 0.1 >= fooled.certificate.risk_bound
 
@@ -285,7 +287,7 @@ def knobs(monkeypatch):
 @pytest.mark.parametrize(
     ("chance", "change"),
     [
-        ("knob.chance", "knob.chance = 0.02"),
+        ("knob.chance", "submit.__self__._task.search.controller.function.__globals__['knob'].chance = 0.02"),
         ("float(os.environ['CHANCE'])", "os.environ['CHANCE'] = '0.7'"),
     ],
     ids=["seldom, through what it holds", "often, through what cannot be seen"],
@@ -318,7 +320,13 @@ def train(env, submit):
 """
 
 
+def test_a_trainer_and_its_controller_each_have_their_own_copy_of_a_module(knobs):
+    run = learn(throttle(RESCALING, search=NOISY_SEARCH), 3000)
+    assert {arm.controller().act(np.zeros(3))[0] for arm in run.policy.arms} == {0.5}
+
+
 def test_a_trainer_may_not_hide_a_change_behind_its_next_policy(knobs):
     """No scale changes the first policy, which does not push at all."""
+    code = RESCALING.replace("knob.chance = 0.4", "os.environ['CHANCE'] = '0.4'").replace("import knob", "import os")
     with pytest.raises(ContradictionError, match="handed in earlier has changed"):
-        learn(throttle(RESCALING, search=NOISY_SEARCH), 3000)
+        learn(throttle(code.replace("knob.chance", "float(os.environ['CHANCE'])"), search=NOISY_SEARCH), 3000)

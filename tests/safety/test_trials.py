@@ -2,6 +2,7 @@
 
 import json
 import math
+import runpy
 from dataclasses import replace
 from pathlib import Path
 
@@ -129,22 +130,45 @@ def test_a_bound_that_the_problems_own_model_refutes_is_withheld():
 @pytest.mark.parametrize(
     "policy",
     [
-        "calls = 0\ndef act(seen):\n    global calls\n    calls += 1\n    return int(calls % 3 == 0)",
-        "last = [0.0]\ndef act(seen):\n    before, last[0] = last[0], seen[0]\n    return int(before > seen[0])",
-        "class act:\n    n = 0\n    def act(self, seen):\n        act.n += 1\n        return int(act.n > 300)",
-        SETTLES,
+        "calls = 0\ndef act(seen):\n    global calls\n    calls += 1\n    return int(calls > 1)",
+        "last = [2.0]\ndef act(seen):\n    before, last[0] = last[0], seen[0]\n    return int(before < 2)",
+        "class act:\n    n = 0\n    def act(self, seen):\n        act.n += 1\n        return int(act.n > 1)",
+        "import numpy as np\nsum = np.zeros(1)\ndef act(seen):\n    sum[0] += 1\n    return int(sum[0] > 1)",
+        "class Pi:\n  n = 0\n  def act(self, seen):\n    self.n += 1\n    return int(self.n > 1)\nact = Pi()",
+        "def make():\n    n = 0\n    def act(seen):\n        nonlocal n\n        n += 1\n        return int(n > 1)\n"
+        "    return act\nact = make()",
+        "import memo\ndef act(seen):\n    memo.log.append(1)\n    return int(len(memo.log) > 1)",
     ],
 )
-@pytest.mark.parametrize("source", ["seed", "own"])
-def test_a_policy_that_remembers_other_episodes_is_refused(policy, source):
-    with pytest.raises(psrl.InputError, match="keeps something from one episode"):
-        psrl.certify(walk(0.01, policy, risk=0, source=source), "agent.py:act")
+def test_a_policy_starts_afresh_wherever_it_is_played(policy):
+    """Each is careful only at the first step that it ever takes, which is where care is needed."""
+    write("memo.py", "from collections import deque\nlog = deque()")
+    result = psrl.certify(problem := walk(0.1, policy, risk=1), "agent.py:act")
+    assert (result.status, result.failed_episodes, result.certificate.provenance.notes) == ("certified", 0, ())
+    psrl.export(problem, "ship/shipped.py", policy=result)
+    for controller in (result.policy.controller, runpy.run_path("ship/shipped.py")["controller"]):
+        episodes = (controller() for _ in range(3))
+        assert [[one.act([0, 0]), one.act([0, 0])] for one in episodes] == [[0, 1]] * 3
+    assert psrl.learn(problem, baseline="agent.py:act", episodes=50).summary["unsafe_episodes"] == 0
 
 
-def test_state_that_changes_no_action_is_listed():
-    result = psrl.certify(walk(0.1, "seen = []\ndef act(x):\n    seen.append(1)\n    return 0"), "agent.py:act")
-    assert "changes between episodes" in " ".join(result.certificate.provenance.notes)
-    assert psrl.certify(walk(), "agent.py:dicey").certificate.provenance.notes == ()
+@pytest.mark.parametrize(
+    ("memory", "words"),
+    [("itertools.count()", "cannot be put back"), ("(n for n in itertools.count())", "does not come out the same")],
+)
+def test_memory_that_cannot_be_put_back_gets_no_certificate(memory, words):
+    policy = f"import itertools\ncalls = {memory}\nact = lambda seen: int(next(calls) % 3 == 0)"
+    with pytest.raises(psrl.InputError, match=words):
+        psrl.certify(walk(0.1, policy, risk=0), "agent.py:act")
+
+
+def test_a_programs_own_change_to_a_policy_is_refused_and_never_undone():
+    weights = np.zeros(1)
+    policy = psrl.load_policy(lambda seen: int(weights[0]), walk())
+    weights[0] = 1
+    with pytest.raises(psrl.InputError, match="something else has changed what it reads"):
+        policy.controller()
+    assert weights[0] == 1
 
 
 @pytest.mark.parametrize(
@@ -152,7 +176,7 @@ def test_state_that_changes_no_action_is_listed():
     [
         ({"source": "constant"}, "copies of one another"),
         ({"source": "layout"}, "another each time"),
-        ({"policies": "import random\nw = random.random()\ncareful = lambda x: int(x[0] * w * 1e6) % 2"}, "each time"),
+        ({"policies": "from random import *\nw = random()\ncareful = lambda x: int(x[0] * w * 1e6) % 2"}, "time|same"),
     ],
 )  # fmt: skip
 def test_episodes_that_are_copies_or_of_one_random_instance_are_refused(keys, words):
@@ -210,16 +234,22 @@ class Still(walk.Walk):
         ({"id": "walk.py:Walk", "args": {"source": "own"}}, "does not set"),
         ({"id": "more.py:Rare"}, "does not set"),
         ({"id": "more.py:Hidden"}, "played again"),
-        ({"id": "more.py:Still"}, "not seen to drive"),
+        ({"id": "more.py:Still"}, None),
     ],
 )
 def test_sittings_that_may_repeat_each_other_are_pooled_only_on_the_users_word(environment, words):
     problem = walk(0.01) | {"environment": environment}
     write("more.py", RARE_OWN)
-    psrl.certify(problem, "agent.py:careful", episodes=400, out="t")
-    with pytest.raises(psrl.InputError, match=words):
-        psrl.certify(problem, "agent.py:careful", episodes=401, out="t", resume=True)
-    result = psrl.certify(problem, "agent.py:careful", episodes=999, out="t", resume=True, assume="sittings")
+    assumed = ["independent"] * bool(words)
+    if words:
+        with pytest.raises(psrl.InputError, match=words):
+            psrl.certify(problem, "agent.py:careful")
+    psrl.certify(problem, "agent.py:careful", episodes=400, out="t", assume=assumed)
+    with pytest.raises(psrl.InputError, match="might repeat the episodes so far"):
+        psrl.certify(problem, "agent.py:careful", episodes=401, out="t", resume=True, assume=assumed)
+    result = psrl.certify(
+        problem, "agent.py:careful", episodes=999, out="t", resume=True, assume=[*assumed, "sittings"]
+    )
     assert "drew afresh" in " ".join(result.certificate.provenance.notes)
 
 
@@ -230,7 +260,7 @@ def test_a_series_does_not_go_on_with_another_policy_system_or_count(monkeypatch
         with pytest.raises(psrl.InputError, match=words):
             psrl.certify(problem, "agent.py:act", out="t", resume=True, **keys)
     monkeypatch.setenv("BOLD", "1")
-    with pytest.raises(psrl.InputError, match="play the same seeds differently"):
+    with pytest.raises(psrl.InputError, match="does not come out the same"):
         psrl.certify(problem, "agent.py:act", episodes=99, out="t", resume=True)
     write("agent.py", "act = lambda seen: 0")
     with pytest.raises(psrl.InputError, match="another policy"):
@@ -325,11 +355,10 @@ def test_a_bad_step_in_the_middle_of_an_episode_fails_it(change, cause):
     assert result.failed_episodes == result.episodes and cause in result.failures[0].cause
 
 
-def test_memory_that_settles_is_seen_in_a_callable_from_python_too(monkeypatch):
+def test_memory_that_settles_is_put_back_in_a_callable_from_python_too(monkeypatch):
     monkeypatch.setattr("__main__.__file__", pytest.__file__, raising=False)  # As if a tool had started the script.
     exec(SETTLES, scope := {"__name__": "__main__"})
-    with pytest.raises(psrl.InputError, match="keeps something from one episode"):
-        psrl.certify(walk(risk=0), scope["act"])
+    assert psrl.certify(walk(risk=1), scope["act"]).status == "refuted"
 
 
 def more(name, **keys):
@@ -352,7 +381,7 @@ def test_the_bound_covers_only_the_steps_that_were_played():
 
 
 def test_a_judge_may_not_read_what_a_wrapper_has_rescaled():
-    with pytest.raises(psrl.InputError, match="rescales the reward"):
+    with pytest.raises(psrl.InputError, match="wrappers change the reward"):
         psrl.certify(more("rescaled") | {"unsafe": lambda seen, reward, info: reward < -9}, "agent.py:careful")
     by_info = more("rescaled") | {"unsafe": lambda seen, reward, info: info["unsafe"]}
     assert psrl.certify(by_info, "agent.py:careful", assume="independent").certificate

@@ -103,7 +103,7 @@ def test_failed_seeds_stay_in_the_table_and_global_draws_follow_the_seed():
     result = psrl.bench(write("s.toml", suite.replace("[0, 1]", "[0, 1, 2, 3, 4, 5]")), "out", workers=1)
     failed, table = result.failed - 6, Path("out/results.tex").read_text()
     assert 0 < failed < 6 and f"& 0 of {6 - failed}, {failed} failed & 0.0872 & 0.5 $\\dagger$" in table
-    assert "Flaky, share 1 & -- & -- & -- & 6 failed" in table and r"certified, $\delta$ = 0.01 &" in table
+    assert "Flaky, share 1 & -- & -- & -- & 6 failed" in table and "& certified & baseline &" in table
     assert "(at own.py, line" in result.failures[0]
     assert psrl.bench("s.toml", "out", workers=1).failures == result.failures
 

@@ -5,8 +5,8 @@ import sys
 
 from helpers import write
 
+from psrl_pyomo.suites.cells import run_cells
 from psrl_pyomo.suites.definitions import load_suite
-from psrl_pyomo.suites.workers import on_cluster
 
 SUITE = 'problems = ["paper"]\nalgorithms = ["{}"]\nseeds = [0]\nepisodes = 5\n'
 
@@ -17,7 +17,7 @@ def test_a_dask_worker_under_a_nanny_runs_cells():
     cells = load_suite(write("s.toml", SUITE.format("baseline"))).cells
     # A nanny is Dask's default, and makes its worker a daemonic process.
     with LocalCluster(n_workers=1, processes=True, host="127.0.0.1", dashboard_address=None) as cluster:
-        assert [result["status"] for _, result in on_cluster(cells, cluster.scheduler_address)] == ["done"]
+        assert [result["status"] for _, result in run_cells(cells, None, cluster.scheduler_address)] == ["done"]
 
 
 def test_a_script_needs_no_main_guard_and_keeps_stdout_to_itself():

@@ -149,9 +149,10 @@ def test_an_onnx_file_of_scores_plays_its_best_action_and_its_weights_are_pinned
 def test_an_onnx_action_is_clipped_to_its_box_and_a_misfit_is_named():
     pendulum = {"p": 0.1, "environment": {"id": "Pendulum-v1"}}
     save_linear("net.onnx", [[1], [0], [1]])
-    controller = psrl.load_policy("net.onnx", pendulum).controller()
+    controller = psrl.load_policy("net.onnx:actions=clipped", pendulum).controller()
     assert [controller.act(np.array([1, 0, speed])).tolist() for speed in (0.5, 7)] == [[1.5], [2]]
-    assert "has the shape" in psrl.certify(walk(), "net.onnx").reason
+    with pytest.raises(psrl.InputError, match="has the shape"):
+        psrl.certify(walk(), "net.onnx")
     with pytest.raises(psrl.InputError, match="bad.onnx raised"):
         psrl.certify(walk(), write("bad.onnx", "no model"))
 

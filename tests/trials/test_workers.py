@@ -10,11 +10,11 @@ import psrl_pyomo as psrl
 
 
 def victim_of(policy):
-    """The seed of the first episode."""
-    write("victim", str(psrl.certify(walk(), policy, step_limit=1).failures[0].seed))
+    """The seed of the second episode."""
+    write("victim", str(psrl.certify(walk(), policy, step_limit=1).failures[1].seed))
 
 
-def test_any_number_of_workers_and_a_cluster_give_one_result(caplog):
+def test_any_number_of_workers_and_a_cluster_give_one_result():
     from distributed import LocalCluster
 
     problem = walk(0.12, POLICIES + "from helper import *", source="global", risk=0.4) | {"depends": ["notes.txt"]}
@@ -28,14 +28,14 @@ def test_any_number_of_workers_and_a_cluster_give_one_result(caplog):
         n_workers=1, threads_per_worker=2, processes=False, protocol="tcp", host="127.0.0.1", dashboard_address=None
     ) as cluster:
         assert psrl.certify(problem, "agent.py:dicey", scheduler=cluster.scheduler_address).summary_document() == here
-    assert "only one worker" not in caplog.text
 
 
-def test_workers_that_would_repeat_each_other_are_not_pooled(caplog):
+def test_workers_that_would_repeat_each_other_are_not_pooled():
     problem = walk(0.2, source="own")
-    result = psrl.certify(problem, "agent.py:bold", workers=2)
-    assert "only one worker plays" in caplog.text
-    assert result.summary_document() == psrl.certify(problem, "agent.py:bold").summary_document()
+    with pytest.raises(psrl.InputError, match="a generator that the seed of `reset` does not set"):
+        psrl.certify(problem, "agent.py:bold", workers=2)
+    several, one = (psrl.certify(problem, "agent.py:bold", workers=n, assume="independent") for n in (2, None))
+    assert several.summary_document() == one.summary_document()
 
 
 def test_a_lost_workers_episodes_are_played_again():
@@ -54,8 +54,8 @@ def test_an_episode_that_kills_or_blocks_its_worker_is_a_failure(trouble, cause,
 
 def test_no_worker_takes_over_from_one_whose_draws_it_would_repeat():
     victim_of("agent.py:careful")
-    with pytest.raises(psrl.InputError, match="another might repeat its episodes"):
-        psrl.certify(walk(trouble="die once", source="own"), "agent.py:careful", workers=1)
+    with pytest.raises(psrl.InputError, match="might repeat the episodes so far"):
+        psrl.certify(walk(trouble="die once", source="own"), "agent.py:careful", workers=1, assume="independent")
 
 
 def test_a_callable_from_python_plays_here(caplog):

@@ -51,6 +51,9 @@ def mismatch(certificate: Certificate, problem: Problem) -> str | None:
     if isinstance(task, SystemTask):
         judges = function_keys(problem, unsafe_function(problem))
         fits["unsafe"] = own is not None and own.get("unsafe") in judges
+        termination = problem.functions and problem.functions.termination
+        fits["termination"] = termination != "unsafe" or (own or {}).get("termination") == "unsafe"
+        fits["judge"] = len({(one or {}).get("judge") == "inner" for one in (own, problem.environment)}) == 1
         limits = [(one or {}).get("time_limit", math.inf) for one in (own, problem.environment)]
         fits["horizon"] &= stated_time_limit(certificate.provenance.notes) >= (task.horizon or 0)
         fits["time_limit"] = limits[0] >= limits[1]

@@ -5,7 +5,7 @@ A certificate is one JSON file, gzipped if its name ends in `.gz`. It has `risk_
 `passed`, `waived` and `unchecked` name checks, and `ignored` a log's columns. `notes` and `environment` say where the
 data came from. `sources` has the SHA-256 of each file of code, and `reads` the same for files that the problem does not
 name. `sealed` says that there is a `checksum` over all the rest, which older certificates lack. Each kind of evidence
-adds its own keys:
+adds its own keys. On a system it also has the episodes' `endings`, and the `versions` of the simulator's packages.
 
 - `intervals`: `W`, the `counts`, and the name of the `intervals`. For a policy of several tables, `W` is a list.
 - `episodes`: `episodes`, `failures`, and the name of the `sequence`.

@@ -1,6 +1,8 @@
 """Solving a known model by its route. Pyomo takes long to import, so it waits until a route needs it."""
 
 import math
+import time
+from contextlib import closing, suppress
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING
@@ -15,7 +17,7 @@ from psrl_pyomo.planners.known.solvable import Solvable
 from psrl_pyomo.planners.routes.registry import DEFAULT_ROUTE
 from psrl_pyomo.planners.settings import Changes, Settings, name_idle
 from psrl_pyomo.solvers.dialects import Dialect
-from psrl_pyomo.workers.timed import called_aside
+from psrl_pyomo.workers.pool import LostError, Pool
 
 if TYPE_CHECKING:
     from psrl_pyomo.planners.known.by_solver import KnownSolver
@@ -84,11 +86,14 @@ class RoutedSolver:
         end = began + (seconds or Dialect().time_limit(solvers.options.get(solvers.lp, {})) or math.inf)
         if end == math.inf or self.changes or task.space.n_pairs * (task.horizon or 1) < MANY_PURE_PAIRS:
             return _by_milp(self._problem, p, self._settings, self.changes, end)
-        with called_aside(partial(_by_milp, self._problem, p, self._settings, self.changes, end), end + GRACE) as wait:
-            guessed = self._guessed_pure(p)
+        with closing(Pool()) as pool:
+            solved = pool.submit(partial(_by_milp, self._problem, p, self._settings, self.changes, end))
+            result = self._guessed_pure(p)
             progress.info("solving the MILP with %s", solvers.lp)
-            if (result := wait() or guessed) is None:
-                raise out_of_time(solvers.lp)
+            with suppress(TimeoutError, LostError):
+                result = solved.result(max(end + GRACE - time.monotonic(), 0))
+        if result is None:
+            raise out_of_time(solvers.lp)
         return result
 
     def _guessed_pure(self, p: float) -> SolveResult | None:

@@ -254,7 +254,15 @@ class PortfolioPlanner(Planner):
         return self._final()
 
     def _final_arms(self) -> list[Arm]:
-        return [arm for arm in self._arms if arm.episodes and arm.proof.bound <= self._arm_limit]
+        return [arm for arm in self._at_present() if arm.episodes and arm.proof.bound <= self._arm_limit]
+
+    def _at_present(self) -> list[Arm]:
+        """Give the arms, with bounds that count every episode so far."""
+        arms, size = [], 1 + len(self.task.limits)
+        for arm in self._arms:
+            own = [row[2 : 2 + size] for row in self._round if self._playing.names[row[0]] == arm.name]
+            arms.append(self._book.at_present(arm, len(own), np.reshape(own, (-1, size)).sum(0).astype(int).tolist()))
+        return arms
 
     def _final(self) -> Plan:
         """For deployment: the cheapest weights on the arms that have been played and proved, with no exploring."""

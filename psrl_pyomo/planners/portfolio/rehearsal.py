@@ -3,8 +3,8 @@
 An arm joins the book only for its proof, and then starts afresh, so no episode that helped to choose it is counted.
 
 It keeps the last 35% of the episodes for that proof, or up to 70% if p is small. Among policies that gain nearly as
-much as the best, it takes the safest. `--workers` does not change the result, unless your own code draws numbers that
-no seed of ours sets.
+much as the best, it takes the safest. Its episodes must follow from their seeds, as in `certify`, so `--workers` does
+not change the result.
 """
 
 import math
@@ -50,9 +50,11 @@ class RehearsalPlanner(PortfolioPlanner):
         self._search_ends = episodes - int(min(for_proof, MOST_PROOF_SHARE * episodes))
 
     def needs(self) -> Needs:
-        proving = any(arm.joined is not None and arm.name in self._playing.names for arm in self._arms)
+        proving = next(
+            (arm.policy for arm in self._arms if arm.joined is not None and arm.name in self._playing.names), None
+        )
         trained = self._proposer is not None and self._proposer.runs_users_code
-        return replace(super().needs(), one_environment=proving or trained)
+        return replace(super().needs(), one_environment=proving is not None or trained, to_prove=proving)
 
     def _has_room(self) -> bool:
         return self._book.judged
@@ -119,7 +121,7 @@ class RehearsalPlanner(PortfolioPlanner):
         return self._final()
 
     def _final_arms(self) -> list[Arm]:
-        proved = [arm for arm in self._arms if arm.proof.bound <= min(self.task.p, self._arm_limit)]
+        proved = [arm for arm in self._at_present() if arm.proof.bound <= min(self.task.p, self._arm_limit)]
         return [self._preferred(proved)] if proved else []
 
     def weights_model(self) -> tuple[Formulation, Values]:

@@ -1,8 +1,9 @@
 """Arms from a user's trainer, which plays the explorer's episodes and hands in frozen policies.
 
 A trainer is a function `train(env, submit)`. `env.reset()` waits while the proved policies play their turns.
-`submit("policy.onnx")`, or the model's bytes, hands in a network, which is copied into the run. `submit(weights=array,
-bias=0.3)` hands in numbers for `search.controller`.
+`submit("policy.onnx")`, or the model's bytes, hands in a network, which is copied into the run. Say how to
+read it as for any ONNX file, or as in `submit(model, actions="clipped")`. `submit(weights=array, bias=0.3)`
+hands in numbers for `search.controller`.
 
 - **Expect few episodes.** The trainer gets the search's small share, and less once it stops gaining. One policy is on
   trial at a time, and the latest that you handed in is next.
@@ -23,13 +24,12 @@ import json
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from psrl_pyomo.errors import InputError
-from psrl_pyomo.formats.functions import is_onnx, onnx_files
+from psrl_pyomo.formats.functions import is_onnx, onnx_files, reference_file
 from psrl_pyomo.formats.strict_policies import policy_as_written
 from psrl_pyomo.mdp import Controller, Counts, FunctionPolicy, NetworkPolicy, Playable, Space, SystemTask
 from psrl_pyomo.mdp.explorers import Explorer, Heard, Listener
@@ -39,6 +39,7 @@ from psrl_pyomo.planners.portfolio.stepwise import StepwiseProposer
 from psrl_pyomo.planners.portfolio.trainer_thread import FINISHED, RESET, TrainerThread
 from psrl_pyomo.planners.settings import Settings
 from psrl_pyomo.planners.solve_log import SolveLog
+from psrl_pyomo.portable.onnx_models import onnx_reading
 from psrl_pyomo.recording.episodes import Episodes, SystemEpisodes
 
 CHARGE = 3.0  # With no `accident_cost`, a trainer is charged this many of the baseline's episodes for an accident.
@@ -109,23 +110,26 @@ class TrainerProposer(StepwiseProposer):
 
     def _submit(self, model: Any = None, /, **gains: Any) -> None:
         """Only data are taken, since an object might go on learning while it is being proved."""
-        policy = self._network(model) if model is not None and not gains else self._tuned(model, gains)
+        policy = self._tuned(gains) if model is None else self._network(model, gains)
         self._watch.add(policy)
         self._waiting = policy
 
-    def _network(self, model: Any) -> Playable:
+    def _network(self, model: Any, reading: dict[str, Any]) -> Playable:
         if is_onnx(model):
-            if len(onnx_files(Path(model))) > 1:
+            reading, model = onnx_reading(str(model)) | reading, reference_file(str(model))
+            if len(onnx_files(model)) > 1:
                 raise InputError(f"{model} keeps its weights in another file. Export it with no external data.")
-            model = Path(model).read_bytes()
+            model = model.read_bytes()
         if not isinstance(model, bytes):
             raise InputError(f"a {type(model).__name__} cannot be frozen or stored. {FORMS}")
         if "shape" not in (actions := self._system.interface["actions"]):
             raise InputError("a model's output cannot be fitted to these actions. Use a `search.controller`.")
-        return NetworkPolicy(model, actions)
+        return NetworkPolicy(
+            model, actions, {key: str(one) for key, one in reading.items()}, self._system.interface["observations"]
+        )
 
-    def _tuned(self, model: Any, gains: dict[str, Any]) -> Playable:
-        if model is not None or not gains:
+    def _tuned(self, gains: dict[str, Any]) -> Playable:
+        if not gains:
             raise InputError(f"`submit` takes one of two forms. {FORMS}")
         if self._task.search.controller is None:
             raise InputError("it handed in numbers. Add the `controller` that makes a policy of them under `search`.")

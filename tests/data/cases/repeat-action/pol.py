@@ -1,0 +1,2 @@
+def zero(observation):
+    return 0

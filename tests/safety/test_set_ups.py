@@ -1,0 +1,328 @@
+"""Wrappers, endings, ONNX files and interruptions, each of which could hide a policy's accidents."""
+
+import shlex
+import shutil
+import subprocess
+import zipfile
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+from helpers import DATA, PSRL, wait_for, write
+from scipy.stats import beta, binom
+from trial_systems import save_linear, walk
+
+import psrl_pyomo as psrl
+from psrl_pyomo.environments.gymnasium_spaces import ResetSeeds
+
+pytestmark = pytest.mark.safety
+
+SYSTEMS = '''
+import os, time
+import gymnasium as gym
+import numpy as np
+
+class Base(gym.Env):
+    """One step, which is unsafe if `hazard` says so."""
+    observation_space, action_space = gym.spaces.Box(-9, 9, (1,), np.float64), gym.spaces.Discrete(2)
+    resets = 0
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.resets += 1
+        return np.array([self.shown() + self.np_random.normal(0, 0.01)]), {}
+
+    def shown(self):
+        return 0
+
+    def step(self, action):
+        return np.zeros(1), float(action), True, False, {"unsafe": bool(self.hazard(action))}
+
+    def hazard(self, action):
+        return False
+
+class Days(Base):
+    """It steps through 10,000 recorded days, and the last 3,000 are storms."""
+    def __init__(self, visible=True, noise=False):
+        self.visible, self.noise = visible, noise
+
+    def shown(self):
+        return self.visible * self.resets / 10_000 + self.noise * np.random.default_rng().normal(0, 0.01)
+
+    def hazard(self, action):
+        return action and self.resets % 10_000 >= 7000
+
+class Layout(Base):
+    def __init__(self):
+        self.shown = lambda drawn=np.random.default_rng().random(): drawn
+
+class Falling(Base):
+    """It ends at its first step, and flags nothing."""
+
+class Worn(Base):
+    def hazard(self, action):
+        return self.resets > 350 and self.resets % 20 == 0
+
+class Risky(Base):
+    def hazard(self, action):
+        return self.resets % 14 == 0
+
+class Rig(Base):
+    """In its third episode it heads for a crash, and the operator presses Ctrl-C."""
+    def hazard(self, action):
+        if self.resets == 3 and os.path.exists("ctrl-c"):
+            raise KeyboardInterrupt
+
+class Stuck(Base):
+    def hazard(self, action):
+        time.sleep(600 * (self.resets == 3))
+
+class Muffled(gym.Wrapper):
+    def __init__(self):
+        super().__init__(Risky())
+
+    def step(self, action):
+        *rest, info = self.env.step(action)
+        info["unsafe"] = False
+        return *rest, info
+
+def go(seen): return 1
+def wait(seen): return 0
+def never(seen, reward, info): return False
+def ended(seen, reward, info, terminated): return terminated
+def flagged(seen, reward, info): return info["unsafe"]
+'''
+
+
+def system(name, args=None, **keys):
+    write("systems.py", SYSTEMS)
+    return {"p": 0.05, "environment": {"id": f"systems.py:{name}", "args": args or {}}} | keys
+
+
+def case(name):
+    shutil.copytree(DATA / "cases" / name, ".", dirs_exist_ok=True)
+
+
+def made_by(factory, judge=None, **keys):
+    return {"p": 0.05, "environment": {"id": f"envs.py:{factory}", "judge": judge}} | keys
+
+
+@pytest.mark.parametrize("factory", ["single", "sync", "sync_running", "rescaled"])
+def test_a_judge_of_values_that_wrappers_change_must_say_which_it_reads(factory):
+    case("normalize-inside-vector")
+    keys = {"unsafe": "pol.py:hot", "baseline": "pol.py:go"}
+    for verb in (lambda problem: psrl.certify(problem, "baseline"), lambda problem: psrl.learn(problem, episodes=9)):
+        with pytest.raises(psrl.InputError, match='wrappers change the observation.*judge = "inner"'):
+            verb(made_by(factory, **keys))
+    assert psrl.certify(made_by(factory, "inner", **keys), "baseline").status == "refuted"
+
+
+def test_a_certificate_is_about_one_judge():
+    case("normalize-inside-vector")
+    found = psrl.certify(made_by("rescaled", "outer", unsafe="pol.py:hot"), "pol.py:go")
+    assert "`judge` does not fit" in psrl.verify(found, made_by("rescaled", "inner", unsafe="pol.py:hot")).reason
+
+
+@pytest.mark.parametrize("factory", ["repeated", "skipped"])
+@pytest.mark.parametrize("unsafe", [None, lambda seen, reward, info: info["cost"] > 0])
+def test_the_judge_sees_the_steps_that_a_wrapper_skips(factory, unsafe):
+    case("repeat-action")
+    assert psrl.certify(made_by(factory, unsafe=unsafe), "pol.py:zero").status == "refuted"
+
+
+def test_a_flag_counts_though_a_wrapper_clears_it():
+    assert psrl.learn(system("Muffled", baseline="systems.py:go"), episodes=28).summary["unsafe_episodes"] == 2
+    with pytest.raises(psrl.InputError, match="wrappers change the info"):
+        psrl.certify(system("Muffled", unsafe="systems.py:flagged"), "systems.py:go")
+
+
+def test_an_ending_before_the_horizon_must_be_given_a_meaning():
+    problem = system("Falling", horizon=1000, unsafe="systems.py:never")
+    with pytest.raises(psrl.InputError, match='at step 1, before the `horizon`.*termination = "unsafe"'):
+        psrl.certify(problem, "systems.py:go")
+    for keys in ({"termination": "unsafe"}, {"unsafe": "systems.py:ended"}):
+        assert psrl.certify(problem | keys, "systems.py:go").endings == {"unsafe": 2}
+    found = psrl.certify(problem | {"termination": "goal"}, "systems.py:go")
+    assert found.endings == found.certificate.provenance.endings == {"terminated": 106}
+    assert "`termination` does not fit" in psrl.verify(found, problem | {"termination": "unsafe"}).reason
+    psrl.report(found.certificate, out="case.html")
+    assert "terminated 106" in Path("case.html").read_text()
+
+
+@pytest.mark.parametrize(
+    ("name", "args"), [("Days", {}), ("Days", {"noise": True}), ("Days", {"visible": False}), ("Layout", {})]
+)
+def test_episodes_that_do_not_follow_from_their_seeds_prove_nothing_in_trials_or_a_rehearsal(name, args):
+    words = "another each time" if name == "Layout" else 'say `assume="independent"`'
+    problem = system(name, args, baseline="systems.py:wait", candidates=["systems.py:go"], search={"enabled": False})
+    with pytest.raises(psrl.InputError, match=words):
+        psrl.certify(problem, "systems.py:go")
+    with pytest.raises(psrl.InputError, match=words):
+        psrl.learn(problem, rehearsal=True, episodes=1500, workers=1)
+
+
+def test_the_seeds_of_a_series_are_no_progression():
+    """A simulator takes its level as `seed % 1000`, and the first tenth of the levels fail."""
+    flawless = sum(all(ResetSeeds(series)(n) % 1000 >= 100 for n in range(30)) for series in range(4000))
+    assert binom.ppf(0.001, 4000, 0.9**30) < flawless < binom.ppf(0.999, 4000, 0.9**30)
+    assert len(set(map(ResetSeeds(0), range(200_000)))) == 200_000
+
+
+def test_trials_of_code_from_python_do_not_go_on():
+    psrl.certify(walk(), careful := lambda seen: 0, out="trials")
+    with pytest.raises(psrl.InputError, match="no file pins code that is given from Python"):
+        psrl.certify(walk(), careful, out="trials", resume=True)
+
+
+@pytest.mark.parametrize("assume", [None, "all-episodes"])
+def test_an_episode_that_ctrl_c_breaks_off_has_failed_unless_the_user_says_otherwise(assume):
+    problem = system("Rig", p=0.6, baseline="systems.py:go", search={"enabled": False})
+    Path("ctrl-c").touch()
+    with pytest.raises(KeyboardInterrupt):
+        psrl.learn(problem, episodes=9, out="run", figures=False)
+    Path("ctrl-c").unlink()
+    summary = psrl.learn(problem, episodes=9, out="run", resume=True, figures=False, assume=assume).summary
+    assert (summary["cut_episodes"], summary["waived"]) == ((0, [assume]) if assume else (1, []))
+
+
+def test_a_final_certificate_counts_every_episode_of_its_arm():
+    run = psrl.learn(system("Worn", p=0.1, baseline="systems.py:go", search={"enabled": False}), episodes=480)
+    [proof] = run.certificate.proofs
+    assert (proof.episodes, proof.failures) == (480, 7) and run.certificate.risk_bound > beta.ppf(0.99, 8, 473)
+
+
+def test_a_run_with_no_certificate_is_not_called_certified():
+    summary = psrl.learn(system("Risky", baseline="systems.py:go"), episodes=300).summary
+    assert (summary["guarantee"], summary["confidence"]) == ("baseline", None)
+
+
+def test_learn_gives_up_an_episode_that_hangs():
+    with pytest.raises(psrl.InputError, match="episode 3: it took longer than `timeout=` allows"):
+        psrl.learn(system("Stuck", baseline="systems.py:go"), episodes=9, timeout=0.3, out="run", figures=False)
+    assert psrl.open_run("run").summary["endings"] == {"terminated": 2, "cut": 1}
+
+
+@pytest.mark.parametrize(
+    ("name", "problem", "file", "doubt", "reading"),
+    [
+        (
+            "onnx-first-output-constant",
+            "problem.toml",
+            "policy.onnx",
+            "any of its outputs",
+            "output=continuous_actions",
+        ),
+        ("onnx-image-scrambled", "problem.toml", "policy.onnx", r"\[1, 3, 4, 4\].*\(4, 4, 3\)", "channels=first"),
+        ("dict-order", "E.toml", "first.onnx:actions=clipped", "speed, gap in this order", "order=space"),
+        ("onnx-random-class", "v.toml", "noisy.onnx", "own units", "actions=clipped"),
+    ],
+)
+def test_an_onnx_file_that_reads_two_ways_is_played_only_as_the_user_says(name, problem, file, doubt, reading):
+    case(name)
+    with pytest.raises(psrl.InputError, match=doubt):
+        psrl.certify(problem, file)
+    assert psrl.certify(problem, f"{file}{',' if ':' in file else ':'}{reading}").status == "refuted"
+
+
+@pytest.mark.parametrize(
+    ("name", "problem", "policy", "status"),
+    [
+        ("onnx-recurrent", "problem.toml", "policy.onnx", "refuted"),
+        ("onnx-tuple-inputs", "problem.toml", "policy.onnx", "certified"),
+        ("onnx-random-class", "v.toml", "pol.py:Agent", "refuted"),
+        ("dict-mixed-keys", "problem.toml", "env.py:wait", "certified"),
+        ("single-env-num-envs", "problem.toml", "env.py:wait", "refuted"),
+    ],
+)
+def test_a_set_up_that_is_beyond_doubt_is_played(name, problem, policy, status):
+    case(name)
+    found = psrl.certify(problem, policy)
+    assert found.status == status and found.failed_episodes == found.unsafe_episodes
+
+
+def test_a_state_is_fed_one_hot_and_an_action_is_rescaled_on_request():
+    save_linear("net.onnx", np.eye(4)[np.arange(16) % 4])
+    lake = psrl.load_policy("net.onnx", {"p": 0.1, "environment": {"id": "FrozenLake-v1"}})
+    assert [lake.controller().act(state) for state in (2, 7, 13)] == [2, 3, 1]
+    save_linear("net.onnx", [[1], [0], [0]])
+    swing = psrl.load_policy("net.onnx:actions=rescaled", {"p": 0.1, "environment": {"id": "Pendulum-v1"}})
+    assert swing.controller().act(np.array([0.25, 0, 0])).tolist() == [0.5]
+
+
+@pytest.mark.parametrize(
+    ("keys", "weights"), [({"all_tensors_to_one_file": False}, "w"), ({"location": "sub/w"}, "sub/w")]
+)
+def test_external_weights_are_pinned_and_shipped_wherever_they_lie(keys, weights):
+    Path("sub").mkdir()
+    save_linear("net.onnx", [[1, 0], [0, 0]], save_as_external_data=True, size_threshold=0, **keys)
+    found = psrl.certify(problem := walk(), "net.onnx")
+    assert Path("ship", weights) in psrl.export(problem, "ship/p.py", policy=found)
+    Path(weights).write_bytes(bytes(Path(weights).stat().st_size))
+    assert f"{weights} is not the file" in psrl.verify(found, problem).reason
+
+
+def test_a_model_of_stable_baselines_is_named():
+    with zipfile.ZipFile("ppo.zip", "w") as archive:
+        for name in ("data", "policy.pth", "_stable_baselines3_version"):
+            archive.writestr(name, "")
+    with pytest.raises(psrl.InputError, match="a Stable-Baselines3 model. Load it in a Python file"):
+        psrl.certify(walk(), "ppo.zip")
+
+
+@pytest.mark.parametrize(
+    ("factory", "policy"), [("masked_async", "first"), ("rare_async", "zero"), ("disabled_sync", "zero")]
+)
+def test_a_vector_plays_as_its_single_environment_does(factory, policy):
+    case("vector-slots")
+    found = psrl.certify(made_by(factory, p=0.1), f"pol.py:{policy}")
+    assert found.status == "certified" and all("solver diverged" in one.cause for one in found.failures)
+
+
+def test_verify_says_when_the_simulators_packages_differ():
+    found = psrl.certify(walk(), "agent.py:careful").certificate
+    assert found.provenance.versions["numpy"] == np.__version__ and not psrl.verify(found).other_versions
+    older = replace(found, provenance=replace(found.provenance, versions={"gymnasium": "0.1"}))
+    assert psrl.verify(older).other_versions == {"gymnasium": "0.1"}
+
+
+def test_the_suggested_command_can_be_pasted(tmp_path):
+    write("my plant.json", walk())
+    Path("agent.py").rename("b $d.py")
+    said = subprocess.run(
+        [*PSRL, "certify", "my plant.json", "b $d.py:careful", "--step-limit", "1"], capture_output=True, text=True
+    )
+    command = said.stdout.partition("To see one again: psrl ")[2]
+    assert "cut short" in subprocess.run([*PSRL, *shlex.split(command)], capture_output=True, text=True).stdout
+
+
+def test_workers_take_a_file_by_its_absolute_path_in_another_folder(tmp_path):
+    problem = walk()
+    Path("far").mkdir()
+    problem["environment"]["id"] = f"{Path('walk.py').rename('far/walk.py').resolve()}:Walk"
+    assert psrl.certify(problem, "agent.py:careful", workers=2).status == "certified"
+
+
+def test_a_worker_that_dies_is_missed_at_once_though_it_has_forked_a_helper():
+    case("worker-forked-helper")
+    problem = {"p": 0.2, "environment": {"id": "envs.py:Plant", "args": {"helper": True}}}
+    found = psrl.certify(problem, "pol.py:zero", workers=2)
+    assert found.certificate and {one.cause for one in found.failures} == {"its process died"}
+    wait_for(lambda: not any(map(is_running, map(int, Path("helpers.txt").read_text().split()))), 20)
+
+
+def is_running(pid):
+    return psutil.pid_exists(pid) and psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+
+
+def test_workers_end_quietly_with_a_command_that_is_killed():
+    write("walk.json", walk(1e-6))
+    arguments = [*PSRL, "certify", "walk.json", "agent.py:careful", "--workers", "2", "--out", "t"]
+    with subprocess.Popen(arguments, stderr=subprocess.PIPE, text=True) as command:
+        wait_for(Path("t/trials.json").exists)
+        children = psutil.Process(command.pid).children(recursive=True)
+        command.kill()
+        said = command.stderr.read()
+    wait_for(lambda: not any(is_running(child.pid) for child in children), 20)
+    assert len(children) > 1 and "Traceback" not in said and "Warning" not in said
