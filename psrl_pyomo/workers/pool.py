@@ -76,6 +76,7 @@ class _Worker:
     def __init__(self) -> None:
         import loky
 
+        _start_trackers()
         multiprocessing.current_process().daemon = False  # Dask marks its own so, which would forbid children.
         self._executor = loky.ProcessPoolExecutor(1, initializer=_settle_in, initargs=(os.getpid(),), env=ENVIRONMENT)
         self.is_busy = True
@@ -103,6 +104,19 @@ class _Worker:
             if process > 0:
                 _kill_with_helpers(process)
         self._executor.shutdown(kill_workers=True)
+
+
+def _start_trackers() -> None:
+    """Start the helpers that free semaphores, such that they do so without a word when this process is killed."""
+    if os.name == "posix":
+        from multiprocessing import resource_tracker
+        from unittest.mock import patch
+
+        from loky.backend.resource_tracker import ensure_running
+
+        with patch.dict(os.environ, PYTHONWARNINGS="ignore", PYTHONSAFEPATH="1"):
+            ensure_running()
+            resource_tracker.ensure_running()
 
 
 def _in_worker(key: str, call: Callable[[], Any], on_cluster: bool) -> Any:
