@@ -32,7 +32,7 @@ from psrl_pyomo.workers.pool import Pool
 
 DEFAULT_EPISODES, DEFAULT_FACTOR = 10_000, 10  # Or that many times the least, if that is more.
 DEFAULT_TIMEOUT = 60.0
-SAVE_SECONDS, CHECK_SECONDS = 1.0, 60.0
+SAVE_SECONDS = 1.0
 
 
 @dataclass(frozen=True, repr=False)
@@ -129,7 +129,7 @@ def certify_by_trials(
         repeater.check(series.sample)
         if series.count.stop is None and series.count.episodes < most:
             play = _player(stack, series, subject, rules, options, "independent" not in assumed)
-            _run(series, play, lambda: repeater.check(series.sample), most, folder, progress)
+            _run(series, play, repeater, most, folder, progress)
         result = _result(series, subject, seed, live)
         if folder is not None:
             folder.finish(result.summary_document(), result.certificate)
@@ -161,12 +161,12 @@ def _player(
 def _run(
     series: Series,
     play: Callable[[NextBlock], Iterator[Block]],
-    repeat: Callable[[], None],
+    repeater: Repeater,
     most: int,
     folder: TrialsFolder | None,
     progress: Callable[[int, int], None] | None,
 ) -> None:
-    count, next_save, first_check = series.count, 0.0, time.monotonic() + CHECK_SECONDS
+    count, next_save = series.count, 0.0
 
     def report() -> None:
         if progress is not None:
@@ -174,20 +174,18 @@ def _run(
             progress(count.episodes, int(total))
 
     def after_block() -> None:
-        nonlocal next_save, first_check
+        nonlocal next_save
         if folder is not None and (count.stop or count.episodes == most or time.monotonic() > next_save):
             folder.save(series)
             next_save = time.monotonic() + SAVE_SECONDS
-        if time.monotonic() > first_check:  # So that a long series is not refused only at its end.
-            first_check = math.inf
-            repeat()
+        repeater.look_ahead(series.sample)
         report()
 
     report()
     try:
         series.run(play, most, after_block)
         if count.stop not in (Stop.REFUTED, Stop.LOST):
-            repeat()
+            repeater.check(series.sample)
     except ContradictionError as error:
         if folder is not None:
             folder.save(series, str(error))

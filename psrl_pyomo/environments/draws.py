@@ -51,8 +51,11 @@ class DrawWatch:
         self._drew_from(key for key in map(id, SHARED) if self._after_resets[-1][key] != self._last[key])
         return returned
 
-    def watched(self, step: Callable[[Any], Any]) -> Callable[[Any], Any]:
-        """Give `step`, such that its draws from the shared generators are told apart from the policy's."""
+    def watched(self, step: Callable[[Any], Any], closely: bool = False) -> Callable[[Any], Any]:
+        """Give `step`, such that its draws from the shared generators are told apart from the policy's.
+
+        That is slow, so it is done only in the first episodes, or if asked to look `closely`.
+        """
 
         def watched_step(action: Any) -> Any:
             before = list(map(_state, SHARED))
@@ -60,7 +63,7 @@ class DrawWatch:
             self._drew_from(id(one) for one, state in zip(SHARED, before, strict=True) if _state(one) != state)
             return returned
 
-        return step if self._seed is None else watched_step
+        return watched_step if self._seed is not None and (closely or self._episodes <= 4) else step
 
     def _drew_from(self, shared: Iterable[int]) -> None:
         self._shared_in_use.update(shared)

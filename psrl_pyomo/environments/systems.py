@@ -146,7 +146,7 @@ class SystemEnvironment:
         observation, info = start[0], start[1]
         told = None
         act: Callable[[Any], Any]
-        step = self.draws.watched(self._step)
+        step = self.draws.watched(self._step, closely=0 < self._played[name] <= 2)
         if isinstance(controller, Listener):
             told = _Telling(self._env, step, controller, start, recorder)
             act, step = told.act, told.step

@@ -8,7 +8,10 @@ from typing import Any
 import numpy as np
 
 from psrl_pyomo.environments.wrappers import is_a_vector, layers
-from psrl_pyomo.recording.steps import Step, unpacked
+from psrl_pyomo.errors import logger
+from psrl_pyomo.recording.steps import Step, action_mask, unpacked
+
+FEW_SLOTS = 8
 
 
 def as_single(env: Any) -> Any:
@@ -86,6 +89,10 @@ class Vector:
         self.env, self._slots, self._slot = vector, slots, 0
         self.observation_space = getattr(vector, "single_observation_space", vector.observation_space)
         self.action_space = getattr(vector, "single_action_space", vector.action_space)
+        if slots is not None:
+            self.action_masks = lambda: action_mask(slots, None, None)
+        elif vector.num_envs > FEW_SLOTS:
+            logger.warning(f"each episode steps all {vector.num_envs:,} slots and counts one. Fewer would be quicker.")
         self.spec = getattr(slots or getattr(vector, "unwrapped", vector), "spec", None)
 
     def _draw_slot(self, seed: int) -> None:

@@ -3,7 +3,6 @@
 import ast
 import os
 import sys
-import sysconfig
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -14,9 +13,9 @@ from psrl_pyomo.errors import InputError
 from psrl_pyomo.formats.sources import beside
 from psrl_pyomo.mdp import Problem
 from psrl_pyomo.portable.beside import file_hash
+from psrl_pyomo.portable.holdings import in_library
 from psrl_pyomo.portable.openings import only_read
 
-LIBRARIES = tuple({sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib")})
 WEIGHTS = (".zip", ".pt", ".pth", ".ckpt", ".safetensors", ".pkl", ".joblib", ".npy", ".npz", ".h5", ".keras", ".onnx")
 SYSTEM = ("/proc/", "/sys/", "/dev/", "/etc/", "/usr/", "/lib", "/System/", "/Library/", sys.prefix, sys.base_prefix)
 
@@ -25,11 +24,7 @@ _imported_as: dict[Path, str] = {}  # The hash that each of those modules had.
 
 
 def is_installed(file: str | Path) -> bool:
-    return (
-        str(file).startswith(LIBRARIES)
-        or "site-packages" in str(file)
-        or Path(__file__).parents[1] in Path(file).parents
-    )
+    return in_library(file) or Path(__file__).parents[1] in Path(file).parents
 
 
 def name_for(problem: Problem, path: Path) -> str:

@@ -2,19 +2,22 @@
 
 import logging
 import operator
+import os
 import random
 import sys
 import sysconfig
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
-from functools import partial
+from functools import cache, partial
+from inspect import ismemberdescriptor
+from pathlib import Path
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any, NamedTuple
 
 from psrl_pyomo.errors import InputError
 
-ABSENT = object()
+ABSENT, IMMUTABLE_TYPE = object(), 1 << 8
 MAX_HELD = 200_000  # Objects. Any beyond these are not put back.
 LIBRARY_FOLDERS = tuple({sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib")})
 REMEMBERS = (
@@ -78,7 +81,8 @@ class Holdings:
         elif isinstance(item, partial):
             return item.func, item.args, item.keywords
         elif isinstance(item, type):
-            if _is_users(getattr(sys.modules.get(item.__module__), "__file__", "")):
+            module = getattr(sys.modules.get(str(item.__module__)), "__dict__", {})
+            if not item.__flags__ & IMMUTABLE_TYPE and _is_users(module):
                 names = [name for name in vars(item) if not name.startswith("_abc")]
                 return [*item.__bases__, *self._note_names(item, names, vars(item).get)]
         elif _is_kind(item, "numpy", "ndarray") and not item.dtype.hasobject:
@@ -123,7 +127,8 @@ class Holdings:
         own = getattr(item, "__dict__", None)
         if isinstance(own, dict) and "_np_random" in own:  # A Gymnasium space makes its generator on first use.
             getattr(item, "np_random", None)
-        slots = [name for kind in type(item).__mro__ for name in vars(kind).get("__slots__", ()) if name[:2] != "__"]
+        kinds = [kind for kind in type(item).__mro__ if "__slots__" in vars(kind)]
+        slots = [name for kind in kinds for name in vars(kind) if ismemberdescriptor(getattr(type(item), name, None))]
         inner = [getattr(item, name) for name in ("__func__", "__self__", "fget") if hasattr(type(item), name)]
         return [type(item), own, *inner, *self._note_names(item, slots, partial(getattr, item))]
 
@@ -132,12 +137,12 @@ class Holdings:
             with suppress(ValueError):  # It is empty.
                 yield from self._note_names(cell, ["cell_contents"], partial(getattr, cell))
         yield from (function.__defaults__, function.__kwdefaults__, function.__dict__)
-        if _is_users(function.__code__.co_filename) or function.__module__.startswith("psrl_user_"):
+        if _is_users(function.__globals__):
             names = {name for code in codes_within(function.__code__) for name in code.co_names}
             spaces = [function.__globals__]
             for space in spaces:
                 for value in self._note_names(space, sorted(names), space.get):
-                    if isinstance(value, ModuleType) and _is_users(getattr(value, "__file__", None) or sys.prefix):
+                    if isinstance(value, ModuleType) and _is_users(vars(value)):
                         spaces += [vars(value)] * all(vars(value) is not one for one in spaces)
                     yield value
 
@@ -168,11 +173,24 @@ def codes_within(code: CodeType) -> Iterator[CodeType]:
             yield from codes_within(inner)
 
 
-def _is_users(file: str | None) -> bool:
-    """A notebook's code has no file."""
-    file = file or ""
-    is_ours = "psrl_pyomo" in file and "problems" not in file
-    return not (file.startswith((*LIBRARY_FOLDERS, "<frozen")) or "site-packages" in file or is_ours)
+def in_library(file: str | Path) -> bool:
+    """Say whether a file is Python's own, or lies in a folder into which packages were installed."""
+    folders = (*LIBRARY_FOLDERS, *(place + os.sep for place in sys.path if place and _has_packages(place)))
+    return str(file).startswith(folders) or "site-packages" in str(file)
+
+
+@cache
+def _has_packages(folder: str) -> bool:
+    return Path(folder).resolve() != Path.cwd() and any(Path(folder).glob("*.dist-info"))
+
+
+def _is_users(space: Mapping[str, Any]) -> bool:
+    """Say whether a module's globals are the user's. A notebook's have no file."""
+    name = str(space.get("__name__"))
+    if name == "__main__" or name.startswith("psrl_user_"):
+        return True
+    is_known = name.partition(".")[0] in (*sys.builtin_module_names, "psrl_pyomo")
+    return not is_known and not in_library(space.get("__file__") or "")
 
 
 def _is_kind(item: Any, module: str, name: str) -> bool:

@@ -18,7 +18,7 @@ given from Python is played again in its own process. A rehearsal's policy passe
 
 import time
 from collections.abc import Collection, Mapping
-from concurrent.futures import wait
+from concurrent.futures import Future
 from contextlib import closing, suppress
 from functools import partial
 from typing import Any
@@ -35,7 +35,7 @@ from psrl_pyomo.trials.subject import Subject
 from psrl_pyomo.workers.pool import LostError, Pool
 
 SAMPLE, MAKINGS, REPEATS = 12, 3, 6
-MOST_RESETS, RESET_SECONDS = 1000, 0.03  # Before each episode that is played again.
+MOST_RESETS, RESET_SECONDS = 1000, 0.1  # Before each episode that is played again.
 UNREPEATABLE = "an episode does not come out the same when its seed is played again"
 OWN_GENERATOR = "the environment draws from a generator that the seed of `reset` does not set"
 REMADE = (
@@ -58,26 +58,38 @@ class Repeater:
 
     def __init__(self, subject: Subject, rules: Rules, assumed: Collection[str]) -> None:
         self._subject, self._rules, self._vouched = subject, rules, "independent" in assumed
+        self._early: Future | None = None
         # Our own simulator, playing a table, has nothing to check.
         self._is_ours = not subject.policy.functions and (rules.simulate or subject.problem.environment is None)
-        self._pool = None if subject.stays_here or self._is_ours else Pool()
+        self._pool = None if subject.stays_here or self._is_ours else Pool(1)
         if self._pool is not None:
             self._remote = Remote.of(subject, rules)
-            self._ready = self._pool.submit(partial(self._remote.run, bool))
+            self._pool.submit(partial(self._remote.run, bool))
+
+    def look_ahead(self, sample: Sample) -> None:
+        """Begin the slow part of the check beside the series, and raise as soon as that has failed."""
+        if self._pool is not None and self._early is None and len(sample) == SAMPLE:
+            self._early = self._pool.submit(partial(self._remote.run, _fault, sample, True))
+        if self._early is not None and self._early.done() and not self._early.exception():
+            self._refuse(self._early.result())
 
     def check(self, sample: Sample) -> None:
-        if self._is_ours or not sample:
-            return
+        if sample and not self._is_ours:
+            self._refuse(self._fault(sample))
+
+    def _fault(self, sample: Sample) -> str | None:
         if self._pool is None:
             with closing(Rig(self._subject, self._rules)) as rig:
-                fault = _fault(rig, sample)
-        else:
-            fault = UNREPEATABLE
-            wait([self._ready])
-            for _ in range(2):
-                with suppress(LostError):
-                    fault = self._pool.submit(partial(self._remote.run, _fault, sample)).result()
-                    break
+                return _fault(rig, sample, True)
+        thorough = self._early is None or self._early.exception() is not None
+        if self._early is not None and not thorough and (fault := self._early.result()):
+            return fault
+        for _ in range(2):
+            with suppress(LostError):
+                return self._pool.submit(partial(self._remote.run, _fault, sample, thorough)).result()
+        return UNREPEATABLE
+
+    def _refuse(self, fault: str | None) -> None:
         if fault == REMADE:
             raise ContradictionError(REMADE)
         if fault and not self._vouched:
@@ -88,23 +100,22 @@ class Repeater:
             self._pool.close()
 
 
-def _fault(rig: Rig, sample: Sample) -> str | None:
-    seeds, others = sorted(sample), ResetSeeds(rig.rules.seed + 1)
-    for making in range(MAKINGS):
-        if making:
+def _fault(rig: Rig, sample: Sample, thorough: bool) -> str | None:
+    """If `thorough`, the first few each meet a new environment, and resets take the rest far into any list."""
+    others = ResetSeeds(rig.rules.seed + 1)
+    for place, seed in enumerate(sorted(sample)):
+        if thorough and 0 < place < MAKINGS:
             rig.remake()
-        # The last making meets most of them, so that its resets reach far into any list of scenarios.
-        for seed in seeds[making : making + 1] if making < MAKINGS - 1 else seeds[making:] or seeds:
-            end = time.perf_counter() + RESET_SECONDS
-            for number in range(MOST_RESETS if making == MAKINGS - 1 else 0):
-                if not rig.skip(others(number)) or time.perf_counter() > end:
-                    break
-            if rig.mark(seed) != sample[seed]:
-                return REMADE if _differs_by_making(rig, seed, sample[seed]) else UNREPEATABLE
+        end = time.process_time() + RESET_SECONDS, time.monotonic() + 10 * RESET_SECONDS
+        for number in range(MOST_RESETS if thorough and place >= MAKINGS - 1 else 0):
+            if not rig.skip(others(number)) or time.process_time() > end[0] or time.monotonic() > end[1]:
+                break
+        if rig.mark(seed) != sample[seed]:
+            return REMADE if _differs_by_making(rig, seed) else UNREPEATABLE
     return None
 
 
-def _differs_by_making(rig: Rig, seed: int, first: str) -> bool:
+def _differs_by_making(rig: Rig, seed: int) -> bool:
     """Say whether each environment that is made agrees with itself, but not with the others."""
     marks: set[Any] = set()
     for _ in range(MAKINGS + 1):
