@@ -13,6 +13,9 @@ from psrl_pyomo.safety.assumptions import VOUCHED, time_limit_assumption
 from psrl_pyomo.safety.watch import StartWatch, fate_words, learner_watch
 
 CHANGED = "An assumption is false: the system may have changed, or its states may not be Markov."
+UNREPEATED = (
+    "Each episode began afresh, whatever came before. None was played again to see that, as a machine's cannot be."
+)
 ONCE_ESTIMATED = "In the episodes before the run was resumed, its further limits were only estimated."
 POOLED = "It was not seen whether the environment drew afresh each time that the run went on, and that is assumed."
 REPEATS = (
@@ -34,6 +37,8 @@ class RunChecks:
         self.resumed = False  # Whether the next episode is the first of an environment that was made anew.
         self._own_generator = self._pooled = False
         self.waived, self.notes = set[str](), set(planner.assumptions)
+        if isinstance(task, SystemTask) and planner.guarantee is Guarantee.CERTIFIED:
+            self.notes.add(UNREPEATED)
         if "independent" in assumed:
             self.notes.add(VOUCHED["independent"])
         if isinstance(task, SystemTask) and task.horizon is None and task.system and task.system.time_limit:
