@@ -64,7 +64,7 @@ def play(
     options = TrialOptions(seed=seed, timeout=timeout, step_limit=step_limit, simulate=simulate)
     with generators_restored():
         subject = load_subject(load_problem(problem), policy)
-        with closing(Rig(subject, options.rules(subject, 0))) as rig:
+        with generators_restored(subject.policy.generators), closing(Rig(subject, options.rules(subject, 0))) as rig:
             outcome, steps = rig.trace(int(seed))
     shown = [(as_json(seen), as_json(action)) for seen, action in steps]
     return PlayResult(int(seed), outcome.cause == UNSAFE, outcome.cause, outcome.cost, shown)

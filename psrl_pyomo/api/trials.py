@@ -112,6 +112,7 @@ def certify_by_trials(
     with ExitStack() as stack:
         stack.enter_context(generators_restored())
         subject = load_subject(problem, policy)
+        stack.enter_context(generators_restored(subject.policy.generators))
         rules, live = options.rules(subject, seed), problem.environment is not None and not options.simulate
         series = Series(subject.problem.task, rules, live, assumed)
         most = _most_episodes(series, options.episodes or stored.get("episodes"))

@@ -34,7 +34,7 @@ class DrawWatch:
         self._last = self._states()
         self._after_resets: list[dict[int, str]] = []
         self._seed: int | None = None  # Of an episode that is being looked at.
-        self._seeded, self._shared_in_use = set[int](), set[int]()
+        self._seeded, self._shared_in_use, self._steered = set[int](), set[int](), set[int]()
         self._unwatched: set[int] = set()  # The seeds since the last look. A vector's other slots still hold some.
 
     def reset(self, seed: int) -> tuple[Any, Any]:
@@ -50,6 +50,10 @@ class DrawWatch:
         self._seeded = {id(one) for one in self._generators() if _is_fresh(one, seed)}
         self._drew_from(key for key in map(id, SHARED) if self._after_resets[-1][key] != self._last[key])
         return returned
+
+    def steered(self, generators: Iterable[Any]) -> None:
+        """Note generators that the caller seeds for each episode. A policy may share some with the environment."""
+        self._steered.update(map(id, generators))
 
     def watched(self, step: Callable[[Any], Any], closely: bool = False) -> Callable[[Any], Any]:
         """Give `step`, such that its draws from the shared generators are told apart from the policy's.
@@ -81,7 +85,7 @@ class DrawWatch:
                 if key in self._shared_in_use:
                     self._require_new({state, self._after_resets[-1][key]}, seed)
                 continue
-            if state == self._last.get(key) and state == self._after_resets[-1].get(key):
+            if key in self._steered or state == self._last.get(key) == self._after_resets[-1].get(key):
                 continue
             if key in self._seeded or _is_fresh(generator, seed):
                 self._drew(state != _state(_undrawn(generator, seed)))

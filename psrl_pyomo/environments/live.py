@@ -16,7 +16,7 @@ accident when it goes on, and so does any accident since the last checkpoint. `-
 from bisect import bisect_right
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -83,9 +83,6 @@ class LiveEnvironment:
         self._played, self.draws = False, DrawWatch(self._env)
         self._inside = Inside(self._env, "outer")
         self._journal: Journal | None = None
-        self._take = (
-            self._inside.flagged_step if self._inside.is_wrapped and self._relabeller.reads_info else self._env.step
-        )
         self._by_number = {number: action for action, number in numbers.items()}
         self._pending: int | None = None  # The pair whose outcome is not yet recorded.
         self._sums = lru_cache(maxsize=16)(_running_sums)
@@ -149,7 +146,6 @@ class LiveEnvironment:
         return batch
 
     def skip(self, seed: int) -> None:
-        self._inside.begin()
         self._env.reset(seed=seed)
 
     def trial(self, policy: Playable, controller: Controller, seed: int) -> TableEpisodes:
@@ -157,6 +153,7 @@ class LiveEnvironment:
         space, is_function, takes_mask = self._task.space, bool(policy.functions), policy.takes_mask
         recorder = TableRecorder(self._task, self._relabeller, self._possible)
         self._played = True
+        self.draws.steered(policy.generators)
 
         def choose(step: int, observation: Any, info: Any) -> int:
             state = space.states[recorder.state]
@@ -174,8 +171,7 @@ class LiveEnvironment:
 
     def _episode(self, choose: Choose, seed: int, recorder: TableRecorder) -> TableEpisodes:
         space = self._task.space
-        self._inside.begin()
-        observation, info = self.draws.reset(seed)
+        observation, info = self._inside.reset(partial(self.draws.reset, seed))
         start = value_name(observation)
         if self._relabeller.reads_info and is_flagged(given_entries(info)):
             raise ContradictionError(f"the info of its start in {start!r} says that this is unsafe. Correct `start`.")
@@ -194,8 +190,11 @@ class LiveEnvironment:
 
     def _step(self, pair: int, observation: Any, info: Any) -> Step:
         state, action = self._task.space.pairs[pair]
+        sees_inside = self._inside.is_wrapped and self._relabeller.reads_info
         try:
-            return unpacked(self.draws.watched(self._take)(self._actions[action]))
+            return unpacked(
+                self.draws.watched(self._inside.flagged_step if sees_inside else self._env.step)(self._actions[action])
+            )
         except Exception as error:
             mask = action_mask(self._env, observation, info)
             if mask is None or dict(zip(self._actions, flat(mask), strict=False)).get(action, True):

@@ -16,6 +16,7 @@ import math
 import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -61,11 +62,8 @@ class SystemEnvironment:
         self._inside = Inside(self._env, problem.environment.get("judge"))
         self._journal: Journal | None = None
         self._played = Counter[str]()  # By arm. Its first episodes show whether it seeds the environment's noise.
-        self._step, self._judge = self._env.step, task.system.judge
-        if self._inside.is_wrapped and task.system.unsafe is None:
-            self._step = self._inside.flagged_step
-        elif self._inside.is_wrapped and task.system.unsafe is not None and task.system.judge is not None:
-            self._judge = self._inside.judging(task.system.unsafe, task.system.judge)
+        unsafe, judge = task.system.unsafe, task.system.judge
+        self._judge, self._judge_inside = judge, unsafe and judge and self._inside.judging(unsafe, judge)
         self._masked, self._chooses, self._needs = False, task.system.chooses, Needs()
         self._unused = np.random.default_rng(0)  # For arms that draw nothing, as a fresh generator is slow to make.
 
@@ -94,6 +92,7 @@ class SystemEnvironment:
             recorder, seed, journal = None, self._reset_seed(episode), self._journal
             try:
                 steer(policy.generators, seed)
+                self.draws.steered(policy.generators)
                 self._played[name] += 1
                 self.draws.look_next = self._played[name] <= 2 and bool(policy.functions)
                 start, recorder = self._begin(seed, keeps_steps=name in self._needs.steps)
@@ -126,18 +125,17 @@ class SystemEnvironment:
 
     def trial(self, policy: Playable, controller: Controller, seed: int) -> SystemEpisodes:
         """One episode, of which only the costs and the fate are kept."""
+        self.draws.steered(policy.generators)
         start, recorder = self._begin(seed, keeps_steps=False)
         self._episode("the policy", controller, policy.takes_mask, start, recorder)
         return SystemEpisodes(1, self._task, [recorder.trajectory()])
 
     def skip(self, seed: int) -> None:
-        self._inside.begin()
         self._env.reset(seed=seed)
 
     def _begin(self, seed: int, keeps_steps: bool) -> tuple[tuple[Any, Any], SystemRecorder]:
-        self._inside.begin()
-        start = self.draws.reset(seed)
-        judges = self._judge, self._inside.first_observation
+        start = self._inside.reset(partial(self.draws.reset, seed))
+        judges = self._judge_inside if self._inside.is_wrapped else self._judge, self._inside.first_observation
         return start, SystemRecorder(self._task, start[1], keeps_steps=keeps_steps, judges=judges)
 
     def _episode(
@@ -146,7 +144,10 @@ class SystemEnvironment:
         observation, info = start[0], start[1]
         told = None
         act: Callable[[Any], Any]
-        step = self.draws.watched(self._step, closely=0 < self._played[name] <= 2)
+        inside = self._inside.flagged_step if self._judge is None else self._inside.step
+        step = self.draws.watched(
+            inside if self._inside.is_wrapped else self._env.step, closely=0 < self._played[name] <= 2
+        )
         if isinstance(controller, Listener):
             told = _Telling(self._env, step, controller, start, recorder)
             act, step = told.act, told.step

@@ -8,12 +8,14 @@ environment that runs in other processes cannot be seen into, and needs `judge =
 
 import dis
 import sys
-from collections.abc import Callable, Mapping
+from collections import ChainMap
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
-from functools import wraps
+from functools import cache, partial, wraps
 from importlib.metadata import PackageNotFoundError, version
+from itertools import product
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 from psrl_pyomo.errors import ContradictionError, InputError
 from psrl_pyomo.mdp import FunctionPolicy
@@ -22,6 +24,8 @@ from psrl_pyomo.recording.recorder import BadStep, is_flagged, is_true
 from psrl_pyomo.recording.steps import Step, unpacked
 from psrl_pyomo.recording.systems import alike, kept
 
+WRAPPING = ("env", "venv", "envs", "slots")  # An environment that holds another by any other name may be the system.
+_listeners: list["Inside"] = []
 SAY_JUDGE = (
     'Under `[environment]`, say `judge = "inner"` if it means the environment\'s own values, or `judge = "outer"` if '
     "it means those that the wrappers give."
@@ -34,21 +38,20 @@ def is_a_vector(env: Any) -> bool:
     )
 
 
-def _inner(env: Any) -> list[Any]:
-    """Give the environment that a wrapper holds, or a vector's slots."""
-    own = getattr(env, "__dict__", {})
-    for held in (*(own[name] for name in ("slots", "env", "venv", "envs") if name in own), *own.values()):
-        envs = held if isinstance(held, list) else [held]
-        if envs and is_environment(envs[0]) and envs[0] is not env:
-            return envs[:1] if "slots" in getattr(envs[0], "__dict__", {}) else envs
-    return []
+def _held(env: Any) -> Iterator[tuple[str, Any]]:
+    """Yield each environment that another holds, by the attribute's name."""
+    for name, held in getattr(env, "__dict__", {}).items():
+        envs = held if isinstance(held, list | tuple) else list(held.values())[:1000] if type(held) is dict else [held]
+        if envs and is_environment(envs[0]):
+            envs = envs[:1] if "slots" in getattr(envs[0], "__dict__", {}) else envs
+            yield from ((name, one) for one in envs if one is not env)
 
 
 def layers(env: Any) -> list[Any]:
     """List an environment and all within it, outermost first."""
     found, seen = [env], {id(env)}
     for layer in found:
-        found += (inner := [one for one in _inner(layer) if id(one) not in seen])
+        found += (inner := list({id(one): one for _, one in _held(layer) if id(one) not in seen}.values()))
         seen.update(map(id, inner))
     return found
 
@@ -70,54 +73,80 @@ def package_versions(env: Any) -> dict[str, str]:
     return versions
 
 
+class Heard(NamedTuple):
+    """A step that was taken inside. `infos` has its own, and then those of the wrappers that passed it on alone."""
+
+    layer: int
+    observation: Any
+    reward: Any
+    terminated: Any
+    infos: list[dict[str, Any]]
+
+
 class Inside:
-    """Listens to the `step` of each layer under the outermost. `own` turns what a vector gives into its slot's."""
+    """Listens to each layer under the outermost. They are looked for after every `reset`, which may replace them."""
 
     def __init__(self, env: Any, judge: str | None) -> None:
-        self._env, self._judge, self._layers = env, judge, layers(env)
-        self._infos, self._steps, self.first = list[Any](), list[Step](), None
-        innermost = self._layers[-1]
-        if hasattr(innermost, "processes") and is_a_vector(innermost) and judge != "outer":
+        self._env, self._judge = env, judge
+        self._layers: dict[int, tuple[Any, bool]] = {}  # By identity, with whether it may be the system itself.
+        self._infos, self._steps, self.first = list[Any](), list[Heard](), None
+        self.look()
+        if judge != "outer" and any(hasattr(one, "processes") and is_a_vector(one) for one in layers(env)):
             raise InputError(
                 "its slots run in other processes, so nothing shows whether wrappers there skip steps or change "
                 'values. Give a single environment. Only if none does, say `judge = "outer"` under `[environment]`.'
             )
-        self.is_wrapped = len(self._layers) > 1
-        for layer in self._layers[1:] if self.is_wrapped else ():
-            is_vector = is_a_vector(layer)
-            if not is_vector or not _inner(layer):
-                self._listen(layer, not _inner(layer), is_vector)
 
-    def _listen(self, layer: Any, is_innermost: bool, is_vector: bool) -> None:
-        step, reset = layer.step, layer.reset
+    @property
+    def is_wrapped(self) -> bool:
+        return bool(self._layers)
 
-        def heard_step(action: Any) -> Any:
-            returned = step(action)
-            with suppress(InputError, TypeError):  # An older interface, which a wrapper translates.
-                observation, reward, over, cut, info = self._env.own_step(returned) if is_vector else unpacked(returned)
-                self._infos.append(info := dict(info or {}))  # A wrapper may change it in place.
-                if is_innermost:
-                    self._steps.append((kept(observation), reward, over, cut, info))
-            return returned
+    def look(self) -> None:
+        self._layers = {}
+        for layer in layers(self._env)[1:]:
+            wraps_another = any(name in WRAPPING for name, _ in _held(layer))
+            if not (wraps_another and is_a_vector(layer)):
+                self._layers[id(layer)] = layer, not wraps_another
+                _tap(cast(Any, type(layer)))
 
-        @wraps(reset)  # Gymnasium reads its signature.
-        def heard_reset(*arguments: Any, **keys: Any) -> Any:
-            returned = reset(*arguments, **keys)
-            if self.first is None and isinstance(returned, tuple):
-                self.first = kept(self._env.own(returned[0]) if is_vector else returned[0])
-            return returned
-
-        layer.step = heard_step
-        if is_innermost:
-            layer.reset = heard_reset
-
-    def begin(self) -> None:
-        """Call it before `reset`. Steps that a wrapper takes in resetting count with the first."""
+    def reset(self, reset: Callable[[], Any]) -> Any:
+        """Reset the environment. Steps that a wrapper takes in doing so count with the first."""
         self._infos, self._steps, self.first = [], [], None
+        returned = self._listening(reset)
+        self.look()
+        return returned
+
+    def step(self, action: Any) -> Any:
+        return self._listening(self._env.step, action)
+
+    def _listening(self, call: Callable[..., Any], *arguments: Any) -> Any:
+        _listeners.append(self)
+        try:
+            return call(*arguments)
+        finally:
+            _listeners.remove(self)
+
+    def hear_reset(self, layer: Any, reset: Callable[[], Any]) -> Any:
+        returned = reset()
+        if self.first is None and isinstance(returned, tuple) and self._layers.get(id(layer), (None, True))[1]:
+            self.first = kept(self._env.own(returned[0]) if is_a_vector(layer) else returned[0])
+        return returned
+
+    def hear_step(self, layer: Any, step: Callable[[], Any]) -> Any:
+        before, returned = len(self._steps), step()
+        if id(layer) in self._layers:  # A copy, on which a wrapper looks ahead, is not.
+            with suppress(InputError, TypeError):  # An older interface, which a wrapper translates.
+                seen, reward, over, _, info = self._env.own_step(returned) if is_a_vector(layer) else unpacked(returned)
+                self._infos.append(info := dict(info or {}))  # A wrapper may change it in place.
+                if self._layers[id(layer)][1]:
+                    self._steps.append(Heard(id(layer), kept(seen), reward, over, [info]))
+                elif len(self._steps) > before:
+                    self._steps[-1].infos.append(info)
+        return returned
 
     def flagged_step(self, action: Any) -> Step:
         """Take a step, whose info says that it was unsafe if any layer said so."""
-        *returned, info = unpacked(self._env.step(action))
+        *returned, info = unpacked(self.step(action))
         flags = [flag for one in self._infos if (flag := _flag(one)) is not None]
         self._infos, self._steps = [], []
         if flags and (outer := _flag(info or {})) is not True and (outer is None or any(flags)):
@@ -125,35 +154,37 @@ class Inside:
         return *returned, info
 
     def judging(self, unsafe: FunctionPolicy, judge: Callable[..., Any]) -> Callable[..., Any]:
-        """Give a judge of the outermost layer's steps that sees the innermost's, or refuses if it is not clear how."""
+        """Give a judge of the outermost layer's steps that sees those inside, or refuses if it is not clear how."""
         reads = [name for place, name in enumerate(("observation", "reward")) if _reads(unsafe.function, place)]
 
-        def refuse(why: str) -> None:
-            raise ContradictionError(
-                f"its wrappers {why}, which {unsafe.reference} reads to find accidents. {SAY_JUDGE}"
-            )
+        def refuse(why: str, cure: str = SAY_JUDGE) -> None:
+            raise ContradictionError(f"its wrappers {why}, which {unsafe.reference} reads to find accidents. {cure}")
+
+        def inside(step: Heard, info: Mapping[str, Any]) -> list[Any]:
+            merged = [{**info, **ChainMap(*step.infos)}, {**info, **ChainMap(*reversed(step.infos))}]
+            views = merged[:1] if _agree(*merged) else merged
+            return [judge(step.observation, float(step.reward), view, bool(step.terminated)) for view in views]
 
         def verdicts(observation: Any, reward: float, info: Mapping[str, Any], terminated: bool) -> list[Any]:
             steps, self._infos, self._steps = self._steps, [], []
-            if self._judge == "outer" and reads and len(steps) > 1:
-                raise ContradictionError(
-                    f"its wrappers skip steps, which {unsafe.reference} must judge too. Let it read the environment's "
-                    'own values, with `judge = "inner"`.'
-                )
-            if self._judge is None and steps:
-                for name, inner, outer in (
-                    ("observation", steps[-1][0], observation),
-                    ("reward", steps[-1][1], reward),
-                ):
-                    if name in reads and not alike(inner, outer):
-                        refuse(f"change the {name}")
-            inside = (judge(seen, float(own), {**info, **said}, bool(over)) for seen, own, over, _, said in steps)
-            if self._judge == "inner" and steps:
-                return list(inside)
-            *skipped, last = inside if steps and not (self._judge == "outer" and reads) else [None]
+            lasts = {step.layer: step for step in steps}
+            if self._judge == "inner":
+                if not steps:
+                    refuse("gave a step with none inside that could be seen", 'Say `judge = "outer"`, or unwrap it.')
+                return [verdict for step in steps for verdict in inside(step, info)]
+            if self._judge == "outer" and reads:
+                if len(steps) > len(lasts):
+                    refuse("skip steps", 'Let it read the environment\'s own values, with `judge = "inner"`.')
+                return [judge(observation, reward, info, terminated)]
+            for step, name in product(lasts.values(), reads):
+                if not alike(getattr(step, name), observation if name == "observation" else reward):
+                    refuse(f"change the {name}")
+            skipped = [verdict for step in steps if step is not lasts[step.layer] for verdict in inside(step, info)]
             outside = judge(observation, reward, info, terminated)
-            if self._judge is None and is_true(last) and not is_true(outside):
-                refuse("change the info or the ending")
+            for step in lasts.values() if self._judge is None and not is_true(outside) else ():
+                is_same = bool(step.terminated) == terminated and all(_agree(own, info) for own in step.infos)
+                if not is_same and any(map(is_true, inside(step, info))):
+                    refuse("change the info or the ending")
             return [*skipped, outside]
 
         def verdict(*step: Any) -> Any:
@@ -164,6 +195,28 @@ class Inside:
 
     def first_observation(self, outer: Any) -> Any:
         return self.first if self._judge == "inner" and self.first is not None else outer
+
+
+@cache
+def _tap(kind: type) -> None:
+    """Let a listener hear a class's steps and resets. On an instance, its copies would step the original."""
+
+    def tapped(method: Callable[..., Any], hear: Callable[..., Any]) -> Callable[..., Any]:
+        @wraps(method)
+        def call(layer: Any, *arguments: Any, **keys: Any) -> Any:
+            if not _listeners or type(layer) is not kind:
+                return method(layer, *arguments, **keys)
+            return hear(_listeners[-1], layer, partial(method, layer, *arguments, **keys))
+
+        return call
+
+    with suppress(TypeError):  # It is compiled.
+        for name, hear in (("step", Inside.hear_step), ("reset", Inside.hear_reset)):
+            setattr(kind, name, tapped(getattr(kind, name), hear))
+
+
+def _agree(one: Mapping[str, Any], other: Mapping[str, Any]) -> bool:
+    return all(other.get(key) is value for key, value in one.items())
 
 
 def _flag(info: Mapping[str, Any]) -> bool | None:

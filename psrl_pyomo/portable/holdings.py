@@ -12,12 +12,13 @@ from contextlib import suppress
 from functools import cache, partial
 from inspect import ismemberdescriptor
 from pathlib import Path
-from types import CodeType, FunctionType, MethodType, ModuleType
+from types import CodeType, FunctionType, GeneratorType, MethodType, ModuleType
 from typing import Any, NamedTuple
 
 from psrl_pyomo.errors import InputError
 
 ABSENT, IMMUTABLE_TYPE = object(), 1 << 8
+FEW_PLACES = 100
 MAX_HELD = 200_000  # Objects. Any beyond these are not put back.
 LIBRARY_FOLDERS = tuple({sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib")})
 REMEMBERS = (
@@ -26,49 +27,72 @@ REMEMBERS = (
 )
 
 
-class Place(NamedTuple):
-    """Somewhere that can change. `put_back` is None if it can only be watched."""
+class Content:
+    """A copy of an array or a tensor, or a mark of an iterator. It is compared by value, and all else by identity."""
 
-    is_same: Callable[[], bool]
-    put_back: Callable[[], Any] | None
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def equals(self, other: "Content") -> bool:
+        return bool(self.value.equal(other.value) if hasattr(self.value, "equal") else self.value == other.value)
+
+
+class Place(NamedTuple):
+    """Somewhere that can change. `write` is None if it can only be watched."""
+
+    read: Callable[[], list[Any]]
+    write: Callable[[list[Any]], Any] | None
+
+
+def _same(one: list[Any], other: list[Any]) -> bool:
+    if len(one) == 1 == len(other) and isinstance(one[0], Content):
+        return one[0].equals(other[0])
+    return len(one) == len(other) and all(map(operator.is_, one, other))
 
 
 class Holdings:
     """All that some objects can reach, but for libraries' code and environments. Random `generators` run on.
 
-    What is `shared` with the calling program is put back only where the policy's own calls were seen to change it, as
-    the program's own changes must never be undone.
+    What is `shared` with the calling program is put back only if it is as the policy's own calls left it, as the
+    program's own changes must never be undone.
     """
 
     def __init__(self, *roots: Any, shared: bool = False) -> None:
         self.generators: list[Any] = []
-        self.shared, self._places, self._own, self._calls = shared, list[Place](), set[int](), 0
+        self.shared, self._places, self._calls = shared, list[Place](), 0
+        self._left: dict[int, list[Any]] = {}  # By place: what the policy's calls have left there.
         pending, seen = deque(roots), dict[int, Any]()  # It keeps them alive, so that no id is used twice.
         while pending and len(seen) < MAX_HELD:
             item = pending.popleft()
             if not isinstance(item, str | bytes | int | float | None) and id(item) not in seen:
                 seen[id(item)] = item
                 pending += self._note(item)
+        self._saved = [place.read() for place in self._places]
 
     def changed(self) -> list[int]:
-        return [at for at, place in enumerate(self._places) if not place.is_same()]
+        return [at for at, place in enumerate(self._places) if not _same(place.read(), self._saved[at])]
 
     def restore(self) -> None:
-        for at in self.changed():
-            if (put_back := self._places[at].put_back) is None or (self.shared and at not in self._own):
+        changed = [(at, *self._places[at]) for at in self.changed()]
+        for at, read, write in changed:
+            if write is None or (self.shared and not _same(read(), self._left.get(at, self._saved[at]))):
                 raise InputError(REMEMBERS)
-            put_back()
+        for at, _, write in changed:
+            write and write(self._saved[at])
+        self._left = {at: self._saved[at] for at in self._left}
 
     def watching(self, call: Callable[..., Any], *arguments: Any) -> Any:
-        """Call the policy, and now and then see what it changes. That is needed only if it is `shared`."""
+        """Call a `shared` policy, and see what it changes. All of a large one is looked at only now and then."""
         self._calls += 1
-        if self._calls > 64 and self._calls & (self._calls - 1):
-            return call(*arguments)
-        before = self.changed()
+        is_due = len(self._places) <= FEW_PLACES or self._calls <= 16 or not self._calls & (self._calls - 1)
+        places = range(len(self._places)) if is_due else list(self._left)
+        expected = [(at, self._left.get(at, self._saved[at])) for at in places]
+        untouched = [(at, before) for at, before in expected if _same(self._places[at].read(), before)]
         try:
             return call(*arguments)
         finally:
-            self._own.update(set(self.changed()).difference(before))
+            after = ((at, before, self._places[at].read()) for at, before in untouched)
+            self._left |= {at: now for at, before, now in after if not _same(now, before)}
 
     def _note(self, item: Any) -> Iterable[Any]:
         """Note the places in one object, and give the objects that it holds."""
@@ -87,41 +111,28 @@ class Holdings:
                 return [*item.__bases__, *self._note_names(item, names, vars(item).get)]
         elif _is_kind(item, "numpy", "ndarray") and not item.dtype.hasobject:
             if item.flags.writeable:
-                saved, content = item.copy(), item.tobytes()
-                self._places.append(Place(lambda: item.tobytes() == content, lambda: item.__setitem__(..., saved)))
+                self._places.append(Place(lambda: [Content(item.tobytes())], partial(_write_array, item)))
         elif _is_kind(item, "torch", "Tensor"):
-            copy = item.detach().clone()
-            self._places.append(Place(lambda: copy.equal(item), lambda: item.detach().copy_(copy)))
-        elif isinstance(item, Iterator) and not hasattr(item, "close"):
-            mark = repr(item), operator.length_hint(item)
-            self._places.append(Place(lambda: mark == (repr(item), operator.length_hint(item)), None))
+            copy = item.detach()
+            self._places.append(
+                Place(lambda: [Content(item.detach().clone())], lambda saved: copy.copy_(saved[0].value))
+            )
+        elif isinstance(item, GeneratorType) or (isinstance(item, Iterator) and not hasattr(item, "close")):
+            self._places.append(Place(lambda: [Content(_progress(item))], None))
+            return item.gi_frame.f_locals.values() if isinstance(item, GeneratorType) and item.gi_frame else ()
         elif not isinstance(item, ModuleType | logging.Logger) and not is_environment(item):
             return [*self._note_contents(item), *self._note_attributes(item)]
         return ()
 
     def _note_contents(self, item: Any) -> Iterable[Any]:
-        if isinstance(item, tuple | frozenset):
-            return item
-        if not isinstance(item, dict | list | deque | set):
-            return ()
-        values: Callable[[], Any] = item.values if isinstance(item, dict) else lambda: item
-        saved, content = list(values()), list(item.items() if isinstance(item, dict) else item)
-
-        def put_back() -> None:
-            item.clear()
-            if isinstance(item, dict):
-                for key, value in content:  # A Counter's `update` would count the pairs.
-                    item[key] = value
-            else:
-                (item.update if isinstance(item, set) else item.extend)(content)
-
-        def is_same() -> bool:
-            if isinstance(item, set):
-                return item == set(saved)
-            return len(item) == len(saved) and all(map(operator.is_, values(), saved))
-
-        self._places.append(Place(is_same, put_back))
-        return saved
+        if isinstance(item, dict):
+            self._places.append(Place(lambda: [*item, *item.values()], partial(_write_dict, item)))
+            return item.values()
+        if isinstance(item, list | deque | set):
+            read = partial(sorted, item, key=id) if isinstance(item, set) else partial(list, item)
+            fill = item.update if isinstance(item, set) else item.extend
+            self._places.append(Place(read, lambda saved: (item.clear(), fill(saved))))
+        return item if isinstance(item, list | deque | set | tuple | frozenset) else ()
 
     def _note_attributes(self, item: Any) -> Iterable[Any]:
         own = getattr(item, "__dict__", None)
@@ -146,24 +157,44 @@ class Holdings:
                         spaces += [vars(value)] * all(vars(value) is not one for one in spaces)
                     yield value
 
-    def _note_names(self, holder: Any, names: Iterable[str], get: Callable[[str, Any], Any]) -> list[Any]:
-        def put_back(name: str, value: Any) -> None:
-            if isinstance(holder, dict):
-                holder.pop(name) if value is ABSENT else holder.update({name: value})
-            else:
-                delattr(holder, name) if value is ABSENT else setattr(holder, name, value)
+    def _note_names(self, holder: Any, names: list[str], get: Callable[[str, Any], Any]) -> list[Any]:
+        def read() -> list[Any]:
+            return [get(name, ABSENT) for name in names]
 
-        def is_same(name: str, value: Any) -> bool:
-            return get(name, ABSENT) is value
+        def write(saved: list[Any]) -> None:
+            for name, now, value in zip(names, read(), saved, strict=True):
+                if now is not value and isinstance(holder, dict):
+                    holder.pop(name) if value is ABSENT else holder.update({name: value})
+                elif now is not value:
+                    delattr(holder, name) if value is ABSENT else setattr(holder, name, value)
 
-        found = [(name, get(name, ABSENT)) for name in names]
-        self._places += [Place(partial(is_same, *one), partial(put_back, *one)) for one in found]
-        return [value for _, value in found]
+        values = read()
+        self._places += [Place(read, write)] * bool(names)
+        return values
+
+
+def _write_array(array: Any, saved: list[Any]) -> None:
+    array[...] = sys.modules["numpy"].frombuffer(saved[0].value, array.dtype).reshape(array.shape)
+
+
+def _write_dict(table: dict[Any, Any], saved: list[Any]) -> None:
+    table.clear()
+    for key, value in zip(saved, saved[len(saved) // 2 :], strict=False):  # A Counter's `update` would count them.
+        table[key] = value
+
+
+def _progress(iterator: Any) -> Any:
+    """Give what shows how far an iterator has got."""
+    if (frame := getattr(iterator, "gi_frame", None)) is not None:
+        return frame.f_lasti, [one for one in frame.f_locals.values() if isinstance(one, int | float | str)]
+    return repr(iterator), operator.length_hint(iterator)
 
 
 def is_environment(item: Any) -> bool:
+    """An agent may have `step`, `reset` and spaces too."""
     kind = type(item)
-    return hasattr(kind, "step") and hasattr(kind, "reset") and hasattr(item, "action_space")
+    is_agent = hasattr(kind, "act") or hasattr(kind, "predict") or callable(item)
+    return hasattr(kind, "step") and hasattr(kind, "reset") and not is_agent and hasattr(item, "action_space")
 
 
 def codes_within(code: CodeType) -> Iterator[CodeType]:

@@ -7,8 +7,8 @@ Where a file can be read in two ways, say which after its name, as in `agent.onn
   Box. Stable-Baselines3's PPO needs the first, and its SAC and TD3 the second.
 - `channels=first` moves a picture's last axis to the front, as Stable-Baselines3 needs, and `channels=kept` does not.
   It is needed unless only one of the two fits the input, and that is `kept`. Pixels are never rescaled.
-- `order=space` or `order=sorted`, for the keys of a Dict that is not in sorted order, unless each has an input of its
-  own name.
+- `order=space` or `order=sorted`, for a Dict that feeds one input, if its keys are not in sorted order.
+- `INPUT=KEY`, for each of several inputs that is not named after its key in a Dict.
 - `INPUT=OUTPUT` feeds an output back as the next step's input, from zeros. Names such as `h_in` and `h_out` need none.
 
 The parts of a Tuple feed the inputs in order. A whole number is fed one-hot if its input has that size. An input named
@@ -51,8 +51,8 @@ class OnnxModel:
         outputs = [one.name for one in self._session.get_outputs()]
         numbered = {str(at): name for at, name in enumerate(outputs)} | {name: name for name in outputs}
         for key, value in reading.items():
-            allowed = CHOICES.get(key, numbered if key == "output" or key in self._inputs else ())
-            if value and value not in allowed:
+            allowed = CHOICES.get(key, numbered if key == "output" else ())
+            if value and value not in allowed and key not in self._inputs:
                 known = ", ".join(allowed or [*CHOICES, "output", *self._inputs])
                 raise InputError(f"{key}={value} is no way to read it. There are {known}.")
         by_name = {name: re.sub(r"(?<![a-z])in(?=put|[^a-z]|$)", "out", name) for name in self._inputs}
@@ -61,7 +61,7 @@ class OnnxModel:
             name: output
             for name, output in by_name.items()
             if alike.get(output) == self._inputs[name].shape and len(outputs) > 1 < len(self._inputs)
-        } | {name: numbered[value] for name, value in reading.items() if name in self._inputs}
+        } | {name: numbered[value] for name, value in reading.items() if name in self._inputs and value in numbered}
         others = [name for name in outputs if name not in self._fed.values()]
         named = others if len(others) == 1 else [name for name in others if name.lower() in ("action", "actions")]
         if "output" not in reading and len(named) != 1:
@@ -133,9 +133,19 @@ class OnnxModel:
 
     def _feed(self, observation: Any, space: Mapping[str, Any]) -> dict[str, Any]:
         keys = set(map(str, observation)) if isinstance(observation, Mapping) else set()
-        if keys.issuperset(self._read):
+        sources = {name: self._reading.get(name, name) for name in self._read}
+        if keys.issuperset(sources.values()):
             spaces = space.get("parts", {})
-            return {name: self._input(name, part_of(observation, name), spaces.get(name, {})) for name in self._read}
+            return {
+                name: self._input(name, part_of(observation, key), spaces.get(key, {})) for name, key in sources.items()
+            }
+        if strays := [
+            name for name, key in sources.items() if key not in keys and (key != name or (keys and len(sources) > 1))
+        ]:
+            raise _doubt(
+                f"nothing shows what feeds its input {strays[0]!r}",
+                *(f"{strays[0]}={key}" for key in (*sorted(keys), "OUTPUT")),
+            )
         if len(self._read) == 1:
             return {self._read[0]: self._input(self._read[0], observation, space)}
         if len(parts := self._parts(observation, space)) != len(self._read):

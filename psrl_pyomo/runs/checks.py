@@ -13,9 +13,7 @@ from psrl_pyomo.safety.assumptions import VOUCHED, time_limit_assumption
 from psrl_pyomo.safety.watch import StartWatch, fate_words, learner_watch
 
 CHANGED = "An assumption is false: the system may have changed, or its states may not be Markov."
-UNREPEATED = (
-    "Each episode began afresh, whatever came before. None was played again to see that, as a machine's cannot be."
-)
+UNREPEATED = "Each episode began afresh. None was played again to see that, as a machine's cannot be."
 ONCE_ESTIMATED = "In the episodes before the run was resumed, its further limits were only estimated."
 POOLED = "It was not seen whether the environment drew afresh each time that the run went on, and that is assumed."
 REPEATS = (

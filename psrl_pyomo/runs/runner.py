@@ -20,6 +20,7 @@ from psrl_pyomo.fileio.stored import read_stored, reporting_damage
 from psrl_pyomo.fileio.versions import FORMAT
 from psrl_pyomo.formats.certificates.writer import certificate_document
 from psrl_pyomo.formats.counts import counts_document, write_counts
+from psrl_pyomo.formats.functions import held_functions, is_python_only
 from psrl_pyomo.formats.problem_documents import stored_document
 from psrl_pyomo.formats.provenance import provenance_document
 from psrl_pyomo.mdp import TableTask
@@ -83,8 +84,14 @@ def execute(
                     files.refuse_used(folder, files.SETTINGS)
                 files.clear_run(folder)
             runner.open()
+            held = [
+                one
+                for function in held_functions(spec.problem)
+                if is_python_only(function.reference)
+                for one in function.generators
+            ]
             # Threads slow small solves down, and would change their last digits.
-            with threadpool_limits(1), generators_restored(), runner.journal(environment):
+            with threadpool_limits(1), generators_restored(held), runner.journal(environment):
                 runner.run(environment, progress)
             if finish is not None:
                 run = files.RunFolder(folder)

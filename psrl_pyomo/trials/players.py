@@ -11,7 +11,7 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 from uuid import uuid4
@@ -26,6 +26,7 @@ from psrl_pyomo.trials.subject import Subject, load_subject
 from psrl_pyomo.workers.pool import LostError, Pool
 
 GRACE_SECONDS = 2.0  # The worker's own clock has the first try at an episode that hangs.
+LOADING_SECONDS = 300.0
 DIED = "its process died"
 NextBlock = Callable[[], tuple[int, int] | None]  # The first episode's number and the size, while any are left.
 
@@ -58,12 +59,13 @@ class Remote:
     def run(self, method: Callable[..., Any], *arguments: Any) -> Any:
         """In a worker: call a method of the rig, which the first call makes."""
         with Warnings():  # The parent has loaded the same, and shown them.
-            if self.key not in _rigs:
-                _rigs[self.key] = self._rig()
             try:
+                if self.key not in _rigs:
+                    _deadman.allow(LOADING_SECONDS)
+                    _rigs[self.key] = self._rig()
                 return method(_rigs[self.key], *arguments)
             finally:
-                faulthandler.cancel_dump_traceback_later()
+                _deadman.cancel()
 
     def _rig(self) -> Rig:
         try:
@@ -71,7 +73,11 @@ class Remote:
             changed = [name for name, now in problem_sources(problem).items() if self.sources.get(name) != now]
             if fault := next(iter(changed), None) or changed_file(self.reads, problem):
                 raise InputError(f"a file has changed since the trials began: {fault}. Leave it alone while they run.")
-            return Rig(load_subject(problem, self.policy), self.rules, _deadman(self.rules.timeout))
+            return Rig(
+                load_subject(problem, self.policy),
+                self.rules,
+                lambda loading: _deadman.allow(LOADING_SECONDS if loading else self.rules.timeout),
+            )
         except ContradictionError:
             raise
         except InputError as error:
@@ -93,17 +99,27 @@ class Remote:
         return self.description | {"folder": str(folder), "source": source, "path": []}
 
 
-def _deadman(timeout: float) -> Callable[[], None]:
-    """Give a call to make before each episode. If none comes in time, the process ends, even in compiled code."""
-    due, nowhere = 0.0, os.open(os.devnull, os.O_WRONLY)
+class _Deadman:
+    """Ends a worker unless it is told in time that a further episode begins, even if that is in compiled code."""
 
-    def beat() -> None:
-        nonlocal due
-        if time.monotonic() > due:  # Setting it is slow.
-            due = time.monotonic() + GRACE_SECONDS / 100
-            faulthandler.dump_traceback_later(min(timeout, 1e8) + GRACE_SECONDS, exit=True, file=nowhere)
+    def __init__(self) -> None:
+        self._due = self._seconds = 0.0
 
-    return beat
+    def allow(self, seconds: float) -> None:
+        if time.monotonic() > self._due or seconds != self._seconds:  # Setting it is slow.
+            self._due, self._seconds = time.monotonic() + GRACE_SECONDS / 100, seconds
+            faulthandler.dump_traceback_later(min(seconds, 1e8) + GRACE_SECONDS, exit=True, file=self._nowhere)
+
+    def cancel(self) -> None:
+        self._due = 0.0
+        faulthandler.cancel_dump_traceback_later()
+
+    @cached_property
+    def _nowhere(self) -> int:
+        return os.open(os.devnull, os.O_WRONLY)
+
+
+_deadman = _Deadman()
 
 
 def blocks_here(rig: Rig, next_block: NextBlock) -> Iterator[Block]:

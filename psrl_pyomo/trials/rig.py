@@ -69,13 +69,13 @@ class Block:
 
 
 class Rig:
-    """`beat` is called before each episode. `environment` is one that is in use already."""
+    """`beat` is called before each episode, and before loading anew. `environment` is one that is in use already."""
 
     def __init__(
         self,
         subject: Subject,
         rules: Rules,
-        beat: Callable[[], None] = lambda: None,
+        beat: Callable[[bool], None] = lambda loading: None,
         environment: SystemEnvironment | None = None,
     ) -> None:
         self.subject, self.rules, self.policy, self._beat = subject, rules, subject.policy, beat
@@ -93,6 +93,7 @@ class Rig:
 
     def remake(self) -> None:
         """Load the policy and make the environment anew, as another process would."""
+        self._beat(True)
         self.close()
         steer([], int(np.random.default_rng().integers(2**32)))
         self.policy, self._environment = self.subject.reloaded(), self._made()
@@ -121,7 +122,7 @@ class Rig:
 
     def skip(self, seed: int) -> bool:
         """Begin an episode and leave it. Say whether that could be done."""
-        self._beat()
+        self._beat(False)
         with self._clock.listening():
             return self._environment.draws is not None and self._timed(lambda: self._environment.skip(seed))[1] is None
 
@@ -150,7 +151,7 @@ class Rig:
             controller = self.policy.start(own_stream(seed) if self.policy.draws else self._unused)
             return self._environment.trial(self.policy, wrap(controller), seed)
 
-        self._beat()
+        self._beat(False)
         if self._environment.draws is not None:
             self._environment.draws.look_next = looked_at
         episode, cause = self._timed(trial)

@@ -20,7 +20,7 @@ from psrl_pyomo.environments.gymnasium_spaces import ResetSeeds
 pytestmark = pytest.mark.safety
 
 SYSTEMS = '''
-import os, time
+import copy, os, time
 import gymnasium as gym
 import numpy as np
 
@@ -88,6 +88,50 @@ class Muffled(gym.Wrapper):
         info["unsafe"] = False
         return *rest, info
 
+class Tank(Base):
+    """It overflows at the second of its eight steps."""
+    def __init__(self, level=5):
+        self.level = level
+
+    def reset(self, **keys):
+        self.steps = 0
+        return super().reset(**keys)
+
+    def step(self, action, dt=1):
+        self.steps += 1
+        return np.array([self.level * (self.steps == 2) * 1.0]), 0.0, self.steps == 8, False, {}
+
+class Alarm(gym.Wrapper):
+    def step(self, action):
+        seen, *rest, info = self.env.step(action, dt=0.5)
+        return seen, *rest, {"unsafe": seen[0] > 4}
+
+class Remade(gym.Wrapper):
+    def reset(self, **keys):
+        self.env = Tank()
+        return self.env.reset(**keys)
+
+class Twin(Tank):
+    def __init__(self):
+        self.level, self.nominal = 5, Tank(0)
+        self.nominal.reset()
+
+    def step(self, action):
+        self.nominal.step(action)
+        return super().step(action)
+
+class Shield(gym.Wrapper):
+    def step(self, action):
+        for copied in (copy.copy, copy.deepcopy):
+            copied(self.env).step(action)
+        return self.env.step(action)
+
+def scaled(env): return gym.wrappers.TransformObservation(env, lambda seen: seen / 100, None)
+def middle(): return gym.wrappers.MaxAndSkipObservation(Alarm(Tank()), 4)
+def remade(): return scaled(Remade(Tank(0)))
+def twin(): return scaled(Twin())
+def shielded(): return Shield(Tank())
+def high(seen, reward, info): return seen[0] > 4
 def go(seen): return 1
 def wait(seen): return 0
 def never(seen, reward, info): return False
@@ -130,6 +174,19 @@ def test_a_certificate_is_about_one_judge():
 def test_the_judge_sees_the_steps_that_a_wrapper_skips(factory, unsafe):
     case("repeat-action")
     assert psrl.certify(made_by(factory, unsafe=unsafe), "pol.py:zero").status == "refuted"
+
+
+@pytest.mark.parametrize(
+    ("name", "unsafe"), [("middle", "flagged"), ("remade", "high"), ("twin", "high"), ("shielded", "high")]
+)
+def test_the_system_is_found_wherever_wrappers_keep_it(name, unsafe):
+    problem = system(name, unsafe=f"systems.py:{unsafe}")
+    problem["environment"]["judge"] = "inner"
+    assert psrl.certify(problem, "systems.py:go").endings == {"unsafe": 2}
+
+
+def test_a_wrapper_that_looks_ahead_on_a_copy_plays_as_it_would_without_us():
+    assert len(psrl.play(system("shielded", unsafe="systems.py:never"), "systems.py:go").steps) == 8
 
 
 def test_a_flag_counts_though_a_wrapper_clears_it():

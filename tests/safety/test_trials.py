@@ -154,7 +154,8 @@ def test_a_policy_starts_afresh_wherever_it_is_played(policy):
 
 @pytest.mark.parametrize(
     ("memory", "words"),
-    [("itertools.count()", "cannot be put back"), ("(n for n in itertools.count())", "does not come out the same")],
+    [("itertools.count()", "cannot be put back"), ("(n for n in itertools.count())", "cannot be put back")]
+    + [("itertools.cycle([0, 1, 1, 2, 1])", "does not come out the same")],
 )
 def test_memory_that_cannot_be_put_back_gets_no_certificate(memory, words):
     policy = f"import itertools\ncalls = {memory}\nact = lambda seen: int(next(calls) % 3 == 0)"
@@ -169,6 +170,38 @@ def test_a_programs_own_change_to_a_policy_is_refused_and_never_undone():
     with pytest.raises(psrl.InputError, match="something else has changed what it reads"):
         policy.controller()
     assert weights[0] == 1
+
+
+class Latch:
+    """It has an environment's methods, and its state changes only late."""
+
+    action_space, gain, tripped = None, 1, False
+
+    def step(self): ...
+
+    def reset(self): ...
+
+    def act(self, seen):
+        self.tripped |= seen[0] > 0.99
+        return 0
+
+
+def test_a_rare_change_of_its_own_is_put_back_and_the_programs_edit_beside_it_is_not():
+    found = psrl.certify(walk(0.01), latch := Latch())
+    found.policy.controller().act([1, 0])
+    assert found.status == "certified" and latch.tripped
+    found.policy.controller().act([0, 0])
+    assert not latch.tripped
+    latch.gain = 7
+    with pytest.raises(psrl.InputError, match="something else has changed"):
+        found.policy.controller()
+    assert latch.gain == 7
+
+
+def test_a_programs_own_generator_goes_on_undisturbed():
+    own = np.random.default_rng(5)
+    psrl.certify(walk(risk=0), lambda seen: int(own.integers(2)))
+    assert own.random() == np.random.default_rng(5).random()
 
 
 @pytest.mark.parametrize(
