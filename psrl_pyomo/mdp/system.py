@@ -1,10 +1,11 @@
 """A system that has no list of states: what its environment shows, and what judges its steps."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+from psrl_pyomo.errors import InputError
 from psrl_pyomo.mdp.space import Space
 from psrl_pyomo.mdp.system_policies import FunctionPolicy
 from psrl_pyomo.numerics.arrays import Floats
@@ -31,13 +32,19 @@ class System:
     action_space: Any
     interface: Mapping[str, Any]  # The `observations` and `actions` in plain data.
     chooses: bool  # Whether each entry of an action is one of a few choices, and not a quantity.
+    at_horizon: set[bool] = field(default_factory=set)  # Whether unflagged episodes that got there terminated.
 
     @cached_property
     def judge(self) -> Callable[[Any, float, Mapping[str, Any], bool], Any] | None:
         """`unsafe`, as a function of a step's observation, reward and info, and of whether it terminated."""
         if (unsafe := self.unsafe) is None:
             return None
-        if "terminated" in parameters_of(unsafe.function):
+        names = list(parameters_of(unsafe.function))
+        if misnamed := {"done", "terminal", "term", "is_terminal", "is_done"}.intersection(names[3:]):
+            raise InputError(
+                f"{unsafe.reference} takes `{misnamed.pop()}`, which is never given. Name it `terminated`."
+            )
+        if "terminated" in names:
             return lambda seen, reward, info, over: unsafe(seen, reward, info, terminated=over)
         return lambda seen, reward, info, _: unsafe(seen, reward, info)
 

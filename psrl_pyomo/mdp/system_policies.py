@@ -8,9 +8,9 @@
 - `FILE.onnx` is played by ONNX Runtime.
 
 Before each episode, all that a policy holds is put back as it was loaded: its attributes, globals, closures, arrays and
-tensors. Only its random generators run on. So play one episode at a time. What cannot be put back, such as an iterator,
-is refused if it is seen to change. A policy that is given from Python shares its variables with your program, so only
-its own changes to them are undone, and any other is refused.
+tensors. Only its random generators run on. Each controller keeps its own state, but not across threads. What cannot be
+put back, such as an iterator, is refused if it is seen to change. A policy that is given from Python shares its
+variables with your program, so only its own changes to them are undone, and any other is refused.
 
 We never unpickle, so your file loads its own model, as in `examples/baselines_agent.py`.
 """

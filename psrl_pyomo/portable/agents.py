@@ -53,9 +53,17 @@ class Agent:
         """Give the actions of one episode."""
         if isinstance(self.policy, OnnxModel):
             return self.policy.begin(self._spaces())
-        self.holdings.restore()
-        act = self._calling(self._made)
-        return partial(self.holdings.watching, act) if self.holdings.shared else act
+        holdings = self.holdings
+        holdings.restore()
+        episode, made = holdings.episode, self._calling(self._made)
+        call = partial(holdings.watching, made) if holdings.shared else made
+
+        def act(*arguments: Any) -> Any:
+            if holdings.episode is not episode:  # Another controller has been made or used since.
+                holdings.turn_to(episode)
+            return call(*arguments)
+
+        return act
 
     def _made(self) -> Act:
         policy = self.policy if self._make is None else self._make()

@@ -61,6 +61,7 @@ class Holdings:
         self.generators: list[Any] = []
         self.shared, self._places, self._calls = shared, list[Place](), 0
         self._left: dict[int, list[Any]] = {}  # By place: what the policy's calls have left there.
+        self.episode: dict[int, list[Any]] = {}  # The one whose state is in place.
         pending, seen = deque(roots), dict[int, Any]()  # It keeps them alive, so that no id is used twice.
         while pending and len(seen) < MAX_HELD:
             item = pending.popleft()
@@ -73,13 +74,21 @@ class Holdings:
         return [at for at, place in enumerate(self._places) if not _same(place.read(), self._saved[at])]
 
     def restore(self) -> None:
-        changed = [(at, *self._places[at]) for at in self.changed()]
-        for at, read, write in changed:
-            if write is None or (self.shared and not _same(read(), self._left.get(at, self._saved[at]))):
+        self.turn_to({})
+
+    def turn_to(self, episode: dict[int, list[Any]]) -> None:
+        """Put the places as one episode left them, and keep how the last one did. A new one is empty."""
+        found = {at: self._places[at].read() for at in self.changed()}
+        for at, now in found.items():
+            if self._places[at].write is None or (self.shared and not _same(now, self._left.get(at, self._saved[at]))):
                 raise InputError(REMEMBERS)
-        for at, _, write in changed:
-            write and write(self._saved[at])
-        self._left = {at: self._saved[at] for at in self._left}
+        self.episode.clear()
+        self.episode.update(found)
+        self.episode, wanted = episode, {at: episode.get(at, self._saved[at]) for at in (*self._left, *found, *episode)}
+        for at, state in wanted.items():
+            if (write := self._places[at].write) is not None and (at in found or at in episode):
+                write(state)
+        self._left = wanted if self.shared else {}
 
     def watching(self, call: Callable[..., Any], *arguments: Any) -> Any:
         """Call a `shared` policy, and see what it changes. All of a large one is looked at only now and then."""

@@ -109,23 +109,29 @@ class SystemRecorder(Recorder):
         self._require_observation(observation)
         if self._harm is None and self._harms(observation, reward, info, terminated):
             self._harm = len(self._costs)
-        if self._harm is None and terminated:
-            self._end_unflagged()
+        if self._harm is None and (terminated or len(self._costs) + 1 == self._task.horizon):
+            self._end_unflagged(terminated, len(self._costs) + 1)
         if self._keeps_steps:
             self._observations.append(kept(observation))
             self.plays.append(kept(action))
         self._costs.append(-reward)
         self.ended = terminated
 
-    def _end_unflagged(self) -> None:
-        steps, termination = len(self._costs) + 1, self._system.termination
-        if termination == "unsafe":
-            self._harm = len(self._costs)
-        elif termination is None and steps < (self._task.horizon or 0):
+    def _end_unflagged(self, terminated: bool, steps: int) -> None:
+        """Take the last step of an episode that nothing flagged. Some systems always terminate at their horizon."""
+        termination, horizon = self._system.termination, self._task.horizon or 0
+        if termination == "unsafe" and terminated:
+            self._harm = steps - 1
+        if termination is None and steps == horizon:
+            self._system.at_horizon.add(terminated)
+        if termination is None and ((terminated and steps < horizon) or len(self._system.at_horizon) > 1):
+            when = (
+                f"at step {steps:,}, before the `horizon`" if steps < horizon else "at the `horizon`, and not another"
+            )
             raise ContradictionError(
-                f"the environment ended an episode at step {steps:,}, before the `horizon`, and nothing flagged it. "
-                'Say what that means, with `termination = "unsafe"` or `termination = "goal"`. If it may be either, '
-                'let `unsafe` take `terminated` and flag the bad ones, and say "goal".'
+                f"the environment ended an episode {when}, and nothing flagged it. Say what that means, with "
+                '`termination = "unsafe"` or `termination = "goal"`. If it may be either, let `unsafe` take '
+                '`terminated` and flag the bad ones, and say "goal".'
             )
 
     def drive(
@@ -149,6 +155,8 @@ class SystemRecorder(Recorder):
             if terminated or truncated:
                 break
         self.truncated, self._last = bool(truncated), observation
+        if self._harm is None and not self.ended and self.at_horizon:
+            self._end_unflagged(False, len(costs))
         if only_costs and not math.hypot(*costs) <= MAX_COST:
             for cost in costs:
                 require_cost(cost)

@@ -61,6 +61,10 @@ class Layout(Base):
 class Falling(Base):
     """It ends at its first step, and flags nothing."""
 
+class Teetering(Base):
+    def step(self, action):
+        return np.zeros(1), 0.0, bool(self.np_random.random() < 0.5), False, {"unsafe": False}
+
 class Worn(Base):
     def hazard(self, action):
         return self.resets > 350 and self.resets % 20 == 0
@@ -218,6 +222,14 @@ def test_episodes_that_do_not_follow_from_their_seeds_prove_nothing_in_trials_or
         psrl.certify(problem, "systems.py:go")
     with pytest.raises(psrl.InputError, match=words):
         psrl.learn(problem, rehearsal=True, episodes=1500, workers=1)
+
+
+def test_an_ending_that_only_some_episodes_have_at_the_horizon_needs_a_meaning_too():
+    with pytest.raises(psrl.InputError, match="at the `horizon`, and not another"):
+        psrl.certify(system("Teetering", horizon=1), "systems.py:go")
+    assert psrl.learn(system("Falling", horizon=1, baseline="systems.py:go"), episodes=300).certificate
+    with pytest.raises(psrl.InputError, match="takes `done`, which is never given"):
+        psrl.certify(system("Teetering", unsafe=lambda seen, reward, info, done=False: done), "systems.py:go")
 
 
 def test_the_seeds_of_a_series_are_no_progression():

@@ -149,6 +149,8 @@ def test_a_policy_starts_afresh_wherever_it_is_played(policy):
     for controller in (result.policy.controller, runpy.run_path("ship/shipped.py")["controller"]):
         episodes = (controller() for _ in range(3))
         assert [[one.act([0, 0]), one.act([0, 0])] for one in episodes] == [[0, 1]] * 3
+        one, other = controller(), controller()
+        assert [each.act([0, 0]) for each in (one, other, one, other)] == [0, 0, 1, 1]
     assert psrl.learn(problem, baseline="agent.py:act", episodes=50).summary["unsafe_episodes"] == 0
 
 
