@@ -58,10 +58,10 @@ class Agent:
         episode, made = holdings.episode, self._calling(self._made)
         call = partial(holdings.watching, made) if holdings.shared else made
 
-        def act(*arguments: Any) -> Any:
+        def act(observation: Any, *mask: Any) -> Any:
             if holdings.episode is not episode:  # Another controller has been made or used since.
                 holdings.turn_to(episode)
-            return call(*arguments)
+            return call(observation, *mask) if mask else call(observation)
 
         return act
 

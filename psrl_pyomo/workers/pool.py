@@ -110,13 +110,18 @@ def _start_trackers() -> None:
     """Start the helpers that free semaphores, such that they do so without a word when this process is killed."""
     if os.name == "posix":
         from multiprocessing import resource_tracker
-        from unittest.mock import patch
 
         from loky.backend.resource_tracker import ensure_running
 
-        with patch.dict(os.environ, PYTHONWARNINGS="ignore", PYTHONSAFEPATH="1"):
+        quiet = {"PYTHONWARNINGS": "ignore", "PYTHONSAFEPATH": "1"}
+        before = {name: os.environ.get(name) for name in quiet}
+        os.environ.update(quiet)
+        try:
             ensure_running()
             resource_tracker.ensure_running()
+        finally:
+            for name, value in before.items():
+                os.environ.pop(name) if value is None else os.environ.update({name: value})
 
 
 def _in_worker(key: str, call: Callable[[], Any], on_cluster: bool) -> Any:

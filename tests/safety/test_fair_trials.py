@@ -386,9 +386,9 @@ def test_steps_that_hold_one_object_are_failed_or_listed():
         controller.act(reading)
     with pytest.raises(psrl.InputError, match="changed in place"):
         learner.tell([(reading, 0, reading, 1.0, {"unsafe": False}) for _ in range(2)], terminated=True)
-    assert totals(learner) == (1, 1) and not learner._loop.provenance.notes
+    assert totals(learner) == (1, 1) and SHARED_STEPS not in learner._loop.provenance.notes
     tell(learner, steps=2)
-    assert totals(learner) == (2, 1) and learner._loop.provenance.notes == (SHARED_STEPS,)
+    assert totals(learner) == (2, 1) and SHARED_STEPS in learner._loop.provenance.notes
 
 
 def test_a_time_limit_is_listed_whether_declared_or_told():

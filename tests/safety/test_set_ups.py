@@ -1,5 +1,6 @@
 """Wrappers, endings, ONNX files and interruptions, each of which could hide a policy's accidents."""
 
+import runpy
 import shlex
 import shutil
 import subprocess
@@ -10,12 +11,13 @@ from pathlib import Path
 import numpy as np
 import psutil
 import pytest
-from helpers import DATA, PSRL, wait_for, write
+from helpers import DATA, PSRL, small, wait_for, write
 from scipy.stats import beta, binom
 from trial_systems import save_linear, walk
 
 import psrl_pyomo as psrl
 from psrl_pyomo.environments.gymnasium_spaces import ResetSeeds
+from psrl_pyomo.runs.checks import UNREPEATED
 
 pytestmark = pytest.mark.safety
 
@@ -259,6 +261,7 @@ def test_an_episode_that_ctrl_c_breaks_off_has_failed_unless_the_user_says_other
 def test_a_final_certificate_counts_every_episode_of_its_arm():
     run = psrl.learn(system("Worn", p=0.1, baseline="systems.py:go", search={"enabled": False}), episodes=480)
     [proof] = run.certificate.proofs
+    assert UNREPEATED in run.certificate.provenance.notes
     assert (proof.episodes, proof.failures) == (480, 7) and run.certificate.risk_bound > beta.ppf(0.99, 8, 473)
 
 
@@ -330,6 +333,15 @@ def test_external_weights_are_pinned_and_shipped_wherever_they_lie(keys, weights
     assert Path("ship", weights) in psrl.export(problem, "ship/p.py", policy=found)
     Path(weights).write_bytes(bytes(Path(weights).stat().st_size))
     assert f"{weights} is not the file" in psrl.verify(found, problem).reason
+
+
+def test_an_exported_controller_draws_afresh_though_it_is_given_one_seed_again():
+    problem = small(
+        [("s", "slow", "g", 1), ("s", "fast", "g", 0.8), ("s", "fast", "u", 0.2)], [("s", "slow", 3)], p=0.05
+    )
+    psrl.export(problem, "shipped.py", policy=psrl.solve(problem).policy)
+    controller = runpy.run_path("shipped.py")["controller"]
+    assert 70 < sum(controller(7).act("s") == "fast" for _ in range(400)) < 130
 
 
 def test_a_model_of_stable_baselines_is_named():
