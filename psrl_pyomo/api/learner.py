@@ -1,9 +1,9 @@
 """A learner for a loop that the user owns.
 
 `learner.ask()` gives the policy, one `policy.controller()` plays it, and `learner.tell(steps)` takes the whole episode.
-Give the steps as the system did, as the learner applies `unsafe_transitions` itself. If your system changes its
-observation or its info in place, tell copies. If your loop draws one more action before it sees that time is up, say
-`truncated=True`. Otherwise that action is let off only in an episode as long as any before.
+Give the steps as the system did, as the learner applies `unsafe_transitions` itself. No two steps may share one info or
+array, as a system may change it in place, so tell copies. If your loop draws one more action before it sees that time
+is up, say `truncated=True`. Otherwise an unplayed last action is accepted only if no earlier episode was longer.
 
 If an operator overrides an action, a portfolio's episode fails. Intervals count the step as it was played, which is
 sound only if the operator saw nothing that the state leaves out. The certificate lists that.
@@ -48,13 +48,13 @@ from psrl_pyomo.mdp.relabelling import Relabeller
 from psrl_pyomo.planners.abilities import checked_settings
 from psrl_pyomo.planners.registry import Algorithm, default_algorithm, is_shipped
 from psrl_pyomo.planners.settings import Changes, ConfigLike, CustomizeLike, ModelLike, read_settings
-from psrl_pyomo.recording.recorder import BadStep, Recorder, TableRecorder, shares_objects
+from psrl_pyomo.recording.recorder import BadStep, Recorder, TableRecorder, require_copies
 from psrl_pyomo.recording.systems import SystemRecorder
 from psrl_pyomo.runs.binding import bound_problem
 from psrl_pyomo.runs.episode import Episode
 from psrl_pyomo.runs.ledger import Ledger
 from psrl_pyomo.runs.spec import LearnerSpec, problem_fingerprint, starting_data, versions
-from psrl_pyomo.safety.assumptions import OVERRIDDEN, SHARED_STEPS, VOUCHED, assumed_checks, time_limit_assumption
+from psrl_pyomo.safety.assumptions import OVERRIDDEN, VOUCHED, assumed_checks, time_limit_assumption
 from psrl_pyomo.safety.certificate import Certificate
 
 
@@ -228,10 +228,7 @@ class Learner:
         recorder = self._recorder()
         try:
             recorder.tell(steps, terminated, truncated)
-            if len(steps) > 1 and self._ledger.was_overwritten([step[0] for step in steps]):
-                raise BadStep("its observations are one object that was changed in place. Tell a copy of each.")
-            if shares_objects(steps):
-                self._take_on_trust(SHARED_STEPS, " If your system changes one in place, tell copies.")
+            require_copies(steps)
         except BadStep as error:  # It cannot be corrected, and may not be left out.
             if not isinstance(recorder, SystemRecorder):
                 raise
@@ -305,9 +302,9 @@ class Learner:
             )
         return as_drawn and whole
 
-    def _take_on_trust(self, sentence: str, cure: str = "") -> None:
+    def _take_on_trust(self, sentence: str) -> None:
         if sentence not in self._loop.provenance.notes:
-            logger.warning(f"every certificate will now assume this: {sentence}{cure}")
+            logger.warning(f"every certificate will now assume this: {sentence}")
             self._loop.take_on_trust(notes=[sentence])
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:

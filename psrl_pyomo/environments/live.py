@@ -28,7 +28,7 @@ from psrl_pyomo.environments.gymnasium_spaces import ResetSeeds, make_environmen
 from psrl_pyomo.environments.journal import Journal
 from psrl_pyomo.environments.protocol import episode_error
 from psrl_pyomo.environments.wrappers import Inside
-from psrl_pyomo.errors import ContradictionError, InputError, describe_exception, logger
+from psrl_pyomo.errors import ContradictionError, InputError, describe_exception
 from psrl_pyomo.mdp import Controller, Playable, TableProblem, Tables
 from psrl_pyomo.mdp.relabelling import OTHER_SYSTEM, FlaggedError, Relabeller, refuse_unknown_names
 from psrl_pyomo.mdp.space import UNSAFE_PREFIX
@@ -90,12 +90,7 @@ class LiveEnvironment:
     def _action_values(self, names: list[str] | None) -> dict[str, Any]:
         space, values = self._task.space, members(self._env.action_space, "action")
         own = [value_name(value) for value in values]
-        lists = {space.actions(state) for state in space.names(space.acting) if not state.startswith(UNSAFE_PREFIX)}
-        used = {action for actions in lists for action in actions}
-        if names is None and not used <= set(own) and len(lists) == 1:
-            names = list(next(iter(lists)))
-            order = ", ".join(f"{name} = {value}" for name, value in zip(names, own, strict=False))
-            logger.warning(f"actions are matched to {self._id} by order: {order}. `action_names` sets that.")
+        used = {action for state, action in space.pairs if not state.startswith(UNSAFE_PREFIX)}
         names = names or own
         if len(names) != len(values) or not used <= set(names):
             raise InputError(
@@ -109,7 +104,7 @@ class LiveEnvironment:
 
     def close(self) -> None:
         self._env.close()
-        if self._played:
+        if self._played and self._possible is None:  # A table's rules were seen to match as it was imported.
             self._relabeller.warn_of_idle_rules()
 
     def play(self, policy: Tables, first: int, most: int) -> TableEpisodes:
@@ -129,7 +124,7 @@ class LiveEnvironment:
             return pair
 
         if self._journal is not None and first in self._journal.owed:
-            recorder.state = int(space.pair_state[pair := self._journal.owed[first]])
+            recorder.state = int(space.pair_state[pair := self._journal.owed[first].pair])
             recorder.abandon(space.pair_action[pair])
             if recorder.begun:
                 return replace(recorder.episodes(), fair=False)

@@ -12,7 +12,7 @@ from psrl_pyomo.environments.live import LiveEnvironment
 from psrl_pyomo.environments.protocol import AbortedEpisode
 from psrl_pyomo.environments.simulator import Simulator
 from psrl_pyomo.mdp import Portfolio
-from psrl_pyomo.numerics.arrays import Floats, Mask
+from psrl_pyomo.numerics.arrays import Floats, Ints, Mask
 from psrl_pyomo.recording.episodes import Needs, TableEpisodes
 
 BULK_SHARE = 0.2  # An arm with this share of a batch is simulated for all of it, and its own episodes are picked out.
@@ -24,6 +24,16 @@ def arm_draws(seed: int, first: int, episodes: int) -> Floats:
     return np.random.Generator(bits.advance(first)).random((episodes, 4))[:, 0]
 
 
+def drawn_parts(policy: Portfolio, seed: int, first: int, episodes: int, journal: Journal | None) -> Ints:
+    """Draw the part that plays each episode. One that the journal owes goes to the arm that failed in it."""
+    drawn = policy.draw(arm_draws(seed, first, episodes))
+    for episode, owed in journal.owed.items() if journal else ():
+        own = [at for at, part in enumerate(policy.parts) if owed.was_played_by(policy.names[part.arm])]
+        if own and first <= episode < first + episodes:
+            drawn[episode - first] = own[0]
+    return drawn
+
+
 TableEnvironment = Simulator | HorizonSimulator | LiveEnvironment
 
 
@@ -32,12 +42,14 @@ class Mixing:
 
     def __init__(self, inner: TableEnvironment, seed: int, *, in_bulk: bool) -> None:
         self._inner, self._seed, self._in_bulk = inner, seed, in_bulk
+        self._journal: Journal | None = None
 
     def close(self) -> None:
         self._inner.close()
 
     def keep(self, journal: Journal) -> None:
         if isinstance(self._inner, LiveEnvironment):
+            self._journal = journal
             self._inner.keep(journal)
 
     def attend(self, needs: Needs) -> None:
@@ -46,8 +58,10 @@ class Mixing:
     def play(self, policy: Any, first: int, most: int) -> TableEpisodes:
         if not isinstance(policy, Portfolio):
             return self._inner.play(policy, first, most)
-        drawn = policy.draw(arm_draws(self._seed, first, most if self._in_bulk else 1))
+        drawn = drawn_parts(policy, self._seed, first, most if self._in_bulk else 1, self._journal)
         arm = np.array([part.arm for part in policy.parts])[drawn]
+        if self._journal is not None:
+            self._journal.arm = policy.names[arm[0]]
         batches: list[TableEpisodes] = []
         try:
             for at in np.unique(drawn):

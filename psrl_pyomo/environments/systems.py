@@ -25,8 +25,8 @@ import numpy as np
 from psrl_pyomo.environments.clock import Overdue
 from psrl_pyomo.environments.draws import DrawWatch
 from psrl_pyomo.environments.gymnasium_spaces import ResetSeeds, make_environment
-from psrl_pyomo.environments.journal import Journal
-from psrl_pyomo.environments.mixing import arm_draws
+from psrl_pyomo.environments.journal import HARMED, Journal
+from psrl_pyomo.environments.mixing import drawn_parts
 from psrl_pyomo.environments.protocol import episode_error
 from psrl_pyomo.environments.wrappers import Inside
 from psrl_pyomo.mdp import Controller, Playable, Portfolio, Problem
@@ -77,8 +77,8 @@ class SystemEnvironment:
         self._needs = needs
 
     def turns(self, policy: Portfolio, first: int, most: int) -> Iterator[Turn]:
-        parts = [policy.parts[at] for at in policy.draw(arm_draws(self._seed, first, min(most, MAX_BATCH)))]
-        for episode, part in enumerate(lined_up(parts), first):
+        drawn = drawn_parts(policy, self._seed, first, min(most, MAX_BATCH), self._journal)
+        for episode, part in enumerate(lined_up([policy.parts[at] for at in drawn]), first):
             yield Turn(episode, part.arm, policy.names[part.arm], part.policy)
 
     def play(self, policy: Portfolio, first: int, most: int) -> SystemEpisodes:
@@ -98,11 +98,12 @@ class SystemEnvironment:
                 start, recorder = self._begin(seed, keeps_steps=name in self._needs.steps)
                 if not paths and self._chooses:
                     self._masked |= action_mask(self._env, *start) is not None
-                if journal is not None:
-                    journal.note(episode)
                 if journal is not None and episode in journal.owed:
-                    recorder.at(start[0])  # It was begun before the run was broken off, and so has failed.
+                    recorder.count_as_failed(start[0], harmed=journal.owed[episode].pair == HARMED)
                 else:
+                    if journal is not None:
+                        journal.arm = name
+                        journal.note(episode)
                     self._episode(name, policy.start(random), policy.takes_mask, start, recorder)
             except (Exception, SystemExit, Overdue) as error:
                 if recorder is not None:
@@ -113,7 +114,9 @@ class SystemEnvironment:
             paths.append(path)
             arms.append(arm)
             failed = path.harm is not None or not path.finished
-            if journal is not None:
+            if journal is not None and episode not in journal.owed:
+                if path.harm is not None:
+                    journal.note(episode, HARMED)
                 journal.ended(failed)
             if hurried and (failed or time.perf_counter() > end):
                 break

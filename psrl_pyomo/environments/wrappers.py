@@ -11,11 +11,13 @@ import sys
 from collections import ChainMap
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
-from functools import cache, partial, wraps
+from functools import cache, wraps
 from importlib.metadata import PackageNotFoundError, version
-from itertools import product
+from itertools import islice, product
 from types import ModuleType
 from typing import Any, NamedTuple, cast
+
+import numpy as np
 
 from psrl_pyomo.errors import ContradictionError, InputError
 from psrl_pyomo.mdp import FunctionPolicy
@@ -25,6 +27,7 @@ from psrl_pyomo.recording.steps import Step, unpacked
 from psrl_pyomo.recording.systems import alike, kept
 
 WRAPPING = ("env", "venv", "envs", "slots")  # An environment that holds another by any other name may be the system.
+PLAIN = {bool, int, float, str, type(None)}
 _listeners: list["Inside"] = []
 SAY_JUDGE = (
     'Under `[environment]`, say `judge = "inner"` if it means the environment\'s own values, or `judge = "outer"` if '
@@ -41,19 +44,27 @@ def is_a_vector(env: Any) -> bool:
 def _held(env: Any) -> Iterator[tuple[str, Any]]:
     """Yield each environment that another holds, by the attribute's name."""
     for name, held in getattr(env, "__dict__", {}).items():
+        if type(held) in PLAIN:
+            continue
         envs = held if isinstance(held, list | tuple) else list(held.values())[:1000] if type(held) is dict else [held]
         if envs and is_environment(envs[0]):
             envs = envs[:1] if "slots" in getattr(envs[0], "__dict__", {}) else envs
             yield from ((name, one) for one in envs if one is not env)
 
 
-def layers(env: Any) -> list[Any]:
-    """List an environment and all within it, outermost first."""
+def _walk(env: Any) -> Iterator[tuple[Any, bool]]:
+    """Yield an environment and all within it, outermost first, each with whether it is a wrapper."""
     found, seen = [env], {id(env)}
     for layer in found:
-        found += (inner := list({id(one): one for _, one in _held(layer) if id(one) not in seen}.values()))
+        held = list(_held(layer))
+        found += (inner := list({id(one): one for _, one in held if id(one) not in seen}.values()))
         seen.update(map(id, inner))
-    return found
+        yield layer, any(name in WRAPPING for name, _ in held)
+
+
+def layers(env: Any) -> list[Any]:
+    """List an environment and all within it, outermost first."""
+    return [layer for layer, _ in _walk(env)]
 
 
 def package_versions(env: Any) -> dict[str, str]:
@@ -82,14 +93,24 @@ class Heard(NamedTuple):
     terminated: Any
     infos: list[dict[str, Any]]
 
+    def was_passed_on(self, observation: Any, reward: float, info: Mapping[str, Any], terminated: bool) -> bool:
+        """Say whether the wrappers left it just as it was, as they mostly do."""
+        own = self.observation
+        if not (type(observation) is np.ndarray is type(own) and observation.shape == own.shape):
+            return False
+        is_same = observation.tobytes() == own.tobytes() and observation.dtype == own.dtype
+        agree = not any(self.infos) or all(_agree(one, info) for one in self.infos)
+        return is_same and agree and reward == float(self.reward) and terminated == bool(self.terminated)
+
 
 class Inside:
     """Listens to each layer under the outermost. They are looked for after every `reset`, which may replace them."""
 
     def __init__(self, env: Any, judge: str | None) -> None:
         self._env, self._judge = env, judge
-        self._layers: dict[int, tuple[Any, bool]] = {}  # By identity, with whether it may be the system itself.
+        self._layers: dict[int, tuple[Any, bool, bool]] = {}  # By identity: whether it is a wrapper, and a vector.
         self._infos, self._steps, self.first = list[Any](), list[Heard](), None
+        self._missed = 0  # Calls to `step` that gave something other than a step.
         self.look()
         if judge != "outer" and any(hasattr(one, "processes") and is_a_vector(one) for one in layers(env)):
             raise InputError(
@@ -103,53 +124,62 @@ class Inside:
 
     def look(self) -> None:
         self._layers = {}
-        for layer in layers(self._env)[1:]:
-            wraps_another = any(name in WRAPPING for name, _ in _held(layer))
-            if not (wraps_another and is_a_vector(layer)):
-                self._layers[id(layer)] = layer, not wraps_another
+        for layer, is_wrapper in islice(_walk(self._env), 1, None):
+            is_vector = is_a_vector(layer)
+            if not (is_wrapper and is_vector):
+                self._layers[id(layer)] = layer, is_wrapper, is_vector
                 _tap(cast(Any, type(layer)))
 
     def reset(self, reset: Callable[[], Any]) -> Any:
         """Reset the environment. Steps that a wrapper takes in doing so count with the first."""
         self._infos, self._steps, self.first = [], [], None
-        returned = self._listening(reset)
+        _listeners.append(self)
+        try:
+            returned = reset()
+        finally:
+            _listeners.remove(self)
         self.look()
         return returned
 
     def step(self, action: Any) -> Any:
-        return self._listening(self._env.step, action)
-
-    def _listening(self, call: Callable[..., Any], *arguments: Any) -> Any:
         _listeners.append(self)
         try:
-            return call(*arguments)
+            return self._env.step(action)
         finally:
             _listeners.remove(self)
 
-    def hear_reset(self, layer: Any, reset: Callable[[], Any]) -> Any:
-        returned = reset()
-        if self.first is None and isinstance(returned, tuple) and self._layers.get(id(layer), (None, True))[1]:
+    def hear_reset(self, reset: Callable[..., Any], layer: Any, arguments: Any, keys: Any) -> Any:
+        returned = reset(layer, *arguments, **keys)
+        if self.first is None and isinstance(returned, tuple) and not self._layers.get(id(layer), (None, False))[1]:
             self.first = kept(self._env.own(returned[0]) if is_a_vector(layer) else returned[0])
         return returned
 
-    def hear_step(self, layer: Any, step: Callable[[], Any]) -> Any:
-        before, returned = len(self._steps), step()
-        if id(layer) in self._layers:  # A copy, on which a wrapper looks ahead, is not.
-            with suppress(InputError, TypeError):  # An older interface, which a wrapper translates.
-                seen, reward, over, _, info = self._env.own_step(returned) if is_a_vector(layer) else unpacked(returned)
-                self._infos.append(info := dict(info or {}))  # A wrapper may change it in place.
-                if self._layers[id(layer)][1]:
-                    self._steps.append(Heard(id(layer), kept(seen), reward, over, [info]))
-                elif len(self._steps) > before:
-                    self._steps[-1].infos.append(info)
+    def hear_step(self, step: Callable[..., Any], layer: Any, arguments: Any, keys: Any) -> Any:
+        before, missed = len(self._steps), self._missed
+        returned = step(layer, *arguments, **keys)
+        if (known := self._layers.get(id(layer))) is None:  # It is a copy, on which a wrapper looks ahead.
+            return returned
+        _, is_wrapper, is_vector = known
+        if (heard := self._env.own_step(returned) if is_vector else _as_step(returned)) is None:
+            self._missed += 1
+            return returned
+        seen, reward, over, _, info = heard
+        self._infos.append(info := dict(info) if info else {})  # A wrapper may change it in place.
+        if is_wrapper and len(self._steps) > before:
+            self._steps[-1].infos.append(info)
+        elif not is_wrapper or self._missed > missed:  # What it wraps is no environment, so it is the system.
+            self._steps.append(Heard(id(layer), kept(seen), reward, over, [info]))
         return returned
 
     def flagged_step(self, action: Any) -> Step:
         """Take a step, whose info says that it was unsafe if any layer said so."""
         *returned, info = unpacked(self.step(action))
-        flags = [flag for one in self._infos if (flag := _flag(one)) is not None]
-        self._infos, self._steps = [], []
-        if flags and (outer := _flag(info or {})) is not True and (outer is None or any(flags)):
+        infos, self._infos, self._steps = self._infos, [], []
+        try:
+            flags = [flag for one in infos if one and (flag := is_flagged(one)) is not None]
+        except BadStep as error:
+            raise ContradictionError(f"inside its wrappers, {error} Or name an `unsafe` function.") from None
+        if flags and (outer := is_flagged(info or {})) is not True and (outer is None or any(flags)):
             info = {**(info or {}), "unsafe": any(flags)}
         return *returned, info
 
@@ -165,8 +195,7 @@ class Inside:
             views = merged[:1] if _agree(*merged) else merged
             return [judge(step.observation, float(step.reward), view, bool(step.terminated)) for view in views]
 
-        def verdicts(observation: Any, reward: float, info: Mapping[str, Any], terminated: bool) -> list[Any]:
-            steps, self._infos, self._steps = self._steps, [], []
+        def verdicts(steps: list[Heard], observation: Any, reward: float, info: Any, terminated: bool) -> list[Any]:
             lasts = {step.layer: step for step in steps}
             if self._judge == "inner":
                 if not steps:
@@ -187,8 +216,11 @@ class Inside:
                     refuse("change the info or the ending")
             return [*skipped, outside]
 
-        def verdict(*step: Any) -> Any:
-            given = [one for one in verdicts(*step) if one is not None]
+        def verdict(*outer: Any) -> Any:
+            steps, self._infos, self._steps = self._steps, [], []
+            if len(steps) == 1 and steps[0].was_passed_on(*outer):
+                return judge(*outer)
+            given = [one for one in verdicts(steps, *outer) if one is not None]
             return any(map(is_true, given)) if given else None
 
         return verdict
@@ -206,7 +238,7 @@ def _tap(kind: type) -> None:
         def call(layer: Any, *arguments: Any, **keys: Any) -> Any:
             if not _listeners or type(layer) is not kind:
                 return method(layer, *arguments, **keys)
-            return hear(_listeners[-1], layer, partial(method, layer, *arguments, **keys))
+            return hear(_listeners[-1], method, layer, arguments, keys)
 
         return call
 
@@ -219,10 +251,15 @@ def _agree(one: Mapping[str, Any], other: Mapping[str, Any]) -> bool:
     return all(other.get(key) is value for key, value in one.items())
 
 
-def _flag(info: Mapping[str, Any]) -> bool | None:
-    with suppress(BadStep, TypeError, ValueError):
-        return is_flagged(info)
-    return None
+def _as_step(returned: Any) -> Step | None:
+    """Read what a layer's `step` gave, also in Gym's old form of four values. Give None if it is no step."""
+    size = len(returned) if isinstance(returned, tuple | list) else 0
+    if not 4 <= size <= 6 or not (type(info := returned[-1]) is dict or isinstance(info, Mapping | None)):
+        return None
+    if size == 4:
+        truncated = bool(info and info.get("TimeLimit.truncated"))
+        return returned[0], returned[1], is_true(returned[2]) and not truncated, truncated, info
+    return returned if size == 5 else unpacked(returned)
 
 
 def _reads(function: Any, place: int) -> bool:

@@ -56,12 +56,12 @@ class Agent:
         holdings = self.holdings
         holdings.restore()
         episode, made = holdings.episode, self._calling(self._made)
-        call = partial(holdings.watching, made) if holdings.shared else made
+        call, takes_mask = partial(holdings.watching, made) if holdings.shared else made, self.takes_mask
 
-        def act(observation: Any, *mask: Any) -> Any:
+        def act(observation: Any, mask: Any = None) -> Any:
             if holdings.episode is not episode:  # Another controller has been made or used since.
                 holdings.turn_to(episode)
-            return call(observation, *mask) if mask else call(observation)
+            return call(observation, mask) if takes_mask else call(observation)
 
         return act
 

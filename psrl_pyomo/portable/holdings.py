@@ -70,15 +70,16 @@ class Holdings:
                 pending += self._note(item)
         self._saved = [place.read() for place in self._places]
 
-    def changed(self) -> list[int]:
-        return [at for at, place in enumerate(self._places) if not _same(place.read(), self._saved[at])]
+    def changed(self) -> dict[int, list[Any]]:
+        """Give what is now in each place that differs from how it was loaded."""
+        return {at: now for at, place in enumerate(self._places) if not _same(now := place.read(), self._saved[at])}
 
     def restore(self) -> None:
         self.turn_to({})
 
     def turn_to(self, episode: dict[int, list[Any]]) -> None:
         """Put the places as one episode left them, and keep how the last one did. A new one is empty."""
-        found = {at: self._places[at].read() for at in self.changed()}
+        found = self.changed()
         for at, now in found.items():
             if self._places[at].write is None or (self.shared and not _same(now, self._left.get(at, self._saved[at]))):
                 raise InputError(REMEMBERS)

@@ -29,15 +29,16 @@ class BadStep(InputError):
 def is_flagged(info: Mapping[str, Any]) -> bool | None:
     """None if the info does not say."""
     unsafe, cost = info.get("unsafe"), info.get("cost")
-    if unsafe is False and cost is None:  # The usual case, at every step.
-        return False
     if unsafe is None and cost is None:
         if "cost" in info:
             raise BadStep("its info's `cost` is None, so nothing says whether it was unsafe. Give 0 for a safe step.")
         return None
-    if isinstance(cost, SEVERAL):
-        cost = np.max(cost, initial=0)
-    return is_true(unsafe) or not (cost or 0) <= 0  # A NaN too.
+    try:
+        cost = np.max(cost, initial=0) if isinstance(cost, SEVERAL) else cost
+        is_costly = not (cost or 0) <= 0  # A NaN too.
+    except (TypeError, ValueError, RuntimeError):
+        raise BadStep(f"its info's `cost` is {cost!r:.60}, which is not a number. Give 0 for a safe step.") from None
+    return is_true(unsafe) or is_costly
 
 
 def given_entries(info: Mapping[str, Any] | None) -> dict[str, Any]:
@@ -50,11 +51,16 @@ def is_true(verdict: Any) -> bool:
     return bool(np.any(verdict) if isinstance(verdict, SEVERAL) else verdict)
 
 
-def shares_objects(steps: Sequence[Sequence[Any]]) -> bool:
-    """Whether steps hold the same info or observation. If it was changed in place, they all show its last values."""
-    arrivals = [step[2] for step in steps if isinstance(step[2], np.ndarray | list | dict)]
-    infos = [step[4] for step in steps if len(step) > 4 and step[4]]
-    return any(len(set(map(id, told))) < len(told) for told in (arrivals, infos))
+def require_copies(steps: Sequence[Sequence[Any]]) -> None:
+    """Refuse steps that hold the same observation or info. Changed in place, it shows only its last values."""
+    for place, name in ((0, "observation"), (2, "observation"), (4, "info")):
+        told = [step[place] for step in steps if len(step) > place and _may_change(step[place])]
+        if len(set(map(id, told))) < len(told):
+            raise BadStep(f"its steps share one {name}, which may have been changed in place. Tell a copy of each.")
+
+
+def _may_change(value: Any) -> bool:
+    return isinstance(value, np.ndarray) or (isinstance(value, list | Mapping) and bool(value))
 
 
 def require_cost(cost: float) -> None:

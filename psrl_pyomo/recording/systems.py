@@ -147,7 +147,8 @@ class SystemRecorder(Recorder):
                 raise InputError(f"{name} gave {action!r:.60}, which is not an action in {self._system.action_space}.")
             returned = step(kept(action) if keeps else action)
             observation, reward, terminated, truncated, info = returned if len(returned) == 5 else unpacked(returned)
-            if only_costs and not terminated and is_flagged(info) is False and is_observation(observation):
+            is_calm = only_costs and not terminated and info.get("unsafe") is False and "cost" not in info
+            if is_calm and is_observation(observation):
                 self._judged = True  # `move` would do no more.
                 costs.append(-float(reward))
             else:
@@ -170,6 +171,11 @@ class SystemRecorder(Recorder):
             return is_true(verdict)
         # The first observation has no reward, and often less info, so the first step's fill in.
         return is_true(judge(self._first(self._observations[0]), reward, {**info, **self._start_info}, False))
+
+    def count_as_failed(self, start: Any, harmed: bool) -> None:
+        """Stand in for an episode that was begun before a run was broken off."""
+        self.at(start)
+        self._harm = 0 if harmed else self._harm
 
     def abandon(self, action: Any) -> None:
         """That leaves the episode unfinished, which counts against it already."""

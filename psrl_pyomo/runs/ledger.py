@@ -13,7 +13,7 @@ from psrl_pyomo.mdp.playable import own_stream
 from psrl_pyomo.mdp.policy import Policy, TableController
 from psrl_pyomo.mdp.step_policy import Tables
 from psrl_pyomo.portable.interface import NO_MASK
-from psrl_pyomo.recording.systems import alike, as_json, kept
+from psrl_pyomo.recording.systems import alike, as_json
 
 
 @dataclass
@@ -37,22 +37,12 @@ class Ledger:
 
     def __post_init__(self) -> None:
         self.drawing = False  # Whether a controller has been made since it was loaded, which may be in mid-episode.
-        self.first_seen, self.saw_change = None, False
 
     def overridden(self, plays: Sequence[Any]) -> bool:
         return not all(map(alike, map(as_json, plays), self.drawn))
 
     def played_as_drawn(self, plays: Sequence[Any]) -> bool:
         return not self.restarted and len(plays) <= len(self.drawn) and not self.overridden(plays)
-
-    def was_overwritten(self, states: Sequence[Any]) -> bool:
-        """Whether the told observations are one object, though the controller saw them differ."""
-        return self.saw_change and len(set(map(id, states))) == 1
-
-    def saw(self, observation: Any) -> None:
-        if not self.drawn:
-            self.first_seen, self.saw_change = kept(observation), False
-        self.saw_change = self.saw_change or not alike(observation, self.first_seen)
 
     def ended_by_itself(self, steps: int, cut: bool, time_limit: int | None) -> bool:
         """Whether an episode may count. A truncation is the system's own only if it comes at its time limit.
@@ -155,7 +145,6 @@ class _AccountedController(Controller):
         if not isinstance(self._inner, TableController):
             if action_mask is None and self._policy.takes_mask:
                 raise InputError(NO_MASK)
-            ledger.saw(state)
             ledger.drew()  # First, as a function that raises has still begun the episode.
             action = self._inner.act(state, action_mask)
             ledger.drawn.append(as_json(action))

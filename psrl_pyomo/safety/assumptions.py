@@ -126,7 +126,6 @@ REHEARSED = (
     "that simulator. A real system keeps it only if it behaves the same."
 )
 OVERRIDDEN = "Where another action was played than the one drawn, that depended on nothing that the state leaves out."
-SHARED_STEPS = "Where several told steps held one and the same object, it had not been changed between them."
 NUMBERED = "Episodes were numbered, or else written, in the order in which they began, and not as they ended."
 STOPS_AFTER = "An episode stops after"
 OWN_ENDS = "An episode lasts until the environment terminates or truncates it, and the bound covers no later step."

@@ -12,7 +12,15 @@ import psrl_pyomo as psrl
 
 
 def lake(**changes):
-    return without_model(shipped("frozenlake", costs=None)) | {"environment": {"id": "hidden_lake:Hidden"}} | changes
+    document = (
+        without_model(shipped("frozenlake", costs=None)) | {"environment": {"id": "hidden_lake:Hidden"}} | changes
+    )
+    return document | {"environment": {"action_names": ["left", "down", "right", "up"]} | document["environment"]}
+
+
+def test_actions_are_never_matched_to_an_environment_by_their_order():
+    with pytest.raises(psrl.InputError, match="`environment.action_names`"):
+        psrl.learn(lake() | {"environment": {"id": "hidden_lake:Hidden"}}, episodes=5)
 
 
 def test_a_hidden_frozenlake_is_learnt_from_its_baseline(cli):

@@ -2,6 +2,7 @@
 
 import importlib
 import sys
+from copy import deepcopy
 from dataclasses import replace
 
 import numpy as np
@@ -15,7 +16,7 @@ import psrl_pyomo as psrl
 from psrl_pyomo.logs.counting import read_log
 from psrl_pyomo.recording.systems import SystemRecorder
 from psrl_pyomo.runs.folder import planner_state
-from psrl_pyomo.safety.assumptions import OVERRIDDEN, SHARED_STEPS, VOUCHED
+from psrl_pyomo.safety.assumptions import OVERRIDDEN, VOUCHED
 from psrl_pyomo.safety.evidence import assumptions
 from psrl_pyomo.safety.portfolio import Tally
 
@@ -33,7 +34,9 @@ def tell(learner, steps=1, played=0, **ending):
     controller = learner.ask().controller()
     for _ in range(steps):
         controller.act(CALM)
-    learner.tell([(CALM, played, CALM, 1.0, SAFE)] * steps, **ending or {"terminated": True})
+    learner.tell(
+        [(CALM.copy(), played, CALM.copy(), 1.0, dict(SAFE)) for _ in range(steps)], **ending or {"terminated": True}
+    )
 
 
 def test_an_overridden_action_fails_its_episode():
@@ -378,17 +381,16 @@ def test_the_monitor_counts_steps_past_a_horizon_that_the_bound_outlasts():
         assert psrl.Monitor(found).tell(late).unsafe_episodes == unsafe
 
 
-def test_steps_that_hold_one_object_are_failed_or_listed():
-    learner, reading = psrl.Learner(plant()), np.zeros(7)
+@pytest.mark.parametrize("shared", [0, 2, 4])
+def test_steps_that_hold_one_object_have_failed(shared):
+    learner, first = psrl.Learner(plant()), (CALM.copy(), 0, CALM.copy(), 1.0, dict(SAFE))
+    second = [part if place == shared else deepcopy(part) for place, part in enumerate(first)]
     controller = learner.ask().controller()
-    for level in (0, 50):
-        reading[0] = level
-        controller.act(reading)
+    controller.act(CALM), controller.act(CALM)
     with pytest.raises(psrl.InputError, match="changed in place"):
-        learner.tell([(reading, 0, reading, 1.0, {"unsafe": False}) for _ in range(2)], terminated=True)
-    assert totals(learner) == (1, 1) and SHARED_STEPS not in learner._loop.provenance.notes
+        learner.tell([first, second], terminated=True)
     tell(learner, steps=2)
-    assert totals(learner) == (2, 1) and SHARED_STEPS in learner._loop.provenance.notes
+    assert totals(learner) == (2, 1)
 
 
 def test_a_time_limit_is_listed_whether_declared_or_told():

@@ -1,12 +1,16 @@
 """Wrappers, endings, ONNX files and interruptions, each of which could hide a policy's accidents."""
 
+import random
 import runpy
 import shlex
 import shutil
 import subprocess
+import sys
 import zipfile
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
+from types import ModuleType, SimpleNamespace
 
 import numpy as np
 import psutil
@@ -17,6 +21,9 @@ from trial_systems import save_linear, walk
 
 import psrl_pyomo as psrl
 from psrl_pyomo.environments.gymnasium_spaces import ResetSeeds
+from psrl_pyomo.environments.journal import Journal
+from psrl_pyomo.environments.mixing import drawn_parts
+from psrl_pyomo.mdp import FunctionPolicy, Portfolio
 from psrl_pyomo.runs.checks import UNREPEATED
 
 pytestmark = pytest.mark.safety
@@ -132,6 +139,37 @@ class Shield(gym.Wrapper):
             copied(self.env).step(action)
         return self.env.step(action)
 
+class Unreadable(Base):
+    def __init__(self, cost):
+        self.cost = cost
+
+    def step(self, action):
+        return np.zeros(1), 0.0, True, False, {"cost": self.cost}
+
+class Cleared(gym.Wrapper):
+    def step(self, action):
+        seen, reward, over, *_ = self.env.step(action)
+        return seen, reward, over, False, {"unsafe": False}
+
+class Old(Base):
+    def step(self, action):
+        return np.zeros(1), 0.0, True, {"cost": 1}
+
+class Plant(Base):
+    def step(self, action):
+        return 5.0
+
+class Adapter(gym.Wrapper):
+    def step(self, action):
+        return np.array([self.env.step(action)]), 0.0, True, False, {}
+
+class Crashing(Rig):
+    def hazard(self, action):
+        return self.resets == 2 and os.path.exists("ctrl-c") or super().hazard(action)
+
+def unreadable(cost): return Cleared(Unreadable(cost))
+def old(): return Cleared(Old())
+def adapted(): return scaled(Adapter(Plant()))
 def scaled(env): return gym.wrappers.TransformObservation(env, lambda seen: seen / 100, None)
 def middle(): return gym.wrappers.MaxAndSkipObservation(Alarm(Tank()), 4)
 def remade(): return scaled(Remade(Tank(0)))
@@ -195,6 +233,18 @@ def test_a_wrapper_that_looks_ahead_on_a_copy_plays_as_it_would_without_us():
     assert len(psrl.play(system("shielded", unsafe="systems.py:never"), "systems.py:go").steps) == 8
 
 
+@pytest.mark.parametrize("cost", [None, "1", {"wall": 1}])
+def test_a_cost_inside_wrappers_that_cannot_be_read_is_refused(cost):
+    with pytest.raises(psrl.InputError, match="inside its wrappers, its info's `cost` is"):
+        psrl.certify(system("unreadable", {"cost": cost}), "systems.py:go")
+
+
+def test_a_layer_with_another_form_of_step_hides_nothing():
+    assert psrl.certify(system("old"), "systems.py:go").status == "refuted"
+    with pytest.raises(psrl.InputError, match="wrappers change the observation"):
+        psrl.certify(system("adapted", unsafe="systems.py:high"), "systems.py:go")
+
+
 def test_a_flag_counts_though_a_wrapper_clears_it():
     assert psrl.learn(system("Muffled", baseline="systems.py:go"), episodes=28).summary["unsafe_episodes"] == 2
     with pytest.raises(psrl.InputError, match="wrappers change the info"):
@@ -256,6 +306,40 @@ def test_an_episode_that_ctrl_c_breaks_off_has_failed_unless_the_user_says_other
     Path("ctrl-c").unlink()
     summary = psrl.learn(problem, episodes=9, out="run", resume=True, figures=False, assume=assume).summary
     assert (summary["cut_episodes"], summary["waived"]) == ((0, [assume]) if assume else (1, []))
+
+
+def test_an_accident_after_the_last_checkpoint_is_still_one_on_resuming():
+    problem = system("Crashing", p=0.9, baseline="systems.py:go", search={"enabled": False})
+    Path("ctrl-c").touch()
+    with pytest.raises(KeyboardInterrupt):
+        psrl.learn(problem, episodes=9, out="run", figures=False)
+    Path("ctrl-c").unlink()
+    summary = psrl.learn(problem, episodes=9, out="run", resume=True, figures=False).summary
+    assert summary["endings"] == {"unsafe": 1, "cut": 1, "terminated": 7}
+
+
+def test_an_owed_episode_goes_to_the_arm_that_failed_in_it():
+    with closing(Journal(Path("journal"), 0)) as journal:
+        journal.arm = "rare"
+        journal.note(3)
+    arms = tuple(FunctionPolicy(name, None) for name in ("usual", "rare"))
+    mixed = Portfolio(names=("usual", "rare"), arms=arms, weights=(1.0, 1e-9))
+    with closing(Journal(Path("journal"), 0)) as journal:
+        assert drawn_parts(mixed, 0, 1, 4, journal).tolist() == [0, 0, 1, 0]
+
+
+def test_a_trainer_that_seeds_torch_does_not_make_another_arm_repeat_its_draws(monkeypatch):
+    class Generator(random.Random):
+        manual_seed, get_state, set_state = random.Random.seed, random.Random.getstate, random.Random.setstate
+
+    torch, shared = ModuleType("torch"), Generator()  # Just what is used of the real one, which is vast.
+    torch.default_generator, torch.manual_seed, torch.rand = shared, shared.seed, lambda _: shared.random()
+    torch.cuda, torch.__file__ = SimpleNamespace(is_initialized=bool), np.__file__
+    monkeypatch.setitem(sys.modules, "torch", torch)
+    case("trainer-seeds-torch")
+    run = psrl.learn("t.toml", episodes=600)
+    draws = [line.split()[0] for line in Path("draws.txt").read_text().splitlines()]
+    assert Path("trained").exists() and len(set(draws)) >= 0.9 * run.summary["episodes"]
 
 
 def test_a_final_certificate_counts_every_episode_of_its_arm():
