@@ -92,7 +92,7 @@ class FunctionPolicy(SystemPolicy, Controller):
 
     def start(self, random: np.random.Generator) -> Controller:
         # One that is not loaded says so only if it is ever asked.
-        return self if self.function is None else _FunctionController(self, self._calling(self.agent.begin))
+        return self if self.function is None else _FunctionController(self._calling(self.agent.begin, self.blamed))
 
     def document(self) -> dict[str, Any]:
         gains = {} if self.gains is None else {"gains": self.gains}
@@ -118,14 +118,10 @@ class FunctionPolicy(SystemPolicy, Controller):
 
 
 class _FunctionController(Controller):
-    def __init__(self, policy: FunctionPolicy, call: Act) -> None:
-        self._policy, self._call, self._takes_mask = policy, call, policy.agent.takes_mask
+    act: Any = None  # Set for each episode. A method around it would slow a quick simulator.
 
-    def act(self, observation: Any, action_mask: Any = None) -> Any:
-        try:
-            return self._call(observation, action_mask) if self._takes_mask else self._call(observation)
-        except (Exception, SystemExit) as error:
-            raise self._policy.blamed(error) from error
+    def __init__(self, act: Act) -> None:
+        self.act = act
 
 
 @dataclass(frozen=True)

@@ -49,19 +49,26 @@ class Agent:
     def _calling(self, call: Callable[[], Any]) -> Any:
         return self.holdings.watching(call) if self.holdings.shared else call()
 
-    def begin(self) -> Act:
-        """Give the actions of one episode."""
-        if isinstance(self.policy, OnnxModel):
-            return self.policy.begin(self._spaces())
+    def begin(self, blame: Callable[[BaseException], BaseException] | None = None) -> Act:
+        """Give the actions of one episode. `blame` gives the error to raise for one of the policy's."""
         holdings = self.holdings
-        holdings.restore()
-        episode, made = holdings.episode, self._calling(self._made)
-        call, takes_mask = partial(holdings.watching, made) if holdings.shared else made, self.takes_mask
+        if isinstance(self.policy, OnnxModel):
+            call = self.policy.begin(self._spaces())
+        else:
+            holdings.restore()
+            made = self._calling(self._made)
+            call = partial(holdings.watching, made) if holdings.shared else made
+        episode, takes_mask = holdings.episode, self.takes_mask
 
-        def act(observation: Any, mask: Any = None) -> Any:
-            if holdings.episode is not episode:  # Another controller has been made or used since.
-                holdings.turn_to(episode)
-            return call(observation, mask) if takes_mask else call(observation)
+        def act(observation: Any, action_mask: Any = None) -> Any:
+            try:
+                if holdings.episode is not episode:  # Another controller has been made or used since.
+                    holdings.turn_to(episode)
+                return call(observation, action_mask) if takes_mask else call(observation)
+            except (Exception, SystemExit) as error:
+                if blame is None:
+                    raise
+                raise blame(error) from error
 
         return act
 
