@@ -2,8 +2,8 @@
 
 `learner.ask()` gives the policy, one `policy.controller()` plays it, and `learner.tell(steps)` takes the whole episode.
 Give the steps as the system did, as the learner applies `unsafe_transitions` itself. No two steps may share one info or
-array, as a system may change it in place, so tell copies. If your loop draws one more action before it sees that time
-is up, say `truncated=True`. Otherwise an unplayed last action is accepted only if no earlier episode was longer.
+array, as a system may change it in place, so tell deep copies. If your loop draws one more action before it sees that
+time is up, say `truncated=True`. Otherwise an unplayed last action is accepted only if no earlier episode was longer.
 
 If an operator overrides an action, a portfolio's episode fails. Intervals count the step as it was played, which is
 sound only if the operator saw nothing that the state leaves out. The certificate lists that.
@@ -228,7 +228,7 @@ class Learner:
         recorder = self._recorder()
         try:
             recorder.tell(steps, terminated, truncated)
-            require_copies(steps)
+            require_copies(steps, isinstance(recorder, SystemRecorder) and recorder.has_judge)
         except BadStep as error:  # It cannot be corrected, and may not be left out.
             if not isinstance(recorder, SystemRecorder):
                 raise

@@ -36,7 +36,7 @@ from psrl_pyomo.numerics.steering import steer
 from psrl_pyomo.portable.interface import flat
 from psrl_pyomo.portable.spelling import written
 from psrl_pyomo.recording.episodes import TableEpisodes
-from psrl_pyomo.recording.recorder import TableRecorder, given_entries, is_flagged, require_cost
+from psrl_pyomo.recording.recorder import TableRecorder, require_cost
 from psrl_pyomo.recording.steps import Step, action_mask, needed_mask, unpacked
 
 DrawSeed = Callable[[np.random.Generator], int]
@@ -81,7 +81,7 @@ class LiveEnvironment:
                 "Name states by their observations, or mark `unsafe_transitions`."
             )
         self._played, self.draws = False, DrawWatch(self._env)
-        self._inside = Inside(self._env, "outer")
+        self._inside = Inside(self._env, problem.environment.get("judge"))
         self._journal: Journal | None = None
         self._by_number = {number: action for action, number in numbers.items()}
         self._pending: int | None = None  # The pair whose outcome is not yet recorded.
@@ -168,7 +168,7 @@ class LiveEnvironment:
         space = self._task.space
         observation, info = self._inside.reset(partial(self.draws.reset, seed))
         start = value_name(observation)
-        if self._relabeller.reads_info and is_flagged(given_entries(info)):
+        if self._relabeller.reads_info and self._inside.start_info(info, by_flags=True)["unsafe"]:
             raise ContradictionError(f"the info of its start in {start!r} says that this is unsafe. Correct `start`.")
         if not self._task.may_start(space.state(start)):
             raise ContradictionError(f"it began in state {start!r}, which `start` rules out. Correct `start`.")

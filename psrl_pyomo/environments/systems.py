@@ -139,7 +139,8 @@ class SystemEnvironment:
     def _begin(self, seed: int, keeps_steps: bool) -> tuple[tuple[Any, Any], SystemRecorder]:
         start = self._inside.reset(partial(self.draws.reset, seed))
         judges = self._judge_inside if self._inside.is_wrapped else self._judge, self._inside.first_observation
-        return start, SystemRecorder(self._task, start[1], keeps_steps=keeps_steps, judges=judges)
+        info = self._inside.start_info(start[1], by_flags=self._judge is None)
+        return start, SystemRecorder(self._task, info, keeps_steps=keeps_steps, judges=judges)
 
     def _episode(
         self, name: str, controller: Controller, takes_mask: bool, start: tuple[Any, Any], recorder: SystemRecorder

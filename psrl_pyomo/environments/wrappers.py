@@ -3,17 +3,18 @@
 A flag in the info counts at any depth, and at every step that was taken inside. An `unsafe` function judges each of
 those steps too. If the wrappers change a value that it reads, the problem must say under `[environment]` which it
 means: `judge = "inner"` for the environment's own values, or `judge = "outer"` for those that the wrappers give. An
-environment that runs in other processes cannot be seen into, and needs `judge = "outer"`.
+environment that runs in other processes, or whose `step` is compiled, cannot be seen into, and needs `judge = "outer"`.
 """
 
 import dis
 import sys
-from collections import ChainMap
-from collections.abc import Callable, Iterator, Mapping
+from collections import ChainMap, deque
+from collections.abc import Callable, Iterator, Mapping, MutableMapping, MutableSet
 from contextlib import suppress
+from copy import copy
 from functools import cache, wraps
 from importlib.metadata import PackageNotFoundError, version
-from itertools import islice, product
+from itertools import product
 from types import ModuleType
 from typing import Any, NamedTuple, cast
 
@@ -21,8 +22,7 @@ import numpy as np
 
 from psrl_pyomo.errors import ContradictionError, InputError
 from psrl_pyomo.mdp import FunctionPolicy
-from psrl_pyomo.portable.holdings import is_environment
-from psrl_pyomo.recording.recorder import BadStep, is_flagged, is_true
+from psrl_pyomo.recording.recorder import BadStep, given_entries, is_flagged, is_true
 from psrl_pyomo.recording.steps import Step, unpacked
 from psrl_pyomo.recording.systems import alike, kept
 
@@ -47,7 +47,7 @@ def _held(env: Any) -> Iterator[tuple[str, Any]]:
         if type(held) in PLAIN:
             continue
         envs = held if isinstance(held, list | tuple) else list(held.values())[:1000] if type(held) is dict else [held]
-        if envs and is_environment(envs[0]):
+        if envs and hasattr(type(envs[0]), "step") and hasattr(type(envs[0]), "reset"):
             envs = envs[:1] if "slots" in getattr(envs[0], "__dict__", {}) else envs
             yield from ((name, one) for one in envs if one is not env)
 
@@ -109,7 +109,10 @@ class Inside:
     def __init__(self, env: Any, judge: str | None) -> None:
         self._env, self._judge = env, judge
         self._layers: dict[int, tuple[Any, bool, bool]] = {}  # By identity: whether it is a wrapper, and a vector.
-        self._infos, self._steps, self.first = list[Any](), list[Heard](), None
+        self._infos, self._steps = list[Any](), list[Heard]()
+        self._first: Any = None  # The system's own first observation.
+        self._start_infos: dict[int, dict[str, Any]] = {}  # By layer, from its last `reset`.
+        self._has_stepped = self._has_heard = self._skipped_start = self._wraps = False
         self._missed = 0  # Calls to `step` that gave something other than a step.
         self.look()
         if judge != "outer" and any(hasattr(one, "processes") and is_a_vector(one) for one in layers(env)):
@@ -124,7 +127,8 @@ class Inside:
 
     def look(self) -> None:
         self._layers = {}
-        for layer, is_wrapper in islice(_walk(self._env), 1, None):
+        (_, self._wraps), *inner = _walk(self._env)
+        for layer, is_wrapper in inner:
             is_vector = is_a_vector(layer)
             if not (is_wrapper and is_vector):
                 self._layers[id(layer)] = layer, is_wrapper, is_vector
@@ -132,16 +136,30 @@ class Inside:
 
     def reset(self, reset: Callable[[], Any]) -> Any:
         """Reset the environment. Steps that a wrapper takes in doing so count with the first."""
-        self._infos, self._steps, self.first = [], [], None
+        if self._wraps and self._has_stepped and not (self._has_heard or self._missed) and self._judge != "outer":
+            raise ContradictionError(
+                "no step could be seen inside its wrappers, as when `step` is compiled or is kept in a variable. Only "
+                'if they skip no step and change nothing that is judged, say `judge = "outer"` under `[environment]`.'
+            )
+        self._infos, self._steps, self._first, self._start_infos = [], [], None, {}
         _listeners.append(self)
         try:
             returned = reset()
         finally:
             _listeners.remove(self)
         self.look()
+        self._skipped_start = bool(self._steps)
         return returned
 
+    def start_info(self, outer: Mapping[str, Any] | None, by_flags: bool) -> dict[str, Any]:
+        """Give the info that the start is judged by. If `by_flags`, it is unsafe if that of any layer is."""
+        inner = list(self._start_infos.values())
+        if by_flags:
+            return {"unsafe": any(is_flagged(info) for info in [*inner, given_entries(outer)])}
+        return {**(outer or {}), **(ChainMap(*inner) if self._judge != "outer" else {})}
+
     def step(self, action: Any) -> Any:
+        self._has_stepped = True
         _listeners.append(self)
         try:
             return self._env.step(action)
@@ -150,8 +168,13 @@ class Inside:
 
     def hear_reset(self, reset: Callable[..., Any], layer: Any, arguments: Any, keys: Any) -> Any:
         returned = reset(layer, *arguments, **keys)
-        if self.first is None and isinstance(returned, tuple) and not self._layers.get(id(layer), (None, False))[1]:
-            self.first = kept(self._env.own(returned[0]) if is_a_vector(layer) else returned[0])
+        if not (isinstance(returned, tuple) and len(returned) == 2 and isinstance(returned[1], Mapping | None)):
+            return returned
+        _, is_wrapper, is_vector = self._layers.get(id(layer), (None, False, is_a_vector(layer)))
+        if not is_wrapper and (self._first is None or id(layer) in self._start_infos):
+            self._first = kept(self._env.own(returned[0]) if is_vector else returned[0])
+        if not is_vector:
+            self._start_infos[id(layer)] = _snapshot(given_entries(returned[1]))
         return returned
 
     def hear_step(self, step: Callable[..., Any], layer: Any, arguments: Any, keys: Any) -> Any:
@@ -164,11 +187,12 @@ class Inside:
             self._missed += 1
             return returned
         seen, reward, over, _, info = heard
-        self._infos.append(info := dict(info) if info else {})  # A wrapper may change it in place.
+        self._infos.append(info := _snapshot(dict(info)) if info else {})
         if is_wrapper and len(self._steps) > before:
             self._steps[-1].infos.append(info)
         elif not is_wrapper or self._missed > missed:  # What it wraps is no environment, so it is the system.
-            self._steps.append(Heard(id(layer), kept(seen), reward, over, [info]))
+            self._steps.append(Heard(id(layer), kept(seen), _snapshot(reward), over, [info]))
+            self._has_heard = True
         return returned
 
     def flagged_step(self, action: Any) -> Step:
@@ -226,7 +250,8 @@ class Inside:
         return verdict
 
     def first_observation(self, outer: Any) -> Any:
-        return self.first if self._judge == "inner" and self.first is not None else outer
+        is_inner = self._judge == "inner" or (self._judge is None and self._skipped_start)
+        return self._first if is_inner and self._first is not None else outer
 
 
 @cache
@@ -249,6 +274,19 @@ def _tap(kind: type) -> None:
 
 def _agree(one: Mapping[str, Any], other: Mapping[str, Any]) -> bool:
     return all(other.get(key) is value for key, value in one.items())
+
+
+def _snapshot(value: Any, depth: int = 6) -> Any:
+    """Copy a value's arrays, lists and dicts, which a wrapper or the next step may change in place."""
+    if type(value) in PLAIN or not depth:
+        return value
+    if type(value) is dict:
+        return {key: _snapshot(part, depth - 1) for key, part in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(_snapshot(part, depth - 1) for part in value)
+    if isinstance(value, np.ndarray | MutableMapping | MutableSet | deque):
+        return copy(value)
+    return value.clone() if hasattr(value, "data_ptr") else value
 
 
 def _as_step(returned: Any) -> Step | None:

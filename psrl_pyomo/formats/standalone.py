@@ -36,6 +36,7 @@ HEAD = '''"""A policy, written by psrl-pyomo {version}. Take a new controller fo
     episode = controller()
     action = episode.act(observation)
 
+If its environment had wrappers, give it observations as they did, and put its actions through them.
 A reading that is missing, not finite or of the wrong size raises `InputError`, which is a `ValueError`.
 """
 

@@ -115,8 +115,8 @@ class _WatchedAgent(Agent):
             raise InputError(f"the policy read {self._strays[0]}, which {OTHER_FILE}.")
         return result
 
-    def begin(self) -> Act:
-        return partial(self._watched, self._watched(super().begin))
+    def begin(self, blame: Callable[[BaseException], BaseException] | None = None) -> Act:
+        return partial(self._watched, self._watched(super().begin, blame))
 
 
 def _own_draws(seed: int | random.Random | None, uses: int = 0) -> random.Random:

@@ -1,5 +1,6 @@
 """What a user's policy holds. It is noted as the policy is loaded, and put back before each episode."""
 
+import gc
 import logging
 import operator
 import os
@@ -11,6 +12,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from functools import cache, partial
 from inspect import ismemberdescriptor
+from itertools import chain, islice
 from pathlib import Path
 from types import CodeType, FunctionType, GeneratorType, MethodType, ModuleType
 from typing import Any, NamedTuple
@@ -59,6 +61,7 @@ class Holdings:
 
     def __init__(self, *roots: Any, shared: bool = False) -> None:
         self.generators: list[Any] = []
+        self._caches: list[Any] = []
         self.shared, self._places, self._calls = shared, list[Place](), 0
         self._left: dict[int, list[Any]] = {}  # By place: what the policy's calls have left there.
         self.episode: dict[int, list[Any]] = {}  # The one whose state is in place.
@@ -75,6 +78,8 @@ class Holdings:
         return {at: now for at, place in enumerate(self._places) if not _same(now := place.read(), self._saved[at])}
 
     def restore(self) -> None:
+        for cached in filter(_holds_containers, self._caches):
+            cached.cache_clear()
         self.turn_to({})
 
     def turn_to(self, episode: dict[int, list[Any]]) -> None:
@@ -122,6 +127,12 @@ class Holdings:
         elif _is_kind(item, "numpy", "ndarray") and not item.dtype.hasobject:
             if item.flags.writeable:
                 self._places.append(Place(lambda: [Content(item.tobytes())], partial(_write_array, item)))
+        elif _is_kind(item, "numpy", "ndarray"):
+            self._places.append(Place(lambda: list(item.flat), partial(_write_objects, item)))
+            return item.flat
+        elif self.shared and hasattr(type(item), "cache_clear"):  # No fresh process would show what it remembers.
+            self._caches.append(item)
+            return [item.__dict__]
         elif _is_kind(item, "torch", "Tensor"):
             copy = item.detach()
             self._places.append(
@@ -185,6 +196,19 @@ class Holdings:
 
 def _write_array(array: Any, saved: list[Any]) -> None:
     array[...] = sys.modules["numpy"].frombuffer(saved[0].value, array.dtype).reshape(array.shape)
+
+
+def _write_objects(array: Any, saved: list[Any]) -> None:
+    for at, value in enumerate(saved):
+        array.flat[at] = value
+
+
+def _holds_containers(cached: Any) -> bool:
+    """Say whether a `functools.cache` has given out a list, dict or set. A model, which is slow to load, may stay."""
+    held = [one for one in gc.get_referents(cached) if one is not cached.__dict__]
+    table = next((one for one in reversed(held) if type(one) is dict), {})
+    results = chain((one for one in held if one is not table), table.values())
+    return any(isinstance(one, list | dict | set | deque) for one in islice(results, FEW_PLACES))
 
 
 def _write_dict(table: dict[Any, Any], saved: list[Any]) -> None:

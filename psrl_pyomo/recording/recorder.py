@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import lru_cache
 from typing import Any, ClassVar, cast
 
@@ -48,19 +48,34 @@ def given_entries(info: Mapping[str, Any] | None) -> dict[str, Any]:
 
 def is_true(verdict: Any) -> bool:
     """With a verdict for each of several hazards, one is enough."""
+    if type(verdict) is dict:
+        return any(map(is_true, verdict.values()))
     return bool(np.any(verdict) if isinstance(verdict, SEVERAL) else verdict)
 
 
-def require_copies(steps: Sequence[Sequence[Any]]) -> None:
-    """Refuse steps that hold the same observation or info. Changed in place, it shows only its last values."""
+def require_copies(steps: Sequence[Sequence[Any]], reads_all_info: bool) -> None:
+    """Refuse steps that share anything that is judged. Changed in place, it would show only its last values."""
     for place, name in ((0, "observation"), (2, "observation"), (4, "info")):
-        told = [step[place] for step in steps if len(step) > place and _may_change(step[place])]
-        if len(set(map(id, told))) < len(told):
-            raise BadStep(f"its steps share one {name}, which may have been changed in place. Tell a copy of each.")
+        keys = None if name == "observation" or reads_all_info else ("unsafe", "cost")
+        held = [one for step in steps if len(step) > place for one in set(_mutable_parts(step[place], keys))]
+        if len(set(held)) < len(held):
+            raise BadStep(
+                f"its steps share their {name}, or a part of it, which may have been changed in place. "
+                "Take a `copy.deepcopy` of each as it comes."
+            )
 
 
-def _may_change(value: Any) -> bool:
-    return isinstance(value, np.ndarray) or (isinstance(value, list | Mapping) and bool(value))
+def _mutable_parts(value: Any, keys: Sequence[str] | None = None, depth: int = 6) -> Iterator[int]:
+    """Yield where each array, list or dict in a value lies in memory."""
+    if isinstance(value, np.ndarray) and value.size:
+        yield value.ctypes.data
+    elif hasattr(value, "data_ptr"):  # A tensor.
+        yield value.data_ptr()
+    elif isinstance(value, list | tuple | Mapping) and depth:
+        if not isinstance(value, tuple):
+            yield id(value)
+        for part in map(value.get, keys or value) if isinstance(value, Mapping) else value:
+            yield from _mutable_parts(part, None, depth - 1)
 
 
 def require_cost(cost: float) -> None:

@@ -73,6 +73,10 @@ class SystemRecorder(Recorder):
         self._harm = 0 if self._system.unsafe is None and is_flagged(self._start_info) else None
 
     @property
+    def has_judge(self) -> bool:
+        return self._judge is not None
+
+    @property
     def is_unsafe(self) -> bool:
         return self._harm is not None
 
@@ -144,7 +148,7 @@ class SystemRecorder(Recorder):
         for _ in range(most):
             action = act(observation)
             if not is_action(action):
-                raise InputError(f"{name} gave {action!r:.60}, which is not an action in {self._system.action_space}.")
+                raise InputError(f"{name} gave {action!r:.60}, which {_misfit(action, self._system.action_space)}.")
             returned = step(kept(action) if keeps else action)
             observation, reward, terminated, truncated, info = returned if len(returned) == 5 else unpacked(returned)
             is_calm = only_costs and not terminated and info.get("unsafe") is False and "cost" not in info
@@ -198,6 +202,11 @@ class SystemRecorder(Recorder):
         if not path.finished and path.harm is None:
             logger.warning("an episode stopped before its end or its horizon, so it counts as a failure of its arm.")
         return SystemEpisodes(1, self._task, [path])
+
+
+def _misfit(action: Any, space: Any) -> str:
+    is_bare = np.isscalar(action) and getattr(space, "shape", None) == (1,)
+    return f"is not an action in {space}" + f". Give [{action}]" * is_bare
 
 
 def kept(value: Any) -> Any:

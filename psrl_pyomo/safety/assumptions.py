@@ -149,4 +149,4 @@ def horizon_assumptions(task: Task) -> list[str]:
 def ending_assumptions(task: Task) -> list[str]:
     """Where a played episode stops. A system has no goal states, so its environment says."""
     stated = horizon_assumptions(task)
-    return stated if isinstance(task, TableTask) else [*stated, OWN_ENDS]
+    return stated if isinstance(task, TableTask) or stated else [OWN_ENDS]

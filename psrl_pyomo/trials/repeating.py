@@ -48,8 +48,8 @@ Sample = Mapping[int, str]  # By seed, the mark of its episode.
 def unseeded(cause: str) -> InputError:
     return InputError(
         f"{cause}. So the episodes may depend on each other, as with a list of scenarios, running statistics or a "
-        "policy that remembers. Draw all that varies from `self.np_random`. Only if they are independent draws all "
-        'the same, say `assume="independent"`.'
+        "policy that remembers. Draw all that varies from `self.np_random`, and freeze a normaliser's statistics. "
+        'Only if they are independent draws all the same, say `assume="independent"`.'
     )
 
 

@@ -81,9 +81,8 @@ def _reason(series: Series) -> str:
     if count.stop is Stop.LOST:
         cause = next((one.cause for one in series.failures if one.cause != UNSAFE), "see `failures`")
         lost = count.failures[column] - count.hits[column]
-        return (
-            f"{lost:,} of {count.episodes:,} episodes failed with no accident seen, and {p:g} may. The first: {cause}"
-        )
+        seen = f"{lost:,} of {count.episodes:,} episodes failed with no accident seen"
+        return f"{seen}, which is too many for the limit of {p:g}. The first: {cause}"
     if count.stop is Stop.WORSENING:
         return "of late, episodes fail more often than p allows, so the system or the policy may be changing"
     return f"{count.episodes:,} episodes have not settled it" if count.judged else UNJUDGED

@@ -26,7 +26,6 @@ from psrl_pyomo.recording.systems import kept
 from psrl_pyomo.trials.subject import Subject
 
 UNSAFE = "unsafe"
-CUT = "it was cut short, by a time limit before its end or its `horizon`, or by `step_limit=`"
 MARKED = 48  # Episode n is marked with the chance MARKED / n, so that the least seeds of any series have marks.
 WATCHED = 4  # The files that this many first episodes open are pinned.
 
@@ -155,7 +154,7 @@ class Rig:
         if self._environment.draws is not None:
             self._environment.draws.look_next = looked_at
         episode, cause = self._timed(trial)
-        return Outcome(cause) if episode is None else _outcome(episode, marked)
+        return Outcome(cause) if episode is None else _outcome(episode, marked, self.rules.step_limit)
 
 
 class _Traced(Controller):
@@ -169,9 +168,9 @@ class _Traced(Controller):
         return action
 
 
-def _outcome(episode: SystemEpisodes | TableEpisodes, marked: bool) -> Outcome:
+def _outcome(episode: SystemEpisodes | TableEpisodes, marked: bool, step_limit: int) -> Outcome:
     hits, known, cost = episode.lone()
-    cause = UNSAFE if hits[0] else None if known else CUT
+    cause = UNSAFE if hits[0] else None if known else _why_cut(episode, step_limit)
     if isinstance(episode, SystemEpisodes):
         [path] = episode.paths
         steps = len(path.costs) if path.finished and not path.terminated and episode.task.horizon is None else None
@@ -180,6 +179,14 @@ def _outcome(episode: SystemEpisodes | TableEpisodes, marked: bool) -> Outcome:
     start = int(episode.task.space.pair_state[episode.pair[0]])
     mark = _mark([cost], episode.pair, episode.target) if marked else None
     return Outcome(cause, hits, known, cost, True, start, mark=mark)
+
+
+def _why_cut(episode: SystemEpisodes | TableEpisodes, step_limit: int) -> str:
+    steps = len(episode.paths[0].costs if isinstance(episode, SystemEpisodes) else episode.pair)
+    if steps >= step_limit:
+        return f"it was cut short at the step limit of {step_limit:,}. Set a `horizon`, or raise `step_limit=`"
+    end = "its end" if episode.task.horizon is None else f"the `horizon` of {episode.task.horizon:,}"
+    return f"it was cut short by a time limit at step {steps:,}, before {end}"
 
 
 def _mark(*values: Any) -> str:

@@ -381,10 +381,10 @@ def test_the_monitor_counts_steps_past_a_horizon_that_the_bound_outlasts():
         assert psrl.Monitor(found).tell(late).unsafe_episodes == unsafe
 
 
-@pytest.mark.parametrize("shared", [0, 2, 4])
-def test_steps_that_hold_one_object_have_failed(shared):
-    learner, first = psrl.Learner(plant()), (CALM.copy(), 0, CALM.copy(), 1.0, dict(SAFE))
-    second = [part if place == shared else deepcopy(part) for place, part in enumerate(first)]
+@pytest.mark.parametrize(("shared", "copied"), [(0, np.asarray), (2, np.ravel), (4, lambda same: same), (4, dict)])
+def test_steps_that_hold_one_object_have_failed(shared, copied):
+    learner, first = psrl.Learner(plant()), (CALM.copy(), 0, CALM.copy(), 1.0, {"cost": np.zeros(1)})
+    second = [(copied if place == shared else deepcopy)(part) for place, part in enumerate(first)]
     controller = learner.ask().controller()
     controller.act(CALM), controller.act(CALM)
     with pytest.raises(psrl.InputError, match="changed in place"):

@@ -9,6 +9,7 @@ import sys
 import zipfile
 from contextlib import closing
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from types import ModuleType, SimpleNamespace
 
@@ -167,6 +168,39 @@ class Crashing(Rig):
     def hazard(self, action):
         return self.resets == 2 and os.path.exists("ctrl-c") or super().hazard(action)
 
+class Buffered(Tank):
+    """It keeps its cost in one array."""
+    cost = np.zeros(1)
+
+    def step(self, action):
+        *rest, _ = super().step(action)
+        self.cost[0] = self.steps == 2
+        return *rest, {"cost": self.cost}
+
+class Acting(Buffered):
+    def act(self, action):
+        pass
+
+class Bound(Buffered):
+    def __init__(self):
+        self.level, self.step = 5, lambda action: (np.zeros(1), 0.0, True, False, {"cost": 1})
+
+class BadStart(Base):
+    def reset(self, **keys):
+        return super().reset(**keys)[0], {"unsafe": True}
+
+class Unstarted(gym.Wrapper):
+    def reset(self, **keys):
+        return self.env.reset(**keys)[0], {}
+
+class Hazards(Base):
+    def step(self, action):
+        return np.zeros(1), 0.0, True, False, {"unsafe": {"wall": False, "pit": bool(action)}}
+
+def buffered(): return gym.wrappers.MaxAndSkipObservation(Buffered(), 4)
+def acting(): return gym.wrappers.MaxAndSkipObservation(Acting(), 4)
+def bound(): return Cleared(Bound())
+def unstarted(): return Unstarted(BadStart())
 def unreadable(cost): return Cleared(Unreadable(cost))
 def old(): return Cleared(Old())
 def adapted(): return scaled(Adapter(Plant()))
@@ -237,6 +271,37 @@ def test_a_wrapper_that_looks_ahead_on_a_copy_plays_as_it_would_without_us():
 def test_a_cost_inside_wrappers_that_cannot_be_read_is_refused(cost):
     with pytest.raises(psrl.InputError, match="inside its wrappers, its info's `cost` is"):
         psrl.certify(system("unreadable", {"cost": cost}), "systems.py:go")
+
+
+@pytest.mark.parametrize("name", ["buffered", "acting", "unstarted", "Hazards"])
+def test_a_flag_counts_however_it_is_held(name):
+    assert psrl.certify(system(name), "systems.py:go").status == "refuted"
+
+
+def test_a_flag_for_each_hazard_is_safe_if_none_is_set():
+    assert psrl.certify(system("Hazards"), "systems.py:wait").status == "certified"
+
+
+def test_wrappers_that_cannot_be_seen_into_need_the_users_word():
+    problem = system("bound")
+    with pytest.raises(psrl.InputError, match="no step could be seen inside its wrappers"):
+        psrl.certify(problem, "systems.py:go")
+    problem["environment"]["judge"] = "outer"
+    assert psrl.certify(problem, "systems.py:go").status == "certified"
+
+
+def test_memory_in_a_cache_or_an_array_of_objects_is_put_back():
+    calls, state = np.zeros(1, dtype=object), cache(lambda: {"calls": 0})
+
+    def by_array(seen):
+        calls[0] += 1
+        return int(calls[0] == 1)
+
+    def by_cache(seen):
+        state()["calls"] += 1
+        return int(state()["calls"] == 1)
+
+    assert [psrl.certify(system("Hazards"), policy).endings for policy in (by_array, by_cache)] == [{"unsafe": 2}] * 2
 
 
 def test_a_layer_with_another_form_of_step_hides_nothing():

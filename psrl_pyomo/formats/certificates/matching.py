@@ -63,11 +63,13 @@ def mismatch(certificate: Certificate, problem: Problem) -> str | None:
         fits["policy"] = all([one.reference, one.fingerprint] in named for one in played)
     if own is not None and problem.environment is not None:
         changed = _changed_sources(certificate.provenance.sources, problem)
-        if changed and all(fits.values()):
-            return f"{changed[0]} is not the file that it was made with"
+        if changed and all(fitting or key in ("unsafe", "policy") for key, fitting in fits.items()):
+            return f"{changed[0]} is not the file that it was made with. Restore that, or certify again"
     key = next((key for key, fitting in fits.items() if not fitting), None)
     if key == "p":
         return f"its `p` does not fit the problem's: its bound, {certificate.risk_bound:.6g}, is above {task.p:g}"
+    if key == "policy":
+        return "its `policy` does not fit the problem's functions. Give the problem that it was made with"
     return f"its `{key}` does not fit the problem's" if key else changed_file(certificate.provenance.reads, problem)
 
 

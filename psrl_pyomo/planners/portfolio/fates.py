@@ -11,7 +11,8 @@ def left_out(arms: Sequence[Arm], final: Sequence[str], limit: float) -> str | N
     findings = [_fate(arm, limit) for arm in arms[1:] if arm.own and arm.proof.bound > limit]
     if list(final) == [BASELINE]:
         findings.insert(0, "the final policy is still the baseline, as nothing cheaper has been proved safe so far")
-    return "; ".join(findings) + "." if findings else None
+    cure = " Go on with `resume=True` and more `episodes=`." * (list(final) == [BASELINE])
+    return f"{'; '.join(findings)}.{cure}" if findings else None
 
 
 def _fate(arm: Arm, limit: float) -> str:
