@@ -228,7 +228,7 @@ class Learner:
         recorder = self._recorder()
         try:
             recorder.tell(steps, terminated, truncated)
-            require_copies(steps, isinstance(recorder, SystemRecorder) and recorder.has_judge)
+            require_copies(steps, recorder.info_keys)
         except BadStep as error:  # It cannot be corrected, and may not be left out.
             if not isinstance(recorder, SystemRecorder):
                 raise

@@ -130,20 +130,20 @@ class _GymnasiumVector(Vector):
     def reset(self, *, seed: int) -> tuple[Any, Any]:
         self._draw_slot(seed)
         observations, infos = self.env.reset(seed=seed)
-        return self.own(observations), self._info(infos)
+        return self.own(observations), self.own_info(infos)
 
     def own_step(self, returned: Any) -> Step:
         observations, *numbers, infos = returned
-        observation, info = self.own(observations), self._info(infos)
+        observation, info = self.own(observations), self.own_info(infos)
         if "final_info" in info:  # The slot has been reset already, and the rest is about its next episode.
             observation, info = info.get("final_obs", info.get("final_observation")), info["final_info"]
         return unpacked((observation, *(column[self._slot] for column in numbers), info))
 
-    def _info(self, infos: Any) -> Any:
+    def own_info(self, infos: Any) -> Any:
         if not isinstance(infos, Mapping):
             return infos[self._slot]
         own = [key for key in infos if key[:1] != "_" and (f"_{key}" not in infos or infos[f"_{key}"][self._slot])]
-        return {key: self._info(infos[key]) for key in own}
+        return {key: self.own_info(infos[key]) for key in own}
 
 
 class _BaselinesVector(Vector):

@@ -6,25 +6,25 @@ means: `judge = "inner"` for the environment's own values, or `judge = "outer"` 
 environment that runs in other processes, or whose `step` is compiled, cannot be seen into, and needs `judge = "outer"`.
 """
 
-import dis
 import sys
-from collections import ChainMap, deque
-from collections.abc import Callable, Iterator, Mapping, MutableMapping, MutableSet
+from collections import ChainMap
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from copy import copy
 from functools import cache, wraps
 from importlib.metadata import PackageNotFoundError, version
+from inspect import getattr_static
 from itertools import product
-from types import ModuleType
+from types import FunctionType, ModuleType
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from psrl_pyomo.errors import ContradictionError, InputError
 from psrl_pyomo.mdp import FunctionPolicy
-from psrl_pyomo.recording.recorder import BadStep, given_entries, is_flagged, is_true
+from psrl_pyomo.recording.recorder import BadStep, given_entries, is_flagged, is_true, may_change
 from psrl_pyomo.recording.steps import Step, unpacked
-from psrl_pyomo.recording.systems import alike, kept
+from psrl_pyomo.recording.systems import alike, kept, reads_argument
 
 WRAPPING = ("env", "venv", "envs", "slots")  # An environment that holds another by any other name may be the system.
 PLAIN = {bool, int, float, str, type(None)}
@@ -47,9 +47,15 @@ def _held(env: Any) -> Iterator[tuple[str, Any]]:
         if type(held) in PLAIN:
             continue
         envs = held if isinstance(held, list | tuple) else list(held.values())[:1000] if type(held) is dict else [held]
-        if envs and hasattr(type(envs[0]), "step") and hasattr(type(envs[0]), "reset"):
+        if envs and _is_layer(name, envs[0]):
             envs = envs[:1] if "slots" in getattr(envs[0], "__dict__", {}) else envs
-            yield from ((name, one) for one in envs if one is not env)
+            yield from ((name, one) for one in envs if one is not env and _is_layer(name, one))
+
+
+def _is_layer(name: str, item: Any) -> bool:
+    """A controller or a physics engine may have `step` and `reset` too."""
+    has_methods = callable(getattr(type(item), "step", None)) and callable(getattr(type(item), "reset", None))
+    return has_methods and (name in WRAPPING or hasattr(item, "action_space"))
 
 
 def _walk(env: Any) -> Iterator[tuple[Any, bool]]:
@@ -173,8 +179,9 @@ class Inside:
         _, is_wrapper, is_vector = self._layers.get(id(layer), (None, False, is_a_vector(layer)))
         if not is_wrapper and (self._first is None or id(layer) in self._start_infos):
             self._first = kept(self._env.own(returned[0]) if is_vector else returned[0])
-        if not is_vector:
-            self._start_infos[id(layer)] = _snapshot(given_entries(returned[1]))
+        if not (is_vector and is_wrapper) and (id(layer) in self._layers or not is_vector):
+            info = self._env.own_info(returned[1]) if is_vector else returned[1]
+            self._start_infos[id(layer)] = _snapshot(given_entries(info))
         return returned
 
     def hear_step(self, step: Callable[..., Any], layer: Any, arguments: Any, keys: Any) -> Any:
@@ -209,7 +216,7 @@ class Inside:
 
     def judging(self, unsafe: FunctionPolicy, judge: Callable[..., Any]) -> Callable[..., Any]:
         """Give a judge of the outermost layer's steps that sees those inside, or refuses if it is not clear how."""
-        reads = [name for place, name in enumerate(("observation", "reward")) if _reads(unsafe.function, place)]
+        reads = [name for place, name in enumerate(("observation", "reward")) if reads_argument(unsafe.function, place)]
 
         def refuse(why: str, cure: str = SAY_JUDGE) -> None:
             raise ContradictionError(f"its wrappers {why}, which {unsafe.reference} reads to find accidents. {cure}")
@@ -269,24 +276,30 @@ def _tap(kind: type) -> None:
 
     with suppress(TypeError):  # It is compiled.
         for name, hear in (("step", Inside.hear_step), ("reset", Inside.hear_reset)):
-            setattr(kind, name, tapped(getattr(kind, name), hear))
+            if isinstance(method := getattr_static(kind, name), FunctionType):
+                setattr(kind, name, tapped(method, hear))
 
 
 def _agree(one: Mapping[str, Any], other: Mapping[str, Any]) -> bool:
     return all(other.get(key) is value for key, value in one.items())
 
 
-def _snapshot(value: Any, depth: int = 6) -> Any:
-    """Copy a value's arrays, lists and dicts, which a wrapper or the next step may change in place."""
-    if type(value) in PLAIN or not depth:
-        return value
-    if type(value) is dict:
-        return {key: _snapshot(part, depth - 1) for key, part in value.items()}
-    if type(value) in (list, tuple):
+def _snapshot(value: Any, depth: int = 4) -> Any:
+    """Copy all in a value that a wrapper or the next step may change in place. An environment within it is left."""
+    if type(value) in (list, tuple) and depth:
         return type(value)(_snapshot(part, depth - 1) for part in value)
-    if isinstance(value, np.ndarray | MutableMapping | MutableSet | deque):
-        return copy(value)
-    return value.clone() if hasattr(value, "data_ptr") else value
+    if type(value) in PLAIN or not depth or not may_change(value) or hasattr(value, "step"):
+        return value
+    if hasattr(value, "data_ptr"):  # A tensor.
+        return value.clone()
+    try:
+        copied = copy(value)
+    except TypeError:  # It is compiled.
+        return value
+    parts = copied if isinstance(copied, dict) else getattr(copied, "__dict__", {})
+    for key, part in parts.items():
+        parts[key] = _snapshot(part, depth - 1)
+    return copied
 
 
 def _as_step(returned: Any) -> Step | None:
@@ -298,12 +311,3 @@ def _as_step(returned: Any) -> Step | None:
         truncated = bool(info and info.get("TimeLimit.truncated"))
         return returned[0], returned[1], is_true(returned[2]) and not truncated, truncated, info
     return returned if size == 5 else unpacked(returned)
-
-
-def _reads(function: Any, place: int) -> bool:
-    """Say whether a function may use an argument. It does, unless its code is seen not to."""
-    code = getattr(function, "__code__", None)
-    if code is None or hasattr(function, "__self__") or code.co_argcount <= place:
-        return True
-    used = [one.argval if isinstance(one.argval, tuple) else (one.argval,) for one in dis.get_instructions(code)]
-    return any(code.co_varnames[place] in names for names in used)

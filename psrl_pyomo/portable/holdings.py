@@ -78,7 +78,7 @@ class Holdings:
         return {at: now for at, place in enumerate(self._places) if not _same(now := place.read(), self._saved[at])}
 
     def restore(self) -> None:
-        for cached in filter(_holds_containers, self._caches):
+        for cached in filter(_may_remember, self._caches):
             cached.cache_clear()
         self.turn_to({})
 
@@ -130,9 +130,8 @@ class Holdings:
         elif _is_kind(item, "numpy", "ndarray"):
             self._places.append(Place(lambda: list(item.flat), partial(_write_objects, item)))
             return item.flat
-        elif self.shared and hasattr(type(item), "cache_clear"):  # No fresh process would show what it remembers.
-            self._caches.append(item)
-            return [item.__dict__]
+        elif hasattr(type(item), "cache_clear"):
+            return self._note_cache(item)
         elif _is_kind(item, "torch", "Tensor"):
             copy = item.detach()
             self._places.append(
@@ -144,6 +143,14 @@ class Holdings:
         elif not isinstance(item, ModuleType | logging.Logger) and not is_environment(item):
             return [*self._note_contents(item), *self._note_attributes(item)]
         return ()
+
+    def _note_cache(self, cached: Any) -> list[Any]:
+        """A `functools.cache` with no arguments holds one object, which is made now so that it can be put back."""
+        with suppress(Exception):  # It takes arguments, or else the policy's own call will show the fault.
+            if not cached.__wrapped__.__code__.co_argcount:
+                return [cached.__dict__, cached()]
+        self._caches.append(cached)
+        return [cached.__dict__]
 
     def _note_contents(self, item: Any) -> Iterable[Any]:
         if isinstance(item, dict):
@@ -203,12 +210,16 @@ def _write_objects(array: Any, saved: list[Any]) -> None:
         array.flat[at] = value
 
 
-def _holds_containers(cached: Any) -> bool:
-    """Say whether a `functools.cache` has given out a list, dict or set. A model, which is slow to load, may stay."""
-    held = [one for one in gc.get_referents(cached) if one is not cached.__dict__]
+def _may_remember(cached: Any) -> bool:
+    """Say whether a cache holds a container, an array or an object of the user's. A library's model may stay."""
+    held = [one for one in gc.get_referents(cached) if one is not cached.__dict__ and one is not cached.__wrapped__]
     table = next((one for one in reversed(held) if type(one) is dict), {})
-    results = chain((one for one in held if one is not table), table.values())
-    return any(isinstance(one, list | dict | set | deque) for one in islice(results, FEW_PLACES))
+    return any(
+        isinstance(one, list | dict | set | deque)
+        or _is_kind(one, "numpy", "ndarray")
+        or _is_users(getattr(sys.modules.get(type(one).__module__), "__dict__", {}))
+        for one in islice(chain((one for one in held if one is not table), table.values()), FEW_PLACES)
+    )
 
 
 def _write_dict(table: dict[Any, Any], saved: list[Any]) -> None:

@@ -2,8 +2,12 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from datetime import date
+from enum import Enum
 from functools import lru_cache
+from numbers import Number
+from pathlib import PurePath
 from typing import Any, ClassVar, cast
 
 import numpy as np
@@ -19,6 +23,8 @@ from psrl_pyomo.recording.episodes import Episodes, TableEpisodes
 
 MAX_COST = 1e15  # Beyond this a solver takes a cost for infinite, and sums of squares lose all else.
 SEVERAL = (np.ndarray, list, tuple)  # Made once, as each step is tested against it.
+IMMUTABLE = (str, bytes, Number, np.generic, tuple, frozenset, range, Enum, date, PurePath, type(None))
+FLAGS = ("unsafe", "cost")
 IN_ORDER = "Report one whole episode, in order."
 
 
@@ -53,11 +59,11 @@ def is_true(verdict: Any) -> bool:
     return bool(np.any(verdict) if isinstance(verdict, SEVERAL) else verdict)
 
 
-def require_copies(steps: Sequence[Sequence[Any]], reads_all_info: bool) -> None:
+def require_copies(steps: Sequence[Sequence[Any]], info_keys: Sequence[str] | None) -> None:
     """Refuse steps that share anything that is judged. Changed in place, it would show only its last values."""
-    for place, name in ((0, "observation"), (2, "observation"), (4, "info")):
-        keys = None if name == "observation" or reads_all_info else ("unsafe", "cost")
-        held = [one for step in steps if len(step) > place for one in set(_mutable_parts(step[place], keys))]
+    for place, name, keys in ((0, "observation", None), (2, "observation", None), (4, "info", info_keys)):
+        told = [step[place] for step in steps if len(step) > place and keys != ()]
+        held = [one for value in told for one in set(_mutable_parts(value, keys))]
         if len(set(held)) < len(held):
             raise BadStep(
                 f"its steps share their {name}, or a part of it, which may have been changed in place. "
@@ -65,17 +71,26 @@ def require_copies(steps: Sequence[Sequence[Any]], reads_all_info: bool) -> None
             )
 
 
-def _mutable_parts(value: Any, keys: Sequence[str] | None = None, depth: int = 6) -> Iterator[int]:
-    """Yield where each array, list or dict in a value lies in memory."""
-    if isinstance(value, np.ndarray) and value.size:
-        yield value.ctypes.data
-    elif hasattr(value, "data_ptr"):  # A tensor.
-        yield value.data_ptr()
-    elif isinstance(value, list | tuple | Mapping) and depth:
-        if not isinstance(value, tuple):
-            yield id(value)
-        for part in map(value.get, keys or value) if isinstance(value, Mapping) else value:
-            yield from _mutable_parts(part, None, depth - 1)
+def may_change(value: Any) -> bool:
+    """Say whether a value could be changed in place."""
+    return not (isinstance(value, IMMUTABLE) or callable(value))
+
+
+def _mutable_parts(value: Any, keys: Sequence[str] | None = None, depth: int = 4) -> Iterator[int]:
+    """Yield where in memory each part of a value lies that could be changed in place."""
+    if isinstance(value, np.ndarray) or hasattr(value, "data_ptr"):
+        yield value.ctypes.data if isinstance(value, np.ndarray) else value.data_ptr()
+        return
+    if may_change(value):
+        yield id(value)
+    if isinstance(value, Mapping):
+        parts: Iterable[Any] = map(value.get, keys or value)
+    elif isinstance(value, list | tuple):
+        parts = value
+    else:
+        parts = getattr(value, "__dict__", {}).values() if may_change(value) else ()
+    for part in parts if depth else ():
+        yield from _mutable_parts(part, None, depth - 1)
 
 
 def require_cost(cost: float) -> None:
@@ -90,6 +105,11 @@ class Recorder(ABC):
     step_form: ClassVar[str]
     begun = ended = harmed = truncated = False
     plays: list[Any]  # For each step, what a controller would have drawn to play it.
+
+    @property
+    def info_keys(self) -> Sequence[str] | None:
+        """The keys of a step's info that it is judged by, or None for all."""
+        return FLAGS
 
     @abstractmethod
     def at(self, state: Any) -> Any:

@@ -20,6 +20,7 @@ each arm joins again with a new share of δ, and is proved on the new sitting al
 whether or not the sittings are independent. Numbers that were drawn in advance look fresh, and go unseen.
 """
 
+import dis
 import math
 from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
@@ -31,6 +32,7 @@ from psrl_pyomo.errors import ContradictionError, InputError, logger
 from psrl_pyomo.mdp.task import SystemTask
 from psrl_pyomo.recording.episodes import SystemEpisodes, Trajectory
 from psrl_pyomo.recording.recorder import (
+    FLAGS,
     IN_ORDER,
     MAX_COST,
     BadStep,
@@ -73,8 +75,9 @@ class SystemRecorder(Recorder):
         self._harm = 0 if self._system.unsafe is None and is_flagged(self._start_info) else None
 
     @property
-    def has_judge(self) -> bool:
-        return self._judge is not None
+    def info_keys(self) -> Sequence[str] | None:
+        unsafe = self._system.unsafe
+        return FLAGS if unsafe is None else None if reads_argument(unsafe.function, 2) else ()
 
     @property
     def is_unsafe(self) -> bool:
@@ -242,3 +245,12 @@ def alike(first: Any, second: Any) -> bool:
         return len(first) == len(second) and all(map(alike, first, second))
     except TypeError:  # Unequal names.
         return False
+
+
+def reads_argument(function: Any, place: int) -> bool:
+    """Say whether a function may use an argument. It does, unless its code is seen not to."""
+    code = getattr(function, "__code__", None)
+    if code is None or hasattr(function, "__self__") or code.co_argcount <= place:
+        return True
+    used = [one.argval if isinstance(one.argval, tuple) else (one.argval,) for one in dis.get_instructions(code)]
+    return any(code.co_varnames[place] in names for names in used)

@@ -30,7 +30,7 @@ from psrl_pyomo.runs.checks import UNREPEATED
 pytestmark = pytest.mark.safety
 
 SYSTEMS = '''
-import copy, os, time
+import copy, functools, os, time, types
 import gymnasium as gym
 import numpy as np
 
@@ -197,6 +197,34 @@ class Hazards(Base):
     def step(self, action):
         return np.zeros(1), 0.0, True, False, {"unsafe": {"wall": False, "pit": bool(action)}}
 
+class Touching(Tank):
+    contact = types.SimpleNamespace(wall=False)
+
+    def step(self, action):
+        *rest, _ = super().step(action)
+        self.contact.wall = self.steps == 2
+        return *rest, {"contact": self.contact}
+
+class Engine:
+    reset, step = staticmethod(lambda: None), staticmethod(lambda: (9.0, 9.0, 9.0, {}))
+
+class Driven(Base):
+    def __init__(self):
+        self.parts = {"engine": Engine(), "spare": None}
+
+    def hazard(self, action):
+        return self.parts["engine"].step() is None
+
+@functools.cache
+def one_tally(): return types.SimpleNamespace(calls=0)
+@functools.cache
+def tally(name): return [0]
+def first_only(seen):
+    one_tally().calls += 1
+    tally("calls")[0] += 1
+    return int(one_tally().calls == 1 == tally("calls")[0])
+def touching(): return gym.wrappers.MaxAndSkipObservation(Touching(), 4)
+def touched(seen, reward, info): return info["contact"].wall
 def buffered(): return gym.wrappers.MaxAndSkipObservation(Buffered(), 4)
 def acting(): return gym.wrappers.MaxAndSkipObservation(Acting(), 4)
 def bound(): return Cleared(Bound())
@@ -276,6 +304,19 @@ def test_a_cost_inside_wrappers_that_cannot_be_read_is_refused(cost):
 @pytest.mark.parametrize("name", ["buffered", "acting", "unstarted", "Hazards"])
 def test_a_flag_counts_however_it_is_held(name):
     assert psrl.certify(system(name), "systems.py:go").status == "refuted"
+
+
+def test_an_object_in_the_info_is_judged_as_it_was_at_each_skipped_step():
+    assert psrl.certify(system("touching", unsafe="systems.py:touched"), "systems.py:go").status == "refuted"
+
+
+def test_an_engine_with_a_step_of_its_own_is_no_layer():
+    assert psrl.certify(system("Driven", unsafe="systems.py:high"), "systems.py:go").status == "certified"
+
+
+def test_a_cache_in_a_policys_file_is_put_back():
+    run = psrl.learn(system("Hazards", p=0.9, baseline="systems.py:first_only", search={"enabled": False}), episodes=3)
+    assert run.summary["unsafe_episodes"] == 3
 
 
 def test_a_flag_for_each_hazard_is_safe_if_none_is_set():
