@@ -6,6 +6,7 @@ from contextlib import closing
 from dataclasses import replace
 from functools import cache
 from itertools import product
+from operator import le
 from pathlib import Path
 from typing import Any
 
@@ -144,17 +145,28 @@ def action_test(space: Any) -> Callable[[Any], bool]:
 
     def is_in_short_box(action: Any) -> bool:
         try:
-            place = 0  # Counted by hand, as `zip` alone would take as long as the rest.
-            for value in action.tolist():
-                if not lows[place] <= value <= highs[place]:
+            values = action.tolist()
+            for value in values:
+                if not low <= value <= high:
                     return in_full(action)
-                place += 1  # noqa: SIM113
-        except (AttributeError, TypeError, IndexError):
+            return len(values) == size
+        except (AttributeError, TypeError):
             return in_full(action)
-        return place == size
+
+    def is_in_uneven_box(action: Any) -> bool:
+        try:
+            values = action.tolist()
+            return (len(values) == size and all(map(le, lows, values)) and all(map(le, values, highs))) or in_full(
+                action
+            )
+        except (AttributeError, TypeError):
+            return in_full(action)
 
     lows, highs, size, in_full = space.low.tolist(), space.high.tolist(), space.low.size, _or_false(is_in_box)
-    return is_in_short_box if len(space.shape) == 1 and size <= SHORT else in_full
+    if len(space.shape) != 1 or not 0 < size <= SHORT:
+        return in_full
+    low, high = max(lows), min(highs)
+    return is_in_short_box if (low, high) == (min(lows), max(highs)) else is_in_uneven_box
 
 
 def observation_test(space: Any) -> Callable[[Any], bool]:

@@ -27,7 +27,7 @@ from psrl_pyomo.recording.steps import Step, unpacked
 from psrl_pyomo.recording.systems import alike, kept, reads_argument
 
 WRAPPING = ("env", "venv", "envs", "slots")  # An environment that holds another by any other name may be the system.
-PLAIN = {bool, int, float, str, type(None)}
+PLAIN = {bool, int, float, str, type(None), np.ndarray, np.random.Generator}
 _listeners: list["Inside"] = []
 SAY_JUDGE = (
     'Under `[environment]`, say `judge = "inner"` if it means the environment\'s own values, or `judge = "outer"` if '
@@ -133,7 +133,7 @@ class Inside:
 
     def look(self) -> None:
         self._layers = {}
-        (_, self._wraps), *inner = _walk(self._env)
+        (_, self._wraps), *inner = _walk(self._env) if any(_held(self._env)) else [(self._env, False)]
         for layer, is_wrapper in inner:
             is_vector = is_a_vector(layer)
             if not (is_wrapper and is_vector):
@@ -159,7 +159,8 @@ class Inside:
 
     def start_info(self, outer: Mapping[str, Any] | None, by_flags: bool) -> dict[str, Any]:
         """Give the info that the start is judged by. If `by_flags`, it is unsafe if that of any layer is."""
-        inner = list(self._start_infos.values())
+        if not (inner := list(self._start_infos.values())) and not outer:
+            return {"unsafe": False} if by_flags else {}
         if by_flags:
             return {"unsafe": any(is_flagged(info) for info in [*inner, given_entries(outer)])}
         return {**(outer or {}), **(ChainMap(*inner) if self._judge != "outer" else {})}
@@ -288,7 +289,7 @@ def _snapshot(value: Any, depth: int = 4) -> Any:
     """Copy all in a value that a wrapper or the next step may change in place. An environment within it is left."""
     if type(value) in (list, tuple) and depth:
         return type(value)(_snapshot(part, depth - 1) for part in value)
-    if type(value) in PLAIN or not depth or not may_change(value) or hasattr(value, "step"):
+    if not depth or not may_change(value) or hasattr(value, "step"):
         return value
     if hasattr(value, "data_ptr"):  # A tensor.
         return value.clone()

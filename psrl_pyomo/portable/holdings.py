@@ -84,7 +84,9 @@ class Holdings:
 
     def turn_to(self, episode: dict[int, list[Any]]) -> None:
         """Put the places as one episode left them, and keep how the last one did. A new one is empty."""
-        found = self.changed()
+        if not (found := self.changed()) and not (episode or self.episode or self._left):  # A policy with no memory.
+            self.episode = episode
+            return
         for at, now in found.items():
             if self._places[at].write is None or (self.shared and not _same(now, self._left.get(at, self._saved[at]))):
                 raise InputError(REMEMBERS)

@@ -147,7 +147,7 @@ class SystemRecorder(Recorder):
         """Play up to `most` steps, and return how many there were. A simulator's step may take only microseconds."""
         is_action, is_observation, keeps = self._system.is_action, self._system.is_observation, self._keeps_steps
         only_costs = not keeps and self._system.unsafe is None
-        costs, truncated = self._costs, False
+        costs, truncated, has_calm_step = self._costs, False, False
         for _ in range(most):
             action = act(observation)
             if not is_action(action):
@@ -156,12 +156,13 @@ class SystemRecorder(Recorder):
             observation, reward, terminated, truncated, info = returned if len(returned) == 5 else unpacked(returned)
             is_calm = only_costs and not terminated and info.get("unsafe") is False and "cost" not in info
             if is_calm and is_observation(observation):
-                self._judged = True  # `move` would do no more.
-                costs.append(-float(reward))
+                costs.append(-float(reward))  # `move` would do no more.
+                has_calm_step = True
             else:
                 self.move(action, observation, float(reward), bool(terminated), info)
             if terminated or truncated:
                 break
+        self._judged |= has_calm_step
         self.truncated, self._last = bool(truncated), observation
         if self._harm is None and not self.ended and self.at_horizon:
             self._end_unflagged(False, len(costs))
