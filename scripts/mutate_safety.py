@@ -1,6 +1,6 @@
 """Break each line that bears on a bound, in a copy of the package, and see a safety test fail.
 
-The mutants are in safety_mutants.toml. The exit status is 1 if one survives, cannot be applied or cannot be tested.
+The mutants are in safety_mutants.toml. The exit status is 1 if one survives or cannot be tested.
 It needs `os.fork`, and an interpreter that has the package's test tools.
 """
 
@@ -14,15 +14,13 @@ import signal
 import sys
 import tempfile
 import time
-import tomllib
 from pathlib import Path
 from py_compile import PycInvalidationMode
 
 import pytest
+from mutants import ROOT, Mutant, located, read_table
 
-ROOT = Path(__file__).resolve().parent.parent
 PACKAGE = "psrl_pyomo"
-TABLE = ROOT / "scripts" / "safety_mutants.toml"
 TESTS = [
     *("tests/safety", "tests/recording", "tests/api/test_verify.py", "tests/api/test_handing_on.py"),
     *("tests/logs/test_real_logs.py", "tests/logs/test_know_or_ask.py", "tests/fileio/test_typed_files.py"),
@@ -76,15 +74,13 @@ def run_tests(scratch: Path, rank: dict[str, float]) -> tuple[int, str | None, d
         os._exit(status)
 
 
-def try_mutant(mutant: dict[str, str], scratch: Path, rank: dict[str, float]) -> tuple[str, str]:
+def try_mutant(mutant: Mutant, scratch: Path, rank: dict[str, float]) -> tuple[str, str]:
     """The mutant's fate, and the test that killed it or else what went wrong."""
-    path = scratch / PACKAGE / mutant["file"]
-    source = path.read_text(encoding="utf-8") if path.is_file() else ""
-    if (found := source.count(mutant["old"])) != 1:
-        return "STALE", f"the old text occurs {found} times"
-    mutated = source.replace(mutant["old"], mutant["new"])
+    path = scratch / PACKAGE / mutant.file
+    source = path.read_text(encoding="utf-8")
+    mutated = source.replace(mutant.old, mutant.new)
     try:
-        compile(mutated, mutant["file"], "exec")
+        compile(mutated, mutant.file, "exec")
     except SyntaxError as error:
         return "BROKEN", str(error)
     path.write_text(mutated, encoding="utf-8")
@@ -102,11 +98,11 @@ def main() -> int:
     parser.add_argument("files", nargs="*", help="only the mutants whose file name contains one of these")
     parser.add_argument("-v", "--verbose", action="store_true", help="also list killed mutants, each with its test")
     arguments, began = parser.parse_args(), time.monotonic()
-    mutants = tomllib.loads(TABLE.read_text(encoding="utf-8"))["mutant"]
+    mutants = list(map(located, read_table()))
     for part in arguments.files:
-        if not any(part in mutant["file"] for mutant in mutants):
+        if not any(part in mutant.file for mutant in mutants):
             parser.error(f"no mutant's file name contains {part!r}")
-    mutants = [mutant for mutant in mutants if any(part in mutant["file"] for part in arguments.files or [""])]
+    mutants = [mutant for mutant in mutants if any(part in mutant.file for part in arguments.files or [""])]
 
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # Threads do not survive a fork.
     for name in PRELOADED:
@@ -127,7 +123,7 @@ def main() -> int:
                 killed += 1
                 rank[detail] = -killed  # The latest killers run first, and then the quickest tests.
             if fate != "killed" or arguments.verbose:
-                print(f"{fate} {mutant['file']}: {mutant['old']!r} -> {mutant['new']!r} ({detail})")
+                print(f"{fate} {mutant.file}: {mutant.old!r} -> {mutant.new!r} ({detail})")
     print(f"{killed} of {len(mutants)} mutants killed in {time.monotonic() - began:.0f} s.")
     return int(killed < len(mutants))
 

@@ -1,0 +1,92 @@
+"""Find each mutant's place in the source, even after its code has moved or its names have changed.
+
+Run this to rewrite the table with today's files and names.
+"""
+
+import json
+import keyword
+import re
+import sys
+import tomllib
+from dataclasses import asdict, dataclass
+from functools import cache
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent.parent
+TABLE = ROOT / "scripts" / "safety_mutants.toml"
+TOKEN = re.compile(r"""f?"(?:[^"\\\n]|\\.)*"|f?'(?:[^'\\\n]|\\.)*'|[A-Za-z_]\w*|\d[\w.]*|\S""")
+NAME = re.compile(r"[A-Za-z_]\w*")
+
+
+@dataclass(frozen=True)
+class Mutant:
+    """`old` is one or more whole lines, and `new` replaces them. `file` says only where to look first."""
+
+    file: str
+    old: str
+    new: str
+
+
+def read_table() -> list[Mutant]:
+    return [Mutant(**keys) for keys in tomllib.loads(TABLE.read_text(encoding="utf-8"))["mutant"]]
+
+
+@cache
+def sources(package: Path) -> dict[str, str]:
+    return {path.relative_to(package).as_posix(): path.read_text(encoding="utf-8") for path in package.rglob("*.py")}
+
+
+def located(mutant: Mutant, package: Path = ROOT / "psrl_pyomo") -> Mutant:
+    """Give the mutant in the source's present words. Raise `LookupError` unless one place fits best."""
+    files = sources(package)
+    if files.get(mutant.file, "").count(mutant.old) == 1:
+        return mutant
+    pattern, names = _pattern(mutant.old)
+    found = [
+        (sum(match[f"n{at}"] == name for at, name in enumerate(names)), file == mutant.file, file, match)
+        for file, source in files.items()
+        for match in pattern.finditer(source)
+    ]
+    best = max((one[:2] for one in found), default=(0, False))
+    found = [one for one in found if one[:2] == best and 2 * best[0] >= len(names)]
+    if len(found) != 1:
+        raise LookupError(f"{len(found)} places fit {mutant.old!r}, which was in {mutant.file}")
+    [(_, _, file, match)] = found
+    renamed = {name: match[f"n{at}"] for at, name in enumerate(names)}
+    return Mutant(file, match[0], TOKEN.sub(lambda token: renamed.get(token[0], token[0]), mutant.new))
+
+
+def _pattern(code: str) -> tuple[re.Pattern[str], list[str]]:
+    """Match the same code with any spacing, and with any names that are used consistently."""
+    names, parts = list[str](), []
+    for token in TOKEN.findall(code):
+        if not NAME.fullmatch(token) or keyword.iskeyword(token):
+            parts.append(re.escape(token))
+        elif token in names:
+            parts.append(rf"(?P=n{names.index(token)})\b")
+        else:
+            parts.append(rf"\b(?P<n{len(names)}>[A-Za-z_]\w*+)")
+            names.append(token)
+    return re.compile(r"\s*".join(parts)), names
+
+
+def write_table(mutants: list[Mutant]) -> None:
+    head = TABLE.read_text(encoding="utf-8").partition("\n\n")[0]
+    entries = (
+        "\n".join(
+            ["[[mutant]]", *(f"{key} = {json.dumps(text, ensure_ascii=False)}" for key, text in asdict(one).items())]
+        )
+        for one in sorted(mutants, key=lambda one: one.file)
+    )
+    TABLE.write_text("\n\n".join([head, *entries]) + "\n", encoding="utf-8")
+
+
+if __name__ == "__main__":
+    mutants, lost = read_table(), []
+    for place, mutant in enumerate(mutants):
+        try:
+            mutants[place] = located(mutant)
+        except LookupError as error:
+            lost.append(str(error))
+    write_table(mutants)
+    sys.exit("\n".join(lost) or None)
