@@ -72,13 +72,13 @@ def _pattern(code: str) -> tuple[re.Pattern[str], list[str]]:
 
 def write_table(mutants: list[Mutant]) -> None:
     head = TABLE.read_text(encoding="utf-8").partition("\n\n")[0]
-    entries = (
-        "\n".join(
-            ["[[mutant]]", *(f"{key} = {json.dumps(text, ensure_ascii=False)}" for key, text in asdict(one).items())]
-        )
-        for one in sorted(mutants, key=lambda one: one.file)
-    )
+    entries = map(_entry, sorted(mutants, key=lambda mutant: mutant.file))
     TABLE.write_text("\n\n".join([head, *entries]) + "\n", encoding="utf-8")
+
+
+def _entry(mutant: Mutant) -> str:
+    lines = (f"{key} = {json.dumps(text, ensure_ascii=False)}" for key, text in asdict(mutant).items())
+    return "\n".join(["[[mutant]]", *lines])
 
 
 if __name__ == "__main__":

@@ -1,18 +1,4 @@
-"""`bench`: run the cells of a suite that are not yet finished, and report on all of them.
-
-- `report.html` has the tables, figures, settings, seeds and versions, in one file.
-- `results.csv` has a row for each cell. If there are both runs and `models`, the latter are in `solvers.csv`.
-- `*.tex` are the report's tables, and `figures/` has PNG and PDF.
-- `curves.csv` has a row for each of about 500 episodes of each run.
-- `cells/` has each cell's result, under a fingerprint of its content.
-
-Each ± and each band is Student's 95% interval for the mean over the seeds. A row is marked, in LaTeX with †, if it
-played an unsafe policy or has failed runs. Its figures leave the failed runs out, and those may have been the worst.
-
-Run the same command again to resume. A finished cell is never run again, a failed one is, and you may add seeds or
-problems. A failed cell costs no other, and makes the exit status 4. A suite that drops or changes finished cells needs
-another folder, or `--overwrite`, which still reuses the cells that match, and removes the old tables and figures.
-"""
+"""`bench`: run the cells of a suite that are not yet finished, and report on all of them."""
 
 import json
 from contextlib import closing

@@ -1,27 +1,4 @@
-"""A learner for a loop that the user owns.
-
-`learner.ask()` gives the policy, one `policy.controller()` plays it, and `learner.tell(steps)` takes the whole episode.
-Give the steps as the system did, as the learner applies `unsafe_transitions` itself. No two steps may share one info or
-array, as a system may change it in place, so tell deep copies. If your loop draws one more action before it sees that
-time is up, say `truncated=True`. Otherwise an unplayed last action is accepted only if no earlier episode was longer.
-
-If an operator overrides an action, a portfolio's episode fails. Intervals count the step as it was played, which is
-sound only if the operator saw nothing that the state leaves out. The certificate lists that.
-
-`ask` refuses, across `save` and `load` too:
-
-- after a controller drew actions that were never told, until you tell them;
-- after `tell` refused an episode, until you correct it and tell it;
-- after a step that `support` or the problem's table rules out, until you tell it corrected, if it was a slip;
-- for good, once the episodes refute p.
-
-`assume="all-episodes"` goes on after the first two, and certificates list it as waived. Actions that you draw without a
-controller cannot be counted, so there it is up to you to tell every episode.
-
-On a system with no horizon, `truncated=True` is an end only at the system's time limit. Unless the environment states
-that limit, it is taken to be the one length at which episodes are truncated and which none outlasts, and the
-certificate names it. If the system truncates at varying steps, say `assume="truncations"`.
-"""
+"""A learner for a loop that the user owns."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager

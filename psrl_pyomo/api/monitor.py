@@ -1,14 +1,4 @@
-"""`monitor` and `Monitor`: new episodes against a certificate.
-
-An episode that stops with no ending and no reason counts as unsafe. One that the log joined midway is counted, but not
-tested. A log that may hide accidents is refused, unless it raises an alarm anyway. So is one whose episodes outlast the
-horizon. Starting afresh on a new log spends another δ.
-
-A system's log needs only the column `unsafe`, and `episode` if its rows are steps, in the order of time. Steps taken
-for episodes would thin out the accidents, so a log with no `episode` that looks like steps is refused. If each row is
-an episode, say `--column episode=`. Actions cannot be checked for a system, nor for a certificate about logged
-behaviour.
-"""
+"""`monitor` and `Monitor`: new episodes against a certificate."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace

@@ -2,6 +2,8 @@
 
 from typing import TYPE_CHECKING
 
+from psrl_pyomo.environments.interfaces import with_interface
+from psrl_pyomo.mdp import Problem
 from psrl_pyomo.fileio.text import PathLike
 from psrl_pyomo.runs.folder import RunFolder
 
@@ -11,6 +13,9 @@ if TYPE_CHECKING:
 
 class Run(RunFolder):
     """A run as of its last checkpoint. `summary` has the keys of `psrl learn --json`."""
+
+    def _problem_for_policies(self) -> Problem:
+        return with_interface(super()._problem_for_policies())
 
     def plot(self, kind: str | None = None) -> "Figure":
         """Draw one of the run's figures.

@@ -1,17 +1,4 @@
-"""Driving a Gymnasium environment through `reset` and `step` alone.
-
-With a list of states and no `costs`, a step costs minus its reward, and the mean is learnt. `terminated` ends an
-episode, and `truncated` only cuts it. Cut episodes are reported, and their steps count. A step at which the environment
-raises counts as an accident, and stops the run. `--log` starts from earlier data, and with no baseline that log must
-certify some policy.
-
-Under intervals, an environment that is seen to draw from a generator that it seeds itself cannot be resumed, as it
-would repeat its episodes. Make it use `self.np_random`. Where that cannot be seen, the certificate lists the
-assumption.
-
-Each episode is noted on disk as it begins. If the run is broken off, by Ctrl-C too, the episode in play counts as an
-accident when it goes on, and so does any accident since the last checkpoint. `--assume all-episodes` drops them.
-"""
+"""Driving a Gymnasium environment through `reset` and `step` alone."""
 
 from bisect import bisect_right
 from collections.abc import Callable, Mapping

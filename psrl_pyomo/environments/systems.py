@@ -1,16 +1,4 @@
-"""Driving a Gymnasium environment that has no list of states.
-
-`certify` and `learn` take the same environments.
-
-- Tuple and Dict observations go to the policy as they are.
-- In Safety-Gymnasium's step of six values, the third is taken as `info["cost"]`.
-- In a vector environment, of Gymnasium or Stable-Baselines3, each episode plays one slot, drawn at random. That is no
-  quicker than a single one, so use `--workers`.
-- An action mask is read from the info or the observation, under `action_mask`, or from `action_masks()`. A learnt arm
-  does as the baseline does where its action is masked.
-- With no `horizon`, the bound covers no step after a truncation, and the certificate names the earliest. To cover a
-  number of steps, set `horizon`.
-"""
+"""Driving a Gymnasium environment that has no list of states."""
 
 import math
 import time

@@ -1,10 +1,4 @@
-"""Seeing what an environment did inside its wrappers, which may skip its steps or change its values.
-
-A flag in the info counts at any depth, and at every step that was taken inside. An `unsafe` function judges each of
-those steps too. If the wrappers change a value that it reads, the problem must say under `[environment]` which it
-means: `judge = "inner"` for the environment's own values, or `judge = "outer"` for those that the wrappers give. An
-environment that runs in other processes, or whose `step` is compiled, cannot be seen into, and needs `judge = "outer"`.
-"""
+"""Seeing what an environment did inside its wrappers, which may skip its steps or change its values."""
 
 import sys
 from collections import ChainMap

@@ -1,12 +1,4 @@
-"""Reading a column that orders rows: numbers, dates and times, times of day, or durations.
-
-- `2024-03-01 08:00:00+01:00`, `Fri 1 Mar 2024 8:00 PM` and `01.03.2024` are dates. A time with no zone is taken as it
-  stands, so give zones if clocks change in the log.
-- `01/03/2024` has the day or the month first, whichever fits all of the dates. If both do and they sort the rows
-  differently, it is refused, unless the rows stand in order under just one of them.
-- `22:00:00` has no date, so each episode's rows must be in order already. It cannot show that two files overlap.
-- `1 days 02:00:00` and `PT90S` are durations.
-"""
+"""Reading a column that orders rows: numbers, dates and times, times of day, or durations."""
 
 import re
 from collections.abc import Callable

@@ -1,13 +1,4 @@
-"""Names are text. This is how they are taken in, matched after a spreadsheet, and kept from being formulas.
-
-Names are text: `1` and `"1"` are one name, and `007`, `7` and `NA` are three. Spaces around a name are dropped. `3.0`,
-`3e0` and `np.int64(3)` mean the state `3`, and `(0, 1)` means `0_1`, unless the name is declared as it is written. A
-name with characters that cannot be seen means the declared one that it looks like. Two states or actions that differ
-only in case are refused, unless the problem lists every state under `states`.
-
-In the CSVs that we write, a name that a spreadsheet would run as a formula gets a leading `'`, which we strip on
-reading. Figures show CJK names only if a CJK font is installed.
-"""
+"""Names are text. This is how they are taken in, matched after a spreadsheet, and kept from being formulas."""
 
 import re
 import unicodedata
@@ -21,7 +12,7 @@ from psrl_pyomo.portable.spelling import by_plain, composed, plain, split_outsid
 
 MAX_NAME_CHARACTERS = 1000  # A longer cell is a misread file, not a name.
 FLOATED_INTEGER = re.compile(r"(-?\d+)[.,]0+")
-_NUMBER = re.compile(r"-?\d+([.,]\d+)?")
+PLAIN_NUMBER = re.compile(r"-?\d+([.,]\d+)?")
 _SCIENTIFIC = re.compile(r"-?\d(?:[.,](\d+))?E\+(\d\d)")
 _FORMULA = re.compile(r"'*[=+\-@]")
 _FILLERS = re.compile(
@@ -66,7 +57,7 @@ def split_names(items: Iterable[str], known: Collection[str] = ()) -> list[str]:
 
 def escape_formula(text: str) -> str:
     """Text that a spreadsheet will not run. A plain negative number is harmless, and stays as it is."""
-    return "'" + text if _FORMULA.match(text) and not _NUMBER.fullmatch(text) else text
+    return "'" + text if _FORMULA.match(text) and not PLAIN_NUMBER.fullmatch(text) else text
 
 
 def unescape_formula(text: str) -> str:
@@ -82,7 +73,7 @@ def visible(name: str) -> str:
 
 
 def _as_number(name: str) -> float | None:
-    return float(name.replace(",", ".")) if _NUMBER.fullmatch(name) else None
+    return float(name.replace(",", ".")) if PLAIN_NUMBER.fullmatch(name) else None
 
 
 class Vocabulary:
@@ -103,14 +94,14 @@ class Vocabulary:
         """The declared name that this stands for, or else the name as it is."""
         if name in self.names:
             return name
-        if re.sub(r"[.,](?=\d{3}$)", "", name) in self.names and _NUMBER.fullmatch(name):
+        if re.sub(r"[.,](?=\d{3}$)", "", name) in self.names and PLAIN_NUMBER.fullmatch(name):
             return name  # `1,000` may be the declared 1000, so it is not taken for 1.
         if (floated := FLOATED_INTEGER.fullmatch(name)) and floated[1] in self.names:
             return floated[1]
         if (powered := _SCIENTIFIC.fullmatch(name)) and len(powered[1] or "") >= int(powered[2]):
             whole = f"{float(name.replace(',', '.')):.15g}"  # It shows every digit, so none was rounded away.
             return whole if whole in self.names else name
-        if _NUMBER.fullmatch(name) and (pointed := name.replace(",", ".")) in self.names:
+        if PLAIN_NUMBER.fullmatch(name) and (pointed := name.replace(",", ".")) in self.names:
             return pointed
         if composed(name) in self._accented:
             return self._accented[composed(name)]
@@ -132,7 +123,7 @@ def undeclared_spellings(columns: Iterable[Collection[str]], declared: Vocabular
             spelling[raw] = looks.setdefault(visible(raw), raw)
     first: dict[str, str] = {}
     for raw, name in spelling.items():
-        if name not in declared.names and not _NUMBER.fullmatch(name) and (usual := plain(name)) != name:
+        if name not in declared.names and not PLAIN_NUMBER.fullmatch(name) and (usual := plain(name)) != name:
             whole = usual.lstrip("-").isdigit() or usual in spelling
             spelling[raw] = usual if whole else first.setdefault(usual, name)
     numbers = (_as_number(name) for name in spelling.values())

@@ -1,12 +1,4 @@
-"""Numbers as people type them, and probabilities as people round them.
-
-`0,25`, `1/4`, `25%` and `1 234` are numbers. `1,234`, or a count of `1.234`, is refused unless the file shows which is
-meant.
-
-Probabilities such as 0.333 are renormalised and reported, if rounding explains the gap. Two decimals count only if all
-are equal. A gap might be a missing hazard, so a policy is refused if its visits times the gaps come to over 1% of p.
-Equal shares are exempt while the gap is under 5% of p.
-"""
+"""Numbers as people type them, and probabilities as people round them."""
 
 import math
 import re

@@ -1,23 +1,4 @@
-"""Reading any table, from a file or from memory.
-
-A table is CSV, JSON Lines, Parquet, a folder of Parquet, an Arrow file or stream, arrays in `.npz` or HDF5, a Minari
-data set, or an Excel or OpenDocument workbook. In Python it may also be a pandas, Polars or Arrow table. If several
-sheets of a workbook could be meant, name one as `book.xlsx#Sheet2`. A file of another kind is named, with the way to
-convert it.
-
-- Text may be UTF-8, UTF-16 or UTF-32, with any line end, and packed by gzip, xz, bzip2, zstd or zip. Anything else is
-  read as Windows-1252, with a warning.
-- Commas, semicolons, tabs, bars or single spaces are found from the header, which may be under a title, in any case,
-  with spaces. Every row needs all of its cells.
-- Empty rows and `#` comments are skipped. So are last rows with at most one name in them, such as totals and footnotes.
-  A repeated header begins a further file.
-- A merged cell's name or time holds for all of its rows. A merged cost or count is refused, and so is `#DIV/0!` or a
-  formula that was never worked out. In `.xls`, `.xlsb` and `.ods` an error looks empty, so an empty number or flag is
-  refused.
-- A column of vectors is also the columns `NAME.0`, `NAME.1` and so on, and one of records is `NAME.KEY`.
-- In a folder of Parquet, subfolders such as `action=fast` are columns. The parts have no order in time, unless `step`
-  is a clock.
-"""
+"""Reading any table, from a file or from memory."""
 
 import re
 from collections.abc import Iterator, Sequence

@@ -1,9 +1,4 @@
-"""The version of the files that we store.
-
-All formats are at version 1. A JSON file has it under `format`, and a CSV that we write in a `format` column. The
-policy table keeps to its own columns, for controllers. Nothing uses pickle. An output whose suffix names a format is
-written in it, or refused. One that names none, such as `.txt`, gets the usual format.
-"""
+"""The version of the files that we store."""
 
 from collections.abc import Mapping
 from typing import Any

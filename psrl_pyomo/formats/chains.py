@@ -1,8 +1,4 @@
-"""A problem under a policy, written as a Markov chain in Storm's DRN format.
-
-`psrl export PROBLEM --policy POLICY --out chain.drn` writes a DTMC, so that Storm can check our answer. `P=? [F
-"unsafe"]` is the risk, and `R=? [F "end"]` the cost.
-"""
+"""A problem under a policy, written as a Markov chain in Storm's DRN format."""
 
 import json
 from pathlib import Path

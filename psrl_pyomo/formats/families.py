@@ -1,17 +1,4 @@
-"""Shipped problems that come in any size, as `NAME:SIZE`.
-
-Both are the reach-avoid forms of experiments in Bura, HasanzadeZonuzy, Kalathil, Shakkottai and Chamberland, "DOPE:
-Doubly Optimistic and Pessimistic Exploration for Safe Reinforcement Learning" (2022), with the rates of its code.
-
-There they have a fixed horizon and a budget. Here each step may end the episode, and the limit is on a mishap.
-
-- **`streaming`** chooses a fast or a slow channel, and pays for each step on the fast one. An empty buffer is unsafe,
-  and p is 0.1. The size is the buffer's packets and the clip's mean length, by default 10. The baseline is fast
-  nine times in ten.
-- **`inventory`** chooses how much to order for a mean of seven days, and pays for orders and holding, less sales. To
-  turn a customer away is unsafe, and p is 0.05. The size is the shelf's room and the largest demand, by default 5.
-  The baseline fills the shelf.
-"""
+"""Shipped problems that come in any size, as `NAME:SIZE`."""
 
 from collections import defaultdict
 from collections.abc import Callable

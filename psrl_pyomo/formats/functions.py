@@ -1,20 +1,4 @@
-"""The user's functions that a problem names: where each is, a fingerprint of its code, and loading it.
-
-Files hold a reference to each function and a fingerprint of its file. A policy opens only with a problem that names the
-same functions, unchanged. So ship `policy.json` with your problem file and the Python files that it names, laid out as
-they were, or export it. Where it was learnt, `open_run(folder).policy` finds them too.
-
-A certificate by trials also has the hashes of your modules that the policy imports, of weights that it names, and of
-files that it or the environment opens in the first episodes. `verify --problem` checks them all. List any other file
-under the problem's `depends`, such as one that compiled code opens by a computed name. Changes to it go unnoticed
-otherwise. After changing such a file, start Python again, as a module keeps what it has read.
-
-A callable given from Python is known by its place in the problem, its source text, and what it holds, five levels deep:
-numbers, lists, sets, dicts, arrays, pandas tables and objects of your own classes. It is not known by its globals, nor
-by what a deque or a compiled object holds, such as a tensor. So for a certificate that others will check, name a file.
-A cache that fills as it plays changes its fingerprint. With no source text its bytecode stands in, which changes with
-the version of Python.
-"""
+"""The user's functions that a problem names: where each is, a fingerprint of its code, and loading it."""
 
 import hashlib
 import json

@@ -1,18 +1,4 @@
-"""A policy or a baseline, in any form that a caller may give it.
-
-`evaluate`, `certify`, `load_policy`, `baseline=`, and a problem's keys `baseline` and `candidates` take any of these:
-
-- A result, a run or its folder, or a certificate or its file. As a baseline it is refused if it has no guarantee, or
-  one for a larger p or a shorter horizon, unless a model shows it safe.
-- A policy of any kind, or its file. As a baseline it is safe on your word, as it does not hold the p that it was made
-  for.
-- A function, a class or a model: as itself, as `FILE.py:NAME` or as `FILE.onnx`. It too is safe on your word.
-
-Where states are listed, a plain function becomes a table, and that table is what plays. It is asked at each state, by
-name, or by number if the name is all digits. It may answer with an action's name, or else with its place in the list.
-`evaluate` and `certify` with a log refuse a function there, as it may draw or remember: check and deploy the table from
-`load_policy`. With no log, `certify` plays the function itself.
-"""
+"""A policy or a baseline, in any form that a caller may give it."""
 
 import math
 from collections.abc import Callable, Mapping

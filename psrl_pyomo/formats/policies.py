@@ -1,13 +1,4 @@
-"""Policy files: JSON, or a CSV table for a controller.
-
-A policy is `{"format": 1, "before": [[state, action, probability], …], "after": […]}`, or a CSV with the columns
-`table`, `state`, `action` and `probability`. Play `before` until an unsafe state is first reached, and `after` from
-then on. A state that `after` leaves out plays as in `before`. A state with one action needs no row. Under a horizon,
-`steps` lists such tables, and the CSV has a `step` column that counts from 0.
-
-A portfolio's file holds its `arms`. On a system an arm is a `function` with its `fingerprint` and any `gains`, a table
-over cells, the `weights` and `offsets` of a correction to a `base`, or a whole `onnx` model in Base64.
-"""
+"""Policy files: JSON, or a CSV table for a controller."""
 
 from collections import defaultdict
 from collections.abc import Mapping

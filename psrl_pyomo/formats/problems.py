@@ -1,8 +1,4 @@
-"""Reading a problem from a file, a shipped name or a document.
-
-A problem file is JSON, gzipped JSON or TOML, which is read but not written. Paths are taken from the file's folder. A
-problem may name Python code, which learning and certifying run, so trust a problem file as you would code.
-"""
+"""Reading a problem from a file, a shipped name or a document."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace

@@ -1,14 +1,4 @@
-"""Writing a policy as one Python file that needs only the standard library.
-
-The policy may be any that this package loads or learns, and a certificate must hold for the problem. Your own files are
-copied to beside the exported one. It refuses to play if they have changed, or if others of the same name take their
-place. They still need their own packages, and get the observation as you give it.
-
-Take a new `controller()` for each episode, or use `controllers(seed)` for repeatable draws over many. A reading that is
-missing, not finite or of the wrong size raises a `ValueError` that names it, as in the package's own controllers. Many
-environments stray outside their declared ranges, and trials let them, so those are checked only by
-`controller(ranges=True)`.
-"""
+"""Writing a policy as one Python file that needs only the standard library."""
 
 import ast
 import json

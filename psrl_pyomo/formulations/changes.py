@@ -1,23 +1,4 @@
-"""Telling the rows that a user added or changed from the shipped ones.
-
-- Linear constraints are compiled with the rest. A change that reads the data's values, or has integers or nonlinear
-  terms, goes through Pyomo with a warning. If the NLP's objective is not the shipped one, Ipopt takes Clarabel's place.
-  Ipopt would treat integers as continuous, so it is never given any.
-- By columns, a change that uses `h`, `g` or `radius`, alters the flows or the length limit, or has integers, gets the
-  full model with a warning.
-- `probability[x, a, y]` is the true probability in `solve`, and the estimate in a learner. Pick moves from `MOVES` by
-  their names, and not by that value, which is 0 until the move is seen.
-- The extended models offer Params that they do not read themselves: `baseline_before`, `baseline_after`, `pair_visits`
-  and `radius_scale`.
-- A change to the flow equations or to a limit's own row cannot be honoured, and is named as the cause.
-- Under a horizon the model has a copy of each state for each step, and names `x` after t steps `x@t`.
-- Your constraints say nothing of states that the estimated model never reaches. A run's summary lists them under
-  `constraints`, with their true values if the model is known. Regret is measured against the optimum without them.
-- Where policies are mixed for a certificate, your rows are checked again on the mixture, and one that breaks them is
-  dropped. The gate `certificate` first tries mixing in the model's own safest solution.
-- The portfolio learner refuses a changed model, and `plan` then uses replay only if you ask for it.
-- Prices are then the solver's, or HiGHS's if it gives none. A model with integers has none.
-"""
+"""Telling the rows that a user added or changed from the shipped ones."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace

@@ -1,13 +1,4 @@
-"""Writing a model as `.lp`, `.mps`, `.nl` or `.dat`, with labels that every solver reads.
-
-The LPs export as `.lp`, `.mps`, `.nl` and `.dat`, and the NLP as `.nl` and `.dat`. Labels such as `gamma(home,fast)`
-are ASCII and unique, and `FILE.names.csv` maps them to your names. An `.nl` file's labels are in `.row` and `.col`
-files beside it.
-
-`--episode N` gives the model of the last plan up to that episode. A simulated run is replayed from its seed to find it.
-A run against an environment needs `--keep-counts`. `export` writes the full model, however it was solved, unless you
-say `--route columns`.
-"""
+"""Writing a model as `.lp`, `.mps`, `.nl` or `.dat`, with labels that every solver reads."""
 
 import re
 import unicodedata

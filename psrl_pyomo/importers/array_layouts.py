@@ -1,8 +1,4 @@
-"""The ways in which other tools lay out a model's arrays.
-
-`problem_from_arrays` takes `P[x, a, y]`, pymdptoolbox's `P[a, x, y]` or list of matrices, and QuantEcon's rows by state
-and action. With as many actions as states, it asks for `layout=` unless the goals' rows show which is meant.
-"""
+"""The ways in which other tools lay out a model's arrays."""
 
 from collections.abc import Sequence
 from typing import Any

@@ -1,22 +1,4 @@
-"""Drafting a problem from the states, actions and starts that a log shows.
-
-`import` never writes `support`. It counts the first steps of episodes, and writes their number as `start_episodes`.
-Certificates then hold for the worst start inside its confidence intervals, even if only one start was seen. An episode
-that the log joined midway may have begun anywhere, and counts so, under `unknown_starts`. Later logs do not narrow the
-intervals, so import again when you have more. The paper's planners have no radius for the start, and refuse such a
-problem.
-
-`--start STATE` or `--start a=0.9,b=0.1` declares the start, and certificates take it as exact. Give it only if you know
-it from outside the log: leaving out a rare start makes the bound too low.
-
-Rows in no order show their start only if one state alone is left more often than it is entered. Counts need not come
-from episodes at all. There `import` drafts the only state that is never entered, as exact, if no other is left more
-often than entered or every pair has equally many visits.
-
-An unsafe name that the log never shows may be a slip, and is refused unless you say `--assume unseen`, or a Minari
-data set has it in its observation space. Names that differ only in case are refused unless you say `--assume case`, or
-name all of them as unsafe.
-"""
+"""Drafting a problem from the states, actions and starts that a log shows."""
 
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any

@@ -1,23 +1,4 @@
-"""A model checker's explicit MDP, and the problem that it makes with a goal, a hazard and a cost.
-
-The source holds an MDP or a DTMC, and may be packed by gzip, xz or bzip2. The PRISM language (`.prism`, `.nm`, `.pm`),
-`.jani` and `.umb` need the extra `storm`, and `--const` for each open constant. A `.tra` needs its `.lab`, `.sta` and
-reward files beside it, where it has them. A `.pexp` or `.drn` needs nothing.
-
-- `--goal` and `--unsafe` are expressions over labels, variables, constants and formulas, with `&`, `|`, `!`,
-  comparisons such as `0<x<5`, and brackets. If a label and a variable share a name, write `'"crashed"'` for the label
-  and `crashed=true` for the variable.
-- States are named by their variables, such as `x=0&y=1`, if the file has them. `--numbered` keeps their numbers.
-- `--cost` names a reward structure, whose state and transition rewards are added. `--cost steps` makes each step cost
-  1. If the model has a structure called `steps`, write `--cost per-step` for that.
-- In JANI, `--cost` names a variable, which is minimised, or a property. A property that is a maximum is maximised, as
-  the cost is minus its value. A variable is added up as the file's properties do it, or else where
-  it is set.
-- Several initial states are taken as equally likely, with a note. `--start` picks among them. Those that are goals are
-  left out, which can only raise the risk.
-- The model is cut at the goal. A state that is both goal and unsafe counts as unsafe, and an unsafe state with no path
-  to a goal ends the episode. Any other dead end is named.
-"""
+"""A model checker's explicit MDP, and the problem that it makes with a goal, a hazard and a cost."""
 
 import re
 from collections.abc import Callable, Iterator, Mapping

@@ -1,16 +1,4 @@
-"""A slippery grid world from a text map.
-
-The source is `grid:FILE`, with these cells:
-
-- `S` is a start and `G` a goal. Several starts are equally likely.
-- `.`, `F` or a space is free, and `#` is a wall.
-- `H` or `X` is unsafe, and the episode ends.
-- `C` is unsafe, and the action `climb` leads back to the start.
-
-A move costs 1, and goes sideways with probability `--slip`, half to each side. States are named `r0c0` from the top
-left. Racetrack and MovingAI maps are read as grids, with these moves. A MovingAI map marks no cells, so give it
-`--start` and `--goal`.
-"""
+"""A slippery grid world from a text map."""
 
 import itertools
 import re

@@ -1,29 +1,4 @@
-"""A problem document from a Gymnasium environment: with its table if it shows one, without if not.
-
-The source is `gymnasium:ID`. Observations may be `Discrete`, `MultiDiscrete`, `MultiBinary` or a bounded integer `Box`,
-or a `Tuple` or `Dict` of those. A state is named by its observation: `7`, or `14_10_0` for a tuple. Unless you say
-otherwise, these are unsafe:
-
-- In FrozenLake, the holes.
-- In CliffWalking, a step with the reward −100. A fall never enters a cliff cell, so marking those cells gives risk 0.
-- In Taxi, an illegal pickup or drop-off, with the reward −10. The fickle passenger is refused, as it is not in the
-  table.
-- In any other, give `--unsafe STATES`, or `--unsafe-transition` with any of `state=`, `action=`, `next_state=` and
-  `reward=`.
-
-A marked step that lands in x passes through the unsafe state `unsafe@x`, whose one action is `continue`. One that also
-terminates goes to `unsafe@end`. A step that terminates in a state where episodes can also go on goes to the goal `end`.
-With no table, all marked steps share `unsafe@any`, and `end` exists only if you name no `--goal`. If you do, a
-termination anywhere else stops the run, as it may be a crash.
-
-The table `P`, the start's probabilities and those defaults are used only if no wrapper or subclass could change the
-steps. Otherwise the start is `--start`, or is counted in 10,000 resets, or as few as 200 if they are slow. A FrozenLake
-map that is drawn at random is kept, and any other table that changes is refused. Masked actions are left out if playing
-one raises an error.
-
-`--horizon env` takes the environment's time limit as the horizon. Without that, `solve` warns if the limit would cut
-its policy short. `learn` drives the environment unless you pass `--simulate`, which is much faster.
-"""
+"""A problem document from a Gymnasium environment: with its table if it shows one, without if not."""
 
 import time
 from collections import Counter

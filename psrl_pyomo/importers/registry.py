@@ -1,12 +1,4 @@
-"""The kinds of source that `import` reads.
-
-`psrl import SOURCE --out PROBLEM.json` writes a problem file. What it assumed is printed, and kept under `notes`. The
-source may be a problem file that exists already.
-
-With a known model, `--make-baseline` adds a first baseline: a short route of near-least risk, with as much random play
-as half the room under p allows. It sets `baseline_risk` and `t_max` too. `--hide-model` then leaves the probabilities
-out.
-"""
+"""The kinds of source that `import` reads."""
 
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence

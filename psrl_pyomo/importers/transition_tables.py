@@ -1,8 +1,4 @@
-"""A problem from a table with a row for each transition.
-
-A table with a `probability` column is a model, in any format that a log may have. craam's headings work too, and a
-Markov chain needs no `action`. Rows for one successor add up if the pair then sums to 1.
-"""
+"""A problem from a table with a row for each transition."""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence

@@ -1,33 +1,4 @@
-"""Reading a log for a problem: its counts, and what the checks found.
-
-`plan`, `certify`, `learn --log` and `Learner` refuse a log that fails a check, with exit status 2. `check` lists every
-failure, with exit status 3. The statistical ones are exact tests, corrected for their number. They have little power on
-rare events.
-
-- `overlap` fails if several files may hold the same steps.
-- `links` fails if a step does not begin where the one before ended, an episode goes on after its end, or `step` skips.
-  Often rows were dropped or repeated, or only changes were logged.
-- `endings` fails if more than ten episodes, and more than a share p, stop for no reason that the log gives. It also
-  fails if such stops follow some moves into a state, and not others. Often the logger dies in accidents, or gives them
-  a living state.
-- `terminations` fails if `terminated` or `done` is true in a living state, as when a crash shows only in the flag.
-- `resets` fails if episodes that stop short land in a start state far more often than others, as when the last row has
-  the next episode's first observation.
-- `all-episodes` fails if the episodes' numbers have gaps.
-- `counts` fails if a table with a `count` has a move twice, as when its rows are single steps.
-- `start` fails if more episodes begin in a state than `start` allows.
-- `unsafe-transitions` fails if the problem marks a reward as unsafe, and the log does not show each step's reward. It
-  also fails if a column `unsafe` flags an episode in which the problem sees no accident.
-- `stationary` fails if an action's outcomes differ between the early, middle and late parts of the log, as with wear,
-  or with rows sorted by outcome.
-- `columns` and `bins` fail if something that the problem leaves out is seen to matter.
-- `markov` fails if outcomes depend on the state or action before, or on the step's number.
-
-`--assume NAME` goes on despite one failed check. Use it only when you know why the log looks so, as when a test rig
-starts its episodes in other states. The certificate lists it under `waived`, and what the log did not allow under
-`unchecked`. Counts have no order, so they cannot show drift or memory. Unless `step` counts 0, 1, 2 and so on, a
-dropped row that stays put leaves no trace.
-"""
+"""Reading a log for a problem: its counts, and what the checks found."""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace

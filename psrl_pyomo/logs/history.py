@@ -1,10 +1,4 @@
-"""A log in the order of time, for the kinds of evidence that need one.
-
-Replay needs the order of time, or its proposer would see the future. Where the episodes' numbers or a clock contradict
-the order of the rows, or no order can be found, only intervals are used and `advice` says so. Slighter disorder is
-undone by taking episodes by their numbers, as a log that is written when they end has quick accidents too early. With
-names that count nothing, the order is your word.
-"""
+"""A log in the order of time, for the kinds of evidence that need one."""
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace

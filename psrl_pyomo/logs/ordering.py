@@ -1,15 +1,4 @@
-"""Putting a log's rows in order, episode by episode, and making sure that none counts twice.
-
-Rows may be interleaved or newest first. With `episode` and `step` they may be in any order, and `step` may be a clock.
-Episodes then go by that clock, across files too. Different events at one time keep their file's order. Without those
-two columns, episodes are found from how the rows join, if they do.
-
-A step that is counted twice narrows the bounds falsely. So the same content twice is refused, and so is a repeated
-(`episode`, `step`), unless it is a clock's time for different events in one file. Several files are pooled only if
-they have the same layout, and their episodes' names or a clock show that they do not overlap. Otherwise the check
-`overlap` fails, as it does for several files of counts. Two simulated runs with one seed share their random numbers,
-so do not pool their counts.
-"""
+"""Putting a log's rows in order, episode by episode, and making sure that none counts twice."""
 
 import hashlib
 from dataclasses import replace

@@ -1,27 +1,4 @@
-"""Reading a log's columns, strictly.
-
-A log has `state`, `action` and `next_state`. These columns are optional:
-
-- `episode` and `step`: the episode's name, and the step's number in it or its time.
-- `cost`, or `reward`, which is minus the cost. An empty one is unknown, not 0.
-- `count`: how often this step happened. `cost` is then the mean for one step.
-- `terminated`, `truncated` and `done`: true if the system ended the episode, if a limit cut it, and if either.
-- `unsafe`: true, or above 0, for an accident. It is only checked, as the problem says which steps are unsafe.
-
-The headings of D4RL, d3rlpy, Minari, RLlib, TorchRL and XES are known too, such as `observations`, `terminals` and
-`timeouts`. A flag is true or false, yes or no, 1 or 0, or `x` or empty. Any other word is refused.
-
-`--column state=x,y` joins columns in names such as `3_4`, and `--goal` and `--unsafe` may then be expressions over
-them. If `next_state` has only the first few, the rest are taken from the episode's next row.
-
-`--bin temp=50,90` makes the bins `..50`, `50..90` and `90..`. An edge belongs to the bin above it, and an unsafe
-region must end at an edge. A reading that has bins, or is compared with a number, must be a finite number, unless its
-whole state is named as goal or unsafe. A policy's controller takes a state as it was logged, as in `act({"temp": 63.2,
-"valve": "open"})` or `act((63.2, "open"))`.
-
-Counting episodes needs no bins. For `certify PROBLEM logged`, import readings as they are, with `--column state=temp
---goal 'temp<50' --unsafe 'temp>=90'`. Each reading is then a state, so import again for a new log.
-"""
+"""Reading a log's columns, strictly."""
 
 from collections.abc import Collection, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor

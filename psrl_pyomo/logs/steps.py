@@ -1,16 +1,4 @@
-"""From a log's rows, in any of their shapes, to the steps of its episodes.
-
-- One name is one episode, and its fate is the first of goal and accident. Rows past its end are dropped, with a
-  warning. The check `links` fails if they do not follow on, as when the name is a machine's, or if an accident among
-  them may have come before the goal.
-- With no `next_state`, it is taken from the episode's next row. So each episode needs a last row for the state in which
-  it ends, whose action may be empty. Any other row has the action that was taken in its state. With no `episode`
-  either, a flag marks each last row.
-- With no `action`, each state has the one action `logged`, which is enough for `certify PROBLEM logged`.
-- With a row for each episode, the lists in its cells are its steps. With one state more than actions, the last state is
-  where it ended.
-- A vector environment's dummy step after each ending is dropped, if some of them leave a goal or an unsafe state.
-"""
+"""From a log's rows, in any of their shapes, to the steps of its episodes."""
 
 from collections import Counter
 from dataclasses import replace

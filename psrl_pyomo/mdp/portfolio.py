@@ -13,7 +13,6 @@ from psrl_pyomo.errors import InputError
 from psrl_pyomo.fileio.versions import FORMAT
 from psrl_pyomo.mdp.playable import Controller, Part, Playable
 from psrl_pyomo.mdp.space import Space
-from psrl_pyomo.mdp.system_policies import FunctionPolicy
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -80,7 +79,7 @@ class Portfolio(Playable):
         return any(arm.takes_readings for arm in self.arms)
 
     @property
-    def functions(self) -> list[FunctionPolicy]:
+    def functions(self) -> "list[FunctionPolicy]":
         return [function for arm in self.arms for function in arm.functions]
 
     def _facts(self) -> dict[str, Any]:

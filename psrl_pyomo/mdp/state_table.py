@@ -1,16 +1,4 @@
-"""A policy's figures on a known model, with a row for each state.
-
-`--states` writes a row for each state, and under a horizon for each step at which the policy can be there. In Python,
-the result's `to_frame()` has the same table. A name such as `level=3&month=2` also gives the columns `level` and
-`month`.
-
-- `action` and `probability`: the likeliest action, and its chance. Where `solve`'s policy never comes, it is arbitrary.
-- `visits`: how often an episode is there, on average, before or after an accident.
-- `cost_to_go` and `risk_to_go`: the expected cost and the chance of an accident from there on, if none has happened. A
-  discount counts from that step.
-- `risk_share`: the share of all first accidents that happen on the step from there.
-- `…_after`: the same once an accident has happened, if unsafe states have actions.
-"""
+"""A policy's figures on a known model, with a row for each state."""
 
 from typing import Any
 

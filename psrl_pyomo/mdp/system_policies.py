@@ -1,19 +1,4 @@
-"""Policies for a system with no list of states: a user's function, and a table over cells.
-
-- A function is called as `f(observation)`. With an argument `action_mask` or `action_masks`, it gets the mask too.
-- A class, or a function of no arguments, makes the policy anew for each episode. This is the place for memory.
-- An object with `act` has any `reset()` called before each episode.
-- A Stable-Baselines3 model is played by `predict`, with its recurrent state. By default that samples its actions.
-- A scikit-learn estimator is played by `predict`, on one row of readings. Its output is clipped to a Box of actions.
-- `FILE.onnx` is played by ONNX Runtime.
-
-Before each episode, all that a policy holds is put back as it was loaded: its attributes, globals, closures, arrays and
-tensors. Only its random generators run on. Each controller keeps its own state, but not across threads. What cannot be
-put back, such as an iterator, is refused if it is seen to change. A policy that is given from Python shares its
-variables with your program, so only its own changes to them are undone, and any other is refused.
-
-We never unpickle, so your file loads its own model, as in `examples/baselines_agent.py`.
-"""
+"""Policies for a system with no list of states: a user's function, and a table over cells."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence

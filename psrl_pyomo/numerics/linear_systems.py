@@ -1,8 +1,4 @@
-"""Four ways to solve a Markov chain's linear system: dense, sparse, iterative, and without subtraction.
-
-LU takes a chain's components in topological order. Where a random graph would fill it in, BiCGSTAB is used, and its
-answer counts only if the residual is as small as LU's.
-"""
+"""Four ways to solve a Markov chain's linear system: dense, sparse, iterative, and without subtraction."""
 
 from collections.abc import Callable
 from functools import cached_property

@@ -1,8 +1,4 @@
-"""Policy iteration for the least total of some charges, over the policies that end.
-
-Policy iteration starts from the better corner at each state, and sweeps in topological order when each round improves
-only a few states.
-"""
+"""Policy iteration for the least total of some charges, over the policies that end."""
 
 import itertools
 from weakref import WeakKeyDictionary

@@ -1,22 +1,4 @@
-"""The algorithms by name. All that differs between them is in this table, or is an attribute of their planners.
-
-Each rival is a short file in `psrl_pyomo/data/rivals`, written against the public interface, so copy one to start from.
-They also work as `--algorithm`. **All four have the guarantee `none`,** as their papers' proofs are for other settings.
-Ours differ from the sources in these ways, so read the figures as those of the methods, not of the authors' code:
-
-- The constrained cost of a step is its chance of reaching an unsafe state. Costs are known, and only transitions are
-  learnt.
-- There is one table for all steps. `t_max` stands for the horizon H, and caps the mean length in the two LPs.
-- They plan when a count has grown by a tenth, like our default learner. `--replan every` plans before each episode.
-- The constants were not checked against the papers' full texts, and may differ.
-- `optpess-lp` and `primal-dual` are told the baseline's risk, as their sources and pSRL assume. Unless the problem
-  states it, it comes from the true model. They refuse unsafe states that have actions. Only `optcmdp` uses `support`.
-- On a problem where a policy can go on for ever, such as a grid, a rival may play one. Its regret is then infinite.
-
-`psrl` stands for DOPE (Bura, HasanzadeZonuzy, Kalathil, Shakkottai and Chamberland, 2022). Both solve an extended LP
-with a hopeful kernel, a bonus on the cost, a penalty on the constraint and radii of the same form, and play a baseline
-at first.
-"""
+"""The algorithms by name. All that differs between them is in this table, or is an attribute of their planners."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace

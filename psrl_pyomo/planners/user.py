@@ -1,22 +1,4 @@
-"""A user's own planner or confidence bound.
-
-`FILE.py:NAME` names a class or function, which is called as `NAME(task, episodes, **parameters)`. If it has an argument
-`seed`, it also gets a number that follows from the run's seed. `plan` and `Learner` have no seed, and take it as 0
-unless it is among the parameters. The result has `plan`, or changes pSRL by `radius`, `customize` or both.
-
-- `plan(counts)` returns a `Policy`, or None to decline. With an argument `episode`, it is told the next episode's
-  number, from 1.
-- `radius(estimate, visits)` returns an ε for each move, given arrays of P̂ and n. It too may take `episode`.
-- `customize(model)` changes the model. With `entropy = True`, these two change ER-pSRL.
-- `label` is its name in tables and figures.
-- With `certify = True`, each policy is played only if our certificate check passes it as it is. With neither that nor a
-  gate, the guarantee is `none`.
-- `state()` and `restore(state)` carry its memory across `--resume`, as JSON values.
-
-The file must stand alone, apart from installed packages. List any data files that it reads under a suite's setting
-`depends`, so that a change to one runs its cells again. A file that a parameter names counts by itself. Neither travels
-to a cluster. `examples/greedy_planner.py` has more examples, which `benchmarks/own_planner.toml` runs.
-"""
+"""A user's own planner or confidence bound."""
 
 from collections.abc import Callable
 from copy import deepcopy

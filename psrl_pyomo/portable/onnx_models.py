@@ -1,19 +1,4 @@
-"""Playing an ONNX file, only in a way that is beyond doubt.
-
-Where a file can be read in two ways, say which after its name, as in `agent.onnx:output=0,actions=clipped`:
-
-- `output=NAME` or its number, unless the file has one output, or one named `action` or `actions`.
-- `actions=clipped` or `actions=rescaled`, for a Box whose ends are not −1 and 1. `rescaled` maps that range onto the
-  Box. Stable-Baselines3's PPO needs the first, and its SAC and TD3 the second.
-- `channels=first` moves a picture's last axis to the front, as Stable-Baselines3 needs, and `channels=kept` does not.
-  It is needed unless only one of the two fits the input, and that is `kept`. Pixels are never rescaled.
-- `order=space` or `order=sorted`, for a Dict that feeds one input, if its keys are not in sorted order.
-- `INPUT=KEY`, for each of several inputs that is not named after its key in a Dict.
-- `INPUT=OUTPUT` feeds an output back as the next step's input, from zeros. Names such as `h_in` and `h_out` need none.
-
-The parts of a Tuple feed the inputs in order. A whole number is fed one-hot if its input has that size. An input named
-`action_mask` gets the mask. On Discrete actions a row of scores means the best allowed one.
-"""
+"""Playing an ONNX file, only in a way that is beyond doubt."""
 
 import math
 import random

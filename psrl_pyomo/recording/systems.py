@@ -1,24 +1,4 @@
-"""Recording an episode of a system with no list of states.
-
-An episode counts in a policy's favour only if it was a fair trial of that policy. None is ever left out.
-
-- If another action was played than the one drawn, the episode fails, whatever came of it.
-- If it was cut before its end or the `horizon`, it fails. With no horizon, the system's own time limit is an end.
-- If the code raised or called `sys.exit`, or gave an invalid action, observation or reward, it fails. `learn` then
-  stops with the episode's number, and its folder keeps all so far. `certify` goes on, and also fails an episode that
-  takes over `--timeout` seconds.
-- If nothing has ever said whether a step was unsafe, there is no bound. If your system flags only its accidents, give
-  an `unsafe` function that returns False for other steps.
-- If your policy or the system gives a global generator a fixed seed, there is no certificate.
-
-`endings` counts how the episodes ended: `unsafe`; `terminated` by the environment; at the `horizon`; `truncated` by its
-time limit; `cut` short; or, in `certify`, by an `error`.
-
-Resuming a portfolio's run makes the environment anew, and one that seeds itself would repeat its episodes. So the
-sittings are pooled only if the seed of `reset` is seen to drive its draws, or if you say `--assume sittings`. Otherwise
-each arm joins again with a new share of δ, and is proved on the new sitting alone. That is sound, as shares add up
-whether or not the sittings are independent. Numbers that were drawn in advance look fresh, and go unseen.
-"""
+"""Recording an episode of a system with no list of states."""
 
 import dis
 import math

@@ -1,28 +1,4 @@
-"""A run's folder: its files, its lock, and opening it in whatever state it was left.
-
-- `summary.json` is what `learn --json` prints, and `history.csv` has a row for each policy.
-- `policy.json` is the policy to deploy, and `certificate.json` its certificate if it has one.
-- `counts.csv` has the counts, as a log.
-- `settings.json`, `problem.json` and `initial_counts.json` are what the run was given, with its seed and versions.
-- `checkpoint.json` has the counts, the learner and the random state, saved together.
-- The figures, as PNG and PDF, are `regret`, `cumulative_regret` and `risk`, or with no model `observed_cost` and
-  `risk`. After an unsafe policy there is `violation` too.
-- A portfolio adds `arms.csv`, with each arm's weight, bound and estimated cost at each plan, and the figures
-  `arm_weights`, `arm_bounds` and, in two dimensions, `policy`.
-- `--keep-policies` adds `policies.jsonl`, with each row's policy and its `episodes`. `--keep-counts` adds
-  `counts.jsonl`, with the counts before each plan.
-
-A checkpoint is written about every second. Files are replaced whole, except the history and the `.jsonl` files, which
-grow, and count only up to the length in the checkpoint. So after Ctrl-C, `kill -9` or a full disk, `open_run` opens the
-folder. `--resume` then ends with the same results as an unbroken run, unless a trainer has to start again.
-
-Resuming is refused with other settings, or if the checkpoint or a growing file has changed, even in its line ends. A
-lock keeps a second run out. The paper's two learners may be given more episodes only with `radius_scale = "auto"`, as
-their radii depend on K. Your own planner and the rivals may not.
-
-The folder of `certify` has `trials.json`, which is its checkpoint, and at the end `summary.json`, `policy.json` and any
-`certificate.json`.
-"""
+"""A run's folder: its files, its lock, and opening it in whatever state it was left."""
 
 import json
 import shutil
@@ -34,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 from psrl_pyomo.display import Listing, Tabular
-from psrl_pyomo.environments.interfaces import with_interface
 from psrl_pyomo.errors import InputError
 from psrl_pyomo.fileio.storage import writing
 from psrl_pyomo.fileio.stored import read_stored, reporting_damage, require_checksum
@@ -134,12 +109,15 @@ class RunFolder(Tabular):
         counts = counts_from_document(none.space, self._checkpoint["learner"]) if self._checkpoint else none
         return replace(counts, recorded=True)
 
+    def _problem_for_policies(self) -> Problem:
+        return self.live_problem or self.problem
+
     @property
     def policy(self) -> Playable | None:
         """The last policy played, or the portfolio to deploy. None if there is none yet."""
         tables = self._checkpoint["learner"]["policy"] if self._checkpoint else None
         if tables is None and (self.folder / POLICY).exists():
-            return read_policy(read_stored(self.folder / POLICY), with_interface(self.live_problem or self.problem))
+            return read_policy(read_stored(self.folder / POLICY), self._problem_for_policies())
         return policy_from_arrays(self.problem.task.no_counts().space, tables)
 
     @property

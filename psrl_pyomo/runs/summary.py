@@ -1,27 +1,4 @@
-"""A run in a few figures: `summary.json`.
-
-- `episodes`, `finished`, `first_planned_episode`: progress. The last is null if the baseline was never left.
-- `stopped`: why the run stopped for good, or null.
-- `mean_cost`, `unsafe_episodes`, `cut_episodes`, and on a system `endings`: what was observed.
-- `regret`, `violation`, `max_risk`, `unsafe_policies`, `optimal_cost`: from the true model, and null without one.
-  `violation` is Σ (risk − p)⁺ over the episodes.
-- `label`: a planner's own name for itself, or null.
-- `steadiness`: the standard deviation of per-episode regret over the second half.
-- `cost_change`: the `episodes` and `mean_cost` of the `first` stretch on the baseline, and of the `last` tenth.
-- `guarantee`, `confidence`: `certified`, `radii`, `baseline`, `none`, or `final` after a rehearsal, and the chance that
-  it holds. It is `certified` or `final` only if the run has a certificate.
-- `gains`: the tuned parameters, if one setting of them is the whole final policy, or null.
-- `risk_bound`, `max_risk_bound`: the proved bound of the last policy that was played, and the largest of any.
-- `final_risk_bound`: that of the policy to deploy, as in `certificate.json`. A portfolio's leaves out the explorer.
-- `limits`, `budgets`, `constraints`: by name: the `limit`, its `guarantee`, any proved `bound`, and the `true_value`
-  under the last policy.
-- `waived`, `unchecked`: the checks that were waived, and those that the data did not allow.
-- `baseline_episodes`: the episodes on the baseline, by reason.
-- `baseline_risk`, `baseline_risk_source`: p_s, and whether it is `given`, from the `model`, or a `bound`.
-- `advice`, `more_episodes_needed`: why the baseline was never left, and about what it would take; or that the last plan
-  seems dearer; or on a system, what the final policy leaves out.
-- `plans`, `solves`, `feasible_solves`, `solver_failures`, `solver`, `route`, `seconds`: the work done.
-"""
+"""A run in a few figures: `summary.json`."""
 
 from collections.abc import Callable, Iterator
 from typing import Any

@@ -1,12 +1,4 @@
-"""Finding solvers by name, and saying how to get the missing ones.
-
-`psrl solvers` lists them. HiGHS and Clarabel come with the package, and are the defaults for the LPs and the NLP. The
-others are programs, which are looked for on `PATH`, beside Python, and in IDAES's folder. `scripts/test.py` fetches
-them and links them into `.venv`.
-
-Any other name goes to Pyomo's `SolverFactory`. A name that it does not know is refused even where that solver is not
-needed. So is a solver that cannot do the model, before a run starts.
-"""
+"""Finding solvers by name, and saying how to get the missing ones."""
 
 import logging
 import os

@@ -1,17 +1,4 @@
-"""What a solve can come to, in the same terms for every solver.
-
-Each solve is `optimal`, `infeasible`, `unbounded`, `timed out` or `failed`. An iteration limit counts as timed out, and
-an "optimal" point that fails our checks as failed. Anything but the first two is retried with other settings, and is
-never taken for infeasible. "Infeasible or unbounded" is settled by solving again with no objective. A program that runs
-well past the time limit in its options is killed. GLPK can cycle, so each try at an LP of n variables gets 3 + (n /
-1000)² seconds unless you set `tmlim`. If no retry works:
-
-- `solve` and `plan` save the model, say where, and exit with status 4. But at the least risk, or with episodes of over
-  10⁸ steps, the LP is beyond a solver's tolerances. `solve` then gives the mixture from policy iteration, and `solver`
-  says so.
-- `learn` plays the baseline or its last certified policy, warns, and records the reason in the history. The first five
-  such models are saved under `failures/` in the run's folder.
-"""
+"""What a solve can come to, in the same terms for every solver."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass

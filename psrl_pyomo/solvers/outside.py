@@ -1,9 +1,4 @@
-"""Holding an outside solver's solution against the model that was exported for it.
-
-`--solution` takes the files of `glpsol -w` or `-o`, of `ipopt -AMPL`, and of HiGHS. Give the problem, log and settings
-that you gave `export`. The values are held against every row to 2·10⁻⁵, as a solver prints few digits. The status is
-`optimal` only where we can confirm that, and otherwise `feasible` or `certified`.
-"""
+"""Holding an outside solver's solution against the model that was exported for it."""
 
 import re
 import tempfile

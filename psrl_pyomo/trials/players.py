@@ -1,8 +1,4 @@
-"""Where a series' episodes are played: in this process, or in a pool's.
-
-A lost worker's episodes are played again one by one, and one that kills its worker again has failed. Without workers,
-`--timeout` cannot stop compiled code, and does nothing on Windows or off the main thread.
-"""
+"""Where a series' episodes are played: in this process, or in a pool's."""
 
 import faulthandler
 import os

@@ -1,20 +1,4 @@
-"""Checking that a simulator's episodes follow from their seeds alone.
-
-Each episode's seed goes to `reset`. It also seeds the global generators of Python, NumPy, PyTorch and ONNX Runtime, and
-any that the policy holds. If that settles the episode, then episodes are independent, and it does not matter which
-process plays one, or after which others. So `certify` gives the same result for any number of workers.
-
-Before a bound is given, and before a series goes on, a random sample of its counted episodes is played again: in a new
-process, in another order, on environments that are made anew, and with thousands of resets in between. Code that was
-given from Python is played again in its own process. A rehearsal's policy passes the same test before its proof.
-
-- If one comes out otherwise, or the environment is seen to draw from a generator that the seed does not set, there is
-  no bound unless you say `--assume independent`.
-- If the system or the policy is another each time that it is made, or a generator is given one fixed seed in each
-  episode, there is no bound at all.
-- With `--assume independent`, or while no randomness has been seen, two processes might play copies of each other's
-  episodes. So one worker plays and `--resume` is refused, unless you say `--assume sittings`.
-"""
+"""Checking that a simulator's episodes follow from their seeds alone."""
 
 import time
 from collections.abc import Collection, Mapping

@@ -1,10 +1,4 @@
-"""One pool of worker processes, on local cores or on a Dask cluster. A crash there costs one call.
-
-With the extra `dask`, start `dask scheduler --host 127.0.0.1` and `dask worker 127.0.0.1:8786 --nthreads 2`, and give
-`--scheduler 127.0.0.1:8786`. The results are the same as on local cores. The scheduler and the workers need this
-package. Workers also need the solvers, and the module of any Gymnasium factory. They need no shared disk, as problems
-and your files travel with the work if they are named by relative paths. A lost worker's work goes to the others.
-"""
+"""One pool of worker processes, on local cores or on a Dask cluster. A crash there costs one call."""
 
 import multiprocessing
 import os

@@ -1,28 +1,4 @@
-"""Writing a certificate.
-
-A certificate is one JSON file, gzipped if its name ends in `.gz`. It has `risk_bound`, `p`, `delta`, any `whole_delta`,
-`assumptions`, the `problem`'s structure, the `policy`, the kind of `evidence`, and the `version` that wrote it.
-`passed`, `waived` and `unchecked` name checks, and `ignored` a log's columns. `notes` and `environment` say where the
-data came from. `sources` has the SHA-256 of each file of code, and `reads` the same for files that the problem does not
-name. `sealed` says that there is a `checksum` over all the rest, which older certificates lack. Each kind of evidence
-adds its own keys. On a system it also has the episodes' `endings`, and the `versions` of the simulator's packages.
-
-- `intervals`: `W`, the `counts`, and the name of the `intervals`. For a policy of several tables, `W` is a list.
-- `episodes`: `episodes`, `failures`, and the name of the `sequence`.
-- `trials`: `episodes`, `failures`, `limit_failures` and the `sequence`; and for the record `accidents`, `mean_cost` and
-  `seed`.
-- `portfolio`: `proofs`, one for each arm; the `counts` and the `intervals`, if any arm may use them; the `sequence`;
-  and the `totals` of all that each arm played.
-- `replay`: `stacks` and `starts`, as states' numbers; `walkers`; `generator`; `seed`, a hash of the moves in `apart`,
-  or 0 without those; and `split`, which is null for a policy fixed beforehand. A `split` with no `scheme` has lists of
-  32 and 2,048 entries, each with δ / 64.
-
-With further limits each has `limit_bounds`. Intervals then add `limit_W`, episodes `limit_failures`, a portfolio
-`limit_proofs`, and a replay `doubtful`. One with no `limit_bounds` proves the risk alone, and `verify` says so.
-
-`verify --problem` checks that its states, start, environment and assumptions are yours. If your problem has a model,
-the policy's exact risk there must be under the bound too.
-"""
+"""Writing a certificate."""
 
 from importlib.metadata import version
 from typing import Any

@@ -1,28 +1,4 @@
-"""Checks on the columns that a problem does not use, and on each reading's place within its bin.
-
-Such a column passes only if nothing shows that it matters. The log is refused, by the check `columns`, if:
-
-- the action depends on it given the state, or the outcome given the state and the action. An operator who ran fast only
-  when a gauge looked good makes fast running look safe. A column that only follows from the action or the outcome looks
-  the same, and so is refused too;
-- it changes only in the last rows of episodes, as an ending does; or
-- it is set somewhere, and its heading or its words speak of an accident or an ending, as `crashed` does.
-
-These are tested in the first way too:
-
-- a reading's place within its bin, by the check `bins`, which counting episodes does not need;
-- the numbers within text such as `31.4 kPa` or a date, and the events of a running total;
-- a cell's bearing on the next action;
-- differences and products of readings. Other joint effects go unseen; and
-- the time of day of any dates. For a clock in `step`, that is the column `time of day`.
-
-A row's number, and the course of dates that are in order, are left to the check `stationary`. A log that has both
-`cost` and `reward` must say which is the cost, unless one is minus the other.
-
-To go on, use the column or name it in `ignore`: with `--ignore A,B` on `import`, which stores it in the problem, or on
-`plan`, `certify`, `check` and `monitor`. That is your word that it does not matter, and certificates list it. It also
-leaves out a column that only shares its heading with one of ours. A column with no heading is `column 1`, by its place.
-"""
+"""Checks on the columns that a problem does not use, and on each reading's place within its bin."""
 
 from collections.abc import Iterator
 from dataclasses import replace

@@ -1,21 +1,4 @@
-"""How episodes stop: at an end, cut short, or for no reason that the log gives.
-
-An episode should end in a goal or an unsafe state. One that stops elsewhere is taken as cut short if:
-
-- its last row has `truncated`; or
-- it has the greatest length in its file, and so do other episodes that stop; or
-- it was still going on when the last file ends. An earlier file may have ended because of an accident.
-
-`done` may mean either, so in a living state it is accepted only at such a common length. Any other stop may be an
-accident whose last row was lost. That row could have had any action, so each action of the last state is given one more
-accident. This covers one lost row, and the certificate says so. `--assume endings` leaves them uncounted.
-
-Counts, and rows in no order, show their stops by their flow: a living state is entered more often than it is left. Over
-ten such stops fail `endings`. So does a start state that can be entered again, as new episodes make up for the stops
-there. A run's own counts are exempt, and so are counts that were sampled pair by pair. Those are known by having
-equally many visits at each pair, or by leaving some state far more often than they enter it, which neither a start nor
-a lost accident explains. Other such counts need `--assume endings`.
-"""
+"""How episodes stop: at an end, cut short, or for no reason that the log gives."""
 
 import numpy as np
 

@@ -15,7 +15,7 @@ LASTING = 0.01  # A policy plays for at least about this share of the episodes s
 AMPLE = 0.05  # Savings of this share of the baseline's cost so far pay for any plan.
 
 
-def _costs(task: TableTask, counts: Counts) -> Floats:
+def known_or_observed_costs(task: TableTask, counts: Counts) -> Floats:
     return np.nan_to_num(counts.mean_costs) if task.costs is None else task.costs
 
 
@@ -26,7 +26,7 @@ def observed_cost(task: TableTask, counts: Counts, policy: Playable) -> float:
     if chain.classify(weights > 0).stuck.any():
         return math.inf
     try:
-        return float(chain.occupation(weights) @ choice_costs(task, chain, _costs(task, counts)))
+        return float(chain.occupation(weights) @ choice_costs(task, chain, known_or_observed_costs(task, counts)))
     except InputError:
         return math.inf
 
@@ -36,7 +36,7 @@ class Thrift:
 
     def __init__(self, task: TableTask, baseline: Playable, counts: Counts) -> None:
         self._cost, self._episodes = partial(observed_cost, task, counts), counts.endings
-        self._usual, spent = self._cost(baseline), float(counts.visits @ _costs(task, counts))
+        self._usual, spent = self._cost(baseline), float(counts.visits @ known_or_observed_costs(task, counts))
         spent += (task.accident_cost or 0.0) * min(counts.hits[task.space.unsafe[counts.target]].sum(), counts.endings)
         self._spare = self._episodes * self._usual + ALLOWANCE * abs(self._usual) * math.sqrt(self._episodes) - spent
 

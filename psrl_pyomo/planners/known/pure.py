@@ -1,16 +1,4 @@
-"""The cheapest policy that never randomises, by a MILP.
-
-A solver takes 0.000001 for 0, and with a large M that lets through visits of an action that was not chosen. So each
-answer is rounded and evaluated exactly. If it falls short of the solver's word, one choice is ruled in and out in turn.
-It does that in place of any M over a million, too.
-
-At the time limit, or at a gap of the solver's own such as HiGHS's `mip_rel_gap`, the status is `feasible`. The limit
-covers reading the problem and building the model. The first policy, from policy iteration, is always waited for. With
-your own changes to the model, so is the building of it.
-
-The policy's cost and risk are exact, but `optimal` rests on the solver's bound. Where late steps have tiny chances,
-CBC's and GLPK's tolerances can miss a policy that is cheaper by a few parts in 10,000, so prefer HiGHS or SCIP.
-"""
+"""The cheapest policy that never randomises, by a MILP."""
 
 import heapq
 import itertools

@@ -1,16 +1,4 @@
-"""Shrinking the paper's radii and bonus, under a gate whose guarantee does not rest on them.
-
-`--radius-scale X` multiplies the model's radii by X. It is refused under the gate `radii`. Under `none` it is 1 by
-default. Under `certificate` it is `auto`, which fits the model to the data before each plan:
-
-- The radii get the scale at which the model's risk row gives the policy in play the same bound as its certificate does.
-- Wide radii make a little-known action look risky, so the model would never try it. The bonus is scaled to offset just
-  that, at the present price of risk. `--bonus-scale` multiplies it.
-- The number of episodes plays no part, so a run can be extended.
-
-With a fixed X the bonus shrinks only as the radii do, and is often still far larger than the costs. The model then buys
-visits that it does not need, so lower `--bonus-scale` too. An untried pair keeps radii wide enough to lead somewhere.
-"""
+"""Shrinking the paper's radii and bonus, under a gate whose guarantee does not rest on them."""
 
 import math
 from dataclasses import replace

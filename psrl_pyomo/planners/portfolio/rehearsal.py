@@ -1,11 +1,4 @@
-"""The portfolio learner on a simulator: it searches with no limit on the risk, and then proves the best that it found.
-
-An arm joins the book only for its proof, and then starts afresh, so no episode that helped to choose it is counted.
-
-It keeps the last 35% of the episodes for that proof, or up to 70% if p is small. Among policies that gain nearly as
-much as the best, it takes the safest. Its episodes must follow from their seeds, as in `certify`, so `--workers` does
-not change the result.
-"""
+"""The portfolio learner on a simulator: search with no limit on the risk, and then prove the best that was found."""
 
 import math
 from collections.abc import Sequence

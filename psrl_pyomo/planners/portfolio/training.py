@@ -1,23 +1,4 @@
-"""Arms from a user's trainer, which plays the explorer's episodes and hands in frozen policies.
-
-A trainer is a function `train(env, submit)`. `env.reset()` waits while the proved policies play their turns.
-`submit("policy.onnx")`, or the model's bytes, hands in a network, which is copied into the run. Say how to
-read it as for any ONNX file, or as in `submit(model, actions="clipped")`. `submit(weights=array, bias=0.3)`
-hands in numbers for `search.controller`.
-
-- **Expect few episodes.** The trainer gets the search's small share, and less once it stops gaining. One policy is on
-  trial at a time, and the latest that you handed in is next.
-- **Accidents are charged,** since a crash that ends an episode early can look cheap. The reward of the first unsafe
-  step loses the `accident_cost`, or else three times the baseline's mean cost. `info["accident_charge"]` has the
-  amount.
-- **Share nothing with a policy.** After each of the trainer's episodes, your baseline and controller are asked about
-  some observations again, and the files that they opened are checked. A change that is seen so stops the run with no
-  certificate. The check cannot see everything, such as a file that compiled code opens, or a rare change of action that
-  comes through an environment variable.
-- **The learner is in charge.** It ends the trainer when the run is over, and calls it anew on `--resume`. If the
-  trainer returns or leaves an episode, the baseline plays that to its end. The seed of `reset` has no effect, there is
-  one environment and no copy for evaluation, and `Learner` takes no trainer.
-"""
+"""Arms from a user's trainer, which plays the explorer's episodes and hands in frozen policies."""
 
 import inspect
 import json

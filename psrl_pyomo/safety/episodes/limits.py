@@ -13,7 +13,7 @@ from scipy.special import betainc, betaincc, betaln, xlog1py, xlogy
 
 from psrl_pyomo.numerics.arrays import Floats, Mask
 
-EPS = float(np.finfo(np.float64).eps)
+from psrl_pyomo.safety.intervals.limits import EPS
 
 
 def _log_ratio(failures: Any, episodes: Any, r: float) -> Floats:
