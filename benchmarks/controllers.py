@@ -14,9 +14,9 @@ import numpy as np
 from scipy.stats import binom
 
 import psrl_pyomo as psrl
-from psrl_pyomo.environments.gymnasium_spaces import make_environment
-from psrl_pyomo.environments.systems import SystemEnvironment
-from psrl_pyomo.formats.functions import loaded_function
+from psrl_pyomo.files.functions import loaded_function
+from psrl_pyomo.playing.spaces import make_environment
+from psrl_pyomo.playing.systems import SystemEnvironment
 
 FRESH_EPISODES, FRESH_SEEDS, SAMPLED = 3000, 2**31, 10
 

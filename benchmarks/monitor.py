@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from psrl_pyomo.safety.alarms import ExcessAlarm
+from psrl_pyomo.proofs.alarms import ExcessAlarm
 
 DELTA, RUNS = 0.01 / 2, 200  # The actions have the other half of δ.
 random = np.random.default_rng(0)

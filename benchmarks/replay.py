@@ -21,14 +21,14 @@ import random_logs  # noqa: E402
 import sepsis  # noqa: E402
 
 import psrl_pyomo as psrl  # noqa: E402
-from psrl_pyomo.formulations.formulation import Edits  # noqa: E402
+from psrl_pyomo.learners.proposal import safest_policy  # noqa: E402
 from psrl_pyomo.logs.counting import read_log  # noqa: E402
-from psrl_pyomo.planners.certified.estimate import Estimate  # noqa: E402
-from psrl_pyomo.planners.certified.mixing import safest_policy  # noqa: E402
-from psrl_pyomo.planners.replay.search import ReplaySearch  # noqa: E402
-from psrl_pyomo.planners.settings import Settings  # noqa: E402
-from psrl_pyomo.safety.intervals.worst_case import WorstCase  # noqa: E402
-from psrl_pyomo.safety.shares import split_to_plan  # noqa: E402
+from psrl_pyomo.models.formulation import Edits  # noqa: E402
+from psrl_pyomo.planning.estimate import Estimate  # noqa: E402
+from psrl_pyomo.planning.offline import ReplaySearch  # noqa: E402
+from psrl_pyomo.planning.settings import Settings  # noqa: E402
+from psrl_pyomo.proofs.shares import split_to_plan  # noqa: E402
+from psrl_pyomo.proofs.worst_case import WorstCase  # noqa: E402
 
 
 def speed(folder):

@@ -13,7 +13,7 @@ sys.path += [str(Path(__file__).parent.parent / folder) for folder in ("tests", 
 from large_problems import corridor, scrambled  # noqa: E402
 
 import psrl_pyomo as psrl  # noqa: E402
-from psrl_pyomo.formats.counts import write_counts  # noqa: E402
+from psrl_pyomo.files.rows import write_counts  # noqa: E402
 
 SAMPLES, EPISODES = 10**5, 100_000
 

@@ -5,11 +5,11 @@ Each part adds named components. Their equations are in docs/reference/equations
 
 import pyomo.environ as pyo
 
-from psrl_pyomo.formulations import common, extended, limits
+from psrl_pyomo.models import common, extended
 
 model = pyo.AbstractModel(name="extended_lp")
 extended.add_extended_flows(model)  # gamma, beta, h, g, the flow equations, and h and g within the radii
 extended.add_robust_risk_limit(model)  # risk_limit, length_limit
-limits.add_limits(model, estimated=True)  # limit_row
-limits.add_budgets(model)  # budget_row
+common.add_limits(model, estimated=True)  # limit_row
+common.add_budgets(model)  # budget_row
 common.add_objective(model, extended.exploration_bonus)  # objective

@@ -5,12 +5,12 @@ Each part adds named components. Their equations are in docs/reference/equations
 
 import pyomo.environ as pyo
 
-from psrl_pyomo.formulations import common, known, limits
+from psrl_pyomo.models import common, known
 
 model = pyo.AbstractModel(name="proposal_lp")
 known.add_known_flows(model, estimated=True)  # gamma, beta, flow_before, flow_after
 known.add_risk_limit(model)  # risk_limit
-limits.add_limits(model, estimated=True)  # limit_row
-limits.add_budgets(model)  # budget_row
+common.add_limits(model, estimated=True)  # limit_row
+common.add_budgets(model)  # budget_row
 known.add_exploration(model)  # length_limit
 common.add_objective(model, known.exploration_bonus)  # objective

@@ -5,12 +5,12 @@ Each part adds named components. Their equations are in docs/reference/equations
 
 import pyomo.environ as pyo
 
-from psrl_pyomo.formulations import common, known, limits, purity
+from psrl_pyomo.models import common, known
 
 model = pyo.AbstractModel(name="pure_milp")
 known.add_known_flows(model)  # gamma, beta, flow_before, flow_after
 known.add_risk_limit(model)  # risk_limit
-limits.add_limits(model)  # limit_row
-limits.add_budgets(model)  # budget_row
-purity.add_purity(model)  # chosen, one_action, only_if_chosen, not_if_closed
+common.add_limits(model)  # limit_row
+common.add_budgets(model)  # budget_row
+known.add_purity(model)  # chosen, one_action, only_if_chosen, not_if_closed
 common.add_objective(model)  # objective

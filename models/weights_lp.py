@@ -5,7 +5,7 @@ Each part adds named components. Their equations are in docs/reference/equations
 
 import pyomo.environ as pyo
 
-from psrl_pyomo.formulations import weights
+from psrl_pyomo.models import weights
 
 model = pyo.AbstractModel(name="weights_lp")
 weights.add_arms(model)  # weight, one_draw, risk_limit

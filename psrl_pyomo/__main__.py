@@ -1,3 +1,3 @@
-from psrl_pyomo.cli import main
+from psrl_pyomo.api.cli import main
 
 main()

@@ -11,6 +11,7 @@ from psrl_pyomo.errors import InputError
 if TYPE_CHECKING:
     from pandas import DataFrame
 
+
 MAX_ITEMS, MAX_CHARACTERS, SHOWN_ROWS = 4, 100, 20
 Listing = tuple[list[str], list[Any]]  # Headings, and then rows.
 

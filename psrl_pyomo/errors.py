@@ -82,6 +82,6 @@ class Warnings(logging.Handler):
 def describe_exception(error: BaseException) -> str:
     """An error from a user's own code, with the line that raised it."""
     frame = traceback.extract_tb(error.__traceback__)[-1]
-    is_ours = Path(frame.filename).parent == Path(__file__).parent / "portable"  # It could not be called.
+    is_ours = Path(frame.filename).parent == Path(__file__).parent / "mdp" / "portable"  # It could not be called.
     place = "" if is_ours else f" (at {frame.filename}, line {frame.lineno})"
     return f"{type(error).__name__}: {str(error).rstrip('.')}{place}"

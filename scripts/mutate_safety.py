@@ -22,8 +22,10 @@ from mutants import ROOT, Mutant, located, read_table
 
 PACKAGE = "psrl_pyomo"
 TESTS = [
-    *("tests/safety", "tests/recording", "tests/api/test_verify.py", "tests/api/test_handing_on.py"),
-    *("tests/logs/test_real_logs.py", "tests/logs/test_know_or_ask.py", "tests/fileio/test_typed_files.py"),
+    *("tests/proofs", "tests/api/test_verify.py", "tests/api/test_handing_on.py", "tests/files/test_edits.py"),
+    *(f"tests/playing/test_{name}.py" for name in ("recorder", "steps", "fair_trials", "set_ups", "trials")),
+    *(f"tests/learners/test_{name}.py" for name in ("gates", "paper_gates", "searches")),
+    *(f"tests/logs/test_{name}.py" for name in ("real_logs", "know_or_ask", "typed_files")),
 ]
 PRELOADED = ["scipy.optimize", "scipy.special", "scipy.sparse.linalg", "pyomo.environ", "pydantic", "typer.testing"]
 TIME_LIMIT = 300  # Seconds for one run of the tests.

@@ -8,7 +8,7 @@ import numpy as np
 from helpers import small
 
 import psrl_pyomo as psrl
-from psrl_pyomo.safety.trials import Stop, TrialCount, in_order
+from psrl_pyomo.proofs.trials import Stop, TrialCount, in_order
 
 P, RISK, EPISODES = 0.1, 0.101, 600
 

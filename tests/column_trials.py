@@ -8,14 +8,13 @@ from helpers import sampled
 from random_problems import random_document
 
 import psrl_pyomo as psrl
-from psrl_pyomo.formulations.extended_portals import Inputs
-from psrl_pyomo.formulations.formulation import Edits
-from psrl_pyomo.planners.paper.column_generation import ColumnGeneration
-from psrl_pyomo.planners.paper.full_model import Wanted
-from psrl_pyomo.planners.routes.route import Compiled
-from psrl_pyomo.planners.solve_log import SolveLog
-from psrl_pyomo.safety.paper.radii import confidence_radii
-from psrl_pyomo.solvers.config import Solvers
+from psrl_pyomo.models.formulation import Edits
+from psrl_pyomo.models.portals import Inputs
+from psrl_pyomo.planning.routes import Compiled
+from psrl_pyomo.proofs.radii import confidence_radii
+from psrl_pyomo.solvers.columns import ColumnGeneration
+from psrl_pyomo.solvers.outcome import Solvers
+from psrl_pyomo.solvers.session import SolveLog, Wanted
 
 SOLVERS = [("highs", False), ("glpk", False), ("clarabel", False), ("ipopt", False)]
 SOLVERS += [("clarabel", True), ("ipopt", True)]  # With entropy.

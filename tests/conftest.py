@@ -5,11 +5,14 @@ from dataclasses import dataclass
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # Ipopt's threads spin while the other worker has the core.
 
+import numpy as np
 import pytest
 from typer.testing import CliRunner
 
 import psrl_pyomo as psrl
-from psrl_pyomo.cli import app
+from psrl_pyomo.api.cli import app
+from psrl_pyomo.mdp.space import Space, Support
+from psrl_pyomo.mdp.task import TableTask
 
 
 def pytest_addoption(parser):
@@ -56,3 +59,16 @@ def cli():
         return Outcome(result.exit_code, json.loads(result.stdout), result.stderr)
 
     return run
+
+
+@pytest.fixture
+def make_task():
+    """A task on the states of `actions`, in order, and then the goal `g` and the unsafe `u`. It starts at `s`."""
+
+    def make(actions, support=(), start=None, unsafe=("u",), p=1.0, **keys):
+        space = Space.build(list(dict.fromkeys([*actions, "g", *unsafe])), actions, ["g"], unsafe)
+        moves = [(space.pair(state, action), space.state(target)) for state, action, target in support]
+        shares = np.array([(start or {"s": 1.0}).get(state, 0.0) for state in space.states])
+        return TableTask("by hand", p, space, shares, Support.build(space, moves), **keys)
+
+    return make

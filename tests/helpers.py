@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 
 import psrl_pyomo as psrl
-from psrl_pyomo.formats.problems import SHIPPED
+from psrl_pyomo.files.problems import SHIPPED
 from psrl_pyomo.logs.counting import read_log
-from psrl_pyomo.mdp import proportional, uniform_table
+from psrl_pyomo.mdp.space import proportional, uniform_table
 
 ROOT = Path(__file__).resolve().parent.parent
 DATA, PUBLIC = ROOT / "tests" / "data", ROOT.parent / "shared" / "public"

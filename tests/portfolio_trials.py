@@ -13,10 +13,10 @@ from random_problems import random_document
 
 import psrl_pyomo as psrl
 from psrl_pyomo.mdp.system_policies import CellPolicy
-from psrl_pyomo.planners.settings import Settings
-from psrl_pyomo.runs.binding import bound_problem
-from psrl_pyomo.runs.runner import play_batch
-from psrl_pyomo.runs.spec import RunSpec
+from psrl_pyomo.planning.settings import Settings
+from psrl_pyomo.playing.binding import bound_problem
+from psrl_pyomo.playing.run_spec import RunSpec
+from psrl_pyomo.playing.runner import play_batch
 
 EPISODES, ACTIONS = 500, 3
 

@@ -11,9 +11,9 @@ import numpy as np
 from random_problems import random_document
 
 import psrl_pyomo as psrl
-from psrl_pyomo.environments.simulator import Simulator
 from psrl_pyomo.logs.counting import read_log
-from psrl_pyomo.portable.readings import bin_names
+from psrl_pyomo.mdp.portable.readings import bin_names
+from psrl_pyomo.playing.simulator import Simulator
 
 
 def random_policy(space, random):

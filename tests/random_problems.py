@@ -4,8 +4,8 @@ import logging
 
 import numpy as np
 
-from psrl_pyomo.formats.problems import load_problem
-from psrl_pyomo.planners.known.model import KnownModel
+from psrl_pyomo.files.problems import load_problem
+from psrl_pyomo.planning.known import KnownModel
 
 
 def random_document(seed, most_states=6, recoverable=None):

@@ -16,19 +16,19 @@ import random_logs
 from random_problems import random_document
 
 import psrl_pyomo as psrl
-from psrl_pyomo.formulations.formulation import Edits
 from psrl_pyomo.logs.counting import read_log
 from psrl_pyomo.logs.history import episode_failures
 from psrl_pyomo.mdp.evaluation import Evaluator
-from psrl_pyomo.planners.certified.estimate import Estimate
-from psrl_pyomo.planners.offline import plan_by_replay
-from psrl_pyomo.planners.replay import search
-from psrl_pyomo.planners.settings import Settings
-from psrl_pyomo.safety.episodes.limits import least_bound
-from psrl_pyomo.safety.evidence import EVIDENCE
-from psrl_pyomo.safety.kind import Request
-from psrl_pyomo.safety.splits import bound_test, proposing_steps
-from psrl_pyomo.safety.walking import try_fixed_policy
+from psrl_pyomo.models.formulation import Edits
+from psrl_pyomo.planning import offline as search
+from psrl_pyomo.planning.estimate import Estimate
+from psrl_pyomo.planning.offline import plan_by_replay
+from psrl_pyomo.planning.settings import Settings
+from psrl_pyomo.proofs.certificate import Request
+from psrl_pyomo.proofs.confidence import least_bound
+from psrl_pyomo.proofs.registry import EVIDENCE
+from psrl_pyomo.proofs.replay import try_fixed_policy
+from psrl_pyomo.proofs.shares import bound_test, proposing_steps
 
 DELTAS = (0.01, 0.2)
 

@@ -12,7 +12,7 @@ from pytest import approx
 from typer.main import get_command
 
 import psrl_pyomo as psrl
-from psrl_pyomo.cli import app
+from psrl_pyomo.api.cli import app
 
 STORED, SECOND = DATA / "format-1", DATA / "release-2"
 

@@ -8,7 +8,7 @@ import typing
 from helpers import ROOT
 
 import psrl_pyomo as psrl
-from psrl_pyomo.cli.flags import with_flags
+from psrl_pyomo.api.cli.output import with_flags
 
 SOURCES = [path for path in (ROOT / "psrl_pyomo").rglob("*.py") if "data" not in path.relative_to(ROOT).parts]
 
@@ -25,7 +25,7 @@ def test_no_module_of_ours_is_imported_by_name():
         for call in nodes(path, ast.Call)
         if re.search(r"import_module|__import__|attach_stub", ast.unparse(call.func))
     ]
-    assert sorted(by_name) == ["__init__.py", "gymnasium_spaces.py"]
+    assert sorted(by_name) == ["__init__.py", "spaces.py"]
 
 
 def test_only_the_command_speaks_of_flags():
@@ -38,18 +38,8 @@ def test_each_argument_that_a_message_names_exists_and_the_command_shows_its_fla
     functions = [found for name in psrl.__all__ if inspect.isfunction(found := getattr(psrl, name))]
     known = {name for function in (*functions, psrl.Learner.tell) for name in inspect.signature(function).parameters}
     named = {name for path in SOURCES for name in re.findall(r"`([a-z_]{2,})=", path.read_text(encoding="utf-8"))}
-    # These are in comments, or are a docstring's examples of data. The first four follow an ONNX file's name.
-    assert named - known - {"output", "actions", "channels", "order"} == {
-        "name",
-        "feasible",
-        "repr",
-        "state",
-        "action",
-        "next_state",
-        "reward",
-        "crashed",
-        "level",
-    }
+    # The first four follow an ONNX file's name, and the rest are in comments.
+    assert named - known <= {"output", "actions", "channels", "order", "name", "feasible", "repr"}
     refusal = cli("solve", "paper", "--time-limit", 5, status=2)
     assert "--time-limit is" in refusal.stderr and "with --deterministic." in refusal["error"]
     assert with_flags('`columns={"step": ""}`, `assume="links"`, `x=0`') == "--column step=, --assume links, `x=0`"

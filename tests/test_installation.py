@@ -41,12 +41,12 @@ def test_an_installed_copy_learns_the_papers_example(source, tmp_path):
     assert summary["first_planned_episode"] < 20_000 and summary["max_risk"] <= 0.5
     assert (tmp_path / "run" / "risk.png").exists()
     assert (tmp_path / "site" / "psrl_examples" / "plant.py").exists()
-    for folder in ("psrl_pyomo/data/suites", "psrl_pyomo/data/rivals", "psrl_pyomo/reporting/templates"):
+    for folder in ("psrl_pyomo/data/suites", "psrl_pyomo/data/rivals", "psrl_pyomo/reports/templates"):
         shipped = [file.name for file in (ROOT / folder).iterdir() if file.is_file()]
         assert shipped and all((tmp_path / "site" / folder / name).exists() for name in shipped)
 
 
 def test_help_loads_nothing_heavy():
-    code = "import sys, psrl_pyomo.cli; print(*sys.modules)"
+    code = "import sys, psrl_pyomo.api.cli; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
     assert not {"numpy", "scipy", "pyomo", "matplotlib", "pydantic"} & set(loaded)

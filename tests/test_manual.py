@@ -16,7 +16,7 @@ from helpers import ROOT, write
 from typer.testing import CliRunner
 
 import psrl_pyomo as psrl
-from psrl_pyomo.cli import app
+from psrl_pyomo.api.cli import app
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
 PLAIN_COMMAND = re.compile(r"""(?m)^(psrl (?:[^\n'"|<>$*;&\\]|"[^"$\n]*"|'[^'\n]*'|\\\n)*)$""")

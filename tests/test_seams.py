@@ -10,16 +10,14 @@ from pytest import approx
 from small_problems import DASH, line
 
 import psrl_pyomo as psrl
-from psrl_pyomo.mdp.step_policy import mean_table
+from psrl_pyomo.learners.portfolio import planner as proposers
+from psrl_pyomo.learners.portfolio.arms import Suggestion
+from psrl_pyomo.learners.portfolio.proposing import ArmProposer
 from psrl_pyomo.mdp.system_policies import CellPolicy, Grid
-from psrl_pyomo.planners.portfolio import proposers
-from psrl_pyomo.planners.portfolio.arms import Suggestion
-from psrl_pyomo.planners.portfolio.proposing import ArmProposer
-from psrl_pyomo.planners.routes.registry import ROUTES
-from psrl_pyomo.planners.routes.route import Route
-from psrl_pyomo.safety.certificate import Certificate, Verdict
-from psrl_pyomo.safety.evidence import EVIDENCE
-from psrl_pyomo.safety.kind import Attempt, Evidence
+from psrl_pyomo.mdp.table_policies import mean_table
+from psrl_pyomo.planning.routes import ROUTES, Route
+from psrl_pyomo.proofs.certificate import Attempt, Certificate, Evidence, Verdict
+from psrl_pyomo.proofs.registry import EVIDENCE
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

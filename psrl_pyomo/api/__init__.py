@@ -1,1 +1,1 @@
-"""The public functions, one file for each."""
+"""The verbs of the public API, and their commands."""

@@ -7,15 +7,13 @@ from pathlib import Path
 from typing import Any
 
 from psrl_pyomo.errors import InputError, logger
-from psrl_pyomo.fileio.storage import write_json, write_text
-from psrl_pyomo.fileio.stored import read_stored, reporting_damage
-from psrl_pyomo.fileio.text import PathLike
-from psrl_pyomo.fileio.versions import FORMAT, FormatVersionError
-from psrl_pyomo.runs.folder import holds_files, locked
-from psrl_pyomo.runs.runner import Progress
-from psrl_pyomo.suites.cells import run_cells
-from psrl_pyomo.suites.definitions import load_suite
-from psrl_pyomo.suites.results import Record, cell_name, with_violation, write_tables
+from psrl_pyomo.files.documents import read_stored, reporting_damage
+from psrl_pyomo.files.run_folder import holds_files, locked
+from psrl_pyomo.playing.runner import Progress
+from psrl_pyomo.reports.suite_runs import Record, cell_name, run_cells, with_violation, write_tables
+from psrl_pyomo.reports.suites import load_suite
+from psrl_pyomo.storage import PathLike, write_json, write_text
+from psrl_pyomo.strict import FORMAT, FormatVersionError
 
 MANIFEST = "suite.json"
 
@@ -72,7 +70,7 @@ def bench(
         InputError: The suite or `workers` is invalid, Dask is missing or the `scheduler` cannot be reached, or `out`
             is in use, or holds other results without `overwrite`.
     """
-    from psrl_pyomo.reporting.suite_report import write_report  # Slow to import.
+    from psrl_pyomo.reports.suite_report import write_report  # Slow to import.
 
     if workers is not None and workers < 1:
         raise InputError(f"workers is {workers}. Give 1 or more.")

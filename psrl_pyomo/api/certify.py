@@ -1,19 +1,31 @@
 """`certify`: a bound on the risk of a given policy, from logs or by playing it."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
-from psrl_pyomo.api.plan_result import PlanResult
+from psrl_pyomo.api.results import PlanResult, certified_result, uncertified_result, with_requirements
 from psrl_pyomo.api.trials import TrialOptions, certify_by_trials
 from psrl_pyomo.errors import InputError
-from psrl_pyomo.fileio.text import PathLike
-from psrl_pyomo.formats.inputs import PolicyLike
-from psrl_pyomo.formats.problems import ProblemLike, load_problem
-from psrl_pyomo.logs.counting import Assume
+from psrl_pyomo.files.policies import PolicyLike, is_named, read_policy, unwrap
+from psrl_pyomo.files.problems import ProblemLike, load_problem
+from psrl_pyomo.learners.certified import data_needs, estimated_risk
+from psrl_pyomo.logs.counting import Assume, read_log
 from psrl_pyomo.logs.reader import Ignore
-from psrl_pyomo.logs.sources import LogLike
-from psrl_pyomo.safety.assumptions import assumed_checks
-from psrl_pyomo.safety.trials import TrialsCertificate
+from psrl_pyomo.logs.tables import LogLike
+from psrl_pyomo.mdp.problem import Problem
+from psrl_pyomo.mdp.space import proportional, uniform_table
+from psrl_pyomo.mdp.table_policies import Policy, mean_table
+from psrl_pyomo.planning.estimate import Estimate
+from psrl_pyomo.planning.planner import Guarantee, Reason
+from psrl_pyomo.proofs.assumptions import assumed_checks
+from psrl_pyomo.proofs.certificate import Request
+from psrl_pyomo.proofs.registry import chosen_kind, refuse_own_data, verified
+from psrl_pyomo.proofs.trials import TrialsCertificate
+from psrl_pyomo.storage import PathLike
+
+NAMES = ("baseline", "logged")
 
 
 def certify(
@@ -85,9 +97,52 @@ def certify(
     if log is not None:
         if given := [name for name, value in playing.items() if value is not None and value is not False]:
             raise InputError(f"`{given[0]}=` is for playing the environment. Leave it out, or leave out `log=`.")
-        from psrl_pyomo.api.certify_log import certify_by_log  # It loads Pyomo, which is slow.
 
         return certify_by_log(problem, policy, log, columns, ignore, waived, evidence)
     if columns or ignore or evidence not in ("best", TrialsCertificate.evidence):
         raise InputError("`columns=`, `ignore=` and `evidence=` are for a log. Give `log=`, or leave them out.")
     return certify_by_trials(problem, policy, TrialOptions(**playing), waived, progress)
+
+
+def certify_by_log(
+    given_problem: Problem,
+    policy: PolicyLike,
+    log: LogLike,
+    columns: Mapping[str, str] | None,
+    ignore: Ignore,
+    waived: frozenset[str],
+    evidence: str,
+) -> PlanResult:
+    why = ", so a log has no moves to count, and its episodes do not show which policy played them"
+    problem = given_problem.tabular("`certify` with a log", why)
+    task, source = problem.task, None if isinstance(policy, str) and policy in NAMES else unwrap(policy)
+    given = None if is_named(policy, "logged") else read_policy(source or policy, problem)
+    kind, read = chosen_kind(evidence, task, given), read_log(problem, log, columns, ignore)
+    if source is not None:
+        refuse_own_data(kind, source.certificate, source.from_log, read.counts)
+    if given is None:
+        table = proportional(task.space, read.counts.visits, uniform_table(task.space))
+        given = Policy(task.space, table, table)
+    attempt = kind.prove(Request(task, given, read, waived, partial(estimated_risk, task, given)))
+    assert attempt.certificate is not None
+    certificate = verified(attempt.certificate)
+    judged = with_requirements(certified_result(certificate, attempt.provenance, task.delta), task, read.counts)
+    if certificate.within_limits:
+        return judged
+    result = replace(
+        uncertified_result([attempt], task, read, attempt.provenance),
+        policy=given,
+        risk_bound=certificate.risk_bound,
+        claim=certificate.claim,
+        reason=None,
+        limits={name: held | {"guarantee": Guarantee.NONE.value} for name, held in judged.limits.items()},
+        budgets=judged.budgets,
+        needs_data=data_needs(Estimate(task, read.counts), mean_table(given)),
+        estimated_risk=estimated_risk(task, given, read.counts),
+    )
+    breaks_limits = certificate.risk_bound <= task.p or certificate.broken_limit() is not None
+    if breaks_limits:  # What was found of p and of more data is about the risk alone.
+        return replace(
+            result, reason=Reason.BREAKS_LIMITS.value, least_p=None, data_factor=None, more_episodes_needed=None
+        )
+    return result

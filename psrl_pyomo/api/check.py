@@ -7,21 +7,43 @@ import numpy as np
 
 from psrl_pyomo.display import Shown
 from psrl_pyomo.errors import InputError, listing, logger
-from psrl_pyomo.formats.problems import ProblemLike, load_problem
-from psrl_pyomo.logs.counting import read_log
+from psrl_pyomo.files.problems import ProblemLike, load_problem
+from psrl_pyomo.learners.portfolio.arms import Rollout, rollout
+from psrl_pyomo.logs.counting import Log, read_log
+from psrl_pyomo.logs.findings import Finding
 from psrl_pyomo.logs.reader import Ignore
-from psrl_pyomo.logs.report import LogReport, log_report
-from psrl_pyomo.logs.sources import LogLike, is_given
-from psrl_pyomo.mdp import Problem, Search, Space
+from psrl_pyomo.logs.step_checks import Sign
+from psrl_pyomo.logs.tables import LogLike, is_given
 from psrl_pyomo.mdp.baseline import baseline_risk
 from psrl_pyomo.mdp.evaluation import Evaluator
-from psrl_pyomo.mdp.requirements import within_limit
-from psrl_pyomo.planners.known.stepwise import own_model
-from psrl_pyomo.planners.portfolio.rollout import Rollout, rollout
-from psrl_pyomo.runs.binding import bound_problem
+from psrl_pyomo.mdp.phases import within_limit
+from psrl_pyomo.mdp.problem import Problem
+from psrl_pyomo.mdp.space import Space
+from psrl_pyomo.mdp.task import Search
+from psrl_pyomo.planning.known import own_model
+from psrl_pyomo.playing.binding import bound_problem
+from psrl_pyomo.proofs.assumptions import in_order
 
 USUAL_SHARES = (0.0, 0.2, 0.5, 0.8)  # Of p.
 NO_SPACE = Space((), np.zeros(0, bool), np.zeros(0, bool), np.zeros(0, np.int64), ())
+
+SHOWN_PAIRS = 10
+
+
+@dataclass(frozen=True)
+class LogReport:
+    """`drift` and `not_markov` are None where the log holds only counts, which have no order."""
+
+    steps: int
+    coverage: float
+    untried: list[tuple[str, str]]
+    least_tried: list[tuple[str, str, int]]
+    drift: list[Sign] | None
+    not_markov: list[Sign] | None
+    broken_links: int | None
+    failed: list[Finding]
+    unchecked: list[str]
+    unexplained_stops: int
 
 
 @dataclass(frozen=True, repr=False)
@@ -137,3 +159,25 @@ def _candidate_risks(problem: Problem, given: float | Sequence[float] | None) ->
     if not all(isinstance(risk, int | float) and 0 <= risk <= 1 for risk in risks):
         raise InputError(f"`candidate_risk=` is {given!r}. Give probabilities, from 0 to 1.")
     return risks
+
+
+def log_report(log: Log) -> LogReport:
+    space, visits = log.counts.space, log.counts.visits
+    episodes = None if log.endings is None else log.endings.episodes
+    tried: list[int] = [pair for pair in np.argsort(visits, kind="stable").tolist() if visits[pair]]
+    for finding in log.findings:
+        logger.warning(f"{finding}")
+    if log.stops.any():
+        logger.warning(log.stops_warning())
+    return LogReport(
+        steps=int(visits.sum()),
+        coverage=len(tried) / space.n_pairs,
+        untried=[space.pairs[pair] for pair in np.flatnonzero(visits == 0)],
+        least_tried=[(*space.pairs[pair], int(visits[pair])) for pair in tried[:SHOWN_PAIRS]],
+        drift=log.drift,
+        not_markov=log.not_markov,
+        broken_links=int(episodes.broken.sum()) if episodes is not None and episodes.named else None,
+        failed=log.findings,
+        unchecked=list(in_order(log.unchecked - {finding.check for finding in log.findings})),
+        unexplained_stops=int(log.stops.sum()),
+    )

@@ -4,19 +4,27 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from psrl_pyomo.api.export_policy import export_policy
-from psrl_pyomo.api.run import Run
+from pyomo.environ import DataPortal
+
+from psrl_pyomo.api.learn import Run
+from psrl_pyomo.api.verify import verify
 from psrl_pyomo.errors import InputError
-from psrl_pyomo.fileio.text import PathLike
-from psrl_pyomo.formats.chains import write_drn
-from psrl_pyomo.formats.inputs import PolicyLike, read_policy
-from psrl_pyomo.formats.problems import ProblemLike, load_problem
-from psrl_pyomo.formulations.export import export_model
-from psrl_pyomo.logs.sources import LogLike, is_given
-from psrl_pyomo.planners.registry import GATING
-from psrl_pyomo.planners.settings import ConfigLike, CustomizeLike, name_idle, read_settings
-from psrl_pyomo.runs.models import bind_model, model_of_run
+from psrl_pyomo.files.export import write_drn, write_standalone
+from psrl_pyomo.files.functions import is_python_only, located_file
+from psrl_pyomo.files.policies import Given, PolicyLike, is_named, read_policy, unwrap
+from psrl_pyomo.files.problems import ProblemLike, load_problem
+from psrl_pyomo.files.sources import beside
+from psrl_pyomo.learners.registry import GATING
+from psrl_pyomo.logs.tables import LogLike, is_given
+from psrl_pyomo.mdp.problem import Problem
+from psrl_pyomo.models.export import export_model
+from psrl_pyomo.planning.settings import ConfigLike, CustomizeLike, name_idle, read_settings
+from psrl_pyomo.playing.run_models import bind_model, model_of_run
+from psrl_pyomo.playing.spaces import with_interface
+from psrl_pyomo.playing.trials import load_policy_and_files
+from psrl_pyomo.proofs.certificate import LOGGED_BEHAVIOUR
 from psrl_pyomo.solvers.catalogue import pyomo_silenced
+from psrl_pyomo.storage import PathLike
 
 
 def export(
@@ -102,3 +110,47 @@ def export(
         found = model_of_run(Run(run), problem, model, episode, customize, route)
     with pyomo_silenced():
         return export_model(*found, out, overwrite)
+
+
+def data_portal(
+    problem: ProblemLike, model: str = "known", *, log: LogLike | None = None, episodes: int | None = None
+) -> DataPortal:
+    """Gather the data that turn one of the AbstractModels into an instance.
+
+    Args:
+        problem: A `Problem`, the path of a problem file, a shipped problem's name, or a dict with a file's keys.
+        model: "known" for `known_lp()`, "extended" for `extended_lp()`, "entropy" for `entropy_nlp()`, "proposal"
+            for `known_lp(estimated=True)`, "pure" for `known_lp(deterministic=True)`, or "replay".
+        log: A CSV log, a list of them, or `Counts`. "known" and "pure" take none, and the other models need one.
+        episodes: The number of episodes K that the confidence radii of "extended" and "entropy" cover. By default the
+            number of logged steps.
+
+    Returns:
+        A Pyomo `DataPortal`, to pass to the model's `create_instance`.
+
+    Raises:
+        InputError: The problem or log is invalid, the model is unknown, the problem lacks what the model needs, or
+            `log` is missing or not wanted.
+    """
+    formulation, values = bind_model(load_problem(problem), model, log, episodes)
+    return formulation.portal(values)
+
+
+def export_policy(problem: Problem, given: PolicyLike, out: Path, overwrite: bool) -> list[Path]:
+    problem = with_interface(problem)
+    found = Given(given) if is_named(given, "baseline") else unwrap(given)
+    certificate = found.certificate
+    if certificate is not None and certificate.claim == LOGGED_BEHAVIOUR:
+        raise InputError(
+            "the certificate is about the behaviour that wrote the log, and not about its table of frequencies. "
+            'To bound that table, certify "logged" with `evidence="intervals"`.'
+        )
+    if certificate is not None and (fault := verify(certificate, problem).reason):
+        raise InputError(f"the certificate does not hold here: {fault}. To export it anyway, give the policy file.")
+    policy, own = load_policy_and_files(problem, found)
+    if kept := [one.reference for one in policy.functions if is_python_only(one.reference)]:
+        raise InputError(f"the policy plays {kept[0]}, which was given from Python. Put it in a file, as FILE.py:NAME.")
+    functions = {one.reference: located_file(problem, one.reference).resolve() for one in policy.functions}
+    read = [name for name in (certificate.provenance.reads if certificate else ()) if not name.endswith(".py")]
+    others = {beside(problem, name).resolve() for name in (*problem.depends, *read)} if functions else set()
+    return write_standalone(problem, policy, functions, own | others, out, overwrite)

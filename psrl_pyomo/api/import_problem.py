@@ -5,19 +5,15 @@ from dataclasses import replace
 from typing import Any
 
 from psrl_pyomo.errors import InputError, logger
-from psrl_pyomo.fileio.datasets import table_label
-from psrl_pyomo.fileio.memory import collector_paused
-from psrl_pyomo.fileio.names import split_names
-from psrl_pyomo.fileio.storage import refuse_existing, write_json
-from psrl_pyomo.fileio.suffixes import require_format
-from psrl_pyomo.fileio.text import PathLike, located
-from psrl_pyomo.formats.problem_documents import stored_document
-from psrl_pyomo.formats.problems import problem_from_document
-from psrl_pyomo.importers.first_baseline import with_first_baseline
-from psrl_pyomo.importers.registry import ImportOptions, States, find_importer
+from psrl_pyomo.files.problems import problem_from_document
+from psrl_pyomo.files.writing import stored_document
+from psrl_pyomo.importers.registry import ImportOptions, States, find_importer, with_first_baseline
+from psrl_pyomo.logs.datasets import table_label
 from psrl_pyomo.logs.reader import Ignore
-from psrl_pyomo.logs.sources import log_sources
-from psrl_pyomo.mdp import TableProblem
+from psrl_pyomo.logs.tables import log_sources
+from psrl_pyomo.mdp.names import split_names
+from psrl_pyomo.mdp.problem import TableProblem
+from psrl_pyomo.storage import PathLike, collector_paused, located, refuse_existing, require_format, write_json
 
 DEFAULT_P = 0.1
 VOUCHED = ("unseen", "case")

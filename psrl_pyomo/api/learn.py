@@ -6,30 +6,61 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from psrl_pyomo.api.run import Run
+from psrl_pyomo.api.verify import verify
 from psrl_pyomo.errors import InputError, logger
-from psrl_pyomo.fileio.stored import reporting_damage
-from psrl_pyomo.fileio.text import PathLike
-from psrl_pyomo.formats.candidates import with_candidates
-from psrl_pyomo.formats.inputs import PolicyLike, with_baseline
-from psrl_pyomo.formats.problems import ProblemLike, load_problem
+from psrl_pyomo.files import run_folder as files
+from psrl_pyomo.files.certificates import given_certificate
+from psrl_pyomo.files.documents import reporting_damage
+from psrl_pyomo.files.policies import PolicyLike, with_baseline
+from psrl_pyomo.files.problems import ProblemLike, load_problem
+from psrl_pyomo.files.run_folder import CERTIFICATE, TRIALS, RunFolder
+from psrl_pyomo.learners.registry import Algorithm, checked_settings, default_algorithm, is_shipped
 from psrl_pyomo.logs.counting import Assume
-from psrl_pyomo.logs.sources import LogLike
-from psrl_pyomo.planners.abilities import checked_settings
-from psrl_pyomo.planners.registry import Algorithm, default_algorithm, is_shipped
-from psrl_pyomo.planners.settings import Changes, ConfigLike, CustomizeLike, ModelLike, read_settings
-from psrl_pyomo.runs import folder as files
-from psrl_pyomo.runs.binding import bound_problem
-from psrl_pyomo.runs.folder import RunFolder
-from psrl_pyomo.runs.migrations import current_settings
-from psrl_pyomo.runs.runner import Progress, execute
-from psrl_pyomo.runs.spec import RunSpec, starting_data
-from psrl_pyomo.trials.repeating import require_repeatable
-from psrl_pyomo.trials.rig import Rules
+from psrl_pyomo.logs.tables import LogLike
+from psrl_pyomo.mdp.problem import Problem
+from psrl_pyomo.planning.settings import Changes, ConfigLike, CustomizeLike, ModelLike, read_settings
+from psrl_pyomo.playing.binding import bound_problem, with_candidates
+from psrl_pyomo.playing.run_spec import RunSpec, current_settings, starting_data
+from psrl_pyomo.playing.runner import Progress, execute
+from psrl_pyomo.playing.spaces import with_interface
+from psrl_pyomo.playing.trial_workers import require_repeatable
+from psrl_pyomo.playing.trials import Rules
+from psrl_pyomo.proofs.certificate import Certificate, Verdict
+from psrl_pyomo.reports.safety_case import safety_case
+from psrl_pyomo.storage import PathLike, refuse_existing, replacing
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 
 DEFAULT_EPISODES = 10_000
+
+
+class Run(RunFolder):
+    """A run as of its last checkpoint. `summary` has the keys of `psrl learn --json`."""
+
+    def _problem_for_policies(self) -> Problem:
+        return with_interface(super()._problem_for_policies())
+
+    def plot(self, kind: str | None = None) -> "Figure":
+        """Draw one of the run's figures.
+
+        Args:
+            kind: "risk", which is the default, "observed_cost", or with a known model "regret" or "cumulative_regret".
+                A run that played an unsafe policy has "violation". A portfolio also has "arm_weights", "arm_bounds"
+                and, in two dimensions, "policy".
+
+        Returns:
+            A Matplotlib `Figure`.
+
+        Raises:
+            InputError: The run has no such figure.
+        """
+        from psrl_pyomo.reports.figures import run_figure  # Slow to import.
+
+        return run_figure(self, kind)
 
 
 def learn(
@@ -181,6 +212,55 @@ def learn(
 
 
 def _draw(run: RunFolder) -> None:
-    from psrl_pyomo.reporting.run_figures import draw_run  # Slow to import.
+    from psrl_pyomo.reports.figures import draw_run  # Slow to import.
 
     draw_run(run)
+
+
+def open_run(folder: PathLike) -> Run:
+    """Open a run folder, whether the run finished, is going on, or was killed.
+
+    Args:
+        folder: The folder that `learn` was given as `out`.
+
+    Returns:
+        The `Run` as of its last checkpoint.
+
+    Raises:
+        InputError: It is not a run folder, or its settings or checkpoint cannot be read.
+    """
+    return Run(folder)
+
+
+def report(
+    source: Certificate | Run | PathLike, out: PathLike, *, problem: ProblemLike | None = None, overwrite: bool = False
+) -> Verdict | None:
+    """Write a safety case: one HTML page that needs no other file, with a fresh verification.
+
+    Args:
+        source: A `Certificate` or the path of one, or a `Run` or its folder.
+        out: The page to write. Its name ends in `.html`.
+        problem: If given, also check that the certificate is about this problem.
+        overwrite: Whether an existing file may be replaced.
+
+    Returns:
+        The `Verdict`, or None for a run with no certificate. The page is written in each case, and says which it is.
+
+    Raises:
+        InputError: The source cannot be read, `out` is no HTML file, or it exists without `overwrite`.
+    """
+    if Path(out).suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"{out}: the report is an HTML page. End the name with .html, and print it for a PDF.")
+    if isinstance(source, PathLike) and Path(source).is_dir():
+        source = Path(source) / CERTIFICATE if (Path(source) / TRIALS).exists() else Run(source)
+    run, file = (source, source.folder / CERTIFICATE) if isinstance(source, Run) else (None, None)
+    if isinstance(source, PathLike):
+        file = Path(source)
+    refuse_existing(out, overwrite=overwrite, inputs=[file] if file else [])
+    given = source.certificate if isinstance(source, Run) else source
+    certificate = None if given is None else given_certificate(given)
+    verdict = None if certificate is None else verify(run or certificate, problem)
+    page = safety_case(certificate, verdict, file if certificate else None, run, compared=problem is not None)
+    with replacing(Path(out)) as scratch:
+        scratch.write_text(page, encoding="utf-8")
+    return verdict

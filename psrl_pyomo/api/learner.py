@@ -9,30 +9,28 @@ from typing import Any
 import numpy as np
 
 from psrl_pyomo.errors import InputError, logger
-from psrl_pyomo.fileio.json_text import with_checksum
-from psrl_pyomo.fileio.storage import refuse_existing, write_json
-from psrl_pyomo.fileio.stored import read_stored, reporting_damage, require_checksum
-from psrl_pyomo.fileio.suffixes import require_format
-from psrl_pyomo.fileio.text import PathLike
-from psrl_pyomo.fileio.versions import FORMAT
-from psrl_pyomo.formats.inputs import PolicyLike, with_baseline
-from psrl_pyomo.formats.problem_documents import problem_document
-from psrl_pyomo.formats.problems import ProblemLike, load_problem, problem_from_document
+from psrl_pyomo.files.documents import read_stored, reporting_damage, require_checksum
+from psrl_pyomo.files.policies import PolicyLike, with_baseline
+from psrl_pyomo.files.problems import ProblemLike, load_problem, problem_from_document
+from psrl_pyomo.files.writing import problem_document
+from psrl_pyomo.learners.registry import Algorithm, checked_settings, default_algorithm, is_shipped
 from psrl_pyomo.logs.counting import Assume
-from psrl_pyomo.logs.sources import LogLike
-from psrl_pyomo.mdp import Counts, Playable, Portfolio, Problem, Seed, Support, SystemTask, TableTask
+from psrl_pyomo.logs.tables import LogLike
+from psrl_pyomo.mdp.counts import Counts
+from psrl_pyomo.mdp.playable import Playable, Portfolio, Seed
+from psrl_pyomo.mdp.problem import Problem
 from psrl_pyomo.mdp.relabelling import Relabeller
-from psrl_pyomo.planners.abilities import checked_settings
-from psrl_pyomo.planners.registry import Algorithm, default_algorithm, is_shipped
-from psrl_pyomo.planners.settings import Changes, ConfigLike, CustomizeLike, ModelLike, read_settings
-from psrl_pyomo.recording.recorder import BadStep, Recorder, TableRecorder, require_copies
-from psrl_pyomo.recording.systems import SystemRecorder
-from psrl_pyomo.runs.binding import bound_problem
-from psrl_pyomo.runs.episode import Episode
-from psrl_pyomo.runs.ledger import Ledger
-from psrl_pyomo.runs.spec import LearnerSpec, problem_fingerprint, starting_data, versions
-from psrl_pyomo.safety.assumptions import OVERRIDDEN, VOUCHED, assumed_checks, time_limit_assumption
-from psrl_pyomo.safety.certificate import Certificate
+from psrl_pyomo.mdp.space import Support
+from psrl_pyomo.mdp.task import SystemTask, TableTask
+from psrl_pyomo.planning.settings import Changes, ConfigLike, CustomizeLike, ModelLike, read_settings
+from psrl_pyomo.playing.binding import bound_problem
+from psrl_pyomo.playing.ledger import Episode, Ledger
+from psrl_pyomo.playing.recorder import BadStep, Recorder, SystemRecorder, TableRecorder, require_copies
+from psrl_pyomo.playing.run_spec import LearnerSpec, problem_fingerprint, starting_data, versions
+from psrl_pyomo.proofs.assumptions import OVERRIDDEN, VOUCHED, assumed_checks, time_limit_assumption
+from psrl_pyomo.proofs.certificate import Certificate
+from psrl_pyomo.storage import PathLike, refuse_existing, require_format, write_json
+from psrl_pyomo.strict import FORMAT, with_checksum
 
 
 def _is_saved_learner(path: Path) -> bool:

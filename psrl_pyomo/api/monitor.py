@@ -7,18 +7,17 @@ from typing import Any
 import numpy as np
 
 from psrl_pyomo.errors import FailedCheckError, InputError, logger
-from psrl_pyomo.formats.certificates.reader import CertificateLike, folder_fault, given_certificate
+from psrl_pyomo.files.certificates import CertificateLike, folder_fault, given_certificate
 from psrl_pyomo.logs.counting import Assume, read_log
 from psrl_pyomo.logs.reader import Ignore, read_readings
-from psrl_pyomo.logs.sources import LogLike
-from psrl_pyomo.mdp import Problem, SystemTask, TableTask
+from psrl_pyomo.logs.tables import LogLike
+from psrl_pyomo.mdp.problem import Problem
 from psrl_pyomo.mdp.relabelling import Relabeller
-from psrl_pyomo.monitoring.alarms import Alarms, MonitorResult
-from psrl_pyomo.monitoring.fates import logged_fates
-from psrl_pyomo.monitoring.played import Played, logged, overruns, told
-from psrl_pyomo.recording.recorder import TableRecorder
-from psrl_pyomo.safety.assumptions import assumed_checks, in_order
-from psrl_pyomo.safety.evidence import verify_certificate
+from psrl_pyomo.mdp.task import SystemTask, TableTask
+from psrl_pyomo.playing.monitoring import Alarms, MonitorResult, Played, logged, logged_fates, overruns, told
+from psrl_pyomo.playing.recorder import TableRecorder
+from psrl_pyomo.proofs.assumptions import assumed_checks, in_order
+from psrl_pyomo.proofs.registry import verify_certificate
 
 # A log that fails these may not show its accidents.
 HIDING = ("overlap", "links", "endings", "resets", "unsafe-transitions", "all-episodes", "columns")

@@ -9,26 +9,32 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from psrl_pyomo.api.plan_result import PlanResult
+from psrl_pyomo.api.results import PlanResult
+from psrl_pyomo.display import Listing, Tabular
 from psrl_pyomo.errors import ContradictionError, InputError, logger
-from psrl_pyomo.fileio.text import PathLike
-from psrl_pyomo.formats.certificates.matching import changed_file
-from psrl_pyomo.formats.inputs import PolicyLike
-from psrl_pyomo.mdp import Problem
-from psrl_pyomo.numerics.steering import generators_restored
-from psrl_pyomo.planners.outcomes import Guarantee
-from psrl_pyomo.runs.descriptions import FROM_PYTHON
-from psrl_pyomo.runs.folder import locked
-from psrl_pyomo.safety.assumptions import VOUCHED
-from psrl_pyomo.safety.trials import MAX_EPISODES, Stop, TrialsCertificate
-from psrl_pyomo.trials.folder import TrialsFolder, stored_series
-from psrl_pyomo.trials.players import NextBlock, Remote, blocks_here, blocks_in
-from psrl_pyomo.trials.repeating import Repeater
-from psrl_pyomo.trials.results import certificate_or_reason, policy_notes
-from psrl_pyomo.trials.rig import Block, Rig, Rules
-from psrl_pyomo.trials.series import Failure, Series
-from psrl_pyomo.trials.subject import Subject, load_subject
-from psrl_pyomo.workers.pool import Pool
+from psrl_pyomo.files.matching import changed_file
+from psrl_pyomo.files.policies import PolicyLike
+from psrl_pyomo.files.problems import ProblemLike, load_problem
+from psrl_pyomo.files.run_folder import locked
+from psrl_pyomo.files.writing import FROM_PYTHON
+from psrl_pyomo.mdp.episodes import as_json
+from psrl_pyomo.mdp.problem import Problem
+from psrl_pyomo.mdp.randomness import generators_restored
+from psrl_pyomo.planning.planner import Guarantee
+from psrl_pyomo.playing.trial_series import (
+    Failure,
+    Series,
+    TrialsFolder,
+    certificate_or_reason,
+    policy_notes,
+    stored_series,
+)
+from psrl_pyomo.playing.trial_workers import NextBlock, Remote, Repeater, blocks_here, blocks_in
+from psrl_pyomo.playing.trials import UNSAFE, Block, Rig, Rules, Subject, load_subject
+from psrl_pyomo.proofs.assumptions import VOUCHED
+from psrl_pyomo.proofs.trials import MAX_EPISODES, Stop, TrialsCertificate
+from psrl_pyomo.storage import PathLike
+from psrl_pyomo.workers import Pool
 
 DEFAULT_EPISODES, DEFAULT_FACTOR = 10_000, 10  # Or that many times the least, if that is more.
 DEFAULT_TIMEOUT = 60.0
@@ -233,3 +239,59 @@ def _result(series: Series, subject: Subject, seed: int, live: bool) -> TrialRes
         seed=seed,
         endings=dict(series.endings),
     )
+
+
+@dataclass(frozen=True, repr=False)
+class PlayResult(Tabular):
+    """One episode.
+
+    Attributes:
+        seed: Its seed, which the environment's `reset` was given.
+        unsafe: Whether an accident was seen.
+        cause: Why it failed: "unsafe", or what cut it short. None if it did not fail.
+        cost: Its total cost. None if it raised an error or hung.
+        steps: For each step, the observation or state that the policy was shown, and its action, as JSON values.
+    """
+
+    seed: int
+    unsafe: bool
+    cause: str | None
+    cost: float | None
+    steps: list[tuple[Any, Any]]
+
+    def _table(self) -> Listing:
+        return ["step", "observation", "action"], [(number, *step) for number, step in enumerate(self.steps, 1)]
+
+
+def play(
+    problem: ProblemLike,
+    policy: PolicyLike,
+    seed: int = 0,
+    *,
+    timeout: float | None = None,
+    step_limit: int | None = None,
+    simulate: bool = False,
+) -> PlayResult:
+    """Play one episode, such as one that failed in `certify`.
+
+    Args:
+        problem: A `Problem`, the path of a problem file, a shipped problem's name, or a dict with a file's keys.
+        policy: As `certify` takes it.
+        seed: The episode's own seed, as in a result's `failures`.
+        timeout: As in `certify`.
+        step_limit: As in `certify`.
+        simulate: As in `certify`.
+
+    Returns:
+        A `PlayResult`. An episode that fails raises nothing.
+
+    Raises:
+        InputError: The problem or the policy is invalid, or there is nothing to play.
+    """
+    options = TrialOptions(seed=seed, timeout=timeout, step_limit=step_limit, simulate=simulate)
+    with generators_restored():
+        subject = load_subject(load_problem(problem), policy)
+        with generators_restored(subject.policy.generators), closing(Rig(subject, options.rules(subject, 0))) as rig:
+            outcome, steps = rig.trace(int(seed))
+    shown = [(as_json(seen), as_json(action)) for seen, action in steps]
+    return PlayResult(int(seed), outcome.cause == UNSAFE, outcome.cause, outcome.cost, shown)

@@ -5,12 +5,12 @@ from importlib.metadata import PackageNotFoundError, version
 from typing import TYPE_CHECKING
 
 from psrl_pyomo.errors import listing, logger
-from psrl_pyomo.formats.certificates.reader import CertificateLike, folder_fault, given_certificate
-from psrl_pyomo.safety.certificate import Verdict
-from psrl_pyomo.safety.evidence import verify_certificate
+from psrl_pyomo.files.certificates import CertificateLike, folder_fault, given_certificate
+from psrl_pyomo.proofs.certificate import Verdict
+from psrl_pyomo.proofs.registry import verify_certificate
 
 if TYPE_CHECKING:
-    from psrl_pyomo.formats.problems import ProblemLike
+    from psrl_pyomo.files.problems import ProblemLike
 
 
 def verify(certificate: CertificateLike, problem: "ProblemLike | None" = None) -> Verdict:
@@ -39,8 +39,8 @@ def verify(certificate: CertificateLike, problem: "ProblemLike | None" = None) -
         verdict = replace(verdict, other_versions=others)
     if problem is None:
         return verdict
-    from psrl_pyomo.formats.certificates.matching import mismatch, refutation
-    from psrl_pyomo.formats.problems import load_problem
+    from psrl_pyomo.files.matching import mismatch, refutation
+    from psrl_pyomo.files.problems import load_problem
 
     problem = load_problem(problem)
     verdict = replace(

@@ -1,1 +1,1 @@
-"""Problems from other people's models, and from logs."""
+"""Problems from other tools' models, and from logs."""

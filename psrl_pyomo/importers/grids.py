@@ -7,9 +7,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from psrl_pyomo.errors import InputError
-from psrl_pyomo.fileio.text import PathLike, read_text
-from psrl_pyomo.formats.problem_states import MAX_STATES
-from psrl_pyomo.portable.spelling import plain
+from psrl_pyomo.files.problems import MAX_STATES
+from psrl_pyomo.mdp.portable.readings import plain
+from psrl_pyomo.storage import PathLike, read_text
 
 START, GOAL, WALL, PIT, LEDGE, FREE = "S", "G", "#", "HX", "C", ".F"
 DIRECTIONS = {"up": (-1, 0), "right": (0, 1), "down": (1, 0), "left": (0, -1)}

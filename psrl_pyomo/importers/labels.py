@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from psrl_pyomo.errors import InputError, listing, suggestion
-from psrl_pyomo.numerics.arrays import Mask
-from psrl_pyomo.portable.spelling import composed
+from psrl_pyomo.mdp.portable.readings import composed
+from psrl_pyomo.mdp.space import Mask
 
 MAX_NESTING = 100
 LEVELS: tuple[dict[str, Callable[[Any, Any], Any]], ...] = (  # From the loosest to the tightest.

@@ -7,10 +7,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from psrl_pyomo.errors import InputError, listing
-from psrl_pyomo.fileio.kinds import PACKED
-from psrl_pyomo.fileio.numbers import parse_number
-from psrl_pyomo.fileio.text import PathLike, read_text
 from psrl_pyomo.importers.explicit import Choice, ExplicitModel, numbered_lines, unreadable
+from psrl_pyomo.mdp.names import parse_number
+from psrl_pyomo.storage import PACKED, PathLike, read_text
 
 Transitions = dict[tuple[Choice, int], list[tuple[float, list[str]]]]  # Each row's probability and action.
 _STRUCTURE = re.compile(r'#\s*Reward structure:?\s*"(.*)"')

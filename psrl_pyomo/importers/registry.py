@@ -1,38 +1,55 @@
 """The kinds of source that `import` reads."""
 
 import re
+from collections import defaultdict
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from psrl_pyomo.errors import InputError
-from psrl_pyomo.fileio.datasets import is_frame
-from psrl_pyomo.fileio.documents import validate
-from psrl_pyomo.fileio.kinds import naming_kind
-from psrl_pyomo.fileio.names import as_name, split_names
-from psrl_pyomo.fileio.numbers import parse_number
-from psrl_pyomo.fileio.text import PathLike
-from psrl_pyomo.formats.problem_documents import stored_document
-from psrl_pyomo.formats.problem_schema import TransitionRule
-from psrl_pyomo.formats.problems import is_shipped_problem, load_problem
-from psrl_pyomo.formats.rows import csv_rows
-from psrl_pyomo.importers.drafting import log_document
-from psrl_pyomo.importers.drn import read_drn
-from psrl_pyomo.importers.explicit import ExplicitModel
+from psrl_pyomo.errors import InputError, listing, logger
+from psrl_pyomo.files.documents import validate
+from psrl_pyomo.files.problems import is_shipped_problem, load_problem
+from psrl_pyomo.files.rows import Rows, csv_rows
+from psrl_pyomo.files.schema import TransitionRule
+from psrl_pyomo.files.writing import stored_document
+from psrl_pyomo.importers.explicit import ExplicitModel, read_drn
 from psrl_pyomo.importers.grids import GOAL, PIT, START, grid_document, read_map
 from psrl_pyomo.importers.gymnasium_tables import gymnasium_document
+from psrl_pyomo.importers.logs import log_document
 from psrl_pyomo.importers.prism import read_one_file, read_prism
 from psrl_pyomo.importers.storm import read_by_storm
-from psrl_pyomo.importers.transition_tables import table_document
-from psrl_pyomo.logs.reader import Ignore, ModelAsLogError, read_readings
-from psrl_pyomo.portable.spelling import split_outside_brackets
+from psrl_pyomo.logs.datasets import is_frame
+from psrl_pyomo.logs.reader import LONE_ACTION, Ignore, ModelAsLogError, read_readings
+from psrl_pyomo.logs.sheets import NoHeaderError
+from psrl_pyomo.mdp.chain import Chain
+from psrl_pyomo.mdp.evaluation import Evaluator
+from psrl_pyomo.mdp.names import (
+    MAX_ROUNDING_GAP,
+    Vocabulary,
+    as_name,
+    parse_number,
+    split_names,
+    undeclared_spellings,
+    visible,
+)
+from psrl_pyomo.mdp.phases import Requirements
+from psrl_pyomo.mdp.portable.readings import JOINED, split_outside_brackets
+from psrl_pyomo.mdp.problem import TableProblem
+from psrl_pyomo.mdp.space import Floats, uniform_table
+from psrl_pyomo.planning.frontier import Frontier
+from psrl_pyomo.planning.mixtures import CornerMixer
+from psrl_pyomo.storage import PathLike, naming_kind
 
 DEFAULT_SLIP = 0.2
 States = str | Sequence[str | int] | None
+
+EXPLICIT = ("goal", "unsafe", "start", "cost", "numbered")
+
+STATE_COLUMNS = ("state", "next_state")
 
 
 @dataclass(frozen=True)
@@ -147,7 +164,6 @@ def _ending(*endings: str) -> str:
     return rf"(?i)(.*\.(?:{'|'.join(endings)})(?:\.tar)?(?:\.gz|\.xz|\.bz2|\.zip)?)"
 
 
-EXPLICIT = ("goal", "unsafe", "start", "cost", "numbered")
 OWN_PROBLEMS = Importer(_ending("json", "toml"), ("ignore",), _problem)
 TABLES = Importer(
     r"(?s)(.*)",
@@ -220,3 +236,95 @@ def _start(start: Any) -> dict[str, float]:
 
 def _expression(states: States) -> str:
     return states if isinstance(states, str) else " | ".join(f"({part})" for part in states or ())
+
+
+def table_document(
+    table: Any, columns: Mapping[str, str], goal: Sequence[str], unsafe: Sequence[str], start: Mapping[str, float]
+) -> dict[str, Any]:
+    rows = _moves(table, columns)
+    totals = defaultdict[tuple[str, ...], float](float)
+    for *move, share in zip(*rows.names.values(), rows.numbers.tolist(), strict=True):
+        totals[tuple(move)] += share
+    if (most := max(totals.values(), default=0)) > 1 + MAX_ROUNDING_GAP:
+        raise InputError(
+            f"the probabilities of one move add up to {most:g}. If this is a log, and they are those of its "
+            'actions, give `columns={"probability": ""}`.'
+        )
+    goal, unsafe = (split_names(names, {*rows.names["state"], *rows.names["next_state"]}) for names in (goal, unsafe))
+    declared = Vocabulary([*goal, *unsafe, *start])
+    spelling = undeclared_spellings([set(rows.names[key]) for key in STATE_COLUMNS], declared)
+    sources, targets = ([spelling[name] for name in rows.names[key]] for key in STATE_COLUMNS)
+    states = set(spelling.values())
+    if strays := [name for name in (*goal, *unsafe) if name not in states]:
+        raise InputError(
+            f"it has no state {listing(strays)}. Its states are {listing(dict.fromkeys(sources + targets))}."
+        )
+    moving = {x for x, y, share in zip(sources, targets, rows.numbers, strict=True) if x != y and share}
+    ended = {*goal, *(name for name in unsafe if name not in moving)}  # Many tools need a loop at each end.
+    notes = []
+    if not start:
+        entered = {y for x, y in zip(sources, targets, strict=True) if x != y}
+        unentered = set(sources) - ended - entered
+        if len(unentered) != 1:
+            raise InputError("a table of transitions does not show where episodes start. Give `start=`.")
+        start = dict.fromkeys(unentered, 1.0)
+        notes.append(f"The start is taken to be {listing(start)}, the only state that no other leads to.")
+    kept = [row for row, state in enumerate(sources) if state not in ended]
+    moves = replace(rows, names=rows.names | {"state": sources, "next_state": targets}).select(kept)
+    return {"start": dict(start), "goal": list(goal), "unsafe": list(unsafe), "transitions": moves, "notes": notes}
+
+
+def _moves(table: Any, columns: Mapping[str, str]) -> Rows:
+    """A Markov chain's table has no actions."""
+    try:
+        rows = csv_rows(table, JOINED, "probability", renamed=columns)
+    except NoHeaderError:
+        if columns.get("action"):
+            raise
+        rows = csv_rows(table, STATE_COLUMNS, "probability", renamed=columns)
+        logger.warning(f"it has no `action`, so each state has the one action {LONE_ACTION!r}.")
+        actions = [LONE_ACTION] * len(rows.numbers)
+        return replace(rows, names={"state": rows.names["state"], "action": actions} | rows.names)
+    looks: dict[str, str] = {}
+    actions = [looks.setdefault(visible(action), action) for action in rows.names["action"]]
+    return replace(rows, names=rows.names | {"action": actions})
+
+
+def with_first_baseline(problem: TableProblem, notes: list[str]) -> TableProblem:
+    """A short route of near-least risk, with as much random play as half the room under p allows."""
+    task, evaluate = problem.task, Evaluator(problem)
+    phases = evaluate.chain.phases
+    # Later unsafe states add no risk, but the shortest way on from the first would be to jump into a final one.
+    later = np.arange(phases.n_choices) >= phases.n_before
+    charges = 1 + later * problem.known_dynamics.hazard[phases.choice_pair] * 100 * task.space.n_states
+    frontier = Frontier(Chain(problem.known_dynamics, task.start), charges)
+    if (least := frontier.safest.risk) >= task.p:
+        raise InputError(f"no baseline can be made: the least risk is {least:.6g}. Give a larger `p=`.")
+    careful = frontier.bracket(least + (task.p - least) / 10)[0].chosen
+    usual = _within_limits(problem, frontier) if task.limits else phases.pure(careful)
+    anything = uniform_table(task.space)[phases.choice_pair]
+    own = evaluate(phases.policy(usual, phases.pure_policy(careful)))
+    for wandering in (*(0.2 / 2**halvings for halvings in range(12)), 0.0):
+        baseline = phases.policy((1 - wandering) * usual + wandering * anything, phases.pure_policy(careful))
+        exact = evaluate(baseline)
+        roomy = all(exact.limits[limit.name] <= (own.limits[limit.name] + limit.p) / 2 for limit in task.limits)
+        if exact.risk <= ((own.risk if task.limits else least) + task.p) / 2 and exact.ends and roomy:
+            break
+    notes.append(
+        f"The baseline was made from the known model, and has risk {exact.risk:.6g}. "
+        "A learner that starts from it has had that help."
+    )
+    t_max = task.t_max or float(np.ceil(4 * exact.length))
+    return replace(problem, task=replace(task, t_max=t_max)).with_baseline(
+        baseline, min(exact.risk * (1 + 1e-9), task.p)
+    )
+
+
+def _within_limits(problem: TableProblem, frontier: Frontier) -> Floats:
+    """The weights of a short route with as much room under every limit as can be had."""
+    task, phases = replace(problem.task, budgets=()), frontier.chain.phases
+    wanted = Requirements(task, problem.known_dynamics)
+    if (optimum := CornerMixer(frontier, wanted).optimum(task.p)) is None or optimum.cramped:
+        raise InputError("no baseline can be made: no policy has room under all of the limits. `solve` shows why.")
+    occupation = 0.9 * optimum.anchor.occupation + 0.1 * optimum.occupation
+    return phases.weights(phases.policy(occupation, phases.pure_policy(optimum.corners[0].chosen)))

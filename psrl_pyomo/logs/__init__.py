@@ -1,1 +1,1 @@
-"""Logged steps: their sources, reading them, and the checks on what a bound assumes of them."""
+"""From a table to checked counts."""

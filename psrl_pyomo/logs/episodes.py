@@ -1,20 +1,29 @@
 """A log's episodes: where each begins and stops, and what its `step` column says of them."""
 
+from collections import Counter
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
-from psrl_pyomo.fileio.cells import Codes
-from psrl_pyomo.logs.episode_names import counted_order, out_of_order
-from psrl_pyomo.logs.rows import Rows
-from psrl_pyomo.numerics.arrays import Floats, Ints, Mask, ranges
+from psrl_pyomo.errors import InputError, logger
+from psrl_pyomo.logs.cells import EMPTY_NAME, Codes
+from psrl_pyomo.logs.findings import Finding
+from psrl_pyomo.logs.ordering import by_joins, by_name, check_files, overlap_finding
+from psrl_pyomo.logs.reader import Batch
+from psrl_pyomo.logs.rows import DONE, TERMINATED, Roles, Rows, after, counted_order, lasts, out_of_order
+from psrl_pyomo.mdp.space import Floats, Ints, Mask, ranges
 
 MIN_EPISODES = 20  # With fewer, the first steps do not show whether `step` starts again in each episode.
 # At most this many episodes, or this share, can be at a file's edge. More means that it is not in the order of time.
 EDGE_EPISODES, EDGE_SHARE = 64, 0.05
 PAUSE_SLACK = 2  # The pause that the edge cut may be longer than any that the log shows.
 SCATTER = 0.1  # First steps that jump by this share of their spread from one episode to the next are no clock.
+
+# The first episode of each environment has no dummy step before it. So this many may lack one, or this share.
+FEW_ENVIRONMENTS, UNRESET_SHARE = 64, 0.1
+NAME_EACH = "Give each episode a name of its own in `episode`, with every step once and a `step` that counts them."
 
 
 class LoggedEpisodes:
@@ -168,3 +177,210 @@ class LoggedEpisodes:
             few = np.bincount(source, near) <= np.maximum(EDGE_EPISODES, EDGE_SHARE * np.bincount(source))
             found |= (near & few[source]) | ((time == latest[source]) & (clock is self.steps.position))
         return found
+
+
+class Arranger:
+    """Arranges one batch into `steps`, which have `opens` unless they follow no order. `idle` is the empty action."""
+
+    def __init__(self, batch: Batch, roles: Roles, idle: int) -> None:
+        self._roles, self._idle, self._ended = roles, idle, roles.goal | roles.unsafe
+        self.findings, rows = check_files(batch), batch.rows
+        if rows.count is not None:
+            if not batch.linked:
+                raise InputError(
+                    f"{rows.where(0)}: rows with a `count` need a `next_state`. Add it, or ignore `count`."
+                )
+            rows = rows.select(np.flatnonzero(~roles.goal[rows.state]))
+        elif rows.episode is None and batch.linked:
+            rows = self._unnamed(replace(rows, step=None) if batch.of_day else rows)
+        else:
+            if rows.episode is None:
+                rows = replace(rows, episode=np.cumsum(np.r_[0, rows.flags[:-1] > 0], dtype=np.int64))
+            rows = by_name(rows, batch.linked, batch.of_day)
+            if not batch.linked or self._has_closing_rows(rows):
+                rows = self._from_events(rows)
+            else:
+                rows = self._without_opening_resets(self._whole(rows))
+            rows = self._until_the_end(rows)
+        self.steps = self._whole(rows)
+
+    def _find(self, check: str, rows: Rows, faulty: Mask, cause: str, cure: str) -> None:
+        if faulty.any():
+            self.findings.append(Finding(check, f"{faulty.sum():,} {cause}", rows.shown(faulty), cure, True))
+
+    def _whole(self, rows: Rows) -> Rows:
+        """Refuse a step with no action or no next state."""
+        for column, empty in (("action", rows.pair == self._idle), ("next_state", rows.landing == self._roles.blank)):
+            if empty.any():
+                raise InputError(f"{rows.shown(empty)[0]}, `{column}`: {EMPTY_NAME}")
+        return rows
+
+    def _final(self, rows: Rows, real: Mask | slice = slice(None)) -> Mask:
+        """Give the states that end an episode. In a draft, an unsafe one does unless some `real` row leaves it."""
+        if self._roles.final is not None:
+            return self._roles.final
+        left = np.bincount(rows.state[real], minlength=len(self._ended)) > 0
+        return self._roles.goal | (self._roles.unsafe & ~left)
+
+    def _has_closing_rows(self, rows: Rows) -> bool:
+        """Say whether `next_state` is just the next row's state, and so empty in the last row of each episode."""
+        assert rows.opens is not None
+        if not (open_ended := (rows.landing == self._roles.blank) | (rows.landing == self._roles.missing)).any():
+            return False
+        return bool(np.where(lasts(rows.opens), open_ended, rows.landing == np.roll(rows.state, -1)).all())
+
+    def _from_events(self, rows: Rows) -> Rows:
+        """Let each row lead to the state of the next. An action with no next row is dropped, so its episode stops."""
+        assert rows.opens is not None
+        opens, last, idle = rows.opens, lasts(rows.opens), rows.pair == self._idle
+        final = self._final(rows, ~last & ~idle)[rows.state]
+        unsafe, past = self._roles.unsafe[rows.state], after(final, opens)
+        if 2 * (late := opens & ~last & idle & ~final).sum() > opens.sum():
+            raise InputError(
+                f"{rows.shown(late)[0]}: episodes begin with a row that has no action, so each action seems to stand "
+                "beside the state that it led to. Put it on the row of the state in which it was taken."
+            )
+        if (spread := ~opens & (np.diff(rows.source, prepend=0) != 0) & (rows.step is None)).any():
+            self.findings.append(overlap_finding("one episode has rows in several, with no `step`", rows.shown(spread)))
+        lone = opens & last & ~final & (rows.position < len(rows) - 1)
+        cure = "End each with a row for the state that it got to."
+        self._find("endings", rows, lone, "episode(s) have one row, and so no outcome. They may be accidents", cure)
+        unreached = ~past & np.where(opens, unsafe & last & (rows.position > 0), np.roll(idle, 1))
+        cause = "row(s) have a state, and no action leads to them. They may be accidents"
+        self._find("links", rows, unreached, cause, "Fill in the rows and the actions before them.")
+        goal = self._roles.goal[rows.state] & ~past
+        if (doubtful := unsafe & after(goal, opens)).any():
+            cause = "accident(s) stand after a goal, but nothing shows that they came after it"
+            self._find("links", rows, doubtful & _may_precede(rows, goal), cause, NAME_EACH)
+        # An action's `done` may be an accident that has no row, so it must not pass for a time limit.
+        closing = np.where(last & ~final & ~idle & (rows.flags == DONE), TERMINATED, rows.flags) * (final | idle | last)
+        own = np.flatnonzero(~last & (~idle | final | past))
+        steps, following = rows.select(own), rows.select(own + 1)
+        steps = replace(
+            steps,
+            landing=following.state,
+            target=following.state,
+            flags=steps.flags | closing[own + 1].astype(np.int8),
+            unsafe=None if steps.unsafe is None or following.unsafe is None else steps.unsafe | following.unsafe,
+            arrival=following.origin,
+            opens=np.diff(np.cumsum(opens)[own], prepend=0) > 0,
+        )
+        if rows.cost is not None and (paid := np.nan_to_num(rows.cost) != 0)[(final | idle) & ~past].any():
+            if not paid[opens].any():
+                logger.warning("last rows have a cost or reward and first rows none, so each is the step's before it.")
+                return replace(steps, cost=following.cost, reward=following.reward)
+            if (odd := paid & idle & ~past).any():
+                raise InputError(
+                    f"{rows.shown(odd)[0]}: a row with no action has a cost or reward, and so do first rows, so it is "
+                    "not clear which step each belongs to. Put each on the row of the action that earned it."
+                )
+        return steps
+
+    def _without_opening_resets(self, rows: Rows) -> Rows:
+        """Drop each episode's first row, if nearly all lead from where an earlier one ended to a living state."""
+        assert rows.opens is not None
+        first, last = np.flatnonzero(rows.opens), np.flatnonzero(lasts(rows.opens))
+        idle = (rows.flags[first] == 0) & ~self._ended[rows.landing[first]]
+        if not (dummy := idle & self._ended[rows.state[first]]).any():
+            return rows
+        # Episodes may begin in a living state too, so there each ending accounts for one later opening.
+        waiting, unsure = Counter[int](), np.flatnonzero(idle & ~dummy)
+        events = np.r_[first[unsure], last]
+        for event in np.argsort(rows.position[events], kind="stable").tolist():
+            if event >= len(unsure):
+                waiting[rows.landing[events[event]]] += 1
+            elif waiting[state := rows.state[events[event]]]:
+                waiting[state] -= 1
+                dummy[unsure[event]] = True
+        if not _nearly_all(dummy):
+            return rows
+        logger.warning(
+            f"{rows.shown(first[dummy])[0]}: {dummy.sum():,} row(s) are an environment's resets, and are dropped."
+        )
+        episode = np.cumsum(rows.opens) - 1
+        if rows.step is not None and (lowest := rows.step[first[~dummy]].min(initial=2)) in (0, 1):
+            rows = replace(rows, step=rows.step - (dummy & (rows.step[first] == lowest))[episode])
+        kept = np.delete(np.arange(len(rows)), first[dummy])
+        return replace(rows.select(kept), opens=np.diff(episode[kept], prepend=-1) > 0)
+
+    def _until_the_end(self, rows: Rows) -> Rows:
+        """Drop the rows after each episode's first ending."""
+        assert rows.opens is not None
+        opens, last, flagged, roles = rows.opens, lasts(rows.opens), rows.flags > 0, self._roles
+        if not (self._ended[rows.state] | (~last & (flagged | self._ended[rows.landing]))).any():
+            return rows
+        resets = last & ~self._ended[rows.landing] & roles.goal[rows.state].any()
+        final = self._final(
+            rows, ~after(flagged | roles.goal[rows.landing], opens) & ~resets & (rows.pair != self._idle)
+        )
+        over = final[rows.state] | after(final[rows.landing] | final[rows.state], opens)
+        past, harmed = over | after(flagged, opens), roles.unsafe[rows.landing]
+        if not past.any():
+            return rows
+        if (again := past & ~opens & (np.diff(rows.source, prepend=0) != 0) & ~self._ended[rows.state]).any():
+            self.findings.append(overlap_finding("an episode that ends in one goes on in another", rows.shown(again)))
+        apart = ~opens & (rows.state != np.roll(rows.landing, 1))
+        going_on = past & (apart | (~over & (~last | harmed | np.roll(past, 1))))
+        cause = "row(s) go on from an episode that had ended, as when a last row is repeated or a name is a machine's"
+        self._find("links", rows, going_on, cause, NAME_EACH)
+        unbegun = opens & final[rows.state] & (rows.position > 0)
+        cause = "accident(s) are in episodes that begin at their end, as when rows are lost or newest first"
+        lost = (unbegun | after(unbegun, opens)) & (harmed | (opens & roles.unsafe[rows.state]))
+        self._find("links", rows, lost, cause, NAME_EACH)
+        late = past & harmed & ~roles.unsafe[rows.state]
+        harm = f" {late.sum():,} of them are accidents, which came too late to count." if late.any() else ""
+        logger.warning(
+            f"{rows.shown(past)[0]}: {past.sum():,} row(s) go on from an episode's end, and are dropped.{harm}"
+        )
+        return rows.select(np.flatnonzero(~past))
+
+    def _unnamed(self, rows: Rows) -> Rows:
+        """Find episodes from a `step` that starts again, or else from how the rows join."""
+        goal, starts = self._roles.goal, self._roles.start
+        ordered = by_joins(rows, self._final(rows)[rows.landing] | (rows.flags > 0), starts)
+        # With one living state any order joins, so only `step` can show that the rows are in theirs.
+        if ordered is None or (rows.step is None and np.ptp(rows.state) == 0 and (rows.landing == rows.state).any()):
+            return rows.select(np.flatnonzero(~goal[rows.state]))
+        rows = ordered
+        if rows.step is not None and (falls := np.r_[True, rows.step[1:] < rows.step[:-1]])[1:].any():
+            opens = falls | (rows.step == rows.step.min())
+            return self._until_the_end(self._without_opening_resets(replace(rows, opens=opens)))
+        if (resting := goal[rows.state] & goal[rows.landing]).any():
+            rows = rows.select(np.flatnonzero(~resting))
+        endings = np.flatnonzero((self._ended[rows.landing] | (rows.flags > 0))[:-1])
+        dummy = (rows.state[endings + 1] == rows.landing[endings]) & (rows.flags[endings + 1] == 0)
+        dummy &= ~self._ended[rows.landing[endings + 1]]
+        past = goal[rows.state]
+        if past.any() and (~dummy).sum() < len(rows.places.files):
+            logger.warning(
+                f"{rows.shown(past)[0]}: {dummy.sum():,} row(s) are an environment's resets, and are dropped."
+            )
+            past[endings[dummy] + 1] = True
+        else:
+            self._find(
+                "links",
+                rows,
+                past,
+                "row(s) go on from a goal, and nothing shows to which episode they belong",
+                NAME_EACH,
+            )
+        rows = rows.select(np.flatnonzero(~past)) if past.any() else rows
+        over = self._final(rows)[rows.landing] | (rows.flags > 0)
+        return replace(rows, opens=np.r_[True, over[:-1] | (rows.landing[:-1] != rows.state[1:])][: len(rows)])
+
+
+def _nearly_all(dummy: Mask) -> bool:
+    return bool((~dummy).sum() <= min(dummy.sum(), max(FEW_ENVIRONMENTS, UNRESET_SHARE * len(dummy))))
+
+
+def _may_precede(rows: Rows, goal: Mask) -> Mask:
+    """Find the rows after a goal that neither a counter, nor a clock and the file's order together, put after it."""
+    assert rows.opens is not None
+    places = np.arange(len(rows))
+    latest = np.maximum.accumulate(np.where(goal, places, 0))
+    distance = rows.position - rows.position[latest]
+    if rows.step is None:
+        return (distance != places - latest) | (not rows.in_order)
+    if (np.diff(rows.step)[~rows.opens[1:]] == 1).all():
+        return np.zeros(len(rows), dtype=bool)
+    return (rows.step == rows.step[latest]) | (distance < 0)

@@ -6,14 +6,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from psrl_pyomo.logs.checks.dependence import drifting_window
-from psrl_pyomo.logs.checks.endings import Endings, lost_steps
-from psrl_pyomo.logs.checks.findings import Finding
+from psrl_pyomo.logs.ending_checks import Endings, lost_steps
 from psrl_pyomo.logs.episodes import LoggedEpisodes
-from psrl_pyomo.mdp import Counts, Space, TableTask
+from psrl_pyomo.logs.findings import Finding
+from psrl_pyomo.logs.step_checks import drifting_window
+from psrl_pyomo.mdp.counts import Counts
 from psrl_pyomo.mdp.relabelling import plus_relabelled
-from psrl_pyomo.numerics.arrays import Ints, Mask
-from psrl_pyomo.safety.replay import LOST, MAX_SEEDING_STEPS, Stacks
+from psrl_pyomo.mdp.space import Ints, Mask, Space
+from psrl_pyomo.mdp.task import TableTask
+from psrl_pyomo.proofs.certificate import Stacks
+from psrl_pyomo.proofs.replay_verifier import LOST, MAX_SEEDING_STEPS
 
 
 @dataclass(frozen=True)

@@ -7,12 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from psrl_pyomo.errors import InputError
-from psrl_pyomo.fileio.clocks import DAY
-from psrl_pyomo.logs.checks.findings import Finding
-from psrl_pyomo.logs.episode_names import padded_twins
+from psrl_pyomo.logs.clocks import DAY
+from psrl_pyomo.logs.findings import Finding
 from psrl_pyomo.logs.reader import Batch
-from psrl_pyomo.logs.rows import Rows
-from psrl_pyomo.numerics.arrays import Ints, Mask
+from psrl_pyomo.logs.rows import Rows, padded_twins
+from psrl_pyomo.mdp.space import Ints, Mask
 
 MIN_JOINS = 20  # With fewer rows to go by, rows count as a sequence only if all of them join.
 MIN_AGREEMENT = 0.5  # Rows that join this much more often than by chance are a sequence with faults, not a shuffle.

@@ -4,9 +4,10 @@ from dataclasses import replace
 
 from psrl_pyomo.errors import InputError, listing
 from psrl_pyomo.mdp.evaluation import Evaluator
-from psrl_pyomo.mdp.policy import Policy, uniform_table
+from psrl_pyomo.mdp.phases import ROUNDING, within_limit
 from psrl_pyomo.mdp.problem import Problem, TableProblem
-from psrl_pyomo.mdp.requirements import ROUNDING, within_limit
+from psrl_pyomo.mdp.space import uniform_table
+from psrl_pyomo.mdp.table_policies import Policy
 from psrl_pyomo.mdp.task import SafeActions, TableTask, Task
 
 

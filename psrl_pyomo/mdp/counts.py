@@ -9,9 +9,7 @@ import numpy as np
 
 from psrl_pyomo.display import Listing, Tabular
 from psrl_pyomo.errors import InputError
-from psrl_pyomo.mdp.kernel import Kernel, name_moves
-from psrl_pyomo.mdp.space import Space
-from psrl_pyomo.numerics.arrays import Floats, Ints, distinct, sum_by
+from psrl_pyomo.mdp.space import Floats, Ints, Kernel, Space, distinct, name_moves, sum_by
 
 MAX_VISITS = 10**15  # Below 2^53, so that counts stay exact as floats.
 

@@ -8,14 +8,11 @@ import numpy as np
 from psrl_pyomo.errors import InputError
 from psrl_pyomo.mdp.chain import Chain
 from psrl_pyomo.mdp.counts import Counts
-from psrl_pyomo.mdp.kernel import Kernel, Support
 from psrl_pyomo.mdp.playable import Playable
-from psrl_pyomo.mdp.policy import Policy
 from psrl_pyomo.mdp.problem import Problem, TableProblem
-from psrl_pyomo.mdp.space import Space
-from psrl_pyomo.mdp.step_policy import StepPolicy, mean_table
+from psrl_pyomo.mdp.space import Floats, Ints, Kernel, Space, Support
+from psrl_pyomo.mdp.table_policies import Policy, StepPolicy, mean_table
 from psrl_pyomo.mdp.task import TableTask
-from psrl_pyomo.numerics.arrays import Floats, Ints
 
 MAX_UNROLLED_PAIRS = 4_000_000  # About what fits in a few gigabytes.
 

@@ -9,11 +9,9 @@ from typing_extensions import TypeVar
 
 from psrl_pyomo.display import Shown
 from psrl_pyomo.errors import InputError
-from psrl_pyomo.mdp.kernel import Kernel, Support
 from psrl_pyomo.mdp.playable import Interface, Playable
-from psrl_pyomo.mdp.search import Search
-from psrl_pyomo.mdp.task import TableTask, Task
-from psrl_pyomo.numerics.arrays import Floats
+from psrl_pyomo.mdp.space import Floats, Kernel, Support
+from psrl_pyomo.mdp.task import Search, TableTask, Task
 
 SINGLE_GAP = 1e-5  # A row in single precision may miss 1 by this much.
 AnyTask = TypeVar("AnyTask", bound=Task, default=Task, covariant=True)

@@ -13,8 +13,7 @@ from numpy.typing import NDArray
 
 from psrl_pyomo.errors import ContradictionError, InputError, logger
 from psrl_pyomo.mdp.counts import Counts
-from psrl_pyomo.mdp.space import UNSAFE_PREFIX, Space
-from psrl_pyomo.numerics.arrays import Ints
+from psrl_pyomo.mdp.space import UNSAFE_PREFIX, Ints, Space
 
 UNSAFE_ANY = UNSAFE_PREFIX + "any"  # Shared by all unsafe moves where no model says where they land.
 UNSAFE_END, GOAL_END = UNSAFE_PREFIX + "end", "end"

@@ -10,11 +10,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from psrl_pyomo.display import Shown
-from psrl_pyomo.errors import InputError, listing, suggestion
-from psrl_pyomo.numerics.arrays import Floats, Ints, Mask, sum_by
-from psrl_pyomo.portable.readings import Readings, Speller
+from psrl_pyomo.errors import ContradictionError, InputError, listing, suggestion
+from psrl_pyomo.mdp.portable.readings import Readings, Speller
 
 UNSAFE_PREFIX, CONTINUE = "unsafe@", "continue"  # The state that an unsafe move goes through, and its action.
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Mask = NDArray[np.bool_]
+
+BLOCK_ROWS = 2**18
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -216,3 +221,142 @@ class Space(Shown):
             "goal": self.names(self.goal),
             "unsafe": self.names(self.unsafe),
         }
+
+
+def sum_by(groups: Ints, values: NDArray, size: int) -> Floats:
+    """The sum of `values` within each of `size` groups."""
+    return np.bincount(groups, values, size).astype(np.float64, copy=False)
+
+
+def distinct(values: NDArray) -> NDArray:
+    """Sorted, and each once. NumPy's own `unique` hashes, which is ten times slower on long columns of keys."""
+    ordered = np.sort(values)
+    return ordered[np.r_[True, ordered[1:] != ordered[:-1]]] if len(ordered) else ordered
+
+
+def grouped(values: Ints) -> tuple[Ints, Ints]:
+    """The distinct values, and each value's place among them. It is quick on values that are nearly in order."""
+    order = np.argsort(values, kind="stable")
+    ordered = values[order]
+    is_new = np.diff(ordered, prepend=ordered[:1] - 1) != 0
+    place = np.empty(len(values), dtype=np.int64)
+    place[order] = np.cumsum(is_new) - 1
+    return ordered[is_new], place
+
+
+def in_blocks(size: int) -> list[slice]:
+    """Work on a long column goes block by block, so that its temporaries stay small and in the cache."""
+    return [slice(begin, begin + BLOCK_ROWS) for begin in range(0, size, BLOCK_ROWS)]
+
+
+def argmin_by(first: Ints, groups: Ints, values: Floats) -> Ints:
+    """The position of the least value in each run of `groups`; the runs begin at `first`."""
+    least = np.minimum.reduceat(values, first)
+    positions = np.where(values <= least[groups], np.arange(len(values)), len(values))
+    return np.minimum.reduceat(positions, first)
+
+
+def ranges(first: NDArray, sizes: NDArray) -> Ints:
+    """The runs of `sizes` numbers that count up from each of `first`, laid end to end."""
+    return np.repeat(first - np.cumsum(sizes) + sizes, sizes) + np.arange(sizes.sum())
+
+
+@dataclass(frozen=True, eq=False)
+class Kernel:
+    """Transition probabilities, as entries sorted by pair and then by next state."""
+
+    space: Space
+    pair: Ints
+    target: Ints
+    probability: Floats
+
+    @classmethod
+    def build(cls, space: Space, pair: Ints, target: Ints, probability: Floats) -> "Kernel":
+        """Sort the entries, add up repeated ones and drop zeros."""
+        kept = probability > 0
+        keys, place = np.unique((pair * space.n_states + target)[kept], return_inverse=True)
+        pairs, targets = np.divmod(keys, space.n_states)
+        return cls(space, pairs, targets, sum_by(place, probability[kept], len(keys)))
+
+    def listing(self, keys: Ints) -> "Kernel":
+        """The same, with an entry of 0 for each of these moves that it lacks. A key is pair · states + next state."""
+        if not len(keys):
+            return self
+        own = self.pair * self.space.n_states + self.target
+        keys = np.union1d(own, keys)
+        probability = np.zeros(len(keys))
+        probability[keys.searchsorted(own)] = self.probability
+        return Kernel(self.space, *np.divmod(keys, self.space.n_states), probability)
+
+    def expect(self, per_state: Floats | Mask) -> Floats:
+        """Σ_y P(x,a,y) f(y) for each pair."""
+        return sum_by(self.pair, self.probability * per_state[self.target], self.space.n_pairs)
+
+    @cached_property
+    def hazard(self) -> Floats:
+        """κ: the chance that each pair steps into an unsafe state."""
+        return self.expect(self.space.unsafe)
+
+    @cached_property
+    def moves(self) -> list[tuple[str, str, str]]:
+        return name_moves(self.space, self.pair, self.target)
+
+
+def name_moves(space: Space, pair: Ints, target: Ints) -> list[tuple[str, str, str]]:
+    pairs, states = space.pairs, space.states
+    return [(*pairs[z], states[y]) for z, y in zip(pair.tolist(), target.tolist(), strict=True)]
+
+
+@dataclass(frozen=True, eq=False)
+class Support:
+    """All that can happen at some pairs, on the user's word. Other pairs may lead anywhere."""
+
+    space: Space
+    pair: Ints
+    target: Ints
+
+    @classmethod
+    def build(cls, space: Space, moves: list[tuple[int, int]]) -> "Support":
+        entries = np.array(sorted(set(moves)), dtype=np.int64).reshape(-1, 2)
+        return cls(space, entries[:, 0], entries[:, 1])
+
+    @cached_property
+    def named(self) -> Mask:
+        """The pairs that the support restricts."""
+        return np.bincount(self.pair, minlength=self.space.n_pairs) > 0
+
+    @cached_property
+    def keys(self) -> Ints:
+        return self.pair * self.space.n_states + self.target
+
+    @property
+    def n_moves(self) -> int:
+        """How many (state, action, next state) may happen."""
+        return int((~self.named).sum()) * self.space.n_states + len(self.pair)
+
+    def outside(self, pair: Ints, target: Ints) -> Mask:
+        if not len(self.pair):
+            return np.zeros(len(pair), dtype=bool)
+        keys = pair.astype(np.int64) * self.space.n_states + target
+        return self.named[pair] & (self.keys.take(self.keys.searchsorted(keys), mode="clip") != keys)
+
+    def first_outside(self, pair: Ints, target: Ints) -> tuple[str, str, str] | None:
+        outside = self.outside(pair, target)
+        return name_moves(self.space, pair[outside], target[outside])[0] if outside.any() else None
+
+    def require(self, pair: Ints, target: Ints) -> None:
+        """Refuse a move outside the support: it could empty a confidence set and 'prove' a risk of 0."""
+        if move := self.first_outside(pair, target):
+            raise ContradictionError(
+                f"the move {move} is outside `support`. Add it there, or take that pair out of `support`."
+            )
+
+
+def proportional(space: Space, weights: Floats, fallback: Floats) -> Floats:
+    """The table ∝ weights, with the fallback's row at each state that has no weight."""
+    totals = space.state_totals(weights)[space.pair_state]
+    return np.divide(weights, totals, out=fallback.copy(), where=totals > 0)
+
+
+def uniform_table(space: Space) -> Floats:
+    return 1.0 / space.action_count[space.pair_state]

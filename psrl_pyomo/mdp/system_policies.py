@@ -12,11 +12,10 @@ from numpy.typing import NDArray
 
 from psrl_pyomo.errors import ContradictionError, InputError, describe_exception
 from psrl_pyomo.mdp.playable import Controller, Playable
-from psrl_pyomo.mdp.space import Space
-from psrl_pyomo.numerics.arrays import Floats, Ints
-from psrl_pyomo.portable.agents import Act, Agent, Tuned
-from psrl_pyomo.portable.holdings import REMEMBERS, Holdings
-from psrl_pyomo.portable.interface import flat
+from psrl_pyomo.mdp.portable.agents import Act, Agent, Tuned
+from psrl_pyomo.mdp.portable.holdings import REMEMBERS, Holdings
+from psrl_pyomo.mdp.portable.readings import flat
+from psrl_pyomo.mdp.space import Floats, Ints, Space
 
 
 @dataclass(frozen=True, eq=False, repr=False)

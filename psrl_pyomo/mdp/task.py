@@ -1,27 +1,28 @@
 """A task is all that a learner may know."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from psrl_pyomo.display import Shown
 from psrl_pyomo.errors import InputError
 from psrl_pyomo.mdp.counts import MAX_VISITS, Counts
-from psrl_pyomo.mdp.kernel import Support
 from psrl_pyomo.mdp.playable import Playable
-from psrl_pyomo.mdp.policy import Policy
-from psrl_pyomo.mdp.search import Search
-from psrl_pyomo.mdp.space import Space
-from psrl_pyomo.mdp.step_policy import mean_table
-from psrl_pyomo.mdp.system import TALLY, System
-from psrl_pyomo.numerics.arrays import Floats, Mask
+from psrl_pyomo.mdp.portable.agents import parameters_of
+from psrl_pyomo.mdp.space import Floats, Mask, Space, Support
+from psrl_pyomo.mdp.system_policies import FunctionPolicy
+from psrl_pyomo.mdp.table_policies import Policy, mean_table
 
 RISK = "risk"  # The name of the main limit, beside those of the others.
 MAX_HORIZON = 1_000_000
+
+# Stored files and `Run.counts` tally a system's episodes as the steps of this table. Nothing reasons on it.
+TALLY = Space.build(("running", "unsafe", "goal"), {"running": ("episode",)}, ("goal",), ("unsafe",))
 
 
 @dataclass(frozen=True)
@@ -111,6 +112,61 @@ class Task(Shown):
     def _facts(self) -> dict[str, Any]:
         size = {} if self.listed is None else {"states": self.listed.n_states, "pairs": self.listed.n_pairs}
         return {"name": self.name, **size, "p": self.p, "delta": self.delta, "horizon": self.horizon}
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """`low` and `high` are None unless observations are a Box or a Tuple, and `actions` unless they can be listed."""
+
+    unsafe: FunctionPolicy | None
+    termination: (
+        str | None
+    )  # "goal" or "unsafe": what it means if the environment ends an episode that nothing flagged.
+    versions: Mapping[str, str]  # Of the packages that the environment comes from.
+    low: Floats | None
+    high: Floats | None
+    actions: Sequence[Any] | None
+    cells: tuple[int, ...] | None
+    is_action: Callable[[Any], bool]
+    is_observation: Callable[[Any], bool]
+    time_limit: int | None  # As far as the problem or Gymnasium declares one.
+    observation_space: Any  # Gymnasium's own.
+    action_space: Any
+    interface: Mapping[str, Any]  # The `observations` and `actions` in plain data.
+    chooses: bool  # Whether each entry of an action is one of a few choices, and not a quantity.
+    at_horizon: set[bool] = field(default_factory=set)  # Whether unflagged episodes that got there terminated.
+
+    @cached_property
+    def judge(self) -> Callable[[Any, float, Mapping[str, Any], bool], Any] | None:
+        """`unsafe`, as a function of a step's observation, reward and info, and of whether it terminated."""
+        if (unsafe := self.unsafe) is None:
+            return None
+        names = list(parameters_of(unsafe.function))
+        if misnamed := {"done", "terminal", "term", "is_terminal", "is_done"}.intersection(names[3:]):
+            raise InputError(
+                f"{unsafe.reference} takes `{misnamed.pop()}`, which is never given. Name it `terminated`."
+            )
+        if "terminated" in names:
+            return lambda seen, reward, info, over: unsafe(seen, reward, info, terminated=over)
+        return lambda seen, reward, info, _: unsafe(seen, reward, info)
+
+
+class Range(NamedTuple):
+    start: float
+    low: float
+    high: float
+
+
+@dataclass(frozen=True)
+class Search:
+    """A problem holds `controller` and `trainer` as they were given, and a task holds them as `FunctionPolicy`."""
+
+    controller: Any = None
+    parameters: Mapping[str, Range] = field(default_factory=dict)
+    trainer: Any = None
+    start: str | None = None  # The name of the baseline or of a candidate.
+    reads: tuple[Path, ...] = ()  # With a trainer: the files that the policies opened as they were loaded.
+    enabled: bool = True  # If not, only the baseline and the candidates play.
 
 
 @dataclass(frozen=True, eq=False, repr=False)

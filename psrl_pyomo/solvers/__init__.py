@@ -1,1 +1,1 @@
-"""One outcome type, and backends behind one protocol."""
+"""Solving an instance of a model."""

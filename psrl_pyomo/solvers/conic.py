@@ -8,9 +8,8 @@ import numpy as np
 from scipy.sparse import csc_array
 
 from psrl_pyomo.errors import InputError
-from psrl_pyomo.numerics.arrays import Floats, Mask
-from psrl_pyomo.solvers.answers import Answer, objective_scale
-from psrl_pyomo.solvers.matrices import Numbers, Program
+from psrl_pyomo.mdp.space import Floats, Mask
+from psrl_pyomo.solvers.matrices import Answer, Numbers, Program, objective_scale
 from psrl_pyomo.solvers.outcome import Outcome
 
 OUTCOMES = {

@@ -2,29 +2,42 @@
 
 import math
 import subprocess
+import threading
 import time
-from collections.abc import Iterable, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
+import psutil
 import pyomo.environ as pyo
 from pyomo.core.expr import identify_variables
 from pyomo.repn import generate_standard_repn
 
 from psrl_pyomo.errors import InputError
-from psrl_pyomo.formulations.common import Model, active_rows, decisions, priced_constraints
-from psrl_pyomo.numerics.arrays import Floats
-from psrl_pyomo.solvers.answers import objective_scale
-from psrl_pyomo.solvers.catalogue import family, pyomo_silenced, pyomo_solver, solver_spec
-from psrl_pyomo.solvers.coefficients import NotCompilable
-from psrl_pyomo.solvers.deadline import deadline
-from psrl_pyomo.solvers.dialects import DIALECTS, TIME_LIMIT_OPTIONS, Dialect, Options
+from psrl_pyomo.mdp.space import Floats
+from psrl_pyomo.models.common import Model, active_rows, decisions, priced_constraints
+from psrl_pyomo.models.formulation import Formulation
+from psrl_pyomo.solvers.catalogue import (
+    DIALECTS,
+    FIRST_CLASS,
+    TIME_LIMIT_OPTIONS,
+    UNKNOWN_SOLVER,
+    Dialect,
+    Options,
+    family,
+    pyomo_silenced,
+    pyomo_solver,
+    solver_spec,
+)
 from psrl_pyomo.solvers.highs import HighsSolver
-from psrl_pyomo.solvers.matrices import Program
+from psrl_pyomo.solvers.matrices import NotCompilable, Program, objective_scale
 from psrl_pyomo.solvers.outcome import TOLERANCE, Duals, Outcome, Solution
 
 INTEGER_TOLERANCE = 1e-5  # The loosest default among MILP solvers.
+
+GRACE_SECONDS, GRACE_SHARE = 2.0, 0.25  # For reading the model and writing the answer, which its limit leaves out.
+STRICT_GRACE_SECONDS = 0.8  # Where the limit is one on all of the work.
 
 
 class ExternalSolver:
@@ -186,3 +199,73 @@ def worst_violation(instance: Model) -> float:
             excess /= 1 + sum(abs(variable.value) for variable in identify_variables(body))
         worst = max(worst, excess)
     return worst
+
+
+@contextmanager
+def deadline(seconds: float | None, strict: bool = False) -> Iterator[None]:
+    """Kill the processes started in this block, with their own children, if it outlasts the limit."""
+    if seconds is None:
+        yield
+        return
+    own, expired = psutil.Process(), threading.Event()
+    earlier = set(own.children())
+
+    def stop() -> None:
+        for child in set(own.children()) - earlier:
+            expired.set()
+            with suppress(psutil.Error):
+                for process in (child, *child.children(recursive=True)):
+                    with suppress(psutil.Error):
+                        process.kill()
+
+    timer = threading.Timer(seconds + (STRICT_GRACE_SECONDS if strict else seconds * GRACE_SHARE + GRACE_SECONDS), stop)
+    timer.daemon = True
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
+        if expired.is_set():
+            raise subprocess.TimeoutExpired("the solver", seconds)
+
+
+def require_fit(name: str, options: Mapping[str, Any], formulation: Formulation) -> None:
+    spec = solver_spec(name)
+    if formulation.nonlinear and not (spec.features.nonlinear and (name in FIRST_CLASS or _takes_logs(name, options))):
+        raise InputError(f'{name} cannot solve the entropy NLP. Use `nlp_solver="clarabel"` or ipopt.')
+    if formulation.integers and not (
+        spec.features.integers and (spec is not UNKNOWN_SOLVER or _takes_integers(name, options))
+    ):
+        raise InputError(f'{name} cannot solve a MILP. Use `lp_solver="highs"`, glpk, cbc or scip.')
+
+
+def require_fit_for_edits(name: str, instance: Model) -> None:
+    """For a solver that is handed the whole instance."""
+    require_integers(name, free_integers(instance.component_data_objects(pyo.Var)))
+    if not solver_spec(name).features.nonlinear:
+        for part in instance.component_data_objects((pyo.Constraint, pyo.Objective), active=True):
+            if (part.body if part.ctype is pyo.Constraint else part).polynomial_degree() not in (0, 1):
+                raise InputError(
+                    f'{name} solves only linear models, and {part.name} is not linear. Use `lp_solver="ipopt"`.'
+                )
+
+
+def _takes_logs(name: str, options: Mapping[str, Any]) -> bool:
+    model = pyo.ConcreteModel()
+    model.x = pyo.Var(bounds=(0.1, 1), initialize=0.5)
+    model.goal = pyo.Objective(expr=model.x * pyo.log(model.x))
+    return _finds(name, options, model, -1 / math.e)
+
+
+def _takes_integers(name: str, options: Mapping[str, Any]) -> bool:
+    model = pyo.ConcreteModel()
+    model.x = pyo.Var(within=pyo.Integers, bounds=(0, 3))
+    model.half = pyo.Constraint(expr=2 * model.x >= 1)
+    model.goal = pyo.Objective(expr=model.x)
+    return _finds(name, options, model, 1.0)
+
+
+def _finds(name: str, options: Mapping[str, Any], model: Model, optimum: float) -> bool:
+    place = {key: value for key, value in options.items() if key == "executable"}
+    found = ExternalSolver(name, place).solve(model, 0).objective
+    return found is not None and abs(found - optimum) < 1e-3

@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 
 import psrl_pyomo as psrl
-from psrl_pyomo.planners.registry import ALGORITHMS
-from psrl_pyomo.planners.routes.registry import ROUTES
-from psrl_pyomo.safety.evidence import EVIDENCE
+from psrl_pyomo.learners.registry import ALGORITHMS
+from psrl_pyomo.planning.routes import ROUTES
+from psrl_pyomo.proofs.registry import EVIDENCE
 from reference.markdown import quoted, table
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import typer.main
 
-from psrl_pyomo.cli import app
+from psrl_pyomo.api.cli import app
 from reference.markdown import notes, one_line, table
 
 
@@ -44,7 +44,7 @@ def spelling(parameter: Any) -> str:
 def commands() -> Iterator[str]:
     yield "# Commands"
     yield "Each command is also a [Python function](api.md), whose page says more of each argument."
-    yield notes("cli/output.py")
+    yield notes("api/cli/output.py")
     group: Any = typer.main.get_command(app)
     for name, command in group.commands.items():
         yield f"## {name}"

@@ -8,7 +8,7 @@ from typing import Any
 import pyomo.environ as pyo
 
 import psrl_pyomo as psrl
-from psrl_pyomo.formulations.columns import restricted_model
+from psrl_pyomo.models.columns import restricted_model
 from reference.markdown import notes, one_line, table
 
 KNOWN, EXTENDED = "The known-model LP", "The extended LP"
@@ -16,7 +16,7 @@ MODELS = {  # How it is built, the model that it adds to, and the module that ex
     KNOWN: (psrl.known_lp, None, "known"),
     EXTENDED: (psrl.extended_lp, None, "extended"),
     "The entropy NLP": (psrl.entropy_nlp, EXTENDED, None),
-    "The MILP for pure policies": (lambda: psrl.known_lp(deterministic=True), KNOWN, "purity"),
+    "The MILP for pure policies": (lambda: psrl.known_lp(deterministic=True), KNOWN, None),
     "The restricted model": (restricted_model, EXTENDED, "columns"),
     "The replay LP": (psrl.replay_lp, KNOWN, "replay"),
     "The weights LP": (psrl.weights_lp, None, None),
@@ -48,7 +48,7 @@ def equations() -> Iterator[str]:
     for title, (_, base, module) in MODELS.items():
         yield f"## {title}"
         if module:
-            yield notes(f"formulations/{module}.py")
+            yield notes(f"models/{module}.py")
         if base:
             yield f"It adds these to t{base[1:]}, or has them in place of its parts of the same name."
         inherited = rows[base] if base else []

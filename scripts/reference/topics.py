@@ -5,19 +5,23 @@ from collections.abc import Callable
 from dataclasses import fields
 from functools import partial
 
-from psrl_pyomo.fileio import documents, names, sheets, text
-from psrl_pyomo.formats import problem_schema, problem_states
-from psrl_pyomo.formats.problems import load_problem, shipped_problems
-from psrl_pyomo.formulations.extended_portals import MAX_SPLIT_VARIABLES
+from psrl_pyomo import storage as text
+from psrl_pyomo.files import documents
+from psrl_pyomo.files import problems as problem_states
+from psrl_pyomo.files import schema as problem_schema
+from psrl_pyomo.files.problems import load_problem, shipped_problems
+from psrl_pyomo.files.run_folder import HistoryRow
 from psrl_pyomo.importers import labels
+from psrl_pyomo.logs import sheets
+from psrl_pyomo.mdp import names
 from psrl_pyomo.mdp.counts import MAX_VISITS
 from psrl_pyomo.mdp.horizon import MAX_UNROLLED_PAIRS
-from psrl_pyomo.planners.known.stepwise import MAX_STEP_PAIRS
-from psrl_pyomo.planners.settings import Learning
-from psrl_pyomo.runs.history import HistoryRow
+from psrl_pyomo.models.portals import MAX_SPLIT_VARIABLES
+from psrl_pyomo.planning.known import MAX_STEP_PAIRS
+from psrl_pyomo.planning.settings import Learning
+from psrl_pyomo.reports.suites import MAX_CELLS, SuiteSchema
 from psrl_pyomo.solvers.catalogue import FIRST_CLASS, WELL_KNOWN
-from psrl_pyomo.solvers.config import Solvers
-from psrl_pyomo.suites.definitions import MAX_CELLS, SuiteSchema
+from psrl_pyomo.solvers.outcome import Solvers
 from reference.markdown import ROOT, keys, notes, quoted, table
 
 MIB = 2**20

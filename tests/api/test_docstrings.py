@@ -9,7 +9,7 @@ import pytest
 import psrl_pyomo as psrl
 from psrl_pyomo.api.bench import BenchResult
 from psrl_pyomo.api.check import CheckReport
-from psrl_pyomo.api.sweep import SweepPoint
+from psrl_pyomo.api.solve import SweepPoint
 from psrl_pyomo.mdp.playable import Controller
 from psrl_pyomo.mdp.space import Space
 from psrl_pyomo.solvers.catalogue import SolverInfo

@@ -7,7 +7,7 @@ from helpers import DATA, MANY, MODEL_SCRIPTS, ROOT, by_hand, shipped, write
 from pytest import approx
 
 import psrl_pyomo as psrl
-from psrl_pyomo.formats.counts import write_counts
+from psrl_pyomo.files.rows import write_counts
 
 OBJECTIVES = {"known": -0.396875, "extended": -4.2136139, "entropy": -15.2316697}
 ODD = {"1": "a b", "2": "a_b", "3": "状態" * 200, "4": "007", "5": "=é'\""}

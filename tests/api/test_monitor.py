@@ -7,9 +7,7 @@ from helpers import STEP_HEADER, write
 
 import psrl_pyomo as psrl
 from psrl_pyomo.mdp.counts import Counts
-from psrl_pyomo.monitoring.actions import ActionWatch
-from psrl_pyomo.monitoring.fates import logged_fates
-from psrl_pyomo.monitoring.played import Played
+from psrl_pyomo.playing.monitoring import ActionWatch, Played, logged_fates
 
 pytestmark = pytest.mark.safety
 FORD = {"start": "s", "goal": ["g"], "unsafe": ["u"], "p": 0.06, "actions": {"s": ["road", "ford", "jump"]}}

@@ -5,8 +5,8 @@ from helpers import PUBLIC, needs_public, shipped, small
 from pytest import approx
 
 import psrl_pyomo as psrl
-from psrl_pyomo.solvers.answers import Answer
 from psrl_pyomo.solvers.highs import HighsSolver
+from psrl_pyomo.solvers.matrices import Answer
 from psrl_pyomo.solvers.outcome import Outcome
 
 

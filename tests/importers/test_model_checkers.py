@@ -10,7 +10,7 @@ from pytest import approx
 
 import psrl_pyomo as psrl
 from psrl_pyomo.importers import storm
-from psrl_pyomo.workers.keeper import OUT_OF_MEMORY, kept
+from psrl_pyomo.importers.keeper import OUT_OF_MEMORY, kept
 
 CASES = DATA / "cases"
 

@@ -11,8 +11,8 @@ from helpers import COIN, MANY, MOVE_HEADER, STEP_HEADER, TASK, small, without_m
 from typer.testing import CliRunner
 
 import psrl_pyomo as psrl
-from psrl_pyomo.cli import app
-from psrl_pyomo.logs.checks.findings import excess_chance
+from psrl_pyomo.api.cli import app
+from psrl_pyomo.logs.findings import excess_chance
 
 
 @pytest.mark.safety

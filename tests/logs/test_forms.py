@@ -6,7 +6,7 @@ from helpers import frequencies
 from log_forms import CLOCKS, FILES, HEADINGS, SHAPES, random_log, uneven_times
 
 import psrl_pyomo as psrl
-from psrl_pyomo.formats.certificates.writer import certificate_document
+from psrl_pyomo.files.writing import certificate_document
 from psrl_pyomo.logs.counting import read_log
 
 ENDS = {"goal": "g", "unsafe": "u", "p": 1}

@@ -9,7 +9,7 @@ import pytest
 from helpers import DATA, unsealed, write
 
 import psrl_pyomo as psrl
-from psrl_pyomo.safety.replay import Stacks
+from psrl_pyomo.proofs.certificate import Stacks
 
 pytestmark = pytest.mark.safety
 

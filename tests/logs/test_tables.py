@@ -14,9 +14,9 @@ from helpers import STEP_HEADER, TASK, frequencies, write
 from pytest import approx
 
 import psrl_pyomo as psrl
-from psrl_pyomo.formats.certificates.writer import certificate_document
+from psrl_pyomo.files.writing import certificate_document
 from psrl_pyomo.logs.counting import read_log
-from psrl_pyomo.portable.spelling import plain
+from psrl_pyomo.mdp.portable.readings import plain
 
 ENDS = {"goal": "done", "unsafe": "trip", "p": 0.3, "assume": "unseen"}
 

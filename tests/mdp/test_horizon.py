@@ -7,7 +7,7 @@ from random_problems import random_document
 from scipy.optimize import minimize_scalar
 
 import psrl_pyomo as psrl
-from psrl_pyomo.environments.deadline import HorizonSimulator
+from psrl_pyomo.playing.simulator import HorizonSimulator
 
 # Finishing earns 10. Waiting finishes half of the time, and jumping always but for a risk of 0.2.
 LATE = small(

@@ -7,7 +7,7 @@ from helpers import MOVE_HEADER, write
 from pytest import approx
 
 import psrl_pyomo as psrl
-from psrl_pyomo.formats.counts import write_counts
+from psrl_pyomo.files.rows import write_counts
 
 pytestmark = pytest.mark.safety
 

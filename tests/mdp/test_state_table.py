@@ -12,7 +12,7 @@ from matplotlib.image import imread
 from pytest import approx
 
 import psrl_pyomo as psrl
-from psrl_pyomo.mdp.name_parts import name_parts
+from psrl_pyomo.mdp.names import name_parts
 
 TWO = small(
     [("s", "go", "t", 0.9), ("s", "go", "u", 0.1), ("t", "go", "t", 0.5), ("t", "go", "g", 0.4), ("t", "go", "u", 0.1)],

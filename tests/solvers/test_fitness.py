@@ -7,7 +7,8 @@ from pyomo.opt import SolverResults, TerminationCondition
 from pytest import approx
 
 import psrl_pyomo as psrl
-from psrl_pyomo.solvers import external, fitness
+from psrl_pyomo.solvers import external
+from psrl_pyomo.solvers import external as fitness
 from psrl_pyomo.solvers.external import ExternalSolver
 from psrl_pyomo.solvers.outcome import Outcome
 

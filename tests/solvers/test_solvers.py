@@ -7,12 +7,11 @@ from helpers import DATA, MANY, sampled, write
 from pytest import approx
 
 import psrl_pyomo as psrl
-from psrl_pyomo.runs.models import bind_model
+from psrl_pyomo.playing.run_models import bind_model
 from psrl_pyomo.solvers import catalogue
-from psrl_pyomo.solvers.answers import Answer
-from psrl_pyomo.solvers.config import Solvers
 from psrl_pyomo.solvers.highs import HighsSolver
-from psrl_pyomo.solvers.outcome import Outcome
+from psrl_pyomo.solvers.matrices import Answer
+from psrl_pyomo.solvers.outcome import Outcome, Solvers
 from psrl_pyomo.solvers.session import Session
 
 SOLVERS = ["highs", "glpk", "clarabel", "ipopt"]
@@ -100,7 +99,7 @@ def test_flags_override_the_config_file(cli):
 
 
 def test_a_program_that_hangs_is_stopped_after_its_time_limit(tmp_path, monkeypatch):
-    monkeypatch.setattr("psrl_pyomo.solvers.deadline.GRACE_SECONDS", 0.3)
+    monkeypatch.setattr("psrl_pyomo.solvers.external.GRACE_SECONDS", 0.3)
     program = tmp_path / "hanging"
     program.write_text('#!/bin/sh\ncase "$1" in -v|--version) echo "solver v5.0.0";; *) sleep 600;; esac\n')
     program.chmod(0o755)

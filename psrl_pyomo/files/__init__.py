@@ -1,0 +1,1 @@
+"""What users store: problems, policies, certificates and run folders, and their migrations."""

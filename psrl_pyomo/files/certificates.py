@@ -1,0 +1,225 @@
+"""Reading a certificate strictly, so that the verifier sees what the file says and an auditor has little to read."""
+
+import json
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+
+from psrl_pyomo import strict
+from psrl_pyomo.errors import InputError, listing
+from psrl_pyomo.files.strict_policies import policy_as_written, tables_as_written
+from psrl_pyomo.mdp.portable.readings import Readings
+from psrl_pyomo.mdp.space import Space, Support
+from psrl_pyomo.mdp.task import TALLY, Limit, SystemTask, TableTask, Task
+from psrl_pyomo.proofs.assumptions import BY_IGNORING, CHECKS
+from psrl_pyomo.proofs.certificate import Certificate, IntervalCertificate, Provenance
+from psrl_pyomo.proofs.registry import EVIDENCE
+from psrl_pyomo.storage import PathLike, located, read_text
+from psrl_pyomo.strict import FORMAT, checksum, require_known_version, unique_keys
+
+# What format 1 has in place of a system's states.
+SYSTEM_STRUCTURE: dict[str, Any] = {
+    "format": FORMAT, "states": list(TALLY.states), "start": {"running": 1.0}, "goal": ["goal"], "unsafe": ["unsafe"],
+    "actions": {"running": ["episode"]}, "has_states": False,
+}  # fmt: skip
+COMMON_KEYS = ("version", "risk_bound", "p", "delta", "assumptions", "problem", "policy")
+# Each release has added some keys. A file that has one of a group must have the rest.
+KEY_GROUPS = ("waived", "unchecked", "notes"), ("sealed", "checksum")
+PROBLEM_KEYS = ("states", "start", "goal", "unsafe", "actions")
+OPTIONAL_PROBLEM_KEYS = (
+    "name", "support", "start_episodes", "unknown_starts", "states_from_log", "has_states", "limits", "horizon",
+    "columns", "bins", "ignore",
+)  # fmt: skip
+
+PROVENANCE_KEYS = (
+    "waived",
+    "unchecked",
+    "notes",
+    "environment",
+    "passed",
+    "whole_delta",
+    "sources",
+    "reads",
+    "ignored",
+    "endings",
+    "versions",
+)
+BEFORE_THE_CHECKS = tuple(name for name in CHECKS if name not in ("all-episodes", *BY_IGNORING))
+
+
+class HoldsCertificate(Protocol):
+    @property
+    def certificate(self) -> Certificate | None: ...
+
+
+CertificateLike = Certificate | HoldsCertificate | PathLike
+
+
+def load_certificate(path: PathLike) -> Certificate:
+    """Read a certificate, or a run folder's, without judging it: that is for `verify`.
+
+    Args:
+        path: A certificate's JSON file, or a run folder that holds `certificate.json`.
+
+    Returns:
+        The `Certificate`, as the file states it.
+
+    Raises:
+        InputError: The file is missing, malformed, or of a format or kind that this version does not know.
+    """
+    if isinstance(path, PathLike) and Path(path).is_dir():
+        folder, path = path, Path(path) / "certificate.json"
+        if not path.is_file():
+            raise InputError(
+                f"{folder}: it has no certificate.json, as when a run has not left its baseline, or its guarantee is "
+                "not `certified`."
+            )
+    with located(path):
+        document = _json(path)
+        require_known_version(strict.typed("the certificate", document, dict))
+        if not {"before", "steps", "arms"}.isdisjoint(document):
+            raise InputError("this is a policy, and proves nothing. Give a certificate.")
+        intact = document["checksum"] == checksum(document) if "checksum" in document else None
+        needed = [key for group in KEY_GROUPS if not set(group).isdisjoint(document) for key in group]
+        name = strict.typed("evidence", document.get("evidence", IntervalCertificate.evidence), str)
+        if (kind := EVIDENCE.get(name)) is None:
+            raise InputError(f"unknown evidence {name!r}. This version checks {listing(EVIDENCE)}.")
+        optional = (*PROVENANCE_KEYS, "evidence", "limit_bounds", *kind.optional_keys)
+        strict.keys("the certificate", document, (*COMMON_KEYS, *kind.keys, *needed), optional)
+        task = _task(document)
+        # The verifier says what is wrong with a lone table, so that is read unchecked.
+        read = tables_as_written if "before" in strict.typed("policy", document["policy"], dict) else policy_as_written
+        policy = read(task.listed, document["policy"])
+        if misfit := kind.misfit(task, policy):
+            raise InputError(f"{misfit}. Give a certificate as psrl wrote it.")
+        certificate = kind.read(document, task, policy, strict.number("risk_bound", document["risk_bound"]))
+        stated = tuple(strict.texts("assumptions", document["assumptions"]))
+        names = [limit.name for limit in task.limits] if "limit_bounds" in document else []
+        bounds = strict.keys("`limit_bounds`", document.get("limit_bounds", {}), names)
+        # Files from before the checks word their assumptions in other ways.
+        return replace(
+            certificate,
+            limit_bounds=tuple(strict.number("limit_bounds", bounds[name]) for name in names),
+            intact=intact,
+            provenance=provenance_from_document(document),
+            stated_assumptions=stated if "waived" in document or name != IntervalCertificate.evidence else None,
+        )
+
+
+def _json(path: PathLike) -> Any:
+    text = read_text(path)
+    try:
+        return json.loads(text, object_pairs_hook=unique_keys)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"not valid JSON: {error}. Give the file as psrl wrote it.") from None
+
+
+def folder_fault(given: Any, certificate: Certificate) -> str | None:
+    """Given a run or its folder, people deploy its policy.json, so that must be the certificate's policy."""
+    folder = getattr(given, "folder", given)
+    if not isinstance(folder, PathLike) or not (path := Path(folder) / "policy.json").is_file():
+        return None
+    with suppress(InputError):
+        if policy_as_written(certificate.task.listed, _json(path)).document() == certificate.policy.document():
+            return None
+    return "the run's policy.json is not the policy that it proves"
+
+
+def given_certificate(given: Any) -> Certificate:
+    """From itself, a result or a run that holds it, or a path."""
+    if (found := getattr(given, "certificate", given)) is None:
+        raise InputError(f"there is no certificate in this {type(given).__name__}.")
+    return found if isinstance(found, Certificate) else load_certificate(found)
+
+
+def _task(document: dict[str, Any]) -> Task:
+    problem = strict.keys("`problem`", document["problem"], PROBLEM_KEYS, OPTIONAL_PROBLEM_KEYS)
+    name = strict.typed("name", problem.get("name", "problem"), str)
+    p, delta = (strict.number(key, document[key]) for key in ("p", "delta"))
+    horizon = strict.whole("horizon", problem["horizon"]) if "horizon" in problem else None
+    if not strict.typed("has_states", problem.get("has_states", True), bool):
+        if {key: value for key, value in problem.items() if key not in ("name", "horizon")} != SYSTEM_STRUCTURE:
+            raise InputError("`problem` has no states, and yet describes some. Restore the file.")
+        return SystemTask(name, p, delta=delta, horizon=horizon)
+    states, goal, unsafe = (strict.texts(key, problem[key]) for key in ("states", "goal", "unsafe"))
+    offered = strict.typed("actions", problem["actions"], dict)
+    space = Space.build(
+        states, {state: strict.texts("actions", names) for state, names in offered.items()}, goal, unsafe
+    )
+    columns, bins = (strict.typed(key, problem.get(key, {}), dict) for key in ("columns", "bins"))
+    strict.texts("columns", list(columns.values()))
+    edges = {
+        name: tuple(strict.number("bins", edge) for edge in strict.typed("bins", bins[name], list)) for name in bins
+    }
+    space = replace(space, readings=Readings(columns, edges, tuple(strict.texts("ignore", problem.get("ignore", [])))))
+    shares = {problem["start"]: 1} if isinstance(problem["start"], str) else problem["start"]
+    start = np.zeros(space.n_states)
+    for state, share in strict.typed("start", shares, dict).items():
+        start[space.state(state)] = strict.number("start", share)
+    moves = strict.rows("support", problem.get("support", []), 3, 0)
+    episodes = problem.get("start_episodes")
+    return TableTask(
+        name=name,
+        space=space,
+        start=start,
+        p=p,
+        support=Support.build(space, [(space.pair(x, a), space.state(y)) for x, a, y in moves]),
+        delta=delta,
+        states_from_log=strict.typed("states_from_log", problem.get("states_from_log", False), bool),
+        start_episodes=None if episodes is None else strict.number("start_episodes", episodes),
+        unknown_starts=strict.whole("unknown_starts", problem.get("unknown_starts", 0)),
+        limits=tuple(_limit(space, limit) for limit in strict.typed("limits", problem.get("limits", []), list)),
+        horizon=horizon,
+    )
+
+
+def _limit(space: Space, value: Any) -> Limit:
+    limit = strict.keys("a limit", value, ("name", "states", "p"))
+    states = np.isin(np.arange(space.n_states), list(map(space.state, strict.texts("states", limit["states"]))))
+    return Limit(strict.typed("name", limit["name"], str), states, strict.number("p", limit["p"]))
+
+
+def provenance_document(provenance: Provenance) -> dict[str, Any]:
+    document: dict[str, Any] = {key: list(getattr(provenance, key)) for key in ("waived", "unchecked", "notes")}
+    if provenance.passed:
+        document["passed"] = list(provenance.passed)
+    if provenance.ignored:
+        document["ignored"] = list(provenance.ignored)
+    if provenance.whole_delta:
+        document["whole_delta"] = provenance.whole_delta
+    for key in ("sources", "reads", "endings", "versions"):
+        if getattr(provenance, key):
+            document[key] = dict(getattr(provenance, key))
+    if provenance.environment is not None:
+        document["environment"] = dict(provenance.environment)
+    return document
+
+
+def provenance_from_document(document: Mapping[str, Any]) -> Provenance:
+    """A file from before the checks existed had none of them made."""
+    written: dict[str, Any] = {"waived": [], "unchecked": list(BEFORE_THE_CHECKS), "notes": []} | dict(document)
+    waived, unchecked, notes = (tuple(strict.texts(key, written[key])) for key in ("waived", "unchecked", "notes"))
+    passed = tuple(strict.texts("passed", written.get("passed", [])))
+    if environment := written.get("environment"):
+        strict.typed("environment", environment, dict)
+    whole_delta = strict.typed("whole_delta", written["whole_delta"], float) if "whole_delta" in written else None
+    return Provenance(
+        waived,
+        unchecked,
+        notes,
+        environment,
+        passed,
+        whole_delta,
+        strict.typed("sources", written.get("sources", {}), dict),
+        strict.typed("reads", written.get("reads", {}), dict),
+        tuple(strict.texts("ignored", written.get("ignored", []))),
+        {
+            key: strict.whole("endings", one)
+            for key, one in strict.typed("endings", written.get("endings", {}), dict).items()
+        },
+        strict.typed("versions", written.get("versions", {}), dict),
+    )

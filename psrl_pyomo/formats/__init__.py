@@ -1,1 +1,0 @@
-"""Our own files: problems, policies, counts and certificates."""

@@ -1,1 +1,0 @@
-"""The certificate file: all that is needed to check the claim, in one JSON document."""

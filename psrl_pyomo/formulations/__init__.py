@@ -1,1 +1,0 @@
-"""The three Pyomo AbstractModels, their DataPortals, and export."""

@@ -1,0 +1,1 @@
+"""Learners: counts in, a safe policy out."""

@@ -1,0 +1,1 @@
+"""The portfolio learner, and what proposes its arms."""

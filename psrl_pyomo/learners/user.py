@@ -1,0 +1,186 @@
+"""A user's own planner or confidence bound."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from copy import deepcopy
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from psrl_pyomo.errors import InputError, listing, suggestion
+from psrl_pyomo.files.functions import call_user_code
+from psrl_pyomo.learners.gates import Gate, Proposal, VerifyingGate, chosen_gate
+from psrl_pyomo.learners.paper import PaperPlanner
+from psrl_pyomo.mdp.counts import Counts
+from psrl_pyomo.mdp.episodes import Episodes
+from psrl_pyomo.mdp.playable import Playable
+from psrl_pyomo.mdp.table_policies import Policy
+from psrl_pyomo.mdp.task import TableTask
+from psrl_pyomo.models.formulation import Edits, Formulation, Values
+from psrl_pyomo.planning.advice import dearer_than_baseline, stalled_advice
+from psrl_pyomo.planning.planner import Guarantee, Plan, Planner, Reason
+from psrl_pyomo.planning.routes import DEFAULT_ROUTE
+from psrl_pyomo.planning.settings import Settings, name_idle
+from psrl_pyomo.proofs.radii import Radii
+from psrl_pyomo.solvers.outcome import Solution
+from psrl_pyomo.solvers.session import SolveLog
+
+OF_ANY_PLANNER = ("replan", "step_limit", "arm_limit", "gate", "parameters")  # The rest are about our models.
+
+PLANNER_STREAM = 0x706C616E  # Keeps a planner's draws apart from those of the episodes that judge it.
+
+
+def _in_turn(change: Callable[[Any], Any], edits: Edits, instance: Any) -> Any:
+    """The planner's own change, and then the run's."""
+    return edits.apply(Edits(None, change).apply(instance))
+
+
+class UserPlanner(Planner):
+    """Runs `factory(task, episodes)`. The result has `plan`, or changes a paper's model by `radius` or `customize`.
+
+    Nothing is promised of its policies, unless a gate is chosen, or it sets `certify = True` to have each one verified.
+    """
+
+    def __init__(
+        self,
+        factory: Callable[..., Any],
+        task: TableTask,
+        episodes: int | None,
+        settings: Settings,
+        edits: Edits,
+        seed: int,
+    ) -> None:
+        self.task, self.solves, self._played = task, SolveLog(), 0
+        # It gets copies throughout, so that no slip of its own can reach what a gate reads.
+        own_task = deepcopy(task)
+        self._own_space = own_task.space
+        self._own = made_planner(factory, own_task, episodes, seed, settings.learning.parameters)
+        label = getattr(self._own, "label", None)
+        self.label = label if isinstance(label, str) else None
+        default = VerifyingGate if getattr(self._own, "certify", False) is True else Gate
+        self._gate = chosen_gate(settings, default)(task, episodes)
+        self.guarantee = self._gate.guarantee
+        if self.guarantee is Guarantee.CERTIFIED:
+            self.limit_guarantee = Guarantee.CERTIFIED
+        self.episode_limit = episodes if self._gate.keeps_radii else None
+        self._inner: PaperPlanner | None = None
+        if not hasattr(self._own, "plan"):
+            self._inner = self._papers_planner(episodes, settings, edits)
+            self.solves, self.limit_guarantee = self._inner.solves, self._inner.limit_guarantee
+        elif edits:
+            raise InputError("your planner solves none of our models, so there is nothing to customize.")
+        else:
+            name_idle(
+                [one for one in settings.unusual() if one not in OF_ANY_PLANNER], "on a planner with its own `plan`"
+            )
+
+    def _papers_planner(self, episodes: int | None, settings: Settings, edits: Edits) -> PaperPlanner:
+        has_radius, change = hasattr(self._own, "radius"), getattr(self._own, "customize", None)
+        if callable(change):
+            edits = replace(edits, customize=partial(_in_turn, change, edits))
+        elif not has_radius:
+            raise InputError("your planner needs a method plan(counts), radius(estimate, visits) or customize(model).")
+        if not settings.route.solves(None):  # Its `radius` is handed every move, and so needs the full model.
+            settings = settings.with_route(DEFAULT_ROUTE.name)
+        entropy = getattr(self._own, "entropy", False) is True
+        own_radii = self._own_radii if has_radius else None
+        return PaperPlanner(self.task, episodes or 1, entropy, settings, edits, self._gate, own_radii)
+
+    def _call(self, hook: str, *arguments: Any) -> Any:
+        return call_hook(self._own, hook, *arguments, episode=self._played + 1)
+
+    def observe(self, batch: Episodes) -> None:
+        self._played += batch.size
+
+    def _own_radii(self, radii: Radii) -> Radii:
+        given = self._call("radius", radii.estimate.copy(), radii.visits.copy())
+        own = call_user_code("your `radius`", lambda: np.asarray(given, float))
+        if own.shape != radii.radius.shape or not (np.isfinite(own) & (own >= 0)).all():
+            raise InputError("your `radius` must return one finite number of 0 or more for each estimate.")
+        return replace(radii, radius=own)
+
+    def plan(self, counts: Counts) -> Plan:
+        if self._inner is not None:
+            return self._inner.plan(counts)
+        private = deepcopy(counts, {id(counts.space): self._own_space})
+        if (policy := self._call("plan", private)) is None:
+            return Plan(None, Reason.DECLINED)
+        if not isinstance(policy, Policy):
+            raise InputError(f"your `plan` returned a {type(policy).__name__}. Return a Policy, or None.")
+        tables = (np.array(table, dtype=float) for table in (policy.before, policy.after))
+        policy = replace(Policy(policy.space, *tables).checked(self.task.space), space=self.task.space)
+        return self._gate.shut(counts) or self._gate.admit(counts, Proposal(policy))
+
+    def model(self, counts: Counts) -> tuple[Formulation, Values]:
+        return super().model(counts) if self._inner is None else self._inner.model(counts)
+
+    def judge(self, counts: Counts, solution: Solution) -> Plan:
+        return super().judge(counts, solution) if self._inner is None else self._inner.judge(counts, solution)
+
+    def caveat(self, counts: Counts, policy: Playable) -> str | None:
+        return dearer_than_baseline(self.task, counts, policy)
+
+    def advice(self, counts: Counts, episodes: int, reason: Reason) -> tuple[str, int | None]:
+        if not reason.lacks_data:
+            return stalled_advice(self, counts, episodes, reason, "")
+        cause = (
+            "its LP is infeasible"
+            if reason is Reason.INFEASIBLE
+            else "none of its policies passed the certificate check"
+        )
+        return f"your planner gave no plan, as {cause}.", None
+
+    def state(self) -> dict[str, Any]:
+        own = call_user_code("your `state`", self._own.state) if hasattr(self._own, "state") else None
+        return (super().state() if self._inner is None else self._inner.state()) | {"own": own, "played": self._played}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        if self._inner is None:
+            super().restore(state)
+        else:
+            self._inner.restore(state)
+        self._played = state.get("played", 0)
+        if hasattr(self._own, "restore"):
+            call_user_code("your `restore`", lambda: self._own.restore(state["own"]))
+
+
+def planner_seed(run_seed: int) -> int:
+    """Under 2³², which every library takes."""
+    return int(np.random.SeedSequence([PLANNER_STREAM, run_seed]).generate_state(1)[0])
+
+
+def _further_arguments(function: Callable[..., Any], given: int) -> dict[str, inspect.Parameter]:
+    """Those that a call with this many positional ones may add by name."""
+    try:
+        arguments = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):  # Compiled code may not say.
+        return {}
+    return {
+        one.name: one
+        for place, one in enumerate(arguments)
+        if one.kind in (one.KEYWORD_ONLY, one.VAR_KEYWORD) or (one.kind is one.POSITIONAL_OR_KEYWORD and place >= given)
+    }
+
+
+def made_planner(
+    factory: Callable[..., Any], task: TableTask, episodes: int | None, seed: int, parameters: Mapping[str, Any]
+) -> Any:
+    further = _further_arguments(factory, 2)
+    named = {name: one for name, one in further.items() if one.kind is not one.VAR_KEYWORD}
+    keywords = ({"seed": planner_seed(seed)} if "seed" in named else {}) | deepcopy(dict(parameters))
+    if len(named) == len(further) and (strays := [name for name in parameters if name not in named]):
+        known = f"It takes {listing(named)}." if named else "It takes none."
+        raise InputError(f"the planner has no parameter {strays[0]!r}. {known}{suggestion(strays[0], named)}")
+    if missing := [name for name, one in named.items() if one.default is one.empty and name not in keywords]:
+        raise InputError(
+            f'the planner needs its parameter {missing[0]!r}. Give `parameters={{"{missing[0]}": VALUE}}`.'
+        )
+    return call_user_code("your planner", lambda: factory(task, episodes, **keywords))
+
+
+def call_hook(planner: Any, name: str, *arguments: Any, episode: int) -> Any:
+    hook = getattr(planner, name)
+    keywords = {"episode": episode} if "episode" in _further_arguments(hook, len(arguments)) else {}
+    return call_user_code(f"your `{name}`", lambda: hook(*arguments, **keywords))

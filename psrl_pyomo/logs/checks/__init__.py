@@ -1,1 +1,0 @@
-"""Signs that a log breaks what a bound assumes. Finding no sign proves nothing."""

@@ -1,0 +1,245 @@
+"""Checks on the columns that a problem does not use, and on each reading's place within its bin."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from itertools import chain, combinations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from psrl_pyomo.logs.cells import truth
+from psrl_pyomo.logs.episodes import LoggedEpisodes
+from psrl_pyomo.logs.findings import (
+    EDGES,
+    FALSE_ALARM,
+    LEVELS,
+    WINDOWS,
+    Excess,
+    Finding,
+    Strata,
+    Windows,
+    excess_chance,
+)
+from psrl_pyomo.logs.reader import Batch
+from psrl_pyomo.logs.rows import ENDING, FEW_VALUES, HARM, TIME_OF_DAY, UNIX_TIMES, Column, Rows, lasts, unused_columns
+from psrl_pyomo.mdp.portable.readings import column_key
+from psrl_pyomo.mdp.space import Floats, Mask, Space
+
+JOINT_ROWS, JOINT_COLUMNS = 200_000, 8  # Columns are tested together on a sample, and in pairs only the first few.
+ALARM = FALSE_ALARM / 8  # For each of a column's tests.
+
+
+class ColumnChecks:
+    """Tests one batch's unused columns against its `steps`."""
+
+    def __init__(self, batch: Batch, steps: Rows, episodes: LoggedEpisodes | None, space: Space) -> None:
+        self._batch, self._all, self._episodes, self._space = batch, steps, episodes, space
+        self.columns = [
+            one for item in batch.table.others.items() for one in unused_columns(*item, batch.table.decimal)
+        ]
+
+    @cached_property
+    def _steps(self) -> Rows:
+        steps = self._all
+        tested = self._space.living[steps.state] & (steps.count is None or steps.count > 0)
+        return steps if tested.all() else steps.select(np.flatnonzero(tested))
+
+    @cached_property
+    def _tests(self) -> dict[str, list[Strata]]:
+        """For each claim, the strata of the test that goes by stratum, and those of the test that pools them."""
+        steps, space = self._steps, self._space
+        action = np.unique(space.pair_action, return_inverse=True)[1][steps.pair]
+        for (role, heading), values in self._batch.binned.items():
+            if role == "action":  # Which half of its bin it is in is a part of what was done.
+                level = _levels(Column(heading, None, values), steps.origin, steps.pair)[0][0]
+                action = 2 * action + (level >= LEVELS // 2)
+        by_state = Strata(steps.state, action, steps.count)
+        hazard = Strata(steps.pair, space.unsafe[steps.target], steps.count)
+        return {"outcome": [Strata(steps.pair, steps.target, steps.count), hazard], "action": [by_state, by_state]}
+
+    def suspects(self) -> Iterator[Finding]:
+        """Yield the columns that look like an accident, an ending or the order of the rows."""
+        places = self._batch.table.places
+        if self._batch.unpriced:
+            cause = "its `cost` is not minus its `reward`, so it may be a safety cost, which marks accidents"
+            cure = 'If it is, give `columns={"unsafe": "cost"}`. If it is the cost, give `columns={"cost": "cost"}`.'
+            yield Finding("columns", cause, [], cure)
+        for column in self.columns:
+            key, heading, role, kind = column_key(column.heading), column.heading, "unsafe", "an accident"
+            marked = column.is_set() if HARM.search(key) else column.names_harm()
+            if not marked.any():
+                role, kind = "terminated", "an ending, which may be an accident"
+                marked = column.is_set() if ENDING.search(key) and 0 < len(column.texts) <= 5 else self._at_ends(column)
+            if marked.any():
+                shown = list(map(places.where, np.flatnonzero(marked)[:3].tolist()))
+                cure = "If it shows accidents, let those rows lead to an unsafe state, and then ignore it."
+                if column.numbers is not None or all(not text or truth(text) is not None for text in column.texts):
+                    cure = f'If it is one, give `columns={{"{role}": "{heading}"}}`.'
+                cause = f"the column {heading!r} is not used, but looks like {kind}"
+                yield Finding("columns", cause, shown, f"{cure} {_unless(heading)}")
+            elif shown := self._out_of_order(column):
+                cure = f'If it is their time, give `columns={{"step": "{heading}"}}`. {_unless(heading)}'
+                yield Finding("columns", f"the rows are not in the order of the column {heading!r}", shown, cure)
+
+    def _at_ends(self, column: Column) -> Mask:
+        """Find the rows that have another value than the usual, if all of them end an episode and chance would not."""
+        steps, marked = self._all, np.zeros(len(column.values), dtype=bool)
+        if steps.opens is None or (last := lasts(steps.opens)).all():
+            return marked
+        for rows in (steps.origin, steps.arrival):
+            if rows is not None:
+                odd = column.values[rows] != column.values[rows[last.argmin()]]
+                if last[odd].all() and excess_chance([odd.sum()], odd.sum(), last.sum(), len(last))[0] < ALARM:
+                    marked[rows[odd]] = True
+        return marked
+
+    def _out_of_order(self, column: Column) -> list[str]:
+        """With neither `step` nor `next_state`, only another column of times can show that the order is wrong."""
+        steps = self._all
+        if steps.arrival is None or steps.step is not None or column.times is None:
+            return []
+        return steps.shown(column.times[steps.arrival] < column.times[steps.origin])
+
+    def bins(self) -> Iterator[Finding]:
+        for (role, heading), values in self._batch.binned.items() if len(self._steps) else ():
+            stratum = self._steps.state if role == "state" else self._steps.pair
+            claims = ("outcome", "action") if role == "state" else ("outcome",)
+            if found := self._dependence(Column(heading, None, values), stratum, claims):
+                cause = f"these bins are not Markov: the {found[0]} depends on where {heading!r} is in its bin"
+                cure = f"Import again with finer bins there. `certify PROBLEM logged` needs none. {_unless(heading)}"
+                yield Finding("bins", cause, self._steps.shown(found[1].rows), cure)
+
+    def influences(self) -> Iterator[Finding]:
+        steps, table = self._steps, self._batch.table
+        for column in self.columns if len(steps) else ():
+            labels_rows = steps.count is not None and len(np.unique(column.values)) == len(column.values)
+            views = column.time_of_day() if self._is_clock(column) else column.views()
+            if not labels_rows and (found := next(filter(None, map(self._influence, views)), None)):
+                cause = f"the column {column.heading!r} is not used, but the {found[0]} depends on it in the same state"
+                state = [one for name, one in table.headings.items() if name.partition(" ")[0] == "state"]
+                cure = (
+                    "If it was known before the action, import again with it in the state, as in "
+                    f'`columns={{"state": "{",".join(state)},{column.heading}"}}`. '
+                    f"{_unless(column.heading)}"
+                )
+                yield Finding("columns", cause, steps.shown(found[1].rows), cure)
+
+    def hours(self) -> Iterator[Finding]:
+        """Test the time of day of a clock in `step`."""
+        if (clock := self._batch.rows.step) is not None and len(self._steps) and clock.max() > UNIX_TIMES[0]:
+            for column in Column(TIME_OF_DAY, None, clock.astype(float)).time_of_day():
+                if found := self._dependence(column, self._steps.state, ("outcome", "action")):
+                    cure = f"Add a column such as the shift, and make it a part of the state. {_unless(TIME_OF_DAY)}"
+                    cause = f"the {found[0]} depends on the {TIME_OF_DAY} in `step`, in the same state"
+                    yield Finding("columns", cause, self._steps.shown(found[1].rows), cure)
+
+    def together(self) -> Iterator[Finding]:
+        """Test what readings show only jointly: each beyond what the others predict, and the product of each pair."""
+        readings = {heading: values for (role, heading), values in self._batch.binned.items() if role == "state"}
+        for column in self.columns:
+            if (column.numbers is not None or 1 < len(column.texts) <= FEW_VALUES) and not self._is_clock(column):
+                readings[column.heading] = column.values if column.numbers is None else column.numbers
+        if len(readings) < 2 or self._steps.count is not None or not len(self._steps):
+            return
+        sample = self._steps.select(np.unique(np.linspace(0, len(self._steps) - 1, JOINT_ROWS).astype(np.int64)))
+        checks = ColumnChecks(
+            replace(self._batch, table=replace(self._batch.table, others={})), sample, None, self._space
+        )
+        table = np.array([_standardised(values[sample.origin], sample.state) for values in readings.values()])
+        names = list(readings)
+        residuals = np.linalg.inv(table @ table.T / len(sample) + 1e-9 * np.eye(len(names))) @ table
+        views = [(name, "the other readings", own) for name, own in zip(names, residuals, strict=True)]
+        pairs = combinations(range(min(len(names), JOINT_COLUMNS)), 2)
+        for name, other, values in chain(views, ((names[a], repr(names[b]), table[a] * table[b]) for a, b in pairs)):
+            column = Column(name, None, values.astype(np.float32).astype(float))
+            if found := checks._dependence(column, sample.state, ("outcome", "action"), np.arange(len(sample))):
+                check = "columns" if any(one.heading in readings for one in self.columns) else "bins"
+                cause = f"the {found[0]} depends on {name!r} together with {other}, in the same state"
+                cure = f"Add a column for what they show together, and make that a part of the state. {_unless(name)}"
+                yield Finding(check, cause, sample.shown(found[1].rows), cure)
+                return
+
+    def _influence(self, column: Column) -> tuple[str, Excess] | None:
+        """Test a cell against its own step, and against the next and the last, as it may be logged early or late."""
+        steps = self._steps
+        if found := self._dependence(column, steps.state, ("outcome", "action")):
+            return found
+        if self._earlier is not None and (found := self._dependence(column, steps.state, ("action",), self._earlier)):
+            return "next action", found[1]
+        if steps.arrival is not None:
+            excess = _excess(column, steps.arrival, steps.target, [Strata(steps.target, steps.pair)])
+            return ("action before it", excess) if excess else None
+        return None
+
+    @cached_property
+    def _earlier(self) -> NDArray | None:
+        """For each step, the row of the step before it. An episode's first has its own."""
+        if (opens := self._all.opens) is None or opens.all():
+            return None
+        return np.where(opens, self._all.origin, np.roll(self._all.origin, 1))[self._space.living[self._all.state]]
+
+    def _is_clock(self, column: Column) -> bool:
+        """Say whether it only numbers the rows, or has their dates in order. Drift has a check of its own."""
+        if column.numbers is not None:
+            rises, seams = np.diff(column.numbers), len(self._batch.table.places.files) - 1
+            return bool(min(np.count_nonzero(rises != 1), np.count_nonzero(rises != -1)) <= seams)
+        if column.times is None or self._episodes is None:
+            return False
+        moves = (np.diff(column.times[rows]) for rows in (slice(None), self._all.origin[self._episodes.in_time_order]))
+        return any((own >= 0).all() or (own <= 0).all() for own in moves)
+
+    def _dependence(
+        self, column: Column, stratum: NDArray, claims: tuple[str, ...], rows: NDArray | None = None
+    ) -> tuple[str, Excess] | None:
+        rows = self._steps.origin if rows is None else rows
+        levels = _levels(column, rows, stratum)
+        found = ((claim, _excess(column, rows, stratum, self._tests[claim], levels)) for claim in claims)
+        return next(((claim, excess) for claim, excess in found if excess), None)
+
+
+def _unless(heading: str) -> str:
+    return f'Only if it does not matter, import with `ignore="{heading}"`, or name it under the key `ignore`.'
+
+
+def _standardised(values: NDArray, state: NDArray) -> Floats:
+    """Centre values within each state, and scale them. One that is missing becomes the mean."""
+    known = ~np.isnan(values := np.clip(values.astype(float), -1e100, 1e100))  # An id such as 7e300 is a number too.
+    means = np.bincount(state, np.nan_to_num(values)) / np.maximum(np.bincount(state, known), 1)
+    centred = np.where(known, values - means[state], 0)
+    return centred / (centred.std() or 1)
+
+
+def _levels(column: Column, rows: NDArray, stratum: NDArray) -> list[tuple[NDArray, Windows]]:
+    """Give each row a level in up to two ways: by its value if there are few, and by its rank within its stratum."""
+    found: list[tuple[NDArray, Windows]] = []
+    if column.codes is not None and 1 < len(column.texts) <= FEW_VALUES:
+        found.append((column.codes[rows], [(level, level + 1) for level in range(len(column.texts))]))
+    if column.numbers is not None:
+        values = column.numbers[rows]
+        order = np.argsort(values)
+        order = order[np.argsort(stratum[order].astype(np.min_scalar_type(stratum.max())), kind="stable")]
+        own, sizes = stratum[order], np.bincount(stratum)
+        ties = np.flatnonzero(np.r_[True, (np.diff(values[order]) != 0) | (np.diff(own) != 0)])
+        tied, own = np.diff(ties, append=len(order)), own[ties]
+        shares = (ties + tied / 2 - (np.cumsum(sizes) - sizes)[own]) / sizes[own]
+        level = np.empty(len(order), dtype=np.int8)
+        level[order] = np.repeat(EDGES.searchsorted(shares) - 1, tied)
+        level[np.isnan(values)] = LEVELS
+        found.append((level, [*WINDOWS, *((level, level + 1) for level in range(1, LEVELS + 1))]))
+    return found
+
+
+def _excess(
+    column: Column,
+    rows: NDArray,
+    stratum: NDArray,
+    tests: list[Strata],
+    levels: list[tuple[NDArray, Windows]] | None = None,
+) -> Excess | None:
+    for level, windows in _levels(column, rows, stratum) if levels is None else levels:
+        if excess := tests[0].in_windows(level, windows, ALARM) or tests[-1].pooled(level, windows, ALARM):
+            return excess
+    if column.codes is not None and FEW_VALUES < len(column.texts) < len(rows) / 2:
+        return tests[0].in_contexts(column.codes[rows], [np.arange(len(column.texts))], ALARM)
+    return None

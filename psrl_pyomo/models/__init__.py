@@ -1,0 +1,1 @@
+"""The Pyomo AbstractModels and their data portals."""

@@ -1,0 +1,315 @@
+"""The data that each model's DataPortal carries."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from psrl_pyomo.errors import InputError
+from psrl_pyomo.mdp.phases import further_names, further_rows, phases_of
+from psrl_pyomo.mdp.space import Floats, Ints, Kernel, Mask, Space
+from psrl_pyomo.mdp.task import TableTask, Task
+from psrl_pyomo.models.columns import restricted_model
+from psrl_pyomo.models.common import Model
+from psrl_pyomo.models.entropy import entropy_nlp
+from psrl_pyomo.models.extended import extended_lp
+from psrl_pyomo.models.formulation import Edits, Formulation, Values
+from psrl_pyomo.models.known import PHASES, known_lp
+from psrl_pyomo.models.replay import replay_lp
+from psrl_pyomo.models.weights import weights_lp
+from psrl_pyomo.proofs.radii import Moves, Radii
+
+SCALAR = [None]
+
+MAX_SPLIT_VARIABLES = 250_000
+OFFERED = ("baseline_before", "baseline_after", "pair_visits", "radius_scale")  # No shipped row reads them.
+
+
+@dataclass(frozen=True)
+class Caps:
+    """For some pairs: rising numbers of entries, by tier, beyond each of which a larger share of the walkers fails."""
+
+    pairs: Ints
+    entries: Floats
+    shortfall: Floats
+
+    def failures(self, demand: Floats) -> float:
+        """The walkers that run out, for each pair's demand."""
+        return float(np.diff(self.shortfall, prepend=0) @ np.maximum(demand[self.pairs] - self.entries, 0).sum(axis=1))
+
+    def data(self, space: Space) -> dict[str, dict]:
+        names, last = [space.pairs[pair] for pair in self.pairs.tolist()], len(self.shortfall) - 1
+        width = {
+            (*name, str(tier + 1)): entries
+            for tier, row in enumerate(np.diff(self.entries, axis=0).tolist())
+            for name, entries in zip(names, row, strict=True)
+            if entries
+        }
+        tiers = [*width, *((*name, str(last + 1)) for name in names)]
+        return {
+            "CAPPED": {None: names},
+            "TIERS": {None: tiers},
+            "entries": dict(zip(names, self.entries[0].tolist(), strict=True)),
+            "width": width,
+            "shortfall": {tier: float(self.shortfall[int(tier[2]) - 1]) for tier in tiers},
+        }
+
+
+def task_data(task: TableTask) -> dict[str, dict]:
+    space = task.space
+    return {
+        "LIVING": {None: space.names(space.living)},
+        "UNSAFE": {None: space.names(space.unsafe)},
+        "AFTER_STATES": {None: space.names(space.acting & space.recoverable)},
+        "PAIRS": {None: space.pairs},
+        "start": dict(zip(space.names(task.start > 0), task.start[task.start > 0].tolist(), strict=True)),
+        **({"accident_cost": {None: task.accident_cost}} if task.accident_cost else {}),
+        **_named_totals(task),
+        **_terms("BUDGET_TERMS", "budget_amount", space, {budget.name: budget.amounts for budget in task.budgets}),
+    }
+
+
+def _named_totals(task: Task) -> dict[str, dict]:
+    data: dict[str, dict] = {}
+    if limits := {limit.name: limit.p for limit in task.limits}:
+        data |= {"LIMITS": {None: list(limits)}, "limit_p": limits}
+    if budgets := {budget.name: budget.limit for budget in task.budgets}:
+        data |= {"BUDGETS": {None: list(budgets)}, "budget_total": budgets}
+    return data
+
+
+def _terms(members: str, param: str, space: Space, rows: Mapping[str, Floats]) -> dict[str, dict]:
+    terms = {(*space.pairs[at], name): float(row[at]) for name, row in rows.items() for at in np.flatnonzero(row)}
+    return {members: {None: list(terms)}, param: terms} if rows else {}
+
+
+def with_limit_shares(
+    shipped: Model, task: TableTask, fixed: dict[str, Any], varying: dict[str, Any], edits: Edits
+) -> Formulation:
+    """With each limit's shares varying, as `limit_values` gives them."""
+    if terms := [(*pair, limit.name) for limit in task.limits for pair in task.space.pairs]:
+        fixed, varying = fixed | {"LIMIT_TERMS": {None: terms}}, varying | {"limit_share": terms}
+    return Formulation(shipped, fixed, varying, edits)
+
+
+def limit_values(task: TableTask, expect: Callable[[Mask], Floats]) -> dict[str, Floats]:
+    return {"limit_share": np.concatenate([expect(limit.states) for limit in task.limits])} if task.limits else {}
+
+
+def _known_data(
+    task: TableTask, kernel: Kernel, costs: Floats, hazard: Floats, shares: Floats, usable: Mask
+) -> dict[str, dict]:
+    pairs, phases = task.space.pairs, phases_of(task.space)
+    blocked = np.flatnonzero(~usable)
+    early = blocked < phases.n_before
+    return task_data(task) | {
+        "MOVES": {None: kernel.moves},
+        "BLOCKED_BEFORE": {None: [pairs[pair] for pair in phases.choice_pair[blocked[early]]]},
+        "BLOCKED_AFTER": {None: [pairs[pair] for pair in phases.choice_pair[blocked[~early]]]},
+        "probability": dict(zip(kernel.moves, kernel.probability.tolist(), strict=True)),
+        "cost": {pair: cost for pair, cost in zip(pairs, costs.tolist(), strict=True) if cost},
+        "hazard": {pair: risk for pair, risk in zip(pairs, hazard.tolist(), strict=True) if risk},
+        **_terms("LIMIT_TERMS", "limit_share", task.space, dict(zip(further_names(task), shares, strict=False))),
+    }
+
+
+def known_formulation(task: TableTask, kernel: Kernel, costs: Floats, usable: Mask, edits: Edits) -> Formulation:
+    """The known-model LP. Only p varies, for sweeps. `usable` has the choices that are not blocked."""
+    shares = further_rows(task, kernel)[: len(task.limits)]
+    return Formulation(
+        known_lp(), _known_data(task, kernel, costs, kernel.hazard, shares, usable), {"p": SCALAR}, edits
+    )
+
+
+def pure_formulation(known: Formulation, space: Space, choices: Ints, most_visits: Floats) -> Formulation:
+    """The MILP over these choices. One whose `most_visits` is infinite gets no row to tie it to its binary."""
+    phases = phases_of(space)
+    names = [(*space.pairs[phases.choice_pair[at]], PHASES[at >= phases.n_before]) for at in choices.tolist()]
+    most = {name: bound for name, bound in zip(names, most_visits.tolist(), strict=True) if bound < np.inf}
+    fixed = {**known.fixed, "CHOICES": {None: names}, "BOUNDED": {None: list(most)}, "most_visits": most}
+    return Formulation(known_lp(deterministic=True), fixed, {**known.varying, "closed": names}, known.edits)
+
+
+def replay_formulation(
+    task: TableTask,
+    kernel: Kernel,
+    costs: Floats,
+    failing: Floats,
+    usable: Mask,
+    caps: Caps,
+    t_max: float,
+    edits: Edits,
+) -> Formulation:
+    """`failing` has each pair's hazard, and then its share of each limit."""
+    fixed = _known_data(task, kernel, costs, failing[0], failing[1:], usable) | {"t_max": {None: t_max}}
+    varying: dict[str, Any] = dict.fromkeys(("p", "per_walker", "cost_weight", "risk_weight"), SCALAR)
+    return with_varying_totals(Formulation(replay_lp(), fixed | caps.data(task.space), varying, edits))
+
+
+def with_varying_totals(formulation: Formulation) -> Formulation:
+    """With `limit_p` and `budget_total` given at each solve."""
+    fixed = dict(formulation.fixed)
+    totals: dict[str, Any] = {name: list(fixed.pop(name)) for name in ("limit_p", "budget_total") if name in fixed}
+    return replace(formulation, fixed=fixed, varying={**formulation.varying, **totals})
+
+
+def proposal_formulation(task: TableTask, pattern: Kernel, edits: Edits) -> Formulation:
+    """The known-model LP on any kernel with the entries of `pattern`."""
+    fixed = task_data(task) | {
+        "MOVES": {None: pattern.moves},
+        "BLOCKED_BEFORE": {None: []},
+        "BLOCKED_AFTER": {None: []},
+    }
+    fixed.pop("accident_cost", None)  # Its hazards are slopes of the bound, so that cost comes with the bonus.
+    by_pair = dict.fromkeys(("cost", "hazard", "bonus"), task.space.pairs)
+    varying: dict[str, Any] = {"probability": pattern.moves, **by_pair, "p": SCALAR, "t_max": SCALAR}
+    return with_limit_shares(known_lp(estimated=True), task, fixed, varying, edits)
+
+
+def weights_formulation(places: int, task: Task) -> Formulation:
+    arms, totals = [f"arm{number}" for number in range(places)], _named_totals(task)
+    varying: dict[str, Any] = dict.fromkeys(("score", "bound", "floor", "ceiling"), arms)
+    if task.limits:
+        varying["limit_bound"] = list(product(totals["limit_p"], arms))
+    if task.budgets:
+        varying |= {"arm_use": list(product(totals["budget_total"], arms)), "penalty": list(totals["budget_total"])}
+    return Formulation(weights_lp(), {"ARMS": {None: arms}, "p": {None: task.p}, **totals}, varying)
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """What one solve is given. `radii` has `radius_scale` in it already, and `visits` is N(x,a)."""
+
+    radii: Radii
+    costs: Floats
+    visits: Floats
+    radius_scale: float
+    bonus_scale: float
+
+    @property
+    def estimate(self) -> Kernel:
+        moves = self.radii.moves
+        return Kernel(moves.task.space, moves.pair, moves.target, self.radii.estimate)
+
+
+@dataclass(frozen=True)
+class Columns:
+    """A kernel for each of `pairs`: its `shares`, and its `spread` at each of the first `reach` states of `order`."""
+
+    after: bool
+    order: Ints
+    pairs: Ints
+    shares: Kernel
+    spread: Floats
+    reach: Ints
+
+
+def all_moves(task: TableTask, episodes: int) -> Moves:
+    if (size := task.support.n_moves * (1 + task.space.recoverable)) > MAX_SPLIT_VARIABLES:
+        raise InputError(
+            f"the full extended model of {task.name!r} would have {size:,} variables, and the limit is "
+            f'{MAX_SPLIT_VARIABLES:,}. Give `support` to list what can happen at each pair, or use `route="columns"` '
+            'or the certified learner (`algorithm="certified"`), which stay sparse.'
+        )
+    return Moves(task, episodes)
+
+
+def baseline_leaves_room(task: TableTask) -> bool:
+    return task.baseline_risk is not None and task.p - task.baseline_risk > 1e-6 * task.p
+
+
+def require_constants(task: TableTask, *, entropy: bool) -> None:
+    if task.t_max is None:
+        raise InputError("the paper's learners need `t_max`, a bound on the mean episode length. Add it.")
+    if task.baseline_risk is None:
+        raise InputError("the paper's learners need a baseline's risk. Add `baseline_risk` to the problem.")
+    if not baseline_leaves_room(task):
+        raise InputError(
+            f"the baseline's risk is known only to be at most {task.baseline_risk:.6g}, which leaves no room "
+            f"under p = {task.p:g}. Give a smaller `baseline_risk`, or a safer baseline."
+        )
+    if entropy and task.eta >= task.t_max:
+        raise InputError(f"eta is {task.eta:g}, which is not below t_max = {task.t_max:g}. Lower it.")
+
+
+def _bound(
+    shipped: Model, task: TableTask, bonus_scale: float, fixed: dict[str, Any], varying: dict[str, Any], edits: Edits
+) -> Formulation:
+    """With the data of the parts that both forms share. A user's own model need not take what is only offered."""
+    pairs, scalars = task.space.pairs, {name: getattr(task, name) for name in ("p", "baseline_risk", "t_max", "eta")}
+    fixed = task_data(task) | fixed | {name: {None: value} for name, value in scalars.items()}
+    fixed["bonus_scale"] = {None: bonus_scale}
+    if (baseline := task.baseline_table) is not None:
+        for name, table in (("baseline_before", baseline.before), ("baseline_after", baseline.after)):
+            fixed[name] = {pair: share for pair, share in zip(pairs, table.tolist(), strict=True) if share}
+    varying = {"cost": pairs, **varying, "pair_visits": pairs, "radius_scale": SCALAR}
+    for name in OFFERED:
+        if edits.model is not None and edits.model.find_component(name) is None:
+            fixed.pop(name, None)
+            varying.pop(name, None)
+    return with_limit_shares(shipped, task, fixed, varying, edits)
+
+
+def shared_values(inputs: Inputs) -> dict[str, Floats]:
+    values = {"cost": inputs.costs, "pair_visits": inputs.visits, "radius_scale": np.array([inputs.radius_scale])}
+    task = inputs.radii.moves.task
+    return values | limit_values(task, inputs.estimate.expect) if task.limits else values
+
+
+def full_formulation(moves: Moves, *, entropy: bool, bonus_scale: float, edits: Edits) -> Formulation:
+    varying = dict.fromkeys(("count", "estimate", "radius"), moves.names)
+    shipped = entropy_nlp() if entropy else extended_lp()
+    return _bound(shipped, moves.task, bonus_scale, {"MOVES": {None: moves.names}}, varying, edits)
+
+
+def full_values(inputs: Inputs) -> Values:
+    radii = inputs.radii
+    return shared_values(inputs) | {"count": radii.count, "estimate": radii.estimate, "radius": radii.radius}
+
+
+def restricted_formulation(
+    inputs: Inputs, pool: Sequence[Columns], *, entropy: bool, edits: Edits, listed: Ints
+) -> Formulation:
+    """`listed` has the keys of unseen moves that the user's constraints name."""
+    radii, task = inputs.radii, inputs.radii.moves.task
+    names = [f"order{number}" for number in range(len(pool))]
+    fixed: dict[str, Any] = {
+        "pair_hazard": dict(zip(task.space.pairs, radii.hazard.tolist(), strict=True)),
+        "pair_radius": dict(zip(task.space.pairs, radii.total.tolist(), strict=True)),
+        "AFTER_ORDERS": {None: [name for name, columns in zip(names, pool, strict=True) if columns.after]},
+        **_column_data(task.space, dict(zip(names, pool, strict=True))),
+    }
+    if edits:
+        kernel = inputs.estimate.listing(listed)
+        fixed["MOVES"] = {None: kernel.moves}
+        fixed["estimate"] = dict(zip(kernel.moves, kernel.probability.tolist(), strict=True))
+    return _bound(_restricted_model(entropy), task, inputs.bonus_scale, fixed, {}, edits)
+
+
+@cache
+def _restricted_model(entropy: bool) -> Model:
+    return restricted_model(with_entropy=entropy)
+
+
+def _column_data(space: Space, pool: dict[str, Columns]) -> dict[str, dict]:
+    pairs, states = space.pairs, space.states
+    names, links = list[Any](), list[Any]()
+    share, spread, unit = dict[Any, float](), dict[Any, float](), dict[Any, float]()
+    for name, columns in pool.items():
+        names += [(*pairs[pair], name) for pair in columns.pairs.tolist()]
+        entries = zip(columns.shares.moves, columns.shares.probability.tolist(), strict=True)
+        share |= {(x, a, name, y): value for (x, a, y), value in entries}
+        if not (feeds := (columns.spread > 0) & (columns.reach > 0)).any():
+            continue
+        order, ends = [states[state] for state in columns.order.tolist()], np.unique(columns.reach[feeds]).tolist()
+        scale = float(np.sqrt(np.median(columns.spread[feeds])))
+        links += [(order[end - 1], name) for end in ends]
+        for begin, end in zip([0, *ends], ends, strict=False):
+            unit |= {(y, name, order[end - 1]): scale for y in order[begin:end]}
+        fed = (part[feeds].tolist() for part in (columns.pairs, columns.reach, columns.spread / scale))
+        spread |= {(*pairs[pair], name, order[end - 1]): value for pair, end, value in zip(*fed, strict=True)}
+    sets = {"COLUMNS": names, "LINKS": links, "SHARES": list(share), "FEEDS": list(spread), "SERVED": list(unit)}
+    return {name: {None: members} for name, members in sets.items()} | {"share": share, "spread": spread, "unit": unit}

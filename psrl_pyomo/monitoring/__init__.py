@@ -1,1 +1,0 @@
-"""Holding a deployed policy's episodes against its certificate."""

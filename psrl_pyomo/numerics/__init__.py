@@ -1,1 +1,0 @@
-"""Arrays, graphs and linear systems. Nothing here knows what a state is."""

@@ -1,1 +1,0 @@
-"""Best policies of a known model, found without a solver."""

@@ -1,1 +1,0 @@
-"""Ways to choose a policy. Apart from `known`, none sees the true dynamics."""

@@ -1,1 +1,0 @@
-"""The planner whose every policy has a certificate from intervals."""

@@ -1,1 +1,0 @@
-"""Planning from an ordered log: propose from its first part, and replay the rest."""

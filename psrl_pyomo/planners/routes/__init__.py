@@ -1,1 +1,0 @@
-"""The ways from a model to its solution. `registry.py` lists them."""

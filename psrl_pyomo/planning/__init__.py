@@ -1,0 +1,1 @@
+"""One policy from a known model, an estimate or a log."""

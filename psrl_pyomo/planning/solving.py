@@ -1,0 +1,144 @@
+"""Solving a known model by its route. Pyomo takes long to import, so it waits until a route needs it."""
+
+import math
+import time
+from contextlib import closing, suppress
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from psrl_pyomo.errors import InputError, SolverError, logger, progress
+from psrl_pyomo.mdp.problem import TableProblem
+from psrl_pyomo.models.formulation import Edits
+from psrl_pyomo.planning.by_solver import FAR_OFF, problem_formulation, readings
+from psrl_pyomo.planning.deterministic import BestPure, out_of_time, pure_model
+from psrl_pyomo.planning.known import KnownModel, Solvable, SolveResult
+from psrl_pyomo.planning.mixtures import roundings
+from psrl_pyomo.planning.routes import DEFAULT_ROUTE
+from psrl_pyomo.planning.settings import Changes, Settings, name_idle
+from psrl_pyomo.solvers.catalogue import Dialect
+from psrl_pyomo.solvers.outside import outside_solution
+from psrl_pyomo.storage import PathLike
+from psrl_pyomo.workers import LostError, Pool
+
+if TYPE_CHECKING:
+    from psrl_pyomo.planning.by_solver import KnownSolver
+
+
+MANY_PURE_PAIRS = 1000  # Below this, a solver keeps its own time limit.
+GRACE = 0.5  # Seconds past the limit for an answer to arrive.
+
+
+class RoutedSolver:
+    """Where a route was only the default, the LP takes over from it if it fails."""
+
+    def __init__(self, problem: TableProblem, settings: Settings, changes: Changes, pure: bool = False) -> None:
+        model, task = "pure" if pure else "known", problem.task
+        self.changes, self._asked = changes, settings.route
+        self._settings = settings.routed(model, task, bool(changes))
+        route = self._settings.route
+        if obstacle := route.obstacle(model, task, bool(changes)):
+            raise InputError(f'`route="{route.name}"` {obstacle}. Leave it out.')
+        if route.own_solver and "lp_solver" in settings.unusual():
+            name_idle(["lp_solver"], "on this route")
+        self._problem = problem
+        if task.costs is None:
+            logger.warning(f"{problem.source} has no `costs`, so every policy costs 0.")
+
+    @cached_property
+    def model(self) -> Solvable:
+        return self._settings.route.known_model(self._problem) or self._for_pyomo
+
+    @cached_property
+    def _for_pyomo(self) -> KnownModel:
+        return KnownModel(self._problem)
+
+    @cached_property
+    def by_lp(self) -> "KnownSolver":
+        from psrl_pyomo.planning.by_solver import KnownSolver
+
+        return KnownSolver(self._for_pyomo, self._settings, self.changes.edits())
+
+    def solve(self, p: float) -> SolveResult:
+        route = self._settings.route
+        try:
+            return route.solve_known(self.model, p, self._by_pyomo)
+        except SolverError as error:
+            if route.own_solver is None:
+                raise
+            if route is self._asked:
+                raise SolverError(f'{error}. Try `route="{DEFAULT_ROUTE.name}"`.') from None
+            logger.warning(f"{error}, so the LP is solved.")
+        return self._by_pyomo(p)
+
+    def _by_pyomo(self, p: float) -> SolveResult:
+        return replace(self.by_lp.solve(p), route=self.by_lp.route)
+
+    def read(self, p: float, path: PathLike, pure: bool) -> SolveResult:
+
+        return solved_outside(self._for_pyomo, p, self.changes.edits(), path, pure)
+
+    def solve_pure(self, p: float, began: float, seconds: float | None) -> SolveResult:
+        """The seconds count from `began`, on the monotonic clock.
+
+        Neither Pyomo nor a solver's presolve looks at a clock, so a large MILP is solved in a process that can be
+        stopped. A user's changes may be code that cannot go there.
+        """
+        solvers, task = self._settings.solvers, self._problem.task
+        end = began + (seconds or Dialect().time_limit(solvers.options.get(solvers.lp, {})) or math.inf)
+        if end == math.inf or self.changes or task.space.n_pairs * (task.horizon or 1) < MANY_PURE_PAIRS:
+            return _by_milp(self._problem, p, self._settings, self.changes, end)
+        with closing(Pool()) as pool:
+            solved = pool.submit(partial(_by_milp, self._problem, p, self._settings, self.changes, end))
+            result = self._guessed_pure(p)
+            progress.info("solving the MILP with %s", solvers.lp)
+            with suppress(TimeoutError, LostError):
+                result = solved.result(max(end + GRACE - time.monotonic(), 0))
+        if result is None:
+            raise out_of_time(solvers.lp)
+        return result
+
+    def _guessed_pure(self, p: float) -> SolveResult | None:
+        model = self._for_pyomo
+        if (optimum := model.optimum(p)) is None:
+            return model.infeasible(p, model.method)
+        best = BestPure(model, optimum, p)
+        best.guess()
+        return None if best.chosen is None else best.result(model.method, optimum.cost)
+
+
+def _by_milp(problem: TableProblem, p: float, settings: Settings, changes: Changes, end: float) -> SolveResult:
+    from psrl_pyomo.planning.deterministic import solve_pure
+
+    return solve_pure(KnownModel(problem), p, settings, changes.edits(), end)
+
+
+def solved_outside(model: KnownModel, p: float, edits: Edits, path: PathLike, pure: bool) -> SolveResult:
+    """It is called optimal only if policy iteration finds no cheaper policy."""
+    if (optimum := model.optimum(p)) is None:
+        raise InputError(f"{path}: no policy meets the limits, so it is no solution. Without it, `solve` shows why.")
+    if pure:
+        formulation, values = pure_model(model, p, edits)
+    else:
+        formulation, values = problem_formulation(model, edits), {"p": np.array([p])}
+    solution, phases = outside_solution(formulation, values, path), model.phases
+    assert solution.occupation is not None
+    if pure:
+        nearest = next(roundings(phases, solution.occupation, optimum.corners[0].chosen, noise=0.0))
+        policy = phases.pure_policy(nearest)
+        judged = [(policy, model.evaluate(policy))]
+    else:
+        judged = [model.within(p, reading, optimum) for reading in readings(model, solution.occupation, optimum)]
+    for policy, exact in judged:
+        if model.meets(exact, p) and model.reproduces(policy, solution.occupation, FAR_OFF):
+            best = abs(exact.cost - optimum.cost) <= model.cost_slack(optimum) and not edits
+            result = model.result(
+                p, solution.solver, model.answer(policy, exact), solution.objective, optimum.prices if best else None
+            )
+            return replace(result, status="optimal" if best else "feasible")
+    raise InputError(
+        f"{path}: its policy has cost {exact.cost:.9g} and risk {exact.risk:.9g}. It breaks a limit, or does not make "
+        "the solution's visits. Solve with tighter tolerances, or have the solver write more digits."
+    )

@@ -1,0 +1,1 @@
+"""Episodes: on a simulator, on a live system, or told by the user."""

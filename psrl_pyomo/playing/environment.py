@@ -1,0 +1,130 @@
+"""What every environment offers, and how one that fails says so."""
+
+import math
+import signal
+import struct
+import threading
+import time
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol
+
+from psrl_pyomo.errors import ContradictionError, InputError, PsrlError, describe_exception
+from psrl_pyomo.mdp.episodes import Episodes, Needs
+
+AGAIN = 1.0  # Seconds until the next try, if the user's code swallows the first.
+
+ENTRY, BLANK, HARMED = struct.Struct("<qqq"), -1, -2
+
+
+class Journal:
+    """Keeps the episode in play and those that failed. `owed` has those past `counted`, and `arm` is playing."""
+
+    def __init__(self, path: Path, counted: int) -> None:
+        entries = ENTRY.iter_unpack(path.read_bytes()) if path.exists() else ()
+        self.owed = {episode: Owed(*rest) for episode, *rest in entries if episode >= counted}
+        self._file = path.open("r+b" if path.exists() else "wb", buffering=0)
+        self._end, self.arm = self._file.seek(0, 2), ""
+
+    def note(self, episode: int, pair: int = BLANK) -> None:
+        self._file.seek(self._end)
+        self._file.write(ENTRY.pack(episode, pair, _code(self.arm)))
+
+    def ended(self, failed: bool) -> None:
+        if failed:
+            self._end += ENTRY.size
+        else:
+            self.note(BLANK)
+
+    def close(self) -> None:
+        self._file.close()
+
+
+class Environment(Protocol):
+    def play(self, policy: Any, first: int, most: int) -> Episodes:
+        """Play from 1 to `most` episodes, numbered from `first`."""
+
+    def attend(self, needs: Needs) -> None:
+        """It holds for the episodes that are played from now on."""
+
+    def keep(self, journal: Journal) -> None:
+        """Note each real episode there, and fail those that it owes."""
+
+    def close(self) -> None: ...
+
+
+class AbortedEpisode(InputError):
+    """The user's code or the environment failed in an episode, which `batch` ends with, as far as it got."""
+
+    def __init__(self, message: str, batch: Episodes) -> None:
+        super().__init__(message)
+        self.batch = batch
+
+
+def episode_error(name: str, episode: int, error: BaseException, batch: Episodes | None) -> InputError:
+    """`batch` ends with that episode, if it was begun."""
+    cause = str(error) if isinstance(error, PsrlError) else f"{describe_exception(error)}. Correct it."
+    if isinstance(error, Overdue):
+        cause = "it took longer than `timeout=` allows."
+    message = f"{name}, episode {episode + 1}: {cause}"
+    if isinstance(error, ContradictionError):
+        return ContradictionError(message)
+    return InputError(message) if batch is None else AbortedEpisode(message, batch)
+
+
+class Overdue(BaseException):
+    """Not an `Exception`, which the user's code might catch."""
+
+
+class Clock:
+    """It needs signals, and so does nothing on Windows or off the main thread. A child has its parent's watch too."""
+
+    def __init__(self, seconds: float) -> None:
+        self._seconds, self._deadline = min(seconds, 1e8), math.inf
+        self.rang = False
+        self._works = hasattr(signal, "setitimer") and threading.current_thread() is threading.main_thread()
+
+    def _ring(self, *_: Any) -> None:
+        """The timer is not set for each episode, which is slow. So it may ring early, and is then set again."""
+        left = min(self._deadline - time.monotonic(), self._seconds)
+        signal.setitimer(signal.ITIMER_REAL, left if left > 0 else AGAIN)
+        if left <= 0:
+            self.rang = True
+            raise Overdue
+
+    @contextmanager
+    def listening(self) -> Iterator[None]:
+        """Around any number of calls of `timed`."""
+        if not self._works:
+            yield
+            return
+        handler, timer = signal.signal(signal.SIGALRM, self._ring), signal.setitimer(signal.ITIMER_REAL, self._seconds)
+        try:
+            yield
+        finally:
+            signal.setitimer(signal.ITIMER_REAL, 0)
+            signal.signal(signal.SIGALRM, signal.SIG_DFL if handler is None else handler)
+            signal.setitimer(signal.ITIMER_REAL, *timer)
+
+    def timed(self, work: Callable[[], Any]) -> Any:
+        self.rang, self._deadline = False, time.monotonic() + self._seconds
+        try:
+            return work()
+        finally:
+            self._deadline = math.inf
+
+
+class Owed(NamedTuple):
+    """An episode that must count as a failure. `pair` is its last on a table, and `HARMED` for a system's accident."""
+
+    pair: int
+    arm: int
+
+    def was_played_by(self, arm: str) -> bool:
+        return self.arm == _code(arm)
+
+
+def _code(name: str) -> int:
+    return zlib.crc32(name.encode())

@@ -1,0 +1,365 @@
+"""Making a Gymnasium environment, and naming what it shows in a problem's terms."""
+
+import ast
+import importlib
+import importlib.util
+import itertools
+import math
+import sys
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing
+from dataclasses import replace
+from functools import cache
+from itertools import product
+from operator import le
+from pathlib import Path
+from types import FunctionType, ModuleType
+from typing import Any
+
+import numpy as np
+import psutil
+
+from psrl_pyomo.errors import InputError, describe_exception, logger
+from psrl_pyomo.files.sources import local_module, module_search
+from psrl_pyomo.mdp.portable.holdings import codes_within
+from psrl_pyomo.mdp.problem import Problem
+from psrl_pyomo.mdp.space import Floats
+from psrl_pyomo.mdp.system_policies import FunctionPolicy
+from psrl_pyomo.mdp.task import System
+from psrl_pyomo.playing.vectors import as_single
+from psrl_pyomo.playing.wrappers import package_versions
+from psrl_pyomo.storage import read_text
+
+MAX_MEMBERS = 1_000_000
+FEISTEL_ROUNDS = 6
+
+_seen: dict[str, tuple[ModuleType, Path, str]] = {}  # By name: the module, its file, and the text that it stood for.
+
+ACTION_LEVELS = {1: 5, 2: 3, 3: 3}  # Along each dimension of a Box of actions.
+MAX_READING = 1e30  # Single precision ends soon after.
+MAX_ACTIONS = 32  # Beyond this a model over cells is too large to solve often.
+SHORT = 32  # Up to this many numbers, plain Python tests them sooner than NumPy.
+NUMBERED = {"shape": [], "low": [0], "high": [math.inf], "dtype": "int64"}  # The actions of a table.
+
+
+def make_environment(spec: Mapping[str, Any], folder: Path = Path()) -> Any:
+    """The environment with a Gymnasium id, or from `module:factory` or `FILE.py:factory`, here or in `folder`."""
+    try:
+        import gymnasium
+    except ImportError:
+        raise InputError("this needs Gymnasium. Install it with `pip install gymnasium`.") from None
+    name, args = spec["id"], spec.get("args", {})
+    module, _, factory = name.rpartition(":")
+    path = local_module(module, folder)
+    module, folders = module_search(module, folder)
+    places = list(map(str, folders))
+    sys.path += places
+    try:
+        if path is not None:
+            load_as_written(module, path)
+        if module and factory.isidentifier() and hasattr(found := importlib.import_module(module), factory):
+            return as_single(getattr(found, factory)(**args))
+        return gymnasium.make(name, **args)
+    except InputError:
+        raise
+    except (Exception, SystemExit) as error:
+        cause = (
+            str(error).rstrip(".")
+            if isinstance(error, ImportError | gymnasium.error.Error)
+            else describe_exception(error)
+        )
+        raise InputError(f"the environment {name!r} could not be made: {cause}. Check its id and args.") from error
+    finally:
+        for place in places:
+            sys.path.remove(place)
+
+
+def time_limit_of(spec: Mapping[str, Any]) -> int | None:
+    """The steps after which an environment truncates, as far as that is known without running any user's code."""
+    if limit := spec.get("args", {}).get("max_episode_steps") or spec.get("time_limit"):
+        return limit if isinstance(limit, int) and limit > 0 else None
+    try:
+        from gymnasium import registry
+    except ImportError:
+        return None
+    return getattr(registry.get(spec["id"]), "max_episode_steps", None)
+
+
+def members(space: Any, role: str) -> list[Any]:
+    """Every value of a discrete space."""
+    from gymnasium import spaces
+
+    parts: Sequence[Sequence[Any]]
+    if isinstance(space, spaces.Discrete):
+        parts = [range(int(space.start), int(space.start + space.n))]
+    elif isinstance(space, spaces.MultiDiscrete):
+        parts = [range(low, low + n) for low, n in zip(space.start.flat, space.nvec.flat, strict=True)]
+    elif isinstance(space, spaces.MultiBinary):
+        parts = [range(2)] * math.prod(space.shape)
+    elif isinstance(space, spaces.Tuple):
+        parts = [members(part, role) for part in space.spaces]
+    elif isinstance(space, spaces.Dict):
+        parts = [members(part, role) for part in space.spaces.values()]
+    elif isinstance(space, spaces.Box) and space.dtype.kind in "iub" and space.is_bounded():
+        parts = [range(int(low), int(high) + 1) for low, high in zip(space.low.flat, space.high.flat, strict=True)]
+    else:
+        raise InputError(
+            f"the {role} space {space} is not discrete. Learn on it with the portfolio learner, or bin it."
+        )
+    if math.prod(part.stop - part.start if isinstance(part, range) else len(part) for part in parts) > MAX_MEMBERS:
+        raise InputError(f"the {role} space has over {MAX_MEMBERS:,} values, which is the limit. Merge some.")
+    if isinstance(space, spaces.Discrete):
+        return list(parts[0])
+    values = itertools.product(*parts)
+    if isinstance(space, spaces.Tuple):
+        return list(values)
+    if isinstance(space, spaces.Dict):
+        return [dict(zip(space.spaces, value, strict=True)) for value in values]
+    return [np.array(value, dtype=space.dtype).reshape(space.shape) for value in values]
+
+
+def value_name(value: Any) -> str:
+    """`3` for a number, and `14_10_0` for several. A dict's values go in the order of their keys."""
+    value = [value[key] for key in sorted(value, key=str)] if isinstance(value, Mapping) else value
+    if isinstance(value, tuple | list) or np.ndim(value):
+        return "_".join(map(value_name, value))
+    return str(int(value))
+
+
+class ResetSeeds:
+    """A seed for each episode, by a keyed permutation of 32 bits.
+
+    Many environments take no more, and random ones that short would soon repeat. Nor may they go up in even steps, as a
+    simulator may take `seed % N`.
+    """
+
+    def __init__(self, seed: int) -> None:
+        self._keys = np.random.SeedSequence([seed, 3]).generate_state(FEISTEL_ROUNDS, np.uint64).tolist()
+
+    def __call__(self, episode: int) -> int:
+        left, right = divmod(episode % 2**32, 2**16)
+        for key in self._keys:
+            mixed = (right ^ key) * 0x9E3779B97F4A7C15 % 2**64
+            left, right = right, left ^ ((mixed ^ mixed >> 32) * 0xBF58476D1CE4E5B9 % 2**64 >> 48)
+        return left << 16 | right
+
+
+def load_as_written(name: str, path: Path) -> None:
+    text, path, module = read_text(path), path.resolve(), sys.modules.get(name)
+    if module is not None and _seen.get(name) == (module, path, text):
+        return
+    is_new = module is not None and _seen.get(name, (None,))[0] is not module
+    if module is not None and is_new and Path(module.__dict__.get("__file__") or "").resolve() == path:
+        _refuse_stale(module, path, text)  # The user imported it, and may have set things in it.
+    else:
+        module = _fresh_module(name, path, text)
+    _seen[name] = module, path, text
+
+
+def _fresh_module(name: str, path: Path, text: str) -> ModuleType:
+    """From the text, as cached bytecode misses an edit of the same size within a second."""
+    spec = importlib.util.spec_from_file_location(name, path)
+    assert spec is not None
+    module = sys.modules[name] = importlib.util.module_from_spec(spec)
+    try:
+        exec(compile(text, str(path), "exec"), module.__dict__)
+    except BaseException:
+        del sys.modules[name]
+        raise
+    return module
+
+
+def _refuse_stale(module: ModuleType, path: Path, text: str) -> None:
+    if path.stat().st_mtime < psutil.Process().create_time():
+        return
+    written = set(codes_within(compile(text, str(path), "exec")))
+    own = [item for item in vars(module).values() if getattr(item, "__module__", None) == module.__name__]
+    members = [*own, *(member for item in own if isinstance(item, type) for member in vars(item).values())]
+    codes = [item.__code__ for item in members if isinstance(item, FunctionType)]
+    stale = any(code.co_filename == module.__file__ and code not in written for code in codes)
+    for node in ast.parse(text).body:
+        if isinstance(node, ast.Assign) and isinstance(node.value, ast.Constant):
+            stale |= vars(module).get(ast.unparse(node.targets[0]), node.value.value) != node.value.value
+    if stale:
+        raise InputError(f"{path} is not as it was when you imported it. Reload the module, or start Python again.")
+
+
+def space_document(space: Any) -> dict[str, Any]:
+    """In the form of `portable.interface`."""
+    from gymnasium import spaces
+
+    if isinstance(space, spaces.Dict):
+        return {"parts": {str(key): space_document(part) for key, part in space.spaces.items()}}
+    if isinstance(space, spaces.Tuple):
+        return {"parts": list(map(space_document, space.spaces))}
+    if isinstance(space, spaces.Box):
+        ends: Any = space.low, space.high
+    elif isinstance(space, spaces.Discrete):
+        ends = space.start, space.start + space.n - 1
+    elif isinstance(space, spaces.MultiDiscrete):
+        ends = space.start, space.start + space.nvec - 1
+    elif isinstance(space, spaces.MultiBinary):
+        ends = 0, 1
+    else:
+        return {}
+    low, high = map(_listed_end, ends)
+    return {"shape": list(space.shape or ()), "low": low, "high": high, "dtype": str(space.dtype)}
+
+
+def _listed_end(end: Any) -> list[Any]:
+    """One number stands for all, if they are equal."""
+    values = np.ravel(end).tolist()
+    return values[:1] if np.min(end) == np.max(end) else values
+
+
+def _spaces(env: Any) -> dict[str, Any]:
+    return {"observations": space_document(env.observation_space), "actions": space_document(env.action_space)}
+
+
+def with_interface(problem: Problem) -> Problem:
+    """Its environment is made only if a controller needs to know its spaces."""
+
+    @cache
+    def interface() -> Mapping[str, Any]:
+        if problem.task.listed is not None or problem.environment is None:
+            return {"actions": NUMBERED}
+        try:
+            with closing(make_environment(problem.environment, Path(problem.source).parent)) as env:
+                return _spaces(env)
+        except InputError as error:
+            logger.warning(f"the ranges of the readings are not known, and so are not checked: {error}")
+            return {}
+
+    return problem if problem.interface else replace(problem, interface=interface)
+
+
+def describe_system(problem: Problem, unsafe: FunctionPolicy | None) -> System:
+    from gymnasium.spaces import Discrete, MultiBinary, MultiDiscrete
+
+    assert problem.environment is not None and problem.functions is not None
+    with closing(make_environment(problem.environment, Path(problem.source).parent)) as env:
+        seen, actions, interface = env.observation_space, env.action_space, _spaces(env)
+        limits = problem.environment.get("time_limit"), getattr(getattr(env, "spec", None), "max_episode_steps", None)
+        versions = package_versions(env)
+    low, high = _corners(seen)
+    return System(
+        unsafe=unsafe,
+        termination=problem.functions.termination,
+        versions=versions,
+        low=low,
+        high=high,
+        actions=listed_actions(actions),
+        cells=problem.functions.cells,
+        is_action=action_test(actions),
+        is_observation=observation_test(seen),
+        time_limit=min(filter(None, limits), default=None),
+        observation_space=seen,
+        action_space=actions,
+        interface=interface,
+        chooses=isinstance(actions, Discrete | MultiDiscrete | MultiBinary),
+    )
+
+
+def _corners(space: Any) -> tuple[Floats | None, Floats | None]:
+    """Of a Box, or of a Tuple of numbers laid end to end."""
+    from gymnasium.spaces import Box, Tuple
+
+    parts = list(map(space_document, space.spaces if isinstance(space, Tuple) else [space]))
+    if not isinstance(space, Box | Tuple) or not all("shape" in part for part in parts):
+        return None, None
+    low, high = (
+        np.concatenate([np.resize(part[end], math.prod(part["shape"])) for part in parts]) for end in ("low", "high")
+    )
+    return low.astype(float), high.astype(float)
+
+
+def listed_actions(space: Any) -> list[Any] | None:
+    """Every action, or a grid over a bounded Box. None if they are too many."""
+    from gymnasium.spaces import Box
+
+    if not isinstance(space, Box):
+        try:
+            actions = members(space, "action")
+        except InputError:
+            return None
+        return actions if len(actions) <= MAX_ACTIONS and not isinstance(actions[0], tuple | dict) else None
+    if space.low.size not in ACTION_LEVELS or not space.is_bounded():
+        return None
+    axes = np.linspace(space.low.ravel(), space.high.ravel(), ACTION_LEVELS[space.low.size], axis=1)
+    return [np.array(point, dtype=space.dtype).reshape(space.shape) for point in product(*axes)]
+
+
+def action_test(space: Any) -> Callable[[Any], bool]:
+    from gymnasium.spaces import Box, Discrete
+
+    if isinstance(space, Discrete):
+        valid = range(int(space.start), int(space.start + space.n))
+        return lambda action: (type(action) is int and action in valid) or bool(space.contains(action))
+    if not isinstance(space, Box):
+        return lambda action: bool(space.contains(action))
+
+    def is_in_box(action: Any) -> bool:
+        values = np.asarray(action, dtype=space.dtype)
+        return values.shape == space.shape and bool(((values >= space.low) & (values <= space.high)).all())
+
+    def is_in_short_box(action: Any) -> bool:
+        try:
+            values = action.tolist()
+            for value in values:
+                if not low <= value <= high:
+                    return in_full(action)
+            return len(values) == size
+        except (AttributeError, TypeError):
+            return in_full(action)
+
+    def is_in_uneven_box(action: Any) -> bool:
+        try:
+            values = action.tolist()
+            return (len(values) == size and all(map(le, lows, values)) and all(map(le, values, highs))) or in_full(
+                action
+            )
+        except (AttributeError, TypeError):
+            return in_full(action)
+
+    lows, highs, size, in_full = space.low.tolist(), space.high.tolist(), space.low.size, _or_false(is_in_box)
+    if len(space.shape) != 1 or not 0 < size <= SHORT:
+        return in_full
+    low, high = max(lows), min(highs)
+    return is_in_short_box if (low, high) == (min(lows), max(highs)) else is_in_uneven_box
+
+
+def observation_test(space: Any) -> Callable[[Any], bool]:
+    """Its shape, and that it is finite. Many environments stray outside their bounds, which does no harm."""
+    from gymnasium.spaces import Box, Dict, Tuple
+
+    if isinstance(space, Dict | Tuple):
+        parts = space.spaces.items() if isinstance(space, Dict) else enumerate(space.spaces)
+        tests = {key: observation_test(part) for key, part in parts}
+        return _or_false(lambda seen: all(test(seen[key]) for key, test in tests.items()))
+    if not isinstance(space, Box):
+        return lambda seen: seen is not None and not (isinstance(seen, float) and not math.isfinite(seen))
+
+    def fits(seen: Any) -> bool:
+        values = np.asarray(seen, dtype=float)
+        flat = values.ravel()
+        return flat.size == size and (values.shape == shape or size == 1) and flat.dot(flat) < MAX_READING**2
+
+    def fits_short(seen: Any) -> bool:
+        try:
+            values = seen.tolist()
+            return (len(values) == size and -MAX_READING < sum(values) < MAX_READING) or in_full(seen)
+        except (AttributeError, TypeError):
+            return in_full(seen)
+
+    shape, size, in_full = space.shape, math.prod(space.shape), _or_false(fits)
+    return fits_short if len(shape) == 1 and size <= SHORT else in_full
+
+
+def _or_false(test: Callable[[Any], Any]) -> Callable[[Any], bool]:
+    def guarded(value: Any) -> bool:
+        try:
+            return bool(test(value))
+        except (TypeError, ValueError, LookupError):
+            return False
+
+    return guarded

@@ -1,0 +1,110 @@
+"""Sharing out a system's episodes that prove nothing. Each has its own seed, so it comes out the same anywhere."""
+
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any, cast
+
+import numpy as np
+
+from psrl_pyomo.errors import Warnings, logger
+from psrl_pyomo.files.functions import held_functions, is_python_only, loaded_function, reference_of, unsafe_function
+from psrl_pyomo.files.strict_policies import policy_as_written
+from psrl_pyomo.files.writing import FROM_PYTHON, described_problem, problem_description
+from psrl_pyomo.mdp.episodes import Draws, Needs, SystemEpisodes, Trajectory
+from psrl_pyomo.mdp.playable import Playable, Portfolio
+from psrl_pyomo.mdp.problem import Problem
+from psrl_pyomo.mdp.system_policies import FunctionPolicy
+from psrl_pyomo.mdp.task import SystemTask
+from psrl_pyomo.playing.binding import bound_system
+from psrl_pyomo.playing.environment import Journal
+from psrl_pyomo.playing.systems import SystemEnvironment, Turn
+from psrl_pyomo.workers import Pool
+
+WORTHWHILE_SECONDS = 2.0  # Of such episodes, before workers start. They take about a second to do so.
+MOST_WORKERS = 32  # No more episodes than about this are known at one time.
+Gate = Callable[[SystemEnvironment, Playable], None]  # It raises unless a policy's episodes would be fair trials.
+
+_copies: list[tuple[SystemEnvironment, list[FunctionPolicy]]] = []  # In a worker: its one environment and functions.
+
+
+class Spreading:
+    """This process plays a share too, and all of them if a worker fails."""
+
+    def __init__(
+        self, local: SystemEnvironment, problem: Problem, seed: int, step_limit: int, workers: int, gate: Gate | None
+    ) -> None:
+        self._local, self._needs, self._gate, self._passed = local, Needs(), gate, list[Playable]()
+        self._helpers, self._seconds = min(workers, MOST_WORKERS) - 1, 0.0
+        self._problem, self._rules, self._pool = problem, (seed, step_limit), Pool(max(self._helpers, 1))
+
+    def attend(self, needs: Needs) -> None:
+        if self._gate is not None and needs.to_prove is not None and needs.to_prove not in self._passed:
+            self._gate(self._local, needs.to_prove)
+            self._passed.append(needs.to_prove)
+        self._needs = needs
+        self._local.attend(needs)
+
+    def keep(self, journal: Journal) -> None:
+        self._local.keep(journal)
+
+    def close(self) -> None:
+        self._pool.close()
+        self._local.close()
+
+    def play(self, policy: Portfolio, first: int, most: int) -> SystemEpisodes:
+        # Copies of an environment that seeds itself would play the same episodes.
+        if self._needs != Needs(one_environment=False) or self._local.draws.draws is not Draws.FRESH:
+            return self._local.play(policy, first, most)
+        if self._helpers and self._seconds > WORTHWHILE_SECONDS:
+            if (batch := self._play_together(list(self._local.turns(policy, first, most)))) is not None:
+                return batch
+            self._helpers = 0
+        began = time.perf_counter()
+        batch = self._local.play(policy, first, most)
+        self._seconds += time.perf_counter() - began
+        return batch
+
+    @cached_property
+    def _job(self) -> Callable[[list[Any]], list[Trajectory]] | None:
+        problem = self._problem
+        references = sorted({one.reference for one in held_functions(problem)})
+        if any(map(is_python_only, [*references, reference_of(unsafe_function(problem))])):
+            logger.warning(FROM_PYTHON)
+            return None
+        return partial(_play_share, problem_description(problem), references, self._rules)
+
+    def _play_together(self, turns: list[Turn]) -> SystemEpisodes | None:
+        if self._job is None:
+            return None
+        own, *shares = _split(turns, self._helpers + 1)
+        stored = ([(turn.episode, turn.name, turn.policy.document()) for turn in share] for share in shares)
+        futures = [self._pool.submit(partial(self._job, share)) for share in stored]
+        paths = self._local.play_turns(own, hurried=False).paths
+        if any(future.exception() for future in futures):  # If the fault is the user's, this process will meet it too.
+            logger.warning("a worker has failed, so the search goes on with one core.")
+            return None
+        paths += [path for future in futures for path in future.result()]
+        return self._local.batch(paths, [turn.arm for turn in turns])
+
+
+def _play_share(
+    description: dict[str, Any], references: list[str], rules: tuple[int, int], share: list[Any]
+) -> list[Trajectory]:
+    with Warnings():  # The parent shows them.
+        if not _copies:
+            problem = bound_system(described_problem(description))
+            functions = [loaded_function(problem, reference) for reference in references]
+            _copies.append((SystemEnvironment(problem, cast(SystemTask, problem.task), *rules), functions))
+        environment, functions = _copies[0]
+        turns = [Turn(episode, 0, name, policy_as_written(None, stored, functions)) for episode, name, stored in share]
+        return [
+            replace(path, observations=[], last=None) for path in environment.play_turns(turns, hurried=False).paths
+        ]
+
+
+def _split(turns: list[Turn], ways: int) -> list[list[Turn]]:
+    """Into consecutive shares, none of them empty."""
+    parts = np.array_split(np.arange(len(turns)), min(len(turns), ways))
+    return [turns[part[0] : part[-1] + 1] for part in parts]

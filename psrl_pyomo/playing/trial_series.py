@@ -1,0 +1,308 @@
+"""A series of trials: hand out blocks of episodes, count them in order, and stop once the question is settled."""
+
+import json
+import math
+import time
+from collections import Counter
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from psrl_pyomo.errors import ContradictionError, InputError, logger
+from psrl_pyomo.files.documents import read_stored, reporting_damage, require_checksum
+from psrl_pyomo.files.functions import fingerprint, is_python_only, problem_sources
+from psrl_pyomo.files.matching import refutation
+from psrl_pyomo.files.run_folder import CERTIFICATE, POLICY, SETTINGS, SUMMARY, TRIALS, refuse_used
+from psrl_pyomo.files.writing import certificate_document, problem_document
+from psrl_pyomo.mdp.episodes import Draws
+from psrl_pyomo.mdp.evaluation import RunningMean
+from psrl_pyomo.mdp.task import SystemTask, TableTask, Task
+from psrl_pyomo.playing.binding import described_environment
+from psrl_pyomo.playing.spaces import ResetSeeds
+from psrl_pyomo.playing.trial_workers import OWN_GENERATOR, SAMPLE, NextBlock, unseeded
+from psrl_pyomo.playing.trials import UNSAFE, Block, Outcome, Rules, Subject
+from psrl_pyomo.proofs.alarms import StartWatch, fate_words
+from psrl_pyomo.proofs.assumptions import VOUCHED, time_limit_assumption
+from psrl_pyomo.proofs.certificate import Certificate, Provenance
+from psrl_pyomo.proofs.registry import verify_certificate
+from psrl_pyomo.proofs.trials import Stop, TrialCount, TrialsCertificate, in_order
+from psrl_pyomo.storage import finite, write_json, write_text
+from psrl_pyomo.strict import FORMAT, with_checksum
+
+BLOCK_SECONDS, MAX_BLOCK = 0.5, 4096
+MAX_LISTED = 1000
+NO_DRAWS = "No randomness was seen in the environment or the policy, so every episode may have been the same one."
+
+SAMPLED = "`predict` is called with deterministic=False, its default. The bound is not about its deterministic actions."
+FROM_PYTHON = "The policy was given from Python, so no file pins down its code or its weights."
+UNJUDGED = (
+    "nothing judged the steps. Give each step's info an `unsafe` or a `cost`, or name an `unsafe` function that "
+    "returns False, and not None, for a safe step"
+)
+
+
+@dataclass(frozen=True)
+class Failure:
+    """An episode that counts against a limit. `episode` is counted from 1, and `play` takes its `seed`."""
+
+    episode: int
+    seed: int
+    cause: str
+
+
+class Series:
+    """`live` says that an environment is played, which may start elsewhere than the problem says."""
+
+    def __init__(self, task: Task, rules: Rules, live: bool, assumed: Collection[str]) -> None:
+        self.task, self.count, self.cost = task, TrialCount(task), RunningMean()
+        self.failures: list[Failure] = []
+        self.notes, self.waived = set[str](), set[str]()
+        self.endings, self.reads = Counter[str](), dict[str, str]()
+        self.sample: dict[int, str] = {}  # The marks of the counted episodes that have the least seeds.
+        self._rigs, self._is_fresh = set[str](), False
+        self.truncated_at: int | None = None  # The fewest steps after which the environment truncated an episode.
+        self._seeds, self._assumed = ResetSeeds(rules.seed), assumed
+        self._starts = StartWatch(task) if live and isinstance(task, TableTask) else None
+
+    @property
+    def varies(self) -> bool:
+        return self._is_fresh or len(set(self.sample.values())) > 1
+
+    def may_share(self) -> bool:
+        """Say whether several processes are known not to repeat each other's episodes."""
+        is_seeded = self._is_fresh and VOUCHED["independent"] not in self.notes
+        return is_seeded or "sittings" in self._assumed
+
+    def join(self, rig: str) -> None:
+        """Take episodes from a process, which must not repeat those of any other."""
+        self._rigs.add(rig)
+        if len(self._rigs) > 1 and "sittings" in self._assumed:
+            self.notes.add(VOUCHED["sittings"])
+        elif len(self._rigs) > 1 and not self.may_share():
+            raise InputError(
+                "a new process might repeat the episodes so far, as their seeds are not seen to drive the environment. "
+                'Start again, in one sitting. If each process does draw afresh, say `assume="sittings"`.'
+            )
+
+    def run(self, play: Callable[[NextBlock], Iterator[Block]], most: int, after_block: Callable[[], None]) -> None:
+        first = handed_out = self.count.episodes
+        block_size = 1  # It is adjusted until a block takes about `BLOCK_SECONDS`.
+        began: dict[int, float] = {}  # By each block's first episode.
+
+        def next_block() -> tuple[int, int] | None:
+            nonlocal handed_out
+            to_proof = self.count.least_episodes() - handed_out
+            size = int(min(block_size, most - handed_out, to_proof if to_proof > 0 else math.inf))
+            if size <= 0:
+                return None
+            start = handed_out
+            began[start] = time.perf_counter()
+            handed_out += size
+            return start, size
+
+        def checked() -> Iterator[tuple[int, list[Outcome]]]:
+            nonlocal block_size
+            for block in play(next_block):
+                self._check(block)
+                rate = len(block.outcomes) / (time.perf_counter() - began.pop(block.first, 0))
+                block_size = min(math.ceil(max(rate * BLOCK_SECONDS, block_size / 2)), 2 * block_size, MAX_BLOCK)
+                yield block.first, block.outcomes
+
+        for outcomes in in_order(checked(), first):
+            self._add(list(outcomes))
+            after_block()
+            if self.count.stop is not None:
+                return
+
+    def _check(self, block: Block) -> None:
+        if changed := [name for name, now in block.reads.items() if self.reads.setdefault(name, now) != now]:
+            raise InputError(f"{changed[0]} has changed since the trials began. Start them again.")
+        if block.draws is Draws.OWN and VOUCHED["independent"] not in self.notes:
+            raise unseeded(OWN_GENERATOR)
+        self._is_fresh |= block.draws is Draws.FRESH
+        if block.rig is not None:
+            self.join(block.rig)
+
+    def _add(self, outcomes: list[Outcome]) -> None:
+        names, first = list(self.count.limits), self.count.episodes
+        hit = np.array([one.hits or [False] * len(names) for one in outcomes])
+        failed = hit | np.array([[not one.known] for one in outcomes])
+        counted = self.count.add(failed, hit, np.array([one.judged for one in outcomes]))
+        outcomes = outcomes[:counted]
+        failed_places = np.flatnonzero(failed[:counted].any(axis=1)).tolist()
+        for at in failed_places[: MAX_LISTED - len(self.failures)]:
+            cause = outcomes[at].cause or f"it ended in the states of {names[hit[at].argmax()]!r}"
+            self.failures.append(Failure(first + at + 1, self._seeds(first + at), cause))
+        marks = {self._seeds(first + at): one.mark for at, one in enumerate(outcomes) if one.mark is not None}
+        self.sample = dict(sorted((self.sample | marks).items())[:SAMPLE])
+        if not isinstance(self.task, TableTask):
+            self.endings.update(one.ending for one in outcomes)
+        for one in outcomes:
+            if one.cost is not None:
+                self.cost.add(one.cost)
+            if one.truncated_at is not None:
+                self.truncated_at = min(one.truncated_at, self.truncated_at or one.truncated_at)
+        starts = np.array([one.start for one in outcomes if one.start is not None])
+        if self._starts is not None and (place := self._starts.add(starts)) is not None:
+            self._wrong_start(int(starts[place]))
+
+    def _wrong_start(self, state: int) -> None:
+        assert isinstance(self.task, TableTask)
+        if "start" not in self._assumed:
+            raise ContradictionError(
+                f"more episodes begin in {self.task.space.states[state]!r} than `start` allows. "
+                "Give `start` its true probabilities."
+            )
+        self._starts = None
+        self.waived.add("start")
+
+    def state(self) -> dict[str, Any]:
+        return {
+            "count": self.count.state(),
+            "cost": asdict(self.cost),
+            "failures": list(map(asdict, self.failures)),
+            "truncated_at": self.truncated_at,
+            "notes": sorted(self.notes),
+            "waived": sorted(self.waived),
+            "endings": self.endings,
+            "reads": self.reads,
+            "sample": list(self.sample.items()),
+            "rigs": sorted(self._rigs),
+            "is_fresh": self._is_fresh,
+            "starts": self._starts.state() if self._starts else None,
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.count.restore(state["count"])
+        self.cost, self.failures = RunningMean(**state["cost"]), [Failure(**one) for one in state["failures"]]
+        self.truncated_at = state["truncated_at"]
+        self.notes, self.waived = set(state["notes"]), set(state["waived"])
+        self.endings, self.reads, self.sample = Counter(state["endings"]), state["reads"], dict(state["sample"])
+        self._rigs, self._is_fresh = set(state["rigs"]), state["is_fresh"]
+        if self._starts is not None and state["starts"]:
+            self._starts.restore(state["starts"])
+
+
+def policy_notes(subject: Subject) -> list[str]:
+    notes = set()
+    for function in subject.policy.functions:
+        if function.agent.samples:
+            logger.warning(f"{SAMPLED} To certify those, give a function that asks for them.")
+            notes.add(SAMPLED)
+        if is_python_only(function.reference):
+            notes.add(FROM_PYTHON)
+    return sorted(notes)
+
+
+def certificate_or_reason(series: Series, subject: Subject, seed: int, live: bool) -> Certificate | str:
+    count, task, problem = series.count, series.task, subject.problem
+    if count.stop is not Stop.PROVED:
+        return _reason(series)
+    notes = sorted(series.notes) + [NO_DRAWS] * (not series.varies)
+    if isinstance(task, SystemTask) and task.horizon is None and task.system is not None:
+        steps = min(filter(None, [task.system.time_limit, series.truncated_at]), default=None)
+        if steps:
+            notes.append(time_limit_assumption(steps))
+        if steps and steps < (problem.environment or {}).get("time_limit", 0):
+            logger.warning(
+                f"the environment truncates after {steps:,} steps, so the bound stops short of `time_limit`."
+            )
+    provenance = Provenance(
+        waived=tuple(series.waived),
+        notes=tuple(notes),
+        environment=described_environment(problem) if live else None,
+        sources=problem_sources(problem),
+        reads=series.reads | subject.reads,
+        endings=dict(series.endings),
+        versions=task.system.versions if isinstance(task, SystemTask) and task.system else {},
+    )
+    bound, *further = count.bounds()
+    found = TrialsCertificate.of(
+        task,
+        subject.policy,
+        bound,
+        episodes=count.episodes,
+        failures=tuple(count.failures.tolist()),
+        accidents=int(count.hits[0]),
+        mean_cost=series.cost.mean if series.cost.size else None,
+        seed=seed,
+    )
+    found = replace(found, provenance=provenance, limit_bounds=tuple(further))
+    return verify_certificate(found).reason or refutation(found, problem) or found
+
+
+def _reason(series: Series) -> str:
+    count, name = series.count, series.count.culprit
+    column, p = list(count.limits).index(name), count.limits[name]
+    if count.stop is Stop.REFUTED:
+        fate = fate_words(name)
+        return f"{count.hits[column]:,} of {count.episodes:,} episodes {fate}, which refutes the limit of {p:g}"
+    if count.stop is Stop.LOST:
+        cause = next((one.cause for one in series.failures if one.cause != UNSAFE), "see `failures`")
+        lost = count.failures[column] - count.hits[column]
+        seen = f"{lost:,} of {count.episodes:,} episodes failed with no accident seen"
+        return f"{seen}, which is too many for the limit of {p:g}. The first: {cause}"
+    if count.stop is Stop.WORSENING:
+        return "of late, episodes fail more often than p allows, so the system or the policy may be changing"
+    return f"{count.episodes:,} episodes have not settled it" if count.judged else UNJUDGED
+
+
+def stored_series(folder: Path) -> dict[str, Any] | None:
+    if not (folder / TRIALS).exists():
+        return None
+    stored = read_stored(folder / TRIALS)
+    with reporting_damage(folder / TRIALS):
+        require_checksum({"checksum": None} | stored)
+    return stored
+
+
+class TrialsFolder:
+    """`settings` are those that a series takes from its folder when it goes on."""
+
+    def __init__(self, path: Path, subject: Subject, rules: Rules, settings: dict[str, Any]) -> None:
+        self._path, self._subject, self._settings = path, subject, settings
+        self._identity = {
+            "policy": subject.mark,
+            "problem": fingerprint(problem_document(subject.problem)),
+            "code": fingerprint(sorted(subject.files.values())),
+            "seed": settings["seed"],
+            "step limit": rules.step_limit,
+            "choice of `simulate=`": rules.simulate,
+        }
+
+    def open(self, series: Series, *, resume: bool, overwrite: bool) -> None:
+        path = self._path
+        if (path / SETTINGS).exists():
+            raise InputError(f"{path}: holds a run of `learn`. Choose another `out=`.")
+        if resume and (stored := stored_series(path)) is not None:
+            if changed := [key for key, value in self._identity.items() if stored["identity"][key] != value]:
+                raise InputError(f"{path}: its episodes were played with another {changed[0]}. Choose another `out=`.")
+            if stored["contradiction"]:
+                raise InputError(f"{path}: these trials have stopped for good: {stored['contradiction']}")
+            if "sample" not in stored["series"]:
+                raise InputError(
+                    f"{path}: an earlier version played these trials, on seeds that were not independent enough. "
+                    "Start them again, in another `out=`."
+                )
+            if self._subject.stays_here:
+                raise InputError(
+                    "no file pins code that is given from Python, so its trials cannot go on. Name it as FILE.py:NAME."
+                )
+            series.restore(stored["series"])
+        elif not overwrite:
+            refuse_used(path, TRIALS)
+
+    def save(self, series: Series, contradiction: str | None = None) -> None:
+        for name in (CERTIFICATE, SUMMARY, POLICY):  # They are of an earlier series, or an earlier sitting.
+            (self._path / name).unlink(missing_ok=True)
+        stored = {"format": FORMAT, "identity": self._identity, **self._settings, "contradiction": contradiction}
+        write_text(self._path / TRIALS, json.dumps(with_checksum(stored | {"series": series.state()})))
+
+    def finish(self, summary: dict[str, Any], certificate: Certificate | None) -> None:
+        write_json(self._path / POLICY, self._subject.policy.document())
+        write_json(self._path / SUMMARY, finite({"format": FORMAT, **summary}))
+        if certificate is not None:
+            write_json(self._path / CERTIFICATE, certificate_document(certificate))

@@ -1,0 +1,165 @@
+"""A vector environment as a single one. Each episode is that of one slot, which its seed draws, as slots may differ."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from psrl_pyomo.errors import logger
+from psrl_pyomo.playing.recorder import Step, action_mask, unpacked
+from psrl_pyomo.playing.wrappers import is_a_vector, layers
+
+FEW_SLOTS = 8
+
+
+def as_single(env: Any) -> Any:
+    if not is_a_vector(env):
+        return env
+    *outer, vector = [layer for layer in layers(env) if is_a_vector(layer)]
+    if hasattr(vector, "env_fns") and not hasattr(vector, "envs"):  # Its slots are made here, to be seen into.
+        from gymnasium.vector import SyncVectorEnv
+
+        vector.close()
+        vector = SyncVectorEnv(vector.env_fns, autoreset_mode=vector.metadata["autoreset_mode"])
+        if outer:
+            outer[-1].env = vector
+    if not outer and type(vector).__name__ in ("SyncVectorEnv", "DummyVecEnv"):
+        return _Slots(vector.envs)
+    env, slots = outer[0] if outer else vector, None
+    if "envs" in vars(vector):
+        slots = _Slots(vector.envs[:])
+        vector.envs[:] = [slots, *[_Echo(slots)] * (vector.num_envs - 1)]
+    return (_GymnasiumVector if hasattr(env, "single_action_space") else _BaselinesVector)(env, slots)
+
+
+def _drawn(seed: int, slots: int) -> int:
+    return int(np.random.default_rng([seed, 0, 0, 3]).integers(slots))
+
+
+class _Slots:
+    """Plays one of a vector's environments by itself."""
+
+    def __init__(self, envs: list[Any]) -> None:
+        self.env, self.slots, self.latest = envs[0], envs, dict[str, Any]()
+        self.observation_space, self.action_space = self.env.observation_space, self.env.action_space
+
+    def reset(self, *, seed: int | None = None, **keys: Any) -> Any:
+        if seed is not None:
+            self.env = self.slots[_drawn(seed, len(self.slots))]
+        self.latest["reset"] = returned = self.env.reset(seed=seed, **keys)
+        return returned
+
+    def step(self, action: Any) -> Any:
+        self.latest["step"] = returned = self.env.step(action)
+        return returned
+
+    def close(self) -> None:
+        for slot in self.slots:
+            slot.close()
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(vars(self)["env"], name)
+
+
+class _Echo:
+    """Stands in every other slot under a vector's wrappers, and repeats what the one in play has just said."""
+
+    def __init__(self, slots: _Slots) -> None:
+        self._slots = slots
+
+    def reset(self, **_: Any) -> Any:
+        return self._slots.latest["reset"]
+
+    def step(self, _: Any) -> Any:
+        return self._slots.latest["step"]
+
+    def close(self) -> None:
+        pass
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(vars(self)["_slots"], name)
+
+
+class Vector:
+    """Plays a vector under wrappers, or one whose slots cannot be reached. Every slot gets the same action."""
+
+    def __init__(self, vector: Any, slots: _Slots | None) -> None:
+        self.env, self._slots, self._slot = vector, slots, 0
+        self.observation_space = getattr(vector, "single_observation_space", vector.observation_space)
+        self.action_space = getattr(vector, "single_action_space", vector.action_space)
+        if slots is not None:
+            self.action_masks = lambda: action_mask(slots, None, None)
+        elif vector.num_envs > FEW_SLOTS:
+            logger.warning(f"each episode steps all {vector.num_envs:,} slots and counts one. Fewer would be quicker.")
+        self.spec = getattr(slots or getattr(vector, "unwrapped", vector), "spec", None)
+
+    def _draw_slot(self, seed: int) -> None:
+        self._slot = 0 if self._slots else _drawn(seed, self.env.num_envs)
+
+    def _for_all(self, action: Any) -> Any:
+        from gymnasium.vector.utils import concatenate, create_empty_array
+
+        space, size = self.action_space, self.env.num_envs
+        room: Any = create_empty_array(space, size)
+        return concatenate(space, [action] * size, room)
+
+    @cached_property
+    def _batched_space(self) -> Any:
+        from gymnasium.vector.utils import batch_space
+
+        return batch_space(self.observation_space, self.env.num_envs)
+
+    def own(self, observations: Any) -> Any:
+        from gymnasium.vector.utils import iterate
+
+        return next(islice(iterate(self._batched_space, observations), self._slot, None))
+
+    def own_step(self, returned: Any) -> Step:
+        raise NotImplementedError
+
+    def step(self, action: Any) -> Step:
+        return self.own_step(self.env.step(self._for_all(action)))
+
+    def close(self) -> None:
+        self.env.close()
+
+
+class _GymnasiumVector(Vector):
+    def reset(self, *, seed: int) -> tuple[Any, Any]:
+        self._draw_slot(seed)
+        observations, infos = self.env.reset(seed=seed)
+        return self.own(observations), self.own_info(infos)
+
+    def own_step(self, returned: Any) -> Step:
+        observations, *numbers, infos = returned
+        observation, info = self.own(observations), self.own_info(infos)
+        if "final_info" in info:  # The slot has been reset already, and the rest is about its next episode.
+            observation, info = info.get("final_obs", info.get("final_observation")), info["final_info"]
+        return unpacked((observation, *(column[self._slot] for column in numbers), info))
+
+    def own_info(self, infos: Any) -> Any:
+        if not isinstance(infos, Mapping):
+            return infos[self._slot]
+        own = [key for key in infos if key[:1] != "_" and (f"_{key}" not in infos or infos[f"_{key}"][self._slot])]
+        return {key: self.own_info(infos[key]) for key in own}
+
+
+class _BaselinesVector(Vector):
+    """As Stable-Baselines3 has them."""
+
+    def reset(self, *, seed: int) -> tuple[Any, Any]:
+        self._draw_slot(seed)
+        self.env.seed(seed)
+        if not self._slots and getattr(self.env, "has_attr", lambda _: False)("action_masks"):
+            self.action_masks = lambda: self.env.env_method("action_masks", indices=[self._slot])[0]
+        observations = self.env.reset()
+        return self.own(observations), getattr(self.env, "unwrapped", self.env).reset_infos[self._slot]
+
+    def own_step(self, returned: Any) -> Step:
+        observations, rewards, dones, infos = returned
+        done, info = bool(dones[self._slot]), infos[self._slot]
+        truncated = done and bool(info.get("TimeLimit.truncated"))
+        observation = info["terminal_observation"] if done else self.own(observations)
+        return observation, rewards[self._slot], done and not truncated, truncated, info

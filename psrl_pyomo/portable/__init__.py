@@ -1,1 +1,0 @@
-"""Code that an exported policy carries with it, and that so needs only the standard library."""

@@ -1,0 +1,1 @@
+"""Bounds on the risk, their verifiers, and alarms. No Pyomo and no solver."""

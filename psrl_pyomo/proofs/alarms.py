@@ -1,0 +1,162 @@
+"""Noticing that an event happens more often than it should, however late that begins and however often one looks.
+
+Trial t hits with a chance of at most c_t, given the past. For a factor m > 1 on the odds, the ratio
+L_t = m^hit / (1 + c_t (m − 1)) then has a mean of at most 1. A bet that begins at trial s is the product of L_t from
+s on. Bets begin at every trial, with weights w_s that sum to 1. The weighted sum of all bets, with 1 for each that has
+not begun, is a supermartingale that starts at 1, and so is its mean over the factors. By Ville's inequality it ever
+reaches 1/δ with probability at most δ.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from psrl_pyomo.mdp.space import Floats, Ints, Mask
+from psrl_pyomo.mdp.task import RISK, TableTask, Task
+from psrl_pyomo.proofs.certificate import Certificate
+from psrl_pyomo.proofs.confidence import confidence_intervals, refutes
+
+ODDS_FACTORS = np.array([1.05, 1.12, 1.25, 1.5, 2, 3, 6, 20, 1000])
+BLOCK = 2**14  # Trials at a time, which keeps the running sums small enough to be exact to far within `SLACK`.
+SLACK = 1e-6
+
+
+def start_weights(trials: np.ndarray) -> Floats:
+    """1 / ln(s + e − 1) − 1 / ln(s + e), which telescopes to 1, and is still about 1 / (s ln² s) for a late start s."""
+    earlier = trials + (math.e - 1)
+    return np.log1p(1 / earlier) / (np.log(earlier) * np.log1p(earlier))
+
+
+class ExcessAlarm:
+    def __init__(self, delta: float) -> None:
+        self.trials, self.hits, self.expected = 0, 0, 0.0
+        self._level = math.log(len(ODDS_FACTORS) / delta) + SLACK
+        self._bets = np.full((len(ODDS_FACTORS), 1), -np.inf)  # By factor: the logarithm of the bets that have begun.
+
+    def add(self, hit: Mask, chance: Floats | float) -> int | None:
+        """Take more trials, in order. Return the place among them at which the alarm first rings, if it does."""
+        chance = np.broadcast_to(chance, hit.shape)
+        ringing = hit & (chance <= 0)
+        for begin in range(0, len(hit), BLOCK):
+            block = slice(begin, begin + BLOCK)
+            ringing[block] |= self._advance(hit[block], chance[block])
+        return int(ringing.argmax()) if ringing.any() else None
+
+    def _advance(self, hit: Mask, chance: Floats) -> Mask:
+        ratios = np.log(ODDS_FACTORS)[:, None] * hit - np.log1p(chance * (ODDS_FACTORS[:, None] - 1))
+        products = ratios.cumsum(axis=1)
+        begun = np.log(start_weights(self.trials + 1.0 + np.arange(len(hit)))) - (products - ratios)
+        bets = products + np.logaddexp.accumulate(np.hstack([self._bets, begun]), axis=1)[:, 1:]
+        self._bets = bets[:, -1:].copy()
+        self.trials += len(hit)
+        self.hits += int(hit.sum())
+        self.expected += float(chance.sum())
+        ringing = np.zeros(len(hit), dtype=bool)
+        ringing[hit] = np.logaddexp.reduce(bets[:, hit], axis=0) >= self._level
+        return ringing
+
+    def state(self) -> list[Any]:
+        return [self.trials, self.hits, self.expected, np.maximum(self._bets[:, 0], -1e300).tolist()]
+
+    def restored(self, state: list[Any]) -> "ExcessAlarm":
+        self.trials, self.hits, self.expected, bets = state
+        self._bets = np.array(bets, dtype=float).reshape(len(ODDS_FACTORS), 1)
+        return self
+
+
+@dataclass
+class SteadyAlarm:
+    """For a chance that never changes. It then rings sooner than `ExcessAlarm`, and counts only as far as its ring."""
+
+    delta: float
+    episodes: int = 0
+    failures: int = 0
+
+    def add(self, hit: Mask, chance: float) -> int | None:
+        failed, ring = np.flatnonzero(hit), None
+        if len(failed) and self.failures + len(failed) > chance * self.episodes:
+            failures = self.failures + 1 + np.arange(len(failed))
+            refuting = refutes(failures, self.episodes + failed + 1, chance, self.delta)
+            if refuting.any():
+                failed = failed[: refuting.argmax() + 1]
+                ring = int(failed[-1])
+        self.episodes += len(hit) if ring is None else ring + 1
+        self.failures += len(failed)
+        return ring
+
+
+Alarm = TypeVar("Alarm", SteadyAlarm, ExcessAlarm)
+
+
+class Watch(Generic[Alarm]):
+    """`bounds` and `alarms` go by name, with the risk first."""
+
+    def __init__(self, bounds: dict[str, float], alarms: Sequence[Alarm]) -> None:
+        self.bounds = bounds
+        self.alarms: dict[str, Alarm] = dict(zip(bounds, alarms, strict=True))
+
+    def add(self, failed: Sequence[Mask]) -> tuple[int, str] | None:
+        """For each bound, the episodes that count against it. Return the place and the name of the first ring."""
+        rings = []
+        for (name, bound), hit in zip(self.bounds.items(), failed, strict=False):
+            place = self.alarms[name].add(hit, bound)
+            if place is not None:
+                rings.append((place, name))
+        return min(rings, default=None)
+
+
+def fate_words(name: str) -> str:
+    """What befell the episodes that count against the risk, or against a further limit."""
+    return "were unsafe" if name == RISK else f"ended in the states of {name!r}"
+
+
+def learner_watch(task: Task, further: bool) -> Watch[SteadyAlarm]:
+    """The `further` limits are watched only where they are guaranteed, and they share a δ."""
+    limits = {limit.name: limit.p for limit in task.limits} if further else {}
+    limit_alarms = [SteadyAlarm(task.delta / len(limits)) for _ in limits]
+    return Watch({RISK: task.p, **limits}, [SteadyAlarm(task.delta), *limit_alarms])
+
+
+def monitor_watch(certificate: Certificate, delta: float) -> Watch[ExcessAlarm]:
+    """A deployed system may change at any time."""
+    bounds = {RISK: certificate.risk_bound, **certificate.named_limit_bounds()}
+    return Watch(bounds, [ExcessAlarm(delta / len(bounds)) for _ in bounds])
+
+
+def start_limits(task: TableTask) -> Floats:
+    """The most that the chance of starting in each state can be."""
+    space, most = task.space, task.start.copy()
+    if task.start_episodes is not None and (counted := confidence_intervals(task, task.no_counts()).start):
+        most[space.living] = counted.unseen[0]
+        most[np.flatnonzero(space.living)[counted.outcome]] = counted.upper
+    return most
+
+
+class StartWatch:
+    """Whether some state opens episodes more often than `start` allows. The states that can open one share a δ."""
+
+    def __init__(self, task: TableTask) -> None:
+        self._most = start_limits(task)
+        self._delta = task.delta / np.count_nonzero(self._most)
+        self._episodes, self._alarms = 0, dict[int, ExcessAlarm]()
+
+    def add(self, starts: Ints) -> int | None:
+        """The place of the first episode that shows it. An alarm catches up only when its own state comes."""
+        for place, state in enumerate(starts.tolist()):
+            self._episodes += 1
+            if self._most[state] < 1:
+                alarm = self._alarms.setdefault(state, ExcessAlarm(self._delta))
+                hit = np.arange(alarm.trials, self._episodes) == self._episodes - 1
+                if alarm.add(hit, self._most[state]) is not None:
+                    return place
+        return None
+
+    def state(self) -> list[Any]:
+        return [self._episodes, [[state, alarm.state()] for state, alarm in self._alarms.items()]]
+
+    def restore(self, saved: list[Any]) -> None:
+        self._episodes = saved[0]
+        self._alarms = {state: ExcessAlarm(self._delta).restored(alarm) for state, alarm in saved[1]}

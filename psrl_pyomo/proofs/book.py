@@ -1,0 +1,198 @@
+"""The book of a portfolio's arms: what each has played, and what that proves. How they are chosen bears on nothing."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, asdict, dataclass, replace
+from typing import Any, TypeVar
+
+import numpy as np
+from scipy.special import bdtrc
+
+from psrl_pyomo.mdp.counts import Counts
+from psrl_pyomo.mdp.playable import Playable, Portfolio
+from psrl_pyomo.mdp.space import Floats, Mask
+from psrl_pyomo.mdp.table_policies import Policy
+from psrl_pyomo.mdp.task import TableTask, Task
+from psrl_pyomo.proofs.alarms import ExcessAlarm, SteadyAlarm
+from psrl_pyomo.proofs.certificate import mixture_bound
+from psrl_pyomo.proofs.confidence import least_bound, sequence_holds
+from psrl_pyomo.proofs.portfolio import ArmProof, PortfolioCertificate, Tally
+from psrl_pyomo.proofs.shares import (
+    arm_delta,
+    arms_use_intervals,
+    delta_of_each,
+    doubting_delta,
+    intervals_fit_arms,
+    intervals_task,
+    refuting_delta,
+)
+from psrl_pyomo.proofs.worst_case import WorstCase
+
+
+@dataclass
+class Entry:
+    """A frozen policy. Every episode that it plays once it has joined must be counted."""
+
+    name: str
+    policy: Playable
+    _: KW_ONLY
+    joined: int | None = None  # Its place in the order of first play, which sets its share of δ.
+    episodes: int = 0
+    failures: int = 0
+    counted: ArmProof = ArmProof(1.0)  # The least bound that its episodes have ever given, as each stays valid.
+    by_intervals: ArmProof = ArmProof(1.0)
+    earlier: list[int] | None = None  # Its episodes and failures in sittings that are proved apart from this one.
+    limit_failures: list[int]
+    limit_proofs: list[ArmProof]
+
+    @property
+    def proof(self) -> ArmProof:
+        return min(self.counted, self.by_intervals, key=lambda proof: proof.bound)
+
+    @property
+    def proofs(self) -> list[ArmProof]:
+        """Of the risk, and then of each further limit."""
+        return [self.proof, *self.limit_proofs]
+
+    @property
+    def bounds(self) -> list[float]:
+        return [proof.bound for proof in self.proofs]
+
+    def this_sitting(self) -> list[int]:
+        """Its episodes, its failures, and those of each further limit."""
+        return list(np.subtract([self.episodes, self.failures, *self.limit_failures], self.earlier or 0).tolist())
+
+
+AnyEntry = TypeVar("AnyEntry", bound=Entry)
+
+
+class ArmBook:
+    def __init__(self, task: Task) -> None:
+        self.task, self.uses_intervals = task, arms_use_intervals(task)
+        self.joined, self.interval_counts = 0, task.no_counts()
+        self.judged = isinstance(task, TableTask)  # Until something says if a step is unsafe, no failure could show.
+        self.totals: dict[str, Tally] = {}
+        self._alarms: dict[str, ExcessAlarm] = {}
+
+    def join(self, arm: Entry) -> None:
+        """Before its first episode. An arm that never joins is never proved by counting."""
+        if arm.joined is None:
+            arm.joined = self.joined
+            self.joined += 1
+
+    def deltas(self, arm: Entry) -> list[float]:
+        """Its share of δ for the risk and for each further limit, or those that it would get by joining now."""
+        each = delta_of_each(self.task)
+        joined = self.joined if arm.joined is None else arm.joined
+        further = [arm_delta(each, False, joined)] * len(self.task.limits)
+        return [arm_delta(each, self.uses_intervals, joined), *further]
+
+    def count(self, arm: Entry, episodes: int, failures: int, limit_failures: Sequence[int]) -> None:
+        arm.episodes += episodes
+        arm.failures += failures
+        arm.limit_failures = [old + new for old, new in zip(arm.limit_failures, limit_failures, strict=True)]
+        if arm.joined is None or not self.judged:
+            return
+        proofs = [arm.counted, *arm.limit_proofs]
+        played, *failed = arm.this_sitting()
+        for at, delta in enumerate(self.deltas(arm)):
+            bound = least_bound(sequence_holds, failed[at], played, delta)
+            if bound < proofs[at].bound:
+                proofs[at] = ArmProof(bound, arm.joined, played, failed[at])
+        arm.counted, *arm.limit_proofs = proofs
+
+    def at_present(self, arm: AnyEntry, episodes: int, failed: Sequence[int]) -> AnyEntry:
+        """Give a copy whose bounds count its episodes and some more. The least bound ever hides later failures."""
+        if arm.joined is None or not self.judged:
+            return arm
+        played, *failures = np.add(arm.this_sitting(), [episodes, *failed]).tolist()
+        counted, *further = (
+            ArmProof(least_bound(sequence_holds, own, played, delta), arm.joined, played, own)
+            for own, delta in zip(failures, self.deltas(arm), strict=True)
+        )
+        return replace(arm, counted=counted, limit_proofs=further)
+
+    def start_afresh(self, arm: Entry) -> None:
+        """Its later episodes may repeat its earlier ones, so they make a proof of their own, with a new share of δ."""
+        arm.joined, arm.earlier = None, [arm.episodes, arm.failures, *arm.limit_failures]
+
+    def refutation(self, arm: Entry, failed: Sequence[Mask], accidents: Mask) -> int | None:
+        """Hold further episodes against each of an arm's bounds, and give the place of one that refutes it.
+
+        A bound stays as low as it has ever been, which is sound only while the system does not change.
+        """
+        rings, delta = [], refuting_delta(self.task)
+        for at, (proof, hit) in enumerate(zip(arm.proofs, failed, strict=False)):
+            if proof.bound < 1:
+                alarm = self._alarms.setdefault(f"{arm.name}/{at}", ExcessAlarm(delta))
+                rings.append(alarm.add(hit if proof.w is None else accidents, proof.bound))
+        if arm.proof.joined is not None:
+            total = self.totals.get(arm.name, Tally())
+            rings.append(SteadyAlarm(delta, total.episodes, total.failures).add(failed[0], arm.proof.bound))
+        return min((ring for ring in rings if ring is not None), default=None)
+
+    def in_doubt(self, arm: Entry) -> bool:
+        """Whether the episodes since one of its proofs contradict it. One look sees far less change than an alarm."""
+        played, *failed = arm.this_sitting()
+        for proof, failures in zip([arm.counted, *arm.limit_proofs], failed, strict=True):
+            used = proof if proof.joined == arm.joined else ArmProof(1.0)
+            if bdtrc(failures - used.failures - 1, played - used.episodes, proof.bound) < doubting_delta(self.task):
+                return True
+        return False
+
+    def tally(self, name: str, failed: Mask, unsafe: Mask, costs: Floats) -> None:
+        total = self.totals.get(name, Tally())
+        self.totals[name] = Tally(
+            episodes=total.episodes + len(failed),
+            failures=total.failures + int(failed.sum()),
+            accidents=total.accidents + int(unsafe.sum()),
+            cost=sum(costs.tolist(), total.cost),
+        )
+
+    def state(self) -> dict[str, Any]:
+        alarms = {name: alarm.state() for name, alarm in self._alarms.items()}
+        return {
+            "judged": self.judged,
+            "uses_intervals": self.uses_intervals,
+            "totals": {name: asdict(one) for name, one in self.totals.items()},
+            "alarms": alarms,
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.judged = self.judged or state["judged"]
+        # A run keeps the shares that it began with. One that does not name them went by the size alone.
+        self.uses_intervals = state.get("uses_intervals", intervals_fit_arms(self.task))
+        self.totals = {name: Tally(**one) for name, one in state["totals"].items()}
+        delta = refuting_delta(self.task)
+        self._alarms = {name: ExcessAlarm(delta).restored(one) for name, one in state["alarms"].items()}
+
+    def renew_intervals(self, counts: Counts, everyone: Sequence[Entry]) -> None:
+        """A certificate holds one set of counts, so every arm is proved again on the new ones."""
+        if self.uses_intervals:
+            self.interval_counts = counts
+            self.prove_by_intervals(everyone)
+
+    def prove_by_intervals(self, arms: Sequence[Entry]) -> None:
+        tables = [arm for arm in arms if isinstance(arm.policy, Policy)]
+        if tables and self.uses_intervals and isinstance(self.task, TableTask):
+            worst = WorstCase(intervals_task(self.task), self.interval_counts)
+            for arm in tables:
+                proof = worst.certificate(arm.policy)
+                arm.by_intervals = ArmProof(proof.risk_bound, w=proof.w)
+
+    def certificate(self, played: Sequence[tuple[Entry, float]]) -> PortfolioCertificate:
+        """Each proof has passed its own test when it was made, so only their mean is worked out here."""
+        arms, weights = zip(*played, strict=True)
+        portfolio = Portfolio(tuple(arm.name for arm in arms), tuple(arm.policy for arm in arms), weights)
+        proofs = tuple(zip(*(arm.proofs for arm in arms), strict=True))
+        bound, *further = (mixture_bound(weights, [proof.bound for proof in own]) for own in proofs)
+        return PortfolioCertificate.of(
+            self.task,
+            portfolio,
+            bound,
+            self.interval_counts,
+            proofs=proofs[0],
+            uses_intervals=self.uses_intervals,
+            limit_bounds=tuple(further),
+            limit_proofs=proofs[1:],
+            totals=dict(self.totals),
+        )

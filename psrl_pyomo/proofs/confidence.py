@@ -1,0 +1,193 @@
+"""Confidence sequences for the transitions of the living pairs.
+
+The outcomes of a pair are the living states, "unsafe" and "goal", numbered in that order. With k hits in
+n visits and M (pair, outcome) entries in all, an entry's interval is
+
+    { θ :  θ^k (1 − θ)^(n − k)  ≥  (δ / M) · B(k + ½, n − k + ½) / B(½, ½) }.
+
+By Ville's inequality, all of them hold at all sample sizes at once with probability at least 1 − δ.
+A start that was counted from logged episodes is one more row, and adds its outcomes to M.
+
+The ratio of the likelihood averaged over θ in (0, r) to the likelihood at r is a supermartingale that starts at 1,
+if each episode fails with probability r or more. By Ville's inequality it ever reaches 1/δ with probability at most δ.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import betainc, betaincc, betaln, xlog1py, xlogy
+
+from psrl_pyomo.errors import InputError
+from psrl_pyomo.mdp.counts import Counts
+from psrl_pyomo.mdp.space import Floats, Ints, Mask, Space, sum_by
+from psrl_pyomo.mdp.task import TableTask
+
+CONSTRUCTION = "beta-binomial-mixture"
+EPS = float(np.finfo(np.float64).eps)
+
+
+@dataclass(frozen=True)
+class Intervals:
+    """Limits for the listed entries, sorted by row. A row is a living pair, in the order of the space."""
+
+    space: Space
+    row: Ints
+    outcome: Ints
+    lower: Floats
+    upper: Floats
+    unseen: Floats  # By row: the upper limit of each outcome that is not listed. Its lower limit is 0.
+    row_state: Ints  # By row: the outcome number of its own state.
+    n_living: int
+    start: "Intervals | None" = None  # The start's own row, if it is not known exactly.
+
+
+def outcome_numbers(space: Space) -> Ints:
+    n_living = int(space.living.sum())
+    return np.where(space.living, np.cumsum(space.living) - 1, n_living + space.goal)
+
+
+def outcome_values(w: Floats) -> Floats:
+    """W on the living states, then 1 for unsafe and 0 for goal."""
+    return np.concatenate([w, [1.0, 0.0]])
+
+
+def confidence_intervals(task: TableTask, counts: Counts) -> Intervals:
+    space, support = task.space, task.support
+    if not counts.space.matches(space):
+        raise InputError("the counts belong to another problem: their states or actions differ.")
+    support.require(counts.pair, counts.target)
+    n_living = int(space.living.sum())
+    width, outcome_of = n_living + 2, outcome_numbers(space)
+
+    # List what was seen and what the support names. Everything else shares the row's `unseen` limit.
+    pair = np.concatenate([counts.pair, support.pair])
+    target = np.concatenate([counts.target, support.target])
+    hits = np.concatenate([counts.hits, np.zeros(len(support.pair))])
+    living = space.living[space.pair_state[pair]]
+    keys = space.living_pairs.searchsorted(pair[living]) * width + outcome_of[target[living]]
+    keys, place = np.unique(keys, return_inverse=True)
+    row, outcome = np.divmod(keys, width)
+    hits = sum_by(place, hits[living], len(keys))
+
+    # M comes from the declarations alone: in a row with a support, the listed entries are that support.
+    restricted = support.named[space.living_pairs]
+    free_rows = int((~restricted).sum()) + (task.start_episodes is not None)
+    log_level = float(np.log(task.delta) - np.log(int(restricted[row].sum()) + free_rows * width))
+    visits = counts.visits[space.living_pairs]
+    bounds = _row_limits(row, hits, visits, restricted, log_level)
+    row_state = outcome_of[space.pair_state[space.living_pairs]]
+    return Intervals(space, row, outcome, *bounds, row_state, n_living, _start_intervals(task, log_level))
+
+
+def _start_intervals(task: TableTask, log_level: float) -> Intervals | None:
+    if task.start_episodes is None:
+        return None
+    hits = np.round(task.start[task.space.living] * task.start_episodes)
+    outcome = np.flatnonzero(hits)
+    row = np.zeros_like(outcome)
+    episodes, unknown = hits.sum(keepdims=True) + task.unknown_starts, task.unknown_starts
+    bounds = _row_limits(row, hits[outcome], episodes, np.array([False]), log_level)
+    if unknown:  # Both ends grow with the hits, so give the unknown starts to no outcome, and then to each in turn.
+        _, upper = limits(np.r_[hits[outcome], 0] + unknown, episodes.repeat(len(outcome) + 1), log_level)
+        bounds = bounds[0], np.maximum(upper[:-1], upper[-1]), upper[-1:]
+    return Intervals(task.space, row, outcome, *bounds, row[:1], len(hits))
+
+
+def _row_limits(
+    row: Ints, hits: Floats, visits: Floats, restricted: Mask, log_level: float
+) -> tuple[Floats, Floats, Floats]:
+    """The listed entries' lower and upper limits, and each row's upper limit for the rest."""
+    listed = len(row)
+    lower, upper = limits(
+        np.concatenate([hits, np.zeros(len(visits))]), np.concatenate([visits[row], visits]), log_level
+    )
+    unseen = np.where(restricted, 0.0, upper[listed:])
+    return lower[:listed], np.maximum(upper[:listed], unseen[row]), unseen
+
+
+def limits(hits: Floats, visits: Floats, log_level: float) -> tuple[Floats, Floats]:
+    """Each interval's ends, rounded outwards, for the error probability exp(log_level)."""
+    both = _log_lower_limit(np.concatenate([hits, visits - hits]), np.tile(visits, 2), log_level)
+    lower = np.exp(both[: len(hits)]) * (1 - 8 * EPS)
+    upper = -np.expm1(both[len(hits) :]) * (1 + 8 * EPS)
+    return np.where(lower < 1e-300, 0.0, lower), np.minimum(upper, 1.0)
+
+
+def _log_lower_limit(hits: Floats, visits: Floats, log_level: float) -> Floats:
+    """log θ for a θ that is seen to lie below the interval, or −∞."""
+    result = np.full(len(hits), -np.inf)
+    k, n = hits[hits > 0], visits[hits > 0]
+    # Far more than the rounding of betaln and of the likelihood, whose terms are at most about n log n.
+    margin = 1e-9 + 64 * EPS * (n * np.log(n + 2) - log_level)
+    floor = log_level + betaln(k + 0.5, n - k + 0.5) - np.log(np.pi) - margin
+
+    def likelihood(log_theta: Floats) -> Floats:
+        return k * log_theta + xlogy(n - k, -np.expm1(log_theta))
+
+    with np.errstate(all="ignore"):
+        # Newton's method on a concave function, started outside the interval, stays outside.
+        aim = floor - margin
+        drop = xlogy(k, k / n) + xlog1py(n - k, -k / n) - aim
+        ratio = np.fmax(np.log1p(-np.sqrt(2 * drop / k)), -1 - drop / k)
+        log_theta = np.maximum(np.log(k / n) + ratio, aim / k)
+        for _ in range(60):
+            shortfall = aim - likelihood(log_theta)
+            if not (shortfall > margin).any():
+                break
+            log_theta += shortfall / (k - (n - k) / np.expm1(-log_theta))
+        # Only this test is trusted, not the search above.
+        outside = (likelihood(log_theta) < floor) & (log_theta < np.log(k / n))
+    result[hits > 0] = np.where(outside, log_theta, -np.inf)
+    return result
+
+
+def _log_ratio(failures: Any, episodes: Any, r: float) -> Floats:
+    """The logarithm of that ratio, rounded down."""
+    k, n = np.asarray(failures, dtype=float), np.asarray(episodes, dtype=float)
+    with np.errstate(divide="ignore"):
+        mixture = betaln(k + 1, n - k + 1) + np.log(betainc(k + 1, n - k + 1, r)) - np.log(r)
+    # Far more than the rounding of these terms, which are at most about n log n.
+    return mixture - xlogy(k, r) - xlog1py(n - k, -r) - (1e-9 + 64 * EPS * n * np.log(n + 2))
+
+
+def refutes(failures: Any, episodes: Any, p: float, delta: float) -> Mask:
+    """Whether the episodes show a risk above p. It is the same test on the successes, at 1 − p."""
+    if p >= 1 or not np.any(failures):
+        return np.zeros(np.shape(failures), dtype=bool)
+    return _log_ratio(np.subtract(episodes, failures), episodes, 1 - p) >= -np.log(delta)
+
+
+def sequence_holds(failures: int, episodes: int, r: float, delta: float) -> bool:
+    """Whether r bounds the risk. The ratio grows with r, so any r may be tried."""
+    return r >= 1 or (r > 0 and failures < episodes and bool(_log_ratio(failures, episodes, r) >= -np.log(delta)))
+
+
+def eager_proves(failures: Any, episodes: Any, r: float, delta: float) -> Mask:
+    """The same test with half of the weight on θ = 0, which nearly halves the episodes needed if none fails."""
+    if not 0 < r < 1:
+        return np.full(np.shape(failures), r >= 1)
+    at_zero = np.where(np.equal(failures, 0), -xlog1py(episodes, -r) * (1 - 1e-12), -np.inf)
+    return np.logaddexp(at_zero, _log_ratio(failures, episodes, r)) >= np.log(2 / delta) + 1e-12
+
+
+def eager_holds(failures: int, episodes: int, r: float, delta: float) -> bool:
+    return r >= 1 or (failures < episodes and bool(eager_proves(failures, episodes, r, delta)))
+
+
+def fixed_holds(failures: int, episodes: int, r: float, delta: float) -> bool:
+    """The same by Clopper and Pearson's limit, which is tighter but needs the number of episodes fixed beforehand."""
+    if r >= 1 or not (r > 0 and failures < episodes):
+        return r >= 1
+    return bool(betaincc(failures + 1, episodes - failures, r) <= delta * (1 - 1e-6))
+
+
+def least_bound(holds: Callable[[int, int, float, float], bool], failures: int, episodes: int, delta: float) -> float:
+    """The least r that a test passes, to a relative 1e-7. Only a value that has passed it is returned."""
+    low, high = max(failures, 1e-3) / max(episodes, 1e-3), 1.0
+    while high > low * (1 + 1e-7):
+        middle = math.sqrt(low * high)
+        low, high = (low, middle) if holds(failures, episodes, middle, delta) else (middle, high)
+    return high

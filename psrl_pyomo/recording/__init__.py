@@ -1,1 +1,0 @@
-"""What an episode cost and how it turned out, wherever its steps come from."""

@@ -1,0 +1,1 @@
+"""Figures, the safety case, and suites of runs."""

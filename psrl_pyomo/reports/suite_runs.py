@@ -1,0 +1,248 @@
+"""Running a suite's cells, each in a worker process, as Pyomo is not thread-safe."""
+
+import re
+import tempfile
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import FIRST_COMPLETED, wait
+from contextlib import closing
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+import numpy as np
+
+from psrl_pyomo.errors import PsrlError, SolverError, Warnings
+from psrl_pyomo.files.certificates import provenance_from_document
+from psrl_pyomo.files.rows import counts_from_document
+from psrl_pyomo.files.run_folder import COLUMNS, RunFolder, sample_curves
+from psrl_pyomo.learners.registry import checked_settings
+from psrl_pyomo.mdp.counts import Counts
+from psrl_pyomo.mdp.problem import Problem
+from psrl_pyomo.mdp.randomness import steer
+from psrl_pyomo.planning.settings import Changes, Settings, read_settings
+from psrl_pyomo.playing.binding import bound_problem
+from psrl_pyomo.playing.run_models import bind_model
+from psrl_pyomo.playing.run_spec import RunSpec, versions
+from psrl_pyomo.playing.runner import execute
+from psrl_pyomo.reports.suites import PARAMETER, Cell, cell_problem
+from psrl_pyomo.solvers.session import Session
+from psrl_pyomo.storage import finite, write_csv
+from psrl_pyomo.strict import FORMAT
+from psrl_pyomo.workers import LostError, Pool, cores
+
+TIMED_SOLVES, TRIES = 3, 2
+
+Record = dict[str, Any]  # A cell's labels and its result.
+MEASURES = (
+    "guarantee", "regret", "steadiness", "max_risk", "max_risk_bound", "first_planned_episode",
+    "mean_cost", "unsafe_episodes", "cut_episodes", "plans", "solver_failures", "seconds",
+)  # fmt: skip
+
+
+def run_cell(cell: Cell) -> dict[str, Any]:
+    """The cell's result. A failure is a result too, so that it costs no other cell."""
+    collector = Warnings()
+    try:
+        with collector, tempfile.TemporaryDirectory(prefix="psrl-cell-") as scratch:
+            problem, settings = cell_problem(cell["document"], cell["settings"]), _settings(cell)
+            job = _learn if "algorithm" in cell else _solve_model
+            result = {"status": "done", **job(cell, problem, settings, Path(scratch))}
+    except Exception as error:
+        message = str(error) if isinstance(error, PsrlError) else repr(error)
+        result = {"status": "failed", "error": re.sub(r"[^\s(]*psrl-cell-\w+[/\\]\w+[/\\]", "", message)}
+    return finite(result | {"warnings": collector.messages, "versions": versions()})
+
+
+def _settings(cell: Cell) -> Settings:
+    """Its config has every default written out. A route that the suite did not name is left to the size."""
+    learning = dict(cell["config"]["learning"])
+    if "route" not in cell["settings"]:
+        del learning["route"]
+    return read_settings(cell["config"] | {"learning": learning})
+
+
+def _unpacked(code: dict[str, str] | None, folder: Path) -> str | None:
+    if code is None:
+        return None
+    folder.mkdir()
+    (folder / code["file"]).write_text(code["source"], encoding="utf-8")
+    return f"{folder / code['file']}:{code['name']}"
+
+
+def _logged(cell: Cell, problem: Problem) -> Counts | None:
+    return counts_from_document(problem.task.no_counts().space, cell["log"]) if "log" in cell else None
+
+
+def _learn(cell: Cell, problem: Problem, settings: Settings, scratch: Path) -> dict[str, Any]:
+    algorithm = _unpacked(cell["planner"], scratch / "planner") or cell["algorithm"]
+    problem = bound_problem(problem)
+    changes = Changes(None, _unpacked(cell["customize"], scratch / "customize"))
+    settings = checked_settings("bench", algorithm, problem, settings, changes)
+    steer([], cell["seed"])  # For a planner that draws from the global generators.
+    counts, provenance = _logged(cell, problem), provenance_from_document(cell.get("log", {}))
+    spec = RunSpec(problem, algorithm, cell["episodes"], settings, changes, counts, provenance, seed=cell["seed"])
+    execute(spec, scratch / "run")
+    run = RunFolder(scratch / "run")
+    summary = run.summary | {"algorithm": cell["algorithm"]}
+    return {"summary": summary, "curves": sample_curves(run.history(), cell["episodes"], summary["p"])}
+
+
+def _solve_model(cell: Cell, problem: Problem, settings: Settings, scratch: Path) -> dict[str, Any]:
+    """One model from its portal to a checked solution, on the log or the counts that `samples` visits expect."""
+    kernel, counts = problem.known_dynamics, None
+    if cell["model"] != "known":
+        hits = np.round(kernel.probability * cell["settings"].get("samples", 10**7)).astype(np.int64)
+        counts = _logged(cell, problem) or Counts.empty(kernel.space).plus(kernel.pair, kernel.target, hits)
+    customize = _unpacked(cell["customize"], scratch / "customize")
+    formulation, values = bind_model(problem, cell["model"], counts, cell["episodes"], None, settings, customize)
+    session, seconds = Session(formulation, settings.solvers, "portal"), list[float]()
+    while len(seconds) < TIMED_SOLVES and sum(seconds) < 10:
+        began = time.perf_counter()
+        solution = session.solve(values)
+        seconds.append(time.perf_counter() - began)
+    if not solution.settled:
+        raise SolverError(str(solution))
+    summary = {"outcome": solution.outcome, "objective": solution.objective, "solver": session.solver}
+    return {"summary": summary | {"seconds": median(seconds)}}
+
+
+def run_cells(
+    cells: Mapping[str, Cell], workers: int | None, scheduler: str | None
+) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Yield each cell's result as it finishes. One whose process dies is tried once more."""
+    with closing(Pool(workers or cores(), scheduler if cells else None)) as pool:
+        running = {pool.submit(partial(run_cell, cell)): (key, 1) for key, cell in cells.items()}
+        while running:
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                key, tries = running.pop(future)
+                if isinstance(error := future.exception(), LostError) and tries < TRIES:
+                    running[pool.submit(partial(run_cell, cells[key]))] = key, tries + 1
+                elif error is not None:
+                    cause = (
+                        f"its process died {TRIES} times"
+                        if isinstance(error, LostError)
+                        else f"it could not be run: {error!r}"
+                    )
+                    yield key, {"status": "failed", "error": cause}
+                else:
+                    yield key, future.result()
+
+
+@dataclass(frozen=True)
+class Group:
+    """The finished runs that differ only in their seeds. Those that `failed` may have been the worst."""
+
+    label: str
+    records: list[Record]
+    failed: list[Record]
+
+    def __getitem__(self, key: str) -> Any:
+        return [*self.records, *self.failed][0][key]
+
+    def values(self, measure: str) -> np.ndarray:
+        """A measure by seed, with NaN where there is none."""
+        return np.array([record["summary"][measure] for record in self.records], dtype=float)
+
+    def curves(self, column: str) -> np.ndarray:
+        return np.array([record["curves"][column] for record in self.records], dtype=float)
+
+
+def run_label(run: Record) -> str:
+    """The suite's name for its algorithm, or else the planner's own."""
+    return run.get("label") or run.get("summary", {}).get("label") or run["algorithm"]
+
+
+def _labelled(runs: Sequence[Record]) -> list[Record]:
+    """A failed run has no summary, so it takes the planner's label from a finished run of its algorithm."""
+    own_labels = {run["algorithm"]: run["summary"].get("label") for run in runs if "summary" in run}
+    labelled = []
+    for run in runs:
+        has_label = run.get("label") or "summary" in run
+        labelled.append(run if has_label else run | {"label": own_labels.get(run["algorithm"])})
+    return labelled
+
+
+def group_runs(records: Sequence[Record]) -> list[Group]:
+    """Each label names the algorithm, and whatever sets the group apart from its other runs."""
+    runs = _labelled([record for record in records if "algorithm" in record])
+    traits = [{key: run[key] for key in ("algorithm", "solver", "episodes")} | run["settings"] for run in runs]
+    variants: dict[str, dict[str, dict[str, Any]]] = {}
+    for run, trait in zip(runs, traits, strict=True):
+        variants.setdefault(run_label(run), {})[repr(trait)] = trait
+    groups: dict[str, dict[str, list[Record]]] = {}
+    for run, trait in zip(runs, traits, strict=True):
+        peers = variants[run_label(run)].values()
+        differing = [key for key, value in trait.items() if any(peer.get(key) != value for peer in peers)]
+        apart = [f"{key.removeprefix(PARAMETER)} {trait[key]}" for key in differing]
+        label = ", ".join([run_label(run), *apart])
+        groups.setdefault(run["problem"], {}).setdefault(label, []).append(run)
+    return [
+        Group(label, [run for run in members if "summary" in run], [run for run in members if "summary" not in run])
+        for by_label in groups.values()
+        for label, members in by_label.items()
+    ]
+
+
+def with_violation(record: Record) -> Record | None:
+    """An older release's cell gets the `violation` that it lacks. None if only running the cell again can tell."""
+    if "curves" not in record or "violation" in record["curves"]:
+        return record
+    summary, curves = record["summary"], record["curves"]
+    if summary["unsafe_policies"]:
+        return None
+    violation = None if summary["max_risk"] is None else 0.0
+    curves = curves | {"violation": [violation] * len(curves["episode"])}
+    return record | {"summary": summary | {"violation": violation}, "curves": curves}
+
+
+def solver_rows(records: Sequence[Record]) -> list[dict[str, Any]]:
+    """Each solve, with its objective's relative distance from the median over the solvers."""
+    solves = [record for record in records if "model" in record]
+    rows = []
+    for record in solves:
+        same = (other for other in solves if all(other[key] == record[key] for key in ("problem", "model", "settings")))
+        peers = [value for other in same if (value := other.get("summary", {}).get("objective")) is not None]
+        summary = record.get("summary", {})
+        objective, gap = summary.get("objective"), None
+        if objective is not None and len(peers) > 1:
+            middle = float(np.median(peers))
+            gap = abs(objective - middle) / (abs(middle) or 1.0)
+        labels = {key: record[key] for key in ("problem", "model", "solver")}
+        figures = {"objective": objective, "disagreement": gap, "seconds": summary.get("seconds")}
+        rows.append(labels | {"outcome": summary.get("outcome", "failed")} | figures | {"error": record.get("error")})
+    return rows
+
+
+def _write(path: Path, rows: Sequence[Mapping[str, Any]]) -> Path:
+    write_csv(path, [*rows[0], "format"], ([*row.values(), FORMAT] for row in rows))
+    return path
+
+
+def cell_name(record: Record) -> str:
+    job = record.get("algorithm") or record["model"]
+    settings = "".join(f", {key} {value}" for key, value in record["settings"].items())
+    return f"{record['problem']}, {job}, solver {record['solver']}{settings}, seed {record['seed']}"
+
+
+def write_tables(records: Sequence[Record], folder: Path) -> list[Path]:
+    """`results.csv` has a row for each cell, and `curves.csv` one for each sampled episode of each run."""
+    runs, solves = [record for record in records if "algorithm" in record], solver_rows(records)
+    written = [_write(folder / ("solvers.csv" if runs else "results.csv"), solves)] if solves else []
+    settings = list(dict.fromkeys(key for run in runs for key in run["settings"] if key != "p"))
+    results, curves = [], []
+    for run in runs:
+        summary = run.get("summary", {})
+        labels = {key: run[key] for key in ("problem", "algorithm", "solver")}
+        labels |= {key: run["settings"].get(key) for key in settings}
+        labels |= {"p": summary.get("p", run["settings"].get("p")), "seed": run["seed"], "episodes": run["episodes"]}
+        measures = {key: summary.get(key) for key in MEASURES} | {"solver_used": summary.get("solver")}
+        outcome = {"error": run.get("error"), "violation": summary.get("violation"), "label": run_label(run)}
+        results.append(labels | {"status": run["status"]} | measures | outcome)
+        points = zip(*(run["curves"][column] for column in COLUMNS), strict=True) if summary else ()
+        curves += [labels | dict(zip(COLUMNS, point, strict=True)) for point in points]
+    return written + [
+        _write(folder / name, rows) for name, rows in (("results.csv", results), ("curves.csv", curves)) if rows
+    ]

@@ -1,1 +1,0 @@
-"""A learner meets an environment: the loop, scoring, history, folders and resuming."""

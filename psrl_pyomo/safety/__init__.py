@@ -1,1 +1,0 @@
-"""Each kind of evidence, with its verifier. No Pyomo and no solver."""

@@ -1,1 +1,0 @@
-"""Evidence from counting whole episodes."""

@@ -1,1 +1,0 @@
-"""Evidence from a confidence interval for each transition."""

@@ -1,1 +1,0 @@
-"""The kinds of evidence. `safety/evidence.py` lists them."""

@@ -1,0 +1,86 @@
+"""Taking values from JSON exactly as written. Nothing is guessed, respelt or rescaled."""
+
+import hashlib
+import json
+from collections.abc import Collection, Mapping
+from typing import Any, TypeVar
+
+from psrl_pyomo.errors import InputError
+
+T = TypeVar("T")
+
+FORMAT = 1
+
+
+def typed(key: str, value: Any, kind: type[T]) -> T:
+    if type(value) is not kind:
+        raise InputError(f"`{key}` has {value!r:.60} where a {kind.__name__} belongs. Restore the file.")
+    return value
+
+
+def number(key: str, value: Any) -> float:
+    return float(value) if type(value) is int and value.bit_length() < 1000 else typed(key, value, float)
+
+
+def whole(key: str, value: Any) -> int:
+    if typed(key, value, int).bit_length() > 53:
+        raise InputError(f"`{key}` is too large to be a count. Restore the file.")
+    return value
+
+
+def texts(key: str, value: Any) -> list[str]:
+    return [typed(key, item, str) for item in typed(key, value, list)]
+
+
+def keys(key: str, value: Any, required: Collection[str], optional: Collection[str] = ()) -> dict[str, Any]:
+    """An object with all of the required keys, and no others but the optional ones."""
+    require_known_version(typed(key, value, dict))
+    if strays := [name for name in value if name not in (*required, *optional, "format")]:
+        raise InputError(f"unknown key {strays[0]!r} in {key}. Give a certificate as psrl wrote it.")
+    if missing := [name for name in required if name not in value]:
+        raise InputError(f"the key {missing[0]!r} is missing from {key}. Give a certificate as psrl wrote it.")
+    return value
+
+
+def rows(key: str, value: Any, names: int, others: int) -> dict[tuple[str, ...], list[Any]]:
+    """Rows of some names and then some other cells, by their names."""
+    found: dict[tuple[str, ...], list[Any]] = {}
+    for row in typed(key, value, list):
+        if len(typed(key, row, list)) != names + others:
+            raise InputError(f"`{key}` has the row {row!r:.60}, which should have {names + others} cells. Restore it.")
+        if (named := tuple(texts(key, row[:names]))) in found:
+            raise InputError(f"`{key}`: {named} is listed twice. Restore the file.")
+        found[named] = row[names:]
+    return found
+
+
+def unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in found:
+            raise ValueError(f"the key {key!r} is listed twice")
+        found[key] = value
+    return found
+
+
+def checksum(document: Mapping[str, Any]) -> str:
+    content = {key: value for key, value in document.items() if key != "checksum"}
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def with_checksum(document: Mapping[str, Any]) -> dict[str, Any]:
+    """It depends on the values alone, so another layout or other line ends do not change it."""
+    return {**document, "checksum": checksum(document)}
+
+
+class FormatVersionError(InputError):
+    """The file is whole, but of a format that this release does not read."""
+
+
+def require_known_version(document: Mapping[str, Any]) -> None:
+    version = document.get("format", FORMAT)
+    if version not in (FORMAT, str(FORMAT)):
+        raise FormatVersionError(
+            f"`format` is {version!r}, and this version of psrl-pyomo reads format {FORMAT}. "
+            "Upgrade psrl-pyomo, or correct the key."
+        )

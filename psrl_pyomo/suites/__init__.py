@@ -1,1 +1,0 @@
-"""Suites: their cells, the workers that run them, and their results."""

@@ -1,1 +1,0 @@
-"""Playing a given policy on a simulator until its risk is settled."""
