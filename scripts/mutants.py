@@ -1,6 +1,7 @@
 """Find each mutant's place in the source, even after its code has moved or its names have changed.
 
-Run this to rewrite the table with today's files and names.
+A mutant weakens a bound or a check, and a safety test must fail on it. Run this to rewrite the tables with today's
+files and names.
 """
 
 import json
@@ -10,10 +11,11 @@ import sys
 import tomllib
 from dataclasses import asdict, dataclass
 from functools import cache
+from itertools import groupby
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
-TABLE = ROOT / "scripts" / "safety_mutants.toml"
+TABLES = ROOT / "scripts" / "safety_mutants"  # One for each package.
 TOKEN = re.compile(r"""f?"(?:[^"\\\n]|\\.)*"|f?'(?:[^'\\\n]|\\.)*'|[A-Za-z_]\w*|\d[\w.]*|\S""")
 NAME = re.compile(r"[A-Za-z_]\w*")
 
@@ -28,7 +30,8 @@ class Mutant:
 
 
 def read_table() -> list[Mutant]:
-    return [Mutant(**keys) for keys in tomllib.loads(TABLE.read_text(encoding="utf-8"))["mutant"]]
+    tables = (tomllib.loads(path.read_text(encoding="utf-8")) for path in sorted(TABLES.glob("*.toml")))
+    return [Mutant(**keys) for table in tables for keys in table["mutant"]]
 
 
 @cache
@@ -71,9 +74,11 @@ def _pattern(code: str) -> tuple[re.Pattern[str], list[str]]:
 
 
 def write_table(mutants: list[Mutant]) -> None:
-    head = TABLE.read_text(encoding="utf-8").partition("\n\n")[0]
-    entries = map(_entry, sorted(mutants, key=lambda mutant: mutant.file))
-    TABLE.write_text("\n\n".join([head, *entries]) + "\n", encoding="utf-8")
+    for path in TABLES.glob("*.toml"):
+        path.unlink()
+    ordered = sorted(mutants, key=lambda mutant: mutant.file)
+    for package, own in groupby(ordered, lambda mutant: re.split(r"[/.]", mutant.file)[0]):
+        (TABLES / f"{package}.toml").write_text("\n\n".join(map(_entry, own)) + "\n", encoding="utf-8")
 
 
 def _entry(mutant: Mutant) -> str:

@@ -1,6 +1,6 @@
 """Break each line that bears on a bound, in a copy of the package, and see a safety test fail.
 
-The mutants are in safety_mutants.toml. The exit status is 1 if one survives or cannot be tested.
+The mutants are in safety_mutants/. The exit status is 1 if one survives or cannot be tested.
 It needs `os.fork`, and an interpreter that has the package's test tools.
 """
 

@@ -1,5 +1,6 @@
 """The algorithms by name. All that differs between them is in this table, or is an attribute of their planners."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -15,6 +16,7 @@ from psrl_pyomo.learners.portfolio.rehearsal import RehearsalPlanner
 from psrl_pyomo.learners.user import UserPlanner
 from psrl_pyomo.mdp.baseline import baseline_risk
 from psrl_pyomo.mdp.counts import Counts
+from psrl_pyomo.mdp.playable import Portfolio
 from psrl_pyomo.mdp.problem import Problem
 from psrl_pyomo.mdp.task import SystemTask, TableTask, Task
 from psrl_pyomo.models.formulation import Edits

@@ -4,7 +4,6 @@ import heapq
 import itertools
 import math
 import time
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -18,20 +17,21 @@ from psrl_pyomo.mdp.chain import Chain, components
 from psrl_pyomo.mdp.space import Floats, Ints, Mask, sum_by
 from psrl_pyomo.models.formulation import FLOW_ROWS, Edits, Formulation, Values
 from psrl_pyomo.models.portals import pure_formulation
-from psrl_pyomo.planning.by_solver import KnownSolver, problem_formulation, refuse_unhonoured
+from psrl_pyomo.planning.by_solver import FAR_OFF, KnownSolver, problem_formulation, readings, refuse_unhonoured
 from psrl_pyomo.planning.frontier import Frontier
-from psrl_pyomo.planning.known import KnownModel, SolveResult
+from psrl_pyomo.planning.known import NOISE, BestPure, KnownModel, SolveResult, out_of_time
 from psrl_pyomo.planning.mixtures import Optimum, roundings
 from psrl_pyomo.planning.policy_iteration import improve, looping_choices, reduced_costs
 from psrl_pyomo.planning.settings import Settings
 from psrl_pyomo.solvers.catalogue import pyomo_silenced
 from psrl_pyomo.solvers.outcome import Outcome, Solution
+from psrl_pyomo.solvers.outside import outside_solution
 from psrl_pyomo.solvers.session import Session
+from psrl_pyomo.storage import PathLike
 
 LARGEST_M = 1e6  # A larger one is left to our own branching, as it would only mislead the solver.
 SOLVER_SHARE = 0.9  # Of the time that is left. The rest is for stopping, and for checking the answer.
 
-NOISE = 1e-9  # Visits below this are a solver's rounding.
 
 MARGIN = 1.001  # Far more than the rounding of these bounds, or the tolerance of the LP behind some.
 
@@ -196,54 +196,6 @@ def solve_pure(model: KnownModel, p: float, settings: Settings, edits: Edits, en
     return replace(result, randomised_cost=mixed, purity_cost=None if mixed is None else result.cost - mixed)
 
 
-def out_of_time(solver: str) -> SolverError:
-    return SolverError(f"{solver} found no pure policy within the time limit. Give it longer.")
-
-
-class BestPure:
-    """`objective` is to be minimised, and is infinite while there is no policy."""
-
-    def __init__(self, model: KnownModel, optimum: Optimum, p: float) -> None:
-        self.model, self.optimum, self.p, self.slack = model, optimum, p, model.cost_slack(optimum)
-        self.objective = math.inf
-        self.chosen: Ints | None = None
-
-    def guess(self) -> None:
-        for chosen in self._guesses():
-            self.offer(chosen)
-
-    def _guesses(self) -> Iterator[Ints]:
-        model, optimum = self.model, self.optimum
-        if model.mixer is not None:
-            yield from (corner.chosen for corner in model.mixer.corners)
-            return
-        yield from (corner.chosen for corner in optimum.corners)
-        vertex = model.vertex(self.p, optimum)
-        yield from roundings(model.phases, vertex.astype(float), optimum.corners[0].chosen, NOISE)
-
-    def offer(self, chosen: Ints, objective: float | None = None) -> None:
-        """The objective is the exact cost, unless the user has changed the model."""
-        exact = self.model.evaluate(self.model.phases.pure_policy(chosen))
-        objective = exact.cost if objective is None else objective
-        if self.model.meets(exact, self.p) and objective < self.objective:
-            self.objective, self.chosen = objective, chosen
-
-    def result(self, solver: str, bound: float, sense: float = 1.0) -> SolveResult:
-        """No pure policy is below `bound`. The sense is −1 for an objective of the user's that is maximised."""
-        assert self.chosen is not None
-        policy = self.model.phases.pure_policy(self.chosen)
-        exact = self.model.evaluate(policy)
-        bound, mixed = min(bound, self.objective), self.optimum.cost
-        return replace(
-            self.model.result(self.p, solver, self.model.answer(policy, exact), sense * self.objective, None),
-            status="optimal" if self.objective - bound <= self.slack else "feasible",
-            randomised_cost=mixed,
-            purity_cost=max(exact.cost - mixed, 0.0),
-            lower_bound=bound if sense > 0 else None,
-            gap=(self.objective - bound) / (abs(self.objective) or 1.0),
-        )
-
-
 def most_visits(frontier: Frontier, rows: Floats, bounds: Floats) -> Floats:
     """By choice, over the pure policies that end and have `rows` @ occupation ≤ `bounds`."""
     chain, usable = frontier.chain, frontier.usable
@@ -294,3 +246,32 @@ def _most_plays(chain: Chain, usable: Mask, counted: Mask, rows: Floats, bounds:
         b_eq=chain.start,
     )
     return -found.fun if found.success else None
+
+
+def solved_outside(model: KnownModel, p: float, edits: Edits, path: PathLike, pure: bool) -> SolveResult:
+    """It is called optimal only if policy iteration finds no cheaper policy."""
+    if (optimum := model.optimum(p)) is None:
+        raise InputError(f"{path}: no policy meets the limits, so it is no solution. Without it, `solve` shows why.")
+    if pure:
+        formulation, values = pure_model(model, p, edits)
+    else:
+        formulation, values = problem_formulation(model, edits), {"p": np.array([p])}
+    solution, phases = outside_solution(formulation, values, path), model.phases
+    assert solution.occupation is not None
+    if pure:
+        nearest = next(roundings(phases, solution.occupation, optimum.corners[0].chosen, noise=0.0))
+        policy = phases.pure_policy(nearest)
+        judged = [(policy, model.evaluate(policy))]
+    else:
+        judged = [model.within(p, reading, optimum) for reading in readings(model, solution.occupation, optimum)]
+    for policy, exact in judged:
+        if model.meets(exact, p) and model.reproduces(policy, solution.occupation, FAR_OFF):
+            best = abs(exact.cost - optimum.cost) <= model.cost_slack(optimum) and not edits
+            result = model.result(
+                p, solution.solver, model.answer(policy, exact), solution.objective, optimum.prices if best else None
+            )
+            return replace(result, status="optimal" if best else "feasible")
+    raise InputError(
+        f"{path}: its policy has cost {exact.cost:.9g} and risk {exact.risk:.9g}. It breaks a limit, or does not make "
+        "the solution's visits. Solve with tighter tolerances, or have the solver write more digits."
+    )
