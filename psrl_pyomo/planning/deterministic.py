@@ -19,7 +19,7 @@ from psrl_pyomo.models.formulation import FLOW_ROWS, Edits, Formulation, Values
 from psrl_pyomo.models.portals import pure_formulation
 from psrl_pyomo.planning.by_solver import FAR_OFF, KnownSolver, problem_formulation, readings, refuse_unhonoured
 from psrl_pyomo.planning.frontier import Frontier
-from psrl_pyomo.planning.known import NOISE, BestPure, KnownModel, SolveResult, out_of_time
+from psrl_pyomo.planning.known import LEAST_VISITS, BestPure, KnownModel, SolveResult, out_of_time
 from psrl_pyomo.planning.mixtures import Optimum, roundings
 from psrl_pyomo.planning.policy_iteration import improve, looping_choices, reduced_costs
 from psrl_pyomo.planning.settings import Settings
@@ -112,7 +112,7 @@ class PureSearch:
         """The nearest policy of the branch. Where the solver has no visits, it is the safer corner's if it may be."""
         phases, safer = self._model.phases, self._optimum.corners[0].chosen
         first_open = phases.best(np.where(self._model.frontier.usable & ~closed, 0.0, 1.0))
-        return next(roundings(phases, occupation * ~closed, np.where(closed[safer], first_open, safer), NOISE))
+        return next(roundings(phases, occupation * ~closed, np.where(closed[safer], first_open, safer), LEAST_VISITS))
 
     def _solved(self, session: Session, closed: Mask, seconds: float) -> Solution:
         if seconds < math.inf:
@@ -153,7 +153,7 @@ class PureSearch:
         reach = model.frontier.chain.classify(pure > 0)
         free = np.bincount(node, model.frontier.usable & ~closed) > 1
         stray = sum_by(node, occupation * (1 - pure), phases.n_nodes)
-        free &= reach.passing | reach.stuck | (stray > NOISE)
+        free &= reach.passing | reach.stuck | (stray > LEAST_VISITS)
         if not free.any():
             return []
         at = int(np.where(free, stray, -1).argmax())

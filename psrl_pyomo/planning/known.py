@@ -300,7 +300,7 @@ def own_model(problem: TableProblem, precision: float | None = None) -> Solvable
     return KnownModel(problem, precision) if problem.task.horizon is None else StepwiseModel(problem, precision)
 
 
-NOISE = 1e-9  # Visits below this are a solver's rounding.
+LEAST_VISITS = 1e-9  # Visits below this are a solver's rounding.
 
 
 def out_of_time(solver: str) -> SolverError:
@@ -326,7 +326,7 @@ class BestPure:
             return
         yield from (corner.chosen for corner in optimum.corners)
         vertex = model.vertex(self.p, optimum)
-        yield from roundings(model.phases, vertex.astype(float), optimum.corners[0].chosen, NOISE)
+        yield from roundings(model.phases, vertex.astype(float), optimum.corners[0].chosen, LEAST_VISITS)
 
     def offer(self, chosen: Ints, objective: float | None = None) -> None:
         """The objective is the exact cost, unless the user has changed the model."""

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING
 
 from psrl_pyomo.errors import InputError, SolverError, logger, progress
 from psrl_pyomo.mdp.problem import TableProblem
-from psrl_pyomo.planning.deterministic import solved_outside
 from psrl_pyomo.planning.known import BestPure, KnownModel, Solvable, SolveResult, out_of_time
 from psrl_pyomo.planning.routes import DEFAULT_ROUTE
 from psrl_pyomo.planning.settings import Changes, Settings, name_idle
@@ -71,6 +70,8 @@ class RoutedSolver:
         return replace(self.by_lp.solve(p), route=self.by_lp.route)
 
     def read(self, p: float, path: PathLike, pure: bool) -> SolveResult:
+
+        from psrl_pyomo.planning.deterministic import solved_outside
 
         return solved_outside(self._for_pyomo, p, self.changes.edits(), path, pure)
 
