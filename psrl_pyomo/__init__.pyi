@@ -32,7 +32,7 @@ from .files.policies import save_policy as save_policy
 from .files.problems import load_problem as load_problem
 from .files.writing import save_certificate as save_certificate
 from .files.writing import save_problem as save_problem
-from .importers.arrays import problem_from_arrays as problem_from_arrays
+from .importers.transition_tables import problem_from_arrays as problem_from_arrays
 from .mdp.counts import Counts as Counts
 from .mdp.evaluation import Evaluation as Evaluation
 from .mdp.playable import Controller as Controller

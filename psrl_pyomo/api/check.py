@@ -9,10 +9,10 @@ from psrl_pyomo.display import Shown
 from psrl_pyomo.errors import InputError, listing, logger
 from psrl_pyomo.files.problems import ProblemLike, load_problem
 from psrl_pyomo.learners.portfolio.arms import Rollout, rollout
+from psrl_pyomo.logs.checks import Sign
 from psrl_pyomo.logs.counting import Log, read_log
 from psrl_pyomo.logs.findings import Finding
 from psrl_pyomo.logs.reader import Ignore
-from psrl_pyomo.logs.step_checks import Sign
 from psrl_pyomo.logs.tables import LogLike, is_given
 from psrl_pyomo.mdp.baseline import baseline_risk
 from psrl_pyomo.mdp.evaluation import Evaluator

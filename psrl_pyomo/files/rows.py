@@ -13,7 +13,7 @@ import numpy as np
 from psrl_pyomo.errors import InputError
 from psrl_pyomo.logs.cells import joined
 from psrl_pyomo.logs.datasets import is_frame
-from psrl_pyomo.logs.sheets import Wanted
+from psrl_pyomo.logs.headings import Wanted
 from psrl_pyomo.logs.tables import read_tables
 from psrl_pyomo.mdp.counts import MAX_VISITS, Counts
 from psrl_pyomo.mdp.names import Vocabulary, are_names, as_name, parse_number

@@ -12,13 +12,12 @@ from numpy.typing import NDArray
 
 from psrl_pyomo.errors import InputError, listing, suggestion
 from psrl_pyomo.files.problems import offered_actions
-from psrl_pyomo.importers.labels import states_satisfying
+from psrl_pyomo.importers.expressions import states_satisfying
 from psrl_pyomo.logs.cells import Codes
+from psrl_pyomo.logs.checks import check_links
 from psrl_pyomo.logs.datasets import declared_states
-from psrl_pyomo.logs.episodes import Arranger, LoggedEpisodes
-from psrl_pyomo.logs.reader import LONE_ACTION, LogReader
-from psrl_pyomo.logs.rows import Roles, Rows
-from psrl_pyomo.logs.step_checks import check_links
+from psrl_pyomo.logs.episodes import Arranger, LoggedEpisodes, Roles
+from psrl_pyomo.logs.reader import LONE_ACTION, LogReader, Rows
 from psrl_pyomo.mdp.names import Vocabulary, case_twins, decimal_mark, parse_number, split_names, undeclared_spellings
 from psrl_pyomo.mdp.portable.readings import Readings, bin_names
 from psrl_pyomo.mdp.space import Ints, Mask

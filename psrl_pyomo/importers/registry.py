@@ -1,7 +1,6 @@
-"""The kinds of source that `import` reads."""
+"""Choose the importer for a source, and give it the options that it takes. A known model can get a first baseline."""
 
 import re
-from collections import defaultdict
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,34 +9,30 @@ from typing import Any
 
 import numpy as np
 
-from psrl_pyomo.errors import InputError, listing, logger
+from psrl_pyomo.errors import InputError
 from psrl_pyomo.files.documents import validate
 from psrl_pyomo.files.problems import is_shipped_problem, load_problem
-from psrl_pyomo.files.rows import Rows, csv_rows
+from psrl_pyomo.files.rows import csv_rows
 from psrl_pyomo.files.schema import TransitionRule
 from psrl_pyomo.files.writing import stored_document
-from psrl_pyomo.importers.explicit import ExplicitModel, read_drn
+from psrl_pyomo.importers.explicit import ExplicitModel
+from psrl_pyomo.importers.explicit_files import read_drn, read_one_file, read_prism
 from psrl_pyomo.importers.grids import GOAL, PIT, START, grid_document, read_map
 from psrl_pyomo.importers.gymnasium_tables import gymnasium_document
 from psrl_pyomo.importers.logs import log_document
-from psrl_pyomo.importers.prism import read_one_file, read_prism
 from psrl_pyomo.importers.storm import read_by_storm
+from psrl_pyomo.importers.transition_tables import table_document
 from psrl_pyomo.logs.datasets import is_frame
-from psrl_pyomo.logs.reader import LONE_ACTION, Ignore, ModelAsLogError, read_readings
-from psrl_pyomo.logs.sheets import NoHeaderError
+from psrl_pyomo.logs.reader import Ignore, ModelAsLogError, read_readings
 from psrl_pyomo.mdp.chain import Chain
 from psrl_pyomo.mdp.evaluation import Evaluator
 from psrl_pyomo.mdp.names import (
-    MAX_ROUNDING_GAP,
-    Vocabulary,
     as_name,
     parse_number,
     split_names,
-    undeclared_spellings,
-    visible,
 )
 from psrl_pyomo.mdp.phases import Requirements
-from psrl_pyomo.mdp.portable.readings import JOINED, split_outside_brackets
+from psrl_pyomo.mdp.portable.readings import split_outside_brackets
 from psrl_pyomo.mdp.problem import TableProblem
 from psrl_pyomo.mdp.space import Floats, uniform_table
 from psrl_pyomo.planning.frontier import Frontier
@@ -48,8 +43,6 @@ DEFAULT_SLIP = 0.2
 States = str | Sequence[str | int] | None
 
 EXPLICIT = ("goal", "unsafe", "start", "cost", "numbered")
-
-STATE_COLUMNS = ("state", "next_state")
 
 
 @dataclass(frozen=True)
@@ -236,58 +229,6 @@ def _start(start: Any) -> dict[str, float]:
 
 def _expression(states: States) -> str:
     return states if isinstance(states, str) else " | ".join(f"({part})" for part in states or ())
-
-
-def table_document(
-    table: Any, columns: Mapping[str, str], goal: Sequence[str], unsafe: Sequence[str], start: Mapping[str, float]
-) -> dict[str, Any]:
-    rows = _moves(table, columns)
-    totals = defaultdict[tuple[str, ...], float](float)
-    for *move, share in zip(*rows.names.values(), rows.numbers.tolist(), strict=True):
-        totals[tuple(move)] += share
-    if (most := max(totals.values(), default=0)) > 1 + MAX_ROUNDING_GAP:
-        raise InputError(
-            f"the probabilities of one move add up to {most:g}. If this is a log, and they are those of its "
-            'actions, give `columns={"probability": ""}`.'
-        )
-    goal, unsafe = (split_names(names, {*rows.names["state"], *rows.names["next_state"]}) for names in (goal, unsafe))
-    declared = Vocabulary([*goal, *unsafe, *start])
-    spelling = undeclared_spellings([set(rows.names[key]) for key in STATE_COLUMNS], declared)
-    sources, targets = ([spelling[name] for name in rows.names[key]] for key in STATE_COLUMNS)
-    states = set(spelling.values())
-    if strays := [name for name in (*goal, *unsafe) if name not in states]:
-        raise InputError(
-            f"it has no state {listing(strays)}. Its states are {listing(dict.fromkeys(sources + targets))}."
-        )
-    moving = {x for x, y, share in zip(sources, targets, rows.numbers, strict=True) if x != y and share}
-    ended = {*goal, *(name for name in unsafe if name not in moving)}  # Many tools need a loop at each end.
-    notes = []
-    if not start:
-        entered = {y for x, y in zip(sources, targets, strict=True) if x != y}
-        unentered = set(sources) - ended - entered
-        if len(unentered) != 1:
-            raise InputError("a table of transitions does not show where episodes start. Give `start=`.")
-        start = dict.fromkeys(unentered, 1.0)
-        notes.append(f"The start is taken to be {listing(start)}, the only state that no other leads to.")
-    kept = [row for row, state in enumerate(sources) if state not in ended]
-    moves = replace(rows, names=rows.names | {"state": sources, "next_state": targets}).select(kept)
-    return {"start": dict(start), "goal": list(goal), "unsafe": list(unsafe), "transitions": moves, "notes": notes}
-
-
-def _moves(table: Any, columns: Mapping[str, str]) -> Rows:
-    """A Markov chain's table has no actions."""
-    try:
-        rows = csv_rows(table, JOINED, "probability", renamed=columns)
-    except NoHeaderError:
-        if columns.get("action"):
-            raise
-        rows = csv_rows(table, STATE_COLUMNS, "probability", renamed=columns)
-        logger.warning(f"it has no `action`, so each state has the one action {LONE_ACTION!r}.")
-        actions = [LONE_ACTION] * len(rows.numbers)
-        return replace(rows, names={"state": rows.names["state"], "action": actions} | rows.names)
-    looks: dict[str, str] = {}
-    actions = [looks.setdefault(visible(action), action) for action in rows.names["action"]]
-    return replace(rows, names=rows.names | {"action": actions})
 
 
 def with_first_baseline(problem: TableProblem, notes: list[str]) -> TableProblem:

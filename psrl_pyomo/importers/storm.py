@@ -19,7 +19,7 @@ import psutil
 from psrl_pyomo.errors import InputError, listing, logger, progress
 from psrl_pyomo.files.problems import MAX_STATES
 from psrl_pyomo.importers.explicit import ExplicitModel
-from psrl_pyomo.importers.keeper import OUT_OF_MEMORY, kept
+from psrl_pyomo.importers.memory_limit import OUT_OF_MEMORY, run_limited
 from psrl_pyomo.storage import PathLike, open_bytes, read_text
 
 MEMORY_SHARE = 0.5  # Of what is free. Reading Storm's answer takes as much again.
@@ -80,7 +80,7 @@ def _built(job: dict[str, Any], text: str | None) -> dict[str, Any]:
         asked.write_text(json.dumps(job), encoding="utf-8")
         most_bytes = int(MEMORY_SHARE * psutil.virtual_memory().available)
         child = Path(__file__).with_name("storm_child.py")
-        status, said = kept([sys.executable, "-P", str(child), str(asked), str(answer)], most_bytes)
+        status, said = run_limited([sys.executable, "-P", str(child), str(asked), str(answer)], most_bytes)
         if status == OUT_OF_MEMORY:
             return {"error": f"it needs over {most_bytes / 1e9:.1f} GB, half of the free memory. Use a smaller model"}
         if status or not answer.exists():

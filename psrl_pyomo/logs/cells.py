@@ -1,4 +1,4 @@
-"""A table's wanted columns, read strictly as names, numbers or flags, with the row at fault named."""
+"""Hold a table's cells, and read a column strictly as names, numbers or flags, naming the row at fault."""
 
 import re
 from collections.abc import Sequence
@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import psutil
 from numpy.typing import NDArray
 
 from psrl_pyomo.errors import InputError
@@ -27,76 +28,21 @@ TRUTHS = {
     **dict.fromkeys(("1", "t", "yes", "y", "x", "wahr", "vrai", "verdadero", "vero", "waar"), True),
     **dict.fromkeys(("0", "f", "no", "n", "falsch", "faux", "falso", "onwaar"), False),
 }
+MEMORY_SHARE = 0.2  # Of the machine's. Reading and checking a table takes about four times its size.
 
 
-def cell_text(value: Any) -> str:
-    """Spell a typed cell as a CSV of the same table would."""
-    if isinstance(value, list | tuple | dict | np.ndarray):
-        return written(value)
-    if isinstance(value, bytes):
-        text = value.decode(errors="replace")
-        return text if text.isprintable() and "\ufffd" not in text else value.hex()  # A UUID's must stay distinct.
-    return "" if value is None or value != value else str(value)
+@dataclass(frozen=True)
+class Sheet:
+    """All of a file's columns, as Arrow arrays. `lines` has the number by which its owner knows each row."""
 
-
-def whole_text(cell: str) -> str:
-    floated = FLOATED_INTEGER.fullmatch(cell := cell.strip())
-    return floated[1] if floated else cell
-
-
-def truth(cell: str) -> bool | None:
-    return TRUTHS.get(plain_part(whole_text(cell)).casefold())
-
-
-def distinct(cells: Any) -> tuple[list[str], Codes]:
-    """Give the different cells as text, in the order in which they first come, and each row's place among them."""
-    import pyarrow as pa
-
-    if getattr(cells.type, "unit", "") == "ns":
-        cells = cells.cast(pa.string())  # Python's times have no nanoseconds.
-    try:
-        coded = cells.dictionary_encode("encode")
-    except pa.ArrowNotImplementedError:
-        coded = pa.array(map(cell_text, cells.to_pylist()), pa.string()).dictionary_encode()
-    coded = coded.combine_chunks() if isinstance(coded, pa.ChunkedArray) else coded
-    is_float = pa.types.is_floating(coded.dictionary.type)
-    values = coded.dictionary.to_numpy(zero_copy_only=False) if is_float else coded.dictionary.to_pylist()
-    return list(map(cell_text, values)), coded.indices.to_numpy().astype(np.int32, copy=False)
-
-
-def as_text(cells: Any) -> Any:
-    import pyarrow as pa
-
-    if pa.types.is_string(cells.type):
-        return cells.fill_null("")
-    texts, codes = distinct(cells)
-    return pa.chunked_array([pa.array(texts, pa.string()).take(codes)])
-
-
-def floats(cells: Any, decimal: str | None = None) -> Floats:
-    """Read cells as numbers, with NaN for any that is no finite one. `decimal` is the mark if no cell shows it."""
-    import pyarrow as pa
-    import pyarrow.compute as pc
-
-    plain = cells
-    if pa.types.is_string(cells.type):
-        plain = pc.if_else(pc.equal(cells, ""), None, cells) if not pc.min(pc.binary_length(cells)).as_py() else cells
-        if "," in (decimal, decimal_mark(plain[:100].drop_null().to_pylist())):
-            has_points = pc.any(pc.match_substring(plain, ".")).as_py()
-            plain = plain if has_points else pc.replace_substring(plain, ",", ".")
-    # A short float goes by its digits, as in a CSV. Widened, 0.7 is 0.69999999, and falls into the bin below.
-    if cells.type in (pa.float16(), pa.float32()):
-        values, places = np.unique(cells.to_numpy(zero_copy_only=False), return_inverse=True)
-        plain = pa.array(values.astype(str).astype(float)[places])
-    with suppress(pa.ArrowInvalid, pa.ArrowNotImplementedError):
-        values = plain.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
-        return np.where(np.isinf(values), np.nan, values) if np.isinf(values).any() else values
-    texts, codes = distinct(cells)
-    mark, values = decimal_mark(texts) or decimal, np.full(len(texts), np.nan)
-    for at, text in enumerate(texts):
-        with suppress(InputError):
-            values[at] = parse_number(text, mark)
-    return values[codes]
+    label: str
+    headings: list[str]
+    columns: list[Any]
+    lines: Sequence[int] | Ints
+    unit: str = "row"
+    decimal: str | None = None
+    in_order: bool = True
+    hides_errors: bool = False
 
 
 @dataclass(frozen=True)
@@ -265,3 +211,77 @@ def joined(tables: Sequence[Table]) -> Table:
         all(table.in_order for table in tables),
         any(table.hides_errors for table in tables),
     )
+
+
+def floats(cells: Any, decimal: str | None = None) -> Floats:
+    """Read cells as numbers, with NaN for any that is no finite one. `decimal` is the mark if no cell shows it."""
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    plain = cells
+    if pa.types.is_string(cells.type):
+        plain = pc.if_else(pc.equal(cells, ""), None, cells) if not pc.min(pc.binary_length(cells)).as_py() else cells
+        if "," in (decimal, decimal_mark(plain[:100].drop_null().to_pylist())):
+            has_points = pc.any(pc.match_substring(plain, ".")).as_py()
+            plain = plain if has_points else pc.replace_substring(plain, ",", ".")
+    # A short float goes by its digits, as in a CSV. Widened, 0.7 is 0.69999999, and falls into the bin below.
+    if cells.type in (pa.float16(), pa.float32()):
+        values, places = np.unique(cells.to_numpy(zero_copy_only=False), return_inverse=True)
+        plain = pa.array(values.astype(str).astype(float)[places])
+    with suppress(pa.ArrowInvalid, pa.ArrowNotImplementedError):
+        values = plain.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+        return np.where(np.isinf(values), np.nan, values) if np.isinf(values).any() else values
+    texts, codes = distinct(cells)
+    mark, values = decimal_mark(texts) or decimal, np.full(len(texts), np.nan)
+    for at, text in enumerate(texts):
+        with suppress(InputError):
+            values[at] = parse_number(text, mark)
+    return values[codes]
+
+
+def distinct(cells: Any) -> tuple[list[str], Codes]:
+    """Give the different cells as text, in the order in which they first come, and each row's place among them."""
+    import pyarrow as pa
+
+    if getattr(cells.type, "unit", "") == "ns":
+        cells = cells.cast(pa.string())  # Python's times have no nanoseconds.
+    try:
+        coded = cells.dictionary_encode("encode")
+    except pa.ArrowNotImplementedError:
+        coded = pa.array(map(cell_text, cells.to_pylist()), pa.string()).dictionary_encode()
+    coded = coded.combine_chunks() if isinstance(coded, pa.ChunkedArray) else coded
+    is_float = pa.types.is_floating(coded.dictionary.type)
+    values = coded.dictionary.to_numpy(zero_copy_only=False) if is_float else coded.dictionary.to_pylist()
+    return list(map(cell_text, values)), coded.indices.to_numpy().astype(np.int32, copy=False)
+
+
+def as_text(cells: Any) -> Any:
+    import pyarrow as pa
+
+    if pa.types.is_string(cells.type):
+        return cells.fill_null("")
+    texts, codes = distinct(cells)
+    return pa.chunked_array([pa.array(texts, pa.string()).take(codes)])
+
+
+def cell_text(value: Any) -> str:
+    """Spell a typed cell as a CSV of the same table would."""
+    if isinstance(value, list | tuple | dict | np.ndarray):
+        return written(value)
+    if isinstance(value, bytes):
+        text = value.decode(errors="replace")
+        return text if text.isprintable() and "\ufffd" not in text else value.hex()  # A UUID's must stay distinct.
+    return "" if value is None or value != value else str(value)
+
+
+def whole_text(cell: str) -> str:
+    floated = FLOATED_INTEGER.fullmatch(cell := cell.strip())
+    return floated[1] if floated else cell
+
+
+def truth(cell: str) -> bool | None:
+    return TRUTHS.get(plain_part(whole_text(cell)).casefold())
+
+
+def max_table_bytes() -> int:
+    return int(MEMORY_SHARE * psutil.virtual_memory().total)

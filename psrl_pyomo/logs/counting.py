@@ -1,4 +1,6 @@
-"""Reading a log for a problem: its counts, and what the checks found."""
+"""Read a log for a problem: count its steps, run the checks, and give out the counts only if those pass."""
+
+from __future__ import annotations
 
 import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
@@ -9,16 +11,25 @@ import numpy as np
 from numpy.typing import NDArray
 
 from psrl_pyomo.errors import FailedCheckError, InputError, listing, logger
-from psrl_pyomo.logs.column_checks import ColumnChecks
-from psrl_pyomo.logs.ending_checks import Endings, check_flow, check_terminations, with_stops_as_accidents
-from psrl_pyomo.logs.episodes import Arranger, LoggedEpisodes
+from psrl_pyomo.logs.checks import (
+    Dependence,
+    Endings,
+    Sign,
+    check_counts,
+    check_flow,
+    check_links,
+    check_numbers,
+    check_start,
+    check_terminations,
+    with_stops_as_accidents,
+)
+from psrl_pyomo.logs.episodes import Arranger, LoggedEpisodes, Roles
 from psrl_pyomo.logs.findings import Finding
 from psrl_pyomo.logs.history import StepHistory, episode_failures, order_doubt, step_history
 from psrl_pyomo.logs.ordering import overlap_finding
-from psrl_pyomo.logs.reader import LONE_ACTION, Batch, Ignore, LogReader, read_readings
-from psrl_pyomo.logs.rows import DONE, TERMINATED, TIME_OF_DAY, Roles, Rows
-from psrl_pyomo.logs.step_checks import Dependence, Sign, check_counts, check_links, check_numbers, check_start
+from psrl_pyomo.logs.reader import DONE, LONE_ACTION, TERMINATED, Batch, Ignore, LogReader, Rows, read_readings
 from psrl_pyomo.logs.tables import LogLike
+from psrl_pyomo.logs.unused_columns import TIME_OF_DAY, ColumnChecks
 from psrl_pyomo.mdp.counts import Counts
 from psrl_pyomo.mdp.names import Vocabulary
 from psrl_pyomo.mdp.portable.readings import Readings, column_key
@@ -40,6 +51,35 @@ REWARD_DOUBTS = {
     "means": ("a row of counts has only the mean of several rewards", "Give the log step by step."),
     "sign": ("no step has that reward, while some have its opposite", "A `cost` must be minus the reward."),
 }
+
+
+def read_log(problem: Problem, logs: LogLike, columns: Mapping[str, str] | None = None, ignore: Ignore = None) -> Log:
+    log = Log(problem)
+    space, relabeller = log.task.space, Relabeller(log.task.space, problem.environment)
+    if isinstance(logs, Counts):
+        log.add_counts(_relabelled_counts(log.task, logs, relabeller))
+        if relabeller.rewards and not logs.recorded and not space.passing[logs.target].any():
+            cause = f"a step with the reward {listing(relabeller.rewards)} is unsafe, and counts have no rewards"
+            log.findings.append(Finding("unsafe-transitions", cause, [], "Give the log step by step."))
+        return log
+    readings = _own_readings(space.readings, read_readings(columns, None, ignore))
+    with collector_paused():
+        reader = LogReader(logs, readings, declared=True, needs_action=LONE_ACTION not in space.action_index)
+    release_freed()
+    resolver, several = Resolver(log.task, relabeller, reader), len(reader.batches) > 1
+    if several:
+        firsts = [batch.rows.where(0) for batch in reader.batches]
+        log.findings.append(overlap_finding("they differ in their columns", firsts))
+    for batch in reader.batches:
+        steps, findings = resolver.steps(batch)
+        log.findings += findings
+        if len(steps):
+            log.add_batch(batch, steps, readings)
+    if several:
+        log.endings = None
+    if not len(log.counts.keys):
+        logger.warning("the log has no steps.")
+    return log
 
 
 class Log:
@@ -255,35 +295,6 @@ def _counted(steps: Rows, task: TableTask) -> Counts:
         if steps.cost is not None:
             counts = counts.plus_costs(steps.pair[rows], steps.cost[rows], 1 if hits is None else hits)
     return counts
-
-
-def read_log(problem: Problem, logs: LogLike, columns: Mapping[str, str] | None = None, ignore: Ignore = None) -> Log:
-    log = Log(problem)
-    space, relabeller = log.task.space, Relabeller(log.task.space, problem.environment)
-    if isinstance(logs, Counts):
-        log.add_counts(_relabelled_counts(log.task, logs, relabeller))
-        if relabeller.rewards and not logs.recorded and not space.passing[logs.target].any():
-            cause = f"a step with the reward {listing(relabeller.rewards)} is unsafe, and counts have no rewards"
-            log.findings.append(Finding("unsafe-transitions", cause, [], "Give the log step by step."))
-        return log
-    readings = _own_readings(space.readings, read_readings(columns, None, ignore))
-    with collector_paused():
-        reader = LogReader(logs, readings, declared=True, needs_action=LONE_ACTION not in space.action_index)
-    release_freed()
-    resolver, several = Resolver(log.task, relabeller, reader), len(reader.batches) > 1
-    if several:
-        firsts = [batch.rows.where(0) for batch in reader.batches]
-        log.findings.append(overlap_finding("they differ in their columns", firsts))
-    for batch in reader.batches:
-        steps, findings = resolver.steps(batch)
-        log.findings += findings
-        if len(steps):
-            log.add_batch(batch, steps, readings)
-    if several:
-        log.endings = None
-    if not len(log.counts.keys):
-        logger.warning("the log has no steps.")
-    return log
 
 
 def _own_readings(stored: Readings, given: Readings) -> Readings:

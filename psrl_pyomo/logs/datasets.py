@@ -1,4 +1,4 @@
-"""Tables that programs store with their types: frames, Parquet, Arrow, JSON Lines, and the arrays of offline RL."""
+"""Read the tables that programs store with types: frames, Parquet, Arrow, JSON Lines and the arrays of offline RL."""
 
 import json
 import uuid
@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 
 from psrl_pyomo.errors import InputError
-from psrl_pyomo.logs.cells import cell_text
-from psrl_pyomo.logs.sheets import AT_RESET, ZIPPED, Sheet, max_table_bytes
+from psrl_pyomo.logs.cells import Sheet, cell_text, max_table_bytes
+from psrl_pyomo.logs.csv_and_workbooks import ZIPPED
+from psrl_pyomo.logs.headings import AT_RESET
 from psrl_pyomo.mdp.names import MAX_NAME_CHARACTERS
 from psrl_pyomo.storage import BLOCK, Content, PathLike, first_bytes
 
@@ -58,77 +59,6 @@ def _from_pandas(column: Any) -> Any:
     return pa.array(texts, pa.string())
 
 
-def _sheet(label: object, table: Any, first: int = 1) -> Sheet:
-    import pyarrow.compute as pc
-
-    for heading, cells in zip(table.column_names, table.columns, strict=True):
-        for chunk in cells.chunks if hasattr(cells.type, "index_type") else ():
-            if str((values := decoded(chunk.dictionary)).type) in ("string", "binary"):
-                lengths = pc.binary_length(values).take(chunk.indices).fill_null(0).to_numpy()
-                if lengths.max(initial=0) > MAX_NAME_CHARACTERS and lengths.sum(dtype=np.int64) > MAX_REPEATED_BYTES:
-                    raise InputError(
-                        f"{label}, row {first + lengths.argmax()}, `{heading}`: its cells are far too long, as a name "
-                        f"may have {MAX_NAME_CHARACTERS:,} characters. Check the column."
-                    )
-    return Sheet(str(label), table.column_names, list(map(decoded, table.columns)), range(first, first + len(table)))
-
-
-def decoded(column: Any) -> Any:
-    """Give the same values in a type that Arrow's functions take."""
-    import pyarrow as pa
-    import pyarrow.compute as pc
-
-    if isinstance(column, pa.ChunkedArray):
-        return pa.chunked_array(list(map(decoded, column.chunks)) or [decoded(column.combine_chunks())])
-    kind, extension = column.type, getattr(column.type, "extension_name", "")
-    if pa.types.is_dictionary(kind):
-        return decoded(column.dictionary).take(column.indices)
-    if pa.types.is_run_end_encoded(kind):
-        return decoded(pc.run_end_decode(column))
-    if extension.startswith("pandas."):  # Intervals and periods are spelled as in a CSV.
-        values = column.to_pandas()
-        return pa.array(values.astype(str).tolist(), pa.string(), mask=values.isna().to_numpy())
-    if extension == "arrow.uuid":
-        return pa.array([one and str(uuid.UUID(bytes=one)) for one in column.storage.to_pylist()], pa.string())
-    if extension:
-        return decoded(column.storage)
-    if pa.types.is_large_string(kind) or pa.types.is_string_view(kind) or pa.types.is_null(kind):
-        return column.cast(pa.string())
-    return column.cast(pa.binary()) if pa.types.is_large_binary(kind) or pa.types.is_binary_view(kind) else column
-
-
-def parts(cells: Any) -> dict[str, Any]:
-    """Split a column of records or of vectors of one length. Any other has no parts."""
-    import pyarrow as pa
-    import pyarrow.compute as pc
-
-    if pa.types.is_struct(cells.type):
-        return {field.name: pc.struct_field(cells, [at]) for at, field in enumerate(cells.type)}
-    if not hasattr(cells.type, "value_type") or pa.types.is_map(cells.type):
-        return {}
-    least, most = pc.min_max(pc.list_value_length(cells)).as_py().values()
-    return (
-        {str(at): pc.list_element(cells, at) for at in range(most if least == most <= MAX_WIDTH else 0)} if most else {}
-    )
-
-
-@contextmanager
-def _reading(path: PathLike, kind: str) -> Iterator[None]:
-    import pyarrow as pa
-
-    try:
-        yield
-    except InputError:
-        raise
-    except (pa.ArrowException, OSError, ValueError, KeyError, zipfile.BadZipFile) as error:
-        raise InputError(f"{path}: it cannot be read as {kind} ({error}). Give a whole, sound file.") from None
-
-
-def _require_room(path: PathLike, size: int) -> None:
-    if size > max_table_bytes():
-        raise InputError(f"{path}: unpacked, it has {size // BLOCK:,} MiB, too much for this machine. Use a part.")
-
-
 def read_parquet(path: PathLike) -> Sheet:
     from pyarrow import parquet
 
@@ -153,39 +83,6 @@ def read_arrow(path: PathLike) -> Sheet:
         while any(pa.types.is_struct(kind) for kind in table.schema.types):
             table = table.flatten()
         return _sheet(path, _minari_steps(about["id"], dict(zip(table.column_names, table.columns, strict=True))))
-
-
-def _minari_metadata(folder: Path) -> dict[str, Any]:
-    with suppress(OSError, ValueError, TypeError):
-        if "total_steps" in (about := json.loads((folder / "metadata.json").read_bytes())):
-            return dict(about)
-    return {}
-
-
-def declared_states(source: Any) -> range:
-    """Give the numbers that a Minari data set's observations may take, if they are discrete."""
-    for folder in (
-        (Path(source) / "data", Path(source), *Path(source).parents[:2]) if isinstance(source, PathLike) else ()
-    ):
-        with suppress(KeyError, TypeError, ValueError):
-            if (space := json.loads(_minari_metadata(folder)["observation_space"]))["type"] == "Discrete":
-                return range(space["start"], space["start"] + space["n"])
-    return range(0)
-
-
-def _minari_steps(episode: int, arrays: Mapping[str, Any]) -> Any:
-    """Make a row for each step of an episode that has one observation more than steps."""
-    import pyarrow as pa
-
-    steps = min(len(cells) for name, cells in arrays.items() if name.startswith("observations")) - 1
-    columns = {"episode": pa.array(np.full(steps, episode)), "step": pa.array(np.arange(steps))}
-    for name, cells in arrays.items():
-        if name.startswith(BY_STATE) and len(cells) > steps:
-            columns[f"next_{name}" if name.startswith("observations") else name] = cells[1:]
-        columns.setdefault(name, cells[:steps])
-        if name.startswith("infos") and len(cells) > steps:
-            columns[name + AT_RESET] = cells.take(np.zeros(steps, dtype=int))
-    return pa.table(columns)
 
 
 def read_folder(folder: Path) -> list[Sheet]:
@@ -295,3 +192,107 @@ def _from_numpy(array: Any) -> Any:
 
     width = int(np.prod(array.shape[1:]))
     return pa.array(array.ravel()) if width == 1 else pa.FixedSizeListArray.from_arrays(array.ravel(), width)
+
+
+def declared_states(source: Any) -> range:
+    """Give the numbers that a Minari data set's observations may take, if they are discrete."""
+    for folder in (
+        (Path(source) / "data", Path(source), *Path(source).parents[:2]) if isinstance(source, PathLike) else ()
+    ):
+        with suppress(KeyError, TypeError, ValueError):
+            if (space := json.loads(_minari_metadata(folder)["observation_space"]))["type"] == "Discrete":
+                return range(space["start"], space["start"] + space["n"])
+    return range(0)
+
+
+def _minari_metadata(folder: Path) -> dict[str, Any]:
+    with suppress(OSError, ValueError, TypeError):
+        if "total_steps" in (about := json.loads((folder / "metadata.json").read_bytes())):
+            return dict(about)
+    return {}
+
+
+def _minari_steps(episode: int, arrays: Mapping[str, Any]) -> Any:
+    """Make a row for each step of an episode that has one observation more than steps."""
+    import pyarrow as pa
+
+    steps = min(len(cells) for name, cells in arrays.items() if name.startswith("observations")) - 1
+    columns = {"episode": pa.array(np.full(steps, episode)), "step": pa.array(np.arange(steps))}
+    for name, cells in arrays.items():
+        if name.startswith(BY_STATE) and len(cells) > steps:
+            columns[f"next_{name}" if name.startswith("observations") else name] = cells[1:]
+        columns.setdefault(name, cells[:steps])
+        if name.startswith("infos") and len(cells) > steps:
+            columns[name + AT_RESET] = cells.take(np.zeros(steps, dtype=int))
+    return pa.table(columns)
+
+
+def parts(cells: Any) -> dict[str, Any]:
+    """Split a column of records or of vectors of one length. Any other has no parts."""
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    if pa.types.is_struct(cells.type):
+        return {field.name: pc.struct_field(cells, [at]) for at, field in enumerate(cells.type)}
+    if not hasattr(cells.type, "value_type") or pa.types.is_map(cells.type):
+        return {}
+    least, most = pc.min_max(pc.list_value_length(cells)).as_py().values()
+    return (
+        {str(at): pc.list_element(cells, at) for at in range(most if least == most <= MAX_WIDTH else 0)} if most else {}
+    )
+
+
+def decoded(column: Any) -> Any:
+    """Give the same values in a type that Arrow's functions take."""
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    if isinstance(column, pa.ChunkedArray):
+        return pa.chunked_array(list(map(decoded, column.chunks)) or [decoded(column.combine_chunks())])
+    kind, extension = column.type, getattr(column.type, "extension_name", "")
+    if pa.types.is_dictionary(kind):
+        return decoded(column.dictionary).take(column.indices)
+    if pa.types.is_run_end_encoded(kind):
+        return decoded(pc.run_end_decode(column))
+    if extension.startswith("pandas."):  # Intervals and periods are spelled as in a CSV.
+        values = column.to_pandas()
+        return pa.array(values.astype(str).tolist(), pa.string(), mask=values.isna().to_numpy())
+    if extension == "arrow.uuid":
+        return pa.array([one and str(uuid.UUID(bytes=one)) for one in column.storage.to_pylist()], pa.string())
+    if extension:
+        return decoded(column.storage)
+    if pa.types.is_large_string(kind) or pa.types.is_string_view(kind) or pa.types.is_null(kind):
+        return column.cast(pa.string())
+    return column.cast(pa.binary()) if pa.types.is_large_binary(kind) or pa.types.is_binary_view(kind) else column
+
+
+def _sheet(label: object, table: Any, first: int = 1) -> Sheet:
+    import pyarrow.compute as pc
+
+    for heading, cells in zip(table.column_names, table.columns, strict=True):
+        for chunk in cells.chunks if hasattr(cells.type, "index_type") else ():
+            if str((values := decoded(chunk.dictionary)).type) in ("string", "binary"):
+                lengths = pc.binary_length(values).take(chunk.indices).fill_null(0).to_numpy()
+                if lengths.max(initial=0) > MAX_NAME_CHARACTERS and lengths.sum(dtype=np.int64) > MAX_REPEATED_BYTES:
+                    raise InputError(
+                        f"{label}, row {first + lengths.argmax()}, `{heading}`: its cells are far too long, as a name "
+                        f"may have {MAX_NAME_CHARACTERS:,} characters. Check the column."
+                    )
+    return Sheet(str(label), table.column_names, list(map(decoded, table.columns)), range(first, first + len(table)))
+
+
+@contextmanager
+def _reading(path: PathLike, kind: str) -> Iterator[None]:
+    import pyarrow as pa
+
+    try:
+        yield
+    except InputError:
+        raise
+    except (pa.ArrowException, OSError, ValueError, KeyError, zipfile.BadZipFile) as error:
+        raise InputError(f"{path}: it cannot be read as {kind} ({error}). Give a whole, sound file.") from None
+
+
+def _require_room(path: PathLike, size: int) -> None:
+    if size > max_table_bytes():
+        raise InputError(f"{path}: unpacked, it has {size // BLOCK:,} MiB, too much for this machine. Use a part.")

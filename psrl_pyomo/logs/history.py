@@ -1,4 +1,4 @@
-"""A log in the order of time, for the kinds of evidence that need one."""
+"""Give a log in the order of time: step by step for replay, and episode by episode for counting failures."""
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
@@ -6,10 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from psrl_pyomo.logs.ending_checks import Endings, lost_steps
+from psrl_pyomo.logs.checks import Endings, drifting_window, lost_steps
 from psrl_pyomo.logs.episodes import LoggedEpisodes
 from psrl_pyomo.logs.findings import Finding
-from psrl_pyomo.logs.step_checks import drifting_window
 from psrl_pyomo.mdp.counts import Counts
 from psrl_pyomo.mdp.relabelling import plus_relabelled
 from psrl_pyomo.mdp.space import Ints, Mask, Space
@@ -67,29 +66,6 @@ class StepHistory:
         return Stacks(np.bincount(pair, minlength=size), targets.astype(np.int64), starts, doubtful, apart)
 
 
-def order_doubt(task: TableTask, endings: Endings, waived: Collection[str]) -> str | None:
-    """Say why the order of some episodes' steps is not known, if it is not."""
-    if not endings.episodes.order_is_known:
-        return "its rows, or its files, do not seem to be in the order of time, oldest first"
-    if "stationary" in waived:
-        return "its outcomes change with the order of its rows"
-    if task.start_episodes is None:
-        return None
-    if "start" in waived:  # The walkers take their starts from the log.
-        return "its episodes do not begin as those of the problem do"
-    starts = _starts(endings.episodes)[1]
-    if drifting_window(starts[starts != LOST]) or episode_failures(task, endings)[1]:
-        return "its start was counted, and where or how well its episodes go changes with their order"
-    return None
-
-
-def _starts(episodes: LoggedEpisodes) -> tuple[Ints, Ints]:
-    """Give the row and the state of each opening that counts, in the order of time."""
-    begun = episodes.replay_order[1]
-    order = begun[(episodes.fair_sample & (episodes.late | ~episodes.doubtful))[begun]]
-    return episodes.first[order], np.where(episodes.late, LOST, episodes.state)[order].astype(np.int64)
-
-
 def step_history(task: TableTask, endings: Endings, count_stops: bool) -> StepHistory:
     episodes, steps, order = endings.episodes, endings.episodes.steps, endings.episodes.replay_order[0]
     time = np.empty(len(steps), dtype=np.int64)
@@ -114,8 +90,27 @@ def step_history(task: TableTask, endings: Endings, count_stops: bool) -> StepHi
     )
 
 
-def harmed(space: Space, episodes: LoggedEpisodes) -> Mask:
-    return np.logical_or.reduceat(space.unsafe[episodes.steps.target], episodes.first)
+def order_doubt(task: TableTask, endings: Endings, waived: Collection[str]) -> str | None:
+    """Say why the order of some episodes' steps is not known, if it is not."""
+    if not endings.episodes.order_is_known:
+        return "its rows, or its files, do not seem to be in the order of time, oldest first"
+    if "stationary" in waived:
+        return "its outcomes change with the order of its rows"
+    if task.start_episodes is None:
+        return None
+    if "start" in waived:  # The walkers take their starts from the log.
+        return "its episodes do not begin as those of the problem do"
+    starts = _starts(endings.episodes)[1]
+    if drifting_window(starts[starts != LOST]) or episode_failures(task, endings)[1]:
+        return "its start was counted, and where or how well its episodes go changes with their order"
+    return None
+
+
+def _starts(episodes: LoggedEpisodes) -> tuple[Ints, Ints]:
+    """Give the row and the state of each opening that counts, in the order of time."""
+    begun = episodes.replay_order[1]
+    order = begun[(episodes.fair_sample & (episodes.late | ~episodes.doubtful))[begun]]
+    return episodes.first[order], np.where(episodes.late, LOST, episodes.state)[order].astype(np.int64)
 
 
 def episode_failures(task: TableTask, endings: Endings) -> tuple[list[Mask], list[Finding]]:
@@ -136,3 +131,7 @@ def episode_failures(task: TableTask, endings: Endings) -> tuple[list[Mask], lis
             cause = "the share of episodes that fail changes over the log, so the system or the behaviour changed"
             return failures, [Finding("stationary", cause, shown, "Collect a new log of both as they are now.")]
     return failures, []
+
+
+def harmed(space: Space, episodes: LoggedEpisodes) -> Mask:
+    return np.logical_or.reduceat(space.unsafe[episodes.steps.target], episodes.first)

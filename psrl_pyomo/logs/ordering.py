@@ -1,4 +1,4 @@
-"""Putting a log's rows in order, episode by episode, and making sure that none counts twice."""
+"""Put a log's rows in order, make sure that none counts twice, and see what its episodes' numbers say of the order."""
 
 import hashlib
 from dataclasses import replace
@@ -9,52 +9,16 @@ from numpy.typing import NDArray
 from psrl_pyomo.errors import InputError
 from psrl_pyomo.logs.clocks import DAY
 from psrl_pyomo.logs.findings import Finding
-from psrl_pyomo.logs.reader import Batch
-from psrl_pyomo.logs.rows import Rows, padded_twins
+from psrl_pyomo.logs.reader import COUNTER_BITS, HASHED, WIDTH_BITS, Batch, Rows
 from psrl_pyomo.mdp.space import Ints, Mask
 
 MIN_JOINS = 20  # With fewer rows to go by, rows count as a sequence only if all of them join.
 MIN_AGREEMENT = 0.5  # Rows that join this much more often than by chance are a sequence with faults, not a shuffle.
 WITHOUT_STEP = 'If they are separate events and the rows are in order, leave `step` out with `columns={"step": ""}`.'
 OWN_NAMES = "If they are of two episodes, give each its own name."
-
-
-def overlap_finding(cause: str, shown: list[str]) -> Finding:
-    cure = "Give all files `episode` and `step` columns, with a name of its own for each episode."
-    return Finding("overlap", f"the files may overlap, as {cause}", shown, cure)
-
-
-def check_files(batch: Batch) -> list[Finding]:
-    """Check that several files do not overlap, beyond repeats of an episode's name and step."""
-    rows = batch.rows
-    if len(rows.places.files) == 1:
-        return []
-    if batch.named and rows.episode is not None and rows.count is None:
-        padded = padded_twins(rows.episode, rows.source)
-        return [overlap_finding("they number episodes alike but for leading zeros", rows.shown(padded))] * len(
-            padded[:1]
-        )
-    firsts, seen = np.flatnonzero(np.diff(rows.source, prepend=-1)), dict[bytes, int]()
-    columns = [one for one in (rows.state, rows.pair, rows.landing, rows.count, rows.step) if one is not None]
-    for first, end in zip(firsts.tolist(), [*firsts[1:], len(rows)], strict=True):
-        digest = hashlib.sha256(b"".join(column[first:end].tobytes() for column in columns)).digest()
-        if (twin := seen.setdefault(digest, first)) != first:
-            raise InputError(
-                f"{rows.where(first)}: the same file as that from {rows.where(twin)} on. Counting a log twice narrows "
-                "the intervals falsely: give it once."
-            )
-    if rows.step is not None and not batch.of_day and rows.episode is None:
-        begins, ends = (np.sort(ufunc.reduceat(rows.step, firsts)) for ufunc in (np.minimum, np.maximum))
-        if (begins[1:] > ends[:-1]).all():
-            return []
-    return [overlap_finding("no names of episodes and no clock tell their rows apart", rows.shown(firsts))]
-
-
-def _backwards(rows: Rows) -> Ints:
-    """Give the order that turns each file round."""
-    source = rows.source
-    ends = np.cumsum(sizes := np.bincount(source))
-    return (2 * ends - sizes - 1)[source] - np.arange(len(rows))
+MIN_COUNTED = 20  # Fewer names do not show whether they are a counter.
+RISING_SHARE = 0.75  # Of neighbours. Numbers that are drawn at random rise, or fall, about half of the time.
+OVERTAKEN, OVERTAKEN_SHARE = 64, 0.05  # Episodes that run side by side may pass this many, or this share, of the rest.
 
 
 def by_name(rows: Rows, linked: bool, of_day: bool) -> Rows:
@@ -143,3 +107,106 @@ def _agreement(state: NDArray, landing: NDArray, over: Mask, starts: Mask | None
         hits, chance = hits + float(starts[state[1:][~going]].sum()), chance + starting * int((~going).sum())
         size += int((~going).sum())
     return (hits - chance) / (size - chance) if size >= MIN_JOINS and size > chance else 0.0
+
+
+def _backwards(rows: Rows) -> Ints:
+    """Give the order that turns each file round."""
+    source = rows.source
+    ends = np.cumsum(sizes := np.bincount(source))
+    return (2 * ends - sizes - 1)[source] - np.arange(len(rows))
+
+
+def check_files(batch: Batch) -> list[Finding]:
+    """Check that several files do not overlap, beyond repeats of an episode's name and step."""
+    rows = batch.rows
+    if len(rows.places.files) == 1:
+        return []
+    if batch.named and rows.episode is not None and rows.count is None:
+        padded = padded_twins(rows.episode, rows.source)
+        return [overlap_finding("they number episodes alike but for leading zeros", rows.shown(padded))] * len(
+            padded[:1]
+        )
+    firsts, seen = np.flatnonzero(np.diff(rows.source, prepend=-1)), dict[bytes, int]()
+    columns = [one for one in (rows.state, rows.pair, rows.landing, rows.count, rows.step) if one is not None]
+    for first, end in zip(firsts.tolist(), [*firsts[1:], len(rows)], strict=True):
+        digest = hashlib.sha256(b"".join(column[first:end].tobytes() for column in columns)).digest()
+        if (twin := seen.setdefault(digest, first)) != first:
+            raise InputError(
+                f"{rows.where(first)}: the same file as that from {rows.where(twin)} on. Counting a log twice narrows "
+                "the intervals falsely: give it once."
+            )
+    if rows.step is not None and not batch.of_day and rows.episode is None:
+        begins, ends = (np.sort(ufunc.reduceat(rows.step, firsts)) for ufunc in (np.minimum, np.maximum))
+        if (begins[1:] > ends[:-1]).all():
+            return []
+    return [overlap_finding("no names of episodes and no clock tell their rows apart", rows.shown(firsts))]
+
+
+def overlap_finding(cause: str, shown: list[str]) -> Finding:
+    cure = "Give all files `episode` and `step` columns, with a name of its own for each episode."
+    return Finding("overlap", f"the files may overlap, as {cause}", shown, cure)
+
+
+def padded_twins(codes: Ints, source: Ints) -> Ints:
+    """Find the first rows of names that another file has too, with other leading zeros."""
+    runs = np.flatnonzero(np.diff(codes, prepend=codes[0] - 1))
+    names, first = np.unique(codes[runs], return_index=True)
+    rows = runs[first]
+    return rows[1:][(np.diff(names >> WIDTH_BITS) == 0) & (np.diff(source[rows]) != 0)]
+
+
+def counted_order(codes: Ints) -> Ints:
+    """The order that sorts the names of each counter among their own places, and leaves other names where they are."""
+    order, named = np.arange(len(codes)), np.flatnonzero(codes < HASHED)
+    by_prefix = named[np.argsort(np.minimum(codes[named] >> COUNTER_BITS, 0), kind="stable")]
+    counters = _counters(codes)
+    for places, numbers in zip(np.split(by_prefix, np.cumsum(list(map(len, counters)))[:-1]), counters, strict=True):
+        if _counts_up(numbers):
+            order[places] = places[np.argsort(numbers, kind="stable")]
+    return order
+
+
+def out_of_order(codes: Ints) -> bool:
+    """Whether the names, listed as their episodes appear, are a counter that says otherwise."""
+    for numbers in _counters(codes):
+        rises = np.diff(numbers)
+        if np.count_nonzero(rises < 0) > RISING_SHARE * len(numbers):
+            return True
+        if _counts_up(numbers):
+            moved = np.abs(np.argsort(numbers, kind="stable") - np.arange(len(numbers)))
+            if moved.max() > max(OVERTAKEN, OVERTAKEN_SHARE * len(numbers)):
+                return True
+    return False
+
+
+def skipped_numbers(codes: Ints, at_edge: Mask) -> int:
+    """Count the numbers that no episode has, where the names are plainly a counter.
+
+    Episodes that run side by side leave gaps where a log opens and closes, so those next to such an episode are let be.
+    """
+    order, skipped = np.argsort(codes, kind="stable"), 0
+    edges = np.split(at_edge[order], np.cumsum(list(map(len, counters := _counters(codes[order])))))
+    for numbers, edge in zip(counters, edges, strict=False):
+        rises = np.diff(numbers)
+        if len(numbers) >= MIN_COUNTED and (rises == 1).mean() > 1 - RISING_SHARE:
+            gaps = np.maximum(rises - 1, 0)
+            skipped += int(gaps[~((edge[1:] | edge[:-1]) & (edge.sum() > 2))].sum())
+    return skipped
+
+
+def _counters(codes: Ints) -> list[Ints]:
+    """The numbers under each prefix, in the order of the codes."""
+    codes = codes[codes < HASHED]
+    prefix, number = np.minimum(codes >> COUNTER_BITS, 0), np.where(codes < 0, codes % 2**COUNTER_BITS, codes)
+    order = np.argsort(prefix, kind="stable")
+    return np.split(number[order] >> WIDTH_BITS, np.flatnonzero(np.diff(prefix[order])) + 1)
+
+
+def _span(numbers: Ints) -> int:
+    return int(numbers.max() - numbers.min()) + 1
+
+
+def _counts_up(numbers: Ints) -> bool:
+    if len(numbers) < MIN_COUNTED:
+        return False
+    return bool((np.diff(numbers) > 0).mean() > RISING_SHARE or _span(numbers) <= 2 * len(numbers))

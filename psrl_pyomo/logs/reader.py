@@ -1,34 +1,62 @@
-"""Reading a log's columns, strictly."""
+"""Read a log's tables into arrays with a row for each step, and number its states, actions and episodes."""
 
+import hashlib
 import re
 from collections.abc import Collection, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from psrl_pyomo.errors import InputError, listing, logger, suggestion
-from psrl_pyomo.logs.cells import EMPTY_NAME, Codes, Table, distinct, floats, joined
+from psrl_pyomo.logs.cells import (
+    EMPTY_NAME,
+    MAX_DIGITS,
+    Codes,
+    Places,
+    Table,
+    distinct,
+    floats,
+    joined,
+    whole_text,
+)
 from psrl_pyomo.logs.clocks import Clock, read_clock
 from psrl_pyomo.logs.datasets import decoded
-from psrl_pyomo.logs.rows import FLAGS, Rows, episode_codes
-from psrl_pyomo.logs.sheets import Wanted
+from psrl_pyomo.logs.headings import Wanted
 from psrl_pyomo.logs.tables import log_tables
 from psrl_pyomo.mdp.names import Vocabulary, parse_number
-from psrl_pyomo.mdp.portable.readings import JOINED, Readings, bin_names, composed, plain_part, split_outside_brackets
-from psrl_pyomo.mdp.space import Floats, Ints, ranges
+from psrl_pyomo.mdp.portable.readings import (
+    JOINED,
+    Readings,
+    bin_names,
+    composed,
+    plain,
+    plain_part,
+    split_outside_brackets,
+)
+from psrl_pyomo.mdp.space import Floats, Ints, Mask, ranges
 from psrl_pyomo.storage import located
-from psrl_pyomo.strict import FORMAT
 
+TERMINATED, TRUNCATED, DONE = 1, 2, 4  # The bits of a row's flags.
+FLAGS = {"terminated": TERMINATED, "truncated": TRUNCATED, "done": DONE}
 OPTIONAL = ("count", "cost", "reward", "episode", "step", *FLAGS, "unsafe")
 OUR_MARK = "format"  # Only the tables that we wrote have this column.
+OUR_FORMATS = frozenset({"1", "2"})  # Counts have the same columns in both.
 LONE_ACTION = "logged"  # Of each state, in a log that has no actions.
 Ignore = str | Iterable[str] | None
 
 DISTINCT_SHARE = 0.9  # An episode that is listed twice should be refused, and not make the rows look like steps.
 ONE_A_STEP = ("cost", "reward", "step", "episode", *FLAGS)
 _LIST = re.compile(r"(?s)\s*(?:\[(.*)\]|c?\((.*)\)|\{([^:]*)\})\s*")
+
+SHOWN_ROWS = 3
+
+COUNTED_NAME = re.compile(r"(.*?)([0-9]{1,12})")
+# A code holds a prefix's number, the counter, and how many digits it was written with, as `07` is not `7`.
+WIDTH_BITS, COUNTER_BITS, MAX_PREFIXES = 5, 48, 4096
+HASHED = 2**62  # Names with no counter get codes from here up. Plain numbers lie below, and prefixed ones below 0.
 
 
 class ModelAsLogError(InputError):
@@ -49,6 +77,52 @@ def read_readings(columns: Mapping[str, Any] | None, bins: Mapping[str, Any] | N
 
 
 @dataclass(frozen=True)
+class Rows:
+    """Rows that have the same columns. A column that the log lacks is None.
+
+    `landing` is where the system got to. `pair` and `target` are the problem's pair and the landing once relabelled,
+    and until there is a problem they are the action and the landing.
+    """
+
+    places: Places
+    origin: Codes  # The row of the table that it came from.
+    position: Codes  # In the files, with a file that is newest first turned round.
+    state: Codes
+    pair: Codes
+    landing: Codes
+    target: Codes
+    flags: NDArray[np.int8]
+    count: Ints | None = None
+    cost: Floats | None = None
+    reward: Floats | None = None
+    episode: Ints | None = None
+    step: NDArray | None = None  # Floats, or for dates whole nanoseconds.
+    unsafe: Mask | None = None  # What its own column says.
+    arrival: Codes | None = None  # With no `next_state`, the row of the table that shows where it got to.
+    opens: Mask | None = None  # Whether it is its episode's first, once the rows stand episode by episode.
+    in_order: bool = True  # Whether `position` is the order in which the steps happened.
+
+    def __len__(self) -> int:
+        return len(self.state)
+
+    @property
+    def source(self) -> Codes:
+        return self.places.source[self.origin]
+
+    def select(self, rows: NDArray) -> "Rows":
+        arrays = {item.name: getattr(self, item.name) for item in fields(self)}
+        chosen: dict[str, Any] = {name: one[rows] for name, one in arrays.items() if isinstance(one, np.ndarray)}
+        return replace(self, **chosen)
+
+    def where(self, row: Any) -> str:
+        return self.places.where(int(self.origin[row]))
+
+    def shown(self, rows: NDArray) -> list[str]:
+        """Say where the first few of some rows are, given as numbers or as a mask."""
+        return list(map(self.places.where, np.sort(self.origin[rows])[:SHOWN_ROWS].tolist()))
+
+
+@dataclass(frozen=True)
 class Batch:
     """The files of a log that have one layout. `table` keeps only what the checks on its columns need."""
 
@@ -65,6 +139,121 @@ class Batch:
         """Give each state another number, which its other spellings share."""
         landing = states[self.rows.landing]
         return replace(self, rows=replace(self.rows, state=states[self.rows.state], landing=landing, target=landing))
+
+
+class LogReader:
+    """Reads a log's files into `batches`, with one numbering of `states` and of `actions`."""
+
+    def __init__(self, logs: Any, readings: Readings, *, declared: bool, needs_action: bool) -> None:
+        columns = dict(readings.columns)
+        for name in columns:
+            if name not in JOINED + OPTIONAL and (name != "probability" or columns[name]):
+                known = f"a log's columns are {', '.join(JOINED + OPTIONAL)}.{suggestion(name, JOINED + OPTIONAL)}"
+                raise InputError(f'`columns={{"{name}": …}}`: {known}')
+        if "reward" not in columns and "reward" in columns.get("cost", "").casefold():
+            columns |= {"reward": columns["cost"], "cost": ""}
+            logger.warning(f"the column {columns['reward']!r} is a reward, so the cost is minus its value.")
+        self._columns = columns
+        self.states, self.actions = (Names(readings, role, declared) for role in ("state", "action"))
+        choices = [
+            Wanted(("state", "action"), ("next_state", *OPTIONAL, "probability", OUR_MARK), columns, readings.ignore),
+            Wanted((*JOINED, "count", OUR_MARK), ("cost",)),  # Our counts have our headings, and binned names.
+        ]
+        if not needs_action and not columns.get("action"):
+            choices.append(replace(choices[0], required=("state",)))
+        layouts: dict[tuple[Any, ...], list[Table]] = {}
+        for table in log_tables(logs, *choices):
+            table, named = self._as_steps(table)
+            layout = (named, *sorted(table.columns.keys() - {"cost", "reward", *FLAGS, "unsafe"}))
+            layouts.setdefault(layout, []).append(table)
+        self.batches = [self._batch(joined(layouts.pop(layout)), layout[0]) for layout in list(layouts)]
+
+    def _as_steps(self, table: Table) -> tuple[Table, bool]:
+        """Give a file a row for each step, and say whether the user named its episodes."""
+        if "probability" in table.columns and table.columns.keys().isdisjoint(("episode", "step", "count")):
+            raise ModelAsLogError(
+                f"{table.label}: this is a table of transitions, and not a log. `psrl import` makes a model of it. "
+                f'If it is a log, give `ignore="{table.headings["probability"]}"`.'
+            )
+        unused = ["probability"]
+        if not {"count", OUR_MARK} <= table.columns.keys() or not OUR_FORMATS.issuperset(table.distinct(OUR_MARK)[0]):
+            unused.append(OUR_MARK)
+        others = {table.headings[name]: table.columns[name] for name in unused if name in table.columns}
+        columns = {name: cells for name, cells in table.columns.items() if name not in unused}
+        table, named = replace(table, columns=columns, others=table.others | others), "episode" in columns
+        if holds_episodes(table):
+            table = as_steps(table)
+        if table.columns.keys().isdisjoint(("next_state", "episode", *FLAGS)):
+            raise InputError(
+                f"{table.label}: no header row with the column 'next_state'. It has "
+                f"{listing([*table.headings.values(), *table.others])}. Map your own with "
+                '`columns={"next_state": NAME}`. With `episode`, a log needs no `next_state`.'
+            )
+        return table, named
+
+    def _batch(self, table: Table, named: bool) -> Batch:
+        has, binned, size = table.columns, dict[tuple[str, str], Floats](), len(table)
+        linked = "next_state" in has
+        blanks = "episode" in has or not linked  # A last row may have no action.
+        with ThreadPoolExecutor(1) as aside:  # Arrow lets go of the interpreter, so a second core reads the numbers.
+            numbers = aside.submit(_numbers, table)
+            state = self.states.column(table, "state", False, binned)
+            landing = self.states.column(table, "next_state", blanks, {}) if linked else state
+            if "action" in has:
+                action = self.actions.column(table, "action", blanks, binned)
+            else:
+                action = np.full(size, self.actions.number((LONE_ACTION,)), dtype=np.int32)
+        count = table.counts("count") if "count" in has else None
+        if count is not None and {"episode", "step"} <= has.keys() and count.max() > 1:
+            cause = f"one step of one episode has the count {count.max():g}. If that column means something else,"
+            raise table.fault("count", count > 1, f'{cause} give `ignore="{table.headings["count"]}"`.')
+        cost, reward, clock = numbers.result()
+        flags = np.zeros(size, dtype=np.int8)
+        for name in FLAGS.keys() & has.keys():
+            flags |= table.flags(name)[0] * np.int8(FLAGS[name])
+        unsafe = None
+        if "unsafe" in has:
+            unsafe, empty = table.flags("unsafe", amounts=True)
+            missing = empty & np.array(list(map(bool, self.actions.names)))[action]
+            if missing.any() and not (unsafe | empty).all():
+                raise table.fault("unsafe", missing, "it is empty, while other cells say false. Fill it in.")
+        origin, episode = np.arange(size, dtype=np.int32), episode_codes(table) if "episode" in has else None
+        if linked and (width := len(table.parts("next_state"))) < len(table.parts("state")) and count is None:
+            keys = [] if episode is None else [episode] if clock is None or clock.of_day else [clock.values, episode]
+            landing = self.states.completed(state, landing, width, np.lexsort([origin, *keys]), episode)
+        rows = Rows(
+            places=table.places,
+            origin=origin,
+            position=origin,
+            state=state,
+            pair=action,
+            landing=landing,
+            target=landing,
+            flags=flags,
+            count=None if count is None or ((count == 1).all() and OUR_MARK not in has) else count,
+            cost=-reward if cost is None and reward is not None else cost,
+            reward=reward,
+            episode=episode,
+            step=None if clock is None else clock.values,
+            unsafe=unsafe,
+            in_order=table.in_order,
+        )
+        differ = cost is not None and reward is not None and (np.abs(cost + reward) > 1e-6 * np.abs(cost)).any()
+        return Batch(
+            rows,
+            replace(table, columns={}),
+            binned,
+            linked,
+            named,
+            ours=OUR_MARK in has,
+            of_day=bool(clock and clock.of_day),
+            unpriced=bool(differ) and "cost" not in self._columns,
+        )
+
+
+def _numbers(table: Table) -> tuple[Floats | None, Floats | None, Clock | None]:
+    cost, reward = (table.numbers(name, blanks=True) if name in table.columns else None for name in ("cost", "reward"))
+    return cost, reward, read_clock(table, "step") if "step" in table.columns else None
 
 
 class Names:
@@ -164,119 +353,24 @@ def _binned(
     return names, codes
 
 
-def _numbers(table: Table) -> tuple[Floats | None, Floats | None, Clock | None]:
-    cost, reward = (table.numbers(name, blanks=True) if name in table.columns else None for name in ("cost", "reward"))
-    return cost, reward, read_clock(table, "step") if "step" in table.columns else None
+def episode_codes(table: Table) -> Ints:
+    """Give equal names equal codes, which rise with a counter at the name's end."""
+    if (numbers := table.digits("episode")) is not None:
+        return numbers[0] << WIDTH_BITS | numbers[1]
+    (cells, codes), prefixes = table.distinct("episode"), dict[str, int]()
+    if (blank := np.array([not cell.strip() for cell in cells])).any():
+        raise table.fault("episode", blank[codes], EMPTY_NAME)
 
+    def code(name: str) -> int:
+        if name.isascii() and name.isdigit() and len(name) <= MAX_DIGITS:
+            return int(name) << WIDTH_BITS | len(name)
+        found = COUNTED_NAME.fullmatch(name) if name[-1:].isdigit() else None
+        if found and (found[1] in prefixes or len(prefixes) < MAX_PREFIXES):
+            prefix = prefixes.setdefault(found[1], len(prefixes))
+            return -HASHED + (prefix << COUNTER_BITS | int(found[2]) << WIDTH_BITS | len(found[2]))
+        return HASHED + int.from_bytes(hashlib.blake2b(name.encode(), digest_size=8).digest()) % HASHED
 
-class LogReader:
-    """Reads a log's files into `batches`, with one numbering of `states` and of `actions`."""
-
-    def __init__(self, logs: Any, readings: Readings, *, declared: bool, needs_action: bool) -> None:
-        columns = dict(readings.columns)
-        for name in columns:
-            if name not in JOINED + OPTIONAL and (name != "probability" or columns[name]):
-                known = f"a log's columns are {', '.join(JOINED + OPTIONAL)}.{suggestion(name, JOINED + OPTIONAL)}"
-                raise InputError(f'`columns={{"{name}": …}}`: {known}')
-        if "reward" not in columns and "reward" in columns.get("cost", "").casefold():
-            columns |= {"reward": columns["cost"], "cost": ""}
-            logger.warning(f"the column {columns['reward']!r} is a reward, so the cost is minus its value.")
-        self._columns = columns
-        self.states, self.actions = (Names(readings, role, declared) for role in ("state", "action"))
-        choices = [
-            Wanted(("state", "action"), ("next_state", *OPTIONAL, "probability", OUR_MARK), columns, readings.ignore),
-            Wanted((*JOINED, "count", OUR_MARK), ("cost",)),  # Our counts have our headings, and binned names.
-        ]
-        if not needs_action and not columns.get("action"):
-            choices.append(replace(choices[0], required=("state",)))
-        layouts: dict[tuple[Any, ...], list[Table]] = {}
-        for table in log_tables(logs, *choices):
-            table, named = self._as_steps(table)
-            layout = (named, *sorted(table.columns.keys() - {"cost", "reward", *FLAGS, "unsafe"}))
-            layouts.setdefault(layout, []).append(table)
-        self.batches = [self._batch(joined(layouts.pop(layout)), layout[0]) for layout in list(layouts)]
-
-    def _as_steps(self, table: Table) -> tuple[Table, bool]:
-        """Give a file a row for each step, and say whether the user named its episodes."""
-        if "probability" in table.columns and table.columns.keys().isdisjoint(("episode", "step", "count")):
-            raise ModelAsLogError(
-                f"{table.label}: this is a table of transitions, and not a log. `psrl import` makes a model of it. "
-                f'If it is a log, give `ignore="{table.headings["probability"]}"`.'
-            )
-        unused = ["probability"]
-        if not {"count", OUR_MARK} <= table.columns.keys() or table.distinct(OUR_MARK)[0] != [str(FORMAT)]:
-            unused.append(OUR_MARK)
-        others = {table.headings[name]: table.columns[name] for name in unused if name in table.columns}
-        columns = {name: cells for name, cells in table.columns.items() if name not in unused}
-        table, named = replace(table, columns=columns, others=table.others | others), "episode" in columns
-        if holds_episodes(table):
-            table = as_steps(table)
-        if table.columns.keys().isdisjoint(("next_state", "episode", *FLAGS)):
-            raise InputError(
-                f"{table.label}: no header row with the column 'next_state'. It has "
-                f"{listing([*table.headings.values(), *table.others])}. Map your own with "
-                '`columns={"next_state": NAME}`. With `episode`, a log needs no `next_state`.'
-            )
-        return table, named
-
-    def _batch(self, table: Table, named: bool) -> Batch:
-        has, binned, size = table.columns, dict[tuple[str, str], Floats](), len(table)
-        linked = "next_state" in has
-        blanks = "episode" in has or not linked  # A last row may have no action.
-        with ThreadPoolExecutor(1) as aside:  # Arrow lets go of the interpreter, so a second core reads the numbers.
-            numbers = aside.submit(_numbers, table)
-            state = self.states.column(table, "state", False, binned)
-            landing = self.states.column(table, "next_state", blanks, {}) if linked else state
-            if "action" in has:
-                action = self.actions.column(table, "action", blanks, binned)
-            else:
-                action = np.full(size, self.actions.number((LONE_ACTION,)), dtype=np.int32)
-        count = table.counts("count") if "count" in has else None
-        if count is not None and {"episode", "step"} <= has.keys() and count.max() > 1:
-            cause = f"one step of one episode has the count {count.max():g}. If that column means something else,"
-            raise table.fault("count", count > 1, f'{cause} give `ignore="{table.headings["count"]}"`.')
-        cost, reward, clock = numbers.result()
-        flags = np.zeros(size, dtype=np.int8)
-        for name in FLAGS.keys() & has.keys():
-            flags |= table.flags(name)[0] * np.int8(FLAGS[name])
-        unsafe = None
-        if "unsafe" in has:
-            unsafe, empty = table.flags("unsafe", amounts=True)
-            missing = empty & np.array(list(map(bool, self.actions.names)))[action]
-            if missing.any() and not (unsafe | empty).all():
-                raise table.fault("unsafe", missing, "it is empty, while other cells say false. Fill it in.")
-        origin, episode = np.arange(size, dtype=np.int32), episode_codes(table) if "episode" in has else None
-        if linked and (width := len(table.parts("next_state"))) < len(table.parts("state")) and count is None:
-            keys = [] if episode is None else [episode] if clock is None or clock.of_day else [clock.values, episode]
-            landing = self.states.completed(state, landing, width, np.lexsort([origin, *keys]), episode)
-        rows = Rows(
-            places=table.places,
-            origin=origin,
-            position=origin,
-            state=state,
-            pair=action,
-            landing=landing,
-            target=landing,
-            flags=flags,
-            count=None if count is None or ((count == 1).all() and OUR_MARK not in has) else count,
-            cost=-reward if cost is None and reward is not None else cost,
-            reward=reward,
-            episode=episode,
-            step=None if clock is None else clock.values,
-            unsafe=unsafe,
-            in_order=table.in_order,
-        )
-        differ = cost is not None and reward is not None and (np.abs(cost + reward) > 1e-6 * np.abs(cost)).any()
-        return Batch(
-            rows,
-            replace(table, columns={}),
-            binned,
-            linked,
-            named,
-            ours=OUR_MARK in has,
-            of_day=bool(clock and clock.of_day),
-            unpriced=bool(differ) and "cost" not in self._columns,
-        )
+    return np.array([code(plain(whole_text(cell))) for cell in cells], dtype=np.int64)[codes]
 
 
 def holds_episodes(table: Table) -> bool:

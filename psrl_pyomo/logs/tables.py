@@ -1,4 +1,4 @@
-"""Reading any table, from a file or from memory."""
+"""Read any table, from a file or from memory: choose its reader, pick its columns, and drop rows that are no data."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -8,10 +8,11 @@ from typing import Any, Protocol, TypeGuard
 import numpy as np
 
 from psrl_pyomo.errors import InputError, progress
-from psrl_pyomo.logs import datasets, sheets
-from psrl_pyomo.logs.cells import SHEET_ERROR, Places, Table, as_text
+from psrl_pyomo.logs import datasets
+from psrl_pyomo.logs.cells import SHEET_ERROR, Places, Sheet, Table, as_text, max_table_bytes
+from psrl_pyomo.logs.csv_and_workbooks import is_workbook, read_csv, read_workbook
 from psrl_pyomo.logs.datasets import is_frame, table_label
-from psrl_pyomo.logs.sheets import Sheet, Wanted, find_header
+from psrl_pyomo.logs.headings import Wanted, find_header
 from psrl_pyomo.mdp.counts import Counts
 from psrl_pyomo.mdp.portable.readings import JOINED, column_key
 from psrl_pyomo.mdp.space import Ints
@@ -26,9 +27,44 @@ FORMS = {
 }
 
 
+class Frame(Protocol):
+    """A pandas, Polars or Arrow table."""
+
+    @property
+    def columns(self) -> Any: ...
+
+
+LogLike = PathLike | Frame | Sequence[PathLike | Frame] | Counts
+
+
+def is_given(logs: LogLike | None) -> TypeGuard[LogLike]:
+    """Say whether there is a log. A DataFrame has no truth value."""
+    return logs is not None and not (isinstance(logs, str | list | tuple) and not logs)
+
+
+def log_tables(logs: Any, *choices: Wanted) -> list[Table]:
+    """Read a table for each file of a log."""
+    sources, tables = log_sources(logs), []
+    for place, source in enumerate(sources):
+        label = table_label(source) + (f" at {place} in the list" if len(sources) > 1 and is_frame(source) else "")
+        progress.info("reading %s", label)
+        tables += read_tables(source, *choices, label=label)
+    return tables
+
+
+def log_sources(logs: Any) -> list[Any]:
+    sources = [logs] if is_frame(logs) or not isinstance(logs, list | tuple | Iterator) else list(logs)
+    if strays := [source for source in sources if not isinstance(source, PathLike) and not is_frame(source)]:
+        raise InputError(
+            f"expected a path, a pandas, Polars or Arrow table, or a list of them, not {strays[0]!r:.60}. "
+            "For rows, see Counts.from_rows."
+        )
+    return [one.read_all() if hasattr(one, "read_next_batch") else one for one in sources]  # A reader reads only once.
+
+
 def read_tables(source: Any, *choices: Wanted, label: str | None = None) -> list[Table]:
     """Read a table for each file or part that has rows, with the first choice of columns that its header fits."""
-    found = _sheets(source, choices, label or datasets.table_label(source))
+    found = _sheets(source, choices, label or table_label(source))
     return [table for sheet in found for table in _tidied(_table(sheet, choices)) if len(table)]
 
 
@@ -36,23 +72,23 @@ def _sheets(source: Any, choices: Sequence[Wanted], label: str) -> list[Sheet]:
     if not isinstance(source, PathLike):
         return [datasets.read_frame(source, label)]
     book, mark, name = str(source).rpartition("#")
-    if mark and not Path(source).exists() and sheets.is_workbook(book):
-        return [sheets.read_workbook(book, choices, name)]
+    if mark and not Path(source).exists() and is_workbook(book):
+        return [read_workbook(book, choices, name)]
     if Path(source).is_dir():
         return datasets.read_folder(Path(source))
     if read := next((read for start, read in FORMS.items() if first_bytes(source).startswith(start)), None):
         return [read(source)]
-    if sheets.is_workbook(source):
-        return [sheets.read_workbook(source, choices)]
+    if is_workbook(source):
+        return [read_workbook(source, choices)]
     if datasets.is_npz(source):
         return [datasets.read_npz(source)]
     with naming_kind(source, DOCUMENTS):
-        content = read_utf8(source, sheets.max_table_bytes())
+        content = read_utf8(source, max_table_bytes())
         if re.match(rb"\s*\[\s*[\[{]", content[:1000]):
             raise InputError(f"{source}: this is a JSON array. Save it as JSON Lines, with an object on each line.")
         if re.match(rb'\s*\{\s*"', content[:1000]):
             return [datasets.read_json_lines(source, content)]
-        return [sheets.read_csv(source, content, choices)]
+        return [read_csv(source, content, choices)]
 
 
 def _table(sheet: Sheet, choices: Sequence[Wanted]) -> Table:
@@ -140,38 +176,3 @@ def _is_foot(table: Table, row: int) -> bool:
     ):
         return False
     return len(names) > 1 and len(filled) <= 1 and not any(map(SHEET_ERROR.fullmatch, filled.values()))
-
-
-class Frame(Protocol):
-    """A pandas, Polars or Arrow table."""
-
-    @property
-    def columns(self) -> Any: ...
-
-
-LogLike = PathLike | Frame | Sequence[PathLike | Frame] | Counts
-
-
-def is_given(logs: LogLike | None) -> TypeGuard[LogLike]:
-    """Say whether there is a log. A DataFrame has no truth value."""
-    return logs is not None and not (isinstance(logs, str | list | tuple) and not logs)
-
-
-def log_sources(logs: Any) -> list[Any]:
-    sources = [logs] if is_frame(logs) or not isinstance(logs, list | tuple | Iterator) else list(logs)
-    if strays := [source for source in sources if not isinstance(source, PathLike) and not is_frame(source)]:
-        raise InputError(
-            f"expected a path, a pandas, Polars or Arrow table, or a list of them, not {strays[0]!r:.60}. "
-            "For rows, see Counts.from_rows."
-        )
-    return [one.read_all() if hasattr(one, "read_next_batch") else one for one in sources]  # A reader reads only once.
-
-
-def log_tables(logs: Any, *choices: Wanted) -> list[Table]:
-    """Read a table for each file of a log."""
-    sources, tables = log_sources(logs), []
-    for place, source in enumerate(sources):
-        label = table_label(source) + (f" at {place} in the list" if len(sources) > 1 and is_frame(source) else "")
-        progress.info("reading %s", label)
-        tables += read_tables(source, *choices, label=label)
-    return tables

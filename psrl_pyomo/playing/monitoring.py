@@ -11,11 +11,11 @@ import numpy as np
 from psrl_pyomo.display import Shown
 from psrl_pyomo.errors import InputError
 from psrl_pyomo.logs.cells import Table, as_text, distinct, floats
+from psrl_pyomo.logs.checks import Endings
 from psrl_pyomo.logs.clocks import read_clock
-from psrl_pyomo.logs.ending_checks import Endings
 from psrl_pyomo.logs.findings import Finding
-from psrl_pyomo.logs.rows import FLAGS
-from psrl_pyomo.logs.sheets import Wanted
+from psrl_pyomo.logs.headings import Wanted
+from psrl_pyomo.logs.reader import FLAGS
 from psrl_pyomo.logs.tables import log_tables
 from psrl_pyomo.mdp.playable import Playable
 from psrl_pyomo.mdp.space import Floats, Ints, Mask, Space, ranges

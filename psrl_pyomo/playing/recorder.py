@@ -14,7 +14,7 @@ from typing import Any, ClassVar, cast
 import numpy as np
 
 from psrl_pyomo.errors import ContradictionError, InputError, logger
-from psrl_pyomo.logs.ending_checks import lost_steps
+from psrl_pyomo.logs.checks import lost_steps
 from psrl_pyomo.mdp.episodes import Episodes, SystemEpisodes, TableEpisodes, Trajectory, alike, kept
 from psrl_pyomo.mdp.names import as_name, parse_number
 from psrl_pyomo.mdp.portable.readings import MASK_NAMES

@@ -11,8 +11,8 @@ from psrl_pyomo.files import problems as problem_states
 from psrl_pyomo.files import schema as problem_schema
 from psrl_pyomo.files.problems import load_problem, shipped_problems
 from psrl_pyomo.files.run_folder import HistoryRow
-from psrl_pyomo.importers import labels
-from psrl_pyomo.logs import sheets
+from psrl_pyomo.importers import expressions
+from psrl_pyomo.logs import csv_and_workbooks
 from psrl_pyomo.mdp import names
 from psrl_pyomo.mdp.counts import MAX_VISITS
 from psrl_pyomo.mdp.horizon import MAX_UNROLLED_PAIRS
@@ -43,14 +43,14 @@ def limits() -> str:
         "A table, once unzipped": "A fifth of the machine's memory. A log takes about 130 bytes of it a row",
         "A line of a table": f"{text.MAX_LINE_BLOCKS} MiB",
         "Lines above a CSV's header": "99",
-        "A workbook, once unzipped": f"{sheets.MAX_SHEET_BYTES // MIB:,} MiB",
+        "A workbook, once unzipped": f"{csv_and_workbooks.MAX_SHEET_BYTES // MIB:,} MiB",
         "Storm's memory, as it builds a model": "Half of what is free",
         "States": f"{problem_states.MAX_STATES:,}, or {problem_states.MAX_STATES // 8:,} cells of a grid",
         "Pairs times steps, under a horizon": f"{MAX_STEP_PAIRS:,}, or {MAX_UNROLLED_PAIRS:,} in a Pyomo model",
         "Split variables of a full extended model": f"{MAX_SPLIT_VARIABLES:,}",
         "Visits to a pair": f"{MAX_VISITS:.0e}",
         "A name": f"{names.MAX_NAME_CHARACTERS:,} characters, and no control characters",
-        "Nesting": f"{documents.MAX_NESTING} levels in a document, and {labels.MAX_NESTING} in a label expression",
+        "Nesting": f"{documents.MAX_NESTING} levels in a document, and {expressions.MAX_NESTING} in a label expression",
         "Cells of a suite": f"{MAX_CELLS:,}",
     }
     return table(["What", "Limit"], [list(row) for row in limits.items()])

@@ -6,7 +6,7 @@ from helpers import PUBLIC, needs_public, write
 from pytest import approx
 
 import psrl_pyomo as psrl
-from psrl_pyomo.importers.labels import states_satisfying
+from psrl_pyomo.importers.expressions import states_satisfying
 
 TRA = "4 5 6\n0 0 1 0.5 risky\n0 0 2 0.5 risky\n0 1 3 1 slow\n1 0 1 1\n2 0 2 1\n3 0 1 1\n"
 LAB = '0="init" 1="done" 2="bad"\n0: 0\n1: 1\n2: 1 2\n'

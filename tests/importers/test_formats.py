@@ -15,7 +15,7 @@ from pytest import approx
 
 import psrl_pyomo as psrl
 from psrl_pyomo.importers import storm
-from psrl_pyomo.importers.labels import states_satisfying
+from psrl_pyomo.importers.expressions import states_satisfying
 
 CASES, HOME = DATA / "cases", {"goal": "home", "unsafe": "crash", "p": 0.05}
 

@@ -10,7 +10,7 @@ from pytest import approx
 
 import psrl_pyomo as psrl
 from psrl_pyomo.importers import storm
-from psrl_pyomo.importers.keeper import OUT_OF_MEMORY, kept
+from psrl_pyomo.importers.memory_limit import OUT_OF_MEMORY, run_limited
 
 CASES = DATA / "cases"
 
@@ -136,9 +136,12 @@ def test_a_vast_model_is_refused_at_the_limit_on_states_or_memory(stormpy, monke
             psrl.import_problem(CASES / "prism-vast/big.nm", goal="x0=99", unsafe="x1=99")
 
 
-def test_a_kept_program_gives_its_words_and_is_stopped_at_its_memory():
-    assert kept([sys.executable, "-c", "print('built'); exit(3)"], 10**9) == (3, "built\n")
-    assert kept([sys.executable, "-c", "import time; held = b'x' * 10**8; time.sleep(60)"], 10**7)[0] == OUT_OF_MEMORY
+def test_a_limited_program_gives_its_words_and_is_stopped_at_its_memory():
+    assert run_limited([sys.executable, "-c", "print('built'); exit(3)"], 10**9) == (3, "built\n")
+    assert (
+        run_limited([sys.executable, "-c", "import time; held = b'x' * 10**8; time.sleep(60)"], 10**7)[0]
+        == OUT_OF_MEMORY
+    )
 
 
 def test_a_property_that_maximises_is_maximised(stormpy):

@@ -17,7 +17,7 @@ OUT_OF_MEMORY = 99
 WATCH_SECONDS = 0.05
 
 
-def kept(command: list[str], most_bytes: int) -> tuple[int, str]:
+def run_limited(command: list[str], most_bytes: int) -> tuple[int, str]:
     """The program's exit status, and all that it printed."""
     pipe = subprocess.PIPE
     keeper = [sys.executable, "-P", __file__, str(most_bytes), *command]

@@ -1,4 +1,4 @@
-"""The explicit files of PRISM and Storm: a `.tra` with its other parts beside it, or all in one `.pexp`."""
+"""Read the explicit files of PRISM and Storm: a `.tra` with its other parts beside it, a `.pexp`, or a `.drn`."""
 
 import re
 from collections import Counter
@@ -7,15 +7,84 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from psrl_pyomo.errors import InputError, listing
-from psrl_pyomo.importers.explicit import Choice, ExplicitModel, numbered_lines, unreadable
+from psrl_pyomo.importers.explicit import Choice, ExplicitModel
 from psrl_pyomo.mdp.names import parse_number
-from psrl_pyomo.storage import PACKED, PathLike, read_text
+from psrl_pyomo.storage import PACKED, PathLike, open_text, read_text
 
 Transitions = dict[tuple[Choice, int], list[tuple[float, list[str]]]]  # Each row's probability and action.
 _STRUCTURE = re.compile(r'#\s*Reward structure:?\s*"(.*)"')
 _SECTION = re.compile(r"#\s*(Transitions|Labels|States|State rewards|Transition rewards)\b")
 _NO_ENTRIES = re.compile(r"\d+(\s+[A-Za-z_]\w*)?")  # In the `rows` layout: a choice that earns nothing.
 STORM_KINDS = {"mdp": True, "dtmc": False}  # Whether its rows have a choice.
+
+_HEADED = re.compile(r"(state|action)\s+(\S+)\s*(?:\[([^\]]*)\])?(.*)")
+_LABEL = re.compile(r'"([^"]*)"|(\S+)')
+
+
+def read_prism(path: PathLike) -> ExplicitModel:
+    path = Path(path)
+    transitions = _Part.read(path)
+    model, rows, has_choices = _read_transitions(transitions)
+    sized = transitions.header()[1].lower() not in STORM_KINDS  # Storm's files have no sizes at the top.
+    stem, siblings = re.sub(r"(?i)\.tra$", "", _unpacked_name(path)), _siblings(path)
+    _read_labels(model, _Part.read(_only(siblings.get(stem + ".lab", [path.with_name(stem + ".lab")]))))
+    if stem + ".sta" in siblings:
+        _read_states(model, _Part.read(_only(siblings[stem + ".sta"])))
+    rewards = []
+    for name, others in siblings.items():
+        # With several reward structures PRISM numbers the files. A `.tra` of that name owns them instead.
+        match = re.fullmatch(re.escape(stem) + r"(\d*)\.([st])rew", name)
+        match = match or re.fullmatch(re.escape(stem) + r"(?:\.(\w+))?\.(state|trans)\.rew", name)
+        if match and not (match[1] and {f"{stem}{match[1]}.tra", f"{stem}.{match[1]}.tra"} & set(siblings)):
+            rewards.append((match[1] or "", match[2], _Part.read(_only(others))))
+    # A structure's name may head only one of its two files.
+    headers = {index: part.comments for index, _, part in rewards if _STRUCTURE.search(part.comments)}
+    for index, kind, part in rewards:
+        part.comments += headers.get(index, "")
+        of_states, by_prism = kind in ("s", "state"), kind in ("s", "t")
+        _read_rewards(model, rows, part, index, has_choices, of_states, sized=sized and by_prism)
+    return model
+
+
+def read_one_file(path: PathLike) -> ExplicitModel:
+    parts = [_Part(Path(path))]
+    for number, line in numbered_lines(path):
+        if (_SECTION.match(line) or line.startswith("# Reward structure")) and parts[-1].lines:
+            parts.append(_Part(Path(path)))
+        parts[-1].add(number, line)
+    kinds = [found[1] if (found := _SECTION.search(part.comments)) else "" for part in parts]
+    if "Transitions" not in kinds or "Labels" not in kinds:
+        raise InputError("it lacks the sections `# Transitions` and `# Labels`. Export it from PRISM again.")
+    model, rows, has_choices = _read_transitions(parts[kinds.index("Transitions")])
+    seen = Counter[str]()
+    for kind, part in zip(kinds, parts, strict=True):
+        seen[kind] += 1
+        if kind.endswith("rewards"):
+            _read_rewards(model, rows, part, str(seen[kind]), has_choices, kind == "State rewards", sized=True)
+        elif kind == "Labels":
+            _read_labels(model, part)
+        elif kind == "States":
+            _read_states(model, part)
+    return model
+
+
+def _unpacked_name(path: Path) -> str:
+    return PACKED.sub("", path.name)
+
+
+def _siblings(path: Path) -> dict[str, list[Path]]:
+    """The files beside it, by their names once unpacked and with their endings in lower case."""
+    found: dict[str, list[Path]] = {}
+    for other in sorted(path.parent.iterdir()):
+        stem, dot, ending = _unpacked_name(other).rpartition(".")
+        found.setdefault(stem + dot + ending.lower(), []).append(other)
+    return found
+
+
+def _only(copies: list[Path]) -> Path:
+    if any(read_text(other) != read_text(copies[0]) for other in copies[1:]):
+        raise InputError(f"{listing(path.name for path in copies)} differ. Keep the one that belongs to the model.")
+    return copies[0]
 
 
 @dataclass
@@ -94,72 +163,6 @@ def _read_transitions(part: _Part) -> tuple[ExplicitModel, Transitions, bool]:
         if rest:
             model.action_names[choice] = rest[0]
     return model, rows, has_choices
-
-
-def read_prism(path: PathLike) -> ExplicitModel:
-    path = Path(path)
-    transitions = _Part.read(path)
-    model, rows, has_choices = _read_transitions(transitions)
-    sized = transitions.header()[1].lower() not in STORM_KINDS  # Storm's files have no sizes at the top.
-    stem, siblings = re.sub(r"(?i)\.tra$", "", _unpacked_name(path)), _siblings(path)
-    _read_labels(model, _Part.read(_only(siblings.get(stem + ".lab", [path.with_name(stem + ".lab")]))))
-    if stem + ".sta" in siblings:
-        _read_states(model, _Part.read(_only(siblings[stem + ".sta"])))
-    rewards = []
-    for name, others in siblings.items():
-        # With several reward structures PRISM numbers the files. A `.tra` of that name owns them instead.
-        match = re.fullmatch(re.escape(stem) + r"(\d*)\.([st])rew", name)
-        match = match or re.fullmatch(re.escape(stem) + r"(?:\.(\w+))?\.(state|trans)\.rew", name)
-        if match and not (match[1] and {f"{stem}{match[1]}.tra", f"{stem}.{match[1]}.tra"} & set(siblings)):
-            rewards.append((match[1] or "", match[2], _Part.read(_only(others))))
-    # A structure's name may head only one of its two files.
-    headers = {index: part.comments for index, _, part in rewards if _STRUCTURE.search(part.comments)}
-    for index, kind, part in rewards:
-        part.comments += headers.get(index, "")
-        of_states, by_prism = kind in ("s", "state"), kind in ("s", "t")
-        _read_rewards(model, rows, part, index, has_choices, of_states, sized=sized and by_prism)
-    return model
-
-
-def read_one_file(path: PathLike) -> ExplicitModel:
-    parts = [_Part(Path(path))]
-    for number, line in numbered_lines(path):
-        if (_SECTION.match(line) or line.startswith("# Reward structure")) and parts[-1].lines:
-            parts.append(_Part(Path(path)))
-        parts[-1].add(number, line)
-    kinds = [found[1] if (found := _SECTION.search(part.comments)) else "" for part in parts]
-    if "Transitions" not in kinds or "Labels" not in kinds:
-        raise InputError("it lacks the sections `# Transitions` and `# Labels`. Export it from PRISM again.")
-    model, rows, has_choices = _read_transitions(parts[kinds.index("Transitions")])
-    seen = Counter[str]()
-    for kind, part in zip(kinds, parts, strict=True):
-        seen[kind] += 1
-        if kind.endswith("rewards"):
-            _read_rewards(model, rows, part, str(seen[kind]), has_choices, kind == "State rewards", sized=True)
-        elif kind == "Labels":
-            _read_labels(model, part)
-        elif kind == "States":
-            _read_states(model, part)
-    return model
-
-
-def _unpacked_name(path: Path) -> str:
-    return PACKED.sub("", path.name)
-
-
-def _siblings(path: Path) -> dict[str, list[Path]]:
-    """The files beside it, by their names once unpacked and with their endings in lower case."""
-    found: dict[str, list[Path]] = {}
-    for other in sorted(path.parent.iterdir()):
-        stem, dot, ending = _unpacked_name(other).rpartition(".")
-        found.setdefault(stem + dot + ending.lower(), []).append(other)
-    return found
-
-
-def _only(copies: list[Path]) -> Path:
-    if any(read_text(other) != read_text(copies[0]) for other in copies[1:]):
-        raise InputError(f"{listing(path.name for path in copies)} differ. Keep the one that belongs to the model.")
-    return copies[0]
 
 
 def _entry(model: ExplicitModel, line: str, has_choices: bool) -> tuple[Choice, int, float, list[str]]:
@@ -246,3 +249,104 @@ def _expected_reward(
             "none is earned."
         )
     return sum(reward * share for (reward, _), (share, _) in zip(earned, rows, strict=True))
+
+
+def read_drn(path: PathLike) -> ExplicitModel:
+    valuations: list[str] = []
+
+    def content() -> Iterator[tuple[int, str]]:
+        for number, line in numbered_lines(path):
+            if not line.startswith("//"):
+                yield number, line
+            elif line.startswith("//["):
+                valuations.append(line[3:].rstrip("]"))
+
+    lines = content()
+    header: dict[str, list[str]] = {}
+    key = ""
+    for _, line in lines:
+        if line == "@model":
+            break
+        if line.startswith("@"):
+            key, _, line = line[1:].partition(":")
+        header.setdefault(key.strip(), []).extend(line.split())
+    size = "".join(header.get("nr_states", []))
+    if not re.fullmatch(r"\d{1,15}", size) or "type" not in header:
+        raise InputError("it lacks `@type` or `@nr_states`. Give a DRN file written by Storm.")
+    if header["type"] not in (["MDP"], ["DTMC"]) or header.get("parameters"):
+        raise InputError("only an MDP or a DTMC without parameters can be imported.")
+    model = ExplicitModel(int(size))
+    model.rewards = {name: {} for name in header.get("reward_models", [])}
+    state, number_of_choice, state_rewards, states = -1, -1, list[float](), 0
+    for number, line in lines:
+        try:
+            if not (headed := _HEADED.fullmatch(line)):
+                target, probability = line.split(":")
+                if min(state, number_of_choice) < 0:
+                    raise ValueError(line)
+                model.add((state, number_of_choice), model.state(target), parse_number(probability))
+                continue
+            rewards = [parse_number(reward) for reward in headed[3].split(",")] if headed[3] else []
+            if len(rewards) == len(model.rewards) + 1 and not model.successors:
+                model.rewards = {name: {} for name in _with_unnamed(path, list(model.rewards))}
+            rewards = rewards or [0.0] * len(model.rewards)
+            if headed[1] == "state":
+                state, number_of_choice, state_rewards = model.state(headed[2]), -1, rewards
+                states += 1
+                for quoted, plain in _LABEL.findall(headed[4]):
+                    model.labels.setdefault(quoted or plain, []).append(state)
+                continue
+            number_of_choice += 1
+            if headed[2] != "__NOLABEL__":
+                model.action_names[state, number_of_choice] = headed[2]
+            parts = zip(model.rewards.values(), state_rewards or [0.0] * len(rewards), rewards, strict=True)
+            for structure, at_state, at_action in parts:
+                structure[state, number_of_choice] = at_state + at_action
+        except ValueError:
+            raise unreadable(path, number, line, "`state N …`, `action NAME …` or `N : probability`") from None
+    promised = [size, *header.get("nr_choices", [str(len(model.successors))])]
+    if promised != [str(states), str(len(model.successors))]:
+        raise InputError(
+            f"it has {states} states and {len(model.successors)} choices, and its header promises "
+            f"{' and '.join(promised)}. Export it again."
+        )
+    if len(valuations) == model.size:
+        model.variables = _variables(valuations)
+    return model
+
+
+def _with_unnamed(path: PathLike, names: list[str]) -> list[str]:
+    """Storm writes each structure's name and a space, so one with no name shows only as a further space."""
+    with open_text(path) as stream:
+        written = next((next(stream, "") for line in stream if line.strip() == "@reward_models"), "")
+    places = written.rstrip("\n").split(" ")
+    if names and ("" not in places[:-1] or places.index("") > len(names)):
+        raise InputError("one reward structure has no name, and the file no longer shows which. Export it again.")
+    at = places.index("") if names else 0
+    return [*names[:at], str(at + 1), *names[at:]]
+
+
+def _variables(valuations: list[str]) -> dict[str, list[str]]:
+    """From comments such as `x=0 & !done`."""
+    found: dict[str, list[str]] = {}
+    for valuation in valuations:
+        for part in filter(None, map(str.strip, valuation.split("&"))):
+            name, equals, value = part.lstrip("!").partition("=")
+            found.setdefault(name.strip(), []).append(
+                value.strip() if equals else str(not part.startswith("!")).lower()
+            )
+    return {name: values for name, values in found.items() if len(values) == len(valuations)}
+
+
+def numbered_lines(path: PathLike) -> Iterator[tuple[int, str]]:
+    """The lines that are not blank, stripped."""
+    with open_text(path) as stream:
+        for number, line in enumerate(stream, 1):
+            if "\0" in line:
+                raise unreadable(path, number, line, "text with no NUL in it")
+            if text := line.strip(" \t\n\x1a\u00a0"):
+                yield number, text
+
+
+def unreadable(path: PathLike, number: int, line: str, expected: str) -> InputError:
+    return InputError(f"{path}, line {number}: cannot read {line[:60]!r}. Expected {expected}.")

@@ -1,18 +1,33 @@
-"""A problem from NumPy or SciPy arrays."""
+"""Make a problem from transition probabilities that are given outright, as arrays or as the rows of a table."""
 
-from collections.abc import Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy.sparse import coo_array, issparse
 
-from psrl_pyomo.errors import InputError, listing
+from psrl_pyomo.errors import InputError, listing, logger
 from psrl_pyomo.files.problems import problem_from_document
-from psrl_pyomo.mdp.names import as_name
+from psrl_pyomo.files.rows import Rows, csv_rows
+from psrl_pyomo.logs.headings import NoHeaderError
+from psrl_pyomo.logs.reader import LONE_ACTION
+from psrl_pyomo.mdp.names import (
+    MAX_ROUNDING_GAP,
+    Vocabulary,
+    as_name,
+    split_names,
+    undeclared_spellings,
+    visible,
+)
+from psrl_pyomo.mdp.portable.readings import JOINED
 from psrl_pyomo.mdp.problem import TableProblem
 from psrl_pyomo.mdp.space import Floats, sum_by
 
 LAYOUTS = ("state-action", "action-state")
+
+STATE_COLUMNS = ("state", "next_state")
 
 
 def problem_from_arrays(
@@ -122,43 +137,30 @@ def problem_from_arrays(
     return problem_from_document(document | keys, "the arrays", None).tabular("arrays")
 
 
-def numeric(values: Any, key: str) -> np.ndarray:
-    try:
-        return np.asarray(values, dtype=float)
-    except (TypeError, ValueError):
-        raise InputError(f"{key} is not a rectangular array of numbers. Give one.") from None
+def unboxed(values: Any) -> Any:
+    """pymdptoolbox keeps sparse matrices in an array of objects."""
+    return list(values) if isinstance(values, np.ndarray) and values.dtype == object and values.ndim == 1 else values
 
 
-def declared_names(names: Sequence[str] | None, size: int, key: str) -> list[str]:
-    cleaned = [as_name(name) for name in (range(size) if names is None else np.asarray(names).tolist())]
-    if len(set(cleaned)) != size or len(cleaned) != size:
-        raise InputError(f"the transitions have {size} {key}. Give that many different names.")
-    return cleaned
-
-
-def nonzero_entries(transitions: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, tuple[int, int]]:
-    """Each nonzero's state, action, next state and probability, and the numbers of states and actions."""
-    if isinstance(transitions, list | tuple) and transitions and all(map(issparse, transitions)):
-        size = transitions[0].shape[0]
-        if any(matrix.shape != (size, size) for matrix in transitions):
-            raise InputError("each action's matrix must be square, and all of one size.")
-        parts = [coo_array(matrix) for matrix in transitions]
-        rows = np.concatenate([part.row.astype(int) * len(parts) + a for a, part in enumerate(parts)])
-        columns, data = (np.concatenate([getattr(part, key) for part in parts]) for key in ("col", "data"))
-        transitions = coo_array((data, (rows, columns)), (size * len(parts), size))
-    elif not issparse(transitions):
-        dense = numeric(transitions, "transitions")
-        if dense.ndim != 3 or dense.shape[0] != dense.shape[2] or not dense.size:
-            raise InputError(f"transitions has the shape {dense.shape}. Give (states, actions, states).")
-        transitions = dense.reshape(-1, dense.shape[2])
-    matrix = coo_array(transitions, dtype=float, copy=True)
-    if matrix.ndim != 2 or matrix.shape[0] % matrix.shape[1]:
-        raise InputError(f"transitions has the shape {matrix.shape}. Give (states × actions, states).")
-    matrix.sum_duplicates()
-    matrix.eliminate_zeros()
-    n_actions = matrix.shape[0] // matrix.shape[1]
-    source, action = np.divmod(matrix.row, n_actions)
-    return source, action, matrix.col, matrix.data, (matrix.shape[1], n_actions)
+def from_pair_rows(transitions: Any, amounts: Any, state_indices: Any, action_indices: Any) -> tuple[Any, Any]:
+    rows = coo_array(transitions if issparse(transitions) else np.atleast_2d(numeric(transitions, "transitions")))
+    x, a = np.asarray(state_indices), np.asarray(action_indices)
+    fitting = x.shape == a.shape == rows.shape[:1] and x.dtype.kind in "iu" and a.dtype.kind in "iu" and rows.ndim == 2
+    if (
+        not fitting
+        or min(x.min(), a.min()) < 0
+        or x.max() >= rows.shape[1]
+        or len(set(zip(x, a, strict=True))) < len(x)
+    ):
+        raise InputError("`state_indices` and `action_indices` must give each row of `transitions` a pair of its own.")
+    shape, table = (rows.shape[1], int(a.max()) + 1), None
+    if amounts is not None:
+        if (given := numeric(amounts, "costs")).shape != x.shape:
+            raise InputError(f"the costs have the shape {given.shape}. Give one for each of the {len(x)} pairs.")
+        table = np.zeros(shape)
+        table[x, a] = given
+    places = (x.astype(np.int64) * shape[1] + a)[rows.row]
+    return coo_array((rows.data, (places, rows.col)), (shape[0] * shape[1], shape[0])), table
 
 
 def laid_out_by_state(
@@ -199,30 +201,29 @@ def laid_out_by_state(
     )
 
 
-def unboxed(values: Any) -> Any:
-    """pymdptoolbox keeps sparse matrices in an array of objects."""
-    return list(values) if isinstance(values, np.ndarray) and values.dtype == object and values.ndim == 1 else values
-
-
-def from_pair_rows(transitions: Any, amounts: Any, state_indices: Any, action_indices: Any) -> tuple[Any, Any]:
-    rows = coo_array(transitions if issparse(transitions) else np.atleast_2d(numeric(transitions, "transitions")))
-    x, a = np.asarray(state_indices), np.asarray(action_indices)
-    fitting = x.shape == a.shape == rows.shape[:1] and x.dtype.kind in "iu" and a.dtype.kind in "iu" and rows.ndim == 2
-    if (
-        not fitting
-        or min(x.min(), a.min()) < 0
-        or x.max() >= rows.shape[1]
-        or len(set(zip(x, a, strict=True))) < len(x)
-    ):
-        raise InputError("`state_indices` and `action_indices` must give each row of `transitions` a pair of its own.")
-    shape, table = (rows.shape[1], int(a.max()) + 1), None
-    if amounts is not None:
-        if (given := numeric(amounts, "costs")).shape != x.shape:
-            raise InputError(f"the costs have the shape {given.shape}. Give one for each of the {len(x)} pairs.")
-        table = np.zeros(shape)
-        table[x, a] = given
-    places = (x.astype(np.int64) * shape[1] + a)[rows.row]
-    return coo_array((rows.data, (places, rows.col)), (shape[0] * shape[1], shape[0])), table
+def nonzero_entries(transitions: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, tuple[int, int]]:
+    """Each nonzero's state, action, next state and probability, and the numbers of states and actions."""
+    if isinstance(transitions, list | tuple) and transitions and all(map(issparse, transitions)):
+        size = transitions[0].shape[0]
+        if any(matrix.shape != (size, size) for matrix in transitions):
+            raise InputError("each action's matrix must be square, and all of one size.")
+        parts = [coo_array(matrix) for matrix in transitions]
+        rows = np.concatenate([part.row.astype(int) * len(parts) + a for a, part in enumerate(parts)])
+        columns, data = (np.concatenate([getattr(part, key) for part in parts]) for key in ("col", "data"))
+        transitions = coo_array((data, (rows, columns)), (size * len(parts), size))
+    elif not issparse(transitions):
+        dense = numeric(transitions, "transitions")
+        if dense.ndim != 3 or dense.shape[0] != dense.shape[2] or not dense.size:
+            raise InputError(f"transitions has the shape {dense.shape}. Give (states, actions, states).")
+        transitions = dense.reshape(-1, dense.shape[2])
+    matrix = coo_array(transitions, dtype=float, copy=True)
+    if matrix.ndim != 2 or matrix.shape[0] % matrix.shape[1]:
+        raise InputError(f"transitions has the shape {matrix.shape}. Give (states × actions, states).")
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    n_actions = matrix.shape[0] // matrix.shape[1]
+    source, action = np.divmod(matrix.row, n_actions)
+    return source, action, matrix.col, matrix.data, (matrix.shape[1], n_actions)
 
 
 def costs_by_pair(
@@ -241,3 +242,69 @@ def costs_by_pair(
     if values.shape not in (shape, shape[:1]):
         raise InputError(f"costs has the shape {values.shape}. Give it the shape {shape}: states, actions.")
     return np.broadcast_to(values.reshape(shape[0], -1), shape)
+
+
+def declared_names(names: Sequence[str] | None, size: int, key: str) -> list[str]:
+    cleaned = [as_name(name) for name in (range(size) if names is None else np.asarray(names).tolist())]
+    if len(set(cleaned)) != size or len(cleaned) != size:
+        raise InputError(f"the transitions have {size} {key}. Give that many different names.")
+    return cleaned
+
+
+def numeric(values: Any, key: str) -> np.ndarray:
+    try:
+        return np.asarray(values, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"{key} is not a rectangular array of numbers. Give one.") from None
+
+
+def table_document(
+    table: Any, columns: Mapping[str, str], goal: Sequence[str], unsafe: Sequence[str], start: Mapping[str, float]
+) -> dict[str, Any]:
+    rows = _moves(table, columns)
+    totals = defaultdict[tuple[str, ...], float](float)
+    for *move, share in zip(*rows.names.values(), rows.numbers.tolist(), strict=True):
+        totals[tuple(move)] += share
+    if (most := max(totals.values(), default=0)) > 1 + MAX_ROUNDING_GAP:
+        raise InputError(
+            f"the probabilities of one move add up to {most:g}. If this is a log, and they are those of its "
+            'actions, give `columns={"probability": ""}`.'
+        )
+    goal, unsafe = (split_names(names, {*rows.names["state"], *rows.names["next_state"]}) for names in (goal, unsafe))
+    declared = Vocabulary([*goal, *unsafe, *start])
+    spelling = undeclared_spellings([set(rows.names[key]) for key in STATE_COLUMNS], declared)
+    sources, targets = ([spelling[name] for name in rows.names[key]] for key in STATE_COLUMNS)
+    states = set(spelling.values())
+    if strays := [name for name in (*goal, *unsafe) if name not in states]:
+        raise InputError(
+            f"it has no state {listing(strays)}. Its states are {listing(dict.fromkeys(sources + targets))}."
+        )
+    moving = {x for x, y, share in zip(sources, targets, rows.numbers, strict=True) if x != y and share}
+    ended = {*goal, *(name for name in unsafe if name not in moving)}  # Many tools need a loop at each end.
+    notes = []
+    if not start:
+        entered = {y for x, y in zip(sources, targets, strict=True) if x != y}
+        unentered = set(sources) - ended - entered
+        if len(unentered) != 1:
+            raise InputError("a table of transitions does not show where episodes start. Give `start=`.")
+        start = dict.fromkeys(unentered, 1.0)
+        notes.append(f"The start is taken to be {listing(start)}, the only state that no other leads to.")
+    kept = [row for row, state in enumerate(sources) if state not in ended]
+    moves = replace(rows, names=rows.names | {"state": sources, "next_state": targets}).select(kept)
+    return {"start": dict(start), "goal": list(goal), "unsafe": list(unsafe), "transitions": moves, "notes": notes}
+
+
+def _moves(table: Any, columns: Mapping[str, str]) -> Rows:
+    """A Markov chain's table has no actions."""
+    try:
+        rows = csv_rows(table, JOINED, "probability", renamed=columns)
+    except NoHeaderError:
+        if columns.get("action"):
+            raise
+        rows = csv_rows(table, STATE_COLUMNS, "probability", renamed=columns)
+        logger.warning(f"it has no `action`, so each state has the one action {LONE_ACTION!r}.")
+        actions = [LONE_ACTION] * len(rows.numbers)
+        return replace(rows, names={"state": rows.names["state"], "action": actions} | rows.names)
+    looks: dict[str, str] = {}
+    actions = [looks.setdefault(visible(action), action) for action in rows.names["action"]]
+    return replace(rows, names=rows.names | {"action": actions})

@@ -1,137 +1,28 @@
-"""Tables that people type and export: CSV files and workbooks, whose header may stand under a title."""
+"""Read the tables that people type and export: CSV files and workbooks, whose header may stand under a title."""
 
 import csv
 import io
 import re
 import zipfile
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import psutil
 
 from psrl_pyomo.errors import InputError, listing
-from psrl_pyomo.logs.cells import UNCALCULATED
-from psrl_pyomo.mdp.portable.readings import JOINED, column_key
+from psrl_pyomo.logs.cells import UNCALCULATED, Sheet
+from psrl_pyomo.logs.headings import HEADER_WITHIN, NoHeaderError, Wanted, find_header
 from psrl_pyomo.mdp.space import Ints
 from psrl_pyomo.storage import BLOCK, MAX_LINE_BLOCKS, Content, PathLike, first_bytes
 
 DELIMITERS = ",;\t| "  # The space comes last, as a title may name the columns too.
-MEMORY_SHARE = 0.2  # Of the machine's. Reading and checking a table takes about four times its size.
 MAX_SHEET_BYTES = 2**30
 ZIPPED, OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 AMOUNTS = ("cost", "reward", "count", "probability")  # Merged over several rows, one may be for each or for all.
-
-HEADER_WITHIN = 100
-# As `column_key` spells them: from craam, D4RL, d3rlpy, Minari, RLDS, RLlib, Tianshou, TorchRL, R and XES.
-OTHER_HEADINGS = {
-    "state": ("idstatefrom", "states", "observation", "observations", "obs", "concept:name", "activity"),
-    "action": ("idaction", "actions", "act"),
-    "next_state": ("idstateto", "next.state"),
-    "probability": ("probabilities", "transitionprobability", "prob", "proba", "pr", "p"),
-    "reward": ("rewards", "rew", "next.reward"),
-    "terminated": (
-        "terminals", "terminal", "terminations", "termination", "terminateds", "isterminal", "next.terminated",
-    ),
-    "truncated": (
-        "timeouts", "timeout", "truncations", "truncation", "truncateds", "timelimit.truncated", "next.truncated",
-    ),
-    "done": ("dones", "isdone", "islast", "episodeterminals", "next.done"),
-    "episode": ("episodeid", "epsid", "episodeindex", "trajectoryid", "case:concept:name", "caseid"),
-}  # fmt: skip
-# These often mean something else, so they count only beside another tool's heading for the episode.
-OTHER_STEPS = ("timestep", "frameindex", "t", "time:timestamp", "timestamp")
-NEXT_FORMS = ("next{}", "{}next", "next.{}", "new{}")
-
-AT_RESET = " at the reset"  # Ends the heading of what an episode's reset gave for a column.
-
-
-@dataclass(frozen=True)
-class Sheet:
-    """All of a file's columns, as Arrow arrays. `lines` has the number by which its owner knows each row."""
-
-    label: str
-    headings: list[str]
-    columns: list[Any]
-    lines: Sequence[int] | Ints
-    unit: str = "row"
-    decimal: str | None = None
-    in_order: bool = True
-    hides_errors: bool = False
-
-
-def max_table_bytes() -> int:
-    return int(MEMORY_SHARE * psutil.virtual_memory().total)
-
-
-@dataclass(frozen=True)
-class Wanted:
-    """The columns to find. `renamed` maps our names to the table's, or to "" for none. `ignored` ones are not read."""
-
-    required: Sequence[str]
-    optional: Sequence[str] = ()
-    renamed: Mapping[str, str] = field(default_factory=dict)
-    ignored: Sequence[str] = ()
-
-    def ignores(self, heading: str) -> bool:
-        """Say whether the user has left a column out, by its own heading or as a part such as `infos.cost`."""
-        key = column_key(heading.removesuffix(AT_RESET))
-        left_out = [name for name, given in self.renamed.items() if not given]
-        names = [column_key(name) for name in (*self.ignored, *left_out)]
-        names += [other for name in left_out for other in OTHER_HEADINGS.get(name, ())]
-        return key in names or key.partition(".")[0] in names
-
-    def found(self, headings: Sequence[str]) -> dict[str, list[str]]:
-        """Give the keys of the headings under each of our names that the header has."""
-        header, found = set(map(column_key, headings)), dict[str, list[str]]()
-        names = sorted((*self.required, *self.optional), key=lambda name: (name != "state", not self.renamed.get(name)))
-        for name in names:
-            options = self._given(name) if name in self.renamed else self._usual(name, found)
-            if keys := next((keys for keys in options if set(keys) <= header), None):
-                found[name] = keys
-        return found
-
-    def _given(self, name: str) -> list[list[str]]:
-        if not (text := self.renamed[name]):
-            return []
-        whole = [column_key(text)]
-        return [whole, list(map(column_key, text.split(",")))] if name in JOINED else [whole]
-
-    def _usual(self, name: str, found: Mapping[str, list[str]]) -> list[list[str]]:
-        options = [[key] for key in (column_key(name), *OTHER_HEADINGS.get(name, ()))]
-        if name == "next_state" and "state" in found:
-            following = [[form.format(key) for key in found["state"]] for form in NEXT_FORMS]
-            options = following + options if len(found["state"]) > 1 else options + following
-        if name == "step" and "episode" not in self.renamed and found.get("episode", ["episode"]) != ["episode"]:
-            options += [[key] for key in OTHER_STEPS]
-        taken = {key for keys in found.values() for key in keys}
-        return [keys for keys in options if taken.isdisjoint(keys) and (name in JOINED or not self.ignores(keys[0]))]
-
-    def missing(self, headings: Sequence[str]) -> list[str]:
-        found = self.found(headings)
-        needed = [*self.required, *(name for name in self.optional if self.renamed.get(name))]
-        return [name for name in needed if name not in found]
-
-    def places(self, label: str, headings: Sequence[str]) -> dict[str, int]:
-        """Give each column's place. Of several columns under one name, the second is `state 2`, and so on."""
-        found, header = self.found(headings), list(map(column_key, headings))
-        taken = [key for keys in found.values() for key in keys]
-        if len(taken) > len(set(taken)):
-            raise InputError(f"{label}: one column is mapped to two names. Give each its own `columns=`.")
-        if repeated := [name for name, keys in found.items() if any(header.count(key) > 1 for key in keys)]:
-            raise InputError(f"{label}: two columns are headed {repeated[0]!r}. Rename one.")
-        if len(found.get("next_state", ())) > max(len(found.get("state", ())), 1):
-            raise InputError(f"{label}: `next_state` has more columns than `state`. Give both in the same order.")
-        return {
-            f"{name} {number}" if number > 1 else name: header.index(key)
-            for name, keys in found.items()
-            for number, key in enumerate(keys, 1)
-        }
 
 
 def read_csv(path: PathLike, content: Content, choices: Sequence[Wanted]) -> Sheet:
@@ -298,24 +189,3 @@ def _show_errors(path: PathLike, name: str, rows: list[list[Any]]) -> None:
 def _sheet_text(cell: Any) -> str:
     """A workbook holds every number as a float, and shows a whole one with no point."""
     return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
-
-
-class NoHeaderError(InputError):
-    """No row names the columns that are needed."""
-
-
-def find_header(label: object, rows: Iterable[Sequence[str]], choices: Sequence[Wanted]) -> tuple[int, Wanted]:
-    """Find the first of some rows that fits the first choice that any fits. Return its place and that choice."""
-    rows = list(rows)
-    for wanted in choices:
-        if fitting := [place for place, cells in enumerate(rows) if not wanted.missing(cells)][:1]:
-            return fitting[0], wanted
-    wanted, filled = choices[0], [[cell for cell in cells if cell.strip()] for cells in rows]
-    nearest = min(filled, key=lambda cells: (len(wanted.missing(cells)), -len(cells)), default=[])
-    missing = wanted.missing(nearest)
-    searched = f" in its first {HEADER_WITHIN} lines, which are all that is searched" if len(rows) > 1 else ""
-    seen = f" The nearest row has {listing(cell[:40] for cell in nearest)}." if len(nearest) > 1 else ""
-    raise NoHeaderError(
-        f"{label}: no header row with the column {listing(wanted.renamed.get(name) or name for name in missing)}"
-        f'{searched}.{seen} Add a header, or for a log map your own with `columns={{"{missing[0]}": NAME}}`.'
-    )

@@ -1,4 +1,4 @@
-"""Expressions that pick states, such as `finished & !(x=2 | y>=limit+1)`, over labels, variables and state numbers."""
+"""Pick states by expressions over labels, variables and state numbers, such as `finished & !(x=2 | y>=limit+1)`."""
 
 import operator
 import re
@@ -46,6 +46,15 @@ def states_satisfying(
 ) -> Mask:
     """`variables` has each one's values. If the states are `numbered`, a bare number is the state of that number."""
     return _Parser(expression, variables, size, labels or {}, numbered).whole()
+
+
+def variable_values(cells: Sequence[str]) -> NDArray:
+    """Truths, numbers, or else words."""
+    if set(cells) <= {"true", "false"}:
+        return np.array(cells) == "true"
+    with suppress(ValueError):
+        return np.array(cells, dtype=float)
+    return np.array(cells)
 
 
 class _Parser:
@@ -176,12 +185,3 @@ class _Parser:
                 f"inner quotes, for the label, or '{name}=true' for the other."
             )
         return label
-
-
-def variable_values(cells: Sequence[str]) -> NDArray:
-    """Truths, numbers, or else words."""
-    if set(cells) <= {"true", "false"}:
-        return np.array(cells) == "true"
-    with suppress(ValueError):
-        return np.array(cells, dtype=float)
-    return np.array(cells)
