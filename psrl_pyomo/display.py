@@ -1,4 +1,4 @@
-"""How results show themselves: a short repr, and in a notebook a table."""
+"""Shows results as a short repr, as a table in a notebook, and as a pandas frame."""
 
 import math
 from collections.abc import Callable, Iterable
@@ -16,23 +16,8 @@ MAX_ITEMS, MAX_CHARACTERS, SHOWN_ROWS = 4, 100, 20
 Listing = tuple[list[str], list[Any]]  # Headings, and then rows.
 
 
-def brief(value: Any) -> str:
-    if isinstance(value, float):
-        return f"{value:.6g}"
-    if isinstance(value, Shown):
-        return f"<{type(value).__name__}>"
-    if isinstance(value, list | tuple | dict) and (len(value) > MAX_ITEMS or len(repr(value)) > MAX_CHARACTERS):
-        return f"<{len(value):,} items>"
-    text = repr(value)
-    return text if len(text) <= MAX_CHARACTERS else f"{text[:MAX_CHARACTERS]}…"
-
-
-def _is_blank(value: Any) -> bool:
-    return value is None or (isinstance(value, list | tuple | dict) and not value)
-
-
 class Shown:
-    """A dataclass that inherits this needs `repr=False`."""
+    """A result that shows its facts. A dataclass that inherits this needs `repr=False`."""
 
     _shows_rows = True  # Not where they would have to be read from disk.
 
@@ -43,11 +28,11 @@ class Shown:
         return {key: value for key, value in self._facts().items() if not _is_blank(value)}
 
     def _table(self) -> Listing:
-        """For what has more to show than its facts."""
+        """Return the rows to show below the facts."""
         return [], []
 
     def __repr__(self) -> str:
-        facts = ", ".join(f"{key}={brief(value)}" for key, value in self._stated().items())
+        facts = ", ".join(f"{key}={_brief(value)}" for key, value in self._stated().items())
         return f"{type(self).__name__}({facts})"
 
     def _repr_html_(self) -> str:
@@ -61,6 +46,8 @@ class Shown:
 
 
 class Tabular(Shown):
+    """A result with rows."""
+
     def to_frame(self) -> "DataFrame":
         """Put the rows in a table.
 
@@ -79,7 +66,7 @@ class Tabular(Shown):
 
 
 class Explained(Tabular):
-    """Its rows are worked out when asked for. Their source is no field, so `vars`, copies and pickles leave it out."""
+    """A result whose rows are worked out on demand, by a function that `vars`, copies and pickles leave out."""
 
     __slots__ = ("_rows",)
     _rows: Callable[[], Listing]
@@ -97,10 +84,31 @@ class Explained(Tabular):
         return vars(self)
 
 
+def percentage(chance: float) -> str:
+    """Write a chance to a tenth of a percent, or a small one to two digits, so that none reads as 0."""
+    digits = 1 if not 0 < chance < 0.01 else 1 - math.floor(math.log10(100 * chance))
+    return f"{chance:.{digits}%}" if digits < 8 else f"{100 * chance:.2g}%"
+
+
+def _brief(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:.6g}"
+    if isinstance(value, Shown):
+        return f"<{type(value).__name__}>"
+    if isinstance(value, list | tuple | dict) and (len(value) > MAX_ITEMS or len(repr(value)) > MAX_CHARACTERS):
+        return f"<{len(value):,} items>"
+    text = repr(value)
+    return text if len(text) <= MAX_CHARACTERS else f"{text[:MAX_CHARACTERS]}…"
+
+
+def _is_blank(value: Any) -> bool:
+    return value is None or (isinstance(value, list | tuple | dict) and not value)
+
+
 def _cell(value: Any) -> str:
     if isinstance(value, str) or value is None:
         return escape(value or "")
-    return escape(repr(value) if isinstance(value, Shown) else brief(value))
+    return escape(repr(value) if isinstance(value, Shown) else _brief(value))
 
 
 def _html_table(headings: list[str], rows: list[Any]) -> str:
@@ -111,9 +119,3 @@ def _html_table(headings: list[str], rows: list[Any]) -> str:
 def _html_row(tag: str, values: Iterable[Any]) -> str:
     cells = "".join(f"<{tag}>{_cell(value)}</{tag}>" for value in values)
     return f"<tr>{cells}</tr>"
-
-
-def percentage(chance: float) -> str:
-    """To a tenth of a percent, or for a small chance to two digits, so that none reads as 0."""
-    digits = 1 if not 0 < chance < 0.01 else 1 - math.floor(math.log10(100 * chance))
-    return f"{chance:.{digits}%}" if digits < 8 else f"{100 * chance:.2g}%"

@@ -44,14 +44,14 @@ class UnhonouredError(InputError, SolverError):
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:
-    """A ' Did you mean …?' to end a message with, or nothing."""
+    """Return a ' Did you mean …?' to end a message with, or nothing."""
     by_folded = {other.casefold(): other for other in islice(known, 5000)}
     close = difflib.get_close_matches(name[:100].casefold(), by_folded, n=1, cutoff=0.7)
     return f" Did you mean {by_folded[close[0]]!r}?" if close else ""
 
 
 def listing(names: Iterable[object], most: int = 8) -> str:
-    """The first few of some names, for a message."""
+    """Quote the first few of some names, for a message."""
     shown = [repr(name) for name in names]
     more = f" and {len(shown) - most} more" if len(shown) > most else ""
     return ", ".join(shown[:most]) + more
@@ -80,7 +80,7 @@ class Warnings(logging.Handler):
 
 
 def describe_exception(error: BaseException) -> str:
-    """An error from a user's own code, with the line that raised it."""
+    """Describe an error from a user's own code, with the line that raised it."""
     frame = traceback.extract_tb(error.__traceback__)[-1]
     is_ours = Path(frame.filename).parent == Path(__file__).parent / "mdp" / "portable"  # It could not be called.
     place = "" if is_ours else f" (at {frame.filename}, line {frame.lineno})"

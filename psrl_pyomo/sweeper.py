@@ -13,13 +13,13 @@ LOOK_SECONDS = 0.25
 
 
 def kill_children(owner: int | None = None) -> None:
-    """By default, this process's own."""
+    """Kill all that a process has started. By default the process is this one."""
     with suppress(psutil.Error):
         _kill(psutil.Process(owner).children(recursive=True))
 
 
 def sweep_when_needed() -> None:
-    """For a thread. It waits until this process has a child, such as a solver's program, and then starts a sweeper."""
+    """Wait until this process has a child, such as a solver's program, and then run a sweeper. Call it in a thread."""
     while not has_children():
         time.sleep(LOOK_SECONDS)
     quiet = subprocess.DEVNULL
@@ -28,7 +28,7 @@ def sweep_when_needed() -> None:
 
 
 def has_children() -> bool:
-    """psutil reads up on every process of the machine, and a thread that does that often slows the main one."""
+    """Say whether this process has a child, if possible without psutil, which reads every process of the machine."""
     if not hasattr(os, "waitid"):
         return bool(psutil.Process().children())
     try:

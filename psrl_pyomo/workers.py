@@ -33,7 +33,7 @@ def cores() -> int:
 
 
 class Pool:
-    """Each call runs in a child process, which keeps its state for later ones. None outlives the pool's own."""
+    """Runs each call in a child process, which keeps its state for later calls and dies with the pool's process."""
 
     def __init__(self, workers: int = 1, scheduler: str | None = None) -> None:
         self._key, self._size, self._running = uuid4().hex, workers, list[Future]()
@@ -65,7 +65,7 @@ class Pool:
 
 
 class _Worker:
-    """An executor for each process, as loky gives up all of an executor's work when one process dies."""
+    """One child process. It has its own executor, as loky gives up all of an executor's work when one process dies."""
 
     def __init__(self) -> None:
         import loky
@@ -115,7 +115,10 @@ def _start_trackers() -> None:
             resource_tracker.ensure_running()
         finally:
             for name, value in before.items():
-                os.environ.pop(name) if value is None else os.environ.update({name: value})
+                if value is None:
+                    del os.environ[name]
+                else:
+                    os.environ[name] = value
 
 
 def _in_worker(key: str, call: Callable[[], Any], on_cluster: bool) -> Any:
@@ -152,8 +155,9 @@ def _is_alive(process: int) -> bool:
 
 def _kill_with_helpers(process: int) -> None:
     kill_children(process)
-    with suppress(OSError):
-        os.killpg(process, signal.SIGKILL) if hasattr(os, "killpg") else None
+    if hasattr(os, "killpg"):
+        with suppress(OSError):
+            os.killpg(process, signal.SIGKILL)
     with suppress(psutil.Error):
         psutil.Process(process).kill()
 

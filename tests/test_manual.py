@@ -1,4 +1,9 @@
-"""Runs each page's `sh` and `python` blocks in order, in a folder of its own."""
+"""Runs each page's `sh` and `python` blocks in order, in a folder of its own, and checks what it shows of their output.
+
+An `output` block is matched letter for letter. A `sample` is matched word by word, and its numbers by value: whole ones
+exactly, and others to four digits. In a sample, `~` marks a number that varies by up to 5% between machines, and a `…`
+within a line stands for one word, such as a seed or a time.
+"""
 
 import io
 import os
@@ -21,6 +26,8 @@ from psrl_pyomo.api.cli import app
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
 PLAIN_COMMAND = re.compile(r"""(?m)^(psrl (?:[^\n'"|<>$*;&\\]|"[^"$\n]*"|'[^'\n]*'|\\\n)*)$""")
 BLOCK = re.compile(r"^```(sh|python|output|sample)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+NUMBER = r"-?\d+(?:,\d{3})*(?:\.\d+)?(?:e[-+]\d+)?"
+ROUNDING, ROUGHLY = 1e-4, 0.05
 
 
 def run_in_shell(code):
@@ -56,15 +63,62 @@ def shows(printed, excerpt):
     return re.search(pattern, printed.replace("\r\n", "\n"), re.DOTALL) is not None
 
 
-def without_numbers(text):
-    """A run's figures and the widths of its columns may differ with the libraries' versions."""
-    return re.sub(" +", " ", re.sub(r"-?\d+([,.]\d+)*(e-\d+)?", "0", text))
+def shows_sample(printed, sample):
+    """Each run of the sample's lines, between lines of "…", must be found after the one before it."""
+    lines = printed.splitlines()
+    for piece in re.split(r"(?m)^…\n", sample):
+        wanted = piece.splitlines()
+        places = range(len(lines) - len(wanted) + 1)
+        at = next((at for at in places if all(map(same_line, lines[at:], wanted))), None)
+        if at is None:
+            return False
+        lines = lines[at + len(wanted) :]
+    return True
+
+
+def same_line(printed, shown):
+    pieces = re.split(f"(~?{NUMBER})", " ".join(shown.split()))
+    words, numbers = pieces[::2], pieces[1::2]
+    pattern = f"({NUMBER})".join(re.escape(word).replace("…", r"\S+") for word in words)
+    found = re.fullmatch(pattern, " ".join(printed.split()))
+    return found is not None and all(map(same_number, found.groups(), numbers))
+
+
+def same_number(printed, shown):
+    tolerance = ROUGHLY if shown.startswith("~") else ROUNDING if "." in shown else 0
+    expected = float(shown.lstrip("~").replace(",", ""))
+    return abs(float(printed.replace(",", "")) - expected) <= tolerance * abs(expected)
 
 
 def test_an_excerpt_must_have_the_printed_words_in_order():
     assert shows("a 1\nb 2\nc 3\n", "a 1\n…\nc 3\n")
     assert not shows("a 1\nb 2\nc 3\n", "c 3\n…\na 1\n") and not shows("a 1\n", "a 2\n")
-    assert without_numbers("cost  -1,200.5\n") == without_numbers("cost 3e-09\n") != without_numbers("risk 3\n")
+
+
+PRINTED = "episodes  100,000\ncost  -1.5\nmax risk  0.07325943\np  0.1\nseed  71 of 2\n"
+
+
+@pytest.mark.parametrize(
+    ("sample", "fits"),
+    [
+        (PRINTED, True),
+        ("episodes 100,000\n…\nmax risk 0.0732594\n", True),
+        ("max risk ~0.075\n", True),
+        ("seed … of 2\n", True),
+        ("max risk 0.9\n", False),
+        ("max risk 0.0732\n", False),
+        ("max risk ~0.08\n", False),
+        ("p 0.2\n", False),
+        ("cost 1.5\n", False),
+        ("episodes 100,001\n", False),
+        ("seed … of 3\n", False),
+        ("risk 0.07325943\n", False),
+        ("episodes 100,000\np 0.1\n", False),
+        ("p 0.1\n…\ncost -1.5\n", False),
+    ],
+)
+def test_a_sample_must_have_the_printed_numbers(sample, fits):
+    assert shows_sample(PRINTED, sample) == fits
 
 
 def page_name(page):
@@ -82,7 +136,7 @@ def test_the_commands_work(page, need, monkeypatch):
         if language == "output":
             assert shows(printed, code), printed
         elif language == "sample":
-            assert shows(without_numbers(printed), without_numbers(code)), printed
+            assert shows_sample(printed, code), printed
         else:
             printed = run_block(language, code)
 

@@ -1,8 +1,9 @@
-"""The figures of one run."""
+"""Draws a run's curves and arms, and a policy on its grid or over the parts of its states' names."""
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,51 +19,65 @@ from psrl_pyomo.importers import grids
 from psrl_pyomo.mdp.names import Value, name_parts
 from psrl_pyomo.mdp.system_policies import CellPolicy
 from psrl_pyomo.mdp.table_policies import Policy
-from psrl_pyomo.reports.plots import COLOURS, Series, draw_limit, draw_series, figure, png_and_pdf
+from psrl_pyomo.reports.plots import (
+    COLOURS,
+    TITLES,
+    UNLABELLED,
+    Series,
+    draw_limit,
+    draw_series,
+    figure,
+    legend_label,
+    png_and_pdf,
+)
 from psrl_pyomo.storage import PathLike
 
-COLUMNS = {
-    "regret": "objective_regret",
-    "cumulative_regret": "cumulative_regret",
-    "observed_cost": "observed_cost",
-    "violation": "violation",
-}
-
 NAMED_ARMS = 7  # Those that played most. The rest are drawn as one.
-
-SHADES = {grids.START: (0.80, 0.89, 0.98), grids.GOAL: (0.66, 0.87, 0.70), grids.WALL: (0.35, 0.35, 0.35)}
-WORDS = {grids.START: "start", grids.GOAL: "goal", **dict.fromkeys(grids.LEDGE, "unsafe")}
-
 MAX_PANELS, MAX_TICKS, PANELS_IN_A_ROW, MAX_LEGEND = 12, 12, 3, 24
+SHADES = {grids.START: (0.80, 0.89, 0.98), grids.GOAL: (0.66, 0.87, 0.70), grids.WALL: (0.35, 0.35, 0.35)}
+SHADES |= dict.fromkeys(grids.PIT, (0.96, 0.66, 0.62)) | dict.fromkeys(grids.LEDGE, (0.99, 0.85, 0.60))
+WORDS = {grids.START: "start", grids.GOAL: "goal"}
+WORDS |= dict.fromkeys(grids.PIT, "unsafe, final") | dict.fromkeys(grids.LEDGE, "unsafe")
+
 Parts = Mapping[str, list[Value]]
 Row = Mapping[str, float]
+Drawing = Callable[[Sequence[Path]], Any]  # Draws a figure, saves it to each path, and returns it.
 
 
-def figure_kinds(run: RunFolder) -> list[str]:
-    if run.summary["max_risk"] is None:
-        return ["risk", "observed_cost"]
-    return ["risk", "regret", "cumulative_regret", *(["violation"] if run.summary["unsafe_policies"] else [])]
-
-
-def _curves(run: RunFolder) -> Curves:
-    return sample_curves(run.history(), run.summary["episodes"], run.summary["p"])
-
-
-def draw_run(run: RunFolder, folder: Path | None = None) -> None:
-    curves = _curves(run)
-    for kind in figure_kinds(run):
-        _draw(run, curves, kind, png_and_pdf(folder or run.folder, kind))
-    draw_arms(run, _title(run), folder or run.folder)
+def draw_run(run: RunFolder) -> None:
+    """Save every figure of a run in its folder."""
+    for kind, draw in run_drawings(run).items():
+        draw(png_and_pdf(run.folder, kind))
 
 
 def run_figure(run: RunFolder, kind: str | None) -> Any:
+    """Draw one figure of a run, by default its risk, and save nothing."""
     if not run.summary["episodes"]:
         raise InputError("the run has no episodes yet, so there is nothing to draw.")
-    if (kind := kind or "risk") not in (kinds := dict.fromkeys([*figure_kinds(run), "observed_cost"])):
-        if kind in (of_arms := draw_arms(run, _title(run), None)):
-            return of_arms[kind]
-        raise InputError(f"this run has no figure {kind!r}. Ask for one of {', '.join([*kinds, *of_arms])}.")
-    return _draw(run, _curves(run), kind, [])
+    drawings = run_drawings(run, with_cost=True)
+    if (kind := kind or "risk") not in drawings:
+        raise InputError(f"this run has no figure {kind!r}. Ask for one of {', '.join(drawings)}.")
+    return drawings[kind]([])
+
+
+def run_drawings(run: RunFolder, *, with_cost: bool = False) -> dict[str, Drawing]:
+    """List a run's figures by name. Unless it is asked for, observed cost only stands in for an unknown regret."""
+    summary, state = run.summary, planner_state(run)
+    curves = sample_curves(run.history(), summary["episodes"], summary["p"])
+    drawings: dict[str, Drawing] = {"risk": partial(_draw_risk, run, curves)}
+    if summary["max_risk"] is not None:
+        drawings["regret"] = partial(_draw_curve, run, curves, "objective_regret")
+        drawings["cumulative_regret"] = partial(_draw_curve, run, curves, "cumulative_regret")
+        if summary["unsafe_policies"]:
+            drawings["violation"] = partial(_draw_curve, run, curves, "violation")
+    if with_cost or summary["max_risk"] is None:
+        drawings["observed_cost"] = partial(_draw_curve, run, curves, "observed_cost")
+    if state.get("trace"):
+        arms = _ArmHistory(run, state["trace"])
+        drawings |= {"arm_weights": arms.draw_weights, "arm_bounds": arms.draw_bounds}
+        if episodes := (state["proposer"] or {}).get("memory", {}).get("paths"):
+            drawings["policy"] = partial(_draw_cells, run, episodes)
+    return drawings
 
 
 def _title(run: RunFolder) -> str:
@@ -70,60 +85,70 @@ def _title(run: RunFolder) -> str:
     return f"{learner} on {run.summary['problem']}"
 
 
-def _draw(run: RunFolder, curves: Curves, kind: str, paths: Sequence[Path]) -> Any:
+def _draw_curve(run: RunFolder, curves: Curves, column: str, paths: Sequence[Path]) -> Any:
+    logarithmic = run.summary["guarantee"] == "certified" and column == "objective_regret"
+    with figure(paths, f"{_title(run)}: {TITLES[column]}") as axes:
+        draw_series(axes, [Series(UNLABELLED, [curves])], column, logarithmic=logarithmic)
+    return axes.figure
+
+
+def _draw_risk(run: RunFolder, curves: Curves, paths: Sequence[Path]) -> Any:
     summary, certified = run.summary, run.summary["guarantee"] == "certified"
-    if kind in COLUMNS:
-        subject = "per-episode regret" if kind == "regret" else kind.replace("_", " ")
-        with figure(paths, f"{_title(run)}: {subject}") as axes:
-            draw_series(axes, [Series("_child", [curves])], COLUMNS[kind], logarithmic=certified and kind == "regret")
-        return axes.figure
     with figure(paths, f"{_title(run)}: risk against p") as axes:
         bound = "certified bound" if certified else "bound from the radii"
         draw_series(axes, [Series("true risk", [curves])], "max_risk")
         draw_series(axes, [Series(bound, [curves], 2)], "risk_bound", logarithmic=certified)
-        draw_limit(axes, summary["p"], f"limit p = {summary['p']:g}")
+        draw_limit(axes, summary["p"])
         if summary["max_risk"] is None and summary["max_risk_bound"] is None:
             axes.text(0.5, 0.45, "No policy played has a proved bound.", ha="center", transform=axes.transAxes)
         axes.set_ylim(0, 1.1 * max(summary["p"], summary["max_risk"] or 0, 1e-9))
     return axes.figure
 
 
-def draw_arms(run: RunFolder, title: str, folder: Path | None) -> dict[str, Any]:
-    """The figures by name, saved in the folder if there is one."""
-    state = planner_state(run)
-    if not (trace := state.get("trace")):
-        return {}
-    times, names = sorted({row[0] for row in trace}), list(dict.fromkeys(row[1] for row in trace))
-    weights, bounds = np.zeros((len(names), len(times) + 1)), np.full((len(names), len(times) + 1), np.nan)
-    for episode, name, weight, bound, _ in trace:
-        at = names.index(name), times.index(episode)
-        weights[at], bounds[at] = weight, bound
-    weights[:, -1], episodes = weights[:, -2], np.array([*times, run.summary["episodes"] + 1])
-    named = np.sort(np.argsort(-weights[:, :-1] @ np.diff(np.log(episodes)))[:NAMED_ARMS]).tolist()
-    with figure(png_and_pdf(folder, "arm_weights"), f"{title}: the arms' weights") as axes:
-        layers = [*weights[named], np.delete(weights, named, axis=0).sum(axis=0)]
-        colours = [*COLOURS[: len(named)], "#DDDDDD"]
-        axes.stackplot(episodes, layers, colors=colours, step="post", linewidth=0)
-        for colour, name in zip(colours, [*(names[arm] for arm in named), "other arms"], strict=True):
-            axes.plot([], [], color=colour, linewidth=6, label=name)
-        axes.set(xscale="log", xlabel="Episode", ylabel="Weight", ylim=(0, 1), xlim=episodes[[0, -1]])
-    figures = {"arm_weights": axes.figure}
-    with figure(png_and_pdf(folder, "arm_bounds"), f"{title}: each arm's bound while it played") as axes:
-        for arm, name in enumerate(names):
-            style = {"color": COLOURS[named.index(arm)], "label": name} if arm in named else {"color": "#CCCCCC"}
-            axes.plot(episodes, bounds[arm], marker=".", markersize=2, zorder=2 + (arm in named), **style)
-        draw_limit(axes, run.summary["p"], f"limit p = {run.summary['p']:g}")
-        axes.set(xscale="log", yscale="log", xlabel="Episode", ylabel="Bound on risk")
-    figures["arm_bounds"] = axes.figure
-    if paths := (state["proposer"] or {}).get("memory", {}).get("paths"):
-        figures["policy"] = _draw_policy(run, title, paths, folder)
-    return figures
+class _ArmHistory:
+    """The weight and the bound of each arm of a portfolio, at each episode where they changed."""
+
+    def __init__(self, run: RunFolder, trace: list[Any]) -> None:
+        self.run = run
+        self.names = list(dict.fromkeys(row[1] for row in trace))
+        times = sorted({row[0] for row in trace})
+        self.episodes = np.array([*times, run.summary["episodes"] + 1])
+        self.weights = np.zeros((len(self.names), len(self.episodes)))
+        self.bounds = np.full_like(self.weights, np.nan)
+        for episode, name, weight, bound, _ in trace:
+            at = self.names.index(name), times.index(episode)
+            self.weights[at], self.bounds[at] = weight, bound
+        self.weights[:, -1] = self.weights[:, -2]
+        areas = self.weights[:, :-1] @ np.diff(np.log(self.episodes))
+        self.named = sorted(np.argsort(-areas)[:NAMED_ARMS].tolist())
+
+    def draw_weights(self, paths: Sequence[Path]) -> Any:
+        with figure(paths, f"{_title(self.run)}: the arms' weights") as axes:
+            layers = [*self.weights[self.named], np.delete(self.weights, self.named, axis=0).sum(axis=0)]
+            colours = [*COLOURS[: len(self.named)], "#DDDDDD"]
+            axes.stackplot(self.episodes, layers, colors=colours, step="post", linewidth=0)
+            for colour, name in zip(colours, [*(self.names[arm] for arm in self.named), "other arms"], strict=True):
+                axes.plot([], [], color=colour, linewidth=6, label=name)
+            axes.set(xscale="log", xlabel="Episode", ylabel="Weight", ylim=(0, 1), xlim=self.episodes[[0, -1]])
+        return axes.figure
+
+    def draw_bounds(self, paths: Sequence[Path]) -> Any:
+        styles = {
+            arm: {"color": COLOURS[at], "label": self.names[arm], "zorder": 3} for at, arm in enumerate(self.named)
+        }
+        with figure(paths, f"{_title(self.run)}: each arm's bound while it played") as axes:
+            for arm, bounds in enumerate(self.bounds):
+                axes.plot(self.episodes, bounds, marker=".", markersize=2, **styles.get(arm, {"color": "#CCCCCC"}))
+            draw_limit(axes, self.run.summary["p"])
+            axes.set(xscale="log", yscale="log", xlabel="Episode", ylabel="Bound on risk")
+        return axes.figure
 
 
-def _draw_policy(run: RunFolder, title: str, paths: list[Any], folder: Path | None) -> Any:
+def _draw_cells(run: RunFolder, episodes: list[Any], paths: Sequence[Path]) -> Any:
+    """Draw the heaviest table over two observations, under the paths of the last episodes."""
     parts = policy.parts if (policy := run.policy) else ()
     tables = [(part.weight, part.policy) for part in parts if isinstance(part.policy, CellPolicy)]
-    with figure(png_and_pdf(folder, "policy"), f"{title}: heaviest table, and the last episodes", (6.5, 5.5)) as axes:
+    with figure(paths, f"{_title(run)}: heaviest table, and the last episodes", (6.5, 5.5)) as axes:
         if tables:
             arm = max(tables, key=lambda one: one[0])[1]
             grid, palette = arm.grid, matplotlib.colormaps["Set3"]
@@ -134,7 +159,7 @@ def _draw_policy(run: RunFolder, title: str, paths: list[Any], folder: Path | No
             )
             for number in np.unique(table.compressed()).tolist():
                 axes.plot([], [], color=palette(number % palette.N), linewidth=6, label=f"action {arm.actions[number]}")
-        for harmed, seen in paths:
+        for harmed, seen in episodes:
             axes.plot(*np.array(seen).T, color=COLOURS[1] if harmed else "black", linewidth=0.6, alpha=0.7)
         axes.plot([], [], color=COLOURS[1], label="an unsafe episode")
         axes.set(xlabel="Observation 0", ylabel="Observation 1")
@@ -142,11 +167,8 @@ def _draw_policy(run: RunFolder, title: str, paths: list[Any], folder: Path | No
     return axes.figure
 
 
-SHADES |= dict.fromkeys(grids.PIT, (0.96, 0.66, 0.62)) | dict.fromkeys(grids.LEDGE, (0.99, 0.85, 0.60))
-WORDS |= dict.fromkeys(grids.PIT, "unsafe, final")
-
-
 def draw_grid(title: str, rows: Sequence[str], drawn: Policy, out: PathLike, after: bool) -> None:
+    """Draw a policy as arrows on its grid."""
     known = drawn.space.state_index
     height, width = len(rows), len(rows[0])
     inches = min(0.8, 14 / max(height, width))
@@ -163,8 +185,8 @@ def draw_grid(title: str, rows: Sequence[str], drawn: Policy, out: PathLike, aft
                     arrows.append((c, r, 0.42 * share * right, 0.42 * share * down))
         if arrows:
             axes.quiver(*np.array(arrows).T, angles="xy", scale_units="xy", scale=1, units="xy", width=0.04)
-        axes.set_xticks(np.arange(width + 1) - 0.5, [], minor=False)
-        axes.set_yticks(np.arange(height + 1) - 0.5, [], minor=False)
+        axes.set_xticks(np.arange(width + 1) - 0.5, [])
+        axes.set_yticks(np.arange(height + 1) - 0.5, [])
         axes.tick_params(length=0)
         axes.spines[:].set_visible(True)
         axes.set_xlabel("An arrow's length is its action's probability.", fontsize=9)
@@ -173,6 +195,7 @@ def draw_grid(title: str, rows: Sequence[str], drawn: Policy, out: PathLike, aft
 def draw_map(
     title: str, plays: Mapping[str, Row], out: PathLike, x: str | None, y: str | None, where: Mapping[str, Any]
 ) -> None:
+    """Colour each state by its likeliest action, over two parts of its name, with a panel for each of the rest."""
     names = list(plays)
     parts = name_parts(names)
     x, y = _axes(parts, x, y, where)
@@ -202,7 +225,7 @@ def draw_map(
 
 
 def _axes(parts: Parts, x: str | None, y: str | None, where: Mapping[str, Any]) -> tuple[str, str]:
-    """By default the parts with the most values."""
+    """Choose the parts for the two axes: by default those with the most values."""
     if unknown := [key for key in (x, y, *where) if key is not None and key not in parts]:
         raise InputError(f"the states' names have no part {unknown[0]!r}. They have {listing(list(parts))}.")
     spare = sorted((key for key in parts if key not in (x, y, *where)), key=lambda key: len(set(parts[key])))
@@ -212,7 +235,7 @@ def _axes(parts: Parts, x: str | None, y: str | None, where: Mapping[str, Any]) 
 
 
 def _panels(parts: Parts, x: str, y: str, where: Mapping[str, Any]) -> dict[str, list[int]]:
-    """By its title, the states of each."""
+    """Group the states to draw by the title of their panel."""
     kept = [at for at in range(len(parts[x])) if parts[x][at] is not None and parts[y][at] is not None]
     for key, wanted in where.items():
         if not (matching := [at for at in kept if _same(parts[key][at], wanted)]):
@@ -240,7 +263,7 @@ def _same(value: Value, wanted: Any) -> bool:
 
 
 def _places(values: Sequence[Value]) -> dict[Value, int]:
-    """Numbers rise, and words keep the order in which they come."""
+    """Give each value a place on an axis. Numbers rise, and words keep their order."""
     distinct: list[Any] = list(dict.fromkeys(values))
     if all(isinstance(value, int | float) for value in distinct):
         distinct.sort()
@@ -248,7 +271,7 @@ def _places(values: Sequence[Value]) -> dict[Value, int]:
 
 
 def _colours(actions: list[str]) -> dict[str, Any]:
-    """Actions that are numbers get a scale, in their order."""
+    """Give each action a colour, from a scale if the actions are numbers."""
     values = name_parts([f"action={action}" for action in actions]).get("action", [])
     if numeric := bool(values) and all(isinstance(value, int | float) for value in values):
         actions = sorted(actions, key=float)
@@ -266,7 +289,7 @@ def _label(axis: Any, name: str, values: list[Value]) -> None:
 
 def _legend(canvas: Any, colours: Mapping[str, Any], mixed: bool) -> None:
     shown = list(colours)[:: math.ceil(len(colours) / MAX_LEGEND)]
-    marks: dict[str, Any] = {f"\u200b{action}": Patch(color=colours[action]) for action in shown}
+    marks: list[Any] = [Patch(color=colours[action], label=legend_label(action)) for action in shown]
     if mixed:
-        marks["randomises"] = Line2D([], [], marker="o", linestyle="", markerfacecolor="w", color="k", markersize=4)
-    canvas.legend(marks.values(), marks, loc="outside right center", title="Likeliest action")
+        marks.append(Line2D([], [], marker="o", ls="", markerfacecolor="w", c="k", markersize=4, label="randomises"))
+    canvas.legend(handles=marks, loc="outside right center", title="Likeliest action")

@@ -1,19 +1,16 @@
-"""The look that all figures share, and saving them."""
+"""Gives every figure one look, draws curves over episodes, and saves the result."""
 
-import base64
 import io
 import warnings
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from decimal import ROUND_CEILING, Context, Decimal
 from pathlib import Path
 from textwrap import shorten
 from typing import Any
 
 import matplotlib
 import numpy as np
-from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib import font_manager
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
@@ -22,12 +19,31 @@ from psrl_pyomo.files.run_folder import Curves
 from psrl_pyomo.mdp.evaluation import half_width
 from psrl_pyomo.mdp.task import Task
 from psrl_pyomo.storage import replacing
-from psrl_pyomo.strict import FORMAT
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#7F7F7F", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 DASHES: Any = ("-", (0, (5, 2)), "-", (0, (1, 2)), "-.")  # Lines that coincide then still show.
 WIDE_FONTS = ("Noto Sans CJK JP", "Noto Sans CJK SC", "Microsoft YaHei", "PingFang SC", "Hiragino Sans")
 DPI = 130
+STYLE: Any = {
+    "text.parse_math": False,
+    "font.family": ["DejaVu Sans", *sorted(set(WIDE_FONTS) & set(font_manager.get_font_names()), key=WIDE_FONTS.index)],
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "grid.alpha": 0.25,
+    "legend.frameon": False,
+    "legend.fontsize": 9,
+    "pdf.fonttype": 42,
+}
+UNLABELLED = "_child"  # Matplotlib's own label for a line that was given none.
+TITLES = {
+    "objective_regret": "per-episode regret",
+    "cumulative_regret": "cumulative regret",
+    "violation": "violation",
+    "max_risk": "true risk",
+    "risk_bound": "certified bound",
+    "observed_cost": "observed cost",
+}
 LABELS = {
     "objective_regret": "Cost above the optimum, per episode",
     "cumulative_regret": "Cumulative regret",
@@ -37,26 +53,7 @@ LABELS = {
     "risk_bound": "Risk",
     "observed_cost": "Mean observed cost per episode",
 }
-
-_environment = Environment(
-    loader=PackageLoader("psrl_pyomo.reports"),
-    autoescape=True,
-    undefined=StrictUndefined,
-    trim_blocks=True,
-    lstrip_blocks=True,
-    keep_trailing_newline=True,
-)
-_environment.globals["format_version"] = FORMAT
-
-GREEK = "alpha beta gamma delta varepsilon zeta eta theta kappa lambda mu nu xi pi rho sigma tau phi chi psi omega"
-ESCAPES = str.maketrans(
-    {character: f"\\{character}" for character in "&%$#_{}"}
-    | {character: f"{{{character}}}" for character in "[]*"}  # At the start of a row, they would belong to the \\.
-    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "\n": " ", "–": "--"}
-    | {"<": "$<$", ">": "$>$", "|": "$|$", "±": r"$\pm$", "×": r"$\times$", "−": "$-$", "∞": r"$\infty$"}
-    | {"√": r"$\surd$", "…": r"\dots{}", "≤": r"$\le$", "≥": r"$\ge$", "†": r"$\dagger$"}
-    | {letter: f"$\\{name}$" for letter, name in zip("αβγδεζηθκλμνξπρστφχψω", GREEK.split(), strict=True)}
-)
+Gallery = dict[str, dict[str, Path]]  # PNG files, by section and title.
 
 
 class NotebookFigure(Figure):
@@ -70,40 +67,37 @@ class NotebookFigure(Figure):
 
 @contextmanager
 def figure(paths: Sequence[Path], title: str, size: tuple[float, float] = (7.0, 4.2)) -> Iterator[Any]:
-    """Axes to draw on, saved to each path afterwards. Names are drawn as text, never as formulas."""
-    installed = {font.name for font in font_manager.fontManager.ttflist}
-    style: Any = {
-        "text.parse_math": False,
-        "font.family": ["DejaVu Sans", *(font for font in WIDE_FONTS if font in installed)],
-        "axes.spines.top": False,
-        "axes.spines.right": False,
-        "axes.grid": True,
-        "grid.alpha": 0.25,
-        "legend.frameon": False,
-        "legend.fontsize": 9,
-        "pdf.fonttype": 42,
-    }
-    with matplotlib.rc_context(style), warnings.catch_warnings():
+    """Yield axes to draw on, and save them to each path afterwards. Names are drawn as text, never as formulas."""
+    with matplotlib.rc_context(STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         canvas = NotebookFigure(figsize=size, layout="constrained")
         axes = canvas.add_subplot()
         axes.set_title(shorten(title, 90, placeholder="…"), loc="left", fontsize=11)
         yield axes
-        lines = [line for line in axes.lines if not str(line.get_label()).startswith("_child")]
-        if lines:
-            labels = [f"\u200b{line.get_label()}" for line in lines]  # A leading underscore would hide one.
-            columns = (
-                len(lines) if sum(len(label) + 7 for label in labels) <= 100 else 90 // (max(map(len, labels)) + 7)
-            )
-            canvas.set_figheight(size[1] + 0.2 * ((len(lines) - 1) // max(columns, 1)))  # The axes keep their room.
-            canvas.legend(lines, labels, loc="outside lower center", ncols=max(columns, 1))
+        _add_legend(canvas, [line for line in axes.lines if not str(line.get_label()).startswith(UNLABELLED)])
         for path in paths:
             with replacing(path) as scratch:
                 canvas.savefig(scratch, dpi=DPI)
+            canvas.set_layout_engine(None)  # Laying out takes as long as drawing, and once serves every format.
 
 
-def png_and_pdf(folder: Path | None, stem: str) -> list[Path]:
-    return [] if folder is None else [folder / f"{stem}.png", folder / f"{stem}.pdf"]
+def _add_legend(canvas: Figure, lines: Sequence[Any]) -> None:
+    if not lines:
+        return
+    labels = [legend_label(line.get_label()) for line in lines]
+    widths = [len(line.get_label()) + 8 for line in lines]
+    columns = len(lines) if sum(widths) <= 100 else max(90 // max(widths), 1)
+    canvas.set_figheight(canvas.get_figheight() + 0.2 * ((len(lines) - 1) // columns))  # The axes keep their room.
+    canvas.legend(lines, labels, loc="outside lower center", ncols=columns)
+
+
+def legend_label(name: str) -> str:
+    """Keep a leading underscore from hiding a name. Others go bare, as the mark makes a PDF embed a second font."""
+    return f"\u200b{name}" if name.startswith("_") else name
+
+
+def png_and_pdf(folder: Path, stem: str) -> list[Path]:
+    return [folder / f"{stem}.png", folder / f"{stem}.pdf"]
 
 
 @dataclass(frozen=True)
@@ -116,7 +110,7 @@ class Series:
 
 
 def draw_series(axes: Any, series: Sequence[Series], column: str, *, logarithmic: bool = False) -> None:
-    """A line for each series' mean, in the band of its confidence interval."""
+    """Draw each series' mean, in the band of its confidence interval."""
     for one in series:
         values = np.array([run[column] for run in one.runs], dtype=float)
         values[~np.isfinite(values)] = np.nan
@@ -139,8 +133,8 @@ def draw_series(axes: Any, series: Sequence[Series], column: str, *, logarithmic
         axes.autoscale_view()
 
 
-def draw_limit(axes: Any, level: float, label: str) -> None:
-    axes.axhline(level, color="#B00020", alpha=0.35, linewidth=5, zorder=1, label=label)
+def draw_limit(axes: Any, p: float, label: str | None = None) -> None:
+    axes.axhline(p, color="#B00020", alpha=0.35, linewidth=5, zorder=1, label=label or f"limit p = {p:g}")
 
 
 def draw_sweep(task: Task, limits: Sequence[float], costs: Sequence[float], paths: Sequence[Path]) -> Any:
@@ -150,46 +144,3 @@ def draw_sweep(task: Task, limits: Sequence[float], costs: Sequence[float], path
             axes.axvline(task.p, color=COLOURS[1], linestyle="--", label=f"its own p = {task.p:g}")
         axes.set(xlabel="Risk limit p", ylabel="Least expected cost")
     return axes.figure
-
-
-@dataclass(frozen=True)
-class Picture:
-    section: str
-    title: str
-    path: Path
-
-
-def _png_uri(path: Path) -> str:
-    return f"data:image/png;base64,{base64.b64encode(path.read_bytes()).decode()}"
-
-
-def percent(chance: float) -> str:
-    """To four digits, and rounded up, so that a bound never reads lower than it is."""
-    exact = Decimal(repr(float(chance))) * 100
-    rounded = Context(prec=4, rounding=ROUND_CEILING).plus(exact).normalize()
-    return f"{rounded:f}%"
-
-
-_environment.filters.update(png_uri=_png_uri, percent=percent, count="{:,}".format)
-
-
-def render(template: str, /, **values: object) -> str:
-    return _environment.get_template(template).render(values)
-
-
-def latex_table(
-    headings: Sequence[str], rows: Sequence[Sequence[str]], alignment: str, marked: Collection[int] = ()
-) -> str:
-    """A rule parts the rows wherever the first cell changes, if it ever repeats. `marked` rows get a dagger."""
-    rows = [[*row[:-1], f"{row[-1]} †"] if at in marked else row for at, row in enumerate(rows)]
-    lines = [f"% format {FORMAT}", f"\\begin{{tabular}}{{{alignment}}}", r"\toprule", _line(headings), r"\midrule"]
-    grouped = len({row[0] for row in rows}) < len(rows)
-    for before, row in zip([None, *rows], rows, strict=False):
-        if grouped and before is not None and before[0] != row[0]:
-            lines.append(r"\midrule")
-        lines.append(_line(row))
-    return "\n".join([*lines, r"\bottomrule", r"\end{tabular}", ""])
-
-
-def _line(cells: Sequence[str]) -> str:
-    return " & ".join(cell.translate(ESCAPES) for cell in cells) + r" \\"

@@ -1,12 +1,12 @@
-"""One HTML page that argues a certificate's claim, or a run's, for a reader who will not open its files."""
+"""Writes one HTML page that argues a certificate's claim, or a run's, for a reader who will not open its files."""
 
 import datetime
 import hashlib
 import shlex
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from decimal import Decimal
 from importlib.metadata import version
 from pathlib import Path
@@ -27,9 +27,10 @@ from psrl_pyomo.proofs.assumptions import ASSUMPTIONS, CHECKS, COUNTED, COUNTED_
 from psrl_pyomo.proofs.certificate import Certificate, Facts, Provenance, Verdict
 from psrl_pyomo.proofs.portfolio import PortfolioCertificate
 from psrl_pyomo.proofs.registry import EVIDENCE, assumptions
-from psrl_pyomo.reports.plots import percent, render
+from psrl_pyomo.reports.pages import Table, percent, render
 
 SHOWN_ROWS, SHOWN_NAMES = 15, 12
+MAX_ROWS, MAX_HAZARDS, MAX_THINNEST = 5000, 100, 8
 GUARANTEES = {
     "radii": "Its policies were chosen under the paper's confidence radii, which leave no certificate.",
     "final": "It was a rehearsal, whose episodes kept no limit, and it proved no final policy.",
@@ -48,9 +49,7 @@ RUN_FACTS = {
     "max_risk": "Largest true risk of any policy played",
     "regret": "Regret: the total cost above the best safe policy's",
 }
-
-MAX_ROWS, MAX_HAZARDS, THINNEST = 5000, 100, 8
-
+NO_PORTFOLIO = {"arms": Table(), "played": Table(), "costs": ()}
 NOT_RUN = "not run"
 SELECTION = ("links", "endings", "overlap", "all-episodes", "counts")
 CHECKS_OF = {
@@ -70,6 +69,7 @@ CHECKS_OF = {
 def safety_case(
     certificate: Certificate | None, verdict: Verdict | None, file: Path | None, run: RunFolder | None, compared: bool
 ) -> str:
+    """Return the page. `compared` says whether the verdict also compared the certificate with a problem."""
     name = run.problem.task.name if run else None
     with tempfile.TemporaryDirectory() as scratch:
         return render(
@@ -87,7 +87,8 @@ def safety_case(
 
 
 def _case(certificate: Certificate, verdict: Verdict) -> dict[str, Any]:
-    task, kind, estimate = certificate.task, EVIDENCE[certificate.evidence], Estimate(certificate)
+    task, kind, estimate = certificate.task, EVIDENCE[certificate.evidence], _Estimate(certificate)
+    statuses = _check_statuses(certificate.provenance)
     delta = max(task.delta, certificate.provenance.whole_delta or 0)
     event = "reaches an unsafe state" if task.listed else "takes an unsafe step"
     if task.horizon:
@@ -108,96 +109,85 @@ def _case(certificate: Certificate, verdict: Verdict) -> dict[str, Any]:
             *kind.facts(certificate),
         ],
         "policy_note": kind.policy_note,
-        "policy": policy_table(certificate, estimate.plays),
-        "arms": arms_table(certificate),
-        "played": played_table(certificate),
-        "costs": cost_facts(certificate),
+        "policy": _policy_table(certificate, estimate.plays),
+        **(_portfolio(certificate) if isinstance(certificate, PortfolioCertificate) else NO_PORTFOLIO),
         "sources": _sources(certificate),
         "estimate": estimate.risk,
         "hazards": estimate.hazards(),
         "data": estimate.coverage() or kind.facts(certificate),
         "thinnest": estimate.thinnest(),
-        "assumptions": checked_assumptions(certificate),
-        "checks": [
-            (name, CHECKS.get(name, ""), status) for name, status in check_statuses(certificate.provenance).items()
-        ],
+        "assumptions": _assumptions(certificate, statuses),
+        "checks": [(name, CHECKS.get(name, ""), status) for name, status in statuses.items()],
     }
 
 
 def _problem(certificate: Certificate) -> Facts:
     task, environment = certificate.task, certificate.provenance.environment or {}
     facts = [("Environment", str(environment["id"]))] if "id" in environment else []
-    if not isinstance(task, TableTask):
-        judge = environment.get("unsafe")
-        unsafe = f"a step for which {judge[0]} is true (fingerprint {judge[1]})" if judge else BY_INFO
-        facts += [("States", "not listed: only whole episodes are counted"), ("Unsafe", unsafe)]
-        provenance = certificate.provenance
-        for heading, entries in (("How episodes ended", provenance.endings), ("Packages", provenance.versions)):
-            facts += [(heading, ", ".join(f"{name} {value}" for name, value in entries.items()))] * bool(entries)
-        facts += [(key.title(), str(environment[key])) for key in ("termination", "judge") if key in environment]
-        return (
-            [*facts, ("Time limit", f"{environment['time_limit']:,} steps")] if "time_limit" in environment else facts
-        )
+    if isinstance(task, TableTask):
+        return facts + _table_facts(task, environment)
+    return facts + _system_facts(certificate.provenance, environment)
+
+
+def _system_facts(provenance: Provenance, environment: Mapping[str, Any]) -> Facts:
+    judge = environment.get("unsafe")
+    unsafe = f"a step for which {judge[0]} is true (fingerprint {judge[1]})" if judge else BY_INFO
+    facts = [("States", "not listed: only whole episodes are counted"), ("Unsafe", unsafe)]
+    for heading, entries in (("How episodes ended", provenance.endings), ("Packages", provenance.versions)):
+        if entries:
+            facts.append((heading, ", ".join(f"{name} {value}" for name, value in entries.items())))
+    facts += [(key.title(), str(environment[key])) for key in ("termination", "judge") if key in environment]
+    if "time_limit" in environment:
+        facts.append(("Time limit", f"{environment['time_limit']:,} steps"))
+    return facts
+
+
+def _table_facts(task: TableTask, environment: Mapping[str, Any]) -> Facts:
     space = task.space
-    facts.append(("Size", f"{space.n_states:,} states and {len(space.action_index):,} actions"))
+    facts = [("Size", f"{space.n_states:,} states and {len(space.action_index):,} actions")]
     for heading, states in (("Start", task.start > 0), ("Goal", space.goal), ("Unsafe", space.unsafe)):
         facts.append((heading, listing(space.names(states), SHOWN_NAMES) or "none"))
     if environment.get("ignore_info"):
         facts.append(("Not counted as unsafe", "what a step's info says"))
     facts += [("Unsafe steps", str(rule)) for rule in environment.get("unsafe_transitions", ())]
-    facts += [
-        (f"Bins of {name}", ", ".join(f"{edge:g}" for edge in edges)) for name, edges in space.readings.bins.items()
-    ]
+    for name, edges in space.readings.bins.items():
+        facts.append((f"Bins of {name}", ", ".join(f"{edge:g}" for edge in edges)))
     if named := int(task.support.named.sum()):
         facts.append(("Pairs whose possible moves were declared", f"{named:,}"))
     return facts
 
 
 def _sources(certificate: Certificate) -> Facts:
-    functions = {one.reference: str(one.fingerprint) for one in certificate.policy.functions}
-    return [
-        *{**certificate.provenance.sources, **certificate.provenance.reads}.items(),
-        *((f"{name} (fingerprint)", mark) for name, mark in functions.items()),
-    ]
+    functions = {f"{one.reference} (fingerprint)": str(one.fingerprint) for one in certificate.policy.functions}
+    return [*{**certificate.provenance.sources, **certificate.provenance.reads}.items(), *functions.items()]
 
 
 def _run(run: RunFolder, scratch: Path) -> dict[str, Any]:
-    from psrl_pyomo.reports.figures import draw_run  # Slow to import.
+    from psrl_pyomo.reports.figures import run_drawings  # Slow to import.
 
     summary = run.summary
-    if summary["episodes"]:
-        draw_run(run, scratch)  # Those in its folder may be missing, or older than its last checkpoint.
-    costs = [
-        (
-            f"Mean cost of the {end} {one['episodes']:,} episodes{' on the baseline' if end == 'first' else ''}",
-            _shown(one["mean_cost"]),
-        )
-        for end, one in (summary.get("cost_change") or {}).items()
-    ]
-    paths = [scratch / f"{name}.png" for name in sorted(FIGURES, key=lambda name: name != "risk")]
-    return {
-        "stopped": summary.get("stopped"),
-        "guarantee": GUARANTEES.get(summary.get("guarantee", ""), ON_TRUST),
-        "facts": [(label, _shown(summary[key])) for key, label in RUN_FACTS.items() if summary.get(key) is not None]
-        + costs,
-        "pictures": [{"title": path.stem.replace("_", " "), "path": path} for path in paths if path.exists()],
-    }
+    facts = [(label, _shown(summary[key])) for key, label in RUN_FACTS.items() if summary.get(key) is not None]
+    for end, one in (summary.get("cost_change") or {}).items():
+        played = " on the baseline" if end == "first" else ""
+        facts.append((f"Mean cost of the {end} {one['episodes']:,} episodes{played}", _shown(one["mean_cost"])))
+    drawings = run_drawings(run) if summary["episodes"] else {}
+    pictures = {}
+    for kind in sorted(drawings, key=lambda kind: (kind != "risk", FIGURES.index(kind))):
+        pictures[kind.replace("_", " ")] = path = scratch / f"{kind}.png"
+        drawings[kind]([path])  # Those in its folder may be missing, or older than its last checkpoint.
+    guarantee = GUARANTEES.get(summary.get("guarantee", ""), ON_TRUST)
+    return {"stopped": summary.get("stopped"), "guarantee": guarantee, "facts": facts, "pictures": pictures}
 
 
 def _shown(value: Any) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
-    return f"{value:,.6g}" if isinstance(value, float) else f"{value:,}" if isinstance(value, int) else str(value)
+    if isinstance(value, float):
+        return f"{value:,.6g}"
+    return f"{value:,}" if isinstance(value, int) else str(value)
 
 
-@dataclass(frozen=True)
-class Table:
-    headings: list[str] = field(default_factory=list)
-    rows: list[list[str]] = field(default_factory=list)
-    left_out: int = 0
-
-
-class Estimate:
+class _Estimate:
     """The policy in the model of the certificate's own frequencies. An untried pair ends the episode unharmed."""
 
     def __init__(self, certificate: Certificate) -> None:
@@ -214,7 +204,7 @@ class Estimate:
         self.risk = min(float(self._risks.sum()), 1.0) if self.known else None
 
     def hazards(self) -> Table:
-        worst = np.argsort(-self._risks, kind="stable")[: min(np.count_nonzero(self._risks > 0), MAX_HAZARDS)].tolist()
+        """List the pairs that add most to the risk."""
         rows = [
             [
                 *self._space.pairs[pair],
@@ -222,17 +212,17 @@ class Estimate:
                 f"{self._accidents[pair]:,.0f} in {self._seen[pair]:,}",
                 percentage(self._risks[pair] / self._risks.sum()),
             ]
-            for pair in worst
+            for pair in _largest(self._risks, MAX_HAZARDS)
         ]
-        return Table(["State", "Action", "Plays an episode", "Accidents seen", "Share of the risk"], rows)
+        return Table(["State", "Action", "Plays an episode", "Accidents seen", "Share of the risk"], rows, 2)
 
     def thinnest(self) -> Table:
-        strain = self.plays / np.maximum(self._seen, 0.5)
-        pairs = np.argsort(-strain, kind="stable")[: min(np.count_nonzero(strain > 0), THINNEST)].tolist()
+        """List the pairs that are played most for the data that they have."""
+        pairs = _largest(self.plays / np.maximum(self._seen, 0.5), MAX_THINNEST)
         rows = [[*self._space.pairs[pair], f"{self.plays[pair]:.3g}", f"{self._seen[pair]:,}"] for pair in pairs]
-        return Table(["State", "Action", "Plays an episode", "Steps in the data"], rows)
+        return Table(["State", "Action", "Plays an episode", "Steps in the data"], rows, 2)
 
-    def coverage(self) -> list[tuple[str, str]]:
+    def coverage(self) -> Facts:
         if not self.known:
             return []
         living, used = self._space.living_pairs, self.plays > 0
@@ -244,7 +234,12 @@ class Estimate:
         ]
 
 
-def policy_table(certificate: Certificate, plays: Floats) -> Table:
+def _largest(values: Floats, most: int) -> list[int]:
+    """Return the places of the largest positive values, largest first."""
+    return np.argsort(-values, kind="stable")[: min(np.count_nonzero(values > 0), most)].tolist()
+
+
+def _policy_table(certificate: Certificate, plays: Floats) -> Table:
     if (space := certificate.task.listed) is None:
         return Table()
     visits = space.state_totals(plays)
@@ -257,20 +252,19 @@ def policy_table(certificate: Certificate, plays: Floats) -> Table:
         for state in states[: MAX_ROWS - len(rows)]:
             shares = sorted(table.probabilities(space.states[state], after=after).items(), key=lambda one: -one[1])
             actions = ", ".join(action if share == 1 else f"{action} ({share:.4g})" for action, share in shares)
-            rows.append(
-                [when, space.states[state], actions, "" if when and len(tables) > 1 else f"{visits[state]:.3g}"]
-            )
+            visited = "" if when and len(tables) > 1 else f"{visits[state]:.3g}"
+            rows.append([when, space.states[state], actions, visited])
     kept = [at for at in range(4) if any(row[at] for row in rows)]
     headings = ["When", "State", "Actions", "Visits an episode"]
-    return Table([headings[at] for at in kept], [[row[at] for at in kept] for row in rows], size - len(rows))
+    cells = [[row[at] for at in kept] for row in rows]
+    return Table([headings[at] for at in kept], cells, len(kept) - 1, left_out=size - len(rows))
 
 
 def _labelled_tables(policy: Playable, *labels: str) -> Iterator[tuple[str, Policy, bool]]:
-    """Each table, with when it is played and whether that is after an unsafe state. The heaviest arm comes first."""
+    """Yield each table, heaviest arm first, with when it is played and whether that is after an unsafe state."""
     if isinstance(policy, Portfolio):
-        for weight, name, arm in sorted(
-            zip(policy.weights, policy.names, policy.arms, strict=True), key=lambda one: -one[0]
-        ):
+        arms = zip(policy.weights, policy.names, policy.arms, strict=True)
+        for weight, name, arm in sorted(arms, key=lambda one: -one[0]):
             if weight > 0:
                 yield from _labelled_tables(arm, *labels, name)
     elif isinstance(policy, StepPolicy):
@@ -282,60 +276,45 @@ def _labelled_tables(policy: Playable, *labels: str) -> Iterator[tuple[str, Poli
             yield ", ".join([*labels, "after an unsafe state"]), policy, True
 
 
-def arms_table(certificate: Certificate) -> Table:
-    if not isinstance(certificate, PortfolioCertificate):
-        return Table()
+def _portfolio(certificate: PortfolioCertificate) -> dict[str, Any]:
+    """Tabulate the final policy's arms, every arm of the run, and the cost against the baseline's."""
     portfolio = certificate.policy
-    arms = zip(portfolio.weights, portfolio.names, portfolio.arms, certificate.proofs, strict=False)
-    rows = [
-        [
-            name,
-            arm.describe(),
-            f"{weight:.4g}",
-            "by intervals" if proof.w is not None else f"{proof.failures:,} in {proof.episodes:,}",
-            percent(proof.bound),
-            percent(weight * proof.bound),
-        ]
-        for weight, name, arm, proof in sorted(arms, key=lambda one: -one[0])
-        if weight > 0
-    ]
-    return Table(["Arm", "What it is", "Weight", "Failures in its proof", "Its bound", "Adds to the bound"], rows)
-
-
-def played_table(certificate: Certificate) -> Table:
-    """Every arm of the run, in the final policy or not."""
-    totals = certificate.totals if isinstance(certificate, PortfolioCertificate) else {}
-    rows = [
+    proved = zip(portfolio.weights, portfolio.names, portfolio.arms, certificate.proofs, strict=False)
+    arms = []
+    for weight, name, arm, proof in sorted(proved, key=lambda one: -one[0]):
+        if weight > 0:
+            failures = "by intervals" if proof.w is not None else f"{proof.failures:,} in {proof.episodes:,}"
+            arms.append(
+                [name, arm.describe(), f"{weight:.4g}", failures, percent(proof.bound), percent(weight * proof.bound)]
+            )
+    played = [
         [name, f"{one.episodes:,}", f"{one.accidents:,}", f"{one.failures:,}", f"{one.cost / max(one.episodes, 1):.4g}"]
-        for name, one in sorted(totals.items(), key=lambda item: -item[1].episodes)
+        for name, one in sorted(certificate.totals.items(), key=lambda item: -item[1].episodes)
     ]
-    return Table(["Arm", "Episodes", "Accidents", "Failures of any kind", "Mean cost"], rows)
-
-
-def cost_facts(certificate: Certificate) -> Facts:
-    if not isinstance(certificate, PortfolioCertificate):
-        return []
     means = {name: one.cost / one.episodes for name, one in certificate.totals.items() if one.episodes}
-    weights = dict(zip(certificate.policy.names, certificate.policy.weights, strict=False))
-    if not {"baseline", *weights} <= set(means):
-        return []
-    own = sum(weight * means[name] for name, weight in weights.items())
-    return [("This policy", f"{own:.4g}"), ("The baseline", f"{means['baseline']:.4g}")]
+    weights = dict(zip(portfolio.names, portfolio.weights, strict=False))
+    costs = []
+    if {"baseline", *weights} <= set(means):
+        own = sum(weight * means[name] for name, weight in weights.items())
+        costs = [("This policy", f"{own:.4g}"), ("The baseline", f"{means['baseline']:.4g}")]
+    return {
+        "arms": Table(
+            ["Arm", "What it is", "Weight", "Failures in its proof", "Its bound", "Adds to the bound"], arms, 2
+        ),
+        "played": Table(["Arm", "Episodes", "Accidents", "Failures of any kind", "Mean cost"], played, 1),
+        "costs": costs,
+    }
 
 
-def check_statuses(provenance: Provenance) -> dict[str, str]:
-    """A check passes only where the certificate says so, and says nothing worse."""
+def _check_statuses(provenance: Provenance) -> dict[str, str]:
+    """Give each check its result. It has passed only where the certificate says so, and says nothing worse."""
     groups = {"passed": provenance.passed, "could not be checked": provenance.unchecked, "WAIVED": provenance.waived}
     found = {name: status for status, names in groups.items() for name in names}
     return dict.fromkeys(CHECKS, NOT_RUN) | found if found else {}
 
 
-def checked_assumptions(certificate: Certificate) -> list[tuple[str, list[tuple[str, str]]]]:
-    statuses = check_statuses(certificate.provenance)
-    return [
-        (
-            sentence,
-            [(name, statuses[name]) for name in CHECKS_OF.get(sentence, ()) if statuses.get(name, NOT_RUN) != NOT_RUN],
-        )
-        for sentence in dict.fromkeys([*assumptions(certificate), *(certificate.stated_assumptions or ())])
-    ]
+def _assumptions(certificate: Certificate, statuses: dict[str, str]) -> dict[str, Facts]:
+    """Pair each assumption with the results of the checks that bear on it."""
+    ran = {name: status for name, status in statuses.items() if status != NOT_RUN}
+    sentences = [*assumptions(certificate), *(certificate.stated_assumptions or ())]
+    return {one: [(name, ran[name]) for name in CHECKS_OF.get(one, ()) if name in ran] for one in sentences}

@@ -1,8 +1,7 @@
-"""A suite's tables, figures and provenance as one HTML file that needs nothing else, and its tables as LaTeX."""
+"""Writes a suite's tables, figures and provenance as one HTML file that needs nothing else, and its tables as LaTeX."""
 
 import json
 from collections.abc import Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +10,20 @@ import numpy as np
 from psrl_pyomo.errors import logger
 from psrl_pyomo.mdp.evaluation import half_width
 from psrl_pyomo.mdp.space import Floats
-from psrl_pyomo.reports.plots import Picture, latex_table, png_and_pdf, render
-from psrl_pyomo.reports.suite_figures import BANDS, CLAIM_COLUMNS, PaperResults, draw_learning, draw_solver_times
+from psrl_pyomo.models.export import Labels
+from psrl_pyomo.reports.pages import Table, render
+from psrl_pyomo.reports.paper import PaperResults
+from psrl_pyomo.reports.plots import (
+    COLOURS,
+    TITLES,
+    UNLABELLED,
+    Gallery,
+    Series,
+    draw_limit,
+    draw_series,
+    figure,
+    png_and_pdf,
+)
 from psrl_pyomo.reports.suite_runs import Group, Record, cell_name, group_runs, solver_rows
 from psrl_pyomo.reports.suites import Suite
 from psrl_pyomo.storage import write_csv, write_text
@@ -20,41 +31,38 @@ from psrl_pyomo.strict import FORMAT
 
 
 def write_report(suite: Suite, records: Sequence[Record], folder: Path) -> list[Path]:
-    """Returns the files written, with the report first."""
-    report, claims_table = folder / "report.html", folder / "claims.csv"
-    written = [report]
-    every, solves = group_runs(records), solver_rows(records)
-    groups = [group for group in every if group.records]
-    claims: Sequence[Sequence[str]] = ()
-    pictures: list[Picture] = []
+    """Write the report, its tables and its figures, and return their paths with the report's first."""
+    written = [folder / "report.html"]
+    groups, solves = group_runs(records), solver_rows(records)
+    finished = [group for group in groups if group.records]
+    claims: list[tuple[str, str, str]] = []
+    gallery: Gallery = {}
     if suite.report == "paper":
         try:
-            paper = PaperResults(groups)
+            paper = PaperResults(finished)
         except LookupError:
             logger.warning("the paper's figures need runs that this suite lacks, so the usual ones are drawn.")
         else:
-            pictures, claims = paper.draw(folder / "figures"), paper.claims()
-            written.append(claims_table)
-            write_csv(claims_table, [*CLAIM_COLUMNS, "format"], ([*claim, FORMAT] for claim in claims))
-    if groups:
-        pictures = pictures or draw_learning(groups, folder / "figures")
-    if solves:
-        pictures += draw_solver_times(solves, folder / "figures")
+            gallery, claims = paper.draw(folder / "figures"), list(paper.claims())
+            written.append(folder / "claims.csv")
+            write_csv(written[-1], ["claim", "measured", "holds", "format"], ([*claim, FORMAT] for claim in claims))
+    gallery = gallery or _draw_learning(finished, folder / "figures")
+    if timed := [row for row in solves if row["seconds"] is not None]:
+        gallery.setdefault("Solver times", {}).update(_draw_solver_times(timed, folder / "figures"))
     tables = {
         "claims": Table(["Claim", "Measured", "Holds?"], claims, 3),
-        "results": results_table(every),
-        "details": details_table(groups),
-        "solvers": solvers_table(solves),
+        "results": _results_table(groups),
+        "details": _details_table(finished),
+        "solvers": _solvers_table(solves),
     }
     for name, table in tables.items():
         if table.rows:
             written.append(folder / f"{name}.tex")
-            write_text(written[-1], latex_table(table.headings, table.rows, table.alignment, table.alarming))
+            write_text(written[-1], table.latex())
     if unsafe := sum(bool(record.get("summary", {}).get("unsafe_policies")) for record in records):
         logger.warning(f"{unsafe:,} run(s) played an UNSAFE policy. Their rows are marked.")
-    sections: dict[str, list[Picture]] = {}
-    for picture in pictures:
-        sections.setdefault(picture.section, []).append(picture)
+    warnings = (f"{cell_name(record)}: {text}" for record in records for text in record.get("warnings", ()))
+    versions = {", ".join(map(" ".join, record["versions"].items())) for record in records if "versions" in record}
     page = render(
         "suite.html",
         suite=suite,
@@ -62,53 +70,66 @@ def write_report(suite: Suite, records: Sequence[Record], folder: Path) -> list[
         unsafe=unsafe,
         failures=[[cell_name(record), record["error"]] for record in records if record["status"] != "done"],
         **tables,
-        bands=BANDS,
-        sections=sections,
-        warnings=_warnings(records),
-        settings=settings_table(records),
-        versions=_versions(records),
+        sections=gallery,
+        warnings=list(dict.fromkeys(warnings)),
+        settings=_settings_table(records),
+        versions=sorted(versions),
     )
-    write_text(report, page)
-    return written + [path for picture in pictures for path in png_and_pdf(picture.path.parent, picture.path.stem)]
+    write_text(written[0], page)
+    pictures = [path for section in gallery.values() for path in section.values()]
+    return written + [path for picture in pictures for path in png_and_pdf(picture.parent, picture.stem)]
 
 
-def _warnings(records: Sequence[Record]) -> list[str]:
-    notices = (f"{cell_name(record)}: {text}" for record in records for text in record.get("warnings", ()))
-    return list(dict.fromkeys(notices))
+def _draw_learning(groups: Sequence[Group], folder: Path) -> Gallery:
+    styles = list(dict.fromkeys(group.label for group in groups))
+    stems = Labels("problem", [])
+    gallery: Gallery = {group["problem"]: {} for group in groups}
+    for problem, pictures in gallery.items():
+        own = [group for group in groups if group["problem"] == problem]
+        series = [Series(group.label, group.runs, styles.index(group.label)) for group in own]
+        columns = ["observed_cost", "risk_bound"]
+        if own[0]["summary"]["max_risk"] is not None:
+            columns = ["cumulative_regret", "violation", "objective_regret", "max_risk"]
+        for column in columns:
+            title = f"{problem}: {TITLES[column]}"
+            paths = png_and_pdf(folder, f"{stems(problem)}-{TITLES[column].replace(' ', '-')}")
+            with figure(paths, title) as axes:
+                draw_series(axes, series, column, logarithmic=column not in ("cumulative_regret", "violation"))
+                if "risk" in column:
+                    _draw_limits(axes, sorted({group["summary"]["p"] for group in own}))
+                if "risk" in column or column == "violation":
+                    axes.set_ylim(bottom=0)
+            pictures[title] = paths[0]
+    return gallery
 
 
-def _versions(records: Sequence[Record]) -> list[str]:
-    used = {", ".join(map(" ".join, record["versions"].items())) for record in records if "versions" in record}
-    return sorted(used)
+def _draw_limits(axes: Any, limits: Sequence[float]) -> None:
+    if len(limits) == 1:
+        draw_limit(axes, limits[0])
+        return
+    for p in limits:  # One colour serves all, so name each where it lies.
+        draw_limit(axes, p, UNLABELLED)
+        axes.annotate(f"limit for p = {p:g}", (1, p), (4, 4), textcoords="offset points")
 
 
-@dataclass(frozen=True)
-class Table:
-    """The columns from `numbers_from` on are aligned as numbers. `alarming` has the places of rows to mark."""
-
-    headings: Sequence[str]
-    rows: Sequence[Sequence[str]]
-    numbers_from: int
-    alarming: Sequence[int] = ()
-
-    @property
-    def alignment(self) -> str:
-        return "l" * self.numbers_from + "r" * (len(self.headings) - self.numbers_from)
-
-
-def _figure(value: float) -> str:
-    if not np.isfinite(value):
-        return "–" if np.isnan(value) else "∞"
-    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+def _draw_solver_times(timed: Sequence[dict[str, Any]], folder: Path) -> dict[str, Path]:
+    jobs = list(dict.fromkeys((row["problem"], row["model"]) for row in timed))
+    paths, title = png_and_pdf(folder, "solver-times"), "Time from portal to checked solution"
+    with figure(paths, title, (7.0, 1.8 + 0.3 * len(jobs))) as axes:
+        for number, solver in enumerate(dict.fromkeys(row["solver"] for row in timed)):
+            own = [row for row in timed if row["solver"] == solver]
+            places = [jobs.index((row["problem"], row["model"])) for row in own]
+            colour, marker = COLOURS[number % len(COLOURS)], "osD^v<>p"[number % 8]
+            axes.plot([1000 * row["seconds"] for row in own], places, marker, color=colour, alpha=0.8, label=solver)
+        axes.set_yticks(np.arange(len(jobs)), [f"{problem}, {model}" for problem, model in jobs])
+        axes.set(xscale="log", xlabel="Milliseconds (log scale)", ylim=(len(jobs) - 0.5, -0.5))
+        axes.xaxis.set_major_formatter("{x:,g}")
+        axes.xaxis.set_minor_formatter("")
+    return {title: paths[0]}
 
 
-def _mean(by_seed: Floats) -> str:
-    width = float(half_width(by_seed))
-    return _figure(by_seed.mean()) + (f" ± {_figure(width)}" if width > 1e-9 else "")
-
-
-def results_table(groups: Sequence[Group]) -> Table:
-    """What a paper would print."""
+def _results_table(groups: Sequence[Group]) -> Table:
+    """Tabulate what a paper would print, and mark the rows with unsafe or failed runs."""
     headings = ["Problem", "Algorithm", "Guarantee", "Regret", "Violation", "Unsafe runs", "Largest true risk", "p"]
     marked = [at for at, group in enumerate(groups) if group.failed or (group.values("unsafe_policies") > 0).any()]
     return Table(headings, [[group["problem"], group.label, *_results(group)] for group in groups], 3, marked)
@@ -127,11 +148,11 @@ def _results(group: Group) -> list[str]:
     if summary["guarantee"] != "none" and (unsafe > 0).any():
         guarantee += ", BROKEN"
     runs = "–" if np.isnan(unsafe).all() else f"{np.count_nonzero(unsafe)} of {len(unsafe)}"
-    risks = [_figure(group.values("max_risk").max()), f"{summary['p']:g}"]
+    risks = [_number(group.values("max_risk").max()), f"{summary['p']:g}"]
     return [guarantee, _mean(regret), _mean(group.values("violation")), ", ".join([runs, *failed]), *risks]
 
 
-def details_table(groups: Sequence[Group]) -> Table:
+def _details_table(groups: Sequence[Group]) -> Table:
     rows = []
     for group in groups:
         first = group.values("first_planned_episode")
@@ -140,12 +161,12 @@ def details_table(groups: Sequence[Group]) -> Table:
         if 0 < never < len(first):
             left += f" (never in {never})"
         steadiness, seconds = group.values("steadiness").mean().round(12), group.values("seconds").mean()
-        figures = [_mean(group.values("mean_cost")), _figure(steadiness), left, f"{seconds:.1f}"]
+        figures = [_mean(group.values("mean_cost")), _number(steadiness), left, f"{seconds:.1f}"]
         rows.append([group["problem"], group.label, *figures])
     return Table(["Problem", "Algorithm", "Observed cost", "Steadiness", "First planned episode", "Time (s)"], rows, 2)
 
 
-def solvers_table(solves: Sequence[dict[str, Any]]) -> Table:
+def _solvers_table(solves: Sequence[dict[str, Any]]) -> Table:
     def shown(value: float | None, form: str, factor: float = 1) -> str:
         return "–" if value is None else format(factor * value, form)
 
@@ -157,7 +178,7 @@ def solvers_table(solves: Sequence[dict[str, Any]]) -> Table:
     return Table(["Problem", "Model", "Solver", "Outcome", "Objective", "Disagreement", "Time (ms)"], rows, 4)
 
 
-def settings_table(records: Sequence[Record]) -> Table:
+def _settings_table(records: Sequence[Record]) -> Table:
     seeds: dict[tuple[str, ...], list[str]] = {}
     for record in records:
         summary = record.get("summary", {})
@@ -169,3 +190,14 @@ def settings_table(records: Sequence[Record]) -> Table:
         seeds.setdefault(key, []).append(str(record["seed"]) if "algorithm" in record else "–")
     rows = [[*key, ", ".join(dict.fromkeys(used))] for key, used in seeds.items()]
     return Table(["Problem", "Algorithm or model", "Solver", "Episodes", "Settings", "Seeds"], rows, 6)
+
+
+def _number(value: float) -> str:
+    if not np.isfinite(value):
+        return "–" if np.isnan(value) else "∞"
+    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+
+
+def _mean(by_seed: Floats) -> str:
+    width = float(half_width(by_seed))
+    return _number(by_seed.mean()) + (f" ± {_number(width)}" if width > 1e-9 else "")

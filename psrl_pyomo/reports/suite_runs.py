@@ -1,4 +1,4 @@
-"""Running a suite's cells, each in a worker process, as Pyomo is not thread-safe."""
+"""Runs a suite's cells in worker processes, as Pyomo is not thread-safe, and gathers their results in tables."""
 
 import re
 import tempfile
@@ -42,8 +42,27 @@ MEASURES = (
 )  # fmt: skip
 
 
-def run_cell(cell: Cell) -> dict[str, Any]:
-    """The cell's result. A failure is a result too, so that it costs no other cell."""
+def run_cells(
+    cells: Mapping[str, Cell], workers: int | None, scheduler: str | None
+) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Yield each cell's result as it finishes. One whose process dies is tried once more."""
+    with closing(Pool(workers or cores(), scheduler if cells else None)) as pool:
+        running = {pool.submit(partial(_run_cell, cell)): (key, 1) for key, cell in cells.items()}
+        while running:
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                key, tries = running.pop(future)
+                if (error := future.exception()) is None:
+                    yield key, future.result()
+                elif not isinstance(error, LostError):
+                    yield key, {"status": "failed", "error": f"it could not be run: {error!r}"}
+                elif tries < TRIES:
+                    running[pool.submit(partial(_run_cell, cells[key]))] = key, tries + 1
+                else:
+                    yield key, {"status": "failed", "error": f"its process died {TRIES} times"}
+
+
+def _run_cell(cell: Cell) -> dict[str, Any]:
+    """Run one cell. A failure is a result too, so that it costs no other cell."""
     collector = Warnings()
     try:
         with collector, tempfile.TemporaryDirectory(prefix="psrl-cell-") as scratch:
@@ -57,7 +76,7 @@ def run_cell(cell: Cell) -> dict[str, Any]:
 
 
 def _settings(cell: Cell) -> Settings:
-    """Its config has every default written out. A route that the suite did not name is left to the size."""
+    """Read a cell's config, which has every default written out. A route that the suite did not name stays open."""
     learning = dict(cell["config"]["learning"])
     if "route" not in cell["settings"]:
         del learning["route"]
@@ -91,7 +110,7 @@ def _learn(cell: Cell, problem: Problem, settings: Settings, scratch: Path) -> d
 
 
 def _solve_model(cell: Cell, problem: Problem, settings: Settings, scratch: Path) -> dict[str, Any]:
-    """One model from its portal to a checked solution, on the log or the counts that `samples` visits expect."""
+    """Time one model from its portal to a checked solution, on the log or on the counts expected from `samples`."""
     kernel, counts = problem.known_dynamics, None
     if cell["model"] != "known":
         hits = np.round(kernel.probability * cell["settings"].get("samples", 10**7)).astype(np.int64)
@@ -109,28 +128,6 @@ def _solve_model(cell: Cell, problem: Problem, settings: Settings, scratch: Path
     return {"summary": summary | {"seconds": median(seconds)}}
 
 
-def run_cells(
-    cells: Mapping[str, Cell], workers: int | None, scheduler: str | None
-) -> Iterator[tuple[str, dict[str, Any]]]:
-    """Yield each cell's result as it finishes. One whose process dies is tried once more."""
-    with closing(Pool(workers or cores(), scheduler if cells else None)) as pool:
-        running = {pool.submit(partial(run_cell, cell)): (key, 1) for key, cell in cells.items()}
-        while running:
-            for future in wait(running, return_when=FIRST_COMPLETED).done:
-                key, tries = running.pop(future)
-                if isinstance(error := future.exception(), LostError) and tries < TRIES:
-                    running[pool.submit(partial(run_cell, cells[key]))] = key, tries + 1
-                elif error is not None:
-                    cause = (
-                        f"its process died {TRIES} times"
-                        if isinstance(error, LostError)
-                        else f"it could not be run: {error!r}"
-                    )
-                    yield key, {"status": "failed", "error": cause}
-                else:
-                    yield key, future.result()
-
-
 @dataclass(frozen=True)
 class Group:
     """The finished runs that differ only in their seeds. Those that `failed` may have been the worst."""
@@ -143,41 +140,36 @@ class Group:
         return [*self.records, *self.failed][0][key]
 
     def values(self, measure: str) -> np.ndarray:
-        """A measure by seed, with NaN where there is none."""
+        """Return a measure by seed, with NaN where there is none."""
         return np.array([record["summary"][measure] for record in self.records], dtype=float)
 
-    def curves(self, column: str) -> np.ndarray:
-        return np.array([record["curves"][column] for record in self.records], dtype=float)
+    @property
+    def runs(self) -> list[dict[str, Any]]:
+        """The curves of each finished run."""
+        return [record["curves"] for record in self.records]
 
 
-def run_label(run: Record) -> str:
-    """The suite's name for its algorithm, or else the planner's own."""
+def _run_label(run: Record) -> str:
+    """Return the suite's name for a run's algorithm, or else the planner's own."""
     return run.get("label") or run.get("summary", {}).get("label") or run["algorithm"]
 
 
-def _labelled(runs: Sequence[Record]) -> list[Record]:
-    """A failed run has no summary, so it takes the planner's label from a finished run of its algorithm."""
-    own_labels = {run["algorithm"]: run["summary"].get("label") for run in runs if "summary" in run}
-    labelled = []
-    for run in runs:
-        has_label = run.get("label") or "summary" in run
-        labelled.append(run if has_label else run | {"label": own_labels.get(run["algorithm"])})
-    return labelled
-
-
 def group_runs(records: Sequence[Record]) -> list[Group]:
-    """Each label names the algorithm, and whatever sets the group apart from its other runs."""
-    runs = _labelled([record for record in records if "algorithm" in record])
+    """Group runs over their seeds. A label names the algorithm, and whatever sets the group apart from its others."""
+    runs = [record for record in records if "algorithm" in record]
+    # A failed run has no summary, so it takes the planner's label from a finished run of its algorithm.
+    own = {run["algorithm"]: run["summary"].get("label") for run in runs if "summary" in run}
+    runs = [run if run.get("label") or "summary" in run else run | {"label": own.get(run["algorithm"])} for run in runs]
     traits = [{key: run[key] for key in ("algorithm", "solver", "episodes")} | run["settings"] for run in runs]
     variants: dict[str, dict[str, dict[str, Any]]] = {}
     for run, trait in zip(runs, traits, strict=True):
-        variants.setdefault(run_label(run), {})[repr(trait)] = trait
+        variants.setdefault(_run_label(run), {})[repr(trait)] = trait
     groups: dict[str, dict[str, list[Record]]] = {}
     for run, trait in zip(runs, traits, strict=True):
-        peers = variants[run_label(run)].values()
+        peers = variants[_run_label(run)].values()
         differing = [key for key, value in trait.items() if any(peer.get(key) != value for peer in peers)]
         apart = [f"{key.removeprefix(PARAMETER)} {trait[key]}" for key in differing]
-        label = ", ".join([run_label(run), *apart])
+        label = ", ".join([_run_label(run), *apart])
         groups.setdefault(run["problem"], {}).setdefault(label, []).append(run)
     return [
         Group(label, [run for run in members if "summary" in run], [run for run in members if "summary" not in run])
@@ -199,7 +191,7 @@ def with_violation(record: Record) -> Record | None:
 
 
 def solver_rows(records: Sequence[Record]) -> list[dict[str, Any]]:
-    """Each solve, with its objective's relative distance from the median over the solvers."""
+    """List each solve, with its objective's relative distance from the median over the solvers."""
     solves = [record for record in records if "model" in record]
     rows = []
     for record in solves:
@@ -216,11 +208,6 @@ def solver_rows(records: Sequence[Record]) -> list[dict[str, Any]]:
     return rows
 
 
-def _write(path: Path, rows: Sequence[Mapping[str, Any]]) -> Path:
-    write_csv(path, [*rows[0], "format"], ([*row.values(), FORMAT] for row in rows))
-    return path
-
-
 def cell_name(record: Record) -> str:
     job = record.get("algorithm") or record["model"]
     settings = "".join(f", {key} {value}" for key, value in record["settings"].items())
@@ -228,7 +215,7 @@ def cell_name(record: Record) -> str:
 
 
 def write_tables(records: Sequence[Record], folder: Path) -> list[Path]:
-    """`results.csv` has a row for each cell, and `curves.csv` one for each sampled episode of each run."""
+    """Write `results.csv`, with a row for each cell, and `curves.csv`, with one for each sampled episode of a run."""
     runs, solves = [record for record in records if "algorithm" in record], solver_rows(records)
     written = [_write(folder / ("solvers.csv" if runs else "results.csv"), solves)] if solves else []
     settings = list(dict.fromkeys(key for run in runs for key in run["settings"] if key != "p"))
@@ -239,10 +226,16 @@ def write_tables(records: Sequence[Record], folder: Path) -> list[Path]:
         labels |= {key: run["settings"].get(key) for key in settings}
         labels |= {"p": summary.get("p", run["settings"].get("p")), "seed": run["seed"], "episodes": run["episodes"]}
         measures = {key: summary.get(key) for key in MEASURES} | {"solver_used": summary.get("solver")}
-        outcome = {"error": run.get("error"), "violation": summary.get("violation"), "label": run_label(run)}
+        outcome = {"error": run.get("error"), "violation": summary.get("violation"), "label": _run_label(run)}
         results.append(labels | {"status": run["status"]} | measures | outcome)
         points = zip(*(run["curves"][column] for column in COLUMNS), strict=True) if summary else ()
         curves += [labels | dict(zip(COLUMNS, point, strict=True)) for point in points]
-    return written + [
-        _write(folder / name, rows) for name, rows in (("results.csv", results), ("curves.csv", curves)) if rows
-    ]
+    for name, rows in (("results.csv", results), ("curves.csv", curves)):
+        if rows:
+            written.append(_write(folder / name, rows))
+    return written
+
+
+def _write(path: Path, rows: Sequence[Mapping[str, Any]]) -> Path:
+    write_csv(path, [*rows[0], "format"], ([*row.values(), FORMAT] for row in rows))
+    return path

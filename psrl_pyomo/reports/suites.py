@@ -1,4 +1,4 @@
-"""Reading a suite into cells. A cell holds all that it needs, so that a worker reads no file of ours."""
+"""Reads a suite into cells. A cell holds all that it needs, so that a worker reads no file of ours."""
 
 import os
 from collections.abc import Iterator, Mapping
@@ -101,6 +101,7 @@ def shipped_suites() -> list[str]:
 
 
 def load_suite(source: PathLike) -> Suite:
+    """Read a suite file, or a shipped suite by its name, and multiply its lists out into cells."""
     path = Path(source)
     if not path.is_file() and str(source) in shipped_suites():
         path = SHIPPED / f"{source}.toml"
@@ -126,7 +127,7 @@ def load_suite(source: PathLike) -> Suite:
 
 
 def _extended(document: Mapping[str, Any]) -> SuiteSchema:
-    """With the keys of the shipped suite that it `extends` under its own, and that suite's blocks before its own."""
+    """Validate a suite, laid over the shipped one that it `extends`, whose blocks come first."""
     own = validate(SuiteSchema, document)
     if (base := own.extends) is None:
         return own
@@ -169,11 +170,6 @@ def cell_problem(document: Mapping[str, Any], settings: Mapping[str, Any]) -> Pr
     return problem_from_document(content, document["source"], None).with_p(settings.get("p"))
 
 
-def _log(document: Mapping[str, Any], path: Path) -> dict[str, Any]:
-    counts, provenance = read_log(cell_problem(document, {}), path, None).accepted(())
-    return counts_document(counts) | provenance_document(provenance)
-
-
 def _jobs(block: SuiteSchema) -> Iterator[Job]:
     for entry in block.algorithms or ():
         own = {"name": entry} if isinstance(entry, str) else dict(entry)
@@ -187,7 +183,7 @@ def _jobs(block: SuiteSchema) -> Iterator[Job]:
 
 
 def _flat(settings: Mapping[str, Any]) -> dict[str, list[Any]]:
-    """The values of each setting, and of each of a planner's parameters."""
+    """List the values of each setting, and of each of a planner's parameters."""
     for key in settings:
         if key not in SETTINGS:
             raise InputError(f"unknown setting {key!r}. Use {', '.join(SETTINGS)}.{suggestion(key, SETTINGS)}")
@@ -212,11 +208,12 @@ def _as_list(value: Any) -> list[Any]:
 def _cells(
     block: SuiteSchema, problems: Mapping[str, dict[str, Any]], folder: Path
 ) -> Iterator[tuple[Cell, str | None]]:
-    """Each with its label."""
+    """Yield each cell of a block, with its label."""
 
     @cache
     def log_of(name: str, file: str) -> dict[str, Any]:
-        return _log(problems[name], folder / file)
+        counts, provenance = read_log(cell_problem(problems[name], {}), folder / file, None).accepted(())
+        return counts_document(counts) | provenance_document(provenance)
 
     jobs = list(_jobs(block))
     if block.episodes is None:
@@ -233,7 +230,7 @@ def _cells(
         chosen = {key: value for key, value in (("lp", lp), ("nlp", nlp)) if value not in ("", "default")}
         seeds = block.seeds if block.seeds and job.kind == "algorithm" else [0]
         for values in product(*job.swept.values()):
-            settings, config = _read(dict(zip(job.swept, values, strict=True)), chosen | {"options": block.options})
+            settings, config = _checked(dict(zip(job.swept, values, strict=True)), chosen | {"options": block.options})
             files = _files_read(settings, folder)
             for seed in seeds:
                 cell: Cell = {
@@ -256,15 +253,15 @@ def _cells(
 
 
 def _files_read(settings: Mapping[str, Any], folder: Path) -> dict[str, str]:
-    """The hashes of `depends`, and of any file that a parameter names, so that a change to one runs the cell again."""
+    """Hash the files of `depends`, and any that a parameter names, so that a change to one runs the cell again."""
     named = [one for key, one in settings.items() if key.startswith(PARAMETER) and isinstance(one, str)]
     files = {name: Path(name) for name in filter(os.path.isfile, named)}
     files |= {str(name): folder / str(name) for name in settings.get("depends", ())}
     return {name: file_hash(path) for name, path in files.items()}
 
 
-def _read(settings: dict[str, Any], solvers: dict[str, Any]) -> tuple[dict[str, Any], Settings]:
-    """One value of each setting, checked and in its usual form, and the config that they make."""
+def _checked(settings: dict[str, Any], solvers: dict[str, Any]) -> tuple[dict[str, Any], Settings]:
+    """Check one value of each setting. Return them in their usual form, with the config that they make."""
     learning = {key: value for key, value in settings.items() if key in Learning.model_fields}
     parameters = {key.removeprefix(PARAMETER): value for key, value in settings.items() if key.startswith(PARAMETER)}
     config = read_settings({"solvers": solvers, "learning": learning | {"parameters": parameters}})

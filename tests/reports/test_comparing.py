@@ -12,7 +12,8 @@ from pytest import approx
 import psrl_pyomo as psrl
 from psrl_pyomo.files.run_folder import sample_curves
 from psrl_pyomo.mdp.evaluation import half_width
-from psrl_pyomo.reports.plots import Series, draw_series, figure, latex_table
+from psrl_pyomo.reports.pages import Table
+from psrl_pyomo.reports.plots import Series, draw_series, figure
 from psrl_pyomo.reports.suites import load_suite
 from psrl_pyomo.strict import with_checksum
 
@@ -56,7 +57,7 @@ def test_a_run_from_before_violation_gets_all_of_it_on_resuming():
     assert psrl.learn("paper", algorithm, out="run", resume=True, figures=False).summary["violation"] == approx(6)
 
 
-def test_a_suite_sweeps_parameters_and_marks_the_unsafe():
+def test_a_suite_sweeps_parameters_and_marks_the_unsafe(request):
     write("own.py", OWN)
     entries = '"baseline", { name = "own.py:Reckless", parameters.start = [1, 11] }, '
     entries += '{ name = "own.py:Reckless", gate = "certificate", label = "Gated" }'
@@ -70,6 +71,7 @@ def test_a_suite_sweeps_parameters_and_marks_the_unsafe():
     line = rf"paper & R\&D, start 11 & none & {float(table[2]['regret']):.3g} & 3 & 2 of 2 & 0.8 & 0.5 $\dagger$ \\"
     assert line in Path("out/results.tex").read_text()
 
+    request.getfixturevalue("blank_figures")
     again = psrl.bench(write("s.toml", SUITE.format(entries.replace("Gated", "Renamed"))), "out", workers=1)
     assert again.ran == 0 and "Renamed" in Path("out/results.tex").read_text()
 
@@ -96,6 +98,7 @@ class Flaky:
 """
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_failed_seeds_stay_in_the_table_and_global_draws_follow_the_seed():
     write("own.py", FLAKY)
     suite = SUITE.format('{ name = "own.py:Flaky", parameters.share = [0.03, 1] }, "certified"')
@@ -131,6 +134,7 @@ def test_a_guessed_model_may_be_in_single_precision_and_bad_ones_are_named():
             psrl.Problem.from_task(*arguments)
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_a_suites_delta_and_log_give_what_learn_gives():
     write("log.csv", MANY.read_text())
     suite = SUITE.format('"certified"') + 'delta = ["1%", 0.3]\nlog = "log.csv"\n'
@@ -181,8 +185,14 @@ def test_a_band_is_students_interval_for_the_mean():
     assert (heights.min(), heights.max()) == approx((3 - width, 3 + width), rel=1e-3)
 
 
+def test_a_legend_shows_names_with_a_leading_underscore():
+    with figure([], "") as axes:
+        draw_series(axes, [Series(name, [{"episode": [1], "violation": [0]}]) for name in ("_a", "b")], "violation")
+    assert [text.get_text() for text in axes.figure.legends[0].get_texts()] == ["\u200b_a", "b"]
+
+
 def test_latex_escapes_what_it_must():
-    lines = latex_table(["a_b", "5%"], [["[x]", "1 ± 2"], ["\\{$}", "#^~"]], "lr").splitlines()
+    lines = Table(["a_b", "5%"], [["[x]", "1 ± 2"], ["\\{$}", "#^~"]], 1).latex().splitlines()
     assert lines[3:7] == [
         r"a\_b & 5\% \\",
         r"\midrule",

@@ -7,7 +7,7 @@ import pytest
 from helpers import DATA, STEP_HEADER, unsealed, write
 
 import psrl_pyomo as psrl
-from psrl_pyomo.reports.plots import percent
+from psrl_pyomo.reports.pages import percent
 
 HOSTILE = "<script>alert(1)</script>{{7*7}}"
 PROBLEM = {"name": HOSTILE, "start": HOSTILE, "goal": ["g"], "unsafe": ["u"], "p": 0.3, "actions": {HOSTILE: ["go"]}}

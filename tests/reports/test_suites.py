@@ -2,6 +2,7 @@ import csv
 import re
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -50,6 +51,7 @@ def test_a_cell_gives_what_learn_gives_and_the_report_stands_alone(reference):
     assert len(list(reference[1].glob("figures/*.png"))) == len(list(reference[1].glob("figures/*.pdf"))) == 8
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_a_killed_suite_resumes_to_the_same_tables_and_repeats_no_finished_cell(reference, cli):
     with subprocess.Popen([*PSRL, "bench", reference[0], "--out", "out"]) as child:
         wait_for(lambda: len(finished("out")) >= 2)
@@ -57,12 +59,13 @@ def test_a_killed_suite_resumes_to_the_same_tables_and_repeats_no_finished_cell(
         child.kill()
     wait_for(lambda: not any(worker.is_running() and worker.status() != "zombie" for worker in workers))
     before = finished("out")
-    assert cli("bench", reference[0], "--out", "out", "--resume")["reused"] == len(before) < 12
+    assert cli("bench", reference[0], "--out", "out", "--resume", "--workers", 1)["reused"] == len(before) < 12
     assert before.items() <= finished("out").items()
     assert same_tables("out", reference[1])
 
 
-def test_a_dask_cluster_that_loses_a_worker_gives_the_same_tables(reference, tmp_path):
+@pytest.mark.usefixtures("blank_figures")
+def test_a_dask_cluster_that_loses_a_worker_gives_the_same_tables(reference, tmp_path, cli):
     from distributed import Client, LocalCluster
 
     for name in ("suite.toml", "mine.json"):
@@ -79,19 +82,21 @@ def test_a_dask_cluster_that_loses_a_worker_gives_the_same_tables(reference, tmp
             workers.append(stack.enter_context(subprocess.Popen(command, cwd=tmp_path / name)))
             stack.callback(workers[-1].kill)
         client.wait_for_workers(2, timeout=120)
-        bench = stack.enter_context(
-            subprocess.Popen([*PSRL, "bench", "suite.toml", "--out", "out", "--scheduler", cluster.scheduler_address])
-        )
-        stack.callback(bench.kill)
-        wait_for(lambda: Path("out/suite.json").exists())
-        Path("mine.json").unlink()  # The workers must need no file of the client's.
-        wait_for(lambda: len(finished("out")) >= 2)
-        workers[0].kill()
-        assert len(finished("out")) < 11
-        assert bench.wait(240) == 0
+
+        def lose_a_worker():
+            wait_for(lambda: Path("out/suite.json").exists())
+            Path("mine.json").unlink()  # The workers must need no file of the client's.
+            wait_for(lambda: len(finished("out")) >= 2)
+            workers[0].kill()
+            return len(finished("out"))
+
+        finished_at_the_loss = stack.enter_context(ThreadPoolExecutor(1)).submit(lose_a_worker)
+        cli("bench", "suite.toml", "--out", "out", "--scheduler", cluster.scheduler_address)
+        assert finished_at_the_loss.result() < 11
     assert same_tables("out", reference[1])
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_a_cell_that_fails_or_crashes_costs_no_other(cli):
     write(
         "own.py", "import os\ndef crash(task, k):\n    os._exit(1)\ndef fail(task, k):\n    print('noise')\n    1 / 0\n"
@@ -106,8 +111,9 @@ def test_a_cell_that_fails_or_crashes_costs_no_other(cli):
     assert "other results" in cli("bench", "quick", "--out", "out", status=2).stderr
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_own_planners_join_a_suite_and_are_promised_nothing_unless_checked():
-    assert psrl.bench(ROOT / "benchmarks" / "own_planner.toml", "out").failed == 0
+    assert psrl.bench(ROOT / "benchmarks" / "own_planner.toml", "out", workers=1).failed == 0
     table = rows("out/results.csv")
     promised = {row["algorithm"].split(":")[-1]: row["guarantee"] for row in table}
     assert promised == {"certified": "certified", "Greedy": "none", "CheckedGreedy": "certified", "Narrower": "none"}
@@ -115,6 +121,7 @@ def test_own_planners_join_a_suite_and_are_promised_nothing_unless_checked():
     assert all(float(row["max_risk"]) <= 0.5 for row in table if row["guarantee"] == "certified")
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_overwriting_removes_the_old_suites_figures_and_nothing_else():
     suite = 'problems = ["{}"]\nalgorithms = ["baseline"]\nseeds = [0]\nepisodes = 10\n'
     psrl.bench(write("suite.toml", suite.format("paper")), "out", workers=1)
@@ -139,16 +146,18 @@ def test_a_list_in_the_settings_is_swept():
     }
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_the_shipped_suites_load_and_quick_runs(cli):
     assert shipped_suites() == ["learning", "paper", "quick", "rivals", "solvers"]
     assert len(load_suite("learning").cells) == 80
-    assert cli("bench", "quick", "--out", "out")["ran"] == 16
+    assert cli("bench", "quick", "--out", "out", "--workers", 1)["ran"] == 16
     assert all(float(row["max_risk"]) <= float(row["p"]) for row in rows("out/results.csv"))
 
 
 def test_the_solvers_suite_finds_agreement(need):
     need("glpk", "ipopt")
-    psrl.bench(write("s.toml", (SHIPPED / "solvers.toml").read_text().replace(', "frozenlake", "ledge"', "")), "out")
+    text = (SHIPPED / "solvers.toml").read_text().replace(', "frozenlake", "ledge"', "")
+    psrl.bench(write("s.toml", text), "out", workers=1)
     table = [row for row in rows("out/results.csv") if row["solver"] in ("highs", "glpk", "clarabel", "ipopt")]
     assert len(table) == 2 * (4 + 4 + 2)
     assert max(float(row["disagreement"]) for row in table) < 1e-6
@@ -156,7 +165,7 @@ def test_the_solvers_suite_finds_agreement(need):
 
 def test_the_paper_suite_draws_its_figures_and_tables_its_claims():
     text = (SHIPPED / "paper.toml").read_text().replace("1000000", "40000").replace("[0, 1, 2, 3, 4]", "[0, 1]")
-    psrl.bench(write("s.toml", text), "out")
+    psrl.bench(write("s.toml", text), "out", workers=1)
     verdicts = [row["holds"] for row in rows("out/claims.csv")]
     assert verdicts[:3] == ["yes", "no", "yes"]
     assert len(list(Path("out/figures").glob("[1-4]-*.pdf"))) == 4
@@ -170,6 +179,7 @@ def test_curves_hold_exact_values_and_lose_no_spike():
     assert max(curves["max_risk"]) == max(row.risk for row in history)
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_a_corrected_planner_resumes_its_suite_and_is_told_why_it_never_played():
     planner = "class Own:\n    certify = True\n    def __init__(self, task, episodes): self.task = task\n"
     write("own.py", planner)
