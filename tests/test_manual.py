@@ -1,8 +1,8 @@
 """Runs each page's `sh` and `python` blocks in order, in a folder of its own, and checks what it shows of their output.
 
 An `output` block is matched letter for letter. A `sample` is matched word by word, and its numbers by value: whole ones
-exactly, and others to four digits. In a sample, `~` marks a number that varies by up to 5% between machines, and a `…`
-within a line stands for one word, such as a seed or a time.
+exactly, and others to four digits. In a sample, `~` marks a number that varies by up to 5% between machines, `≤` one
+that varies more but keeps under a limit, and a `…` within a line stands for one word, such as a seed or a time.
 """
 
 import io
@@ -77,7 +77,7 @@ def shows_sample(printed, sample):
 
 
 def same_line(printed, shown):
-    pieces = re.split(f"(~?{NUMBER})", " ".join(shown.split()))
+    pieces = re.split(f"([~≤]?{NUMBER})", " ".join(shown.split()))
     words, numbers = pieces[::2], pieces[1::2]
     pattern = f"({NUMBER})".join(re.escape(word).replace("…", r"\S+") for word in words)
     found = re.fullmatch(pattern, " ".join(printed.split()))
@@ -85,9 +85,11 @@ def same_line(printed, shown):
 
 
 def same_number(printed, shown):
+    found, expected = (float(text.lstrip("~≤").replace(",", "")) for text in (printed, shown))
+    if shown.startswith("≤"):
+        return found <= expected
     tolerance = ROUGHLY if shown.startswith("~") else ROUNDING if "." in shown else 0
-    expected = float(shown.lstrip("~").replace(",", ""))
-    return abs(float(printed.replace(",", "")) - expected) <= tolerance * abs(expected)
+    return abs(found - expected) <= tolerance * abs(expected)
 
 
 def test_an_excerpt_must_have_the_printed_words_in_order():
@@ -105,6 +107,8 @@ PRINTED = "episodes  100,000\ncost  -1.5\nmax risk  0.07325943\np  0.1\nseed  71
         ("episodes 100,000\n…\nmax risk 0.0732594\n", True),
         ("max risk ~0.075\n", True),
         ("seed … of 2\n", True),
+        ("max risk ≤0.1\n", True),
+        ("max risk ≤0.07\n", False),
         ("max risk 0.9\n", False),
         ("max risk 0.0732\n", False),
         ("max risk ~0.08\n", False),

@@ -165,7 +165,8 @@ def test_the_solvers_suite_finds_agreement(need):
 
 def test_the_paper_suite_draws_its_figures_and_tables_its_claims():
     text = (SHIPPED / "paper.toml").read_text().replace("1000000", "40000").replace("[0, 1, 2, 3, 4]", "[0, 1]")
-    psrl.bench(write("s.toml", text), "out", workers=1)
+    psrl.bench(write("s.toml", text.replace("replan = 1.01", "replan = 1.1")), "out", workers=1)
+    assert all(row["first_planned_episode"] for row in rows("out/results.csv") if row["algorithm"] != "baseline")
     verdicts = [row["holds"] for row in rows("out/claims.csv")]
     assert verdicts[:3] == ["yes", "no", "yes"]
     assert len(list(Path("out/figures").glob("[1-4]-*.pdf"))) == 4
