@@ -16,7 +16,7 @@ from psrl_pyomo.importers.expressions import states_satisfying
 from psrl_pyomo.logs.cells import Codes
 from psrl_pyomo.logs.checks import check_links
 from psrl_pyomo.logs.datasets import declared_states
-from psrl_pyomo.logs.episodes import Arranger, LoggedEpisodes, Roles
+from psrl_pyomo.logs.episodes import EpisodeCutter, LoggedEpisodes, Roles
 from psrl_pyomo.logs.reader import LONE_ACTION, LogReader, Rows
 from psrl_pyomo.mdp.names import Vocabulary, case_twins, decimal_mark, parse_number, split_names, undeclared_spellings
 from psrl_pyomo.mdp.portable.readings import Readings, bin_names
@@ -49,8 +49,7 @@ def log_document(
     blank, missing = names.index("") if "" in names else -1, names.index("NA") if is_missing else -1
     roles = Roles(is_goal & ~is_unsafe, is_unsafe, is_start if start else None, None, blank, missing)
     actions = reader.actions.names
-    idle = actions.index("") if "" in actions else -1
-    arranged = [Arranger(batch.renumbered(numbers), roles, idle) for batch in reader.batches]
+    arranged = [EpisodeCutter(batch.renumbered(numbers), roles, actions) for batch in reader.batches]
     groups = [one.steps for one in arranged if len(one.steps)]
     action_of = undeclared_spellings([set(actions) - {""}], Vocabulary([]))
     moves = [(names[x], action_of[actions[a]], names[y]) for steps in groups for x, a, y in _moves(steps)]

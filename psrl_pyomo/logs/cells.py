@@ -66,7 +66,10 @@ class Places:
 
 @dataclass(frozen=True)
 class Table:
-    """`columns` go by our names, with the user's `headings`. `others` were not asked for, and go by their headings."""
+    """A sheet whose wanted columns have been found.
+
+    `columns` go by our names, with the user's `headings`. `others` were not asked for, and go by their headings.
+    """
 
     label: str
     columns: dict[str, Any]
@@ -82,6 +85,7 @@ class Table:
         return sum(len(lines) for _, lines in self.places.files)
 
     def parts(self, name: str) -> list[str]:
+        """List the columns that make up one name, such as `state` and `state 2`."""
         return [column for column in self.columns if column.partition(" ")[0] == name]
 
     def take(self, rows: Ints) -> "Table":
@@ -95,9 +99,11 @@ class Table:
         )
 
     def fault(self, column: str, rows: Mask, message: object) -> InputError:
+        """Make the error that names the first of some rows."""
         return InputError(f"{self.places.where(int(rows.argmax()))}, `{self.headings[column]}`: {message}")
 
     def distinct(self, column: str) -> tuple[list[str], Codes]:
+        """Give a column's different cells and each row's place among them, but refuse a spreadsheet's errors."""
         texts, codes = distinct(self.columns[column])
         for at, text in enumerate(texts):
             if text == UNCALCULATED:
@@ -108,6 +114,7 @@ class Table:
         return texts, codes
 
     def coded_names(self, column: str, blanks: bool = False) -> tuple[list[str], Codes]:
+        """Read names: the different ones, and each row's place among them. With `blanks`, one may be empty."""
         cells, codes = self.distinct(column)
         for at, cell in enumerate(cells):
             if not blanks and not cell.strip():
@@ -220,7 +227,8 @@ def floats(cells: Any, decimal: str | None = None) -> Floats:
 
     plain = cells
     if pa.types.is_string(cells.type):
-        plain = pc.if_else(pc.equal(cells, ""), None, cells) if not pc.min(pc.binary_length(cells)).as_py() else cells
+        if not pc.min(pc.binary_length(cells)).as_py():
+            plain = pc.if_else(pc.equal(cells, ""), None, cells)
         if "," in (decimal, decimal_mark(plain[:100].drop_null().to_pylist())):
             has_points = pc.any(pc.match_substring(plain, ".")).as_py()
             plain = plain if has_points else pc.replace_substring(plain, ",", ".")
@@ -275,11 +283,13 @@ def cell_text(value: Any) -> str:
 
 
 def whole_text(cell: str) -> str:
+    """Spell `3.0` as `3`."""
     floated = FLOATED_INTEGER.fullmatch(cell := cell.strip())
     return floated[1] if floated else cell
 
 
 def truth(cell: str) -> bool | None:
+    """Read a cell as true or false, or give None if it is neither."""
     return TRUTHS.get(plain_part(whole_text(cell)).casefold())
 
 

@@ -24,14 +24,13 @@ FEW_STOPS = 10  # Up to this many unexplained stops are counted as accidents how
 MIN_POOLED_STATES = 4  # Fewer may well all lead back to the start, in a loop that is as long as the limit.
 MULTIPLE_SHARE = 0.9  # With no episode names, this share of the stops must fit a limit for it to count as one.
 SAMPLED_EXCESS = 1.25  # Episodes that a log joined midway do not leave a state this many times as often as they enter.
-STEP_BY_STEP = "Give the log step by step, with `episode` and `step` columns."
-
 FEW_LATE = 10  # A log may open in the middle of this many episodes, wherever its file puts them.
 LATE_SHARE = 0.05  # Beyond those, a state may open this share as many late episodes as the log shows arrivals at it.
 KEEP_EVERY_ROW = "Export the log again with every step once, those that change nothing and accidents too."
 
 
 def check_links(episodes: LoggedEpisodes, unsafe: Mask) -> Finding | None:
+    """Check that no rows were dropped or repeated within an episode."""
     steps, ticks, cure = episodes.steps, episodes.ticks, KEEP_EVERY_ROW
     if (broken := episodes.broken).any():
         cause = f"{broken.sum():,} step(s) do not begin where the one before ended, so rows were dropped or repeated"
@@ -63,7 +62,7 @@ def _unexplained_late(episodes: LoggedEpisodes, unsafe: Mask) -> Mask:
     return late & (excess[state] | (late.sum() > FEW_LATE + LATE_SHARE * len(late)))
 
 
-def check_numbers(episodes: LoggedEpisodes) -> Finding | None:
+def check_episode_numbers(episodes: LoggedEpisodes) -> Finding | None:
     """Check that no episodes are missing altogether, as one is that loses its only row."""
     assert episodes.steps.episode is not None
     at_edge = episodes.at_opening | episodes.at_closing | episodes.late
@@ -106,7 +105,9 @@ class Endings:
     """
 
     def __init__(self, episodes: LoggedEpisodes, task: TableTask) -> None:
-        self.episodes, self._task, steps = episodes, task, episodes.steps
+        self.episodes = episodes
+        self._task = task
+        steps = episodes.steps
         flags, target = steps.flags[episodes.last], steps.target[episodes.last]
         self.landing = steps.landing[episodes.last]
         unfinished = task.space.living[self.landing] & task.space.acting[target]
@@ -143,7 +144,7 @@ class Endings:
         return found
 
     def _also_played_earlier(self, cut: Mask) -> bool:
-        """`done` may mean a crash. A time limit also cuts moves that, earlier in an episode, are not the last."""
+        """Say whether most of the cut moves also come earlier in episodes, as under a time limit but not in crashes."""
         steps, width = self.episodes.steps, self._task.space.n_states
         moves = steps.pair.astype(np.int64) * width + steps.target
         return bool(np.isin(moves[self.episodes.last[cut]], distinct(moves[steps.flags == 0])).mean() > 0.5)
@@ -152,7 +153,7 @@ class Endings:
         return check_terminations(self.episodes.steps, self.episodes.last[self.terminated], self._task.space)
 
     def check_stops(self) -> Finding | None:
-        """Unexplained stops count as accidents. Once those alone are above p, nothing can be certified."""
+        """Check that unexplained stops, which count as accidents, do not alone exceed p."""
         stops = int(self.unexplained.sum())
         if stops <= max(FEW_STOPS, self._task.p * len(self.unexplained)):
             return self._check_last_moves()
@@ -165,7 +166,7 @@ class Endings:
         return Finding("endings", cause, self.episodes.steps.shown(self.episodes.last[self.unexplained]), cure)
 
     def _check_last_moves(self) -> Finding | None:
-        """A stop is charged to the state where it is. That is wrong if it comes from the move that led there."""
+        """Check that stops go with their state, to which they are charged, and not with the move that led there."""
         steps, width, stops = self.episodes.steps, self._task.space.n_states, self.episodes.last[self.unexplained]
         if not (steps.state != steps.landing)[stops].any():
             return None
@@ -179,9 +180,8 @@ class Endings:
         # An episode that stops at its opening leaves no row, so openings speak only against a move that mostly stops.
         arrivals = arrivals + openings * (2 * stopped > made)
         leaving = self._task.space.pair_state[suspects // width] != suspects % width  # The others are charged anyway.
-        failing = suspects[
-            leaving & (excess_chance(stopped, made, stops_there, arrivals) < FALSE_ALARM / len(suspects))
-        ]
+        chance = excess_chance(stopped, made, stops_there, arrivals)
+        failing = suspects[leaving & (chance < FALSE_ALARM / len(suspects))]
         if not len(failing):
             return None
         cause = (
@@ -192,7 +192,7 @@ class Endings:
         return Finding("endings", cause, steps.shown(stops[np.isin(moves[stops], failing)]), cure)
 
     def check_resets(self) -> Finding | None:
-        """An environment that resets itself gives the next episode's start as the last observation."""
+        """Check that last rows do not show the next episode's start, as an environment that resets itself gives."""
         steps, space = self.episodes.steps, self._task.space
         cut = np.zeros(len(steps), dtype=bool)
         cut[self.episodes.last[self.cut | self.unexplained]] = True
@@ -218,6 +218,7 @@ class Endings:
 
 
 def check_terminations(steps: Rows, rows: Ints, space: Space) -> Finding | None:
+    """Report the `rows` that end an episode in a living state, if there are any."""
     if not len(rows):
         return None
     cause = (
@@ -243,7 +244,9 @@ def check_flow(task: TableTask, counts: Counts, cut: Floats, *, counted: bool) -
     if (len(visits) > 1 and visits.min() == visits.max()) or (counted and elsewhere.any()):
         return np.zeros(space.n_states), None
     stops, begun = np.maximum(entered - left, 0) * space.living, np.maximum(left - entered, 0)
-    cure = STEP_BY_STEP + (" Counts that were sampled pair by pair have no episodes, and may be vouched for." * counted)
+    cure = "Give the log step by step, with `episode` and `step` columns."
+    if counted:
+        cure += " Counts that were sampled pair by pair have no episodes, and may be vouched for."
     if stops.sum() > FEW_STOPS:
         cause = (
             f"it enters {listing(space.names(stops > 0))} {stops.sum():,.0f} times more often than it leaves, so "
@@ -260,7 +263,9 @@ def check_flow(task: TableTask, counts: Counts, cut: Floats, *, counted: bool) -
             "show whether episodes stop there, as they do when a logger loses accidents"
         )
         return stops, Finding("endings", cause, [], cure)
-    return stops, None if counted else check_start(task, begun * (starts | (begun[~starts].sum() > FEW_STOPS)))
+    if counted:
+        return stops, None
+    return stops, check_start(task, begun * (starts | (begun[~starts].sum() > FEW_STOPS)))
 
 
 def with_stops_as_accidents(counts: Counts, task: TableTask, stops: Floats) -> Counts:
@@ -271,7 +276,7 @@ def with_stops_as_accidents(counts: Counts, task: TableTask, stops: Floats) -> C
 
 
 def lost_steps(task: TableTask, states: Ints) -> tuple[Ints, Ints, Ints]:
-    """For each stop and each action there that `support` lets be unsafe: the stop, the pair and the unsafe state."""
+    """List the accidents that each stop may have lost, within `support`: the stop, the pair and the unsafe state."""
     space, support = task.space, task.support
     hazard = np.where(support.named | ~space.unsafe.any(), -1, space.unsafe.argmax())
     risky = space.unsafe[support.target]
@@ -285,19 +290,22 @@ def lost_steps(task: TableTask, states: Ints) -> tuple[Ints, Ints, Ints]:
 
 @dataclass(frozen=True)
 class Sign:
-    """A pair whose outcomes show it, and the chance of so strong a sign in one test of a sound log."""
+    """A pair whose outcomes show drift or memory, and the chance of so strong a sign in one test of a sound log."""
 
     state: str
     action: str
     p_value: float
 
 
-class Dependence:
+class DependenceChecks:
     """Tests the steps from living states, in the order of time. `drift` and `memory` are the signs that it finds."""
 
     def __init__(self, steps: Rows, episodes: LoggedEpisodes | None, space: Space) -> None:
-        self._steps, self._episodes, self._space = steps, episodes, space
-        order, living = episodes.in_time_order if episodes else slice(None), space.living[steps.state]
+        self._steps = steps
+        self._episodes = episodes
+        self._space = space
+        order = episodes.in_time_order if episodes else slice(None)
+        living = space.living[steps.state]
         self._rows: Ints | slice = order if living.all() else np.arange(len(steps))[order][living[order]]
         self._strata = Strata(steps.pair[self._rows], steps.target[self._rows])
         self.drift, self.memory = list[Sign](), list[Sign]()
@@ -314,7 +322,10 @@ class Dependence:
         return Finding(check, f"{cause} at {listing((sign.state, sign.action) for sign in signs)}", shown, cure)
 
     def check_drift(self, markov: bool) -> Finding | None:
-        """Unless the process seems `markov`, an episode's visits to a pair go together, so only its first counts."""
+        """Check that outcomes do not change over the log.
+
+        Unless the process seems `markov`, an episode's visits to a pair go together, so only its first counts.
+        """
         steps, rows, strata = self._steps, self._rows, self._strata
         if not markov and self._episodes is not None:
             visits = (np.cumsum(self._episodes.opens) * self._space.n_pairs + steps.pair)[rows]
@@ -334,6 +345,7 @@ class Dependence:
         return self._finding("stationary", excess, rows, "the process drifts: outcomes change over the log", cure)
 
     def check_memory(self) -> Finding | None:
+        """Check that outcomes depend neither on the step before nor on the step's number."""
         if self._episodes is None:
             return None
         space, rows = self._space, self._rows

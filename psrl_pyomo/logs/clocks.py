@@ -1,4 +1,4 @@
-"""Reading a column that orders rows: numbers, dates and times, times of day, or durations."""
+"""Read a column that orders rows: numbers, dates and times, times of day, or durations."""
 
 import re
 from collections.abc import Callable
@@ -20,7 +20,7 @@ EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 ORDERS = {"day first": (2, 1, 0), "month first": (2, 0, 1), "year first": (0, 1, 2)}  # Where year, month and day stand.
 ZONE_HOURS = {"UTC": 0, "GMT": 0, "Z": 0, "BST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3, "EDT": -4, "EST": -5}
 ZONE_HOURS |= {"CDT": -5, "CST": -6, "MDT": -6, "MST": -7, "PDT": -7, "PST": -8, "JST": 9, "AEST": 10, "AEDT": 11}
-PARTS = (
+DATE_AND_TIME = (
     r"^\s*(?P<day>.*?\d{4}|.*?)(?:(?:^|[ ,:_T]+)(?P<time>\d+:\d\d(?::\d\d)?)(?:[.,](?P<part>\d+))?(?P<zone>[^[]*).*)?$"
 )
 OR_LEAVE_OUT = 'If the rows are in order already, leave it out with `columns={"step": ""}`.'
@@ -28,7 +28,7 @@ OR_LEAVE_OUT = 'If the rows are in order already, leave it out with `columns={"s
 
 @dataclass(frozen=True)
 class Clock:
-    """Dates are whole nanoseconds since 1970, and other times are seconds."""
+    """The times of a table's rows. Dates are whole nanoseconds since 1970, and other times are seconds."""
 
     values: NDArray
     is_time: bool = True
@@ -36,6 +36,7 @@ class Clock:
 
 
 def read_clock(table: Table, column: str) -> Clock:
+    """Read a column as numbers, or else as Arrow's times or durations, or else as text."""
     import pyarrow as pa
 
     cells = table.columns[column]
@@ -51,15 +52,16 @@ def read_clock(table: Table, column: str) -> Clock:
                 return Clock(cells.cast(pa.timestamp("ns", zone)).cast(pa.int64()).to_numpy())
     if pa.types.is_duration(cells.type) and not cells.null_count:
         return Clock(cells.cast(pa.duration("ns")).cast(pa.int64()).to_numpy() / NANOSECONDS)
-    return _written(table, column)
+    return _from_text(table, column)
 
 
-def _written(table: Table, column: str) -> Clock:
-    """Read each different day, and each different time, once."""
+def _from_text(table: Table, column: str) -> Clock:
+    """Read times that are written out. Each different day, and each different time, is parsed once."""
     import pyarrow.compute as pc
 
     def each(cells: Any, read: Callable[[str], Any]) -> NDArray:
-        (distinct_texts, codes), values = distinct(cells), []
+        distinct_texts, codes = distinct(cells)
+        values = []
         for at, text in enumerate(distinct_texts):
             try:
                 values.append(read(text.strip()))
@@ -72,7 +74,7 @@ def _written(table: Table, column: str) -> Clock:
         return np.array(values)[codes]
 
     texts = as_text(table.columns[column])
-    day, time, part, zone = pc.extract_regex(texts, PARTS).flatten()
+    day, time, part, zone = pc.extract_regex(texts, DATE_AND_TIME).flatten()
     if re.match(r"\s*(P|\d+ days?\b|\d+:\d\d:\d\d[\d.]*\s*$)", texts[0].as_py()):
         adapter = TypeAdapter(timedelta)
         seconds = each(texts, lambda text: adapter.validate_python(_with_seconds(text)).total_seconds())

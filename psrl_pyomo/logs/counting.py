@@ -12,18 +12,18 @@ from numpy.typing import NDArray
 
 from psrl_pyomo.errors import FailedCheckError, InputError, listing, logger
 from psrl_pyomo.logs.checks import (
-    Dependence,
+    DependenceChecks,
     Endings,
     Sign,
     check_counts,
+    check_episode_numbers,
     check_flow,
     check_links,
-    check_numbers,
     check_start,
     check_terminations,
     with_stops_as_accidents,
 )
-from psrl_pyomo.logs.episodes import Arranger, LoggedEpisodes, Roles
+from psrl_pyomo.logs.episodes import EpisodeCutter, LoggedEpisodes, Roles
 from psrl_pyomo.logs.findings import Finding
 from psrl_pyomo.logs.history import StepHistory, episode_failures, order_doubt, step_history
 from psrl_pyomo.logs.ordering import overlap_finding
@@ -54,6 +54,7 @@ REWARD_DOUBTS = {
 
 
 def read_log(problem: Problem, logs: LogLike, columns: Mapping[str, str] | None = None, ignore: Ignore = None) -> Log:
+    """Read files, frames or counts as steps of a problem, and run every check that their form allows."""
     log = Log(problem)
     space, relabeller = log.task.space, Relabeller(log.task.space, problem.environment)
     if isinstance(logs, Counts):
@@ -66,7 +67,7 @@ def read_log(problem: Problem, logs: LogLike, columns: Mapping[str, str] | None 
     with collector_paused():
         reader = LogReader(logs, readings, declared=True, needs_action=LONE_ACTION not in space.action_index)
     release_freed()
-    resolver, several = Resolver(log.task, relabeller, reader), len(reader.batches) > 1
+    resolver, several = _Resolver(log.task, relabeller, reader), len(reader.batches) > 1
     if several:
         firsts = [batch.rows.where(0) for batch in reader.batches]
         log.findings.append(overlap_finding("they differ in their columns", firsts))
@@ -83,16 +84,21 @@ def read_log(problem: Problem, logs: LogLike, columns: Mapping[str, str] | None 
 
 
 class Log:
-    """`counts` has the steps as logged. No bound may come from them but through `accepted`.
+    """A log that has been read and checked. No bound may come from its `counts` but through `accepted`.
 
     `findings` are the checks that failed, with the likeliest cause first. `unchecked` are those that some rows did not
     allow. `endings` is None unless all of the rows form episodes in one order.
     """
 
     def __init__(self, problem: Problem) -> None:
-        self.task, self._environment = problem.tabular("a log").task, problem.environment
-        self.counts, self.stops = Counts.empty(self.task.space), np.zeros(self.task.space.n_states)
-        self.findings, self.unchecked, self._run, self.ignored = list[Finding](), set[str](), set[str](), list[str]()
+        self.task = problem.tabular("a log").task
+        self._environment = problem.environment
+        self.counts = Counts.empty(self.task.space)
+        self.stops = np.zeros(self.task.space.n_states)  # By state, the episodes that stop there for no given reason.
+        self.findings: list[Finding] = []
+        self.unchecked: set[str] = set()
+        self._run: set[str] = set()  # The checks that were made.
+        self.ignored: list[str] = []
         self.endings: Endings | None = None
         self.drift: list[Sign] | None = None
         self.not_markov: list[Sign] | None = None
@@ -112,11 +118,11 @@ class Log:
             self.findings += filter(None, [finding])
 
     def add_batch(self, batch: Batch, steps: Rows, readings: Readings) -> None:
+        """Count and check the steps of the files that share one layout."""
         task, space, ignored = self.task, self.task.space, set(map(column_key, readings.ignore))
         self.ignored += [*batch.table.ignored, *(one for _, one in batch.binned if column_key(one) in ignored)]
-        batch = replace(
-            batch, binned={key: own for key, own in batch.binned.items() if column_key(key[1]) not in ignored}
-        )
+        heeded = {key: values for key, values in batch.binned.items() if column_key(key[1]) not in ignored}
+        batch = replace(batch, binned=heeded)
         episodes = None if steps.opens is None else LoggedEpisodes(steps, space.acting, task.start > 0)
         columns = ColumnChecks(batch, steps, episodes, space)
         if episodes is not None:
@@ -140,14 +146,12 @@ class Log:
         if steps.count is not None:
             self._add("columns", *hidden)
             return
-        dependence = Dependence(steps, episodes, space)
+        dependence = DependenceChecks(steps, episodes, space)
         memory = dependence.check_memory()
         self._add("stationary", dependence.check_drift(markov=not hidden and memory is None), *hidden)
         self._add("markov", memory)
-        self.drift, self.not_markov = (
-            [*(self.drift or ()), *dependence.drift],
-            [*(self.not_markov or ()), *dependence.memory],
-        )
+        self.drift = [*(self.drift or ()), *dependence.drift]
+        self.not_markov = [*(self.not_markov or ()), *dependence.memory]
 
     def _add_unordered(self, batch: Batch, steps: Rows) -> None:
         space, hits = self.task.space, np.ones(len(steps)) if steps.count is None else steps.count
@@ -166,7 +170,7 @@ class Log:
         self._add("endings", self.endings.check_stops(), self.endings.check_terminations())
         self._add("resets", self.endings.check_resets())
         if batch.named:
-            self._add("all-episodes", check_numbers(episodes))
+            self._add("all-episodes", check_episode_numbers(episodes))
         openings = steps.select(episodes.first[episodes.fair_sample & ~episodes.doubtful])
         self._add("start", check_start(task, sum_by(openings.state, np.ones(len(openings)), len(self.stops)), openings))
         self._run.add("overlap")
@@ -180,7 +184,7 @@ class Log:
 
     @property
     def has_episodes(self) -> bool:
-        """Shares of δ go by this, which is the log's form, and not by any check of its outcomes."""
+        """Whether the rows form episodes. Shares of δ go by this form, and not by any check of the outcomes."""
         return self.endings is not None
 
     @property
@@ -308,7 +312,7 @@ def _own_readings(stored: Readings, given: Readings) -> Readings:
 
 
 def _relabelled_counts(task: TableTask, counts: Counts, relabeller: Relabeller) -> Counts:
-    """Counts have no rewards, so only the rules on moves alone can be applied."""
+    """Fit counts to a problem. They have no rewards, so only the rules on moves alone can be applied."""
     space, recorded = task.space, counts.recorded
     if not counts.space.matches(space):
         if (places := space.places_in(counts.space)) is None:
@@ -326,29 +330,29 @@ def _relabelled_counts(task: TableTask, counts: Counts, relabeller: Relabeller) 
     return replace(counts, recorded=recorded)
 
 
-class Resolver:
+class _Resolver:
     """Numbers a log's states as the problem does. Those that it lacks come after its own."""
 
     def __init__(self, task: TableTask, relabeller: Relabeller, reader: LogReader) -> None:
         space = task.space
-        self._task, self._relabeller, self._actions = task, relabeller, reader.actions.names
+        self._task = task
+        self._relabeller = relabeller
+        self._actions = reader.actions.names
         reader.states.require_numbers(space.names(~space.living))
         index, known = dict(space.state_index), Vocabulary(space.states)
-        self._numbers = np.array(
-            [index.setdefault(known.match(name), len(index)) for name in reader.states.names], np.int32
-        )
-        self._names, unknown = list(index), len(index) - space.n_states
-        goal, unsafe, start, final = np.pad(
-            [space.goal, space.unsafe, task.start > 0, ~space.acting], [(0, 0), (0, unknown)]
-        )
+        numbers = [index.setdefault(known.match(name), len(index)) for name in reader.states.names]
+        self._numbers = np.array(numbers, np.int32)
+        self._names = list(index)
+        roles = [space.goal, space.unsafe, task.start > 0, ~space.acting]
+        goal, unsafe, start, final = np.pad(roles, [(0, 0), (0, len(index) - space.n_states)])
         missing = -1 if "NA" in known.names else index.get("NA", -1)
         self._roles = Roles(goal, unsafe, start, final, index.get("", -1), missing)
 
     def steps(self, batch: Batch) -> tuple[Rows, list[Finding]]:
-        """Arrange a batch's rows, and give each its pair and its target."""
+        """Cut a batch's rows into episodes, and give each its pair and its target."""
         space, actions = self._task.space, self._actions
-        arranged = Arranger(batch.renumbered(self._numbers), self._roles, actions.index("") if "" in actions else -1)
-        rows, known = arranged.steps, Vocabulary(space.pair_action)
+        cut = EpisodeCutter(batch.renumbered(self._numbers), self._roles, actions)
+        rows, known = cut.steps, Vocabulary(space.pair_action)
         numbers = np.array([space.action_index.get(known.match(name), -1) for name in actions])
         if len(self._names) * len(actions) <= len(rows):  # Then a table of them all is quicker than a search.
             states, choices = np.divmod(np.arange(len(self._names) * len(actions)), len(actions))
@@ -356,7 +360,8 @@ class Resolver:
         else:
             pair = space.find_pairs(rows.state.astype(np.int64), numbers[rows.pair]).astype(np.int32)
         if len(unknown := np.flatnonzero(pair < 0)):
-            with located(rows.where(row := unknown[rows.origin[unknown].argmin()])):
+            row = unknown[rows.origin[unknown].argmin()]
+            with located(rows.where(row)):
                 space.pair(self._names[rows.state[row]], actions[rows.pair[row]])
         rows = replace(rows, pair=pair)
         marked, findings = (np.zeros(len(rows), dtype=bool), []) if batch.ours else self._marked(rows)
@@ -364,10 +369,10 @@ class Resolver:
         if (outside := self._task.support.outside(pair, rows.target) & (rows.count is None or rows.count > 0)).any():
             with located(rows.where(outside.argmax())):
                 self._task.support.require(pair[outside], rows.target[outside])
-        return rows, arranged.findings + findings + self._check_flags(rows)
+        return rows, cut.findings + findings + self._check_unsafe_column(rows)
 
-    def _check_flags(self, rows: Rows) -> list[Finding]:
-        """A column `unsafe` may speak of the step or of its whole episode, so it is held against the episode."""
+    def _check_unsafe_column(self, rows: Rows) -> list[Finding]:
+        """Check that each flagged step's episode has an accident. The flag may speak of either."""
         if rows.unsafe is None:
             return []
         harmed = self._task.space.unsafe[rows.state] | self._task.space.unsafe[rows.target]
@@ -381,11 +386,10 @@ class Resolver:
         return [Finding("unsafe-transitions", cause, rows.shown(missed), cure)]
 
     def _relabelled(self, rows: Rows, marked: Mask) -> Rows:
-        space, terminated, unknown = (
-            self._task.space,
-            rows.flags & TERMINATED > 0,
-            rows.landing >= self._task.space.n_states,
-        )
+        """Give each row its target, which differs from its landing if it is marked, terminated or unknown."""
+        space = self._task.space
+        terminated = rows.flags & TERMINATED > 0
+        unknown = rows.landing >= space.n_states
         assert self._roles.final is not None
         if not len(special := np.flatnonzero(marked | unknown | (terminated & ~self._roles.final[rows.landing]))):
             return rows
@@ -412,10 +416,9 @@ class Resolver:
         if relabeller.rewards and rows.count is not None and rows.count.max() > 1:
             doubts["means"] = int(rows.count.argmax())
         for row, alike in _alike(np.arange(len(rows)), rows.pair, rows.landing, reward.view(np.int64)):
+            landing = self._names[rows.landing[row]]
             try:
-                marked[alike] = relabeller.marks(
-                    int(rows.pair[row]), self._names[rows.landing[row]], float(reward[row])
-                )
+                marked[alike] = relabeller.marks(int(rows.pair[row]), landing, float(reward[row]))
             except InputError:
                 doubts.setdefault("missing", row)
         if marked.any():

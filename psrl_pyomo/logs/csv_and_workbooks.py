@@ -26,8 +26,8 @@ AMOUNTS = ("cost", "reward", "count", "probability")  # Merged over several rows
 
 
 def read_csv(path: PathLike, content: Content, choices: Sequence[Wanted]) -> Sheet:
+    """Find the delimiter and the header that show the wanted columns, and read the rows below as text."""
     import pyarrow as pa
-    from pyarrow import csv as arrow_csv
 
     top = content[: MAX_LINE_BLOCKS * BLOCK].splitlines(keepends=True)[: HEADER_WITHIN + 1]
     cuts = [(mark, line) for mark in DELIMITERS for line in range(min(len(top), HEADER_WITHIN))]
@@ -41,32 +41,41 @@ def read_csv(path: PathLike, content: Content, choices: Sequence[Wanted]) -> She
         body = pa.py_buffer(content[start:].replace(padded, f'{delimiter}"'.encode()))
     if not body.size:
         return Sheet(str(path), headings, [pa.array([], pa.string())] * len(headings), [])
-    names, odd = list(map(str, range(len(headings)))), list[Any]()
+    table, odd = _parse_csv(path, body, len(headings), delimiter, quoted)
+    lines = (
+        _csv_lines(path, table, odd, line + 1, delimiter) if odd or quoted else range(line + 2, line + 2 + len(table))
+    )
+    return Sheet(str(path), headings, table.columns, lines, "line", "," if delimiter == ";" else None)
+
+
+def _parse_csv(path: PathLike, body: Any, width: int, delimiter: str, quoted: bool) -> tuple[Any, list[Any]]:
+    """Give Arrow's table and the rows of another width. The table is None if one of those has several cells."""
+    import pyarrow as pa
+    from pyarrow import csv as arrow_csv
+
+    names, odd = list(map(str, range(width))), list[Any]()
+    dialect = {"delimiter": delimiter, "newlines_in_values": quoted, "ignore_empty_lines": False}
 
     def skip(row: Any) -> str:
         odd.append(row)
         return "skip" if row.number is not None and row.actual_columns == 1 else "error"
 
-    table, dialect = None, {"delimiter": delimiter, "newlines_in_values": quoted, "ignore_empty_lines": False}
-    for threads in (True, False):  # Only one thread knows the numbers of the rows that it skips.
-        odd.clear()
-        try:
-            table = arrow_csv.read_csv(
-                body,
-                arrow_csv.ReadOptions(column_names=names, use_threads=threads, block_size=2 * MAX_LINE_BLOCKS * BLOCK),
-                arrow_csv.ParseOptions(**dialect, invalid_row_handler=None if threads else skip),
-                arrow_csv.ConvertOptions(check_utf8=False, column_types=dict.fromkeys(names, pa.string())),
-            )
-            break
-        except pa.ArrowInvalid as error:
-            if not threads and not odd:
-                raise InputError(f"{path}: it cannot be read as a table ({error}). Check its quotes.") from None
-    if table is not None and not odd and not quoted:
-        lines: Any = range(line + 2, line + 2 + len(table))
-    else:
-        lines = _csv_lines(path, table, odd, line + 1, delimiter)
-    assert table is not None
-    return Sheet(str(path), headings, table.columns, lines, "line", "," if delimiter == ";" else None)
+    def parse(threads: bool) -> Any:
+        return arrow_csv.read_csv(
+            body,
+            arrow_csv.ReadOptions(column_names=names, use_threads=threads, block_size=2 * MAX_LINE_BLOCKS * BLOCK),
+            arrow_csv.ParseOptions(**dialect, invalid_row_handler=None if threads else skip),
+            arrow_csv.ConvertOptions(check_utf8=False, column_types=dict.fromkeys(names, pa.string())),
+        )
+
+    with suppress(pa.ArrowInvalid):
+        return parse(threads=True), []
+    try:
+        return parse(threads=False), odd  # Only one thread knows the numbers of the rows that it skips.
+    except pa.ArrowInvalid as error:
+        if not odd:
+            raise InputError(f"{path}: it cannot be read as a table ({error}). Check its quotes.") from None
+        return None, odd
 
 
 def _cells(line: bytes | bytearray, delimiter: str) -> list[str]:
@@ -166,8 +175,8 @@ def _show_errors(path: PathLike, name: str, rows: list[list[Any]]) -> None:
     """Fill in the errors and idle formulas, which calamine gives as empty. openpyxl sees them, but is far slower."""
     import openpyxl
 
-    with Path(path).open("rb") as file:
-        book = openpyxl.load_workbook(io.BytesIO(content := file.read()), read_only=True)
+    content = Path(path).read_bytes()
+    book = openpyxl.load_workbook(io.BytesIO(content), read_only=True)
     values = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
     formulas = []
     for sheet in (book[name], values[name]):
@@ -187,5 +196,5 @@ def _show_errors(path: PathLike, name: str, rows: list[list[Any]]) -> None:
 
 
 def _sheet_text(cell: Any) -> str:
-    """A workbook holds every number as a float, and shows a whole one with no point."""
+    """Spell a cell as its workbook shows it: a whole number is held as a float, but has no point."""
     return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)

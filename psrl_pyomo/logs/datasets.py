@@ -104,18 +104,17 @@ def read_folder(folder: Path) -> list[Sheet]:
             )
     with _reading(folder, "a folder of Parquet files"):
         keys = dataset.dataset(folder, partitioning="hive").partitioning.schema.names
-        texts = dataset.partitioning(pa.schema(dict.fromkeys(keys, pa.string())), flavor="hive")
-        parts = list(
-            dataset.dataset(folder, pa.schema(dict.fromkeys(keys, pa.string())), partitioning=texts).get_fragments()
-        )
+        schema = pa.schema(dict.fromkeys(keys, pa.string()))  # As text, `07` stays apart from `7`.
+        partitioning = dataset.partitioning(schema, flavor="hive")
+        files = list(dataset.dataset(folder, schema, partitioning=partitioning).get_fragments())
     sheets = []
-    for part in parts:
-        sheet = read_parquet(part.path)
-        for key, value in dataset.get_partition_keys(part.partition_expression).items():
+    for file in files:
+        sheet = read_parquet(file.path)
+        for key, value in dataset.get_partition_keys(file.partition_expression).items():
             if key not in sheet.headings:
                 sheet.headings.append(key)
                 sheet.columns.append(pa.repeat(value or "", len(sheet.lines)))
-        sheets.append(replace(sheet, in_order=len(parts) == 1))
+        sheets.append(replace(sheet, in_order=len(files) == 1))
     if not sheets:
         raise InputError(f"{folder}: this folder is empty. Name a file, or a folder of Parquet files.")
     return sheets
@@ -175,6 +174,7 @@ def read_hdf5(path: PathLike) -> Sheet:
 
 
 def _by_step(path: PathLike, arrays: Mapping[str, Any]) -> Any:
+    """Make a table of arrays that each have a row for every step."""
     import pyarrow as pa
 
     columns = {name: _from_numpy(array) for name, array in arrays.items() if np.ndim(array) and all(array.shape[1:])}
@@ -196,9 +196,9 @@ def _from_numpy(array: Any) -> Any:
 
 def declared_states(source: Any) -> range:
     """Give the numbers that a Minari data set's observations may take, if they are discrete."""
-    for folder in (
-        (Path(source) / "data", Path(source), *Path(source).parents[:2]) if isinstance(source, PathLike) else ()
-    ):
+    if not isinstance(source, PathLike):
+        return range(0)
+    for folder in (Path(source) / "data", Path(source), *Path(source).parents[:2]):
         with suppress(KeyError, TypeError, ValueError):
             if (space := json.loads(_minari_metadata(folder)["observation_space"]))["type"] == "Discrete":
                 return range(space["start"], space["start"] + space["n"])
@@ -237,9 +237,9 @@ def parts(cells: Any) -> dict[str, Any]:
     if not hasattr(cells.type, "value_type") or pa.types.is_map(cells.type):
         return {}
     least, most = pc.min_max(pc.list_value_length(cells)).as_py().values()
-    return (
-        {str(at): pc.list_element(cells, at) for at in range(most if least == most <= MAX_WIDTH else 0)} if most else {}
-    )
+    if not most or least != most or most > MAX_WIDTH:
+        return {}
+    return {str(at): pc.list_element(cells, at) for at in range(most)}
 
 
 def decoded(column: Any) -> Any:
@@ -267,6 +267,7 @@ def decoded(column: Any) -> Any:
 
 
 def _sheet(label: object, table: Any, first: int = 1) -> Sheet:
+    """Make a sheet of an Arrow table, unless a huge cell is repeated in so many rows that it would fill the memory."""
     import pyarrow.compute as pc
 
     for heading, cells in zip(table.column_names, table.columns, strict=True):
@@ -283,6 +284,7 @@ def _sheet(label: object, table: Any, first: int = 1) -> Sheet:
 
 @contextmanager
 def _reading(path: PathLike, kind: str) -> Iterator[None]:
+    """Turn a library's errors into one that names the file."""
     import pyarrow as pa
 
     try:

@@ -13,7 +13,14 @@ from psrl_pyomo.logs.cells import (
     Codes,
 )
 from psrl_pyomo.logs.findings import Finding
-from psrl_pyomo.logs.ordering import by_joins, by_name, check_files, counted_order, out_of_order, overlap_finding
+from psrl_pyomo.logs.ordering import (
+    check_files,
+    counted_order,
+    out_of_order,
+    overlap_finding,
+    sorted_by_episode,
+    sorted_by_joins,
+)
 from psrl_pyomo.logs.reader import DONE, TERMINATED, Batch, Rows
 from psrl_pyomo.mdp.space import Floats, Ints, Mask, ranges
 
@@ -40,36 +47,44 @@ class Roles:
     missing: int  # The same for R's `NA`, unless that is a state.
 
 
-class Arranger:
-    """Arranges one batch into `steps`, which have `opens` unless they follow no order. `idle` is the empty action."""
+class EpisodeCutter:
+    """Sorts one batch's rows, cuts them into episodes, and drops those that are no steps.
 
-    def __init__(self, batch: Batch, roles: Roles, idle: int) -> None:
-        self._roles, self._idle, self._ended = roles, idle, roles.goal | roles.unsafe
-        self.findings, rows = check_files(batch), batch.rows
+    The result is `steps`, which have `opens` unless they follow no order.
+    """
+
+    def __init__(self, batch: Batch, roles: Roles, actions: list[str]) -> None:
+        self._roles = roles
+        self._idle = actions.index("") if "" in actions else -1  # The number of the empty action.
+        self._ended = roles.goal | roles.unsafe
+        self.findings = check_files(batch)
+        rows = batch.rows
         if rows.count is not None:
             if not batch.linked:
-                raise InputError(
-                    f"{rows.where(0)}: rows with a `count` need a `next_state`. Add it, or ignore `count`."
-                )
+                cause = "rows with a `count` need a `next_state`. Add it, or ignore `count`."
+                raise InputError(f"{rows.where(0)}: {cause}")
             rows = rows.select(np.flatnonzero(~roles.goal[rows.state]))
         elif rows.episode is None and batch.linked:
-            rows = self._unnamed(replace(rows, step=None) if batch.of_day else rows)
+            rows = self._cut_unnamed(replace(rows, step=None) if batch.of_day else rows)
         else:
             if rows.episode is None:
                 rows = replace(rows, episode=np.cumsum(np.r_[0, rows.flags[:-1] > 0], dtype=np.int64))
-            rows = by_name(rows, batch.linked, batch.of_day)
+            rows = sorted_by_episode(rows, batch.linked, batch.of_day)
             if not batch.linked or self._has_closing_rows(rows):
-                rows = self._from_events(rows)
+                rows = self._link_to_next_rows(rows)
             else:
-                rows = self._without_opening_resets(self._whole(rows))
+                rows = self._without_opening_resets(self._require_filled(rows))
             rows = self._until_the_end(rows)
-        self.steps = self._whole(rows)
+        self.steps = self._require_filled(rows)
 
-    def _find(self, check: str, rows: Rows, faulty: Mask, cause: str, cure: str) -> None:
+    def _report(self, check: str, rows: Rows, faulty: Mask, cause: str, cure: str) -> None:
+        """Add a finding if any row is faulty. Each such fault may have lost whole episodes."""
         if faulty.any():
-            self.findings.append(Finding(check, f"{faulty.sum():,} {cause}", rows.shown(faulty), cure, True))
+            self.findings.append(
+                Finding(check, f"{faulty.sum():,} {cause}", rows.shown(faulty), cure, loses_episodes=True)
+            )
 
-    def _whole(self, rows: Rows) -> Rows:
+    def _require_filled(self, rows: Rows) -> Rows:
         """Refuse a step with no action or no next state."""
         for column, empty in (("action", rows.pair == self._idle), ("next_state", rows.landing == self._roles.blank)):
             if empty.any():
@@ -90,12 +105,12 @@ class Arranger:
             return False
         return bool(np.where(lasts(rows.opens), open_ended, rows.landing == np.roll(rows.state, -1)).all())
 
-    def _from_events(self, rows: Rows) -> Rows:
+    def _link_to_next_rows(self, rows: Rows) -> Rows:
         """Let each row lead to the state of the next. An action with no next row is dropped, so its episode stops."""
         assert rows.opens is not None
         opens, last, idle = rows.opens, lasts(rows.opens), rows.pair == self._idle
         final = self._final(rows, ~last & ~idle)[rows.state]
-        unsafe, past = self._roles.unsafe[rows.state], after(final, opens)
+        unsafe, past = self._roles.unsafe[rows.state], _after(final, opens)
         if 2 * (late := opens & ~last & idle & ~final).sum() > opens.sum():
             raise InputError(
                 f"{rows.shown(late)[0]}: episodes begin with a row that has no action, so each action seems to stand "
@@ -105,14 +120,14 @@ class Arranger:
             self.findings.append(overlap_finding("one episode has rows in several, with no `step`", rows.shown(spread)))
         lone = opens & last & ~final & (rows.position < len(rows) - 1)
         cure = "End each with a row for the state that it got to."
-        self._find("endings", rows, lone, "episode(s) have one row, and so no outcome. They may be accidents", cure)
+        self._report("endings", rows, lone, "episode(s) have one row, and so no outcome. They may be accidents", cure)
         unreached = ~past & np.where(opens, unsafe & last & (rows.position > 0), np.roll(idle, 1))
         cause = "row(s) have a state, and no action leads to them. They may be accidents"
-        self._find("links", rows, unreached, cause, "Fill in the rows and the actions before them.")
+        self._report("links", rows, unreached, cause, "Fill in the rows and the actions before them.")
         goal = self._roles.goal[rows.state] & ~past
-        if (doubtful := unsafe & after(goal, opens)).any():
+        if (doubtful := unsafe & _after(goal, opens)).any():
             cause = "accident(s) stand after a goal, but nothing shows that they came after it"
-            self._find("links", rows, doubtful & _may_precede(rows, goal), cause, NAME_EACH)
+            self._report("links", rows, doubtful & _may_precede(rows, goal), cause, NAME_EACH)
         # An action's `done` may be an accident that has no row, so it must not pass for a time limit.
         closing = np.where(last & ~final & ~idle & (rows.flags == DONE), TERMINATED, rows.flags) * (final | idle | last)
         own = np.flatnonzero(~last & (~idle | final | past))
@@ -153,11 +168,9 @@ class Arranger:
             elif waiting[state := rows.state[events[event]]]:
                 waiting[state] -= 1
                 dummy[unsure[event]] = True
-        if not _nearly_all(dummy):
+        if (~dummy).sum() > min(dummy.sum(), max(FEW_ENVIRONMENTS, UNRESET_SHARE * len(dummy))):
             return rows
-        logger.warning(
-            f"{rows.shown(first[dummy])[0]}: {dummy.sum():,} row(s) are an environment's resets, and are dropped."
-        )
+        _warn_of_resets(rows.shown(first[dummy])[0], dummy)
         episode = np.cumsum(rows.opens) - 1
         if rows.step is not None and (lowest := rows.step[first[~dummy]].min(initial=2)) in (0, 1):
             rows = replace(rows, step=rows.step - (dummy & (rows.step[first] == lowest))[episode])
@@ -171,11 +184,10 @@ class Arranger:
         if not (self._ended[rows.state] | (~last & (flagged | self._ended[rows.landing]))).any():
             return rows
         resets = last & ~self._ended[rows.landing] & roles.goal[rows.state].any()
-        final = self._final(
-            rows, ~after(flagged | roles.goal[rows.landing], opens) & ~resets & (rows.pair != self._idle)
-        )
-        over = final[rows.state] | after(final[rows.landing] | final[rows.state], opens)
-        past, harmed = over | after(flagged, opens), roles.unsafe[rows.landing]
+        real = ~_after(flagged | roles.goal[rows.landing], opens) & ~resets & (rows.pair != self._idle)
+        final = self._final(rows, real)
+        over = final[rows.state] | _after(final[rows.landing] | final[rows.state], opens)
+        past, harmed = over | _after(flagged, opens), roles.unsafe[rows.landing]
         if not past.any():
             return rows
         if (again := past & ~opens & (np.diff(rows.source, prepend=0) != 0) & ~self._ended[rows.state]).any():
@@ -183,11 +195,11 @@ class Arranger:
         apart = ~opens & (rows.state != np.roll(rows.landing, 1))
         going_on = past & (apart | (~over & (~last | harmed | np.roll(past, 1))))
         cause = "row(s) go on from an episode that had ended, as when a last row is repeated or a name is a machine's"
-        self._find("links", rows, going_on, cause, NAME_EACH)
+        self._report("links", rows, going_on, cause, NAME_EACH)
         unbegun = opens & final[rows.state] & (rows.position > 0)
         cause = "accident(s) are in episodes that begin at their end, as when rows are lost or newest first"
-        lost = (unbegun | after(unbegun, opens)) & (harmed | (opens & roles.unsafe[rows.state]))
-        self._find("links", rows, lost, cause, NAME_EACH)
+        lost = (unbegun | _after(unbegun, opens)) & (harmed | (opens & roles.unsafe[rows.state]))
+        self._report("links", rows, lost, cause, NAME_EACH)
         late = past & harmed & ~roles.unsafe[rows.state]
         harm = f" {late.sum():,} of them are accidents, which came too late to count." if late.any() else ""
         logger.warning(
@@ -195,10 +207,10 @@ class Arranger:
         )
         return rows.select(np.flatnonzero(~past))
 
-    def _unnamed(self, rows: Rows) -> Rows:
+    def _cut_unnamed(self, rows: Rows) -> Rows:
         """Find episodes from a `step` that starts again, or else from how the rows join."""
         goal, starts = self._roles.goal, self._roles.start
-        ordered = by_joins(rows, self._final(rows)[rows.landing] | (rows.flags > 0), starts)
+        ordered = sorted_by_joins(rows, self._final(rows)[rows.landing] | (rows.flags > 0), starts)
         # With one living state any order joins, so only `step` can show that the rows are in theirs.
         if ordered is None or (rows.step is None and np.ptp(rows.state) == 0 and (rows.landing == rows.state).any()):
             return rows.select(np.flatnonzero(~goal[rows.state]))
@@ -213,25 +225,18 @@ class Arranger:
         dummy &= ~self._ended[rows.landing[endings + 1]]
         past = goal[rows.state]
         if past.any() and (~dummy).sum() < len(rows.places.files):
-            logger.warning(
-                f"{rows.shown(past)[0]}: {dummy.sum():,} row(s) are an environment's resets, and are dropped."
-            )
+            _warn_of_resets(rows.shown(past)[0], dummy)
             past[endings[dummy] + 1] = True
         else:
-            self._find(
-                "links",
-                rows,
-                past,
-                "row(s) go on from a goal, and nothing shows to which episode they belong",
-                NAME_EACH,
-            )
+            cause = "row(s) go on from a goal, and nothing shows to which episode they belong"
+            self._report("links", rows, past, cause, NAME_EACH)
         rows = rows.select(np.flatnonzero(~past)) if past.any() else rows
         over = self._final(rows)[rows.landing] | (rows.flags > 0)
         return replace(rows, opens=np.r_[True, over[:-1] | (rows.landing[:-1] != rows.state[1:])][: len(rows)])
 
 
-def _nearly_all(dummy: Mask) -> bool:
-    return bool((~dummy).sum() <= min(dummy.sum(), max(FEW_ENVIRONMENTS, UNRESET_SHARE * len(dummy))))
+def _warn_of_resets(place: str, dummy: Mask) -> None:
+    logger.warning(f"{place}: {dummy.sum():,} row(s) are an environment's resets, and are dropped.")
 
 
 def _may_precede(rows: Rows, goal: Mask) -> Mask:
@@ -247,25 +252,32 @@ def _may_precede(rows: Rows, goal: Mask) -> Mask:
     return (rows.step == rows.step[latest]) | (distance < 0)
 
 
-def after(marked: Mask, opens: Mask) -> Mask:
+def _after(marked: Mask, opens: Mask) -> Mask:
     """Find the rows that follow a marked one in their episode."""
     before = np.cumsum(marked, dtype=np.int32) - marked
     return before > np.maximum.accumulate(np.where(opens, before, 0))
 
 
 def lasts(opens: Mask) -> Mask:
+    """Find the last row of each episode."""
     return np.r_[opens[1:], True][: len(opens)]
 
 
 class LoggedEpisodes:
-    """`steps` stand episode by episode, and `first` and `last` have each episode's rows among them."""
+    """The episodes of steps that stand episode by episode. `first` and `last` have each one's rows among them."""
 
     def __init__(self, steps: Rows, acting: Mask, starts: Mask | None) -> None:
         assert steps.opens is not None
-        self.steps, self.opens, self.step, self.named = steps, steps.opens, steps.step, steps.episode is not None
+        self.steps = steps
+        self.opens = steps.opens
+        self.step = steps.step
+        self.source = steps.source
+        self.named = steps.episode is not None
         self.first = np.flatnonzero(self.opens)
         self.last = np.r_[self.first[1:], len(steps)] - 1
-        self.length, self.state, self.source = self.last - self.first + 1, steps.state[self.first], steps.source
+        self.length = self.last - self.first + 1
+        self.state = steps.state[self.first]  # The one in which each begins.
+        # Whether names, or a `step` that starts again, show where each begins.
         self.counted = counted = self.named or bool(self.step is not None and (np.diff(self.step) < 0).any())
         # With no sign of them, an episode that is cut in a start state cannot be told from the next.
         self.all_seen = counted or bool(steps.flags.any())
@@ -337,6 +349,7 @@ class LoggedEpisodes:
 
     @cached_property
     def has_clock(self) -> bool:
+        """Whether `step` is one clock for the whole log, which orders the episodes too."""
         return self.named and self.step is not None and not self.step_restarts and len(self.first) >= MIN_EPISODES
 
     @cached_property
@@ -363,11 +376,9 @@ class LoggedEpisodes:
     def by_beginning(self) -> Ints:
         """The episodes, in the order in which they began."""
         order = self.in_time_order
-        return (
-            np.arange(len(self.first))
-            if isinstance(order, slice)
-            else self.first.searchsorted(order[self.opens[order]])
-        )
+        if isinstance(order, slice):
+            return np.arange(len(self.first))
+        return self.first.searchsorted(order[self.opens[order]])
 
     @cached_property
     def replay_order(self) -> tuple[Ints | slice, Ints]:
@@ -388,17 +399,20 @@ class LoggedEpisodes:
 
     @cached_property
     def at_closing(self) -> Mask:
+        """By episode, whether it may have been going on as its file closed."""
         return self._at_edge(self.last, 1)
 
     @cached_property
     def _pauses(self) -> list[tuple[NDArray, float]]:
         """The files' order and any clock, each with the longest pause within an episode."""
         within = ~self.opens[1:] & (self.source[1:] == self.source[:-1])
-        clocks = [(self.steps.position, 1), *([(self.step, 0)] if self.has_clock and self.step is not None else [])]
+        clocks = [(self.steps.position, 1)]
+        if self.has_clock and self.step is not None:
+            clocks.append((self.step, 0))
         return [(clock, np.abs(np.diff(clock)).max(initial=1, where=within) - adjacent) for clock, adjacent in clocks]
 
     def _at_edge(self, ends: Ints, way: int) -> Mask:
-        """Where episodes are interleaved, any whose end row is nearer the edge than the longest pause may be cut."""
+        """Find the episodes that a file's edge may have cut: those whose end row is within the longest pause of it."""
         source, found = self.source[ends], np.zeros(len(ends), dtype=bool)
         for clock, pause in self._pauses:
             time = clock[ends] * way

@@ -1,4 +1,4 @@
-"""A failed check, and how unlikely a sign must be to count as one."""
+"""Describe a failed check, and run the statistical tests that the checks share."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,13 +18,14 @@ EDGES = np.unique(np.r_[0, 0.5 ** np.arange(1, HALVINGS + 1), 1 - 0.5 ** np.aran
 LEVELS = len(EDGES) - 1
 # Windows of levels: from the first, up to the last, and the two middle quarters.
 WINDOWS = [(0, end) for end in range(1, LEVELS)] + [(begin, LEVELS) for begin in range(1, LEVELS)]
+WINDOWS += [(HALVINGS - 1, HALVINGS), (HALVINGS, HALVINGS + 1), (HALVINGS - 1, HALVINGS + 1)]
 MIN_VISITS = 12  # With fewer, no table of a stratum can be unlikely enough to count.
 Windows = Sequence[tuple[int, int]]
 
 
 @dataclass(frozen=True)
 class Finding:
-    """`check` is its name for `--assume`, and `rows` has the first places that show it."""
+    """A failed check. `check` is its name for `--assume`, and `rows` has the first places that show it."""
 
     check: str
     cause: str
@@ -50,7 +51,7 @@ def _log_choose(n: Floats, k: Floats) -> Floats:
 
 
 def excess_chance(hits: ArrayLike, drawn: ArrayLike, all_hits: ArrayLike, total: ArrayLike) -> Floats:
-    """At least the chance of so many hits among `drawn` of `total` visits, if their order does not matter.
+    """Bound the chance of so many hits among `drawn` of `total` visits, if their order does not matter.
 
     This is Fisher's exact test, which holds for rare outcomes too. The hypergeometric tail is log-concave, so it is
     below a geometric series from its first term.
@@ -65,19 +66,16 @@ def excess_chance(hits: ArrayLike, drawn: ArrayLike, all_hits: ArrayLike, total:
     return chance
 
 
-WINDOWS += [(HALVINGS - 1, HALVINGS), (HALVINGS, HALVINGS + 1), (HALVINGS - 1, HALVINGS + 1)]
-
-
 @dataclass(frozen=True)
 class Excess:
-    """The strata that show it, each with the chance of so strong a sign in one test, and the rows that show it best."""
+    """An outcome that comes too often: the strata that show it, its chance in each, and the rows that show it best."""
 
     strata: Ints
     chances: Floats
     rows: Mask
 
 
-def tally(keys: NDArray, weights: NDArray | None = None) -> tuple[Ints, Floats, NDArray]:
+def _tally(keys: NDArray, weights: NDArray | None = None) -> tuple[Ints, Floats, NDArray]:
     """Give the different keys in order, how often each comes, and each key's place among them."""
     if keys.max(initial=0) > 4 * len(keys):
         seen, place = np.unique(keys, return_inverse=True)
@@ -91,16 +89,17 @@ class Strata:
 
     def __init__(self, stratum: NDArray, outcome: NDArray, weights: NDArray | None = None) -> None:
         width, self._weights = int(outcome.max(initial=0)) + 1, weights
-        moves, self._hits, self._move = tally(stratum.astype(np.int64) * width + outcome, weights)
+        moves, self._hits, self._move = _tally(stratum.astype(np.int64) * width + outcome, weights)
         self._stratum, self._outcome = np.divmod(moves, width)
         self._visits = np.bincount(self._stratum, self._hits)[self._stratum]  # These three go by move.
         self._outcomes = np.bincount(self._stratum)[self._stratum]
         self._testable = (self._visits >= MIN_VISITS) & (self._outcomes > 1)
 
     def _cells(self, level: NDArray, width: int) -> tuple[Ints, Ints, Floats]:
+        """Count the rows of each move at each level. Give the moves, the levels and the counts that are not 0."""
         keys = self._move.astype(np.int64) * width + level
         if len(self._hits) * width > len(keys):
-            cells, hits, _ = tally(keys, self._weights)
+            cells, hits, _ = _tally(keys, self._weights)
         else:
             cells = np.flatnonzero(counted := np.bincount(keys, self._weights))
             hits = counted[cells].astype(float)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from psrl_pyomo.errors import InputError, listing
@@ -36,12 +36,12 @@ class NoHeaderError(InputError):
     """No row names the columns that are needed."""
 
 
-def find_header(label: object, rows: Iterable[Sequence[str]], choices: Sequence[Wanted]) -> tuple[int, Wanted]:
+def find_header(label: object, rows: Sequence[Sequence[str]], choices: Sequence[Wanted]) -> tuple[int, Wanted]:
     """Find the first of some rows that fits the first choice that any fits. Return its place and that choice."""
-    rows = list(rows)
     for wanted in choices:
-        if fitting := [place for place, cells in enumerate(rows) if not wanted.missing(cells)][:1]:
-            return fitting[0], wanted
+        for place, cells in enumerate(rows):
+            if not wanted.missing(cells):
+                return place, wanted
     wanted, filled = choices[0], [[cell for cell in cells if cell.strip()] for cells in rows]
     nearest = min(filled, key=lambda cells: (len(wanted.missing(cells)), -len(cells)), default=[])
     missing = wanted.missing(nearest)
@@ -75,18 +75,19 @@ class Wanted:
         header, found = set(map(column_key, headings)), dict[str, list[str]]()
         names = sorted((*self.required, *self.optional), key=lambda name: (name != "state", not self.renamed.get(name)))
         for name in names:
-            options = self._given(name) if name in self.renamed else self._usual(name, found)
+            options = self._given_keys(name) if name in self.renamed else self._usual_keys(name, found)
             if keys := next((keys for keys in options if set(keys) <= header), None):
                 found[name] = keys
         return found
 
-    def _given(self, name: str) -> list[list[str]]:
+    def _given_keys(self, name: str) -> list[list[str]]:
         if not (text := self.renamed[name]):
             return []
         whole = [column_key(text)]
         return [whole, list(map(column_key, text.split(",")))] if name in JOINED else [whole]
 
-    def _usual(self, name: str, found: Mapping[str, list[str]]) -> list[list[str]]:
+    def _usual_keys(self, name: str, found: Mapping[str, list[str]]) -> list[list[str]]:
+        """List the headings that may stand for one of our names, best first, but for those taken or ignored."""
         options = [[key] for key in (column_key(name), *OTHER_HEADINGS.get(name, ()))]
         if name == "next_state" and "state" in found:
             following = [[form.format(key) for key in found["state"]] for form in NEXT_FORMS]

@@ -41,7 +41,7 @@ class StepHistory:
         return len(self.pair)
 
     def first_part(self, steps: int) -> tuple[TableTask, Counts]:
-        """All that the first steps show, and nothing of the rest. A counted start is counted in them alone."""
+        """Give the task and the counts that the first steps alone show. A counted start is counted in them too."""
         task, part = self.task, slice(steps)
         pair = self.pair[part].astype(np.int64)
         counts = Counts.empty(task.space).plus_costs(pair, self.cost[part].astype(float))
@@ -67,20 +67,20 @@ class StepHistory:
 
 
 def step_history(task: TableTask, endings: Endings, count_stops: bool) -> StepHistory:
+    """Put the steps in the order for replay. With `count_stops`, each unexplained stop may have lost an accident."""
     episodes, steps, order = endings.episodes, endings.episodes.steps, endings.episodes.replay_order[0]
     time = np.empty(len(steps), dtype=np.int64)
     time[order] = np.arange(len(steps))
     stops = episodes.last[endings.unexplained & count_stops]
     stop, pair, hazard = lost_steps(task, steps.landing[stops])
     openings, start = _starts(episodes)
+    cost = np.full(len(steps), np.nan, dtype=np.float32) if steps.cost is None else steps.cost[order].astype(np.float32)
     return StepHistory(
         task=task,
         pair=steps.pair[order],
         landing=steps.landing[order],
         target=steps.target[order],
-        cost=np.full(len(steps), np.nan, dtype=np.float32)
-        if steps.cost is None
-        else steps.cost[order].astype(np.float32),
+        cost=cost,
         start_at=time[openings],
         start=start,
         lost_at=time[stops][stop] + 1,
@@ -134,4 +134,5 @@ def episode_failures(task: TableTask, endings: Endings) -> tuple[list[Mask], lis
 
 
 def harmed(space: Space, episodes: LoggedEpisodes) -> Mask:
+    """Say of each episode whether it reaches an unsafe state."""
     return np.logical_or.reduceat(space.unsafe[episodes.steps.target], episodes.first)

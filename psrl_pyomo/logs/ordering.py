@@ -16,12 +16,13 @@ MIN_JOINS = 20  # With fewer rows to go by, rows count as a sequence only if all
 MIN_AGREEMENT = 0.5  # Rows that join this much more often than by chance are a sequence with faults, not a shuffle.
 WITHOUT_STEP = 'If they are separate events and the rows are in order, leave `step` out with `columns={"step": ""}`.'
 OWN_NAMES = "If they are of two episodes, give each its own name."
+
 MIN_COUNTED = 20  # Fewer names do not show whether they are a counter.
 RISING_SHARE = 0.75  # Of neighbours. Numbers that are drawn at random rise, or fall, about half of the time.
 OVERTAKEN, OVERTAKEN_SHARE = 64, 0.05  # Episodes that run side by side may pass this many, or this share, of the rest.
 
 
-def by_name(rows: Rows, linked: bool, of_day: bool) -> Rows:
+def sorted_by_episode(rows: Rows, linked: bool, of_day: bool) -> Rows:
     """Sort rows by their episodes' names, and within each by `step` or by the files' order."""
     assert rows.episode is not None
     step, same = None if of_day else rows.step, rows.episode[1:] == rows.episode[:-1]
@@ -81,7 +82,7 @@ def _refuse_ties(rows: Rows, same: Mask, doubtful: bool) -> None:
     refuse(places, tied & doubtful, f"and the file's order does not show which came first. {cure}")
 
 
-def by_joins(rows: Rows, over: Mask, starts: Mask | None) -> Rows | None:
+def sorted_by_joins(rows: Rows, over: Mask, starts: Mask | None) -> Rows | None:
     """Turn unnamed rows round if they are newest first. None if they follow no order. `over` marks the last rows."""
     back = _backwards(rows)
     forward, backward = (_agreement(rows.state[way], rows.landing[way], over[way], starts) for way in (..., back))
@@ -122,10 +123,9 @@ def check_files(batch: Batch) -> list[Finding]:
     if len(rows.places.files) == 1:
         return []
     if batch.named and rows.episode is not None and rows.count is None:
-        padded = padded_twins(rows.episode, rows.source)
-        return [overlap_finding("they number episodes alike but for leading zeros", rows.shown(padded))] * len(
-            padded[:1]
-        )
+        padded = _padded_twins(rows.episode, rows.source)
+        cause = "they number episodes alike but for leading zeros"
+        return [overlap_finding(cause, rows.shown(padded))] if len(padded) else []
     firsts, seen = np.flatnonzero(np.diff(rows.source, prepend=-1)), dict[bytes, int]()
     columns = [one for one in (rows.state, rows.pair, rows.landing, rows.count, rows.step) if one is not None]
     for first, end in zip(firsts.tolist(), [*firsts[1:], len(rows)], strict=True):
@@ -147,7 +147,7 @@ def overlap_finding(cause: str, shown: list[str]) -> Finding:
     return Finding("overlap", f"the files may overlap, as {cause}", shown, cure)
 
 
-def padded_twins(codes: Ints, source: Ints) -> Ints:
+def _padded_twins(codes: Ints, source: Ints) -> Ints:
     """Find the first rows of names that another file has too, with other leading zeros."""
     runs = np.flatnonzero(np.diff(codes, prepend=codes[0] - 1))
     names, first = np.unique(codes[runs], return_index=True)
@@ -156,7 +156,7 @@ def padded_twins(codes: Ints, source: Ints) -> Ints:
 
 
 def counted_order(codes: Ints) -> Ints:
-    """The order that sorts the names of each counter among their own places, and leaves other names where they are."""
+    """Give the order that sorts each counter's names among their own places, and leaves other names be."""
     order, named = np.arange(len(codes)), np.flatnonzero(codes < HASHED)
     by_prefix = named[np.argsort(np.minimum(codes[named] >> COUNTER_BITS, 0), kind="stable")]
     counters = _counters(codes)
@@ -167,7 +167,7 @@ def counted_order(codes: Ints) -> Ints:
 
 
 def out_of_order(codes: Ints) -> bool:
-    """Whether the names, listed as their episodes appear, are a counter that says otherwise."""
+    """Say whether the names, listed as their episodes appear, are a counter that gives another order."""
     for numbers in _counters(codes):
         rises = np.diff(numbers)
         if np.count_nonzero(rises < 0) > RISING_SHARE * len(numbers):
@@ -185,7 +185,8 @@ def skipped_numbers(codes: Ints, at_edge: Mask) -> int:
     Episodes that run side by side leave gaps where a log opens and closes, so those next to such an episode are let be.
     """
     order, skipped = np.argsort(codes, kind="stable"), 0
-    edges = np.split(at_edge[order], np.cumsum(list(map(len, counters := _counters(codes[order])))))
+    counters = _counters(codes[order])
+    edges = np.split(at_edge[order], np.cumsum(list(map(len, counters))))
     for numbers, edge in zip(counters, edges, strict=False):
         rises = np.diff(numbers)
         if len(numbers) >= MIN_COUNTED and (rises == 1).mean() > 1 - RISING_SHARE:
@@ -195,18 +196,16 @@ def skipped_numbers(codes: Ints, at_edge: Mask) -> int:
 
 
 def _counters(codes: Ints) -> list[Ints]:
-    """The numbers under each prefix, in the order of the codes."""
+    """Give the numbers under each prefix, in the order of the codes."""
     codes = codes[codes < HASHED]
     prefix, number = np.minimum(codes >> COUNTER_BITS, 0), np.where(codes < 0, codes % 2**COUNTER_BITS, codes)
     order = np.argsort(prefix, kind="stable")
     return np.split(number[order] >> WIDTH_BITS, np.flatnonzero(np.diff(prefix[order])) + 1)
 
 
-def _span(numbers: Ints) -> int:
-    return int(numbers.max() - numbers.min()) + 1
-
-
 def _counts_up(numbers: Ints) -> bool:
+    """Say whether numbers are a counter: they mostly rise, or they fill half of their range."""
     if len(numbers) < MIN_COUNTED:
         return False
-    return bool((np.diff(numbers) > 0).mean() > RISING_SHARE or _span(numbers) <= 2 * len(numbers))
+    span = int(numbers.max() - numbers.min()) + 1
+    return bool((np.diff(numbers) > 0).mean() > RISING_SHARE or span <= 2 * len(numbers))

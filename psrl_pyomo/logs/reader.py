@@ -50,7 +50,6 @@ Ignore = str | Iterable[str] | None
 DISTINCT_SHARE = 0.9  # An episode that is listed twice should be refused, and not make the rows look like steps.
 ONE_A_STEP = ("cost", "reward", "step", "episode", *FLAGS)
 _LIST = re.compile(r"(?s)\s*(?:\[(.*)\]|c?\((.*)\)|\{([^:]*)\})\s*")
-
 SHOWN_ROWS = 3
 
 COUNTED_NAME = re.compile(r"(.*?)([0-9]{1,12})")
@@ -64,7 +63,7 @@ class ModelAsLogError(InputError):
 
 
 def read_readings(columns: Mapping[str, Any] | None, bins: Mapping[str, Any] | None, ignore: Ignore = None) -> Readings:
-    """Take several headings, or edges, as a list or with commas between."""
+    """Parse the arguments `columns`, `bins` and `ignore`. Several headings or edges are a list, or have commas."""
     headings = {role: one if isinstance(one, str) else ",".join(map(str, one)) for role, one in (columns or {}).items()}
     items = [ignore] if isinstance(ignore, str) else ignore or ()
     ignored = dict.fromkeys(name.strip() for item in items for name in str(item).split(",") if name.strip())
@@ -181,8 +180,8 @@ class LogReader:
         others = {table.headings[name]: table.columns[name] for name in unused if name in table.columns}
         columns = {name: cells for name, cells in table.columns.items() if name not in unused}
         table, named = replace(table, columns=columns, others=table.others | others), "episode" in columns
-        if holds_episodes(table):
-            table = as_steps(table)
+        if _holds_episodes(table):
+            table = _spread_episodes(table)
         if table.columns.keys().isdisjoint(("next_state", "episode", *FLAGS)):
             raise InputError(
                 f"{table.label}: no header row with the column 'next_state'. It has "
@@ -191,12 +190,20 @@ class LogReader:
             )
         return table, named
 
+    def _unsafe_flags(self, table: Table, action: Codes) -> Mask:
+        """Read the column `unsafe`. A step's cell may be empty only if none says false."""
+        unsafe, empty = table.flags("unsafe", amounts=True)
+        missing = empty & np.array(list(map(bool, self.actions.names)))[action]
+        if missing.any() and not (unsafe | empty).all():
+            raise table.fault("unsafe", missing, "it is empty, while other cells say false. Fill it in.")
+        return unsafe
+
     def _batch(self, table: Table, named: bool) -> Batch:
         has, binned, size = table.columns, dict[tuple[str, str], Floats](), len(table)
         linked = "next_state" in has
         blanks = "episode" in has or not linked  # A last row may have no action.
         with ThreadPoolExecutor(1) as aside:  # Arrow lets go of the interpreter, so a second core reads the numbers.
-            numbers = aside.submit(_numbers, table)
+            numbers = aside.submit(_amounts_and_clock, table)
             state = self.states.column(table, "state", False, binned)
             landing = self.states.column(table, "next_state", blanks, {}) if linked else state
             if "action" in has:
@@ -211,15 +218,12 @@ class LogReader:
         flags = np.zeros(size, dtype=np.int8)
         for name in FLAGS.keys() & has.keys():
             flags |= table.flags(name)[0] * np.int8(FLAGS[name])
-        unsafe = None
-        if "unsafe" in has:
-            unsafe, empty = table.flags("unsafe", amounts=True)
-            missing = empty & np.array(list(map(bool, self.actions.names)))[action]
-            if missing.any() and not (unsafe | empty).all():
-                raise table.fault("unsafe", missing, "it is empty, while other cells say false. Fill it in.")
+        unsafe = self._unsafe_flags(table, action) if "unsafe" in has else None
         origin, episode = np.arange(size, dtype=np.int32), episode_codes(table) if "episode" in has else None
         if linked and (width := len(table.parts("next_state"))) < len(table.parts("state")) and count is None:
-            keys = [] if episode is None else [episode] if clock is None or clock.of_day else [clock.values, episode]
+            keys: list[NDArray] = [] if episode is None else [episode]
+            if keys and clock is not None and not clock.of_day:
+                keys.insert(0, clock.values)
             landing = self.states.completed(state, landing, width, np.lexsort([origin, *keys]), episode)
         rows = Rows(
             places=table.places,
@@ -251,7 +255,7 @@ class LogReader:
         )
 
 
-def _numbers(table: Table) -> tuple[Floats | None, Floats | None, Clock | None]:
+def _amounts_and_clock(table: Table) -> tuple[Floats | None, Floats | None, Clock | None]:
     cost, reward = (table.numbers(name, blanks=True) if name in table.columns else None for name in ("cost", "reward"))
     return cost, reward, read_clock(table, "step") if "step" in table.columns else None
 
@@ -262,8 +266,10 @@ class Names:
     def __init__(self, readings: Readings, role: str, declared: bool) -> None:
         self._declared = declared  # A problem may declare two spellings of an accent as two names.
         self._edges = list(map(readings.edges, readings.headings(role)))
-        self._numbers, self._spellings = dict[str, int](), dict[str, str]()
-        self.names, self.parts = list[str](), list[tuple[str, ...]]()
+        self._numbers: dict[str, int] = {}
+        self._spellings: dict[str, str] = {}
+        self.names: list[str] = []
+        self.parts: list[tuple[str, ...]] = []
         self.words: dict[int, InputError] = {}  # By name: the fault of one that has a word where bins need a number.
 
     def column(self, table: Table, role: str, blanks: bool, binned: dict[tuple[str, str], Floats]) -> Codes:
@@ -285,8 +291,10 @@ class Names:
             keys, codes = _first_come(codes.astype(np.int64) * len(cells) + own)
             spelled = list(map(plain_part, cells))
             rows = [(*rows[key // len(cells)], spelled[key % len(cells)]) for key in keys]
-        numbers = np.array([self._number(table, role, parts, codes, at) for at, parts in enumerate(rows)], np.int32)
-        for column, cells, own, last_bin in words:
+        numbers = np.array(
+            [self._checked_number(table, role, parts, codes, at) for at, parts in enumerate(rows)], np.int32
+        )
+        for column, cells, own, last_bin in words:  # Only the caller knows whether such a state is a named end.
             odd = np.flatnonzero(own > last_bin)
             for row in odd[np.unique(codes[odd], return_index=True)[1]].tolist():
                 if cells[own[row]] and (number := int(numbers[codes[row]])) not in self.words:
@@ -312,12 +320,14 @@ class Names:
             if known.match(self.names[number]) not in known.names:
                 raise fault
 
-    def _number(self, table: Table, role: str, parts: tuple[str, ...], codes: Codes, at: int) -> int:
+    def _checked_number(self, table: Table, role: str, parts: tuple[str, ...], codes: Codes, at: int) -> int:
+        """Number a name, unless a part is empty or other parts spell the same name."""
         if any(parts) and not all(parts):
             raise table.fault(table.parts(role)[parts.index("")], codes == at, EMPTY_NAME)
         if not self._declared and not all(map(str.isascii, parts)):  # An accent may be one character or two.
             parts = tuple(self._spellings.setdefault(composed(part), part) for part in parts)
-        known = self.parts[number := self.number(parts)]
+        number = self.number(parts)
+        known = self.parts[number]
         if len(known) == len(parts) and known != parts:
             clash = f"{parts} and {known} would both be named {self.names[number]!r}. Replace the underscores in one."
             raise table.fault(role, codes == at, clash)
@@ -332,6 +342,7 @@ class Names:
 
 
 def _first_come(keys: np.ndarray) -> tuple[list[int], Codes]:
+    """Give the different keys in the order in which they first come, and each row's place among them."""
     import pyarrow as pa
 
     coded = pa.array(keys).dictionary_encode()
@@ -357,7 +368,8 @@ def episode_codes(table: Table) -> Ints:
     """Give equal names equal codes, which rise with a counter at the name's end."""
     if (numbers := table.digits("episode")) is not None:
         return numbers[0] << WIDTH_BITS | numbers[1]
-    (cells, codes), prefixes = table.distinct("episode"), dict[str, int]()
+    cells, codes = table.distinct("episode")
+    prefixes: dict[str, int] = {}
     if (blank := np.array([not cell.strip() for cell in cells])).any():
         raise table.fault("episode", blank[codes], EMPTY_NAME)
 
@@ -373,8 +385,8 @@ def episode_codes(table: Table) -> Ints:
     return np.array([code(plain(whole_text(cell))) for cell in cells], dtype=np.int64)[codes]
 
 
-def holds_episodes(table: Table) -> bool:
-    """Tell lists of steps from states that are vectors, which all have one length and several rows an episode."""
+def _holds_episodes(table: Table) -> bool:
+    """Say whether the rows are whole episodes. States that are vectors have one length and share episodes."""
     if "count" in table.columns or _lists(table.columns["state"][:1]) is None:
         return False
     head = {name: lists for name, cells in table.columns.items() if (lists := _lists(cells[:200])) is not None}
@@ -392,8 +404,8 @@ def holds_episodes(table: Table) -> bool:
     return uneven and "action" in head and np.array_equal(lengths, _lengths(head["action"]))
 
 
-def as_steps(table: Table) -> Table:
-    """Spread the lists. With one state more than steps, the last is where the episode ended."""
+def _spread_episodes(table: Table) -> Table:
+    """Turn a row for each episode into one for each step. With one state more than steps, the last is its end."""
     import pyarrow as pa
 
     lists = {name: found for name, cells in table.columns.items() if (found := _lists(cells)) is not None}

@@ -53,6 +53,7 @@ def log_tables(logs: Any, *choices: Wanted) -> list[Table]:
 
 
 def log_sources(logs: Any) -> list[Any]:
+    """List the paths and frames that make up a log."""
     sources = [logs] if is_frame(logs) or not isinstance(logs, list | tuple | Iterator) else list(logs)
     if strays := [source for source in sources if not isinstance(source, PathLike) and not is_frame(source)]:
         raise InputError(
@@ -69,6 +70,7 @@ def read_tables(source: Any, *choices: Wanted, label: str | None = None) -> list
 
 
 def _sheets(source: Any, choices: Sequence[Wanted], label: str) -> list[Sheet]:
+    """Read a source with the reader that its kind or its first bytes call for."""
     if not isinstance(source, PathLike):
         return [datasets.read_frame(source, label)]
     book, mark, name = str(source).rpartition("#")
@@ -76,8 +78,9 @@ def _sheets(source: Any, choices: Sequence[Wanted], label: str) -> list[Sheet]:
         return [read_workbook(book, choices, name)]
     if Path(source).is_dir():
         return datasets.read_folder(Path(source))
-    if read := next((read for start, read in FORMS.items() if first_bytes(source).startswith(start)), None):
-        return [read(source)]
+    for start, read in FORMS.items():
+        if first_bytes(source).startswith(start):
+            return [read(source)]
     if is_workbook(source):
         return [read_workbook(source, choices)]
     if datasets.is_npz(source):
@@ -91,7 +94,8 @@ def _sheets(source: Any, choices: Sequence[Wanted], label: str) -> list[Sheet]:
         return [read_csv(source, content, choices)]
 
 
-def _table(sheet: Sheet, choices: Sequence[Wanted]) -> Table:
+def _opened_records(sheet: Sheet, choices: Sequence[Wanted]) -> tuple[list[str], list[Any]]:
+    """Give the headings and columns, with each record or vector split up if a part such as `obs.0` is asked for."""
     import pyarrow as pa
 
     asked = [column_key(part) for one in choices for text in one.renamed.values() for part in text.split(",")]
@@ -105,6 +109,12 @@ def _table(sheet: Sheet, choices: Sequence[Wanted]) -> Table:
         else:
             headings.append(heading.strip())
             columns.append(cells if isinstance(cells, pa.ChunkedArray) else pa.chunked_array([cells]))
+    return headings, columns
+
+
+def _table(sheet: Sheet, choices: Sequence[Wanted]) -> Table:
+    """Sort a sheet's columns into the wanted, the ignored and the others."""
+    headings, columns = _opened_records(sheet, choices)
     wanted = find_header(sheet.label, [headings], choices)[1]
     places = wanted.places(sheet.label, headings)
     unused = [at for at in range(len(headings)) if at not in places.values()]
@@ -140,9 +150,8 @@ def _tidied(table: Table) -> Iterator[Table]:
     texts = _texts(table, suspects)
     filled = sum(column != "" for column in texts.values())
     comments = sum(np.char.startswith(column, "#") for column in texts.values()) * (filled == 1) > 0
-    comments &= ~np.any(
-        [np.isin(column, list(filter(SHEET_ERROR.fullmatch, set(column)))) for column in texts.values()], 0
-    )
+    for column in texts.values():  # An error such as #N/A is no comment.
+        comments &= ~np.isin(column, list(filter(SHEET_ERROR.fullmatch, set(column))))
     headers = suspects[np.all([np.char.lower(texts[name]) == one.lower() for name, one in table.headings.items()], 0)]
     dropped = np.r_[suspects[(filled == 0) | comments], headers]
     rows = np.delete(np.arange(len(table)), dropped) if len(dropped) else range(len(table))
@@ -157,6 +166,7 @@ def _tidied(table: Table) -> Iterator[Table]:
 
 
 def _texts(table: Table, rows: Ints) -> dict[str, Any]:
+    """Give some rows of every column as stripped text."""
     columns = {**{f"other {name}": cells for name, cells in table.others.items()}, **table.columns}
     if not len(rows):
         return dict.fromkeys(columns, np.zeros(0, dtype=str))
@@ -165,14 +175,13 @@ def _texts(table: Table, rows: Ints) -> dict[str, Any]:
 
 
 def _is_foot(table: Table, row: int) -> bool:
-    """A step needs two names, so a row with fewer is none. At the foot, dropping it only shortens the table."""
+    """Say whether a last row has fewer than the two names that a step needs. Dropping it only shortens the table."""
+
+    def cell(name: str) -> str:
+        return as_text(table.columns[name][row : row + 1])[0].as_py()
+
     names = [part for name in (*JOINED, "episode", "terminated", "done") for part in table.parts(name)]
-    cells = [as_text(table.columns[name][row : row + 1])[0].as_py().strip() for name in names]
-    filled = {name: cell for name, cell in zip(names, cells, strict=True) if cell}
-    if (
-        "step" in table.columns
-        and set(filled) - {"episode"}
-        and as_text(table.columns["step"][row : row + 1])[0].as_py()
-    ):
+    filled = {name: text for name in names if (text := cell(name).strip())}
+    if "step" in table.columns and set(filled) - {"episode"} and cell("step"):
         return False
     return len(names) > 1 and len(filled) <= 1 and not any(map(SHEET_ERROR.fullmatch, filled.values()))

@@ -56,7 +56,8 @@ HARM = re.compile(
 NUMBER = r"\d+(?:\.\d+)?"
 FEW_VALUES = 64  # Up to here each value is a level of its own.
 MANY_TIMES = 20  # A column with fewer values is no clock.
-UNIX_TIMES, TIME_OF_DAY = (5e8, 2.5e9), "time of day"  # The latter is the heading of what a clock in `step` shows.
+UNIX_TIMES = (5e8, 2.5e9)  # The seconds from 1985 to 2049.
+TIME_OF_DAY = "time of day"  # The heading of what a clock in `step` shows.
 FEW_DAYS = 7  # Over fewer, the time of day is much the same as the time itself.
 MAX_NUMBERS = 12  # In one cell of text, as in a date or a printed record.
 
@@ -65,13 +66,17 @@ class ColumnChecks:
     """Tests one batch's unused columns against its `steps`."""
 
     def __init__(self, batch: Batch, steps: Rows, episodes: LoggedEpisodes | None, space: Space) -> None:
-        self._batch, self._all, self._episodes, self._space = batch, steps, episodes, space
-        self.columns = [
-            one for item in batch.table.others.items() for one in unused_columns(*item, batch.table.decimal)
-        ]
+        self._batch = batch
+        self._all = steps
+        self._episodes = episodes
+        self._space = space
+        self._columns: list[Column] = []
+        for heading, cells in batch.table.others.items():
+            self._columns += _flat_columns(heading, cells, batch.table.decimal)
 
     @cached_property
     def _steps(self) -> Rows:
+        """The steps that can be tested: those that happened, from living states."""
         steps = self._all
         tested = self._space.living[steps.state] & (steps.count is None or steps.count > 0)
         return steps if tested.all() else steps.select(np.flatnonzero(tested))
@@ -96,7 +101,7 @@ class ColumnChecks:
             cause = "its `cost` is not minus its `reward`, so it may be a safety cost, which marks accidents"
             cure = 'If it is, give `columns={"unsafe": "cost"}`. If it is the cost, give `columns={"cost": "cost"}`.'
             yield Finding("columns", cause, [], cure)
-        for column in self.columns:
+        for column in self._columns:
             key, heading, role, kind = column_key(column.heading), column.heading, "unsafe", "an accident"
             marked = column.is_set() if HARM.search(key) else column.names_harm()
             if not marked.any():
@@ -126,14 +131,17 @@ class ColumnChecks:
         return marked
 
     def _out_of_order(self, column: Column) -> list[str]:
-        """With neither `step` nor `next_state`, only another column of times can show that the order is wrong."""
+        """Show the rows that a column of times puts in another order, if there is no `step` and no `next_state`."""
         steps = self._all
         if steps.arrival is None or steps.step is not None or column.times is None:
             return []
         return steps.shown(column.times[steps.arrival] < column.times[steps.origin])
 
     def bins(self) -> Iterator[Finding]:
-        for (role, heading), values in self._batch.binned.items() if len(self._steps) else ():
+        """Test each reading's place within its bin."""
+        if not len(self._steps):
+            return
+        for (role, heading), values in self._batch.binned.items():
             stratum = self._steps.state if role == "state" else self._steps.pair
             claims = ("outcome", "action") if role == "state" else ("outcome",)
             if found := self._dependence(Column(heading, None, values), stratum, claims):
@@ -142,8 +150,11 @@ class ColumnChecks:
                 yield Finding("bins", cause, self._steps.shown(found[1].rows), cure)
 
     def influences(self) -> Iterator[Finding]:
+        """Test whether the action or the outcome depends on a column, given the state."""
         steps, table = self._steps, self._batch.table
-        for column in self.columns if len(steps) else ():
+        if not len(steps):
+            return
+        for column in self._columns:
             labels_rows = steps.count is not None and len(np.unique(column.values)) == len(column.values)
             views = column.time_of_day() if self._is_clock(column) else column.views()
             if not labels_rows and (found := next(filter(None, map(self._influence, views)), None)):
@@ -168,15 +179,14 @@ class ColumnChecks:
     def together(self) -> Iterator[Finding]:
         """Test what readings show only jointly: each beyond what the others predict, and the product of each pair."""
         readings = {heading: values for (role, heading), values in self._batch.binned.items() if role == "state"}
-        for column in self.columns:
+        for column in self._columns:
             if (column.numbers is not None or 1 < len(column.texts) <= FEW_VALUES) and not self._is_clock(column):
                 readings[column.heading] = column.values if column.numbers is None else column.numbers
         if len(readings) < 2 or self._steps.count is not None or not len(self._steps):
             return
         sample = self._steps.select(np.unique(np.linspace(0, len(self._steps) - 1, JOINT_ROWS).astype(np.int64)))
-        checks = ColumnChecks(
-            replace(self._batch, table=replace(self._batch.table, others={})), sample, None, self._space
-        )
+        bare = replace(self._batch, table=replace(self._batch.table, others={}))
+        checks = ColumnChecks(bare, sample, None, self._space)
         table = np.array([_standardised(values[sample.origin], sample.state) for values in readings.values()])
         names = list(readings)
         residuals = np.linalg.inv(table @ table.T / len(sample) + 1e-9 * np.eye(len(names))) @ table
@@ -185,7 +195,7 @@ class ColumnChecks:
         for name, other, values in chain(views, ((names[a], repr(names[b]), table[a] * table[b]) for a, b in pairs)):
             column = Column(name, None, values.astype(np.float32).astype(float))
             if found := checks._dependence(column, sample.state, ("outcome", "action"), np.arange(len(sample))):
-                check = "columns" if any(one.heading in readings for one in self.columns) else "bins"
+                check = "columns" if any(one.heading in readings for one in self._columns) else "bins"
                 cause = f"the {found[0]} depends on {name!r} together with {other}, in the same state"
                 cure = f"Add a column for what they show together, and make that a part of the state. {_unless(name)}"
                 yield Finding(check, cause, sample.shown(found[1].rows), cure)
@@ -199,7 +209,8 @@ class ColumnChecks:
         if self._earlier is not None and (found := self._dependence(column, steps.state, ("action",), self._earlier)):
             return "next action", found[1]
         if steps.arrival is not None:
-            excess = _excess(column, steps.arrival, steps.target, [Strata(steps.target, steps.pair)])
+            levels = _levels(column, steps.arrival, steps.target)
+            excess = _excess(column, steps.arrival, [Strata(steps.target, steps.pair)], levels)
             return ("action before it", excess) if excess else None
         return None
 
@@ -223,17 +234,23 @@ class ColumnChecks:
     def _dependence(
         self, column: Column, stratum: NDArray, claims: tuple[str, ...], rows: NDArray | None = None
     ) -> tuple[str, Excess] | None:
+        """Give the first of the `claims`, the outcome or the action, that depends on a column within its stratum."""
         rows = self._steps.origin if rows is None else rows
         levels = _levels(column, rows, stratum)
-        found = ((claim, _excess(column, rows, stratum, self._tests[claim], levels)) for claim in claims)
-        return next(((claim, excess) for claim, excess in found if excess), None)
+        for claim in claims:
+            if excess := _excess(column, rows, self._tests[claim], levels):
+                return claim, excess
+        return None
 
 
 class Column:
     """An unused column's cells, by row of its table: as `codes` of `texts`, or as `numbers` if it has many."""
 
     def __init__(self, heading: str, cells: Any, numbers: Floats | None = None, decimal: str | None = None) -> None:
-        self.heading, self.cells, self.numbers, self.texts = heading, cells, numbers, list[str]()
+        self.heading = heading
+        self.cells = cells
+        self.numbers = numbers
+        self.texts: list[str] = []
         self.codes: NDArray | None = None
         if numbers is None:
             sample = cells.take(np.linspace(0, len(cells) - 1, min(len(cells), 2000)).astype(int))
@@ -258,6 +275,7 @@ class Column:
         return None
 
     def is_set(self) -> Mask:
+        """Find the cells that are neither empty, 0 nor false."""
         if self.codes is None:
             return np.nan_to_num(self.numbers) != 0  # type: ignore[arg-type]
         if len(self.texts) == 1:  # A constant such as a threshold marks nothing.
@@ -270,15 +288,16 @@ class Column:
         if self.codes is None:
             return np.zeros(1, dtype=bool)
         few = len(self.texts) <= FEW_VALUES
-        return np.array([(few or " " in text) and bool(HARM.search(column_key(text))) for text in self.texts])[
-            self.codes
-        ]
+        harmful = [(few or " " in text) and bool(HARM.search(column_key(text))) for text in self.texts]
+        return np.array(harmful)[self.codes]
 
     def time_of_day(self) -> Iterator[Column]:
         """Yield the hours of dates, or of Unix times in any unit, that span several days."""
         values = self.numbers if self.times is None else self.times
-        for unit in () if values is None else (1, 1e3, 1e6, 1e9):
-            seconds = np.divide(values, unit)  # type: ignore[arg-type]
+        if values is None:
+            return
+        for unit in (1, 1e3, 1e6, 1e9):
+            seconds = np.divide(values, unit)
             if UNIX_TIMES[0] < seconds.min() < seconds.max() - FEW_DAYS * DAY < UNIX_TIMES[1]:
                 yield Column(self.heading, None, seconds % DAY)
 
@@ -307,11 +326,11 @@ class Column:
                 yield Column(self.heading, None, numbers[self.codes])
 
 
-def unused_columns(heading: str, cells: Any, decimal: str | None) -> Iterator[Column]:
+def _flat_columns(heading: str, cells: Any, decimal: str | None) -> Iterator[Column]:
     """Yield a column, or the parts of its vectors or records, unless they are empty."""
     if own := parts(cells):
         for name, part in own.items():
-            yield from unused_columns(f"{heading}.{name}", decoded(part), decimal)
+            yield from _flat_columns(f"{heading}.{name}", decoded(part), decimal)
     elif cells.null_count < len(cells):
         yield Column(heading, cells, decimal=decimal)
 
@@ -348,14 +367,9 @@ def _levels(column: Column, rows: NDArray, stratum: NDArray) -> list[tuple[NDArr
     return found
 
 
-def _excess(
-    column: Column,
-    rows: NDArray,
-    stratum: NDArray,
-    tests: list[Strata],
-    levels: list[tuple[NDArray, Windows]] | None = None,
-) -> Excess | None:
-    for level, windows in _levels(column, rows, stratum) if levels is None else levels:
+def _excess(column: Column, rows: NDArray, tests: list[Strata], levels: list[tuple[NDArray, Windows]]) -> Excess | None:
+    """Find an outcome that comes too often at some of a column's levels, or else at one of its many values."""
+    for level, windows in levels:
         if excess := tests[0].in_windows(level, windows, ALARM) or tests[-1].pooled(level, windows, ALARM):
             return excess
     if column.codes is not None and FEW_VALUES < len(column.texts) < len(rows) / 2:
