@@ -7,7 +7,8 @@ from typing import Any
 from psrl_pyomo.errors import InputError, logger
 from psrl_pyomo.files.problems import problem_from_document
 from psrl_pyomo.files.writing import stored_document
-from psrl_pyomo.importers.registry import ImportOptions, States, find_importer, with_first_baseline
+from psrl_pyomo.importers.first_baseline import with_first_baseline
+from psrl_pyomo.importers.registry import ImportOptions, States, find_importer
 from psrl_pyomo.logs.datasets import table_label
 from psrl_pyomo.logs.reader import Ignore
 from psrl_pyomo.logs.tables import log_sources

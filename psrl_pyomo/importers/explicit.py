@@ -22,6 +22,8 @@ STEP_COSTS = ("steps", "per-step")  # The second is for a model that has its own
 
 @dataclass
 class ExplicitModel:
+    """An MDP as a model checker holds it: numbered states and choices, with labels, rewards and variables."""
+
     size: int
     successors: dict[Choice, dict[int, float]] = field(default_factory=dict)
     action_names: dict[Choice, str] = field(default_factory=dict)
@@ -43,61 +45,10 @@ class ExplicitModel:
         row = self.successors.setdefault(choice, {})
         row[target] = row.get(target, 0.0) + probability
 
-    def _names(self) -> list[str]:
-        """Such as `x=0&y=1`, which is also the expression that picks the state. Numbers, if those would not do."""
-        own = {name: values for name, values in self.variables.items() if not STORMS_OWN.match(name)}
-        for variables in (own, own | self._locations()):
-            parts = [[f"{name}={value}" for value in values] for name, values in variables.items()]
-            names = list(map("&".join, zip(*parts, strict=True)))
-            if len(set(names)) == self.size and max(map(len, names)) <= MAX_NAME_CHARACTERS:
-                return names
-        return list(map(str, range(self.size)))
-
-    def _locations(self) -> dict[str, list[str]]:
-        """Where each of JANI's automata is, if it ever moves."""
-        return {
-            f"{name.removeprefix(LOCATION)}.location": values
-            for name, values in self.variables.items()
-            if name.startswith(LOCATION) and len(set(values)) > 1
-        }
-
-    def _picker(self, names: list[str]) -> Callable[[str], Mask]:
-        variables = self.variables | self._locations() | self.derived
-        known = {name: variable_values(values) for name, values in variables.items()}
-        labels = {name: np.bincount(states, minlength=self.size) > 0 for name, states in self.labels.items()}
-        number = {name: state for state, name in enumerate(names)}
-
-        def pick(expression: str) -> Mask:
-            listed = [number.get(part.strip(" ()"), -1) for part in re.split(r"[,|]", expression)]
-            if min(listed) >= 0:  # A long list of states would take a pass over all states for each.
-                return np.bincount(listed, minlength=self.size) > 0
-            return states_satisfying(expression, known, self.size, labels)
-
-        return pick
-
-    def _start(self, start: Any, pick: Callable[[str], Mask], notes: list[str]) -> dict[int, float]:
-        """`start` is an expression, or has the probability of each of several. States that one picks are alike."""
-        shares = np.zeros(self.size)
-        given = start if isinstance(start, Mapping) else {start or "init": 1.0}
-        for expression, share in given.items():
-            lacks_label = expression == "init" and "init" not in self.labels
-            picked = np.zeros(self.size, dtype=bool) if lacks_label else pick(expression)
-            if not picked.any():
-                raise InputError(
-                    f"no state satisfies the start {expression!r}. Give `start=` an expression that some do."
-                )
-            shares += share * picked / picked.sum()
-            if picked.sum() > 1:
-                notes.append(
-                    f"{picked.sum():,} states satisfy {expression!r}, and are taken as equally likely starts. Risk is "
-                    "the mean over them, and may be higher from one. `start=` picks another."
-                )
-        return {state: float(shares[state]) for state in np.flatnonzero(shares).tolist()}
-
     def document(
         self, goal: str, unsafe: str, cost: str | None, start: Any = None, numbered: bool = False
     ) -> dict[str, Any]:
-        """The part that the start can reach, cut at the goal. A state that is both counts as unsafe."""
+        """Make a problem's keys of the part that the start can reach, cut at the goal. An unsafe goal is unsafe."""
         names, notes = self._names(), list[str]()
         pick = self._picker(names)
         names = list(map(str, range(self.size))) if numbered else names
@@ -105,9 +56,8 @@ class ExplicitModel:
         if not is_goal.any():
             raise InputError(f"no state satisfies the goal {goal!r}. Correct it.")
         if (both := is_goal & is_unsafe).any():
-            logger.warning(
-                f"{both.sum()} state(s) are both goal and unsafe. They count as unsafe, and end the episode."
-            )
+            cause = f"{both.sum()} state(s) are both goal and unsafe."
+            logger.warning(f"{cause} They count as unsafe, and end the episode.")
         starts = _without_goals(self._start(start, pick, notes), is_goal & ~is_unsafe, notes)
         choices: dict[int, list[Choice]] = {}
         for choice in self.successors:
@@ -146,8 +96,60 @@ class ExplicitModel:
             "costs": costs,
         }
 
+    def _names(self) -> list[str]:
+        """Name states as in `x=0&y=1`, which is also the expression that picks one, or else by their numbers."""
+        own = {name: values for name, values in self.variables.items() if not STORMS_OWN.match(name)}
+        for variables in (own, own | self._locations()):
+            parts = [[f"{name}={value}" for value in values] for name, values in variables.items()]
+            names = list(map("&".join, zip(*parts, strict=True)))
+            if len(set(names)) == self.size and max(map(len, names)) <= MAX_NAME_CHARACTERS:
+                return names
+        return list(map(str, range(self.size)))
+
+    def _locations(self) -> dict[str, list[str]]:
+        """Give the location of each of JANI's automata that ever moves."""
+        return {
+            f"{name.removeprefix(LOCATION)}.location": values
+            for name, values in self.variables.items()
+            if name.startswith(LOCATION) and len(set(values)) > 1
+        }
+
+    def _picker(self, names: list[str]) -> Callable[[str], Mask]:
+        """Make the function that finds the states of an expression, or of a list of names."""
+        variables = self.variables | self._locations() | self.derived
+        known = {name: variable_values(values) for name, values in variables.items()}
+        labels = {name: np.bincount(states, minlength=self.size) > 0 for name, states in self.labels.items()}
+        number = {name: state for state, name in enumerate(names)}
+
+        def pick(expression: str) -> Mask:
+            listed = [number.get(part.strip(" ()"), -1) for part in re.split(r"[,|]", expression)]
+            if min(listed) >= 0:  # A long list of states would take a pass over all states for each.
+                return np.bincount(listed, minlength=self.size) > 0
+            return states_satisfying(expression, known, self.size, labels)
+
+        return pick
+
+    def _start(self, start: Any, pick: Callable[[str], Mask], notes: list[str]) -> dict[int, float]:
+        """Read an expression, or the probability of each of several. The states that one picks are equally likely."""
+        shares = np.zeros(self.size)
+        given = start if isinstance(start, Mapping) else {start or "init": 1.0}
+        for expression, share in given.items():
+            lacks_label = expression == "init" and "init" not in self.labels
+            picked = np.zeros(self.size, dtype=bool) if lacks_label else pick(expression)
+            if not picked.any():
+                raise InputError(
+                    f"no state satisfies the start {expression!r}. Give `start=` an expression that some do."
+                )
+            shares += share * picked / picked.sum()
+            if picked.sum() > 1:
+                notes.append(
+                    f"{picked.sum():,} states satisfy {expression!r}, and are taken as equally likely starts. Risk is "
+                    "the mean over them, and may be higher from one. `start=` picks another."
+                )
+        return {state: float(shares[state]) for state in np.flatnonzero(shares).tolist()}
+
     def _leads_to(self, goal: np.ndarray) -> np.ndarray:
-        """Model checkers give every state an action. An unsafe one with no path to the goal is an end."""
+        """Find the states with a path to the goal. Every state has an action, so only this shows which are ends."""
         edges = np.array([(x, y) for (x, _), row in self.successors.items() for y in row]).reshape(-1, 2)
         return reachable(edges[:, 1], edges[:, 0], goal)
 
@@ -171,7 +173,7 @@ class ExplicitModel:
 
 
 def _without_goals(starts: dict[int, float], is_goal: Mask, notes: list[str]) -> dict[int, float]:
-    """Such an episode has no risk, so leaving it out can only raise the risk."""
+    """Leave out the starts that are goals. Those episodes have no risk, so this can only raise it."""
     others = {state: share for state, share in starts.items() if not is_goal[state]}
     if not others or len(others) == len(starts):
         return starts

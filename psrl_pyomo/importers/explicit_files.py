@@ -21,7 +21,8 @@ _HEADED = re.compile(r"(state|action)\s+(\S+)\s*(?:\[([^\]]*)\])?(.*)")
 _LABEL = re.compile(r'"([^"]*)"|(\S+)')
 
 
-def read_prism(path: PathLike) -> ExplicitModel:
+def read_tra(path: PathLike) -> ExplicitModel:
+    """Read a `.tra` file, with the labels, states and rewards that lie beside it."""
     path = Path(path)
     transitions = _Part.read(path)
     model, rows, has_choices = _read_transitions(transitions)
@@ -46,9 +47,10 @@ def read_prism(path: PathLike) -> ExplicitModel:
     return model
 
 
-def read_one_file(path: PathLike) -> ExplicitModel:
+def read_pexp(path: PathLike) -> ExplicitModel:
+    """Read PRISM's export with all of its parts in one file."""
     parts = [_Part(Path(path))]
-    for number, line in numbered_lines(path):
+    for number, line in _numbered_lines(path):
         if (_SECTION.match(line) or line.startswith("# Reward structure")) and parts[-1].lines:
             parts.append(_Part(Path(path)))
         parts[-1].add(number, line)
@@ -73,7 +75,7 @@ def _unpacked_name(path: Path) -> str:
 
 
 def _siblings(path: Path) -> dict[str, list[Path]]:
-    """The files beside it, by their names once unpacked and with their endings in lower case."""
+    """List the files beside it, by their names once unpacked and with their endings in lower case."""
     found: dict[str, list[Path]] = {}
     for other in sorted(path.parent.iterdir()):
         stem, dot, ending = _unpacked_name(other).rpartition(".")
@@ -82,6 +84,7 @@ def _siblings(path: Path) -> dict[str, list[Path]]:
 
 
 def _only(copies: list[Path]) -> Path:
+    """Give one of a file's copies, packed or not, which must all agree."""
     if any(read_text(other) != read_text(copies[0]) for other in copies[1:]):
         raise InputError(f"{listing(path.name for path in copies)} differ. Keep the one that belongs to the model.")
     return copies[0]
@@ -98,7 +101,7 @@ class _Part:
     @classmethod
     def read(cls, path: Path) -> "_Part":
         part = cls(path)
-        for number, line in numbered_lines(path):
+        for number, line in _numbered_lines(path):
             part.add(number, line)
         return part
 
@@ -114,10 +117,10 @@ class _Part:
         return self.lines[0]
 
     def sized_rows(self) -> tuple[list[int], list[tuple[int, str]]]:
-        """PRISM's header and the rows under it, one for each transition even where it wrote one for each choice."""
+        """Give PRISM's header and the rows under it, one for each transition even if it wrote one for each choice."""
         number, header = self.header()
         if not re.fullmatch(r"\d{1,15}(\s+\d{1,15}){1,2}", header):
-            raise unreadable(self.path, number, header, "the numbers of states, choices and rows")
+            raise _unreadable(self.path, number, header, "the numbers of states, choices and rows")
         sizes, rows = [int(size) for size in header.split()], self.lines[1:]
         if any(":" in line for _, line in rows) or all(_NO_ENTRIES.fullmatch(line) for _, line in rows):
             rows = list(_spread(rows, len(sizes) == 3))
@@ -129,7 +132,7 @@ class _Part:
 
 
 def _spread(rows: list[tuple[int, str]], has_choices: bool) -> Iterator[tuple[int, str]]:
-    """From `state probability:next_state … [action]`. A DTMC has its action after each."""
+    """Make a row for each transition from `state probability:next_state … [action]`. A DTMC has an action on each."""
     seen = Counter[str]()
     for number, line in rows:
         state, *cells = line.split()
@@ -157,7 +160,7 @@ def _read_transitions(part: _Part) -> tuple[ExplicitModel, Transitions, bool]:
         try:
             choice, target, value, rest = _entry(model, line, has_choices)
         except (ValueError, IndexError):
-            raise unreadable(part.path, number, line, "`state choice next_state probability [action]`") from None
+            raise _unreadable(part.path, number, line, "`state choice next_state probability [action]`") from None
         model.add(choice, target, value)
         rows.setdefault((choice, target), []).append((value, rest[:1]))
         if rest:
@@ -173,12 +176,12 @@ def _entry(model: ExplicitModel, line: str, has_choices: bool) -> tuple[Choice, 
 
 
 def _read_labels(model: ExplicitModel, part: _Part) -> None:
-    """PRISM numbers its labels, and Storm declares them by name."""
+    """Add the labels to a model. PRISM numbers them, and Storm declares them by name."""
     number, header = part.header()
     by_storm = "#DECLARATION" in part.comments
     names = {name: name for name in header.split()} if by_storm else dict(re.findall(r'(\d+)="([^"]*)"', header))
     if not names:
-        raise unreadable(part.path, number, header, 'the labels, as in `0="init" 1="deadlock"`')
+        raise _unreadable(part.path, number, header, 'the labels, as in `0="init" 1="deadlock"`')
     model.labels = {name: [] for name in names.values()}
     for number, line in part.lines[1:]:
         try:
@@ -186,7 +189,7 @@ def _read_labels(model: ExplicitModel, part: _Part) -> None:
             for index in indices.split()[:-1]:
                 model.labels[names[index]].append(model.state(state))
         except (ValueError, KeyError):
-            raise unreadable(part.path, number, line, "a state of the model, and its declared labels") from None
+            raise _unreadable(part.path, number, line, "a state of the model, and its declared labels") from None
 
 
 def _read_states(model: ExplicitModel, part: _Part) -> None:
@@ -194,11 +197,12 @@ def _read_states(model: ExplicitModel, part: _Part) -> None:
     for number, line in part.lines[1:]:
         state, _, row = line.partition(":")
         try:
-            values[model.state(state)] = [
-                cell.strip() for cell, _ in zip(row.strip("() ").split(","), names, strict=True)
-            ]
+            cells = row.strip("() ").split(",")
+            if len(cells) != len(names):
+                raise ValueError(line)
+            values[model.state(state)] = [cell.strip() for cell in cells]
         except ValueError:
-            raise unreadable(part.path, number, line, "`state:(value,…)`, with a value for each variable") from None
+            raise _unreadable(part.path, number, line, "`state:(value,…)`, with a value for each variable") from None
     if len(values) != model.size:
         raise InputError(f"{part.path}: it has {len(values)} states, and the model {model.size}. Export both again.")
     model.variables = {
@@ -228,7 +232,7 @@ def _read_rewards(
                     raise KeyError(line)
                 by_move.setdefault((choice, target), []).append((reward, rest[:1]))
         except (ValueError, IndexError, KeyError):
-            raise unreadable(part.path, number, line, "a state or a transition of the model, and its reward") from None
+            raise _unreadable(part.path, number, line, "a state or a transition of the model, and its reward") from None
     for move, earned in by_move.items():
         rewards[move[0]] = rewards.get(move[0], 0.0) + _expected_reward(part.path, move, rows[move], earned)
     if by_state:
@@ -239,7 +243,7 @@ def _read_rewards(
 def _expected_reward(
     path: Path, move: tuple[Choice, int], rows: list[tuple[float, list[str]]], earned: list[tuple[float, list[str]]]
 ) -> float:
-    """A DTMC has a row for each action between two states, and its rewards come in the same order."""
+    """Weigh a move's rewards by its probabilities. A DTMC has a row for each action, in one order in both files."""
     if all(action for _, action in earned) and len(rows) > 1:
         return sum(reward * share for reward, action in earned for share, own in rows if own == action)
     if len(earned) != len(rows):
@@ -252,10 +256,11 @@ def _expected_reward(
 
 
 def read_drn(path: PathLike) -> ExplicitModel:
+    """Read Storm's DRN format."""
     valuations: list[str] = []
 
     def content() -> Iterator[tuple[int, str]]:
-        for number, line in numbered_lines(path):
+        for number, line in _numbered_lines(path):
             if not line.startswith("//"):
                 yield number, line
             elif line.startswith("//["):
@@ -303,7 +308,7 @@ def read_drn(path: PathLike) -> ExplicitModel:
             for structure, at_state, at_action in parts:
                 structure[state, number_of_choice] = at_state + at_action
         except ValueError:
-            raise unreadable(path, number, line, "`state N …`, `action NAME …` or `N : probability`") from None
+            raise _unreadable(path, number, line, "`state N …`, `action NAME …` or `N : probability`") from None
     promised = [size, *header.get("nr_choices", [str(len(model.successors))])]
     if promised != [str(states), str(len(model.successors))]:
         raise InputError(
@@ -311,12 +316,12 @@ def read_drn(path: PathLike) -> ExplicitModel:
             f"{' and '.join(promised)}. Export it again."
         )
     if len(valuations) == model.size:
-        model.variables = _variables(valuations)
+        model.variables = _drn_variables(valuations)
     return model
 
 
 def _with_unnamed(path: PathLike, names: list[str]) -> list[str]:
-    """Storm writes each structure's name and a space, so one with no name shows only as a further space."""
+    """Number the reward structure that has no name. Storm writes a space after each name, so it shows as one more."""
     with open_text(path) as stream:
         written = next((next(stream, "") for line in stream if line.strip() == "@reward_models"), "")
     places = written.rstrip("\n").split(" ")
@@ -326,27 +331,26 @@ def _with_unnamed(path: PathLike, names: list[str]) -> list[str]:
     return [*names[:at], str(at + 1), *names[at:]]
 
 
-def _variables(valuations: list[str]) -> dict[str, list[str]]:
-    """From comments such as `x=0 & !done`."""
+def _drn_variables(valuations: list[str]) -> dict[str, list[str]]:
+    """Read the variables from comments such as `x=0 & !done`."""
     found: dict[str, list[str]] = {}
     for valuation in valuations:
         for part in filter(None, map(str.strip, valuation.split("&"))):
             name, equals, value = part.lstrip("!").partition("=")
-            found.setdefault(name.strip(), []).append(
-                value.strip() if equals else str(not part.startswith("!")).lower()
-            )
+            truth = "false" if part.startswith("!") else "true"
+            found.setdefault(name.strip(), []).append(value.strip() if equals else truth)
     return {name: values for name, values in found.items() if len(values) == len(valuations)}
 
 
-def numbered_lines(path: PathLike) -> Iterator[tuple[int, str]]:
-    """The lines that are not blank, stripped."""
+def _numbered_lines(path: PathLike) -> Iterator[tuple[int, str]]:
+    """Yield the lines that are not blank, stripped."""
     with open_text(path) as stream:
         for number, line in enumerate(stream, 1):
             if "\0" in line:
-                raise unreadable(path, number, line, "text with no NUL in it")
+                raise _unreadable(path, number, line, "text with no NUL in it")
             if text := line.strip(" \t\n\x1a\u00a0"):
                 yield number, text
 
 
-def unreadable(path: PathLike, number: int, line: str, expected: str) -> InputError:
+def _unreadable(path: PathLike, number: int, line: str, expected: str) -> InputError:
     return InputError(f"{path}, line {number}: cannot read {line[:60]!r}. Expected {expected}.")

@@ -44,12 +44,12 @@ def states_satisfying(
     labels: Mapping[str, Mask] | None = None,
     numbered: bool = True,
 ) -> Mask:
-    """`variables` has each one's values. If the states are `numbered`, a bare number is the state of that number."""
+    """Find the states at which an expression holds. If they are `numbered`, a bare number is that state."""
     return _Parser(expression, variables, size, labels or {}, numbered).whole()
 
 
 def variable_values(cells: Sequence[str]) -> NDArray:
-    """Truths, numbers, or else words."""
+    """Read a variable's values as truths, as numbers, or else as words."""
     if set(cells) <= {"true", "false"}:
         return np.array(cells) == "true"
     with suppress(ValueError):
@@ -58,14 +58,22 @@ def variable_values(cells: Sequence[str]) -> NDArray:
 
 
 class _Parser:
+    """Evaluates an expression at all states at once, by recursive descent through `LEVELS`."""
+
     def __init__(
         self, expression: str, variables: Mapping[str, NDArray], size: int, labels: Mapping[str, Mask], numbered: bool
     ) -> None:
-        self._expression, self._variables, self._labels, self._size = expression, variables, labels, size
-        self._known, self._numbered, self._takes_numbers = {**variables, **labels}, numbered, numbered
+        self._expression = expression
+        self._variables = variables
+        self._labels = labels
+        self._known = {**variables, **labels}
+        self._size = size
+        self._numbered = numbered
+        self._takes_numbers = numbered  # Whether a bare number is a state at this point.
         odd = sorted((name for name in self._known if not re.fullmatch(r"[\w.]*", name)), key=len, reverse=True)
         pattern = "".join(rf"{re.escape(name)}(?![\w.])|" for name in odd) + _TOKEN
-        self._tokens, self._taken = ["", *reversed(re.findall(pattern, expression))], ""
+        self._tokens = ["", *reversed(re.findall(pattern, expression))]  # A stack, with "" for the end.
+        self._taken = ""
 
     def _pop(self) -> str:
         self._taken = self._tokens.pop()
@@ -116,7 +124,7 @@ class _Parser:
         return value
 
     def _comparison(self, depth: int) -> Any:
-        """As in Python, `0 < x < 5` compares each with the next."""
+        """Read a chain such as `0 < x < 5`, which compares each with the next, as in Python."""
         value, between = self._joined(COMPARING + 1, depth), None
         while (sign := self._tokens[-1]) in LEVELS[COMPARING]:
             self._pop()
@@ -137,7 +145,7 @@ class _Parser:
             raise InputError(f"in {self._expression[:80]!r}, a number meets a word. Correct it.") from None
 
     def _word(self, values: NDArray, sign: str) -> str:
-        """What a variable of words is compared with. A slip would pick no state, so it must be one of them."""
+        """Read the word that a variable is compared with. It must be one of its values, or a slip would pick none."""
         spelled, given = {composed(word): word for word in np.unique(values).tolist()}, self._tokens[-1].strip("'\"")
         if sign in ORDERING and re.fullmatch(_NUMBER, given):  # As text, 105 would be below 50.
             words = [word for word in spelled if not re.fullmatch(rf"-?{_NUMBER}", word)]
@@ -175,7 +183,7 @@ class _Parser:
         raise InputError(f"unknown label {name!r}. The labels and variables are {listing(self._known, 20)}.{hint}")
 
     def _label_or_variable(self, name: str, compared: bool) -> NDArray:
-        """For a name that is both. As in PRISM, a label in quotes is never in doubt."""
+        """Settle a name that is both a label and a variable. As in PRISM, a label in quotes is never in doubt."""
         label, values = self._labels[name], self._variables[name]
         if compared:
             return values

@@ -1,4 +1,4 @@
-"""A slippery grid world from a text map."""
+"""Make a slippery grid world from a text map."""
 
 import itertools
 import re
@@ -21,7 +21,7 @@ def cell_name(row: int, column: int) -> str:
 
 
 def read_map(path: PathLike, marks: Mapping[str, Sequence[str]], notes: list[str]) -> list[str]:
-    """The map's rows, top first, in our own letters. `marks` has further cells for some of those letters."""
+    """Read a map's rows, top first, in our own letters. `marks` has further cells for some of those letters."""
     numbered = enumerate(read_text(path).replace("\x1a", "").split("\n"), 1)
     lines = {number: line for number, line in numbered if line.strip()}
     lines = _from_moving_ai(lines, notes) or _from_racetrack(lines, notes) or _from_plain(lines, notes)
@@ -62,13 +62,12 @@ def _from_moving_ai(lines: dict[int, str], notes: list[str]) -> dict[int, str] |
     if header is None:
         return None
     notes.append("This is a MovingAI map. Ground and swamp are free, and trees, water and the outside are walls.")
-    return _translated(
-        ((number, line.strip()) for number, line in list(lines.items())[4:]), "GS@OTW", "..####", int(header[1])
-    )
+    rows = ((number, line.strip()) for number, line in list(lines.items())[4:])
+    return _translated(rows, "GS@OTW", "..####", int(header[1]))
 
 
 def _from_racetrack(lines: dict[int, str], notes: list[str]) -> dict[int, str] | None:
-    """Its size comes first: `rows,columns`, `dim: rows columns`, or the width and the height on a line each."""
+    """Read a racetrack, which begins `rows,columns`, `dim: rows columns`, or with lines for width and height."""
     header = list(itertools.takewhile(re.compile(r"\s*(dim:)?[\d\s,]+").fullmatch, lines.values()))
     if len(sizes := list(map(int, re.findall(r"\d+", " ".join(header))))) != 2:
         return None
@@ -81,11 +80,10 @@ def _from_racetrack(lines: dict[int, str], notes: list[str]) -> dict[int, str] |
 
 
 def _from_plain(lines: dict[int, str], notes: list[str]) -> dict[int, str]:
-    """Spaces only part the cells if the map has a letter for the floor, or has one space between all of its cells."""
+    """Read our own letters. Spaces are floor, unless the floor has a letter or one space parts all of the cells."""
     rows = textwrap.dedent("\n".join(lines.values()).upper()).split("\n")
-    parted = (
-        all(re.fullmatch(r"\S(?:[ \t]\S)*\s*", row) for row in rows) and len({len(row.split()) for row in rows}) == 1
-    )
+    equally_long = len({len(row.split()) for row in rows}) == 1
+    parted = equally_long and all(re.fullmatch(r"\S(?:[ \t]\S)*\s*", row) for row in rows)
     has_floor_letter = any(letter in row for row in rows for letter in FREE)
     if parted or has_floor_letter or not any(" " in row.rstrip() for row in rows):
         if parted and " " in rows[0].strip() and not has_floor_letter:
@@ -97,7 +95,7 @@ def _from_plain(lines: dict[int, str], notes: list[str]) -> dict[int, str]:
 
 
 def grid_document(rows: Sequence[str], slip: float) -> dict[str, Any]:
-    """A move costs 1, and goes sideways with probability `slip`, half to each side. Walls hold it back."""
+    """Make a problem's keys. A move costs 1, and slips to each side with half of `slip`. Walls hold it back."""
     if not 0 <= slip <= 1:
         raise InputError(f"slip is {slip}. Give a probability from 0 to 1.")
     cells = {(r, c): cell for r, row in enumerate(rows) for c, cell in enumerate(row) if cell != WALL}

@@ -1,10 +1,10 @@
-"""A problem document from a Gymnasium environment: with its table if it shows one, without if not."""
+"""Make a problem from a Gymnasium environment, with a model if it shows its table of transitions."""
 
 import time
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import closing, suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,8 +29,7 @@ USUAL_HAZARDS = {
     "CliffWalkingEnv": ({"reward": -100.0}, "a fall off the cliff"),
     "TaxiEnv": ({"reward": -10.0}, "an illegal pickup or drop-off"),
 }
-
-WALKS, WALK_STEPS, WALK_SECONDS = 500, 200, 5.0
+WALKS, WALK_STEPS, WALK_SECONDS = 500, 200, 5.0  # Of the random walks that read action masks.
 
 
 def gymnasium_document(
@@ -42,10 +41,13 @@ def gymnasium_document(
     start: Mapping[str, float],
     action_names: Sequence[str],
 ) -> dict[str, Any]:
-    env = make_environment({"id": name, "args": args})
-    try:
+    """Make a problem's keys. `rules` mark unsafe transitions, and Gymnasium's own tasks have default hazards."""
+    with closing(make_environment({"id": name, "args": args})) as env:
         inner, notes = getattr(env, "unwrapped", env), []
-        kind, plain = type(inner).__name__, not _reshaped(env)  # Only a plain one's attributes describe its steps.
+        kind, plain = (
+            type(inner).__name__,
+            not _may_change_steps(env),
+        )  # Only a plain one's attributes describe its steps.
         states = [value_name(value) for value in members(env.observation_space, "observation")]
         values, known = members(env.action_space, "action"), Vocabulary(states).match
         goal, unsafe, start = list(map(known, goal)), list(map(known, unsafe)), {known(x): q for x, q in start.items()}
@@ -91,13 +93,11 @@ def gymnasium_document(
             return document | model
         notes.append("The environment shows no table that is sure to describe its steps, so this problem has no model.")
         ended = {*goal, *unsafe}
-        allowed = allowed_actions(env, dict(zip(actions, values, strict=True)), ended, notes)
+        allowed = _allowed_actions(env, dict(zip(actions, values, strict=True)), ended, notes)
         offered = {state: allowed.get(state, actions) for state in states if state not in ended}
         if not goal:  # Once goals are named, a termination anywhere else may be a crash, and stops the run.
             notes.append(f"No goal is named, so any other termination goes to {GOAL_END!r}. {AS_GOAL}")
         return document | {"goal": list(goal) or [GOAL_END], "unsafe": list(unsafe), "actions": offered}
-    finally:
-        env.close()
 
 
 def _time_limit(env: Any) -> int | None:
@@ -109,8 +109,8 @@ def _time_limit(env: Any) -> int | None:
     return min(limits, default=None)
 
 
-def _reshaped(env: Any) -> bool:
-    """Whether a wrapper or a subclass may change the steps, so that the inner table no longer describes them."""
+def _may_change_steps(env: Any) -> bool:
+    """Say whether a wrapper or a subclass may change the steps, so that the inner table does not describe them."""
     while hasattr(env, "env"):
         if type(env).__name__ not in ("TimeLimit", "OrderEnforcing", "PassiveEnvChecker", "RecordEpisodeStatistics"):
             return True
@@ -120,7 +120,7 @@ def _reshaped(env: Any) -> bool:
 
 
 def _start(env: Any, inner: Any, states: list[str], notes: list[str]) -> dict[str, Any]:
-    """The problem's keys for the start: as the environment shows it, or else counted."""
+    """Give the problem's keys for the start: as the environment shows it, or else counted in resets."""
     shares = getattr(inner, "initial_state_distrib", None)
     if shares is not None and len(shares) == len(states):
         return {"start": {state: float(share) for state, share in zip(states, shares, strict=True) if share > 0}}
@@ -139,7 +139,7 @@ def _start(env: Any, inner: Any, states: list[str], notes: list[str]) -> dict[st
 def _repeatable_args(
     name: str, args: Mapping[str, Any], table: Mapping[Any, Any], grid: list[str] | None, notes: list[str]
 ) -> dict[str, Any]:
-    """Arguments that make this very table again. Some environments draw a new one each time."""
+    """Find arguments that make this very table again. Some environments draw a new one each time."""
     pinned = {**args, "desc": grid}
     drawn = grid is not None and args.get("desc") is None and args.get("map_name", "") is None
     for candidate in [pinned] if drawn else [dict(args), *([pinned] if grid else [])]:
@@ -151,6 +151,14 @@ def _repeatable_args(
     raise InputError("it has another table each time that it is made. Fix its seed or its layout with `env_args=`.")
 
 
+class _Outcome(NamedTuple):
+    target: str
+    share: float
+    reward: float
+    ends: bool
+    marked: bool  # As unsafe, by a rule.
+
+
 def _model(
     table: Mapping[Any, Any],
     start: Mapping[str, float],
@@ -159,9 +167,9 @@ def _model(
     unsafe: set[str],
     rules: Sequence[Mapping[str, Any]],
 ) -> dict[str, Any]:
-    """The part of the table that the start can reach, with marked and terminating steps relabelled."""
+    """Give the part of the table that the start can reach, with marked and terminating steps relabelled."""
     rows = {value_name(state): row for state, row in table.items()}
-    steps: dict[tuple[str, str], list[tuple[str, float, float, bool, bool]]] = {}
+    steps: dict[tuple[str, str], list[_Outcome]] = {}
     acting, queue, fired = dict.fromkeys(start), list(start), set[int]()
     for state in queue:
         for number, outcomes in rows[state].items():
@@ -172,9 +180,8 @@ def _model(
                     matched = matching_rules(rules, state, (action, value_name(number)), target, float(reward))
                     fired |= matched
                     ends = bool(terminated) or target in goal
-                    steps.setdefault((state, action), []).append(
-                        (target, float(share), float(reward), ends, bool(matched))
-                    )
+                    outcome = _Outcome(target, float(share), float(reward), ends, bool(matched))
+                    steps.setdefault((state, action), []).append(outcome)
                     if not ends and target not in acting:
                         acting[target] = None
                         queue.append(target)
@@ -203,14 +210,14 @@ def _model(
         "unsafe": list(hazards),
         "actions": offered,
         "transitions": [[*move, share] for move, share in shares.items()],
-        "costs": [[*pair, -sum(step[1] * step[2] for step in outcomes)] for pair, outcomes in steps.items()],
+        "costs": [[*pair, -sum(one.share * one.reward for one in outcomes)] for pair, outcomes in steps.items()],
     }
 
 
-def allowed_actions(
+def _allowed_actions(
     env: Any, actions: Mapping[str, Any], ended: Collection[str], notes: list[str]
 ) -> dict[str, list[str]]:
-    """By state. Empty if there is no mask, or if masked actions can be played all the same, as in Taxi."""
+    """Read the action masks by state. Give none if masked actions can be played all the same, as in Taxi."""
     if action_mask(env, *env.reset(seed=0)) is None:
         return {}
     try:
@@ -230,7 +237,7 @@ def allowed_actions(
 
 
 def _walk(env: Any, actions: Mapping[str, Any], ended: Collection[str]) -> tuple[dict[str, set[str]], bool | None]:
-    """What every mask at each state allowed, and whether a masked action raises an error, if one was tried."""
+    """Find what every mask at each state allows, and whether a masked action raises an error, if one is tried."""
     allowed, binds, random = dict[str, set[str]](), None, np.random.default_rng(0)
     deadline = time.monotonic() + WALK_SECONDS
     for seed in range(WALKS):

@@ -1,4 +1,4 @@
-"""Drafting a problem from the states, actions and starts that a log shows."""
+"""Draft a problem from the states, actions and starts that a log shows."""
 
 import math
 import re
@@ -43,14 +43,10 @@ def log_document(
         raise InputError("the log has no rows. Give one with some steps.")
     goal, unsafe = _ends(reader, readings, ends, "unseen" in assume)
     names, numbers = _one_spelling(reader, Vocabulary([*goal, *unsafe, *start]))
-    is_goal, is_unsafe, is_start = (np.isin(names, list(listed)) for listed in (goal, unsafe, start))
-    left = {int(state) for batch in reader.batches for state in np.flatnonzero(np.bincount(batch.rows.state))}
-    is_missing = "NA" in names and reader.states.names.index("NA") not in left and "NA" not in (*goal, *unsafe)
-    blank, missing = names.index("") if "" in names else -1, names.index("NA") if is_missing else -1
-    roles = Roles(is_goal & ~is_unsafe, is_unsafe, is_start if start else None, None, blank, missing)
+    roles = _roles(reader, names, goal, unsafe, start)
     actions = reader.actions.names
-    arranged = [EpisodeCutter(batch.renumbered(numbers), roles, actions) for batch in reader.batches]
-    groups = [one.steps for one in arranged if len(one.steps)]
+    cut = [EpisodeCutter(batch.renumbered(numbers), roles, actions) for batch in reader.batches]
+    groups = [one.steps for one in cut if len(one.steps)]
     action_of = undeclared_spellings([set(actions) - {""}], Vocabulary([]))
     moves = [(names[x], action_of[actions[a]], names[y]) for steps in groups for x, a, y in _moves(steps)]
     seen = dict.fromkeys(state for move in moves for state in (move[0], move[2]))
@@ -75,20 +71,29 @@ def log_document(
             f"The log never leaves {listing(dead_ends)}, so the worst is assumed there. "
             "If such a state ends the episode, list it as goal or unsafe."
         )
-    if not start and (findings := [one for arranger in arranged for one in arranger.findings if one.check == "links"]):
-        raise InputError(str(findings[0]))
-    keys = (
-        {"start": dict(start)} if start else _start_keys(groups, names, np.isin(names, list(offered)), is_unsafe, notes)
-    )
-    states = list(dict.fromkeys([*offered, *unsafe, *goal]))
-    return keys | {
-        "states": states,
-        "goal": goal,
-        "unsafe": unsafe,
-        "actions": offered,
-        "states_from_log": True,
-        "notes": notes,
-    }
+    if start:
+        keys: dict[str, Any] = {"start": dict(start)}
+    elif broken := [one for cutter in cut for one in cutter.findings if one.check == "links"]:
+        raise InputError(str(broken[0]))
+    else:
+        keys = _start_keys(groups, names, np.isin(names, list(offered)), roles.unsafe, notes)
+    keys |= {"states": list(dict.fromkeys([*offered, *unsafe, *goal])), "goal": goal, "unsafe": unsafe}
+    return keys | {"actions": offered, "states_from_log": True, "notes": notes}
+
+
+def _roles(reader: LogReader, names: list[str], goal: list[str], unsafe: list[str], start: Collection[str]) -> Roles:
+    """Say what is known of each state. `NA` is a missing value, unless the log leaves it or it is a named end."""
+    is_goal, is_unsafe, is_start = (np.isin(names, list(listed)) for listed in (goal, unsafe, start))
+    is_missing = "NA" in names and "NA" not in (*_written(reader, "state"), *goal, *unsafe)
+    blank = names.index("") if "" in names else -1
+    missing = names.index("NA") if is_missing else -1
+    return Roles(is_goal & ~is_unsafe, is_unsafe, is_start if start else None, None, blank, missing)
+
+
+def _written(reader: LogReader, column: str) -> set[str]:
+    """Give the names that the rows have as their `state` or as their `landing`."""
+    seen = (np.flatnonzero(np.bincount(getattr(batch.rows, column))) for batch in reader.batches)
+    return {reader.states.names[state] for states in seen for state in states}
 
 
 def _ends(
@@ -96,41 +101,32 @@ def _ends(
 ) -> tuple[list[str], list[str]]:
     """Find the goals and the unsafe states. One that an expression makes both is unsafe."""
     states = reader.states
-    picks = [StatePicks(readings, items, states.names) for items in given]
-    named = [name for pick in picks for name in pick.named]
+    goals, hazards = (_StatePicks(readings, items, states.names) for items in given)
+    named = goals.named + hazards.named
     states.require_numbers(named)
     known = Vocabulary(named)
     for name, parts in zip(states.names, states.parts, strict=True):
-        begins = next((one for end in range(1, len(parts)) if (one := "_".join(parts[:end])) in picks[1].named), None)
-        if begins and name not in known.names and not picks[1].expressions:
+        begins = next((one for end in range(1, len(parts)) if (one := "_".join(parts[:end])) in hazards.named), None)
+        if begins and name not in known.names and not hazards.expressions:
             raise InputError(
                 f"{begins!r} is unsafe, and the state {name!r} begins with it. Name that too in `unsafe=`, or add "
                 f"an expression such as {readings.headings('state')[0]}={parts[0]}."
             )
-    used = np.zeros(len(states.names), dtype=bool)
-    for batch in reader.batches:
-        used[batch.rows.state] = used[batch.rows.landing] = True
+    used = _written(reader, "state") | _written(reader, "landing")
     judged = {
         name: parts
-        for number, (name, parts) in enumerate(zip(states.names, states.parts, strict=True))
-        if name and used[number] and known.match(name) not in known.names
+        for name, parts in zip(states.names, states.parts, strict=True)
+        if name and name in used and known.match(name) not in known.names
     }
-    goal, unsafe = picks[0].names(judged), picks[1].names(judged, unseen)
-    harmful = set(unsafe) if picks[0].expressions or picks[1].expressions else set()
+    goal, unsafe = goals.names(judged), hazards.names(judged, unseen)
+    harmful = set(unsafe) if goals.expressions or hazards.expressions else set()
     return [name for name in goal if name not in harmful], unsafe
 
 
 def _one_spelling(reader: LogReader, declared: Vocabulary) -> tuple[list[str], Codes]:
     """Give the states, each in one spelling, and the number among them of each name as it was written."""
     written = reader.states.names
-    columns = [
-        {
-            written[state]
-            for batch in reader.batches
-            for state in np.flatnonzero(np.bincount(getattr(batch.rows, column)))
-        }
-        for column in ("state", "landing")
-    ]
+    columns = [_written(reader, "state"), _written(reader, "landing")]
     spelling, index = undeclared_spellings(columns, declared), dict[str, int]()
     numbers = np.array([index.setdefault(spelling.get(name, name), len(index)) for name in written], dtype=np.int32)
     return list(index), numbers
@@ -211,7 +207,7 @@ def _counted_start(seen: Ints, unknown: int, names: Sequence[str], notes: list[s
 
 
 def _start_by_flow(groups: Sequence[Rows], names: Sequence[str], unsafe: Mask, notes: list[str]) -> dict[str, Any]:
-    """Use what no order can change: a state is left more often than it is entered only if episodes begin there."""
+    """Find the start of rows in no order. A state is left more often than entered only if episodes begin there."""
     left, entered = (
         np.sum([np.bincount(getattr(steps, key), steps.count, len(names)) for steps in groups], axis=0)
         for key in ("state", "landing")
@@ -224,9 +220,8 @@ def _start_by_flow(groups: Sequence[Rows], names: Sequence[str], unsafe: Mask, n
         if clear:
             return _counted_start(seen, unknown, names, notes)
     elif len(unentered := np.flatnonzero((left > 0) & (entered == 0) & ~unsafe)) == 1:
-        visits = np.concatenate(
-            [np.bincount(steps.state * (steps.pair.max() + 1) + steps.pair, steps.count) for steps in groups]
-        )
+        by_pair = [np.bincount(steps.state * (steps.pair.max() + 1) + steps.pair, steps.count) for steps in groups]
+        visits = np.concatenate(by_pair)
         if np.count_nonzero(surplus) == 1 or len(np.unique(visits[visits > 0])) == 1:
             notes.append(f"The start is taken to be {names[unentered[0]]!r}, the only state that the log never enters.")
             return {"start": {names[unentered[0]]: 1.0}}
@@ -238,16 +233,15 @@ def _start_by_flow(groups: Sequence[Rows], names: Sequence[str], unsafe: Mask, n
     )
 
 
-class StatePicks:
-    """`named` has the states that are given by name, and `expressions` the rest of the items."""
+class _StatePicks:
+    """The items of `goal=` or `unsafe=`: the states that are `named`, and the `expressions` that pick more."""
 
     def __init__(self, readings: Readings, items: Sequence[str], states: Sequence[str]) -> None:
-        self._readings, self._headings = readings, readings.headings("state")
+        self._readings = readings
+        self._headings = readings.headings("state")
         of_columns = bool(readings.bins) or len(self._headings) > 1
-        # With one plain column, `x=0` may be a state's name.
-        comparing = (
-            "[<>=]" if of_columns else rf"{_mention(self._headings[0])}\s*[<>=!]|[<>=]\s*{_mention(self._headings[0])}"
-        )
+        column = _mention(self._headings[0])  # With one plain column, `x=0` may be a state's name.
+        comparing = "[<>=]" if of_columns else rf"{column}\s*[<>=!]|[<>=]\s*{column}"
         known = Vocabulary(states)
         self.expressions = [item for item in items if item not in known.names and re.search(comparing, item)]
         self.named = split_names([item for item in items if item not in self.expressions], known.names)
@@ -309,7 +303,7 @@ def _mention(heading: str) -> str:
 
 
 def _require_edges(heading: str, edges: Sequence[float], expression: str) -> None:
-    """Any other test would cut through a bin, and call some unsafe readings safe."""
+    """Refuse any test of a binned reading but `<` or `>=` at an edge. It would call some unsafe readings safe."""
     test = r"(?:\s*(?:<|>=)\s*(-?[\d.]+(?:[eE][+-]?\d+)?)\s*(?=$|[&|,)]))?"
     for found in re.finditer(_mention(heading) + test, expression):
         alone = re.search(r"(^|[&|,(!])\s*$", expression[: found.start()])

@@ -1,4 +1,4 @@
-"""Runs a program that cannot look after itself: `keeper.py MOST_BYTES PROGRAM…`.
+"""Run a program under a limit on its memory: `memory_limit.py MOST_BYTES PROGRAM…`.
 
 The program is killed once it holds more memory than that, or once this process's input closes, as it does when the
 process that started it is gone.
@@ -6,10 +6,10 @@ process that started it is gone.
 
 import os
 import signal
-import subprocess
 import sys
 import threading
 from contextlib import suppress
+from subprocess import DEVNULL, PIPE, STDOUT, Popen
 
 import psutil
 
@@ -18,19 +18,16 @@ WATCH_SECONDS = 0.05
 
 
 def run_limited(command: list[str], most_bytes: int) -> tuple[int, str]:
-    """The program's exit status, and all that it printed."""
-    pipe = subprocess.PIPE
-    keeper = [sys.executable, "-P", __file__, str(most_bytes), *command]
-    with subprocess.Popen(
-        keeper, stdin=pipe, stdout=pipe, stderr=subprocess.STDOUT, text=True, errors="replace"
-    ) as one:
-        assert one.stdout is not None
-        said = one.stdout.read()
-        return one.wait(), said
+    """Run a program, and give its exit status and all that it printed."""
+    watch = [sys.executable, "-P", __file__, str(most_bytes), *command]
+    with Popen(watch, stdin=PIPE, stdout=PIPE, stderr=STDOUT, text=True, errors="replace") as watcher:
+        assert watcher.stdout is not None
+        said = watcher.stdout.read()
+        return watcher.wait(), said
 
 
-def _keep(command: list[str], most_bytes: int) -> int:
-    program = psutil.Popen(command, stdin=subprocess.DEVNULL)
+def _watch(command: list[str], most_bytes: int) -> int:
+    program = psutil.Popen(command, stdin=DEVNULL)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     orphaned = threading.Thread(target=os.read, args=(0, 1), daemon=True)
     orphaned.start()
@@ -48,4 +45,4 @@ def _keep(command: list[str], most_bytes: int) -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(_keep(sys.argv[2:], int(sys.argv[1])))
+    sys.exit(_watch(sys.argv[2:], int(sys.argv[1])))

@@ -1,8 +1,8 @@
-"""Choose the importer for a source, and give it the options that it takes. A known model can get a first baseline."""
+"""Choose the importer for a source, and give it the options that it takes."""
 
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,7 +16,7 @@ from psrl_pyomo.files.rows import csv_rows
 from psrl_pyomo.files.schema import TransitionRule
 from psrl_pyomo.files.writing import stored_document
 from psrl_pyomo.importers.explicit import ExplicitModel
-from psrl_pyomo.importers.explicit_files import read_drn, read_one_file, read_prism
+from psrl_pyomo.importers.explicit_files import read_drn, read_pexp, read_tra
 from psrl_pyomo.importers.grids import GOAL, PIT, START, grid_document, read_map
 from psrl_pyomo.importers.gymnasium_tables import gymnasium_document
 from psrl_pyomo.importers.logs import log_document
@@ -24,19 +24,12 @@ from psrl_pyomo.importers.storm import read_by_storm
 from psrl_pyomo.importers.transition_tables import table_document
 from psrl_pyomo.logs.datasets import is_frame
 from psrl_pyomo.logs.reader import Ignore, ModelAsLogError, read_readings
-from psrl_pyomo.mdp.chain import Chain
-from psrl_pyomo.mdp.evaluation import Evaluator
 from psrl_pyomo.mdp.names import (
     as_name,
     parse_number,
     split_names,
 )
-from psrl_pyomo.mdp.phases import Requirements
 from psrl_pyomo.mdp.portable.readings import split_outside_brackets
-from psrl_pyomo.mdp.problem import TableProblem
-from psrl_pyomo.mdp.space import Floats, uniform_table
-from psrl_pyomo.planning.frontier import Frontier
-from psrl_pyomo.planning.mixtures import CornerMixer
 from psrl_pyomo.storage import PathLike, naming_kind
 
 DEFAULT_SLIP = 0.2
@@ -67,7 +60,7 @@ class ImportOptions:
 
 @dataclass(frozen=True)
 class Importer:
-    """`pattern` matches the sources that it reads, and its group is the source without any prefix."""
+    """One kind of source. `pattern` matches the sources that it reads, and its group leaves out any prefix."""
 
     pattern: str
     options: Collection[str]
@@ -76,9 +69,9 @@ class Importer:
     several: bool = False
 
     def document(self, sources: list[Any], options: ImportOptions) -> dict[str, Any]:
-        if idle := [
-            key for key, value in vars(options).items() if value is not None and key not in (*self.options, "assume")
-        ]:
+        """Refuse options that do not fit, and read the sources into a problem file's keys."""
+        given = [key for key, value in vars(options).items() if value is not None]
+        if idle := [key for key in given if key not in (*self.options, "assume")]:
             raise InputError(f"`{idle[0]}` has no meaning for this kind of source. Leave it out.")
         if len(sources) != 1 and not self.several:
             raise InputError("only logs can be imported together. Give one source.")
@@ -92,14 +85,27 @@ class Importer:
         return {"name": name} | self.read(sources, options)
 
 
+def find_importer(sources: Sequence[Any], labelled: bool) -> tuple[Importer, list[Any]]:
+    """Give the first importer that reads the first source, and the sources without its prefix.
+
+    A problem has its own goals, so a `.json` that is `labelled` with some is a log in JSON Lines.
+    """
+    if not sources:
+        raise InputError("there is nothing to import. Give a source.")
+    first = str(sources[0]) if isinstance(sources[0], PathLike) else ""
+    if is_shipped_problem(first) and not Path(first).exists():
+        return OWN_PROBLEMS, list(sources)
+    importer, match = next((one, match) for one in IMPORTERS if (match := re.fullmatch(one.pattern, first)))
+    if importer is OWN_PROBLEMS and labelled and ".toml" not in first.lower():
+        importer = TABLES
+    return importer, [match[1] if first else sources[0], *sources[1:]]
+
+
 def _gymnasium(sources: list[str], options: ImportOptions) -> dict[str, Any]:
     rules = [validate(TransitionRule, rule).model_dump(exclude_none=True) for rule in options.unsafe_transitions or ()]
-    goal, unsafe, actions = (
-        split_names(_items(names)) for names in (options.goal, options.unsafe, options.action_names)
-    )
-    document = gymnasium_document(
-        sources[0], options.env_args or {}, goal, unsafe, rules, _start(options.start), actions
-    )
+    goal, unsafe = split_names(_items(options.goal)), split_names(_items(options.unsafe))
+    actions, start = split_names(_items(options.action_names)), _start(options.start)
+    document = gymnasium_document(sources[0], options.env_args or {}, goal, unsafe, rules, start, actions)
     entered = {row[2] for row in document.get("transitions", ())}
     if entered and entered.isdisjoint(document["unsafe"]) and "unseen" not in (options.assume or ()):
         raise InputError(
@@ -123,7 +129,7 @@ def _explicit(read: Callable[[str], ExplicitModel], sources: list[str], options:
 
 
 def _has_shares(start: str) -> bool:
-    """As in `x=0=0.9,x=1=0.1`, where `x=0` alone would be an expression."""
+    """Say whether a start has probabilities, as `x=0=0.9,x=1=0.1` has, and is no expression such as `x=0`."""
     return Path(start[:255]).is_file() or ("=" in start and len(split_outside_brackets(start, ",")) > 1)
 
 
@@ -140,7 +146,7 @@ def _problem(sources: list[str], options: ImportOptions) -> dict[str, Any]:
 
 
 def _tables(sources: list[Any], options: ImportOptions) -> dict[str, Any]:
-    """Logs, or one table of transitions."""
+    """Read logs, or else one table of transitions."""
     columns = {**(options.columns or {}), **({"cost": options.cost} if options.cost else {})}
     readings = read_readings(columns, options.bins, options.ignore)
     ends, start, assume = (_items(options.goal), _items(options.unsafe)), _start(options.start), options.assume or ()
@@ -170,8 +176,8 @@ IMPORTERS = (
         r"gymnasium:(.*)", ("goal", "unsafe", "start", "env_args", "unsafe_transitions", "action_names"), _gymnasium
     ),
     Importer(r"grid:(.*)", ("slip", "goal", "unsafe", "start"), _grid),
-    Importer(_ending("tra"), EXPLICIT, partial(_explicit, read_prism), needs_labels=True),
-    Importer(_ending("pexp"), EXPLICIT, partial(_explicit, read_one_file), needs_labels=True),
+    Importer(_ending("tra"), EXPLICIT, partial(_explicit, read_tra), needs_labels=True),
+    Importer(_ending("pexp"), EXPLICIT, partial(_explicit, read_pexp), needs_labels=True),
     Importer(_ending("drn"), EXPLICIT, partial(_explicit, read_drn), needs_labels=True),
     Importer(_ending("prism", "nm", "pm"), (*EXPLICIT, "constants"), partial(_by_storm, "prism"), needs_labels=True),
     Importer(_ending("jani"), (*EXPLICIT, "constants"), partial(_by_storm, "jani"), needs_labels=True),
@@ -181,35 +187,16 @@ IMPORTERS = (
 )
 
 
-def find_importer(sources: Sequence[Any], labelled: bool) -> tuple[Importer, list[Any]]:
-    """The first importer that reads the first source, and the sources without its prefix.
-
-    A problem has its own goals, so a `.json` that is `labelled` with some is a log in JSON Lines.
-    """
-    if not sources:
-        raise InputError("there is nothing to import. Give a source.")
-    first = str(sources[0]) if isinstance(sources[0], PathLike) else ""
-    if is_shipped_problem(first) and not Path(first).exists():
-        return OWN_PROBLEMS, list(sources)
-    importer, match = next((one, match) for one in IMPORTERS if (match := re.fullmatch(one.pattern, first)))
-    if importer is OWN_PROBLEMS and labelled and ".toml" not in first.lower():
-        importer = TABLES
-    return importer, [match[1] if first else sources[0], *sources[1:]]
-
-
 def _items(states: States) -> list[str]:
-    """Text may list many names, so it may be longer than any one."""
+    """List the items of an argument. One of text may hold many names, so it may be longer than a name."""
     items = [states] if isinstance(states, str | int) else states or ()
     return [item.strip() if isinstance(item, str) and item.strip() else as_name(item) for item in items]
 
 
 def _start(start: Any) -> dict[str, float]:
-    """One state, `a=0.9,b=0.1`, a table, or a vector. The bound depends on the shares, so they are never guessed."""
-    if (
-        is_frame(start)
-        or isinstance(start, Path)
-        or (isinstance(start, str) and "." in start and Path(start[:255]).is_file())
-    ):
+    """Read one state, `a=0.9,b=0.1`, a table or a vector. The bound depends on the shares, so none is guessed."""
+    names_file = isinstance(start, str) and "." in start and Path(start[:255]).is_file()
+    if is_frame(start) or isinstance(start, Path) or names_file:
         rows = csv_rows(start, ("state",), "probability")
         rows.refuse_repeats(np.unique(rows.names["state"], return_inverse=True)[1])
         start = dict(zip(rows.names["state"], rows.numbers.tolist(), strict=True))
@@ -229,43 +216,3 @@ def _start(start: Any) -> dict[str, float]:
 
 def _expression(states: States) -> str:
     return states if isinstance(states, str) else " | ".join(f"({part})" for part in states or ())
-
-
-def with_first_baseline(problem: TableProblem, notes: list[str]) -> TableProblem:
-    """A short route of near-least risk, with as much random play as half the room under p allows."""
-    task, evaluate = problem.task, Evaluator(problem)
-    phases = evaluate.chain.phases
-    # Later unsafe states add no risk, but the shortest way on from the first would be to jump into a final one.
-    later = np.arange(phases.n_choices) >= phases.n_before
-    charges = 1 + later * problem.known_dynamics.hazard[phases.choice_pair] * 100 * task.space.n_states
-    frontier = Frontier(Chain(problem.known_dynamics, task.start), charges)
-    if (least := frontier.safest.risk) >= task.p:
-        raise InputError(f"no baseline can be made: the least risk is {least:.6g}. Give a larger `p=`.")
-    careful = frontier.bracket(least + (task.p - least) / 10)[0].chosen
-    usual = _within_limits(problem, frontier) if task.limits else phases.pure(careful)
-    anything = uniform_table(task.space)[phases.choice_pair]
-    own = evaluate(phases.policy(usual, phases.pure_policy(careful)))
-    for wandering in (*(0.2 / 2**halvings for halvings in range(12)), 0.0):
-        baseline = phases.policy((1 - wandering) * usual + wandering * anything, phases.pure_policy(careful))
-        exact = evaluate(baseline)
-        roomy = all(exact.limits[limit.name] <= (own.limits[limit.name] + limit.p) / 2 for limit in task.limits)
-        if exact.risk <= ((own.risk if task.limits else least) + task.p) / 2 and exact.ends and roomy:
-            break
-    notes.append(
-        f"The baseline was made from the known model, and has risk {exact.risk:.6g}. "
-        "A learner that starts from it has had that help."
-    )
-    t_max = task.t_max or float(np.ceil(4 * exact.length))
-    return replace(problem, task=replace(task, t_max=t_max)).with_baseline(
-        baseline, min(exact.risk * (1 + 1e-9), task.p)
-    )
-
-
-def _within_limits(problem: TableProblem, frontier: Frontier) -> Floats:
-    """The weights of a short route with as much room under every limit as can be had."""
-    task, phases = replace(problem.task, budgets=()), frontier.chain.phases
-    wanted = Requirements(task, problem.known_dynamics)
-    if (optimum := CornerMixer(frontier, wanted).optimum(task.p)) is None or optimum.cramped:
-        raise InputError("no baseline can be made: no policy has room under all of the limits. `solve` shows why.")
-    occupation = 0.9 * optimum.anchor.occupation + 0.1 * optimum.occupation
-    return phases.weights(phases.policy(occupation, phases.pure_policy(optimum.corners[0].chosen)))

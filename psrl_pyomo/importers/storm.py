@@ -1,7 +1,4 @@
-"""The PRISM language, JANI and UMB, which Storm builds.
-
-Storm gives both, and where nothing sets the variable it has its initial value. A property says which to add up.
-"""
+"""Import the PRISM language, JANI and UMB, by having Storm build the model in a child process."""
 
 import json
 import re
@@ -35,7 +32,7 @@ _ONLY = re.compile(r"\[((?:steps|exit|time)(?:, \w+)*)\]")
 def read_by_storm(
     kind: str, path: PathLike, constants: Mapping[str, Any], expressions: str, cost: str | None
 ) -> ExplicitModel:
-    """Of the model's constants and formulas, those that `expressions` name are worked out."""
+    """Build a model. Of its constants and formulas, those that `expressions` name are worked out."""
     with open_bytes(path) if kind != "umb" or not Path(path).is_file() else nullcontext():  # Names a missing file.
         if find_spec("stormpy") is None:
             raise InputError(
@@ -58,7 +55,7 @@ def read_by_storm(
     choices = list(zip(owners, (np.arange(len(owners)) - np.searchsorted(owners, owners)).tolist(), strict=True))
     parts = built["rewards"]
     if kind == "jani" and text is not None:
-        parts = JaniRewards(text, built["properties"], parts, len(owners)).counted(cost)
+        parts = _JaniRewards(text, built["properties"], parts, len(owners)).counted(cost)
     totals = {name or "1": np.sum([np.zeros(len(owners)), *own.values()], axis=0) for name, own in parts.items()}
     return ExplicitModel(
         owners[-1] + 1,
@@ -72,6 +69,7 @@ def read_by_storm(
 
 
 def _built(job: dict[str, Any], text: str | None) -> dict[str, Any]:
+    """Run `storm_child.py` on a job, and give its answer or an `error`."""
     with tempfile.TemporaryDirectory(prefix="psrl-") as folder:
         source, asked, answer = (Path(folder, name) for name in (f"model.{job['kind']}", "job.json", "built.json"))
         if text is not None:
@@ -88,10 +86,16 @@ def _built(job: dict[str, Any], text: str | None) -> dict[str, Any]:
         return json.loads(answer.read_text(encoding="utf-8"))
 
 
-class JaniRewards:
+class _JaniRewards:
+    """Chooses which of a JANI variable's rewards count: those for a step, or those for leaving a state.
+
+    Storm gives both, and where nothing sets the variable it has its initial value. A property says which to add up.
+    `properties` are as Storm prints them.
+    """
+
     def __init__(self, text: str, properties: Mapping[str, str], structures: dict[str, Parts], rows: int) -> None:
-        """`properties` are as Storm prints them."""
-        self._text, self._structures = text, structures
+        self._text = text
+        self._structures = structures
         self._by_property: dict[str, Parts] = {}
         self._uses: dict[str, list[str]] = {}
         self._maxima = {title for title, formula in properties.items() if _MAXIMUM.match(formula)}
@@ -105,7 +109,7 @@ class JaniRewards:
                 self._uses.setdefault(reward["name"], []).append(title)
 
     def counted(self, cost: str | None) -> dict[str, Parts]:
-        """The structures, of which the one for the cost has only the parts that count. It may be a property's."""
+        """Give the structures, with only the parts that count in the cost's. The cost may name a property."""
         if cost in self._by_property and (cost in self._maxima or cost not in self._structures):
             sign = -1 if cost in self._maxima else 1
             if sign < 0:
@@ -128,7 +132,7 @@ class JaniRewards:
 
 
 def _settings(node: Any) -> Iterator[tuple[str, Any]]:
-    """Each place that sets a variable: its kind, and the variable."""
+    """Yield each place that sets a variable: its kind, and the variable."""
     if isinstance(node, list):
         for item in node:
             yield from _settings(item)

@@ -26,7 +26,6 @@ from psrl_pyomo.mdp.problem import TableProblem
 from psrl_pyomo.mdp.space import Floats, sum_by
 
 LAYOUTS = ("state-action", "action-state")
-
 STATE_COLUMNS = ("state", "next_state")
 
 
@@ -80,16 +79,19 @@ def problem_from_arrays(
     goal, unsafe = list(goal), list(unsafe)
     if costs is not None and rewards is not None:
         raise InputError("both `costs` and `rewards` are given. Keep one.")
-    transitions, amounts = unboxed(transitions), unboxed(rewards if costs is None else costs)
+    transitions, amounts = _unboxed(transitions), _unboxed(rewards if costs is None else costs)
     if state_indices is not None or action_indices is not None:
-        transitions, amounts = from_pair_rows(transitions, amounts, state_indices, action_indices)
-    table, by_action = laid_out_by_state(transitions, layout, goal, states)
-    source, action, target, probability, shape = nonzero_entries(table)
+        transitions, amounts = _from_pair_rows(transitions, amounts, state_indices, action_indices)
+    table, by_action = _laid_out_by_state(transitions, layout, goal, states)
+    source, action, target, probability, shape = _nonzero_entries(table)
     if amounts is not None:
         sign = 1 if rewards is None else -1
-        costs = costs_by_pair(amounts, by_action, (source, action, target), probability, shape) * sign
+        costs = _costs_by_pair(amounts, by_action, (source, action, target), probability, shape) * sign
     offered = True if costs is None else costs[source, action] != np.inf
-    state_names, action_names = declared_names(states, shape[0], "states"), declared_names(actions, shape[1], "actions")
+    state_names, action_names = (
+        _declared_names(states, shape[0], "states"),
+        _declared_names(actions, shape[1], "actions"),
+    )
 
     def named(state: Any) -> str:
         if isinstance(state, bool | np.bool_):
@@ -110,7 +112,7 @@ def problem_from_arrays(
     def by_pair(key: str, table: Any) -> list[list[Any]] | None:
         if table is None:
             return None
-        values = numeric(table.toarray() if issparse(table) else table, key)
+        values = _numeric(table.toarray() if issparse(table) else table, key)
         if values.shape != shape:
             raise InputError(f"{key} has the shape {values.shape}. Give it the shape {shape}: states, actions.")
         pairs = dict.fromkeys(entry[:2] for entry in entries)
@@ -137,25 +139,22 @@ def problem_from_arrays(
     return problem_from_document(document | keys, "the arrays", None).tabular("arrays")
 
 
-def unboxed(values: Any) -> Any:
-    """pymdptoolbox keeps sparse matrices in an array of objects."""
+def _unboxed(values: Any) -> Any:
+    """Make a list of an array of objects, in which pymdptoolbox keeps sparse matrices."""
     return list(values) if isinstance(values, np.ndarray) and values.dtype == object and values.ndim == 1 else values
 
 
-def from_pair_rows(transitions: Any, amounts: Any, state_indices: Any, action_indices: Any) -> tuple[Any, Any]:
-    rows = coo_array(transitions if issparse(transitions) else np.atleast_2d(numeric(transitions, "transitions")))
+def _from_pair_rows(transitions: Any, amounts: Any, state_indices: Any, action_indices: Any) -> tuple[Any, Any]:
+    """Turn QuantEcon's row for each pair into a sparse matrix with the row x·|A| + a, and costs by pair."""
+    rows = coo_array(transitions if issparse(transitions) else np.atleast_2d(_numeric(transitions, "transitions")))
     x, a = np.asarray(state_indices), np.asarray(action_indices)
     fitting = x.shape == a.shape == rows.shape[:1] and x.dtype.kind in "iu" and a.dtype.kind in "iu" and rows.ndim == 2
-    if (
-        not fitting
-        or min(x.min(), a.min()) < 0
-        or x.max() >= rows.shape[1]
-        or len(set(zip(x, a, strict=True))) < len(x)
-    ):
+    in_range = fitting and min(x.min(), a.min()) >= 0 and x.max() < rows.shape[1]
+    if not in_range or len(set(zip(x, a, strict=True))) < len(x):
         raise InputError("`state_indices` and `action_indices` must give each row of `transitions` a pair of its own.")
     shape, table = (rows.shape[1], int(a.max()) + 1), None
     if amounts is not None:
-        if (given := numeric(amounts, "costs")).shape != x.shape:
+        if (given := _numeric(amounts, "costs")).shape != x.shape:
             raise InputError(f"the costs have the shape {given.shape}. Give one for each of the {len(x)} pairs.")
         table = np.zeros(shape)
         table[x, a] = given
@@ -163,16 +162,16 @@ def from_pair_rows(transitions: Any, amounts: Any, state_indices: Any, action_in
     return coo_array((rows.data, (places, rows.col)), (shape[0] * shape[1], shape[0])), table
 
 
-def laid_out_by_state(
+def _laid_out_by_state(
     transitions: Any, layout: str | None, goal: list[int | str], states: Sequence[str] | None
 ) -> tuple[Any, bool]:
-    """A dense table as P[x, a, y], and whether it was given by action. A sparse one has a layout of its own."""
+    """Give a dense table as P[x, a, y], and say whether it came by action. A sparse one stays as it is."""
     if layout not in (None, *LAYOUTS):
         raise InputError(f"layout is {layout!r}. Use {listing(LAYOUTS)}.")
     listed = isinstance(transitions, list | tuple)
-    if issparse(transitions) or (listed and transitions and all(map(issparse, transitions))):
+    if issparse(transitions) or _is_sparse_list(transitions):
         return transitions, listed
-    dense = numeric(transitions, "transitions")
+    dense = _numeric(transitions, "transitions")
     if dense.ndim != 3:
         return dense, False
     by_action = dense.transpose(1, 0, 2)
@@ -180,7 +179,7 @@ def laid_out_by_state(
         return (by_action, True) if layout == LAYOUTS[1] else (dense, False)
     if dense.shape[0] != dense.shape[2]:
         return by_action, True
-    names = declared_names(states, len(dense), "states")
+    names = _declared_names(states, len(dense), "states")
     goals = [
         x if isinstance(x, int | np.integer) else names.index(as_name(x))
         for x in goal
@@ -201,9 +200,9 @@ def laid_out_by_state(
     )
 
 
-def nonzero_entries(transitions: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, tuple[int, int]]:
-    """Each nonzero's state, action, next state and probability, and the numbers of states and actions."""
-    if isinstance(transitions, list | tuple) and transitions and all(map(issparse, transitions)):
+def _nonzero_entries(transitions: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, tuple[int, int]]:
+    """Give each nonzero's state, action, next state and probability, and the numbers of states and actions."""
+    if _is_sparse_list(transitions):
         size = transitions[0].shape[0]
         if any(matrix.shape != (size, size) for matrix in transitions):
             raise InputError("each action's matrix must be square, and all of one size.")
@@ -212,7 +211,7 @@ def nonzero_entries(transitions: Any) -> tuple[np.ndarray, np.ndarray, np.ndarra
         columns, data = (np.concatenate([getattr(part, key) for part in parts]) for key in ("col", "data"))
         transitions = coo_array((data, (rows, columns)), (size * len(parts), size))
     elif not issparse(transitions):
-        dense = numeric(transitions, "transitions")
+        dense = _numeric(transitions, "transitions")
         if dense.ndim != 3 or dense.shape[0] != dense.shape[2] or not dense.size:
             raise InputError(f"transitions has the shape {dense.shape}. Give (states, actions, states).")
         transitions = dense.reshape(-1, dense.shape[2])
@@ -226,32 +225,35 @@ def nonzero_entries(transitions: Any) -> tuple[np.ndarray, np.ndarray, np.ndarra
     return source, action, matrix.col, matrix.data, (matrix.shape[1], n_actions)
 
 
-def costs_by_pair(
+def _costs_by_pair(
     amounts: Any, by_action: bool, moves: tuple[Any, Any, Any], probability: Floats, shape: tuple[int, int]
 ) -> Floats:
-    """Costs by pair, from those by state, by pair or by transition."""
+    """Give costs by pair, from those by state, by pair or by transition."""
     source, action, target = moves
-    if isinstance(amounts, list | tuple) and amounts and all(map(issparse, amounts)):
+    if _is_sparse_list(amounts):
         amounts = [matrix.toarray() for matrix in amounts]
-    values = numeric(amounts.toarray() if issparse(amounts) else amounts, "costs")
+    values = _numeric(amounts.toarray() if issparse(amounts) else amounts, "costs")
     values = values.transpose(1, 0, 2) if values.ndim == 3 and by_action else values
     if values.shape == (*shape, shape[0]):
-        return sum_by(
-            source * shape[1] + action, probability * values[source, action, target], shape[0] * shape[1]
-        ).reshape(shape)
+        shares = probability * values[source, action, target]
+        return sum_by(source * shape[1] + action, shares, shape[0] * shape[1]).reshape(shape)
     if values.shape not in (shape, shape[:1]):
         raise InputError(f"costs has the shape {values.shape}. Give it the shape {shape}: states, actions.")
     return np.broadcast_to(values.reshape(shape[0], -1), shape)
 
 
-def declared_names(names: Sequence[str] | None, size: int, key: str) -> list[str]:
+def _declared_names(names: Sequence[str] | None, size: int, key: str) -> list[str]:
     cleaned = [as_name(name) for name in (range(size) if names is None else np.asarray(names).tolist())]
     if len(set(cleaned)) != size or len(cleaned) != size:
         raise InputError(f"the transitions have {size} {key}. Give that many different names.")
     return cleaned
 
 
-def numeric(values: Any, key: str) -> np.ndarray:
+def _is_sparse_list(values: Any) -> bool:
+    return isinstance(values, list | tuple) and len(values) > 0 and all(map(issparse, values))
+
+
+def _numeric(values: Any, key: str) -> np.ndarray:
     try:
         return np.asarray(values, dtype=float)
     except (TypeError, ValueError):
@@ -261,7 +263,8 @@ def numeric(values: Any, key: str) -> np.ndarray:
 def table_document(
     table: Any, columns: Mapping[str, str], goal: Sequence[str], unsafe: Sequence[str], start: Mapping[str, float]
 ) -> dict[str, Any]:
-    rows = _moves(table, columns)
+    """Make a problem's keys from a table with a row for each move and its probability."""
+    rows = _read_moves(table, columns)
     totals = defaultdict[tuple[str, ...], float](float)
     for *move, share in zip(*rows.names.values(), rows.numbers.tolist(), strict=True):
         totals[tuple(move)] += share
@@ -294,8 +297,8 @@ def table_document(
     return {"start": dict(start), "goal": list(goal), "unsafe": list(unsafe), "transitions": moves, "notes": notes}
 
 
-def _moves(table: Any, columns: Mapping[str, str]) -> Rows:
-    """A Markov chain's table has no actions."""
+def _read_moves(table: Any, columns: Mapping[str, str]) -> Rows:
+    """Read a table's moves. A Markov chain's has no actions, so each state gets one."""
     try:
         rows = csv_rows(table, JOINED, "probability", renamed=columns)
     except NoHeaderError:

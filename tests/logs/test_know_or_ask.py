@@ -351,6 +351,9 @@ def test_a_runs_own_counts_pass_though_its_episodes_were_cut():
     for counts in (run.counts, "run/counts.csv"):
         assert not psrl.check("second-chance", counts).log.failed
     assert psrl.check("second-chance", replace(run.counts, recorded=False)).log.failed
+    stored = pd.read_csv("run/counts.csv")
+    for version, is_ours in ((1, True), (2, True), (3, False)):
+        assert bool(psrl.check("second-chance", stored.assign(format=version)).log.failed) != is_ours
 
 
 @pytest.mark.parametrize("form", ["shuffled", "counts"])
