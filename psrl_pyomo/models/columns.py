@@ -4,6 +4,7 @@ A column has a `share` for a few states, and the same small `spread` for each of
 Those go through a chain of links, which all the columns of that order share, so that the model stays sparse.
 """
 
+from itertools import pairwise
 from typing import Any
 
 import pyomo.environ as pyo
@@ -63,7 +64,7 @@ def add_column_flows(model: Model) -> None:
 
 
 def index_flows(model: Model) -> None:
-    """In the flow equations, Σ q λ + Σ u t stands for γP and βP."""
+    """List the terms of the flow equations, where Σ q λ + Σ u t stands for γP and βP."""
     late, columns, links = set(model.AFTER_ORDERS), dict(model.column.items()), dict(model.link.items())
     arriving: tuple[list[Any], list[Any]] = [], []
     for (x, a, order, y), share in model.share.sparse_items():
@@ -75,7 +76,7 @@ def index_flows(model: Model) -> None:
     model.feeding = common.grouped(
         ((last, order), (spread, columns[x, a, order])) for (x, a, order, last), spread in model.spread.sparse_items()
     )
-    for nearer, further in zip(links, list(links)[1:], strict=False):
+    for nearer, further in pairwise(links):
         if nearer[1] == further[1]:
             model.feeding[nearer].append((1, links[further]))
     object.__setattr__(model, "probability", model.estimate)
@@ -105,9 +106,8 @@ def accident_row(model: Model) -> Expr:
     """accidents = Σ_{y∈U} the flow of γ into y"""
     if not pyo.value(model.accident_cost):
         return pyo.Constraint.Skip
-    return (
-        common.balance([model.accidents], [term for y in model.UNSAFE for term in model.flows.gamma_in.get(y, [])]) == 0
-    )
+    arriving = [term for y in model.UNSAFE for term in model.flows.gamma_in.get(y, [])]
+    return common.balance([model.accidents], arriving) == 0
 
 
 def risk(model: Model) -> Expr:
@@ -128,7 +128,7 @@ def minimise_imbalance(instance: Model) -> None:
 
 
 def with_additions(own: Model, *, with_entropy: bool) -> pyo.AbstractModel:
-    """The restricted model with what a user has added to the full AbstractModel."""
+    """Build the restricted model with what a user has added to the full AbstractModel."""
     full, shared = entropy.entropy_nlp() if with_entropy else extended.extended_lp(), pyo.AbstractModel()
     extended.add_shared_parts(shared)
     model, shipped = own.clone(), _outline(full)
@@ -147,12 +147,12 @@ def with_additions(own: Model, *, with_entropy: bool) -> pyo.AbstractModel:
 
 
 def _outline(model: Model) -> list[tuple[Any, ...]]:
-    """All that defines the parts of an AbstractModel."""
+    """List all that defines the parts of an AbstractModel."""
     return [(part.name, part.active, _rule_of(part)) for part in model.component_objects(descend_into=False)]
 
 
 def _rule_of(part: Any) -> Any:
-    """Pyomo wraps the function, and has no public way to get it back."""
+    """Return a part's rule. Pyomo wraps the function, and has no public way to get it back."""
     if part.ctype not in (pyo.Constraint, pyo.Expression, pyo.Objective):
         return part.ctype
     return getattr(part._rule, "_fcn", part._rule)

@@ -1,4 +1,4 @@
-"""The sets, variables and expressions that all three models share.
+"""The sets, variables and expressions that the models share.
 
 Sets are `UPPER_CASE`; parameters, variables and expressions are `lower_case`. The names x and y stand for
 states, and a for an action.
@@ -42,12 +42,12 @@ def add_occupation(model: Model) -> None:
 
 
 def all_visits(model: Model) -> list[tuple[tuple[str, str], Expr]]:
-    """Each γ and β variable, with its pair."""
+    """List each γ and β variable, with its pair."""
     return [*model.gamma.items(), *model.beta.items()]
 
 
 def weighted(weights: Any, variables: Iterable[tuple[Any, Expr]]) -> Expr:
-    """Σ weight · variable, for a Param and (index, variable) items. Built whole, as `sum` is slower."""
+    """Build Σ weight · variable, for a Param and (index, variable) items. It is built whole, as `sum` is slower."""
     given, items = dict(weights.sparse_items()), list(variables)
     terms = [MonomialTermExpression((given[index], visits)) for index, visits in items if index in given]
     # A row with no variable at all would be lost by some of Pyomo's writers.
@@ -83,7 +83,7 @@ def length_limit(model: Model) -> Expr:
 
 
 def grouped(items: Any) -> dict[Any, list[Expr]]:
-    """The values of (key, value) items by key, so that no rule has to scan a whole set."""
+    """Group the values of (key, value) items by key, so that no rule has to scan a whole set."""
     groups: dict[Any, list[Expr]] = {}
     for key, value in items:
         groups.setdefault(key, []).append(value)
@@ -91,7 +91,7 @@ def grouped(items: Any) -> dict[Any, list[Expr]]:
 
 
 def add_flow_equations(model: Model) -> None:
-    """The balance of visits at each state. The model's `index_flows` has listed what comes and goes."""
+    """Add the balance of visits at each state. The model's `index_flows` has listed what comes and goes."""
     model.flow_before = pyo.Constraint(model.LIVING, rule=flow_before)
     model.flow_after = pyo.Constraint(model.AFTER_STATES, rule=flow_after)
 
@@ -122,29 +122,6 @@ class Flows:
         self.beta_out = grouped((x, visits) for (x, _), visits in model.beta.items())
         self.gamma_in = grouped(gamma_in)
         self.beta_in = grouped(beta_in)
-
-
-def decisions(model: Model) -> list[Expr]:
-    """The variables that make a solution: γ and then β, or in a model without them all that it has."""
-    if model.find_component("gamma") is None:
-        return list(model.component_data_objects(pyo.Var))
-    return [*model.gamma.values(), *model.beta.values()]
-
-
-def active_rows(instance: Model) -> Iterator[tuple[tuple[str, Any], Any]]:
-    """Each active row, after its constraint's name and its index."""
-    for constraint in instance.component_objects(pyo.Constraint, active=True):
-        name = constraint.name
-        yield from (((name, index), row) for index, row in constraint.items() if row.active)
-
-
-def priced_constraints(instance: Model) -> dict[str, Any]:
-    """The active rows whose duals are prices, by the name of their limit or budget."""
-    rows = {RISK: instance.find_component("risk_limit")}
-    for family_name in ("limit_row", "budget_row"):
-        if (family := instance.find_component(family_name)) is not None:
-            rows |= dict(family.items())
-    return {name: row for name, row in rows.items() if row is not None and row.active}
 
 
 def limit_chance(model: Model, name: str) -> Expr:
@@ -187,3 +164,26 @@ def add_budgets(model: Model) -> None:
     model.budget_total = pyo.Param(model.BUDGETS, mutable=True, within=pyo.Any, doc="D_k")
     model.budget_use = pyo.Expression(model.BUDGETS, rule=budget_use)
     model.budget_row = pyo.Constraint(model.BUDGETS, rule=budget_row)
+
+
+def decisions(model: Model) -> list[Expr]:
+    """List the variables that make a solution: γ and then β, or in a model without them all that it has."""
+    if model.find_component("gamma") is None:
+        return list(model.component_data_objects(pyo.Var))
+    return [*model.gamma.values(), *model.beta.values()]
+
+
+def active_rows(instance: Model) -> Iterator[tuple[tuple[str, Any], Any]]:
+    """Yield each active row, after its constraint's name and its index."""
+    for constraint in instance.component_objects(pyo.Constraint, active=True):
+        name = constraint.name
+        yield from (((name, index), row) for index, row in constraint.items() if row.active)
+
+
+def priced_constraints(instance: Model) -> dict[str, Any]:
+    """Return the active rows whose duals are prices, by the name of their limit or budget."""
+    rows = {RISK: instance.find_component("risk_limit")}
+    for family_name in ("limit_row", "budget_row"):
+        if (family := instance.find_component(family_name)) is not None:
+            rows |= dict(family.items())
+    return {name: row for name, row in rows.items() if row is not None and row.active}

@@ -1,4 +1,4 @@
-"""Writing a model as `.lp`, `.mps`, `.nl` or `.dat`, with labels that every solver reads."""
+"""Write a model as `.lp`, `.mps`, `.nl` or `.dat`, with labels that every solver reads."""
 
 import re
 import unicodedata
@@ -53,7 +53,7 @@ class Labeler:
         self._components = Labels("item", [])
 
     def index(self, index: Any) -> list[str]:
-        """Every index of the shipped models is a state, or begins state, action."""
+        """Label the parts of an index. Every index of the shipped models is a state, or begins state, action."""
         parts = index if isinstance(index, tuple) else () if index is None else (index,)
         tables = [self.actions if at == 1 else self.states for at in range(len(parts))]
         return [

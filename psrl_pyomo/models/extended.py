@@ -36,7 +36,7 @@ def extended_lp() -> pyo.AbstractModel:
 
 
 def add_extended_flows(model: Model) -> None:
-    """The data, the variables, and the flows of any kernel within the radii."""
+    """Add the data, the variables, and the flows of any kernel within the radii."""
     add_shared_parts(model)
     add_confidence_data(model)
     model.h = pyo.Var(model.BEFORE_MOVES, bounds=(0, None), doc="γ split by next state")
@@ -60,7 +60,7 @@ def add_robust_risk_limit(model: Model, rule: Callable[[Model], Expr] | None = N
 
 
 def add_shared_parts(model: Model) -> None:
-    """What needs no list of moves, and so serves the model by columns too."""
+    """Add what needs no list of moves, and so serves the model by columns too."""
     common.add_task(model)
     model.p = pyo.Param(within=pyo.Reals)
     model.baseline_risk = pyo.Param(within=pyo.Reals, doc="p_s")
@@ -77,7 +77,7 @@ def add_shared_parts(model: Model) -> None:
 
 
 def add_confidence_data(model: Model) -> None:
-    """What changes as data arrive is mutable, so that the compiled route can find its coefficients."""
+    """Add the counts and radii. They are mutable, so that the compiled route can find their coefficients."""
     model.MOVES = pyo.Set(dimen=3, doc="(state, action, next state): all that may happen")
     model.BEFORE_MOVES = pyo.Set(dimen=3, initialize=lambda m: [i for i in m.MOVES if i[0] in m.LIVING])
     model.AFTER_MOVES = pyo.Set(dimen=3, initialize=lambda m: list(m.MOVES) if len(m.AFTER_STATES) else [])
@@ -96,7 +96,7 @@ def estimate(model: Model) -> dict[Any, float]:
 
 
 def index_flows(model: Model) -> None:
-    """In the flow equations, h stands for γP and g for βP."""
+    """List the terms of the flow equations, where h stands for γP and g for βP."""
     arriving = [[(y, (1, part)) for (_, _, y), part in split.items()] for split in (model.h, model.g)]
     model.flows = common.Flows(model, *arriving)
     model.successors = common.grouped(((x, a), y) for x, a, y in model.MOVES)

@@ -1,4 +1,4 @@
-"""An AbstractModel bound to a task's data, ready to be instantiated from a DataPortal."""
+"""Bind an AbstractModel to a task's data and a user's changes, and tell which shipped rows those changes alter."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -15,6 +15,7 @@ from psrl_pyomo.models.common import Model
 Values = Mapping[str, Floats]
 Customize = Callable[[Model], Any]
 ALGEBRAIC = {pyo.Set, pyo.RangeSet, pyo.SetOf, pyo.Param, pyo.Var, pyo.BooleanVar, pyo.Expression, pyo.Constraint}
+ALGEBRAIC |= {pyo.SOSConstraint, pyo.Objective, pyo.Block, pyo.BuildAction, pyo.BuildCheck, pyo.Suffix}
 MAKERS = {"proposal_lp": "known_lp(estimated=True)", "pure_milp": "known_lp(deterministic=True)"}
 NO_VARIABLES = (
     "a constraint of yours has no variable in it, as its sum is over nothing. With little data, a test on the values "
@@ -23,8 +24,6 @@ NO_VARIABLES = (
 
 FLOW_ROWS = ("flow_before", "flow_after")
 LIMIT_ROWS = ("risk_limit", "limit_row", "budget_row")
-
-ALGEBRAIC |= {pyo.SOSConstraint, pyo.Objective, pyo.Block, pyo.BuildAction, pyo.BuildCheck, pyo.Suffix}
 
 
 @dataclass(frozen=True)
@@ -38,7 +37,7 @@ class Edits:
         return self.model is not None or self.customize is not None
 
     def apply(self, instance: Model) -> Model:
-        """The edited instance, whether the function changes it in place or returns another."""
+        """Return the edited instance, whether the function changes it in place or returns another."""
         returned = None if self.customize is None else self.customize(instance)
         if isinstance(returned, pyo.ConcreteModel):
             return returned
@@ -53,7 +52,7 @@ class Edits:
 
 @dataclass(frozen=True)
 class Formulation:
-    """`fixed` is portal data. `varying` has the indices of each Param whose values come with a solve."""
+    """A model with its data. `fixed` is portal data, and `varying` has the indices of the Params that a solve sets."""
 
     shipped: Model
     fixed: Mapping[str, Any]
@@ -85,7 +84,7 @@ class Formulation:
         return pyo.DataPortal(data_dict={None: self.data(values)})
 
     def instance(self, values: Values) -> Model:
-        """A fresh instance. With no values, its varying Params are unset, and reading one is an error."""
+        """Build a fresh instance. With no values, its varying Params are unset, and reading one is an error."""
         if not self.edits:
             return self.shipped.create_instance(self.portal(values))
         model = self.shipped if self.edits.model is None else self.edits.model
@@ -113,27 +112,18 @@ class Formulation:
         return instance
 
 
-def _compared(formulation: Formulation, values: Values, instance: Model) -> Iterator[tuple[Any, Any]]:
-    """Each shipped row, with the instance's own if that is the same, and otherwise None."""
-    for shipped in replace(formulation, edits=Edits()).instance(values).component_data_objects(pyo.Constraint):
-        own = instance.find_component(shipped.parent_component().name)
-        row = own[shipped.index()] if own is not None and shipped.index() in own else None
-        is_same = row is not None and row.active and _numbers(row) == _numbers(shipped)
-        yield shipped, (row if is_same else None)
-
-
 def unchanged_rows(formulation: Formulation, values: Values, instance: Model) -> list[Any]:
     return [own for _, own in _compared(formulation, values, instance) if own is not None]
 
 
 def changed_rows(formulation: Formulation, values: Values, families: Sequence[str] | None = None) -> list[str]:
-    """The names of the shipped rows, of these families or of any, that the edits change or switch off."""
+    """Name the shipped rows, of these families or of any, that the edits change or switch off."""
     changed = [shipped for shipped, own in _compared(formulation, values, formulation.instance(values)) if own is None]
     return [row.name for row in changed if families is None or row.parent_component().name in families]
 
 
 def all_numbers(instance: Model) -> list[Any]:
-    """What its rows and bounds come to."""
+    """List what an instance's rows and bounds come to, for comparing it with another."""
     rows = [_numbers(row) for row in instance.component_data_objects(pyo.Constraint, active=True)]
     return rows + [(variable.bounds, variable.fixed) for variable in instance.component_data_objects(pyo.Var)]
 
@@ -145,8 +135,17 @@ def unhonoured(rows: Sequence[str]) -> str:
     )
 
 
+def _compared(formulation: Formulation, values: Values, instance: Model) -> Iterator[tuple[Any, Any]]:
+    """Pair each shipped row with the instance's own if that is the same, and otherwise with None."""
+    for shipped in replace(formulation, edits=Edits()).instance(values).component_data_objects(pyo.Constraint):
+        own = instance.find_component(shipped.parent_component().name)
+        row = own[shipped.index()] if own is not None and shipped.index() in own else None
+        is_same = row is not None and row.active and _numbers(row) == _numbers(shipped)
+        yield shipped, (row if is_same else None)
+
+
 def _numbers(constraint: Any) -> tuple[Any, ...]:
-    """What tells a shipped row from one that the user has changed."""
+    """Return what tells a shipped row from one that the user has changed."""
     parts = generate_standard_repn(constraint.body, quadratic=False)
     variables = [(variable.parent_component().name, variable.index()) for variable in parts.linear_vars]
     return constraint.lb, constraint.ub, parts.constant, parts.linear_coefs, variables, parts.is_linear()

@@ -7,14 +7,6 @@ at 0.
 
 `known_lp(estimated=True)` is the certified learner's proposal. Its `probability`, `cost` and `hazard` change between
 solves, its `exploration_bonus` is Σ γ · `bonus`, and it has the extended LP's `length_limit`.
-
-`known_lp(deterministic=True)` adds a binary `chosen` for each action that has a rival, in each phase. So the action may
-still depend on the step, and on whether an unsafe state has been reached.
-
-M bounds the visits of every pure policy that ends, meets the limits, and is no dearer than the best one known. It is
-the least of three bounds. One is an LP's most visits in all. One is the gap to the dual bound over the pair's reduced
-cost. The third serves for loops that cost nothing: a pure policy that ends has a way out that repeats no state, and
-takes it with at least the product of the states' least probabilities.
 """
 
 import pyomo.environ as pyo
@@ -55,14 +47,14 @@ def add_risk_limit(model: Model) -> None:
 
 
 def add_exploration(model: Model) -> None:
-    """The data of `exploration_bonus`, and a limit on the episode's length, so that no loop can collect it for ever."""
+    """Add the data of `exploration_bonus`, and a limit on the episode's length, so no loop collects it for ever."""
     model.bonus = pyo.Param(model.PAIRS, mutable=True, within=pyo.Any, doc="b")
     model.t_max = pyo.Param(mutable=True, within=pyo.Any)
     model.length_limit = pyo.Constraint(rule=common.length_limit)
 
 
 def add_known_flows(model: Model, *, estimated: bool = False) -> None:
-    """The data, the variables and the flow equations."""
+    """Add the data, the variables and the flow equations."""
     common.add_task(model)
     model.MOVES = pyo.Set(dimen=3, doc="(state, action, next state) of positive probability")
     model.BLOCKED_BEFORE = pyo.Set(dimen=2, doc="Pairs that no policy which ends can play, by phase")
@@ -79,7 +71,7 @@ def add_known_flows(model: Model, *, estimated: bool = False) -> None:
 
 
 def block_pairs(model: Model) -> None:
-    """Otherwise a loop that the start never feeds, or that never ends, could lower the objective."""
+    """Hold blocked pairs at 0. A loop that the start never feeds, or that never ends, could lower the objective."""
     for visits, blocked in ((model.gamma, model.BLOCKED_BEFORE), (model.beta, model.BLOCKED_AFTER)):
         for pair in blocked:
             visits[pair].setub(0)
@@ -110,6 +102,16 @@ def exploration_bonus(model: Model) -> Expr:
 
 
 def add_purity(model: Model) -> None:
+    """Allow one action at each state, in each phase.
+
+    `known_lp(deterministic=True)` adds a binary `chosen` for each action that has a rival, in each phase. So the action
+    may still depend on the step, and on whether an unsafe state has been reached.
+
+    M bounds the visits of every pure policy that ends, meets the limits, and is no dearer than the best one known. It
+    is the least of three bounds. One is an LP's most visits in all. One is the gap to the dual bound over the pair's
+    reduced cost. The third serves for loops that cost nothing: a pure policy that ends has a way out that repeats no
+    state, and takes it with at least the product of the states' least probabilities.
+    """
     model.CHOICES = pyo.Set(dimen=3, doc="(state, action, phase), where the state has another action to choose")
     model.BOUNDED = pyo.Set(dimen=3, doc="The choices that have a usable `most_visits`")
     model.CHOOSING = pyo.Set(dimen=2, initialize=choosing, doc="(state, phase)")

@@ -1,4 +1,7 @@
-"""The data that each model's DataPortal carries."""
+"""Gather the data that each model's DataPortal carries.
+
+The paper's models come first, in full and by columns. Then come those on a known kernel, and the weights LP.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -23,9 +26,178 @@ from psrl_pyomo.models.weights import weights_lp
 from psrl_pyomo.proofs.radii import Moves, Radii
 
 SCALAR = [None]
-
 MAX_SPLIT_VARIABLES = 250_000
 OFFERED = ("baseline_before", "baseline_after", "pair_visits", "radius_scale")  # No shipped row reads them.
+
+_restricted_model = cache(restricted_model)
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """What one solve is given. `radii` has `radius_scale` in it already, and `visits` is N(x,a)."""
+
+    radii: Radii
+    costs: Floats
+    visits: Floats
+    radius_scale: float
+    bonus_scale: float
+
+    @property
+    def estimate(self) -> Kernel:
+        moves = self.radii.moves
+        return Kernel(moves.task.space, moves.pair, moves.target, self.radii.estimate)
+
+
+def full_formulation(moves: Moves, *, entropy: bool, bonus_scale: float, edits: Edits) -> Formulation:
+    """Bind the extended LP or the entropy NLP to a task. Its counts, radii and costs come with each solve."""
+    varying = dict.fromkeys(("count", "estimate", "radius"), moves.names)
+    shipped = entropy_nlp() if entropy else extended_lp()
+    return _extended_formulation(shipped, moves.task, bonus_scale, {"MOVES": {None: moves.names}}, varying, edits)
+
+
+def full_values(inputs: Inputs) -> Values:
+    radii = inputs.radii
+    return shared_values(inputs) | {"count": radii.count, "estimate": radii.estimate, "radius": radii.radius}
+
+
+def shared_values(inputs: Inputs) -> dict[str, Floats]:
+    values = {"cost": inputs.costs, "pair_visits": inputs.visits, "radius_scale": np.array([inputs.radius_scale])}
+    task = inputs.radii.moves.task
+    return values | limit_values(task, inputs.estimate.expect) if task.limits else values
+
+
+def limit_values(task: TableTask, expect: Callable[[Mask], Floats]) -> dict[str, Floats]:
+    return {"limit_share": np.concatenate([expect(limit.states) for limit in task.limits])} if task.limits else {}
+
+
+def all_moves(task: TableTask, episodes: int) -> Moves:
+    """List the full model's moves, and refuse a task that has too many."""
+    if (size := task.support.n_moves * (1 + task.space.recoverable)) > MAX_SPLIT_VARIABLES:
+        raise InputError(
+            f"the full extended model of {task.name!r} would have {size:,} variables, and the limit is "
+            f'{MAX_SPLIT_VARIABLES:,}. Give `support` to list what can happen at each pair, or use `route="columns"` '
+            'or the certified learner (`algorithm="certified"`), which stay sparse.'
+        )
+    return Moves(task, episodes)
+
+
+def require_constants(task: TableTask, *, entropy: bool) -> None:
+    """Refuse a task that lacks a constant of the paper's models, or whose constants do not fit together."""
+    if task.t_max is None:
+        raise InputError("the paper's learners need `t_max`, a bound on the mean episode length. Add it.")
+    if task.baseline_risk is None:
+        raise InputError("the paper's learners need a baseline's risk. Add `baseline_risk` to the problem.")
+    if not baseline_leaves_room(task):
+        raise InputError(
+            f"the baseline's risk is known only to be at most {task.baseline_risk:.6g}, which leaves no room "
+            f"under p = {task.p:g}. Give a smaller `baseline_risk`, or a safer baseline."
+        )
+    if entropy and task.eta >= task.t_max:
+        raise InputError(f"eta is {task.eta:g}, which is not below t_max = {task.t_max:g}. Lower it.")
+
+
+def baseline_leaves_room(task: TableTask) -> bool:
+    return task.baseline_risk is not None and task.p - task.baseline_risk > 1e-6 * task.p
+
+
+def _extended_formulation(
+    shipped: Model, task: TableTask, bonus_scale: float, fixed: dict[str, Any], varying: dict[str, Any], edits: Edits
+) -> Formulation:
+    """Add the data that the full and restricted models share. A user's model need not take what is `OFFERED`."""
+    pairs, scalars = task.space.pairs, {name: getattr(task, name) for name in ("p", "baseline_risk", "t_max", "eta")}
+    fixed = _task_data(task) | fixed | {name: {None: value} for name, value in scalars.items()}
+    fixed["bonus_scale"] = {None: bonus_scale}
+    if (baseline := task.baseline_table) is not None:
+        for name, table in (("baseline_before", baseline.before), ("baseline_after", baseline.after)):
+            fixed[name] = {pair: share for pair, share in zip(pairs, table.tolist(), strict=True) if share}
+    varying = {"cost": pairs, **varying, "pair_visits": pairs, "radius_scale": SCALAR}
+    for name in OFFERED:
+        if edits.model is not None and edits.model.find_component(name) is None:
+            fixed.pop(name, None)
+            varying.pop(name, None)
+    return _with_limit_shares(shipped, task, fixed, varying, edits)
+
+
+@dataclass(frozen=True)
+class Columns:
+    """A kernel for each of `pairs`: its `shares`, and its `spread` at each of the first `reach` states of `order`."""
+
+    after: bool
+    order: Ints
+    pairs: Ints
+    shares: Kernel
+    spread: Floats
+    reach: Ints
+
+
+def restricted_formulation(
+    inputs: Inputs, pool: Sequence[Columns], *, entropy: bool, edits: Edits, listed: Ints
+) -> Formulation:
+    """Bind the restricted model to a pool of columns. `listed` has the unseen moves that the user's rows name."""
+    radii, task = inputs.radii, inputs.radii.moves.task
+    names = [f"order{number}" for number in range(len(pool))]
+    fixed: dict[str, Any] = {
+        "pair_hazard": dict(zip(task.space.pairs, radii.hazard.tolist(), strict=True)),
+        "pair_radius": dict(zip(task.space.pairs, radii.total.tolist(), strict=True)),
+        "AFTER_ORDERS": {None: [name for name, columns in zip(names, pool, strict=True) if columns.after]},
+        **_column_data(task.space, dict(zip(names, pool, strict=True))),
+    }
+    if edits:
+        kernel = inputs.estimate.listing(listed)
+        fixed["MOVES"] = {None: kernel.moves}
+        fixed["estimate"] = dict(zip(kernel.moves, kernel.probability.tolist(), strict=True))
+    return _extended_formulation(_restricted_model(with_entropy=entropy), task, inputs.bonus_scale, fixed, {}, edits)
+
+
+def _column_data(space: Space, pool: dict[str, Columns]) -> dict[str, dict]:
+    pairs, states = space.pairs, space.states
+    names, links = list[Any](), list[Any]()
+    share, spread, unit = dict[Any, float](), dict[Any, float](), dict[Any, float]()
+    for name, columns in pool.items():
+        names += [(*pairs[pair], name) for pair in columns.pairs.tolist()]
+        entries = zip(columns.shares.moves, columns.shares.probability.tolist(), strict=True)
+        share |= {(x, a, name, y): value for (x, a, y), value in entries}
+        if not (feeds := (columns.spread > 0) & (columns.reach > 0)).any():
+            continue
+        order, ends = [states[state] for state in columns.order.tolist()], np.unique(columns.reach[feeds]).tolist()
+        scale = float(np.sqrt(np.median(columns.spread[feeds])))
+        links += [(order[end - 1], name) for end in ends]
+        for begin, end in zip([0, *ends], ends, strict=False):
+            unit |= {(y, name, order[end - 1]): scale for y in order[begin:end]}
+        fed = (part[feeds].tolist() for part in (columns.pairs, columns.reach, columns.spread / scale))
+        spread |= {(*pairs[pair], name, order[end - 1]): value for pair, end, value in zip(*fed, strict=True)}
+    sets = {"COLUMNS": names, "LINKS": links, "SHARES": list(share), "FEEDS": list(spread), "SERVED": list(unit)}
+    return {name: {None: members} for name, members in sets.items()} | {"share": share, "spread": spread, "unit": unit}
+
+
+def known_formulation(task: TableTask, kernel: Kernel, costs: Floats, usable: Mask, edits: Edits) -> Formulation:
+    """Bind the known-model LP. Only p varies, for sweeps. `usable` has the choices that are not blocked."""
+    shares = further_rows(task, kernel)[: len(task.limits)]
+    return Formulation(
+        known_lp(), _known_data(task, kernel, costs, kernel.hazard, shares, usable), {"p": SCALAR}, edits
+    )
+
+
+def proposal_formulation(task: TableTask, pattern: Kernel, edits: Edits) -> Formulation:
+    """Bind the known-model LP to any kernel with the entries of `pattern`."""
+    fixed = _task_data(task) | {
+        "MOVES": {None: pattern.moves},
+        "BLOCKED_BEFORE": {None: []},
+        "BLOCKED_AFTER": {None: []},
+    }
+    fixed.pop("accident_cost", None)  # Its hazards are slopes of the bound, so that cost comes with the bonus.
+    by_pair = dict.fromkeys(("cost", "hazard", "bonus"), task.space.pairs)
+    varying: dict[str, Any] = {"probability": pattern.moves, **by_pair, "p": SCALAR, "t_max": SCALAR}
+    return _with_limit_shares(known_lp(estimated=True), task, fixed, varying, edits)
+
+
+def pure_formulation(known: Formulation, space: Space, choices: Ints, most_visits: Floats) -> Formulation:
+    """Bind the MILP over these choices. One whose `most_visits` is infinite gets no row to tie it to its binary."""
+    phases = phases_of(space)
+    names = [(*space.pairs[phases.choice_pair[at]], PHASES[at >= phases.n_before]) for at in choices.tolist()]
+    most = {name: bound for name, bound in zip(names, most_visits.tolist(), strict=True) if bound < np.inf}
+    fixed = {**known.fixed, "CHOICES": {None: names}, "BOUNDED": {None: list(most)}, "most_visits": most}
+    return Formulation(known_lp(deterministic=True), fixed, {**known.varying, "closed": names}, known.edits)
 
 
 @dataclass(frozen=True)
@@ -37,7 +209,7 @@ class Caps:
     shortfall: Floats
 
     def failures(self, demand: Floats) -> float:
-        """The walkers that run out, for each pair's demand."""
+        """Count the walkers that run out, given each pair's demand."""
         return float(np.diff(self.shortfall, prepend=0) @ np.maximum(demand[self.pairs] - self.entries, 0).sum(axis=1))
 
     def data(self, space: Space) -> dict[str, dict]:
@@ -58,7 +230,57 @@ class Caps:
         }
 
 
-def task_data(task: TableTask) -> dict[str, dict]:
+def replay_formulation(
+    task: TableTask,
+    kernel: Kernel,
+    costs: Floats,
+    failing: Floats,
+    usable: Mask,
+    caps: Caps,
+    t_max: float,
+    edits: Edits,
+) -> Formulation:
+    """Bind the replay LP. `failing` has each pair's hazard, and then its share of each limit."""
+    fixed = _known_data(task, kernel, costs, failing[0], failing[1:], usable) | {"t_max": {None: t_max}}
+    varying: dict[str, Any] = dict.fromkeys(("p", "per_walker", "cost_weight", "risk_weight"), SCALAR)
+    return with_varying_totals(Formulation(replay_lp(), fixed | caps.data(task.space), varying, edits))
+
+
+def with_varying_totals(formulation: Formulation) -> Formulation:
+    """Let `limit_p` and `budget_total` be given at each solve."""
+    fixed = dict(formulation.fixed)
+    totals: dict[str, Any] = {name: list(fixed.pop(name)) for name in ("limit_p", "budget_total") if name in fixed}
+    return replace(formulation, fixed=fixed, varying={**formulation.varying, **totals})
+
+
+def _known_data(
+    task: TableTask, kernel: Kernel, costs: Floats, hazard: Floats, shares: Floats, usable: Mask
+) -> dict[str, dict]:
+    pairs, phases = task.space.pairs, phases_of(task.space)
+    blocked = np.flatnonzero(~usable)
+    early = blocked < phases.n_before
+    return _task_data(task) | {
+        "MOVES": {None: kernel.moves},
+        "BLOCKED_BEFORE": {None: [pairs[pair] for pair in phases.choice_pair[blocked[early]]]},
+        "BLOCKED_AFTER": {None: [pairs[pair] for pair in phases.choice_pair[blocked[~early]]]},
+        "probability": dict(zip(kernel.moves, kernel.probability.tolist(), strict=True)),
+        "cost": {pair: cost for pair, cost in zip(pairs, costs.tolist(), strict=True) if cost},
+        "hazard": {pair: risk for pair, risk in zip(pairs, hazard.tolist(), strict=True) if risk},
+        **_terms("LIMIT_TERMS", "limit_share", task.space, dict(zip(further_names(task), shares, strict=False))),
+    }
+
+
+def weights_formulation(places: int, task: Task) -> Formulation:
+    arms, totals = [f"arm{number}" for number in range(places)], _named_totals(task)
+    varying: dict[str, Any] = dict.fromkeys(("score", "bound", "floor", "ceiling"), arms)
+    if task.limits:
+        varying["limit_bound"] = list(product(totals["limit_p"], arms))
+    if task.budgets:
+        varying |= {"arm_use": list(product(totals["budget_total"], arms)), "penalty": list(totals["budget_total"])}
+    return Formulation(weights_lp(), {"ARMS": {None: arms}, "p": {None: task.p}, **totals}, varying)
+
+
+def _task_data(task: TableTask) -> dict[str, dict]:
     space = task.space
     return {
         "LIVING": {None: space.names(space.living)},
@@ -86,230 +308,10 @@ def _terms(members: str, param: str, space: Space, rows: Mapping[str, Floats]) -
     return {members: {None: list(terms)}, param: terms} if rows else {}
 
 
-def with_limit_shares(
+def _with_limit_shares(
     shipped: Model, task: TableTask, fixed: dict[str, Any], varying: dict[str, Any], edits: Edits
 ) -> Formulation:
-    """With each limit's shares varying, as `limit_values` gives them."""
+    """Bind a model whose shares of each limit vary, as `limit_values` gives them."""
     if terms := [(*pair, limit.name) for limit in task.limits for pair in task.space.pairs]:
         fixed, varying = fixed | {"LIMIT_TERMS": {None: terms}}, varying | {"limit_share": terms}
     return Formulation(shipped, fixed, varying, edits)
-
-
-def limit_values(task: TableTask, expect: Callable[[Mask], Floats]) -> dict[str, Floats]:
-    return {"limit_share": np.concatenate([expect(limit.states) for limit in task.limits])} if task.limits else {}
-
-
-def _known_data(
-    task: TableTask, kernel: Kernel, costs: Floats, hazard: Floats, shares: Floats, usable: Mask
-) -> dict[str, dict]:
-    pairs, phases = task.space.pairs, phases_of(task.space)
-    blocked = np.flatnonzero(~usable)
-    early = blocked < phases.n_before
-    return task_data(task) | {
-        "MOVES": {None: kernel.moves},
-        "BLOCKED_BEFORE": {None: [pairs[pair] for pair in phases.choice_pair[blocked[early]]]},
-        "BLOCKED_AFTER": {None: [pairs[pair] for pair in phases.choice_pair[blocked[~early]]]},
-        "probability": dict(zip(kernel.moves, kernel.probability.tolist(), strict=True)),
-        "cost": {pair: cost for pair, cost in zip(pairs, costs.tolist(), strict=True) if cost},
-        "hazard": {pair: risk for pair, risk in zip(pairs, hazard.tolist(), strict=True) if risk},
-        **_terms("LIMIT_TERMS", "limit_share", task.space, dict(zip(further_names(task), shares, strict=False))),
-    }
-
-
-def known_formulation(task: TableTask, kernel: Kernel, costs: Floats, usable: Mask, edits: Edits) -> Formulation:
-    """The known-model LP. Only p varies, for sweeps. `usable` has the choices that are not blocked."""
-    shares = further_rows(task, kernel)[: len(task.limits)]
-    return Formulation(
-        known_lp(), _known_data(task, kernel, costs, kernel.hazard, shares, usable), {"p": SCALAR}, edits
-    )
-
-
-def pure_formulation(known: Formulation, space: Space, choices: Ints, most_visits: Floats) -> Formulation:
-    """The MILP over these choices. One whose `most_visits` is infinite gets no row to tie it to its binary."""
-    phases = phases_of(space)
-    names = [(*space.pairs[phases.choice_pair[at]], PHASES[at >= phases.n_before]) for at in choices.tolist()]
-    most = {name: bound for name, bound in zip(names, most_visits.tolist(), strict=True) if bound < np.inf}
-    fixed = {**known.fixed, "CHOICES": {None: names}, "BOUNDED": {None: list(most)}, "most_visits": most}
-    return Formulation(known_lp(deterministic=True), fixed, {**known.varying, "closed": names}, known.edits)
-
-
-def replay_formulation(
-    task: TableTask,
-    kernel: Kernel,
-    costs: Floats,
-    failing: Floats,
-    usable: Mask,
-    caps: Caps,
-    t_max: float,
-    edits: Edits,
-) -> Formulation:
-    """`failing` has each pair's hazard, and then its share of each limit."""
-    fixed = _known_data(task, kernel, costs, failing[0], failing[1:], usable) | {"t_max": {None: t_max}}
-    varying: dict[str, Any] = dict.fromkeys(("p", "per_walker", "cost_weight", "risk_weight"), SCALAR)
-    return with_varying_totals(Formulation(replay_lp(), fixed | caps.data(task.space), varying, edits))
-
-
-def with_varying_totals(formulation: Formulation) -> Formulation:
-    """With `limit_p` and `budget_total` given at each solve."""
-    fixed = dict(formulation.fixed)
-    totals: dict[str, Any] = {name: list(fixed.pop(name)) for name in ("limit_p", "budget_total") if name in fixed}
-    return replace(formulation, fixed=fixed, varying={**formulation.varying, **totals})
-
-
-def proposal_formulation(task: TableTask, pattern: Kernel, edits: Edits) -> Formulation:
-    """The known-model LP on any kernel with the entries of `pattern`."""
-    fixed = task_data(task) | {
-        "MOVES": {None: pattern.moves},
-        "BLOCKED_BEFORE": {None: []},
-        "BLOCKED_AFTER": {None: []},
-    }
-    fixed.pop("accident_cost", None)  # Its hazards are slopes of the bound, so that cost comes with the bonus.
-    by_pair = dict.fromkeys(("cost", "hazard", "bonus"), task.space.pairs)
-    varying: dict[str, Any] = {"probability": pattern.moves, **by_pair, "p": SCALAR, "t_max": SCALAR}
-    return with_limit_shares(known_lp(estimated=True), task, fixed, varying, edits)
-
-
-def weights_formulation(places: int, task: Task) -> Formulation:
-    arms, totals = [f"arm{number}" for number in range(places)], _named_totals(task)
-    varying: dict[str, Any] = dict.fromkeys(("score", "bound", "floor", "ceiling"), arms)
-    if task.limits:
-        varying["limit_bound"] = list(product(totals["limit_p"], arms))
-    if task.budgets:
-        varying |= {"arm_use": list(product(totals["budget_total"], arms)), "penalty": list(totals["budget_total"])}
-    return Formulation(weights_lp(), {"ARMS": {None: arms}, "p": {None: task.p}, **totals}, varying)
-
-
-@dataclass(frozen=True)
-class Inputs:
-    """What one solve is given. `radii` has `radius_scale` in it already, and `visits` is N(x,a)."""
-
-    radii: Radii
-    costs: Floats
-    visits: Floats
-    radius_scale: float
-    bonus_scale: float
-
-    @property
-    def estimate(self) -> Kernel:
-        moves = self.radii.moves
-        return Kernel(moves.task.space, moves.pair, moves.target, self.radii.estimate)
-
-
-@dataclass(frozen=True)
-class Columns:
-    """A kernel for each of `pairs`: its `shares`, and its `spread` at each of the first `reach` states of `order`."""
-
-    after: bool
-    order: Ints
-    pairs: Ints
-    shares: Kernel
-    spread: Floats
-    reach: Ints
-
-
-def all_moves(task: TableTask, episodes: int) -> Moves:
-    if (size := task.support.n_moves * (1 + task.space.recoverable)) > MAX_SPLIT_VARIABLES:
-        raise InputError(
-            f"the full extended model of {task.name!r} would have {size:,} variables, and the limit is "
-            f'{MAX_SPLIT_VARIABLES:,}. Give `support` to list what can happen at each pair, or use `route="columns"` '
-            'or the certified learner (`algorithm="certified"`), which stay sparse.'
-        )
-    return Moves(task, episodes)
-
-
-def baseline_leaves_room(task: TableTask) -> bool:
-    return task.baseline_risk is not None and task.p - task.baseline_risk > 1e-6 * task.p
-
-
-def require_constants(task: TableTask, *, entropy: bool) -> None:
-    if task.t_max is None:
-        raise InputError("the paper's learners need `t_max`, a bound on the mean episode length. Add it.")
-    if task.baseline_risk is None:
-        raise InputError("the paper's learners need a baseline's risk. Add `baseline_risk` to the problem.")
-    if not baseline_leaves_room(task):
-        raise InputError(
-            f"the baseline's risk is known only to be at most {task.baseline_risk:.6g}, which leaves no room "
-            f"under p = {task.p:g}. Give a smaller `baseline_risk`, or a safer baseline."
-        )
-    if entropy and task.eta >= task.t_max:
-        raise InputError(f"eta is {task.eta:g}, which is not below t_max = {task.t_max:g}. Lower it.")
-
-
-def _bound(
-    shipped: Model, task: TableTask, bonus_scale: float, fixed: dict[str, Any], varying: dict[str, Any], edits: Edits
-) -> Formulation:
-    """With the data of the parts that both forms share. A user's own model need not take what is only offered."""
-    pairs, scalars = task.space.pairs, {name: getattr(task, name) for name in ("p", "baseline_risk", "t_max", "eta")}
-    fixed = task_data(task) | fixed | {name: {None: value} for name, value in scalars.items()}
-    fixed["bonus_scale"] = {None: bonus_scale}
-    if (baseline := task.baseline_table) is not None:
-        for name, table in (("baseline_before", baseline.before), ("baseline_after", baseline.after)):
-            fixed[name] = {pair: share for pair, share in zip(pairs, table.tolist(), strict=True) if share}
-    varying = {"cost": pairs, **varying, "pair_visits": pairs, "radius_scale": SCALAR}
-    for name in OFFERED:
-        if edits.model is not None and edits.model.find_component(name) is None:
-            fixed.pop(name, None)
-            varying.pop(name, None)
-    return with_limit_shares(shipped, task, fixed, varying, edits)
-
-
-def shared_values(inputs: Inputs) -> dict[str, Floats]:
-    values = {"cost": inputs.costs, "pair_visits": inputs.visits, "radius_scale": np.array([inputs.radius_scale])}
-    task = inputs.radii.moves.task
-    return values | limit_values(task, inputs.estimate.expect) if task.limits else values
-
-
-def full_formulation(moves: Moves, *, entropy: bool, bonus_scale: float, edits: Edits) -> Formulation:
-    varying = dict.fromkeys(("count", "estimate", "radius"), moves.names)
-    shipped = entropy_nlp() if entropy else extended_lp()
-    return _bound(shipped, moves.task, bonus_scale, {"MOVES": {None: moves.names}}, varying, edits)
-
-
-def full_values(inputs: Inputs) -> Values:
-    radii = inputs.radii
-    return shared_values(inputs) | {"count": radii.count, "estimate": radii.estimate, "radius": radii.radius}
-
-
-def restricted_formulation(
-    inputs: Inputs, pool: Sequence[Columns], *, entropy: bool, edits: Edits, listed: Ints
-) -> Formulation:
-    """`listed` has the keys of unseen moves that the user's constraints name."""
-    radii, task = inputs.radii, inputs.radii.moves.task
-    names = [f"order{number}" for number in range(len(pool))]
-    fixed: dict[str, Any] = {
-        "pair_hazard": dict(zip(task.space.pairs, radii.hazard.tolist(), strict=True)),
-        "pair_radius": dict(zip(task.space.pairs, radii.total.tolist(), strict=True)),
-        "AFTER_ORDERS": {None: [name for name, columns in zip(names, pool, strict=True) if columns.after]},
-        **_column_data(task.space, dict(zip(names, pool, strict=True))),
-    }
-    if edits:
-        kernel = inputs.estimate.listing(listed)
-        fixed["MOVES"] = {None: kernel.moves}
-        fixed["estimate"] = dict(zip(kernel.moves, kernel.probability.tolist(), strict=True))
-    return _bound(_restricted_model(entropy), task, inputs.bonus_scale, fixed, {}, edits)
-
-
-@cache
-def _restricted_model(entropy: bool) -> Model:
-    return restricted_model(with_entropy=entropy)
-
-
-def _column_data(space: Space, pool: dict[str, Columns]) -> dict[str, dict]:
-    pairs, states = space.pairs, space.states
-    names, links = list[Any](), list[Any]()
-    share, spread, unit = dict[Any, float](), dict[Any, float](), dict[Any, float]()
-    for name, columns in pool.items():
-        names += [(*pairs[pair], name) for pair in columns.pairs.tolist()]
-        entries = zip(columns.shares.moves, columns.shares.probability.tolist(), strict=True)
-        share |= {(x, a, name, y): value for (x, a, y), value in entries}
-        if not (feeds := (columns.spread > 0) & (columns.reach > 0)).any():
-            continue
-        order, ends = [states[state] for state in columns.order.tolist()], np.unique(columns.reach[feeds]).tolist()
-        scale = float(np.sqrt(np.median(columns.spread[feeds])))
-        links += [(order[end - 1], name) for end in ends]
-        for begin, end in zip([0, *ends], ends, strict=False):
-            unit |= {(y, name, order[end - 1]): scale for y in order[begin:end]}
-        fed = (part[feeds].tolist() for part in (columns.pairs, columns.reach, columns.spread / scale))
-        spread |= {(*pairs[pair], name, order[end - 1]): value for pair, end, value in zip(*fed, strict=True)}
-    sets = {"COLUMNS": names, "LINKS": links, "SHARES": list(share), "FEEDS": list(spread), "SERVED": list(unit)}
-    return {name: {None: members} for name, members in sets.items()} | {"share": share, "spread": spread, "unit": unit}

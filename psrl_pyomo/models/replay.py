@@ -29,7 +29,7 @@ def replay_lp() -> pyo.AbstractModel:
 
 
 def add_caps(model: Model) -> None:
-    """A cap on each pair, and the risk limit with what goes beyond the caps."""
+    """Add a cap on each pair, and the risk limit with what goes beyond the caps."""
     model.CAPPED = pyo.Set(dimen=2, doc="The pairs that have a stack")
     model.TIERS = pyo.Set(
         dimen=3, doc="(state, action, tier). A stack's length is uncertain, so overflow costs by degrees"

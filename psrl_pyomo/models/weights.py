@@ -39,7 +39,7 @@ def add_arm_limits(model: Model) -> None:
 
 
 def add_arm_budgets(model: Model) -> None:
-    """A budget may be passed at a penalty, as no arm may meet it yet."""
+    """Add the budgets. Each may be passed at a penalty, as no arm may meet it yet."""
     model.BUDGETS = pyo.Set()
     model.budget_total = pyo.Param(model.BUDGETS, within=pyo.Reals, doc="D_k")
     model.arm_use = pyo.Param(model.BUDGETS, model.ARMS, mutable=True, within=pyo.Any, doc="d_k, as estimated")

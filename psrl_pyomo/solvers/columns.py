@@ -1,4 +1,4 @@
-"""Solving an extended model by columns: solve the restricted model, and add the kernels that its duals favour."""
+"""Solve an extended model by columns: solve the restricted model, and add the kernels that its duals favour."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -28,25 +28,12 @@ GAP = 1e-7  # Relative to the objective's size.
 BALANCED = 1e-8  # An imbalance of the flows below this is a solver's noise.
 MAX_ROUNDS = 100
 MAX_KEPT_BATCHES = 4  # For each phase. More would make the next model larger than starting from the best alone.
-
 ROUNDING = 1e-14  # A share of a kernel below this is what a subtraction left over.
-
 MAX_LISTED = 100_000  # More would make each instance take many seconds to build.
 
 
 class NotByColumns(Exception):
-    """The message says what needs the full model."""
-
-
-def _every_move(task: TableTask) -> list[Ints]:
-    """The full model's list, unless that model is too large to have."""
-    return [Moves(task, 1).keys] if task.support.n_moves <= MAX_SPLIT_VARIABLES else []
-
-
-def _fault(feasible: bool, check: Check | None, solution: Solution) -> str | None:
-    if feasible and solution.outcome is Outcome.INFEASIBLE:
-        return "its flows were seen to balance"
-    return None if check is None else check(solution)
+    """The model cannot be solved by columns. The message says what needs the full model."""
 
 
 @dataclass(frozen=True)
@@ -77,7 +64,7 @@ class Prices:
 
 
 class Kernels:
-    """Those within some radii."""
+    """The kernels within some radii, and the columns that they give."""
 
     def __init__(self, radii: Radii) -> None:
         moves = radii.moves
@@ -102,7 +89,7 @@ class Kernels:
         return Batch(prices.after, np.argsort(prices.arrival, kind="stable"), np.arange(self.space.n_pairs))
 
     def reduced_costs(self, batch: Batch, prices: Prices) -> Floats:
-        """By pair, and infinite where the batch has no column."""
+        """Return each pair's reduced cost, which is infinite where the batch has no column."""
         costs, pairs = np.full(self.space.n_pairs, np.inf), self._pairs(batch)
         costs[pairs] = (self._response(batch).expect(prices.arrival) + prices.visit)[pairs]
         return costs
@@ -123,11 +110,15 @@ class Kernels:
 
 
 class ColumnGeneration(ExtendedModel):
+    """Solves the paper's models on a pool of columns, which it keeps from one solve to the next."""
+
     def __init__(self, wanted: Wanted, solvers: Solvers, label: str) -> None:
         task, nothing = wanted.task, Counts.empty(wanted.task.space)
-        self.moves, self._wanted = Moves(task, wanted.episodes, nothing.keys), wanted
+        self.moves = Moves(task, wanted.episodes, nothing.keys)
+        self._wanted = wanted
         self._pool: list[Batch] = []
-        self._edits, self._listed = wanted.edits, task.support.keys
+        self._edits = wanted.edits
+        self._listed = task.support.keys
         blank = Inputs(confidence_radii(self.moves, nothing), np.ones(task.space.n_pairs), nothing.visits, 1.0, 1.0)
         if wanted.edits:
             self._fit_edits(blank)
@@ -138,14 +129,17 @@ class ColumnGeneration(ExtendedModel):
             raise NotByColumns(f"{self.session.solver} gives no duals")
 
     def _fit_edits(self, inputs: Inputs) -> None:
-        """With the shortest list of moves on which they come to the same as on the longest."""
+        """Fit the user's changes to the restricted model, on the shortest list of moves that loses nothing."""
         if (own := self._edits.model) is not None:
             try:
                 self._edits = replace(self._edits, model=with_additions(own, with_entropy=self._wanted.entropy))
             except InputError as error:
                 raise NotByColumns(error) from None
         task = self._wanted.task
-        *shorter, longest = [*move_listings(task), *_every_move(task)]
+        listings = list(move_listings(task))
+        if task.support.n_moves <= MAX_SPLIT_VARIABLES:  # Otherwise the full model is too large to have.
+            listings.append(Moves(task, 1).keys)
+        *shorter, longest = listings
         try:
             instance = self._probe(inputs, longest)
         except InputError as error:
@@ -185,7 +179,7 @@ class ColumnGeneration(ExtendedModel):
         return self._restricted(inputs, Kernels(inputs.radii).first_batches()), shared_values(inputs)
 
     def bound(self, inputs: Inputs) -> tuple[Formulation, Values]:
-        """The last restricted model, whose optimum is the full one's."""
+        """Return the last restricted model, whose optimum is the full one's."""
         self._generate(inputs, None)
         return self.session.formulation, shared_values(inputs)
 
@@ -217,11 +211,12 @@ class ColumnGeneration(ExtendedModel):
     def _priced(
         self, kernels: Kernels, pool: list[Batch], solution: Solution, gap: float
     ) -> tuple[Solution, list[Batch]]:
-        """The solution with its gap, and the columns to add if that is more than `gap`."""
+        """Return the solution with its gap, and the columns to add if that is more than `gap`."""
         if solution.duals is None or solution.objective is None:
             return Solution(Outcome.FAILED, solution.solver, f"{solution.raw_status}, but with no duals"), []
-        t_max, least, added = self._wanted.task.t_max or 1.0, 0.0, list[Batch]()
-        for prices in phase_prices(kernels.space, solution.duals):
+        t_max = self._wanted.task.t_max or 1.0
+        least, added = 0.0, list[Batch]()
+        for prices in _phase_prices(kernels.space, solution.duals):
             best = kernels.best_batch(prices)
             reduced = kernels.reduced_costs(best, prices)
             known = np.min([kernels.reduced_costs(one, prices) for one in pool if one.after == prices.after], axis=0)
@@ -232,7 +227,7 @@ class ColumnGeneration(ExtendedModel):
         return replace(solution, gap=abs(t_max * least)), added
 
     def _balance(self, inputs: Inputs, pool: list[Batch]) -> Solution | None:
-        """An infeasible restricted model proves nothing. Add to the pool until it is feasible, or give the verdict."""
+        """Add columns until the restricted model is feasible, or return the full model's verdict."""
         kernels = Kernels(inputs.radii)
         edits = Edits(self._edits.model, self._with_imbalance)
         for _ in range(MAX_ROUNDS):
@@ -261,11 +256,17 @@ class ColumnGeneration(ExtendedModel):
 
     def _keep(self, kernels: Kernels, pool: list[Batch], solution: Solution) -> None:
         if solution.duals is not None:
-            prices = phase_prices(kernels.space, solution.duals)
+            prices = _phase_prices(kernels.space, solution.duals)
             self._pool = pool if len(pool) <= MAX_KEPT_BATCHES * len(prices) else list(map(kernels.best_batch, prices))
 
 
-def phase_prices(space: Space, duals: Duals) -> list[Prices]:
+def _fault(feasible: bool, check: Check | None, solution: Solution) -> str | None:
+    if feasible and solution.outcome is Outcome.INFEASIBLE:
+        return "its flows were seen to balance"
+    return None if check is None else check(solution)
+
+
+def _phase_prices(space: Space, duals: Duals) -> list[Prices]:
     rows = duals.by_constraint()
 
     def by(name: str, keys: Any) -> Floats:
@@ -279,7 +280,7 @@ def phase_prices(space: Space, duals: Duals) -> list[Prices]:
 
 
 def move_listings(task: TableTask) -> Iterator[Ints]:
-    """Ever longer lists of keys: the `support`, then each step into a goal or unsafe state too, then all moves."""
+    """Yield ever longer lists of moves: the `support`, then each step into a goal or unsafe state too, then all."""
     space, support = task.space, task.support
     yield support.keys
     free = np.flatnonzero(~support.named)

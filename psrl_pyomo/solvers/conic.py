@@ -1,4 +1,4 @@
-"""A compiled program in Clarabel, with the entropy term as exponential cones."""
+"""Solve a program's matrices with Clarabel, with the entropy term as exponential cones."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -43,7 +43,7 @@ class ClarabelSolver:
 
     @staticmethod
     def check_options(options: Mapping[str, Any]) -> None:
-        """It checks some only as a solver is built, and may then panic, which is no Exception."""
+        """Try each option on a tiny model. Clarabel checks some only then, and its panic is no Exception."""
         for name, value in options.items():
             settings, one = _settings({**DEFAULTS, name: value}), csc_array(np.ones((1, 1)))
             try:
@@ -56,9 +56,9 @@ class ClarabelSolver:
     def __init__(self, program: Program, options: Mapping[str, Any]) -> None:
         self._program = program
         self._settings = [_settings({**DEFAULTS, **retry, **options}) for retry in RETRIES]
-        self._terms = 0 if program.entropy is None else program.entropy.occupation.shape[0]
-        self._size = program.n_columns + 2 * self._terms
-        self._no_quadratic = csc_array((self._size, self._size))
+        terms = 0 if program.entropy is None else program.entropy.occupation.shape[0]
+        size = program.n_columns + 2 * terms
+        self._no_quadratic = csc_array((size, size))
         self._layout: _Layout | None = None
 
     def solve(self, numbers: Numbers, attempt: int) -> Answer:
@@ -99,7 +99,7 @@ class ClarabelSolver:
 
 
 def _implied_by_signs(program: Program, numbers: Numbers) -> Mask:
-    """The upper and lower sides of rows that x ≥ 0 already satisfies, such as (P̂ − ε) γ ≤ h with P̂ < ε."""
+    """Mark the upper and lower sides of rows that x ≥ 0 already satisfies, such as (P̂ − ε) γ ≤ h with P̂ < ε."""
     free = (numbers.floor < 0)[program.entry_column]
     rising = np.bincount(program.entry_row, free | (numbers.entries > 0), program.n_rows) > 0
     falling = np.bincount(program.entry_row, free | (numbers.entries < 0), program.n_rows) > 0
@@ -117,11 +117,10 @@ class _Layout:
         column = np.concatenate([program.entry_column, np.arange(n_columns)])
         source = np.minimum(np.arange(len(row)), n_entries)
         place = np.cumsum(sides).reshape(sides.shape) - 1
-        blocks = [
-            (place[side, row[kept]], column[kept], source[kept], np.full(kept.sum(), sign))
-            for side, sign in enumerate((1.0, 1.0, -1.0))
-            for kept in [sides[side, row]]
-        ]
+        blocks = []
+        for side, sign in enumerate((1.0, 1.0, -1.0)):
+            kept = sides[side, row]
+            blocks.append((place[side, row[kept]], column[kept], source[kept], np.full(kept.sum(), sign)))
         n_linear, terms = int(sides.sum()), 0
         self.cone_constants = np.zeros(0)
         if (entropy := program.entropy) is not None:

@@ -1,4 +1,4 @@
-"""A compiled LP in HiGHS, re-solved from the last basis."""
+"""Solve an LP's or a MILP's matrices with HiGHS, starting from the last basis."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -9,7 +9,6 @@ from scipy.linalg.lapack import dgesv, dgetrs
 
 from psrl_pyomo.errors import InputError
 from psrl_pyomo.mdp.space import Ints, Mask
-from psrl_pyomo.solvers.catalogue import HIGHS_INTEGERS
 from psrl_pyomo.solvers.matrices import Answer, Numbers, Program, objective_scale
 from psrl_pyomo.solvers.outcome import STRICT_PIVOTS, Outcome
 
@@ -35,6 +34,8 @@ RETRIES: tuple[dict[str, Any], ...] = (
     {"presolve": "off", "primal_feasibility_tolerance": 1e-8, "dual_feasibility_tolerance": 1e-7},
     {"solver": "ipm", "primal_feasibility_tolerance": 1e-7, "dual_feasibility_tolerance": 1e-7},
 )
+# Presolving a MILP takes the tiny visits of late steps for 0, and can then rule out the best policy.
+HIGHS_INTEGERS = {"presolve": "off", "mip_feasibility_tolerance": 1e-9}
 PRIMAL = {"simplex_strategy": 4}  # From cold, three times as fast as dual simplex on a large extended LP.
 MANY_COLUMNS = 10_000
 ROWWISE, MINIMISE = int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize)
@@ -46,29 +47,22 @@ MAX_COLUMNS = 150  # Beyond this, a dense solve costs more than a call of the so
 SLACK = 1e-11  # Relative, and tighter than the solver's own tolerances.
 
 
-def _new(options: Mapping[str, Any]) -> Any:
-    highs = highspy.Highs()
-    for name, value in {**DEFAULTS, **options}.items():
-        status, current = highs.getOptionValue(name)
-        if isinstance(current, float) and isinstance(value, int):
-            value = float(value)
-        if status != highspy.HighsStatus.kOk or highs.setOptionValue(name, value) != highspy.HighsStatus.kOk:
-            raise InputError(f"HiGHS refuses the option {name} = {value!r}. Correct it in the config file.")
-    return highs
-
-
 class HighsSolver:
-    """Each solve depends only on its numbers and the basis, so a saved basis makes a resumed run exact."""
+    """Solves one program for any numbers. A solve depends only on those and the basis, so a resumed run is exact."""
 
     attempts = len(RETRIES)
-    check_options = staticmethod(_new)
+
+    @staticmethod
+    def check_options(options: Mapping[str, Any]) -> None:
+        _new_highs(options)
 
     def __init__(self, program: Program, options: Mapping[str, Any]) -> None:
-        self._program, self._options = program, options
-        self._highs = _new(options)
+        self._program = program
+        self._options = options
+        self._highs = _new_highs(options)
         self._basis: Any = None
-        self._guided = False
-        self._vertex: tuple[Any, Vertex] | None = None  # With the basis that it was made from.
+        self._guided = False  # Whether the basis came from `start_from`.
+        self._vertex: tuple[Any, _Vertex] | None = None  # With the basis that it was made from.
         self._integrality = np.zeros(program.n_columns, dtype=np.int32)
         self._integrality[program.integer] = 1
 
@@ -97,39 +91,21 @@ class HighsSolver:
             risk = int(Place.kUpper) if choices.sum() > n_nodes else basic
             self.basis = columns, [lower] * n_nodes + [risk] + [basic] * (program.n_rows - n_nodes - 1)
 
-    def _from_last_basis(self, numbers: Numbers) -> Answer | None:
-        if self._basis is None or self._guided or self._options or self._program.n_columns > MAX_COLUMNS:
-            return None
-        if self._vertex is None or self._vertex[0] is not self._basis:
-            statuses = self._basis.row_status, self._basis.col_status
-            sides = (np.array([SIDES.get(int(place), 0) for place in places]) for places in statuses)
-            self._vertex = self._basis, Vertex(self._program, *sides)
-        return self._vertex[1].answer(numbers)
-
-    def _special_options(self, attempt: int) -> Mapping[str, Any]:
-        if attempt:
-            return RETRIES[attempt]
-        if self._program.integer:
-            return HIGHS_INTEGERS
-        if self._program.n_columns <= MANY_COLUMNS:
-            return RETRIES[0]
-        if self._basis is None:
-            return PRIMAL
-        return STRICT_PIVOTS if self._guided else {}
-
     def solve(self, numbers: Numbers, attempt: int) -> Answer:
         program = self._program
         if not attempt and (answer := self._from_last_basis(numbers)) is not None:
             return answer
         special = self._special_options(attempt)
         # A reused object counts its time limit from its first solve.
-        highs = _new({**special, **self._options}) if special or "time_limit" in self._options else self._highs
+        highs = _new_highs({**special, **self._options}) if special or "time_limit" in self._options else self._highs
         scale = objective_scale(numbers.objective) * program.sign
-        entries, upper, factors = numbers.entries, numbers.upper, dict.fromkeys(program.priced_rows.values(), 1.0)
-        for row in factors:
+        entries, upper = numbers.entries, numbers.upper
+        factors = {}
+        for row in dict.fromkeys(program.priced_rows.values()):
             if 0 < upper[row] < 1e-2 and numbers.lower[row] == -np.inf:
                 # A small p would otherwise drown in the feasibility tolerance.
-                entries, upper, factors[row] = entries.copy(), upper.copy(), 1e-2 / max(upper[row], 1e-12)
+                entries, upper = entries.copy(), upper.copy()
+                factors[row] = 1e-2 / max(upper[row], 1e-12)
                 entries[program.row_start[row] : program.row_start[row + 1]] *= factors[row]
                 upper[row] *= factors[row]
         passed = highs.passModel(
@@ -144,7 +120,8 @@ class HighsSolver:
         highs.run()
         status = highs.getModelStatus()
         if program.integer and status in (Status.kOptimal, Status.kTimeLimit):
-            found, bound = highs.getSolution(), highs.getInfo().mip_dual_bound * scale + numbers.offset[0]
+            found = highs.getSolution()
+            bound = highs.getInfo().mip_dual_bound * scale + numbers.offset[0]
             x = np.array(found.col_value) if found.value_valid else None
             return Answer(OUTCOMES[status], highs.modelStatusToString(status), x, None, bound)
         if status != Status.kOptimal:
@@ -157,8 +134,29 @@ class HighsSolver:
             duals[row] *= factor
         return Answer(Outcome.OPTIMAL, "Optimal", np.array(solution.col_value), duals)
 
+    def _from_last_basis(self, numbers: Numbers) -> Answer | None:
+        """On a small LP, answer with no call of HiGHS if the last basis is still optimal."""
+        if self._basis is None or self._guided or self._options or self._program.n_columns > MAX_COLUMNS:
+            return None
+        if self._vertex is None or self._vertex[0] is not self._basis:
+            statuses = self._basis.row_status, self._basis.col_status
+            sides = (np.array([SIDES.get(int(place), 0) for place in places]) for places in statuses)
+            self._vertex = self._basis, _Vertex(self._program, *sides)
+        return self._vertex[1].answer(numbers)
 
-class Vertex:
+    def _special_options(self, attempt: int) -> Mapping[str, Any]:
+        if attempt:
+            return RETRIES[attempt]
+        if self._program.integer:
+            return HIGHS_INTEGERS
+        if self._program.n_columns <= MANY_COLUMNS:
+            return RETRIES[0]
+        if self._basis is None:
+            return PRIMAL
+        return STRICT_PIVOTS if self._guided else {}
+
+
+class _Vertex:
     """The rows and variables that a basis holds at a bound. −1 is the lower bound, 1 the upper, and 0 neither."""
 
     def __init__(self, program: Program, row_side: Ints, column_side: Ints) -> None:
@@ -171,7 +169,7 @@ class Vertex:
         self._bound = held + (rows + columns) * (self._side[held] > 0)
 
     def answer(self, numbers: Numbers) -> Answer | None:
-        """The optimum, if the basis is still feasible for the LP and for its dual."""
+        """Return the optimum, if the basis is still feasible for the LP and for its dual."""
         whole, held, program = self._whole, self._held, self._program
         if len(held) != program.n_columns:
             return None
@@ -188,3 +186,14 @@ class Vertex:
         slopes = np.zeros(len(whole))
         slopes[held] = duals
         return Answer(Outcome.OPTIMAL, "Optimal", x, slopes[: program.n_rows], checked=True)
+
+
+def _new_highs(options: Mapping[str, Any]) -> Any:
+    highs = highspy.Highs()
+    for name, value in {**DEFAULTS, **options}.items():
+        status, current = highs.getOptionValue(name)
+        if isinstance(current, float) and isinstance(value, int):
+            value = float(value)
+        if status != highspy.HighsStatus.kOk or highs.setOptionValue(name, value) != highspy.HighsStatus.kOk:
+            raise InputError(f"HiGHS refuses the option {name} = {value!r}. Correct it in the config file.")
+    return highs

@@ -1,7 +1,8 @@
-"""Reading a Pyomo instance as matrices whose entries are affine in its varying Params."""
+"""Read a Pyomo instance as matrices that are affine in its varying Params, and check a solver's answer on them."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,9 +27,24 @@ from psrl_pyomo.models.formulation import Values
 from psrl_pyomo.solvers.outcome import TOLERANCE, Duals, Outcome, Solution
 
 FEW_SLOPES = 60_000  # Up to here a dense product is quicker than a sparse one.
-
 NUMBERS = (float, int)
 CONSTANT = 0  # The place of the number 1 in the vector of parameters.
+
+
+class NotCompilable(Exception):
+    """The instance has something that matrices cannot hold. The message says what."""
+
+
+class NotLinear(NotCompilable):
+    """A constraint or the objective of an LP is not linear."""
+
+
+class HasIntegers(NotCompilable):
+    """A variable is not continuous."""
+
+
+class ChangedObjective(NotCompilable):
+    """The objective of the NLP is not the shipped one."""
 
 
 @dataclass(frozen=True)
@@ -62,14 +78,15 @@ class Program:
         if pyo.SOSConstraint in instance.collect_ctypes(active=True):
             raise NotCompilable("it has an SOS constraint")
         self._varying = list(varying)
-        self._affine = Affine(instance, varying)
+        self._affine = _Affine(instance, varying)
         self.variables = decisions(instance)
         self.n_choices = len(self.variables)
         self._column = {id(variable): column for column, variable in enumerate(self.variables)}
         self.rows: list[tuple[str, Any]] = []
         self.priced_rows: dict[str, int] = {}
         entries, lower, upper = self._read_constraints(instance)
-        self.n_rows, self.risk_row = len(lower), self.priced_rows.get(RISK)
+        self.n_rows = len(lower)
+        self.risk_row = self.priced_rows.get(RISK)
         self.sign, objective, weights, self.entropy = self._read_objective(instance, nonlinear)
         self.n_columns = len(self.variables)
         self.integer = [
@@ -83,29 +100,27 @@ class Program:
             costs[column] = coefficient
         parts = [entries, lower, upper, *self._read_bounds(), costs, [offset], weights]
         edges = np.cumsum([0, *map(len, parts)]).tolist()
-        self._slices = [slice(*ends) for ends in zip(edges, edges[1:], strict=False)]
+        self._slices = [slice(*ends) for ends in pairwise(edges)]
         self._base, self._slopes = self._affine.stack([item for part in parts for item in part])
         if self._slopes.shape[0] * self._slopes.shape[1] <= FEW_SLOPES:
             self._slopes = self._slopes.toarray()
         self.entry_row: Ints = np.repeat(np.arange(self.n_rows), np.diff(self.row_start))
 
     def numbers(self, values: Values) -> Numbers:
-        """Every coefficient for these Param values, from one sparse product."""
+        """Work out every coefficient for these Param values, by one product."""
         flat = self._base
         if self._varying:
             flat = flat + self._slopes @ np.concatenate([values[name] for name in self._varying])
         return Numbers(*map(flat.__getitem__, self._slices))
 
     def _linear(self, expression: Expr, owner: Any) -> tuple[list[int], list[Expr], Expr]:
-        """An expression's columns, their coefficients, and its constant."""
-        variables, coefficients, constant = linear_terms(expression, owner)
-        try:
-            return [self._column[id(variable)] for variable in variables], coefficients, constant
-        except KeyError:
-            for variable in variables:
-                if self._column.setdefault(id(variable), len(self.variables)) == len(self.variables):
-                    self.variables.append(variable)
-            return [self._column[id(variable)] for variable in variables], coefficients, constant
+        """Return an expression's columns, their coefficients, and its constant. A new variable gets a new column."""
+        variables, coefficients, constant = _linear_terms(expression, owner)
+        for variable in variables:
+            if id(variable) not in self._column:
+                self._column[id(variable)] = len(self.variables)
+                self.variables.append(variable)
+        return [self._column[id(variable)] for variable in variables], coefficients, constant
 
     def _read_constraints(self, instance: Model) -> tuple[list[Expr], list[Expr], list[Expr]]:
         starts, all_columns = [0], list[int]()
@@ -157,23 +172,7 @@ class Program:
         return floor, ceiling
 
 
-class NotCompilable(Exception):
-    """The instance has something that matrices cannot hold. The message says what."""
-
-
-class NotLinear(NotCompilable):
-    """A constraint or the objective of an LP is not linear."""
-
-
-class HasIntegers(NotCompilable):
-    """A variable is not continuous."""
-
-
-class ChangedObjective(NotCompilable):
-    """The objective of the NLP is not the shipped one."""
-
-
-def linear_terms(expression: Expr, owner: Any) -> tuple[Sequence[Any], list[Expr], Expr]:
+def _linear_terms(expression: Expr, owner: Any) -> tuple[Sequence[Any], list[Expr], Expr]:
     while expression.__class__ not in NUMBERS and expression.is_named_expression_type():
         expression = expression.expr
     if expression.__class__ is LinearExpression:  # Nearly every row of a large model, so it has a short cut.
@@ -195,7 +194,7 @@ def linear_terms(expression: Expr, owner: Any) -> tuple[Sequence[Any], list[Expr
     return parts.linear_vars, list(parts.linear_coefs), parts.constant
 
 
-class Affine:
+class _Affine:
     """Writes expressions in the varying Params as base + slopes @ θ."""
 
     def __init__(self, instance: Model, varying: Mapping[str, Sequence[Any]]) -> None:
@@ -260,26 +259,8 @@ class Answer:
     checked: bool = False  # It is our own, and has been held against every row already.
 
 
-def objective_scale(coefficients: Floats) -> float:
-    """A typical size, so that solvers' absolute tolerances mean the same for costs of any scale."""
-    sizes = np.abs(coefficients)
-    sizes = sizes[sizes > 0]
-    if not len(sizes):
-        return 1.0
-    sizes.sort()
-    return float(max(sizes[len(sizes) // 2], sizes[-1] * 1e-10))
-
-
-def _excess(program: Program, numbers: Numbers, x: Floats) -> float:
-    terms = numbers.entries * x[program.entry_column]
-    activity = np.bincount(program.entry_row, terms, program.n_rows)
-    excess = np.maximum(numbers.lower - activity, activity - numbers.upper)
-    if not excess.max() <= TOLERANCE:
-        excess /= 1 + np.bincount(program.entry_row, np.abs(terms), program.n_rows)
-    return float(excess.max())
-
-
 def checked_solution(program: Program, numbers: Numbers, solver: str, answer: Answer) -> Solution:
+    """Turn a solver's answer into a solution, which has failed if it breaks a row."""
     if answer.x is None:
         return Solution(answer.outcome, solver, answer.raw_status, bound=answer.bound)
     x = np.minimum(np.maximum(answer.x, numbers.floor), numbers.ceiling)
@@ -297,3 +278,23 @@ def checked_solution(program: Program, numbers: Numbers, solver: str, answer: An
     return Solution(
         answer.outcome, solver, answer.raw_status, float(objective), occupation, prices, answer.bound, duals
     )
+
+
+def _excess(program: Program, numbers: Numbers, x: Floats) -> float:
+    """Return the most by which x breaks a row, relative to the row's size."""
+    terms = numbers.entries * x[program.entry_column]
+    activity = np.bincount(program.entry_row, terms, program.n_rows)
+    excess = np.maximum(numbers.lower - activity, activity - numbers.upper)
+    if not excess.max() <= TOLERANCE:
+        excess /= 1 + np.bincount(program.entry_row, np.abs(terms), program.n_rows)
+    return float(excess.max())
+
+
+def objective_scale(coefficients: Floats) -> float:
+    """Return a typical size, so that solvers' absolute tolerances mean the same for costs of any scale."""
+    sizes = np.abs(coefficients)
+    sizes = sizes[sizes > 0]
+    if not len(sizes):
+        return 1.0
+    sizes.sort()
+    return float(max(sizes[len(sizes) // 2], sizes[-1] * 1e-10))

@@ -1,4 +1,4 @@
-"""What a solve can come to, in the same terms for every solver."""
+"""Name the solvers to use, and say what a solve came to in the same terms for all of them."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -25,6 +25,10 @@ class Outcome(StrEnum):
     UNBOUNDED = "unbounded"
     TIMED_OUT = "timed out"
     FAILED = "failed"
+
+
+# The solver answered the question. No other outcome may be taken for "infeasible".
+SETTLED = frozenset({Outcome.OPTIMAL, Outcome.INFEASIBLE})
 
 
 @dataclass(frozen=True)
@@ -65,8 +69,7 @@ class Solution:
 
     @property
     def settled(self) -> bool:
-        """Whether the solver answered the question. Nothing else may be taken for 'infeasible'."""
-        return self.outcome in (Outcome.OPTIMAL, Outcome.INFEASIBLE)
+        return self.outcome in SETTLED
 
     def __str__(self) -> str:
         return f"{self.solver}: {self.outcome} ({self.raw_status})"

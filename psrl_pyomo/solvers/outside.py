@@ -1,4 +1,4 @@
-"""Holding an outside solver's solution against the model that was exported for it."""
+"""Hold values from outside a session against a model's rows: a solver's solution file, or a policy's occupation."""
 
 import math
 import re
@@ -25,14 +25,23 @@ from psrl_pyomo.storage import PathLike, located, read_text
 PRINTED_TOLERANCE = 2e-5  # A solver's report has six digits.
 OWN_VARIABLE = "ONE_VAR_CONSTANT"  # Pyomo's writers add it.
 COLUMN_LABELS = {".lp": r"(?m)^[+-]\S+ (\S+)$", ".mps": r"(?m)^ {5}(\S+) \S+ \S+$", ".nl": r"(?m)^\S+$"}
-
 AMPL_SOLVED = range(200)  # Higher codes say infeasible, unbounded, stopped or failed.
 KINDS = "`glpsol -w` or `-o`, `ipopt -AMPL`, or HiGHS's `writeSolution` or `solution_file`"
 
 
+@dataclass(frozen=True)
+class SolutionFile:
+    """The values of the variables: by label, or else by their place in a model file with one of the `suffixes`."""
+
+    solver: str
+    values: list[float]
+    labels: list[str] | None = None
+    suffixes: tuple[str, ...] = ()
+
+
 def outside_solution(formulation: Formulation, values: Values, path: PathLike) -> Solution:
-    """It meets the model's rows. That it is optimal is only the solver's word."""
-    found, labeler = read_solution_file(path), Labeler(formulation)
+    """Read a solution file, and refuse it unless it meets the model's rows. Optimality is only the solver's word."""
+    found, labeler = _read_solution_file(path), Labeler(formulation)
     with pyomo_silenced():
         instance = formulation.instance(values)
         orders = [found.labels] if found.labels else [_written_order(instance, labeler, one) for one in found.suffixes]
@@ -49,42 +58,8 @@ def outside_solution(formulation: Formulation, values: Values, path: PathLike) -
     )
 
 
-def _written_order(instance: Model, labeler: Labeler, suffix: str) -> list[str]:
-    """The variables as a solver numbers them, which is by their first place in the file."""
-    with tempfile.TemporaryDirectory(prefix="psrl-") as folder:
-        path = Path(folder, "model" + suffix)
-        write_instance(instance, path, labeler)
-        text = (path.with_suffix(".col") if suffix == ".nl" else path).read_text(encoding="utf-8")
-    labels = dict.fromkeys(re.findall(COLUMN_LABELS[suffix], text.partition("\nRHS\n")[0]))
-    return [label for label in labels if not label.startswith("MARK")]
-
-
-@dataclass(frozen=True)
-class SolutionFile:
-    """The values of the variables: by label, or else by their place in a model file with one of the `suffixes`."""
-
-    solver: str
-    values: list[float]
-    labels: list[str] | None = None
-    suffixes: tuple[str, ...] = ()
-
-
-def _load(instance: Model, labeler: Labeler, found: SolutionFile, labels: list[str]) -> str | None:
-    """Give the variables the file's values, and say what is wrong with them, if anything is."""
-    if len(labels) != len(found.values):
-        return f"it has {len(found.values):,} variables, not {len(labels):,}"
-    given = dict(zip(labels, found.values, strict=True))
-    for variable in instance.component_data_objects(pyo.Var):
-        value = given.pop(labeler(variable), 0.0)
-        if not variable.fixed:
-            set_within_bounds(variable, value)
-    if strange := [label for label in given if label != OWN_VARIABLE]:
-        return f"the model has no variable {strange[0]}"
-    excess = worst_violation(instance)
-    return None if excess <= PRINTED_TOLERANCE else f"it breaks a constraint by {excess:.2g}"
-
-
 def meets_added_constraints(session: Session, values: Values, occupation: Floats) -> bool:
+    """Whether an occupation meets the rows and bounds that the user has added to the model."""
     with pyomo_silenced():
         instance = session.formulation.instance(values)
         shipped = unchanged_rows(session.formulation, values, instance)
@@ -111,7 +86,32 @@ def meets_added_constraints(session: Session, values: Values, occupation: Floats
     return session.instance_solver().solve(instance, 0).outcome is Outcome.OPTIMAL
 
 
-def read_solution_file(path: PathLike) -> SolutionFile:
+def _written_order(instance: Model, labeler: Labeler, suffix: str) -> list[str]:
+    """List the variables as a solver numbers them, which is by their first place in the file."""
+    with tempfile.TemporaryDirectory(prefix="psrl-") as folder:
+        path = Path(folder, "model" + suffix)
+        write_instance(instance, path, labeler)
+        text = (path.with_suffix(".col") if suffix == ".nl" else path).read_text(encoding="utf-8")
+    labels = dict.fromkeys(re.findall(COLUMN_LABELS[suffix], text.partition("\nRHS\n")[0]))
+    return [label for label in labels if not label.startswith("MARK")]
+
+
+def _load(instance: Model, labeler: Labeler, found: SolutionFile, labels: list[str]) -> str | None:
+    """Give the variables the file's values, and say what is wrong with them, if anything is."""
+    if len(labels) != len(found.values):
+        return f"it has {len(found.values):,} variables, not {len(labels):,}"
+    given = dict(zip(labels, found.values, strict=True))
+    for variable in instance.component_data_objects(pyo.Var):
+        value = given.pop(labeler(variable), 0.0)
+        if not variable.fixed:
+            set_within_bounds(variable, value)
+    if strange := [label for label in given if label != OWN_VARIABLE]:
+        return f"the model has no variable {strange[0]}"
+    excess = worst_violation(instance)
+    return None if excess <= PRINTED_TOLERANCE else f"it breaks a constraint by {excess:.2g}"
+
+
+def _read_solution_file(path: PathLike) -> SolutionFile:
     text = read_text(path).replace("\r\n", "\n")
     with located(path):
         reader = next((reader for sign, reader in READERS.items() if re.search(sign, text, re.MULTILINE)), None)
@@ -152,7 +152,7 @@ def _glpk_raw(text: str) -> SolutionFile:
 
 
 def _glpk_report(text: str) -> SolutionFile:
-    """After a label may come a line break, and a basis status or the star of an integer."""
+    """Read `glpsol -o`. After a label may come a line break, and a basis status or the star of an integer."""
     _require_optimal(r"^Status:([^\n]*)", text)
     rows = re.findall(r"(?m)^ {0,5}\d+ (\S+)\s+(?:[A-Z*]+\s+)?(\S+)", _first(r"Column name(.*?)\n\n", text))
     return SolutionFile("glpsol", [float(value) for _, value in rows], [label for label, _ in rows])
@@ -167,7 +167,7 @@ def _highs_raw(text: str) -> SolutionFile:
 
 
 def _highs_table(text: str) -> SolutionFile:
-    """Its cells are aligned to the right, and some may be blank."""
+    """Read HiGHS's table, whose cells are aligned to the right and may be blank."""
     _require_optimal(r"^Model status:([^\n]*)", text)
     heading, *lines = _first(r"^Columns\n(.*?)^Rows", text).splitlines()
     end = heading.index("Primal") + len("Primal")

@@ -8,19 +8,27 @@ from typing import Any
 import pyomo.environ as pyo
 
 import psrl_pyomo as psrl
-from psrl_pyomo.models.columns import restricted_model
-from reference.markdown import notes, one_line, table
+from psrl_pyomo.models import columns, extended, known, replay
+from reference.markdown import one_line, table
 
 KNOWN, EXTENDED = "The known-model LP", "The extended LP"
-MODELS = {  # How it is built, the model that it adds to, and the module that explains it.
-    KNOWN: (psrl.known_lp, None, "known"),
-    EXTENDED: (psrl.extended_lp, None, "extended"),
+MODELS = {  # How it is built, the model that it adds to, and what explains it in its docstring.
+    KNOWN: (psrl.known_lp, None, known),
+    EXTENDED: (psrl.extended_lp, None, extended),
     "The entropy NLP": (psrl.entropy_nlp, EXTENDED, None),
-    "The MILP for pure policies": (lambda: psrl.known_lp(deterministic=True), KNOWN, None),
-    "The restricted model": (restricted_model, EXTENDED, "columns"),
-    "The replay LP": (psrl.replay_lp, KNOWN, "replay"),
+    "The MILP for pure policies": (lambda: psrl.known_lp(deterministic=True), KNOWN, known.add_purity),
+    "The restricted model": (columns.restricted_model, EXTENDED, columns),
+    "The replay LP": (psrl.replay_lp, KNOWN, replay),
     "The weights LP": (psrl.weights_lp, None, None),
 }
+
+
+def notes(explained: Any) -> str:
+    """Return a module's or a function's docstring, less its first paragraph."""
+    text = (inspect.getdoc(explained) or "").partition("\n\n")[2]
+    return text or sys.exit(
+        f"{explained.__name__}: its docstring has only a first paragraph. The reference needs more."
+    )
 
 
 def equation(component: Any) -> str:
@@ -45,10 +53,10 @@ def equations() -> Iterator[str]:
     yield "# Equations"
     yield "Each model's parts, as its own source states them. [Work with the models](../models.md) is the guide."
     rows = {title: list(parts(build())) for title, (build, _, _) in MODELS.items()}
-    for title, (_, base, module) in MODELS.items():
+    for title, (_, base, explained) in MODELS.items():
         yield f"## {title}"
-        if module:
-            yield notes(f"models/{module}.py")
+        if explained:
+            yield notes(explained)
         if base:
             yield f"It adds these to t{base[1:]}, or has them in place of its parts of the same name."
         inherited = rows[base] if base else []
