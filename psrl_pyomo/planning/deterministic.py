@@ -1,4 +1,4 @@
-"""The cheapest policy that never randomises, by a MILP."""
+"""Find the cheapest policy that never randomises, by a MILP whose answers are rounded and evaluated exactly."""
 
 import heapq
 import itertools
@@ -12,35 +12,73 @@ import numpy as np
 import pyomo.environ as pyo
 from scipy.sparse import csr_array
 
-from psrl_pyomo.errors import InputError, SolverError, logger
+from psrl_pyomo.errors import InputError, logger
 from psrl_pyomo.mdp.chain import Chain, components
 from psrl_pyomo.mdp.space import Floats, Ints, Mask, sum_by
 from psrl_pyomo.models.formulation import FLOW_ROWS, Edits, Formulation, Values
 from psrl_pyomo.models.portals import pure_formulation
-from psrl_pyomo.planning.by_solver import FAR_OFF, KnownSolver, problem_formulation, readings, refuse_unhonoured
+from psrl_pyomo.planning.by_solver import KnownSolver, problem_formulation, refuse_unhonoured, solver_failure
 from psrl_pyomo.planning.frontier import Frontier
 from psrl_pyomo.planning.known import LEAST_VISITS, BestPure, KnownModel, SolveResult, out_of_time
 from psrl_pyomo.planning.mixtures import Optimum, roundings
 from psrl_pyomo.planning.policy_iteration import improve, looping_choices, reduced_costs
 from psrl_pyomo.planning.settings import Settings
 from psrl_pyomo.solvers.catalogue import pyomo_silenced
-from psrl_pyomo.solvers.outcome import Outcome, Solution
-from psrl_pyomo.solvers.outside import outside_solution
+from psrl_pyomo.solvers.outcome import SETTLED, Outcome, Solution
 from psrl_pyomo.solvers.session import Session
-from psrl_pyomo.storage import PathLike
 
 LARGEST_M = 1e6  # A larger one is left to our own branching, as it would only mislead the solver.
 SOLVER_SHARE = 0.9  # Of the time that is left. The rest is for stopping, and for checking the answer.
-
-
 MARGIN = 1.001  # Far more than the rounding of these bounds, or the tolerance of the LP behind some.
 
 
+def solve_pure(model: KnownModel, p: float, settings: Settings, edits: Edits, end: float) -> SolveResult:
+    """Find the best pure policy by the time that the monotonic clock reaches `end`."""
+    if (optimum := model.optimum(p)) is None:
+        return model.infeasible(p, settings.solvers.lp)
+    search = PureSearch(model, optimum, p, edits)
+    mixed = None if edits else optimum.cost
+    session = settings.session(search.formulation())
+    if edits:
+        with suppress(InputError):  # A change that needs the binaries has no randomised twin.
+            mixed = KnownSolver(model, settings, edits).solve(p).cost
+    bound = search.run(session, end)
+    if search.best.chosen is None and bound < math.inf:
+        raise out_of_time(session.solver)
+    if search.best.chosen is None:
+        return SolveResult("infeasible", p, session.solver, randomised_cost=mixed)
+    result = replace(search.best.result(session.solver, bound, search.sense), route=session.route)
+    if not edits:
+        return result
+    assert result.cost is not None
+    return replace(result, randomised_cost=mixed, purity_cost=None if mixed is None else result.cost - mixed)
+
+
+def pure_model(model: KnownModel, p: float, edits: Edits) -> tuple[Formulation, Values]:
+    """Build the MILP for export, with every bound however large."""
+    if (optimum := model.optimum(p)) is None:
+        raise InputError("no policy meets the limits, so there are no bounds for the MILP. `solve` shows the conflict.")
+    search = PureSearch(model, optimum, p, edits)
+    formulation = search.formulation(math.inf)
+    most = formulation.fixed["most_visits"]
+    if len(most) < len(formulation.varying["closed"]):
+        raise InputError("this problem's loops allow too many visits for any big-M bound. Give it a `horizon`.")
+    if (largest := max(most.values(), default=0)) > LARGEST_M:
+        logger.warning(f"its bounds go up to {largest:.2g}, so check that a solver's answer is really pure.")
+    return formulation, search.values()
+
+
 class PureSearch:
-    """With edits the objective may be the user's, so nothing that policy iteration knows of the cost is used."""
+    """Branch and bound around the solver's MILP, for where its answer is not truly pure.
+
+    With edits the objective may be the user's, so nothing that policy iteration knows of the cost is used.
+    """
 
     def __init__(self, model: KnownModel, optimum: Optimum, p: float, edits: Edits) -> None:
-        self._model, self._optimum, self._p, self._edits = model, optimum, p, edits
+        self._model = model
+        self._optimum = optimum
+        self._p = p
+        self._edits = edits
         self.best = BestPure(model, optimum, p)
         self.sense = 1.0  # −1 for an objective of the user's that is maximised.
         phases, usable = model.phases, model.frontier.usable
@@ -48,14 +86,8 @@ class PureSearch:
         if not edits:
             self.best.guess()
 
-    def _offer(self, chosen: Ints, occupation: Floats, objective: float) -> None:
-        if not self._edits:
-            self.best.offer(chosen)
-        elif self._model.reproduces(self._model.phases.pure_policy(chosen), occupation):
-            self.best.offer(chosen, objective)
-
     def formulation(self, largest: float = LARGEST_M) -> Formulation:
-        """Its bounds hold for every pure policy that meets the requirements and is no dearer than the best so far."""
+        """Build the MILP. Its bounds hold for each feasible pure policy that is no dearer than the best so far."""
         model, frontier = self._model, self._model.frontier
         rows, bounds = model.requirements.rows, model.requirements.bounds(self._p)
         if self.best.chosen is None:
@@ -68,7 +100,7 @@ class PureSearch:
         return pure_formulation(problem_formulation(model, self._edits), model.phases.space, self._choices, most)
 
     def _affordable_visits(self, dearest: float) -> Floats:
-        """At any prices, a policy's cost is at least the dual bound plus its visits times their reduced costs."""
+        """Bound each choice's visits: a cost is at least the dual bound plus the visits times their reduced costs."""
         model, chain, prices = self._model, self._model.frontier.chain, self._optimum.prices
         charges = model.frontier.costs + prices @ model.requirements.rows
         values = improve(chain, charges, model.frontier.usable, self._optimum.corners[0].chosen)[1]
@@ -78,8 +110,8 @@ class PureSearch:
         return np.divide(MARGIN * max(room, self.best.slack), reduced, out=np.full(len(reduced), np.inf), where=clear)
 
     def values(self, closed: Mask | None = None) -> Values:
-        shut = np.zeros(len(self._choices)) if closed is None else closed[self._choices].astype(float)
-        return {"p": np.array([self._p]), "closed": shut}
+        flags = np.zeros(len(self._choices)) if closed is None else closed[self._choices].astype(float)
+        return {"p": np.array([self._p]), "closed": flags}
 
     def run(self, session: Session, end: float) -> float:
         """Search until the best is proved or the clock passes `end`. No pure policy is below the result."""
@@ -108,8 +140,14 @@ class PureSearch:
                 heapq.heappush(waiting, (bound, -1 - next(order), branch))
         return min(unsearched, best.objective)
 
+    def _offer(self, chosen: Ints, occupation: Floats, objective: float) -> None:
+        if not self._edits:
+            self.best.offer(chosen)
+        elif self._model.reproduces(self._model.phases.pure_policy(chosen), occupation):
+            self.best.offer(chosen, objective)
+
     def _rounded(self, occupation: Floats, closed: Mask) -> Ints:
-        """The nearest policy of the branch. Where the solver has no visits, it is the safer corner's if it may be."""
+        """Round to the nearest policy of the branch. A node with no visits takes the safer corner's choice, if open."""
         phases, safer = self._model.phases, self._optimum.corners[0].chosen
         first_open = phases.best(np.where(self._model.frontier.usable & ~closed, 0.0, 1.0))
         return next(roundings(phases, occupation * ~closed, np.where(closed[safer], first_open, safer), LEAST_VISITS))
@@ -118,16 +156,15 @@ class PureSearch:
         if seconds < math.inf:
             session.stop_at(time.monotonic() + SOLVER_SHARE * seconds)
         solution = session.solve(self.values(closed), partial(self._fault, closed))
-        if not solution.settled and solution.outcome is not Outcome.TIMED_OUT:
-            saved = session.save_failure(self.values(closed), None, "pure_milp")
-            raise SolverError(f"{solution}. {saved} Try another `lp_solver=`, or other options.")
+        if solution.outcome not in SETTLED and solution.outcome is not Outcome.TIMED_OUT:
+            raise solver_failure(session, self.values(closed), solution)
         return solution
 
     def _proved(self, solution: Solution) -> float:
-        """The solver's own bound. Its "optimal" may only mean that it is within a gap."""
+        """Return the solver's own bound. Its "optimal" may only mean that it is within a gap."""
         if solution.outcome is Outcome.INFEASIBLE:
             return math.inf
-        proved = solution.objective if solution.bound is None and solution.settled else solution.bound
+        proved = solution.objective if solution.bound is None and solution.outcome in SETTLED else solution.bound
         return -math.inf if proved is None else self.sense * proved
 
     def _sense(self, session: Session) -> float:
@@ -147,7 +184,7 @@ class PureSearch:
         return None
 
     def _branches(self, closed: Mask, chosen: Ints, occupation: Floats) -> list[Mask]:
-        """With and without the choice at the node that is least pure. None once every node that it reaches is fixed."""
+        """Branch on the choice at the node that is least pure. There are none once every node reached is fixed."""
         model, phases, node = self._model, self._model.phases, self._model.phases.choice_node
         pure = phases.pure(chosen)
         reach = model.frontier.chain.classify(pure > 0)
@@ -161,43 +198,8 @@ class PureSearch:
         return [closed | alone, closed | ((node == at) & ~alone)]
 
 
-def pure_model(model: KnownModel, p: float, edits: Edits) -> tuple[Formulation, Values]:
-    """For export, with every bound however large."""
-    if (optimum := model.optimum(p)) is None:
-        raise InputError("no policy meets the limits, so there are no bounds for the MILP. `solve` shows the conflict.")
-    search = PureSearch(model, optimum, p, edits)
-    formulation = search.formulation(math.inf)
-    most = formulation.fixed["most_visits"]
-    if len(most) < len(formulation.varying["closed"]):
-        raise InputError("this problem's loops allow too many visits for any big-M bound. Give it a `horizon`.")
-    if (largest := max(most.values(), default=0)) > LARGEST_M:
-        logger.warning(f"its bounds go up to {largest:.2g}, so check that a solver's answer is really pure.")
-    return formulation, search.values()
-
-
-def solve_pure(model: KnownModel, p: float, settings: Settings, edits: Edits, end: float) -> SolveResult:
-    """`end` is on the monotonic clock."""
-    if (optimum := model.optimum(p)) is None:
-        return model.infeasible(p, settings.solvers.lp)
-    search, mixed = PureSearch(model, optimum, p, edits), None if edits else optimum.cost
-    session = settings.session(search.formulation())
-    if edits:
-        with suppress(InputError):  # A change that needs the binaries has no randomised twin.
-            mixed = KnownSolver(model, settings, edits).solve(p).cost
-    bound = search.run(session, end)
-    if search.best.chosen is None and bound < math.inf:
-        raise out_of_time(session.solver)
-    if search.best.chosen is None:
-        return SolveResult("infeasible", p, session.solver, randomised_cost=mixed)
-    result = replace(search.best.result(session.solver, bound, search.sense), route=session.route)
-    if not edits:
-        return result
-    assert result.cost is not None
-    return replace(result, randomised_cost=mixed, purity_cost=None if mixed is None else result.cost - mixed)
-
-
 def most_visits(frontier: Frontier, rows: Floats, bounds: Floats) -> Floats:
-    """By choice, over the pure policies that end and have `rows` @ occupation ≤ `bounds`."""
+    """Bound each choice's visits, over the pure policies that end and have `rows` @ occupation ≤ `bounds`."""
     chain, usable = frontier.chain, frontier.usable
     most = _visits_in_a_stay(chain, usable)  # A component is entered at most once.
     if most[usable].max(initial=0) <= 1:  # As under a horizon. The LP would take long, and gain nothing.
@@ -211,7 +213,7 @@ def most_visits(frontier: Frontier, rows: Floats, bounds: Floats) -> Floats:
 
 
 def _visits_in_a_stay(chain: Chain, choices: Mask) -> Floats:
-    """While it keeps to these choices within one of their strongly connected components.
+    """Bound a policy's visits while it keeps to these choices within one of their strongly connected components.
 
     From each node a policy that ends has a path out that repeats no node. It follows that path, and so does not come
     back, with at least the product over the component of each node's least chance of a move.
@@ -232,7 +234,7 @@ def _visits_in_a_stay(chain: Chain, choices: Mask) -> Floats:
 
 
 def _most_plays(chain: Chain, usable: Mask, counted: Mask, rows: Floats, bounds: Floats) -> float | None:
-    """The most plays of the counted choices under any policy. None if there is no most."""
+    """Find the most plays of the counted choices under any policy. None if there is no most."""
     from scipy.optimize import linprog  # Slow to import, and seldom needed.
 
     phases = chain.phases
@@ -246,32 +248,3 @@ def _most_plays(chain: Chain, usable: Mask, counted: Mask, rows: Floats, bounds:
         b_eq=chain.start,
     )
     return -found.fun if found.success else None
-
-
-def solved_outside(model: KnownModel, p: float, edits: Edits, path: PathLike, pure: bool) -> SolveResult:
-    """It is called optimal only if policy iteration finds no cheaper policy."""
-    if (optimum := model.optimum(p)) is None:
-        raise InputError(f"{path}: no policy meets the limits, so it is no solution. Without it, `solve` shows why.")
-    if pure:
-        formulation, values = pure_model(model, p, edits)
-    else:
-        formulation, values = problem_formulation(model, edits), {"p": np.array([p])}
-    solution, phases = outside_solution(formulation, values, path), model.phases
-    assert solution.occupation is not None
-    if pure:
-        nearest = next(roundings(phases, solution.occupation, optimum.corners[0].chosen, noise=0.0))
-        policy = phases.pure_policy(nearest)
-        judged = [(policy, model.evaluate(policy))]
-    else:
-        judged = [model.within(p, reading, optimum) for reading in readings(model, solution.occupation, optimum)]
-    for policy, exact in judged:
-        if model.meets(exact, p) and model.reproduces(policy, solution.occupation, FAR_OFF):
-            best = abs(exact.cost - optimum.cost) <= model.cost_slack(optimum) and not edits
-            result = model.result(
-                p, solution.solver, model.answer(policy, exact), solution.objective, optimum.prices if best else None
-            )
-            return replace(result, status="optimal" if best else "feasible")
-    raise InputError(
-        f"{path}: its policy has cost {exact.cost:.9g} and risk {exact.risk:.9g}. It breaks a limit, or does not make "
-        "the solution's visits. Solve with tighter tolerances, or have the solver write more digits."
-    )

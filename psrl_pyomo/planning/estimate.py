@@ -1,8 +1,4 @@
-"""The model that the certified planner proposes on. It is a heuristic: no guarantee rests on it.
-
-Each pair keeps its likely moves. The rest go to one extra state, the hub, which sends them on as all such moves go on
-average. What a pair's own rare moves are worth beyond that average is added to its hazard and its cost.
-"""
+"""Estimate a model from counts, for planners to propose policies on. It is a heuristic: no guarantee rests on it."""
 
 from dataclasses import dataclass, replace
 
@@ -44,7 +40,9 @@ class Estimate:
     """P̂ and the costs, read cautiously: an unknown cost, and a step into the unknown, are dear."""
 
     def __init__(self, task: TableTask, counts: Counts) -> None:
-        self.task, self.counts, self.phases = task, counts, phases_of(task.space)
+        self.task = task
+        self.counts = counts
+        self.phases = phases_of(task.space)
         self.accident_cost = task.accident_cost or 0.0
         space, support, seen = task.space, task.support, counts.frequencies
         untried = counts.visits[support.pair] == 0
@@ -72,12 +70,14 @@ class Estimate:
         return length_limit(self.task)
 
     def proposing_cost(self, occupation: Floats) -> float:
-        """At the costs that the proposal LP is given, for ranking its candidates."""
+        """Return the cost by which candidates are ranked, at the costs that the proposal LP is given."""
         return self._total_cost(occupation, self.costs)
 
     def choosing_cost(self, occupation: Floats) -> float:
-        """For policies that are proved already. On many states any policy meets the unknown now and then, and if
-        that outweighed all else the most timid would win. So it counts as a long episode, and not as the longest.
+        """Return the cost by which proved policies are ranked.
+
+        On many states any policy meets the unknown now and then, and if that outweighed all else the most timid would
+        win. So it counts as a long episode, and not as the longest.
         """
         usual = float(self.counts.visits.sum()) / max(self.counts.endings, 1)
         share = min(LONG_EPISODE * usual / self.length_limit, 1.0)
@@ -87,11 +87,11 @@ class Estimate:
         return float(occupation @ choice_costs(self.task, self.chain, costs))
 
     def further_values(self, occupation: Floats) -> Floats:
-        """The estimated value of each further limit and budget."""
+        """Estimate the value of each further limit and budget."""
         return further_rows(self.task, self.kernel)[:, self.phases.choice_pair] @ occupation
 
     def expected_cost(self, occupation: Floats) -> float | None:
-        """The cost of an occupation, with a warning for each guess that goes into it. None with no costs at all."""
+        """Estimate an occupation's cost, and warn of each guess that goes into it. None with no costs at all."""
         space = self.task.space
         warn_of_crashing(self.task, self.frequencies, occupation)
         if self.task.costs is None and not self.counts.cost_visits.any():
@@ -106,11 +106,11 @@ class Estimate:
         return float(visits @ self.plain_costs + self.accident_cost * (occupation @ self.chain.hazard))
 
     def cheapest(self, price: float) -> tuple[Ints, Floats]:
-        """The pure policy that ends with the least cost + price · risk, and that value at each node."""
+        """Find the pure policy that ends with the least cost + price · risk, and that value at each node."""
         return self.least(choice_costs(self.task, self.chain, self.costs) + price * self.chain.hazard)
 
     def least(self, charges: Floats) -> tuple[Ints, Floats]:
-        """The pure policy that ends with the least total of some charges by choice, and that total at each node."""
+        """Find the pure policy that ends with the least total of some charges, and that total at each node."""
         chosen, found = towards_end(self.chain, np.ones(self.phases.n_choices, dtype=bool))
         return improve(self.chain, charges, found[self.phases.choice_node], chosen)
 
@@ -129,41 +129,39 @@ class Estimate:
 
         living = space.living[space.pair_state[kernel.pair]]
         node = np.where(living, self.phases.arrival_before[kernel.target], self.phases.arrival_after[kernel.target])
-        worth = np.where(node == END, 0.0, values[node]) + (price + self.accident_cost) * (
-            living & space.unsafe[kernel.target]
-        )
+        accident = living & space.unsafe[kernel.target]
+        worth = np.where(node == END, 0.0, values[node]) + (price + self.accident_cost) * accident
         surprise = worth - sum_by(kernel.pair, kernel.probability * worth, space.n_pairs)[kernel.pair]
         spread = np.sqrt(sum_by(kernel.pair, kernel.probability * surprise**2, space.n_pairs))
         # The less a pair was tried beside its state's others, the more benefit of the doubt it gets.
         rarity = np.log((space.state_totals(visits)[space.pair_state] + 1) / (visits + 1))
         errors = scale * STANDARD_ERRORS * np.sqrt(rarity / (visits + 1))
-        slope = np.divide(
-            errors, spread, out=np.zeros(space.n_pairs), where=spread > NEGLIGIBLE * np.abs(worth).max(initial=0)
-        )
+        varies = spread > NEGLIGIBLE * np.abs(worth).max(initial=0)
+        slope = np.divide(errors, spread, out=np.zeros(space.n_pairs), where=varies)
         tilted = kernel.probability * np.exp(np.clip(-slope[kernel.pair] * surprise, -MAX_LOG_TILT, MAX_LOG_TILT))
         tilted *= (1 - unseen_share[kernel.pair]) / sum_by(kernel.pair, tilted, space.n_pairs)[kernel.pair]
         best_reward = max(0.0, -float(values.min()))
         self._use(tilted, costs + best_reward * (self._reward_decay() - unseen_share))
 
     def _trapped(self) -> Mask:
-        """The well-tried pairs that lead to no end and to nothing untried. Free of charge, they would look like one."""
+        """Mark the well-tried pairs that lead to no end and to nothing untried. If free, they would pass for one."""
         no_end = ~self.observed.can_end(np.ones(self.phases.n_choices, dtype=bool))[self.phases.choice_node]
-        return np.isin(np.arange(self.task.space.n_pairs), self.phases.choice_pair[no_end]) & (
-            self.counts.visits > TRAP_VISITS
-        )
+        well_tried = self.counts.visits > TRAP_VISITS
+        return well_tried & np.isin(np.arange(self.task.space.n_pairs), self.phases.choice_pair[no_end])
 
     def _reward_decay(self) -> float:
-        """The share of a reward that each step loses: to a step limit, as seen, and a fading share against dawdling."""
+        """Return the share of a reward that each step loses: to a step limit, as seen, and against dawdling."""
         space, counts = self.task.space, self.counts
         stranded = sum_by(counts.target, counts.hits, space.n_states) - space.state_totals(counts.visits)
         return float(np.maximum(stranded[space.acting], 0).sum() / (counts.hits.sum() + 1) + 1 / (counts.endings + 1))
 
     def _use(self, probability: Floats, costs: Floats) -> None:
-        self.kernel, self.costs = replace(self.frequencies, probability=probability), costs
+        self.kernel = replace(self.frequencies, probability=probability)
+        self.costs = costs
         self.chain = Chain(self.kernel, self.task.start)
 
     def ending(self, weights: Floats) -> Floats:
-        """The weights, with a known way out mixed in wherever the steps seen so far show none.
+        """Mix a known way out into the weights, wherever the steps seen so far show none.
 
         Steps that were seen can happen, so the result ends in the true model if any policy does.
         """
@@ -184,6 +182,22 @@ class Estimate:
         return np.where(self._has_way_out[self.phases.choice_node], self.phases.pure(self._way_out), anything)
 
 
+def risk_to_go(estimate: Estimate, weights: Floats) -> Floats:
+    """Estimate the risk from each state on, under these weights."""
+    chain, phases, space = estimate.chain, estimate.phases, estimate.task.space
+    hazard = sum_by(phases.choice_node, weights * chain.hazard, phases.n_nodes)
+    tails, heads = chain.edges(weights > 0)
+    passing = chain.can_end(weights > 0) | reachable(heads, tails, hazard > 0)  # Risk counts even with no end.
+    to_go = np.zeros(space.n_states)
+    to_go[space.living] = chain.solver(weights, passing)(hazard * passing)[: phases.n_before_nodes].clip(0, 1)
+    return to_go
+
+
+def trimmed(occupation: Floats) -> Floats:
+    """Drop an interior-point solver's noise, which would make rows of states that are never reached."""
+    return np.where(occupation > SOLVER_NOISE, occupation, 0.0)
+
+
 @dataclass(frozen=True)
 class Thinned:
     """A model whose first states and pairs are the task's own. `choices` has the place of each of the task's.
@@ -200,7 +214,11 @@ class Thinned:
 
 
 def thinned(task: TableTask, kernel: Kernel, costs: Floats, failing: Floats, usable: Mask, visits: Floats) -> Thinned:
-    """Only the usable pairs' moves are kept. `visits` gives the policy and the flows at which the result is exact."""
+    """Make a large model sparse. It keeps only the usable pairs' moves, and is exact at the flows of `visits`.
+
+    Each pair keeps its likely moves. The rest go to one extra state, the hub, which sends them on as all such moves go
+    on average. What a pair's own rare moves are worth beyond that average is added to its hazard and its cost.
+    """
     space, phases = task.space, phases_of(task.space)
     used = usable[kernel.pair]
     inner = np.flatnonzero(used & space.living[kernel.target] & space.living[space.pair_state[kernel.pair]])
@@ -228,13 +246,12 @@ def thinned(task: TableTask, kernel: Kernel, costs: Floats, failing: Floats, usa
     budgets = (replace(one, amounts=row) for one, row in zip(task.budgets, rest[len(failing) :], strict=True))
     wider = replace(wider, budgets=tuple(budgets))
     choices = np.flatnonzero(phases_of(wider.space).choice_pair < space.n_pairs)
-    return Thinned(
-        wider, Kernel.build(wider.space, *moves), costs, np.array(rest[: len(failing)]), np.r_[usable, True], choices
-    )
+    failing = np.array(rest[: len(failing)])
+    return Thinned(wider, Kernel.build(wider.space, *moves), costs, failing, np.r_[usable, True], choices)
 
 
 def _values(task: TableTask, kernel: Kernel, visits: Floats, *charges: Floats) -> list[Floats]:
-    """The total of each kind of charge from each living state on, under the logged frequencies."""
+    """Return the total of each kind of charge from each living state on, under the logged frequencies."""
     space, chain = task.space, Chain(kernel, task.start)
     phases, table = chain.phases, proportional(space, visits, np.zeros(space.n_pairs))
     weights = table[phases.choice_pair] * phases.is_before
@@ -267,18 +284,3 @@ def _with_hub(task: TableTask) -> TableTask:
         limits=limits,
         accident_cost=task.accident_cost,
     )
-
-
-def trimmed(occupation: Floats) -> Floats:
-    """Without an interior-point solver's noise, which would make rows of states that are never reached."""
-    return np.where(occupation > SOLVER_NOISE, occupation, 0.0)
-
-
-def risk_to_go(estimate: Estimate, weights: Floats) -> Floats:
-    chain, phases, space = estimate.chain, estimate.phases, estimate.task.space
-    hazard = sum_by(phases.choice_node, weights * chain.hazard, phases.n_nodes)
-    tails, heads = chain.edges(weights > 0)
-    passing = chain.can_end(weights > 0) | reachable(heads, tails, hazard > 0)  # Risk counts even with no end.
-    to_go = np.zeros(space.n_states)
-    to_go[space.living] = chain.solver(weights, passing)(hazard * passing)[: phases.n_before_nodes].clip(0, 1)
-    return to_go

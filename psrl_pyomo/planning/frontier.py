@@ -1,4 +1,4 @@
-"""The trade-off between cost and risk, by policy iteration on cost + λ · risk.
+"""Trace the trade-off between cost and risk, by minimising cost + λ · risk: policy iteration, or backward induction.
 
 It gives the least risk, a check on any solver's optimum, and a basis from which simplex has little to do.
 """
@@ -26,6 +26,7 @@ from psrl_pyomo.planning.policy_iteration import (
     towards_end,
 )
 
+PRECISION = 10 * NOISE  # Relative, in the cost. The search for corners ends at a smaller gain.
 SLOW_GAIN = 1e-9  # Relative: a smaller fall in an exactly evaluated risk is not worth a much longer episode.
 
 
@@ -39,24 +40,18 @@ class Corner:
     risk: float
 
 
-class _ToGo(NamedTuple):
-    """A corner's cost and risk from each node on."""
-
-    corner: Corner
-    cost: Floats
-    risk: Floats
-
-
 class Tradeoff(ABC):
     """The least cost for each risk. `costs` and `hazard` have what each entry of an occupation adds to those."""
 
     def __init__(self, costs: Floats, hazard: Floats, precision: float) -> None:
-        self.costs, self.hazard, self._precision = costs, hazard, precision
+        self.costs = costs
+        self.hazard = hazard
+        self._precision = precision
         self._corners: list[Corner] = []
 
     @abstractmethod
     def optimum(self, charges: Floats, chosen: Ints) -> Corner:
-        """The corner of least total charge. The search may begin at `chosen`."""
+        """Find the corner of least total charge. The search may begin at `chosen`."""
 
     @cached_property
     @abstractmethod
@@ -67,11 +62,11 @@ class Tradeoff(ABC):
     def safest(self) -> Corner: ...
 
     def widened(self, rows: Floats) -> Floats:
-        """Rows over the choices, as rows over the entries of an occupation."""
+        """Turn rows over the choices into rows over the entries of an occupation."""
         return rows
 
     def _between(self, price: float, safe: Corner, bold: Corner) -> Corner:
-        """The best corner at the price at which these two are equally good."""
+        """Find the best corner at the price at which these two are equally good."""
         return self.optimum(self.costs + price * self.hazard, safe.chosen)
 
     @cached_property
@@ -86,7 +81,7 @@ class Tradeoff(ABC):
         return corner
 
     def bracket(self, p: float) -> tuple[Corner, Corner, float]:
-        """The optimal corners on either side of risk p, the safer first, and the price of risk between them."""
+        """Find the optimal corners on either side of risk p, the safer first, and the price of risk between them."""
         if self.cheapest.risk <= max(p, self.safest.risk * (1 + NOISE)):
             return self.cheapest, self.cheapest, 0.0
         p = max(p, self.safest.risk * (1 + NOISE))
@@ -105,10 +100,18 @@ class Tradeoff(ABC):
         return (found if found.risk <= p else safe), bold, price
 
 
+class _ToGo(NamedTuple):
+    """A corner's cost and risk from each node on."""
+
+    corner: Corner
+    cost: Floats
+    risk: Floats
+
+
 class Frontier(Tradeoff):
     """The least cost for each risk, over the policies that end."""
 
-    def __init__(self, chain: Chain, costs: Floats, precision: float = 10 * NOISE) -> None:
+    def __init__(self, chain: Chain, costs: Floats, precision: float = PRECISION) -> None:
         super().__init__(costs, chain.hazard, precision)
         self.chain = chain
         self._large = chain.phases.n_nodes >= LARGE
@@ -125,9 +128,8 @@ class Frontier(Tradeoff):
             )
 
     def corner(self, chosen: Ints, evaluated: bool = False) -> Corner:
-        occupation = self.chain.occupation(
-            self.chain.phases.pure(chosen), self._nodes if evaluated and self._large else None
-        )
+        nodes = self._nodes if evaluated and self._large else None
+        occupation = self.chain.occupation(self.chain.phases.pure(chosen), nodes)
         return Corner(chosen, occupation, float(occupation @ self.costs), float(occupation @ self.chain.hazard))
 
     def optimum(self, charges: Floats, chosen: Ints) -> Corner:
@@ -149,9 +151,8 @@ class Frontier(Tradeoff):
         return corner
 
     def _by_slow_exits(self, corner: Corner) -> Corner:
-        """The policy with every gain that `improve` took for noise. Round a slow loop, such gains add up."""
-        chain, node = self.chain, self.chain.phases.choice_node
-        nodes = self._nodes
+        """Take every gain in risk that `improve` took for noise. Round a slow loop, such gains add up."""
+        chain, node, nodes = self.chain, self.chain.phases.choice_node, self._nodes
         try:
             risk = chain.solver(chain.phases.pure(corner.chosen), nodes)(chain.hazard[corner.chosen] * nodes)
         except np.linalg.LinAlgError:
@@ -178,7 +179,7 @@ class Frontier(Tradeoff):
         return self.corner(chosen, evaluated=True)
 
     def _start(self, price: float, safe: Corner, bold: Corner) -> tuple[Ints, Floats | None]:
-        """On a large model, the better corner's choice at each node, which is at least as good as either."""
+        """Pick a policy to start from: on a large model, the better corner's choice at each node, with its value."""
         if not self._large:
             return safe.chosen, None
         try:
@@ -204,7 +205,7 @@ class Frontier(Tradeoff):
         return _ToGo(corner, cost, risk)
 
     def basis(self, p: float, safe: Corner, bold: Corner, price: float) -> Mask:
-        """The choices of an optimal vertex: one at each node, and one more if the limit binds."""
+        """Mark the choices of an optimal vertex: one at each node, and one more if the limit binds."""
         phases = self.chain.phases
         if safe is bold:
             return phases.pure(safe.chosen) > 0
@@ -224,30 +225,24 @@ class Frontier(Tradeoff):
         few, many = 0, len(differing)
         while many - few > 1:
             middle = (few + many) // 2
-            few, many = (few, middle) if self.corner(hybrid(middle)).risk <= p else (middle, many)
+            if self.corner(hybrid(middle)).risk <= p:
+                many = middle
+            else:
+                few = middle
         return phases.pure(hybrid(few)) + phases.pure(hybrid(many)) > 0
 
 
-@dataclass(frozen=True)
-class Mixture:
-    """Some corners, the safest first, each with its share of the episodes."""
-
-    corners: list[Corner]
-    weights: Floats
-
-    @cached_property
-    def occupation(self) -> Floats:
-        return self.weights @ np.array([corner.occupation for corner in self.corners])
-
-
 class Induction(Tradeoff):
-    """An occupation has each choice's plays, and then the same again with each play discounted.
+    """The least cost for each risk under a horizon, by backward induction.
 
-    A corner's `chosen` has a row for each step, with the number of each node's action.
+    An occupation has each choice's plays, and then the same again with each play discounted. A corner's `chosen` has a
+    row for each step, with the number of each node's action.
     """
 
     def __init__(self, steps: Steps, step_costs: Floats, accident_cost: float, precision: float) -> None:
-        self._steps, self._phases, hazard = steps, steps.chain.phases, steps.chain.hazard
+        self._steps = steps
+        self._phases = steps.chain.phases
+        hazard = steps.chain.hazard
         super().__init__(np.r_[accident_cost * hazard, step_costs], np.r_[hazard, 0 * hazard], precision)
 
     def widened(self, rows: Floats) -> Floats:
@@ -263,13 +258,14 @@ class Induction(Tradeoff):
 
     def optimum(self, charges: Floats, chosen: Ints | None = None) -> Corner:
         chosen = self.backwards(charges)[0]
-        totals = self._steps.totals(lambda step: self.weights(chosen, step))
+        totals = self._steps.totals(lambda step: self._weights(chosen, step))
         occupation = np.r_[totals.plain, totals.discounted]
         return Corner(chosen, occupation, float(occupation @ self.costs), float(occupation @ self.hazard))
 
     def backwards(self, charges: Floats) -> tuple[Ints, float]:
-        """The policy of least total charge, and that total. No policy of any kind has less."""
-        steps, phases, (plain, discounted) = self._steps, self._phases, np.split(charges, 2)
+        """Find the policy of least total charge, and that total. No policy of any kind has less."""
+        steps, phases = self._steps, self._phases
+        plain, discounted = np.split(charges, 2)
         numbers = np.min_scalar_type(phases.space.action_count.max())
         chosen, values = np.empty((steps.horizon, phases.n_nodes), numbers), np.zeros(phases.n_nodes)
         for step in reversed(range(steps.horizon)):
@@ -279,9 +275,9 @@ class Induction(Tradeoff):
             chosen[step], values = best - phases.first_choice, steps.with_passing(outlook[best], offered)
         return chosen, float(steps.chain.start @ values)
 
-    def weights(self, chosen: Ints, step: int) -> Floats:
+    def _weights(self, chosen: Ints, step: int) -> Floats:
         return self._phases.pure(self._phases.first_choice + chosen[step])
 
     def plays(self, corner: Corner) -> Iterator[Floats]:
-        """Each choice's plays, step by step."""
-        return (played for played, _ in self._steps.played(lambda step: self.weights(corner.chosen, step)))
+        """Yield each choice's plays, step by step."""
+        return (played for played, _ in self._steps.played(lambda step: self._weights(corner.chosen, step)))

@@ -1,8 +1,7 @@
-"""What every form of a known model gives, with no Pyomo and no solver."""
+"""Solve a known model with no Pyomo and no solver. Its optimum is also the check on any solver's answer."""
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -17,29 +16,15 @@ from psrl_pyomo.mdp.problem import TableProblem
 from psrl_pyomo.mdp.space import Floats, Ints, Mask, proportional, sum_by
 from psrl_pyomo.mdp.table_policies import Policy, StepPolicy, Tables
 from psrl_pyomo.mdp.task import RISK
-from psrl_pyomo.planning.frontier import Frontier, Induction, Mixture, Tradeoff
-from psrl_pyomo.planning.mixtures import Conflict, CornerMixer, Optimum, roundings, single_optimum
-from psrl_pyomo.planning.policy_iteration import (
-    NOISE,
-    dual_shortfall,
-    improve,
-    refuse_negative_loop,
-)
+from psrl_pyomo.planning.frontier import PRECISION, Frontier, Induction, Tradeoff
+from psrl_pyomo.planning.mixtures import Conflict, CornerMixer, Mixture, Optimum, roundings, single_optimum
+from psrl_pyomo.planning.policy_iteration import dual_shortfall, improve, refuse_negative_loop
 from psrl_pyomo.storage import located
 
 AGREEMENT = 5e-7  # Relative: half of the 1e-6 to which we promise the optimal cost.
 ITERATION = "policy iteration"
-
+LEAST_VISITS = 1e-9  # Visits below this are a solver's rounding.
 MAX_STEP_PAIRS = 50_000_000  # The policy's two tables then take 800 MB.
-
-
-@dataclass(frozen=True)
-class Answer:
-    """A policy for the user's own problem, and the states at which it is seen to randomise."""
-
-    policy: Tables
-    exact: Evaluation
-    randomised: list[str]
 
 
 @dataclass(frozen=True, repr=False)
@@ -91,7 +76,18 @@ class SolveResult(Explained):
     route: str | None = None
 
 
+@dataclass(frozen=True)
+class Answer:
+    """A policy for the user's own problem, and the states at which it is seen to randomise."""
+
+    policy: Tables
+    exact: Evaluation
+    randomised: list[str]
+
+
 class Solvable(ABC):
+    """A known model whose optimum is a mixture of the corners of its frontier."""
+
     problem: TableProblem
     evaluate: Evaluator
     frontier: Tradeoff
@@ -99,11 +95,11 @@ class Solvable(ABC):
 
     @abstractmethod
     def own_answer(self, p: float, optimum: Optimum) -> Answer:
-        """The policy that mixes the optimum's corners."""
+        """Build the policy that mixes the optimum's corners."""
 
     @abstractmethod
     def least_total(self, optimum: Optimum, exact: Evaluation) -> float:
-        """A bound below cost + prices · requirements, over all policies."""
+        """Return a bound below cost + prices · requirements, over all policies."""
 
     @property
     def requirements(self) -> Requirements:
@@ -123,12 +119,13 @@ class Solvable(ABC):
         return exact.ends and bool(self.requirements.met(requirement_values(exact), p).all())
 
     def cost_slack(self, optimum: Optimum) -> float:
+        """Return how far from the optimum a cost may be, and still count as optimal."""
         sizes = np.abs(self.frontier.costs)
         usual = abs(optimum.cost) + 1e-2 * float(optimum.corners[0].occupation @ sizes)
         return AGREEMENT * (usual or 1e-1 * float(sizes.max()))
 
     def safer_share(self, p: float, exact: Evaluation, optimum: Optimum) -> float:
-        """The share of the optimum's anchor that takes back what rounding put above a limit."""
+        """Return the share of the optimum's anchor that takes back what rounding put above a limit."""
         bounds, values = self.requirements.bounds(p), requirement_values(exact)
         if not (over := values > bounds).any() or not exact.ends:
             return 0.0
@@ -139,7 +136,7 @@ class Solvable(ABC):
         return float(((values[over] - aim) / (values[over] - inner)).max())
 
     def solved(self, p: float) -> SolveResult:
-        """With no solver. The LP's dual proves it optimal."""
+        """Solve with no solver, and prove the policy optimal by the LP's dual."""
         if (optimum := self.optimum(p)) is None:
             return self.infeasible(p, self.method)
         answer = self.own_answer(p, optimum)
@@ -178,21 +175,20 @@ class Solvable(ABC):
         )
 
     def infeasible(self, p: float, solver: str) -> SolveResult:
-        """Where `optimum` is None."""
+        """Report the conflict, at a p that has no `optimum`."""
         if self.mixer is not None:
             return SolveResult("infeasible", p, solver, least_risk=self.least_risk(), conflicts=self.mixer.conflicts(p))
         least = self.frontier.safest.risk
-        return SolveResult(
-            "infeasible", p, solver, least_risk=least, conflicts={RISK: Conflict(p, least, least - p, least - p)}
-        )
+        conflict = Conflict(p, least, least - p, least - p)
+        return SolveResult("infeasible", p, solver, least_risk=least, conflicts={RISK: conflict})
 
 
 class KnownModel(Solvable):
-    """`problem` has no horizon: if the user's has one, it is unrolled, and `answer` folds the policy back."""
+    """A model solved by policy iteration. A horizon is unrolled in `problem`, and `answer` folds the policy back."""
 
     frontier: Frontier
 
-    def __init__(self, problem: TableProblem, precision: float | None = None) -> None:
+    def __init__(self, problem: TableProblem, precision: float = PRECISION) -> None:
         self._unrolled = None if problem.task.horizon is None else Unrolled(problem.task)
         self.problem = problem if self._unrolled is None else self._unrolled.problem(problem)
         self.evaluate = evaluate = Evaluator(self.problem)
@@ -201,7 +197,7 @@ class KnownModel(Solvable):
             for budget in self.problem.task.budgets:
                 with located(f"the budget {budget.name!r}"):
                     refuse_negative_loop(evaluate.chain, budget.amounts[evaluate.chain.phases.choice_pair])
-            self.frontier = Frontier(evaluate.chain, evaluate.costs, precision or 10 * NOISE)
+            self.frontier = Frontier(evaluate.chain, evaluate.costs, precision)
         self.phases = self.frontier.chain.phases
 
     def own_answer(self, p: float, optimum: Optimum) -> Answer:
@@ -216,7 +212,7 @@ class KnownModel(Solvable):
         return Answer(self._unrolled.by_step(policy), exact, list(states))
 
     def least_total(self, optimum: Optimum, exact: Evaluation) -> float:
-        """If V(x) ≤ charge + Σ P V at every choice, then μ · V bounds every policy's total charge.
+        """Bound every policy's total charge by μ · V, where V(x) ≤ charge + Σ P V at every choice.
 
         Rounding breaks that by some ε at each step, so ε is taken off for each step of an episode.
         """
@@ -238,7 +234,7 @@ class KnownModel(Solvable):
         return policy, self.evaluate(policy)
 
     def vertex(self, p: float, optimum: Optimum) -> Mask:
-        """The choices of an optimal vertex, under the risk limit alone."""
+        """Mark the choices of an optimal vertex, under the risk limit alone."""
         safe, bold = optimum.corners
         return self.frontier.basis(p, safe, bold, optimum.prices[0])
 
@@ -246,20 +242,13 @@ class KnownModel(Solvable):
         return bool(np.allclose(self.evaluate.occupation(policy), occupation, tolerance, tolerance))
 
 
-def merged_policy(problem: TableProblem, policy: Policy) -> Policy:
-    """The paper's single table, ∝ γ + β. It keeps the cost, but not the risk if unsafe states recover."""
-    chain = Evaluator(problem).chain
-    phases, space = chain.phases, problem.task.space
-    visits = sum_by(phases.choice_pair, chain.occupation(phases.weights(policy)), space.n_pairs)
-    table = proportional(space, visits, policy.after)
-    return Policy(space, table, table)
-
-
 class StepwiseModel(Solvable):
+    """A model with a horizon, solved by backward induction and never unrolled."""
+
     frontier: Induction
     method = "backward induction"
 
-    def __init__(self, problem: TableProblem, precision: float | None = None) -> None:
+    def __init__(self, problem: TableProblem, precision: float = PRECISION) -> None:
         task = problem.task
         assert task.horizon is not None
         if task.space.n_pairs * task.horizon > MAX_STEP_PAIRS:
@@ -267,9 +256,10 @@ class StepwiseModel(Solvable):
                 f"{task.space.n_pairs:,} pairs at each of {task.horizon:,} steps are over the limit of "
                 f"{MAX_STEP_PAIRS:,}. Shorten the horizon, or leave it out if episodes seldom reach it."
             )
-        self.problem, self.evaluate = problem, Evaluator(problem)
+        self.problem = problem
+        self.evaluate = Evaluator(problem)
         steps = Steps(self.evaluate.chain, task.horizon, task.discount)
-        self.frontier = Induction(steps, self.evaluate.step_costs, task.accident_cost or 0.0, precision or 10 * NOISE)
+        self.frontier = Induction(steps, self.evaluate.step_costs, task.accident_cost or 0.0, precision)
 
     def own_answer(self, p: float, optimum: Optimum) -> Answer:
         answer, own, anchor = self._played(optimum.mixture), optimum.mixture, optimum.anchor
@@ -279,7 +269,7 @@ class StepwiseModel(Solvable):
         return self._played(Mixture(own.corners + anchor.corners, weights))
 
     def _played(self, mixture: Mixture) -> Answer:
-        """At each step and node, each corner's action is played in proportion to that corner's visits."""
+        """Build the policy that plays each corner's action in proportion to its visits, at each step and node."""
         phases, tables = self.evaluate.chain.phases, []
         drawing = np.zeros(phases.n_nodes, dtype=bool)
         for step, plays in enumerate(zip(*map(self.frontier.plays, mixture.corners), strict=True)):
@@ -295,48 +285,41 @@ class StepwiseModel(Solvable):
         return self.frontier.backwards(self.frontier.costs + optimum.prices @ rows)[1]
 
 
-def own_model(problem: TableProblem, precision: float | None = None) -> Solvable:
-    """For what needs no Pyomo model."""
+def own_model(problem: TableProblem, precision: float = PRECISION) -> Solvable:
+    """Return the form of a problem that is quickest to solve where no Pyomo model is needed."""
     return KnownModel(problem, precision) if problem.task.horizon is None else StepwiseModel(problem, precision)
 
 
-LEAST_VISITS = 1e-9  # Visits below this are a solver's rounding.
-
-
-def out_of_time(solver: str) -> SolverError:
-    return SolverError(f"{solver} found no pure policy within the time limit. Give it longer.")
-
-
 class BestPure:
-    """`objective` is to be minimised, and is infinite while there is no policy."""
+    """The best pure policy offered so far. `objective` is to be minimised, and is infinite while there is none."""
 
     def __init__(self, model: KnownModel, optimum: Optimum, p: float) -> None:
-        self.model, self.optimum, self.p, self.slack = model, optimum, p, model.cost_slack(optimum)
+        self.model = model
+        self.optimum = optimum
+        self.p = p
+        self.slack = model.cost_slack(optimum)
         self.objective = math.inf
         self.chosen: Ints | None = None
 
     def guess(self) -> None:
-        for chosen in self._guesses():
-            self.offer(chosen)
-
-    def _guesses(self) -> Iterator[Ints]:
+        """Offer the pure policies that lie nearest to the randomised optimum."""
         model, optimum = self.model, self.optimum
-        if model.mixer is not None:
-            yield from (corner.chosen for corner in model.mixer.corners)
-            return
-        yield from (corner.chosen for corner in optimum.corners)
-        vertex = model.vertex(self.p, optimum)
-        yield from roundings(model.phases, vertex.astype(float), optimum.corners[0].chosen, LEAST_VISITS)
+        for corner in optimum.corners if model.mixer is None else model.mixer.corners:
+            self.offer(corner.chosen)
+        if model.mixer is None:
+            vertex = model.vertex(self.p, optimum).astype(float)
+            for chosen in roundings(model.phases, vertex, optimum.corners[0].chosen, LEAST_VISITS):
+                self.offer(chosen)
 
     def offer(self, chosen: Ints, objective: float | None = None) -> None:
-        """The objective is the exact cost, unless the user has changed the model."""
+        """Keep a policy if it meets the requirements and is the best yet. The objective is by default its cost."""
         exact = self.model.evaluate(self.model.phases.pure_policy(chosen))
         objective = exact.cost if objective is None else objective
         if self.model.meets(exact, self.p) and objective < self.objective:
             self.objective, self.chosen = objective, chosen
 
     def result(self, solver: str, bound: float, sense: float = 1.0) -> SolveResult:
-        """No pure policy is below `bound`. The sense is −1 for an objective of the user's that is maximised."""
+        """Report the best policy, given that none is below `bound`. The sense is −1 for a maximised objective."""
         assert self.chosen is not None
         policy = self.model.phases.pure_policy(self.chosen)
         exact = self.model.evaluate(policy)
@@ -349,3 +332,16 @@ class BestPure:
             lower_bound=bound if sense > 0 else None,
             gap=(self.objective - bound) / (abs(self.objective) or 1.0),
         )
+
+
+def out_of_time(solver: str) -> SolverError:
+    return SolverError(f"{solver} found no pure policy within the time limit. Give it longer.")
+
+
+def merged_policy(problem: TableProblem, policy: Policy) -> Policy:
+    """Merge the two tables into the paper's one, ∝ γ + β. It keeps the cost, but not the risk if states recover."""
+    chain = Evaluator(problem).chain
+    phases, space = chain.phases, problem.task.space
+    visits = sum_by(phases.choice_pair, chain.occupation(phases.weights(policy)), space.n_pairs)
+    table = proportional(space, visits, policy.after)
+    return Policy(space, table, table)

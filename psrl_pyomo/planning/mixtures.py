@@ -1,30 +1,43 @@
-"""The cheapest mixture of pure policies under the risk limit alone, found with no LP solver.
+"""Find the cheapest mixture of pure policies that meets the requirements, or say how they conflict.
 
-A small LP weights the pure policies found so far, and policy iteration at its prices finds the next. That is
-independent of the Pyomo model and of the user's solver, so it checks both.
+Under the risk limit alone it mixes two corners of the frontier. With further limits or budgets, a small LP weights the
+pure policies found so far, and policy iteration at its prices finds the next. That is independent of the Pyomo model
+and of the user's solver, so it checks both.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from psrl_pyomo.errors import SolverError
 from psrl_pyomo.mdp.phases import Phases, Requirements, within_limit
 from psrl_pyomo.mdp.space import Floats, Ints, sum_by
-from psrl_pyomo.planning.frontier import Corner, Mixture, Tradeoff
+from psrl_pyomo.planning.frontier import Corner, Tradeoff
 from psrl_pyomo.planning.policy_iteration import MAX_ROUNDS
 
 NO_INTERIOR = 1e-7  # Solvers' usual feasibility tolerance.
-
 TOLERANCE = 1e-10  # The least that HiGHS takes.
 NUDGE = 1e-7  # Relative. At a kink the price is that of a little more, so each is read just above its limit.
 KEPT_CORNERS = 60
 
 
 @dataclass(frozen=True)
+class Mixture:
+    """Some corners, the safest first, each with its share of the episodes."""
+
+    corners: list[Corner]
+    weights: Floats
+
+    @cached_property
+    def occupation(self) -> Floats:
+        return self.weights @ np.array([corner.occupation for corner in self.corners])
+
+
+@dataclass(frozen=True)
 class Optimum:
-    """`prices` has the cost saved for each unit more of each requirement.
+    """The cheapest mixture. `prices` has the cost saved for each unit more of each requirement.
 
     `anchor` has room to spare under each requirement, unless the problem is `cramped`.
     """
@@ -45,7 +58,7 @@ class Optimum:
 
 
 def single_optimum(frontier: Tradeoff, p: float) -> Optimum | None:
-    """None if no policy has risk at most p."""
+    """Find the cheapest mixture under the risk limit alone. None if no policy has risk at most p."""
     if frontier.cheapest.risk > p and not within_limit(frontier.safest.risk, p):
         return None
     safe, bold, price = frontier.bracket(p)
@@ -58,15 +71,6 @@ def single_optimum(frontier: Tradeoff, p: float) -> Optimum | None:
         Mixture([anchor], np.ones(1)),
         p <= anchor.risk + NO_INTERIOR and p <= frontier.safest.risk + NO_INTERIOR,
     )
-
-
-def roundings(phases: Phases, occupation: Floats, elsewhere: Ints, noise: float) -> Iterator[Ints]:
-    """The nearest pure policy, and then the next. Under one limit a vertex randomises at one node, so those are all."""
-    reached = sum_by(phases.choice_node, occupation, phases.n_nodes) > noise
-    first = np.where(reached, phases.best(-occupation), elsewhere)
-    yield first
-    if (rest := occupation * (1 - phases.pure(first))).max() > noise:
-        yield np.where(np.arange(phases.n_nodes) == phases.choice_node[rest.argmax()], rest.argmax(), first)
 
 
 @dataclass(frozen=True)
@@ -88,21 +92,26 @@ class Conflict:
 
 
 @dataclass(frozen=True)
-class _Mixture(Mixture):
+class _PricedMixture(Mixture):
+    """A mixture with its LP's duals. `given` is the share of their scales by which the bounds gave way."""
+
     prices: Floats
     given: float
 
 
 class CornerMixer:
+    """Mixes corners under several requirements, and keeps the corners that it finds for the next p."""
+
     def __init__(self, frontier: Tradeoff, requirements: Requirements) -> None:
-        self._frontier, self._requirements = frontier, requirements
+        self._frontier = frontier
+        self._requirements = requirements
         self._rows = frontier.widened(requirements.rows)
         self._first = [frontier.safest, frontier.cheapest]
         self._first += [frontier.optimum(row, frontier.cheapest.chosen) for row in self._rows[1:]]
         self.corners = list(self._first)
 
     def optimum(self, p: float) -> Optimum | None:
-        """None if the requirements conflict."""
+        """Find the cheapest mixture. None if the requirements conflict."""
         bounds, scales = self._requirements.bounds(p), self._requirements.scales(p)
         self.corners = [*self._first, *self.corners[len(self._first) :][-KEPT_CORNERS:]]
         if (best := self._least(self._frontier.costs, bounds, scales)) is None:
@@ -118,13 +127,13 @@ class CornerMixer:
         return Optimum(cost, best, prices, inner, bool(cramped))
 
     def nearest(self, bounds: Floats, scales: Floats) -> tuple[Floats, list[Corner]]:
-        """The bounds raised just enough to be met, and the corners of the cheapest mixture under them."""
+        """Return the bounds raised just enough to be met, and the corners of the cheapest mixture under them."""
         closest = self._shortfall(bounds, scales)
         bounds = np.maximum(bounds, self._rows @ closest.occupation + 10 * NUDGE * scales)
         return bounds, (self._mix(self._frontier.costs, bounds, scales) or closest).corners
 
     def least(self, row: int, p: float) -> float | None:
-        """The least that one requirement's value can be while the others hold."""
+        """Find the least that one requirement's value can be while the others hold."""
         bounds = self._requirements.bounds(p)
         bounds[row] = np.inf
         found = self._least(self._rows[row], bounds, self._requirements.scales(p))
@@ -139,25 +148,24 @@ class CornerMixer:
         for row in np.flatnonzero(involved).tolist():
             least, limit = self.least(row, p), float(bounds[row])
             shared = None if even is None else max(float(self._rows[row] @ even.occupation) - limit, 0.0)
-            found[self._requirements.names[row]] = Conflict(
-                limit, least, None if least is None else least - limit, shared
-            )
+            excess = None if least is None else least - limit
+            found[self._requirements.names[row]] = Conflict(limit, least, excess, shared)
         return found
 
-    def _shortfall(self, bounds: Floats, scales: Floats) -> _Mixture:
+    def _shortfall(self, bounds: Floats, scales: Floats) -> _PricedMixture:
         if (found := self._mix(None, bounds, scales, np.ones(len(bounds)))) is None:
             raise SolverError("the limits and budgets differ too much in size to be weighed together. Rescale them.")
         return found
 
-    def _least(self, charges: Floats, bounds: Floats, scales: Floats) -> _Mixture | None:
+    def _least(self, charges: Floats, bounds: Floats, scales: Floats) -> _PricedMixture | None:
         if (given := self._shortfall(bounds, scales).given) > TOLERANCE:
             return None
         return self._mix(charges, bounds + max(given, 0.0) * scales, scales)
 
     def _mix(
         self, charges: Floats | None, bounds: Floats, scales: Floats, giving: Floats | None = None
-    ) -> _Mixture | None:
-        """The least total of some charges, or else the least share of its scale that each `giving` bound gives."""
+    ) -> _PricedMixture | None:
+        """Minimise the total of some charges, or else the share of its scale that each `giving` bound gives."""
         from scipy.optimize import linprog  # Slow to import, and seldom needed.
 
         aim = np.zeros(self._rows.shape[1]) if charges is None else charges
@@ -191,4 +199,15 @@ class CornerMixer:
         weights, prices = np.where(answer.x[:size] > 1e-14, answer.x[:size], 0.0), np.zeros(len(bounds))
         prices[kept] = duals / scales[kept]
         used = sorted(np.flatnonzero(weights).tolist(), key=lambda at: self.corners[at].risk)
-        return _Mixture([self.corners[at] for at in used], weights[used] / weights.sum(), prices, float(answer.x[-1]))
+        return _PricedMixture(
+            [self.corners[at] for at in used], weights[used] / weights.sum(), prices, float(answer.x[-1])
+        )
+
+
+def roundings(phases: Phases, occupation: Floats, elsewhere: Ints, noise: float) -> Iterator[Ints]:
+    """Yield the nearest pure policy, and then the next. Under one limit, those are all that a vertex mixes."""
+    reached = sum_by(phases.choice_node, occupation, phases.n_nodes) > noise
+    first = np.where(reached, phases.best(-occupation), elsewhere)
+    yield first
+    if (rest := occupation * (1 - phases.pure(first))).max() > noise:
+        yield np.where(np.arange(phases.n_nodes) == phases.choice_node[rest.argmax()], rest.argmax(), first)

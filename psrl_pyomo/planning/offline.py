@@ -1,7 +1,8 @@
-"""Finding a policy that a log proves safe, by intervals or by replay.
+"""Find a policy that a log proves safe, by intervals or by replay.
 
-Nor do they depend on p or on the log's length, so looking again with more data or another limit tries the same lists.
-They do depend on any further limits and budgets.
+Replay's lists of candidates come from the first part of a log, and so cannot depend on the stacks. Nor do they depend
+on p or on the log's length, so looking again with more data or another limit tries the same lists. They do depend on
+any further limits and budgets. The choice among them may use all of the data, as each has its own share of δ.
 """
 
 import math
@@ -49,6 +50,10 @@ CAUTION = 0.9  # A probe aims this far towards p, as one that passes is worth mo
 CLOSE_SHARE = 0.01  # With less of p than this to spare, another level gains next to nothing.
 FIRST_PROBES, LAST_PROBES = 1, 6  # Levels to try at each size, and then at the size that looks cheapest.
 
+# δ is shared among lists of these lengths, so the search may try no more.
+assert len(MARGINS) == LIMIT_AIMS and len(WALKER_SHARES) <= FLAWLESS_LIST
+assert len(WALKER_SHARES) * len(WALKER_FACTORS) <= min(SHORT_LIST, LONG_LIST // LEVELS)
+
 
 @dataclass(frozen=True)
 class Search(Attempt):
@@ -67,6 +72,7 @@ def plan_by_intervals(planner: Planner, counts: Counts) -> Search:
 
 
 def plan_by_replay(history: StepHistory, whole: Estimate, delta: float, settings: Settings, edits: Edits) -> Search:
+    """Search by replay. While a policy meets p but misses a further limit or budget, aim further inside those."""
     searches = [ReplaySearch(history, whole, delta, settings, edits)]
     for margin in MARGINS[1:]:
         if searches[-1].missed:
@@ -98,52 +104,10 @@ def plan_by_replay(history: StepHistory, whole: Estimate, delta: float, settings
     return replace(attempt, certificate=certificate, occupation=cheapest.occupation)
 
 
-assert len(MARGINS) == LIMIT_AIMS and len(WALKER_SHARES) <= FLAWLESS_LIST
-assert len(WALKER_SHARES) * len(WALKER_FACTORS) <= min(SHORT_LIST, LONG_LIST // LEVELS)
-
-
-@dataclass(frozen=True)
-class Proposal:
-    """A policy, the numbers of walkers to try it with, and what the first part says of it."""
-
-    policy: Policy
-    walkers: list[int]
-    failure: float
-
-
-class ReplayProposer:
-    """`propose(size, level)` is one policy of the lists. It is solved when asked for, whatever was asked before."""
-
-    def __init__(self, task: TableTask, counts: Counts, settings: Settings, edits: Edits, margin: float = 1.0) -> None:
-        self.lists = LIMIT_AIMS if task.limits or task.budgets else 1
-        self._forecast, self._fallback = Forecast(task, counts), _usual_policy(task.space, counts)
-        settings = settings.routed("replay", task, bool(edits))
-        self._flows = settings.route.replay_flows(self._forecast, edits, margin, settings.solvers)
-        self.solves = self._flows.solves
-
-    def aims(self, size: int) -> Floats:
-        """The aimed risk of each level from 1 on."""
-        safest = self._flows.flow(size, None)
-        least = max(1.0 if safest is None else safest.failure, MIN_RISK)
-        return least + np.geomspace(least / 100, 1.0, LEVELS)
-
-    def propose(self, size: int, level: int) -> Proposal | None:
-        if (flow := self._flows.flow(size, float(self.aims(size)[level - 1]) if level else None)) is None:
-            return None
-        estimate, walkers = self._forecast.estimate, self._forecast.walkers(size)
-        policy = estimate.phases.policy(flow.occupation, self._fallback)
-        policy = estimate.phases.policy(estimate.ending(estimate.phases.weights(policy)), policy)
-        return Proposal(policy, sorted({max(round(walkers * factor), 1) for factor in WALKER_FACTORS}), flow.failure)
-
-
-def _usual_policy(space: Space, counts: Counts) -> Policy:
-    """For states that a proposal never reaches: the logged action whose stack is likeliest to hold something."""
-    actions = np.unique(space.pair_action, return_inverse=True)[1]
-    overall = np.bincount(actions, counts.visits)[actions] / (counts.visits.sum() + 1)
-    table = np.zeros(space.n_pairs)
-    first, state = space.first_pair[:-1][space.acting], np.cumsum(space.acting)[space.pair_state] - 1
-    table[argmin_by(first, state, -counts.visits - overall)] = 1.0
-    return Policy(space, table, table)
+def replay_model(history: StepHistory, settings: Settings, edits: Edits) -> tuple[Formulation, Values]:
+    """Build the proposer's LP for a middle number of walkers, aimed at p."""
+    model = ByLp(Forecast(*history.first_part(_proposing_steps(history))), edits, 1.0, settings.session)
+    return model.formulation, model.values(len(WALKER_SHARES) // 2, history.task.p)
 
 
 @dataclass(frozen=True)
@@ -155,13 +119,18 @@ class Passed:
 
 
 class ReplaySearch:
-    """`safest` is the trial of least bound, and `cheapest` the one that meets p at the least estimated cost."""
+    """Replays proposals, by number of walkers (size) and by aimed risk (level).
+
+    `safest` is the trial of least bound, and `cheapest` the one that meets p at the least estimated cost.
+    """
 
     def __init__(
         self, history: StepHistory, whole: Estimate, delta: float, settings: Settings, edits: Edits, margin: float = 1.0
     ) -> None:
         self.missed = False  # Whether some policy met p, but not a further limit or a budget.
-        self.task, self._whole, self._steps = replace(history.task, delta=delta), whole, len(history)
+        self.task = replace(history.task, delta=delta)
+        self._whole = whole
+        self._steps = len(history)
         self._proposing = _proposing_steps(history)
         self.proposer = ReplayProposer(*history.first_part(self._proposing), settings, edits, margin)
         self.stacks = history.stacks(self._proposing)
@@ -183,6 +152,7 @@ class ReplaySearch:
         return Split(self._steps, self._proposing, entries * self.proposer.lists, added, GRADED_SHARES)
 
     def _try(self, size: int, level: int) -> float:
+        """Replay one proposal, and return its bound."""
         progress.info("replaying policy %d", 1 + sum(map(len, self._tried.values())))
         if (proposal := self.proposer.propose(size, level)) is None:
             self._tried.setdefault(size, {})[level] = 1.0, 1.0
@@ -190,10 +160,8 @@ class ReplaySearch:
         split = self._split(LONG_LIST if level else SHORT_LIST)
         trial = try_policy(self.task, proposal.policy, self.stacks, split, proposal.walkers)
         holds, delta = bound_test(self._split(LONG_LIST), delta_of_each(self.task))
-        self._tried.setdefault(size, {})[level] = (
-            proposal.failure,
-            least_bound(holds, trial.failures, trial.walkers, delta),
-        )
+        bound = least_bound(holds, trial.failures, trial.walkers, delta)
+        self._tried.setdefault(size, {})[level] = proposal.failure, bound
         if level == 0 and not self.task.limits:
             trial = try_flawless(self.task, self.stacks, self._split(FLAWLESS_LIST), trial)
         self.least_failure = min(self.least_failure, max(proposal.failure, 0.0))
@@ -231,13 +199,52 @@ class ReplaySearch:
             self._try(size, min(max(level, low + 1), high - 1))
 
 
+@dataclass(frozen=True)
+class Proposal:
+    """A policy, the numbers of walkers to try it with, and what the first part says of it."""
+
+    policy: Policy
+    walkers: list[int]
+    failure: float
+
+
+class ReplayProposer:
+    """Proposes the policies of the lists. Each is solved when asked for, and is the same whatever was asked before."""
+
+    def __init__(self, task: TableTask, counts: Counts, settings: Settings, edits: Edits, margin: float = 1.0) -> None:
+        self.lists = LIMIT_AIMS if task.limits or task.budgets else 1
+        self._forecast = Forecast(task, counts)
+        self._fallback = _usual_policy(task.space, counts)
+        settings = settings.routed("replay", task, bool(edits))
+        self._flows = settings.route.replay_flows(self._forecast, edits, margin, settings.solvers)
+        self.solves = self._flows.solves
+
+    def aims(self, size: int) -> Floats:
+        """Return the aimed risk of each level from 1 on."""
+        safest = self._flows.flow(size, None)
+        least = max(1.0 if safest is None else safest.failure, MIN_RISK)
+        return least + np.geomspace(least / 100, 1.0, LEVELS)
+
+    def propose(self, size: int, level: int) -> Proposal | None:
+        if (flow := self._flows.flow(size, float(self.aims(size)[level - 1]) if level else None)) is None:
+            return None
+        estimate, walkers = self._forecast.estimate, self._forecast.walkers(size)
+        policy = estimate.phases.policy(flow.occupation, self._fallback)
+        policy = estimate.phases.policy(estimate.ending(estimate.phases.weights(policy)), policy)
+        return Proposal(policy, sorted({max(round(walkers * factor), 1) for factor in WALKER_FACTORS}), flow.failure)
+
+
+def _usual_policy(space: Space, counts: Counts) -> Policy:
+    """Pick the logged action whose stack is likeliest to hold something, for states that a proposal never reaches."""
+    actions = np.unique(space.pair_action, return_inverse=True)[1]
+    overall = np.bincount(actions, counts.visits)[actions] / (counts.visits.sum() + 1)
+    table = np.zeros(space.n_pairs)
+    first, state = space.first_pair[:-1][space.acting], np.cumsum(space.acting)[space.pair_state] - 1
+    table[argmin_by(first, state, -counts.visits - overall)] = 1.0
+    return Policy(space, table, table)
+
+
 def _proposing_steps(history: StepHistory) -> int:
     if (steps := proposing_steps(len(history))) is None:
         raise InputError(f'replay needs a log of at least {2 ** (FIRST_SPLIT + 1)} steps. Use `evidence="intervals"`.')
     return steps
-
-
-def replay_model(history: StepHistory, settings: Settings, edits: Edits) -> tuple[Formulation, Values]:
-    """The proposer's LP for a middle number of walkers, aimed at p."""
-    model = ByLp(Forecast(*history.first_part(_proposing_steps(history))), edits, 1.0, settings.session)
-    return model.formulation, model.values(len(WALKER_SHARES) // 2, history.task.p)

@@ -1,4 +1,4 @@
-"""Policy iteration for the least total of some charges, over the policies that end."""
+"""Find the pure policy of least total charge by policy iteration, among the policies that end."""
 
 import itertools
 from weakref import WeakKeyDictionary
@@ -21,12 +21,13 @@ SLOW_ROUNDS = 4  # After this many, each round is taken to improve only a few st
 def improve(
     chain: Chain, charges: Floats, allowed: Mask, chosen: Ints, above: Floats | None = None
 ) -> tuple[Ints, Floats]:
-    """From a pure policy that ends, the one of least total charge that ends, and its value at each node.
+    """Improve a pure policy that ends until its total charge is least. Return it, and its value at each node.
 
     `above` is a value that the given policy is known to achieve, which saves evaluating it.
     """
     phases, nodes = chain.phases, chain.nodes_with(allowed)
-    offered, values, slow_rounds = np.where(allowed, charges, np.inf), np.zeros(phases.n_nodes), 0
+    offered = np.where(allowed, charges, np.inf)
+    values, slow_rounds = np.zeros(phases.n_nodes), 0
     if above is not None:
         above, changed, _ = _swept(chain, offered, above, chosen, MAX_SWEEPS)
         chosen = changed if ends_from(chain, changed, nodes) else chosen
@@ -52,7 +53,10 @@ def _noise(values: Floats) -> Floats:
 
 
 def _swept(chain: Chain, offered: Floats, values: Floats, chosen: Ints, sweeps: int) -> tuple[Floats, Ints, bool]:
-    """Sweeps carry a gain many steps back, for much less than an evaluation. Says if choices were still changing."""
+    """Sweep the values, and return them, the choices, and whether those were still changing.
+
+    Sweeps carry a gain many steps back, for much less than an evaluation.
+    """
     phases, noise, idle = chain.phases, _noise(values), 0
     for _ in range(sweeps):
         outlook = offered + chain.matrix @ values
@@ -70,16 +74,6 @@ def _swept(chain: Chain, offered: Floats, values: Floats, chosen: Ints, sweeps: 
             if idle > IDLE_SWEEPS and phases.n_nodes >= LARGE:
                 return values, chosen, False
     return values, chosen, True
-
-
-def reduced_costs(chain: Chain, charges: Floats, values: Floats) -> Floats:
-    """charge + Σ P V − V(x), by choice."""
-    return charges + chain.matrix @ values - values[chain.phases.choice_node]
-
-
-def dual_shortfall(chain: Chain, charges: Floats, allowed: Mask, values: Floats) -> float:
-    """The most by which values break the LP's dual inequalities, V(x) ≤ charge + Σ P V, at any allowed choice."""
-    return float(-reduced_costs(chain, charges, values)[allowed].min(initial=0.0))
 
 
 class _InOrder:
@@ -117,8 +111,18 @@ def _in_order(chain: Chain) -> _InOrder:
     return _ORDERS[chain]
 
 
+def reduced_costs(chain: Chain, charges: Floats, values: Floats) -> Floats:
+    """Return charge + Σ P V − V(x), by choice."""
+    return charges + chain.matrix @ values - values[chain.phases.choice_node]
+
+
+def dual_shortfall(chain: Chain, charges: Floats, allowed: Mask, values: Floats) -> float:
+    """Return the most by which values break the dual inequalities, V(x) ≤ charge + Σ P V, at an allowed choice."""
+    return float(-reduced_costs(chain, charges, values)[allowed].min(initial=0.0))
+
+
 def towards_end(chain: Chain, allowed: Mask) -> tuple[Ints, Mask]:
-    """A choice at each node that heads for an end, and the nodes that have a path to one."""
+    """Return a choice at each node that heads for an end, and the nodes that have a path to one."""
     phases = chain.phases
     tails, heads = chain.edges(allowed)
     steps = distances(heads, tails, chain.nodes_with(allowed & (chain.ending > 0)))
@@ -135,7 +139,7 @@ def ends_from(chain: Chain, chosen: Ints, nodes: Mask) -> bool:
 
 
 def ending_choices(chain: Chain) -> tuple[Mask, Ints]:
-    """The choices that a policy which surely ends may use, and one such policy."""
+    """Return the choices that a policy which surely ends may use, and one such policy."""
     allowed = np.ones(chain.phases.n_choices, dtype=bool)
     hopeful, found = towards_end(chain, allowed)
     chosen = hopeful
@@ -153,7 +157,7 @@ def reachable_choices(chain: Chain, allowed: Mask) -> Mask:
 
 
 def looping_choices(chain: Chain, allowed: Mask) -> Mask:
-    """The choices that some policy can play for ever."""
+    """Mark the choices that some policy can play for ever."""
     looping = allowed & (chain.ending == 0)
     while True:
         label = components(*chain.edges(looping), chain.phases.n_nodes)

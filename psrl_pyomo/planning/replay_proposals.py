@@ -1,9 +1,7 @@
-"""The replay LP, which is the reference for proposing. It takes further limits, budgets and a user's changes.
+"""Propose flows of walkers for replay, from the first part of a log. No guarantee rests on them.
 
-It is the posterior mean under a Dirichlet prior around each state's own frequencies. It bears on no guarantee.
-
-The total charge is convex in the occupation. Each round prices the choices at their present load, shares each node's
-visits among its choices so that they are equally dear, and moves as far towards that policy as pays.
+A `Forecast` says how long the stacks will be. `ByLp` solves it with the replay LP, which is the reference, and takes
+further limits, budgets and a user's changes. `ByPrices` needs no solver, and is quicker on a large model.
 """
 
 from collections.abc import Callable
@@ -28,29 +26,27 @@ from psrl_pyomo.planning.estimate import Estimate, risk_to_go, thinned, trimmed
 from psrl_pyomo.proofs.shares import FIRST_SPLIT, LIMIT_AIMS, LONG_LIST, candidate_delta, delta_of_each
 from psrl_pyomo.solvers.session import Session, SolveLog
 
-# Caps in standard deviations from a stack's expected length, and about the normal chance of running out beyond each.
-TIER_SCORES, TIER_SHORTFALL = np.array([-2.0, -1.0, 0.1]), np.array([0.07, 0.35, 1.0])
-NO_LIMIT = 1e6  # Above any sum of hazards and overflows.
-BUDGET_MARGIN = 0.1  # A budget is known better than a chance, so its aim falls by this share as much.
-
-NO_STACK = 1e30  # The length of one that never runs out. Walkers stop at an accident, so no later step needs any.
-
-TIE_BREAK = 1e-4  # The weight of cost beside risk in the safest policy, for an episode of typical cost.
-
-COST_WEIGHTS = np.geomspace(TIE_BREAK, 100, 32)  # Beside risk, for an episode of typical cost.
-PRECISION = 2e-3  # The forecast itself errs by more.
-LEFT_OVER = 1e-3  # A smaller share of a node's visits is what remains of the first policy.
-
 STACK_RATIO = 1.7  # The stacks hold from 1 to 3 times the steps of the first part. This is about the geometric middle.
 # A stack's variance for each entry: that of the first part's count, of its own length, and of the walkers' demand.
 DISPERSION = STACK_RATIO + 2
 # Of the stacks' episodes, by size. More walkers give a tighter bound, but less choice.
 WALKER_SHARES = (0.8, 0.4, 0.2, 0.1, 0.05, 0.025)
 FEW_VISITS, RARE_SHARE = 6, 0.25  # A pair with fewer visits, and under this share of its state's most, is left out.
+TIE_BREAK = 1e-4  # The weight of cost beside risk in the safest policy, for an episode of typical cost.
 
+# By the LP.
+# Caps in standard deviations from a stack's expected length, and about the normal chance of running out beyond each.
+TIER_SCORES, TIER_SHORTFALL = np.array([-2.0, -1.0, 0.1]), np.array([0.07, 0.35, 1.0])
+NO_LIMIT = 1e6  # Above any sum of hazards and overflows.
+BUDGET_MARGIN = 0.1  # A budget is known better than a chance, so its aim falls by this share as much.
+
+# By prices.
+COST_WEIGHTS = np.geomspace(TIE_BREAK, 100, 32)  # Beside risk, for an episode of typical cost.
+PRECISION = 2e-3  # The forecast itself errs by more.
+LEFT_OVER = 1e-3  # A smaller share of a node's visits is what remains of the first policy.
+NO_STACK = 1e30  # The length of one that never runs out. Walkers stop at an accident, so no later step needs any.
 STRENGTHS = np.r_[1e-3, np.geomspace(1, 1000, 19)]  # Of the prior, in visits. The first stands for none.
 MAX_MOVES = 5_000_000  # Pooling gives each pair all of its state's moves.
-
 MAX_ROUNDS = 40
 KEPT = (0.02, 0.2, 0.5, 0.8, 0.95)  # Of the old policy in each new one, which therefore ends wherever the old one did.
 LONGER = 2  # More is kept until an episode grows by no more than this factor.
@@ -67,12 +63,25 @@ class Flow:
     failure: float
 
 
+class Flows(Protocol):
+    """What solves a forecast. An answer is the same whatever was asked before it."""
+
+    solves: SolveLog
+
+    def flow(self, size: int, aim: float | None) -> Flow | None:
+        """Find the cheapest flow whose failure is at most the aim, or with None the safest."""
+
+
 class Forecast:
-    """`entries` has the expected length of the stack of each pair in `stacked`. Only `usable` pairs may be played."""
+    """What the first part of a log foretells of the stacks.
+
+    `entries` has the expected length of the stack of each pair in `stacked`. Only `usable` pairs may be played.
+    """
 
     def __init__(self, task: TableTask, counts: Counts) -> None:
         estimate = Estimate(replace(task, p=1.0), counts)
-        self.task, self.estimate = task, estimate
+        self.task = task
+        self.estimate = estimate
         space, visits = task.space, counts.visits
         self._episodes = STACK_RATIO * max(counts.endings, float(visits.sum()) / estimate.length_limit, 1)
         self.usable = _worth_playing(space, visits)
@@ -85,7 +94,7 @@ class Forecast:
         self.length_limit = max(estimate.length_limit, 2 * float(per_episode.sum()))
 
     def _surprises(self) -> tuple[Floats, Floats]:
-        """How far each pair's outlook is above its state's mean, and the share of that which sampling explains."""
+        """Return how far each pair's outlook is above its state's mean, and the share of that due to sampling."""
         estimate, space, visits = self.estimate, self.task.space, self.estimate.counts.visits
         table = proportional(space, visits, uniform_table(space))
         worth = risk_to_go(estimate, estimate.phases.weights(Policy(space, table, table))) + space.unsafe
@@ -99,7 +108,7 @@ class Forecast:
         return outlook - mean, noise / (noise + spread * np.maximum(visits, 1))
 
     def hazard(self, kernel: Kernel, pooled: Floats | float = 0.0) -> Floats:
-        """κ̂, less the luck in each pair's outlook. Otherwise a policy picks the pairs whose few visits went well.
+        """Return κ̂, less the luck in each pair's outlook. Otherwise a policy picks pairs whose few visits went well.
 
         A kernel that has a share `pooled` from each pair's state has lost that much of the luck already.
         """
@@ -110,13 +119,24 @@ class Forecast:
         return max(self._episodes * WALKER_SHARES[size], 1.0)
 
 
+def _worth_playing(space: Space, visits: Floats) -> Mask:
+    """Mark the pairs that a proposal may use. At a state that was never visited, that is any."""
+    most = np.zeros(space.n_states)
+    np.maximum.at(most, space.pair_state, visits)
+    return visits >= np.minimum(FEW_VISITS, RARE_SHARE * most[space.pair_state])
+
+
 class ByLp:
-    """`margin` is how much of the room that its walkers leave under each further limit a policy aims to use."""
+    """Solves a forecast with the replay LP.
+
+    `margin` is how much of the room that its walkers leave under each further limit a policy aims to use.
+    """
 
     def __init__(
         self, forecast: Forecast, edits: Edits, margin: float, session: Callable[[Formulation], Session]
     ) -> None:
-        self._forecast, self._margin = forecast, margin
+        self._forecast = forecast
+        self._margin = margin
         task, estimate = forecast.task, forecast.estimate
         seen, visits = estimate.frequencies, estimate.counts.visits
         shares = np.where(visits > 0, further_rows(task, seen)[: len(task.limits)], 1.0)
@@ -134,7 +154,7 @@ class ByLp:
         self._safest: dict[int, tuple[Flow | None, Any]] = {}  # With the solver's basis.
 
     def values(self, size: int, aim: float | None) -> Values:
-        """The LP's data for the cheapest policy under an aimed risk, or with None for the safest."""
+        """Return the LP's data for the cheapest policy under an aimed risk, or with None for the safest."""
         walkers = self._forecast.walkers(size)
         weights = (TIE_BREAK / self._forecast.cost_scale, 1.0) if aim is None else (1.0, 0.0)
         scalars = {"p": NO_LIMIT if aim is None else aim, "per_walker": 1 / walkers}
@@ -146,7 +166,7 @@ class ByLp:
         }
 
     def _provable(self, walkers: float) -> Floats:
-        """For each further limit, about the largest share of failures that would still prove it."""
+        """Estimate, for each further limit, the largest share of failures that would still prove it."""
         task = self._forecast.task
         limits = np.array([limit.p for limit in task.limits])
         delta = candidate_delta(delta_of_each(task), 2**FIRST_SPLIT, LONG_LIST * LIMIT_AIMS)
@@ -171,13 +191,18 @@ class ByLp:
 
 
 class ByPrices:
-    """An aim is met by mixing the answers for two neighbouring weights of cost, which bisection finds."""
+    """Solves a forecast with tolls.
+
+    An aim is met by mixing the answers for two neighbouring weights of cost, which bisection finds.
+    """
 
     def __init__(self, forecast: Forecast) -> None:
-        self._forecast, self.solves = forecast, SolveLog()
+        self._forecast = forecast
+        self.solves = SolveLog()
         estimate, space, usable = forecast.estimate, forecast.task.space, forecast.usable
         kernel, shared = pooled(estimate.frequencies, estimate.counts, usable)
-        chain, self._phases, pair = Chain(kernel, forecast.task.start), estimate.phases, estimate.phases.choice_pair
+        self._phases = estimate.phases
+        chain, pair = Chain(kernel, forecast.task.start), estimate.phases.choice_pair
         first = proportional(space, estimate.counts.visits * usable, uniform_table(space))[pair]
         ending = chain.can_end(first > 0)
         trapped = chain.matrix @ (1.0 - ending)
@@ -222,24 +247,11 @@ class ByPrices:
         return Flow(np.where(within > LEFT_OVER * visits, within, 0.0), failure(within))
 
 
-class Flows(Protocol):
-    """What solves a forecast. An answer is the same whatever was asked before it."""
-
-    solves: SolveLog
-
-    def flow(self, size: int, aim: float | None) -> Flow | None:
-        """The cheapest whose failure is at most the aim, or with None the safest."""
-
-
-def _worth_playing(space: Space, visits: Floats) -> Mask:
-    """The pairs that a proposal may use. At a state that was never visited, that is any."""
-    most = np.zeros(space.n_states)
-    np.maximum.at(most, space.pair_state, visits)
-    return visits >= np.minimum(FEW_VISITS, RARE_SHARE * most[space.pair_state])
-
-
 def pooled(own: Kernel, counts: Counts, usable: Mask) -> tuple[Kernel, Floats]:
-    """The usable pairs' moves, and the share of each pair's that is its state's."""
+    """Let a state's actions share their data. Return the usable pairs' moves, and the share of each that is pooled.
+
+    The kernel is the posterior mean under a Dirichlet prior around each state's own frequencies.
+    """
     space, visits = own.space, counts.visits
     state = space.pair_state[counts.pair]
     by_state = csr_array((counts.hits, (state, counts.target)), (space.n_states, space.n_states))
@@ -264,7 +276,7 @@ def pooled(own: Kernel, counts: Counts, usable: Mask) -> tuple[Kernel, Floats]:
 
 
 def _likeliest_strength(counts: Counts, by_others: Floats) -> float:
-    """That which best foretells each step from all of the others. `by_others` is a move's share at its state."""
+    """Pick the prior that best foretells each step from all others. `by_others` is a move's share at its state."""
     told = by_others > 0
     hits, visits, prior = counts.hits[told], counts.visits[counts.pair[told]], by_others[told]
     scores = [hits @ np.log((hits - 1 + strength * prior) / (visits - 1 + strength)) for strength in STRENGTHS]
@@ -302,18 +314,28 @@ class Tolls:
 
 
 class Congestion:
-    """`first` is a policy that ends from every node of `ending`. An episode that comes to another node stops there."""
+    """Finds the occupation of least total charge and tolls, which is convex in it.
+
+    Each round prices the choices at their present load, shares each node's visits among its choices so that they are
+    equally dear, and moves as far towards that policy as pays.
+
+    `first` is a policy that ends from every node of `ending`. An episode that comes to another node stops there.
+    """
 
     def __init__(self, chain: Chain, usable: Mask, first: Floats, ending: Mask, length_limit: float) -> None:
-        self._chain, self._phases, self._first, self._ending = chain, chain.phases, first, ending
-        self._node, self._length_limit = chain.phases.choice_node, length_limit
+        self._chain = chain
+        self._phases = chain.phases
+        self._node = chain.phases.choice_node
+        self._first = first
+        self._ending = ending
+        self._length_limit = length_limit
         self._barred = np.where(usable, 0.0, np.inf)
         self._layout = np.arange(len(first)), np.r_[chain.phases.first_choice, len(first)]  # Of nodes by choices.
         self._iterates = chain.phases.n_nodes > DENSE_NODES
         self.first = self._occupation(first, None)
 
     def least(self, charges: Floats, tolls: Tolls, occupation: Floats, precision: float) -> Floats:
-        """From an occupation, a better one, until a round gains less than that share of what is paid."""
+        """Improve an occupation until a round gains less than the share `precision` of what is paid."""
         self._iterates = self._phases.n_nodes > DENSE_NODES  # Afresh, or an answer would depend on earlier ones.
         values, total = None, charges @ occupation + tolls.total(occupation)
         for _ in range(MAX_ROUNDS):
@@ -331,7 +353,7 @@ class Congestion:
         return occupation
 
     def _towards(self, better: Floats, weights: Floats, visits: Floats) -> Floats:
-        """The occupation of a mixture of two policies. One that dawdles would swamp the gain with rounding."""
+        """Return the occupation of a mixture of two policies. One that dawdles would swamp the gain with rounding."""
         for kept in KEPT:
             occupation = self._occupation((1 - kept) * better + kept * weights, visits)
             if occupation.sum() <= LONGER * visits.sum():
@@ -342,7 +364,7 @@ class Congestion:
         return sum_by(self._node, per_choice, self._phases.n_nodes)
 
     def _solved(self, weights: Floats, right: Floats, guess: Floats | None, *, transposed: bool) -> Floats:
-        """Iteration is quick where episodes are short. Once it has failed, the chain's own solver takes over."""
+        """Solve a policy's linear system by iteration. Once that has failed, the chain's own solver takes over."""
         if self._iterates:
             moves = csr_array((weights * self._ending[self._node], *self._layout)) @ self._chain.matrix
             moves = moves.T if transposed else moves
@@ -354,7 +376,7 @@ class Congestion:
         return np.asarray(np.abs(visits * self._ending)[self._node] * weights)
 
     def _shared(self, outlook: Floats, tolls: Tolls, visits: Floats) -> Floats:
-        """The weights at which outlook + toll is one level over each node's played choices, and no less elsewhere."""
+        """Find the weights at which outlook + toll is level over each node's played choices, and no less elsewhere."""
         above = outlook - outlook[self._phases.best(outlook)][self._node]
         visits = np.maximum(visits, LEAST_VISITS)
 
@@ -372,7 +394,7 @@ class Congestion:
         return fewer / visits[self._node] + jump * (rest / visits / self._by_node(jump))[self._node]
 
     def _stride(self, charges: Floats, tolls: Tolls, occupation: Floats, change: Floats) -> float:
-        """The share of the change that costs least, within the limit on an episode's length."""
+        """Find the share of the change that costs least, within the limit on an episode's length."""
 
         def slope(share: float) -> float:
             return float(change @ (charges + tolls.marginal(occupation + share * change)))

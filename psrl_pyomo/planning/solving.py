@@ -1,4 +1,4 @@
-"""Solving a known model by its route. Pyomo takes long to import, so it waits until a route needs it."""
+"""Solve a known model by its route. Pyomo takes long to import, so it waits until a route needs it."""
 
 import math
 import time
@@ -7,12 +7,14 @@ from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from psrl_pyomo.errors import InputError, SolverError, logger, progress
 from psrl_pyomo.mdp.problem import TableProblem
 from psrl_pyomo.planning.known import BestPure, KnownModel, Solvable, SolveResult, out_of_time
 from psrl_pyomo.planning.routes import DEFAULT_ROUTE
 from psrl_pyomo.planning.settings import Changes, Settings, name_idle
-from psrl_pyomo.solvers.catalogue import Dialect
+from psrl_pyomo.solvers.catalogue import time_limit
 from psrl_pyomo.storage import PathLike
 from psrl_pyomo.workers import LostError, Pool
 
@@ -25,11 +27,12 @@ GRACE = 0.5  # Seconds past the limit for an answer to arrive.
 
 
 class RoutedSolver:
-    """Where a route was only the default, the LP takes over from it if it fails."""
+    """Solves one problem for any p. Where a route was only the default, the LP takes over if it fails."""
 
     def __init__(self, problem: TableProblem, settings: Settings, changes: Changes, pure: bool = False) -> None:
         model, task = "pure" if pure else "known", problem.task
-        self.changes, self._asked = changes, settings.route
+        self.changes = changes
+        self._asked = settings.route
         self._settings = settings.routed(model, task, bool(changes))
         route = self._settings.route
         if obstacle := route.obstacle(model, task, bool(changes)):
@@ -70,19 +73,27 @@ class RoutedSolver:
         return replace(self.by_lp.solve(p), route=self.by_lp.route)
 
     def read(self, p: float, path: PathLike, pure: bool) -> SolveResult:
+        """Judge an outside solver's solution file."""
+        from psrl_pyomo.planning.by_solver import problem_formulation, solved_outside
+        from psrl_pyomo.planning.deterministic import pure_model
 
-        from psrl_pyomo.planning.deterministic import solved_outside
-
-        return solved_outside(self._for_pyomo, p, self.changes.edits(), path, pure)
+        model, edits = self._for_pyomo, self.changes.edits()
+        if (optimum := model.optimum(p)) is None:
+            raise InputError(
+                f"{path}: no policy meets the limits, so it is no solution. Without it, `solve` shows why."
+            )
+        if pure:
+            return solved_outside(model, p, optimum, *pure_model(model, p, edits), path)
+        return solved_outside(model, p, optimum, problem_formulation(model, edits), {"p": np.array([p])}, path)
 
     def solve_pure(self, p: float, began: float, seconds: float | None) -> SolveResult:
-        """The seconds count from `began`, on the monotonic clock.
+        """Find the best pure policy within some seconds from `began`, on the monotonic clock.
 
         Neither Pyomo nor a solver's presolve looks at a clock, so a large MILP is solved in a process that can be
         stopped. A user's changes may be code that cannot go there.
         """
         solvers, task = self._settings.solvers, self._problem.task
-        end = began + (seconds or Dialect().time_limit(solvers.options.get(solvers.lp, {})) or math.inf)
+        end = began + (seconds or time_limit(solvers.options.get(solvers.lp, {})) or math.inf)
         if end == math.inf or self.changes or task.space.n_pairs * (task.horizon or 1) < MANY_PURE_PAIRS:
             return _by_milp(self._problem, p, self._settings, self.changes, end)
         with closing(Pool()) as pool:
