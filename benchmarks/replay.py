@@ -23,7 +23,7 @@ import sepsis  # noqa: E402
 import psrl_pyomo as psrl  # noqa: E402
 from psrl_pyomo.learners.proposal import safest_policy  # noqa: E402
 from psrl_pyomo.logs.counting import read_log  # noqa: E402
-from psrl_pyomo.models.formulation import Edits  # noqa: E402
+from psrl_pyomo.models.portals import Edits
 from psrl_pyomo.planning.estimate import Estimate  # noqa: E402
 from psrl_pyomo.planning.offline import ReplaySearch  # noqa: E402
 from psrl_pyomo.planning.settings import Settings  # noqa: E402

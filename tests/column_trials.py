@@ -8,12 +8,11 @@ from helpers import sampled
 from random_problems import random_document
 
 import psrl_pyomo as psrl
-from psrl_pyomo.models.formulation import Edits
-from psrl_pyomo.models.portals import Inputs
+from psrl_pyomo.models.portals import Edits, Inputs
 from psrl_pyomo.planning.routes import Compiled
 from psrl_pyomo.proofs.radii import confidence_radii
+from psrl_pyomo.solvers.catalogue import Solvers
 from psrl_pyomo.solvers.columns import ColumnGeneration
-from psrl_pyomo.solvers.outcome import Solvers
 from psrl_pyomo.solvers.session import SolveLog, Wanted
 
 SOLVERS = [("highs", False), ("glpk", False), ("clarabel", False), ("ipopt", False)]

@@ -19,7 +19,7 @@ import psrl_pyomo as psrl
 from psrl_pyomo.logs.counting import read_log
 from psrl_pyomo.logs.history import episode_failures
 from psrl_pyomo.mdp.evaluation import Evaluator
-from psrl_pyomo.models.formulation import Edits
+from psrl_pyomo.models.portals import Edits
 from psrl_pyomo.planning import offline as search
 from psrl_pyomo.planning.estimate import Estimate
 from psrl_pyomo.planning.offline import plan_by_replay

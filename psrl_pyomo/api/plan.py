@@ -29,7 +29,7 @@ from psrl_pyomo.mdp.space import sum_by
 from psrl_pyomo.mdp.task import TableTask
 from psrl_pyomo.models.columns import COLUMN_ROWS
 from psrl_pyomo.models.extended import SPLIT_ROWS
-from psrl_pyomo.models.formulation import Edits
+from psrl_pyomo.models.portals import Edits
 from psrl_pyomo.planning.advice import held_constraints, observed_cost
 from psrl_pyomo.planning.estimate import Estimate
 from psrl_pyomo.planning.offline import Search, plan_by_intervals, plan_by_replay

@@ -10,8 +10,7 @@ from psrl_pyomo.mdp.evaluation import Evaluator
 from psrl_pyomo.mdp.phases import Requirements
 from psrl_pyomo.mdp.problem import TableProblem
 from psrl_pyomo.mdp.space import Floats, uniform_table
-from psrl_pyomo.planning.frontier import Frontier
-from psrl_pyomo.planning.mixtures import CornerMixer
+from psrl_pyomo.planning.frontier import CornerMixer, Frontier
 
 
 def with_first_baseline(problem: TableProblem, notes: list[str]) -> TableProblem:

@@ -19,8 +19,7 @@ from psrl_pyomo.mdp.problem import Problem
 from psrl_pyomo.mdp.space import Floats, Ints
 from psrl_pyomo.mdp.table_policies import Policy, mean_table
 from psrl_pyomo.mdp.task import TableTask
-from psrl_pyomo.models.formulation import Edits, Formulation, Values
-from psrl_pyomo.models.portals import proposal_formulation
+from psrl_pyomo.models.portals import Edits, Formulation, Values, proposal_formulation
 from psrl_pyomo.planning.advice import known_or_observed_costs, observed_cost, stalled_advice, start_advice
 from psrl_pyomo.planning.estimate import Estimate, risk_to_go
 from psrl_pyomo.planning.planner import DataNeed, Guarantee, Plan, Planner, Reason

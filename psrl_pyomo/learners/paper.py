@@ -15,8 +15,7 @@ from psrl_pyomo.mdp.playable import Playable
 from psrl_pyomo.mdp.space import Floats, uniform_table
 from psrl_pyomo.mdp.table_policies import Policy
 from psrl_pyomo.mdp.task import TableTask
-from psrl_pyomo.models.formulation import Edits, Formulation, Values, changed_rows
-from psrl_pyomo.models.portals import Inputs, require_constants
+from psrl_pyomo.models.portals import Edits, Formulation, Inputs, Values, changed_rows, require_constants
 from psrl_pyomo.planning.advice import dearer_than_baseline, stalled_advice
 from psrl_pyomo.planning.planner import UNSOLVED, Guarantee, Plan, Planner, Reason, optimistic_costs
 from psrl_pyomo.planning.settings import Settings

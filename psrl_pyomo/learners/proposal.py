@@ -9,7 +9,7 @@ from psrl_pyomo.errors import progress
 from psrl_pyomo.mdp.phases import LEAST_SCALE, Requirements, further_names, phases_of
 from psrl_pyomo.mdp.space import Floats, Ints, argmin_by, sum_by
 from psrl_pyomo.mdp.table_policies import Policy
-from psrl_pyomo.models.formulation import Values
+from psrl_pyomo.models.portals import Values
 from psrl_pyomo.planning.estimate import Estimate, trimmed
 from psrl_pyomo.proofs.worst_case import LEAK, WorstCase
 from psrl_pyomo.solvers.outcome import TOLERANCE, Solution

@@ -19,7 +19,7 @@ from psrl_pyomo.mdp.counts import Counts
 from psrl_pyomo.mdp.playable import Portfolio
 from psrl_pyomo.mdp.problem import Problem
 from psrl_pyomo.mdp.task import SystemTask, TableTask, Task
-from psrl_pyomo.models.formulation import Edits
+from psrl_pyomo.models.portals import Edits
 from psrl_pyomo.planning.planner import Guarantee, Plan, Planner, Reason
 from psrl_pyomo.planning.settings import Changes, Settings, name_idle
 from psrl_pyomo.solvers.session import SolveLog

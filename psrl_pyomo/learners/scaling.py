@@ -12,8 +12,7 @@ from psrl_pyomo.mdp.table_policies import Policy
 from psrl_pyomo.mdp.task import TableTask
 from psrl_pyomo.models.portals import baseline_leaves_room
 from psrl_pyomo.planning.estimate import length_limit
-from psrl_pyomo.planning.frontier import Frontier
-from psrl_pyomo.planning.mixtures import single_optimum
+from psrl_pyomo.planning.frontier import Frontier, single_optimum
 from psrl_pyomo.proofs.radii import Radii, risk_charges
 
 LEAST_PRICE = 0.1  # All of p is worth at least this share of an episode's costs, so that exploring never stops.

@@ -18,7 +18,7 @@ from psrl_pyomo.mdp.episodes import Episodes
 from psrl_pyomo.mdp.playable import Playable
 from psrl_pyomo.mdp.table_policies import Policy
 from psrl_pyomo.mdp.task import TableTask
-from psrl_pyomo.models.formulation import Edits, Formulation, Values
+from psrl_pyomo.models.portals import Edits, Formulation, Values
 from psrl_pyomo.planning.advice import dearer_than_baseline, stalled_advice
 from psrl_pyomo.planning.planner import Guarantee, Plan, Planner, Reason
 from psrl_pyomo.planning.routes import DEFAULT_ROUTE

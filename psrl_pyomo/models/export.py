@@ -9,7 +9,7 @@ import pyomo.environ as pyo
 
 from psrl_pyomo.errors import InputError
 from psrl_pyomo.models.common import Model
-from psrl_pyomo.models.formulation import Formulation, Values
+from psrl_pyomo.models.portals import Formulation, Values
 from psrl_pyomo.storage import PathLike, refuse_existing, replacing, write_csv, write_text
 from psrl_pyomo.strict import FORMAT
 

@@ -15,7 +15,7 @@ from psrl_pyomo.mdp.space import Floats
 from psrl_pyomo.mdp.table_policies import mean_table
 from psrl_pyomo.mdp.task import TableTask, Task
 from psrl_pyomo.models.common import all_visits
-from psrl_pyomo.models.formulation import Formulation, Values, unchanged_rows
+from psrl_pyomo.models.portals import Formulation, Values, unchanged_rows
 from psrl_pyomo.planning.planner import OTHER_GATES, Guarantee, Held, Planner, Reason
 from psrl_pyomo.proofs.certificate import growth_needed
 from psrl_pyomo.solvers.catalogue import pyomo_silenced

@@ -12,10 +12,18 @@ from psrl_pyomo.mdp.space import Floats, Mask, sum_by
 from psrl_pyomo.mdp.table_policies import Policy
 from psrl_pyomo.mdp.task import RISK
 from psrl_pyomo.models.common import Model, decisions, priced_constraints
-from psrl_pyomo.models.formulation import FLOW_ROWS, LIMIT_ROWS, Edits, Formulation, Values, changed_rows, unhonoured
-from psrl_pyomo.models.portals import known_formulation
+from psrl_pyomo.models.portals import (
+    FLOW_ROWS,
+    LIMIT_ROWS,
+    Edits,
+    Formulation,
+    Values,
+    changed_rows,
+    known_formulation,
+    unhonoured,
+)
+from psrl_pyomo.planning.frontier import Conflict, Optimum, roundings
 from psrl_pyomo.planning.known import KnownModel, SolveResult
-from psrl_pyomo.planning.mixtures import Conflict, Optimum, roundings
 from psrl_pyomo.planning.settings import Settings
 from psrl_pyomo.solvers.catalogue import pyomo_silenced
 from psrl_pyomo.solvers.outcome import SETTLED, Outcome, Solution
@@ -58,8 +66,11 @@ class KnownSolver:
                 policy, exact = model.within(p, reading, optimum)
                 if not model.meets(exact, p):
                     continue
-                # With a user's changes the optimum is unknown, but the policy must give the occupation that met them.
-                if model.reproduces(policy, occupation) if self._edits else abs(exact.cost - optimum.cost) <= slack:
+                if self._edits:  # The optimum is unknown, but the policy must give the occupation that met the changes.
+                    agrees = model.reproduces(policy, occupation)
+                else:
+                    agrees = abs(exact.cost - optimum.cost) <= slack
+                if agrees:
                     accepted.append((policy, exact))
                     return None
             far_off.append(not model.reproduces(reading, occupation, FAR_OFF))
@@ -108,12 +119,12 @@ class KnownSolver:
         requirements, conflicts = self._model.requirements, {}
         refuse_unhonoured(self._session.formulation, {"p": np.array([p])}, FLOW_ROWS)
         for name, limit in zip(requirements.names, requirements.bounds(p).tolist(), strict=True):
-            if (least := self._least(name, p)) is not None:
+            if (least := self.least(name, p)) is not None:
                 conflicts[name] = Conflict(limit, least, least - limit, None)
         least = conflicts[RISK].least if RISK in conflicts else None
         return SolveResult("infeasible", p, self._session.solver, least_risk=least, conflicts=conflicts)
 
-    def _least(self, name: str, p: float) -> float | None:
+    def least(self, name: str, p: float) -> float | None:
         """Find one requirement's least value under all of the others, and the user's. None if they leave no policy."""
         row = self._model.requirements.rows[self._model.requirements.names.index(name)]
 

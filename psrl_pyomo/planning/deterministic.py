@@ -15,12 +15,10 @@ from scipy.sparse import csr_array
 from psrl_pyomo.errors import InputError, logger
 from psrl_pyomo.mdp.chain import Chain, components
 from psrl_pyomo.mdp.space import Floats, Ints, Mask, sum_by
-from psrl_pyomo.models.formulation import FLOW_ROWS, Edits, Formulation, Values
-from psrl_pyomo.models.portals import pure_formulation
+from psrl_pyomo.models.portals import FLOW_ROWS, Edits, Formulation, Values, pure_formulation
 from psrl_pyomo.planning.by_solver import KnownSolver, problem_formulation, refuse_unhonoured, solver_failure
-from psrl_pyomo.planning.frontier import Frontier
+from psrl_pyomo.planning.frontier import Frontier, Optimum, roundings
 from psrl_pyomo.planning.known import LEAST_VISITS, BestPure, KnownModel, SolveResult, out_of_time
-from psrl_pyomo.planning.mixtures import Optimum, roundings
 from psrl_pyomo.planning.policy_iteration import improve, looping_choices, reduced_costs
 from psrl_pyomo.planning.settings import Settings
 from psrl_pyomo.solvers.catalogue import pyomo_silenced

@@ -16,8 +16,18 @@ from psrl_pyomo.mdp.problem import TableProblem
 from psrl_pyomo.mdp.space import Floats, Ints, Mask, proportional, sum_by
 from psrl_pyomo.mdp.table_policies import Policy, StepPolicy, Tables
 from psrl_pyomo.mdp.task import RISK
-from psrl_pyomo.planning.frontier import PRECISION, Frontier, Induction, Tradeoff
-from psrl_pyomo.planning.mixtures import Conflict, CornerMixer, Mixture, Optimum, roundings, single_optimum
+from psrl_pyomo.planning.frontier import (
+    PRECISION,
+    Conflict,
+    CornerMixer,
+    Frontier,
+    Induction,
+    Mixture,
+    Optimum,
+    Tradeoff,
+    roundings,
+    single_optimum,
+)
 from psrl_pyomo.planning.policy_iteration import dual_shortfall, improve, refuse_negative_loop
 from psrl_pyomo.storage import located
 

@@ -18,7 +18,7 @@ from psrl_pyomo.mdp.phases import further_names
 from psrl_pyomo.mdp.space import Floats, Space, argmin_by
 from psrl_pyomo.mdp.table_policies import Policy
 from psrl_pyomo.mdp.task import TableTask
-from psrl_pyomo.models.formulation import Edits, Formulation, Values
+from psrl_pyomo.models.portals import Edits, Formulation, Values
 from psrl_pyomo.planning.estimate import Estimate
 from psrl_pyomo.planning.planner import Planner, Reason
 from psrl_pyomo.planning.replay_proposals import WALKER_SHARES, ByLp, Forecast

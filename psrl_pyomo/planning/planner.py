@@ -19,7 +19,7 @@ from psrl_pyomo.proofs.certificate import Certificate
 from psrl_pyomo.solvers.outcome import Outcome, Solution
 
 if TYPE_CHECKING:
-    from psrl_pyomo.models.formulation import Formulation, Values
+    from psrl_pyomo.models.portals import Formulation, Values
     from psrl_pyomo.solvers.session import SolveLog
 
 Held = dict[str, dict[str, Any]]  # By name, what is known of each further limit, budget or constraint.

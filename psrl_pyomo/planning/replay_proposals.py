@@ -20,8 +20,7 @@ from psrl_pyomo.mdp.phases import further_rows, phases_of
 from psrl_pyomo.mdp.space import Floats, Kernel, Mask, Space, proportional, sum_by, uniform_table
 from psrl_pyomo.mdp.table_policies import Policy
 from psrl_pyomo.mdp.task import TableTask
-from psrl_pyomo.models.formulation import Edits, Formulation, Values
-from psrl_pyomo.models.portals import Caps, replay_formulation
+from psrl_pyomo.models.portals import Caps, Edits, Formulation, Values, replay_formulation
 from psrl_pyomo.planning.estimate import Estimate, risk_to_go, thinned, trimmed
 from psrl_pyomo.proofs.shares import FIRST_SPLIT, LIMIT_AIMS, LONG_LIST, candidate_delta, delta_of_each
 from psrl_pyomo.solvers.session import Session, SolveLog

@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING
 from psrl_pyomo.errors import InputError, logger
 from psrl_pyomo.mdp.problem import TableProblem
 from psrl_pyomo.mdp.task import RISK, TableTask, Task
-from psrl_pyomo.planning.frontier import Frontier
+from psrl_pyomo.planning.frontier import Frontier, single_optimum
 from psrl_pyomo.planning.known import ITERATION, Solvable, SolveResult, own_model
-from psrl_pyomo.planning.mixtures import single_optimum
-from psrl_pyomo.solvers.outcome import Handover, Outcome, Solution, Solvers
+from psrl_pyomo.solvers.catalogue import Solvers
+from psrl_pyomo.solvers.outcome import Handover, Outcome, Solution
 
 if TYPE_CHECKING:
-    from psrl_pyomo.models.formulation import Edits, Formulation, Values
+    from psrl_pyomo.models.portals import Edits, Formulation, Values
     from psrl_pyomo.planning.estimate import Estimate
     from psrl_pyomo.planning.replay_proposals import Flows, Forecast
     from psrl_pyomo.solvers.session import ExtendedModel, Session, SolveLog, Wanted

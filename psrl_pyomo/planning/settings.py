@@ -15,14 +15,13 @@ from psrl_pyomo.files.functions import load_reference
 from psrl_pyomo.mdp.names import parse_number
 from psrl_pyomo.mdp.task import Task
 from psrl_pyomo.planning.routes import DEFAULT_ROUTE, ROUTES, Route
-from psrl_pyomo.solvers.catalogue import require_known_name
-from psrl_pyomo.solvers.outcome import Solvers
+from psrl_pyomo.solvers.catalogue import Solvers, require_known_name
 from psrl_pyomo.storage import PathLike, located
 
 if TYPE_CHECKING:
     from pyomo.environ import AbstractModel
 
-    from psrl_pyomo.models.formulation import Edits, Formulation
+    from psrl_pyomo.models.portals import Edits, Formulation
     from psrl_pyomo.solvers.session import Session
 
 
@@ -150,7 +149,7 @@ class Changes:
         return self.model is not None or self.customize is not None
 
     def edits(self) -> "Edits":
-        from psrl_pyomo.models.formulation import Edits  # Slow to import.
+        from psrl_pyomo.models.portals import Edits
 
         return Edits(self.model, load_reference(self.customize) if isinstance(self.customize, str) else self.customize)
 

@@ -21,7 +21,7 @@ from psrl_pyomo.logs.counting import read_log
 from psrl_pyomo.logs.tables import LogLike
 from psrl_pyomo.mdp.counts import Counts
 from psrl_pyomo.mdp.problem import Problem
-from psrl_pyomo.models.formulation import Formulation, Values
+from psrl_pyomo.models.portals import Formulation, Values
 from psrl_pyomo.planning.by_solver import problem_formulation
 from psrl_pyomo.planning.deterministic import pure_model
 from psrl_pyomo.planning.known import KnownModel
@@ -32,7 +32,7 @@ from psrl_pyomo.planning.settings import Changes, CustomizeLike, Settings, read_
 from psrl_pyomo.playing.binding import bound_problem
 from psrl_pyomo.playing.run_spec import RunSpec
 from psrl_pyomo.playing.runner import play_batch
-from psrl_pyomo.solvers.outcome import Solvers
+from psrl_pyomo.solvers.catalogue import Solvers
 
 
 def bind_model(

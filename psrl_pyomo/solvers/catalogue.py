@@ -1,4 +1,4 @@
-"""Find solvers by name, say what each can do, and say how to get the missing ones."""
+"""Choose solvers and find them by name, say what each can do, and say how to get the missing ones."""
 
 import logging
 import os
@@ -8,14 +8,39 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, Field
 
 from psrl_pyomo.errors import SolverError, suggestion
+from psrl_pyomo.files.documents import Schema
 
 FROM_CONDA = "Install it with `conda install -c conda-forge"
 AMPL_PROGRAMS = ("bonmin", "couenne", "knitro", "knitroampl", "conopt", "minos", "snopt")  # Pyomo has no list of them.
-
 TIME_LIMITS = {"tmlim", "max_cpu_time", "max_wall_time", "sec", "seconds", "limits/time", "timelimit", "time_limit"}
+
+SolverName = Annotated[str, BeforeValidator(lambda name: name.strip().lower() if isinstance(name, str) else name)]
+# For HiGHS. A policy's basis is diagonally dominant. Scaled and pivoted loosely, its factors blow up on large grids.
+STRICT_PIVOTS = {"factor_pivot_threshold": 0.5, "simplex_scale_strategy": 0}
+
+
+class Solvers(Schema):
+    """The `[solvers]` table.
+
+    Attributes:
+        lp: The solver for linear programs, by default "highs".
+        nlp: The solver for the entropy NLP, by default "clarabel".
+        options: A table for each solver, such as `[solvers.options.glpk]` with `tmlim = 60`. Options go to the solver
+            as they are, except `executable`, which is its path.
+    """
+
+    lp: SolverName = "highs"
+    nlp: SolverName = "clarabel"
+    options: dict[SolverName, dict[str, Any]] = Field(default_factory=dict)
+
+    def with_strict_pivots(self) -> "Solvers":
+        highs = STRICT_PIVOTS | self.options.get("highs", {})
+        return self.model_copy(update={"options": self.options | {"highs": highs}})
 
 
 @dataclass(frozen=True)

@@ -15,13 +15,23 @@ from psrl_pyomo.mdp.space import Floats, Ints, Kernel, Space
 from psrl_pyomo.mdp.task import TableTask
 from psrl_pyomo.models.columns import PRICED_ROWS, minimise_imbalance, with_additions
 from psrl_pyomo.models.common import Model
-from psrl_pyomo.models.formulation import Edits, Formulation, Values, all_numbers, changed_rows
-from psrl_pyomo.models.portals import MAX_SPLIT_VARIABLES, Columns, Inputs, restricted_formulation, shared_values
+from psrl_pyomo.models.portals import (
+    MAX_SPLIT_VARIABLES,
+    Columns,
+    Edits,
+    Formulation,
+    Inputs,
+    Values,
+    all_numbers,
+    changed_rows,
+    restricted_formulation,
+    shared_values,
+)
 from psrl_pyomo.proofs.confidence import Intervals
 from psrl_pyomo.proofs.interval_verifier import Response, respond
 from psrl_pyomo.proofs.radii import Moves, Radii, confidence_radii
-from psrl_pyomo.solvers.catalogue import pyomo_silenced, solver_spec
-from psrl_pyomo.solvers.outcome import Duals, Outcome, Solution, Solvers
+from psrl_pyomo.solvers.catalogue import Solvers, pyomo_silenced, solver_spec
+from psrl_pyomo.solvers.outcome import Duals, Outcome, Solution
 from psrl_pyomo.solvers.session import Check, ExtendedModel, Session, SolveLog, Wanted
 
 GAP = 1e-7  # Relative to the objective's size.

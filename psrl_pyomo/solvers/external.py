@@ -21,7 +21,7 @@ from pyomo.repn import generate_standard_repn
 from psrl_pyomo.errors import InputError
 from psrl_pyomo.mdp.space import Floats
 from psrl_pyomo.models.common import Model, active_rows, decisions, priced_constraints
-from psrl_pyomo.models.formulation import Formulation
+from psrl_pyomo.models.portals import Formulation
 from psrl_pyomo.solvers.catalogue import (
     FIRST_CLASS,
     TIME_LIMITS,

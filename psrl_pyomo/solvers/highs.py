@@ -9,8 +9,9 @@ from scipy.linalg.lapack import dgesv, dgetrs
 
 from psrl_pyomo.errors import InputError
 from psrl_pyomo.mdp.space import Ints, Mask
+from psrl_pyomo.solvers.catalogue import STRICT_PIVOTS
 from psrl_pyomo.solvers.matrices import Answer, Numbers, Program, objective_scale
-from psrl_pyomo.solvers.outcome import STRICT_PIVOTS, Outcome
+from psrl_pyomo.solvers.outcome import Outcome
 
 Status, Place = highspy.HighsModelStatus, highspy.HighsBasisStatus
 OUTCOMES = {

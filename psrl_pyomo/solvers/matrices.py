@@ -23,7 +23,7 @@ from psrl_pyomo.mdp.space import Floats, Ints
 from psrl_pyomo.mdp.task import RISK
 from psrl_pyomo.models.common import Expr, Model, active_rows, decisions, priced_constraints
 from psrl_pyomo.models.entropy import has_shipped_objective
-from psrl_pyomo.models.formulation import Values
+from psrl_pyomo.models.portals import Values
 from psrl_pyomo.solvers.outcome import TOLERANCE, Duals, Outcome, Solution
 
 FEW_SLOPES = 60_000  # Up to here a dense product is quicker than a sparse one.

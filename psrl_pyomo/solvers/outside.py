@@ -15,7 +15,7 @@ from psrl_pyomo.mdp.space import Floats
 from psrl_pyomo.models.common import Model, all_visits
 from psrl_pyomo.models.export import Labeler, write_instance
 from psrl_pyomo.models.extended import SPLIT_ROWS
-from psrl_pyomo.models.formulation import Formulation, Values, unchanged_rows
+from psrl_pyomo.models.portals import Formulation, Values, unchanged_rows
 from psrl_pyomo.solvers.catalogue import pyomo_silenced
 from psrl_pyomo.solvers.external import loaded_occupation, set_within_bounds, worst_violation
 from psrl_pyomo.solvers.outcome import TOLERANCE, Outcome, Solution

@@ -12,10 +12,20 @@ from psrl_pyomo.errors import InputError, SolverError, logger, progress
 from psrl_pyomo.mdp.space import Mask
 from psrl_pyomo.mdp.task import TableTask
 from psrl_pyomo.models.export import export_model
-from psrl_pyomo.models.formulation import FLOW_ROWS, Edits, Formulation, Values, changed_rows, unhonoured
-from psrl_pyomo.models.portals import Inputs, all_moves, full_formulation, full_values
+from psrl_pyomo.models.portals import (
+    FLOW_ROWS,
+    Edits,
+    Formulation,
+    Inputs,
+    Values,
+    all_moves,
+    changed_rows,
+    full_formulation,
+    full_values,
+    unhonoured,
+)
 from psrl_pyomo.proofs.radii import Moves
-from psrl_pyomo.solvers.catalogue import pyomo_silenced, solver_spec
+from psrl_pyomo.solvers.catalogue import Solvers, pyomo_silenced, solver_spec
 from psrl_pyomo.solvers.conic import ClarabelSolver
 from psrl_pyomo.solvers.external import ExternalSolver, require_fit, require_fit_for_edits
 from psrl_pyomo.solvers.highs import Basis, HighsSolver
@@ -27,7 +37,7 @@ from psrl_pyomo.solvers.matrices import (
     Program,
     checked_solution,
 )
-from psrl_pyomo.solvers.outcome import SETTLED, Handover, Outcome, Solution, Solvers
+from psrl_pyomo.solvers.outcome import SETTLED, Handover, Outcome, Solution
 from psrl_pyomo.storage import collector_paused
 
 Check = Callable[[Solution], str | None]  # Says what is wrong with an answer, if anything is.

@@ -20,8 +20,7 @@ from psrl_pyomo.models.portals import MAX_SPLIT_VARIABLES
 from psrl_pyomo.planning.known import MAX_STEP_PAIRS
 from psrl_pyomo.planning.settings import Learning
 from psrl_pyomo.reports.suites import MAX_CELLS, SuiteSchema
-from psrl_pyomo.solvers.catalogue import FIRST_CLASS, WELL_KNOWN
-from psrl_pyomo.solvers.outcome import Solvers
+from psrl_pyomo.solvers.catalogue import FIRST_CLASS, WELL_KNOWN, Solvers
 from reference.markdown import ROOT, keys, notes, quoted, table
 
 MIB = 2**20

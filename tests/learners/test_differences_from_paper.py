@@ -8,10 +8,10 @@ from pytest import approx
 import psrl_pyomo as psrl
 from psrl_pyomo.learners.gates import RadiiGate
 from psrl_pyomo.learners.paper import PaperPlanner
-from psrl_pyomo.models.formulation import Edits
+from psrl_pyomo.models.portals import Edits
 from psrl_pyomo.planning.settings import read_settings
 from psrl_pyomo.playing.run_models import bind_model
-from psrl_pyomo.solvers.outcome import Solvers
+from psrl_pyomo.solvers.catalogue import Solvers
 from psrl_pyomo.solvers.session import Session
 
 WAITING = [("s", "wait", "s", 1), ("s", "go", "g", 0.95), ("s", "go", "u", 0.05)]

@@ -8,10 +8,10 @@ from pytest import approx
 from random_problems import random_learning_problem
 
 import psrl_pyomo as psrl
-from psrl_pyomo.models.formulation import Formulation
+from psrl_pyomo.models.portals import Formulation
 from psrl_pyomo.playing.run_models import bind_model
 from psrl_pyomo.proofs.radii import Moves, confidence_radii, infeasible_until, surely_infeasible
-from psrl_pyomo.solvers.outcome import Solvers
+from psrl_pyomo.solvers.catalogue import Solvers
 from psrl_pyomo.solvers.session import Session
 
 ROUTES = [("highs", "clarabel", "compiled"), ("highs", "clarabel", "portal"), ("glpk", "ipopt", "portal")]

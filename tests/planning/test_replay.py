@@ -14,7 +14,7 @@ from replay_logs import logged, scattered
 
 import psrl_pyomo as psrl
 from psrl_pyomo.logs.counting import read_log
-from psrl_pyomo.models.formulation import Edits
+from psrl_pyomo.models.portals import Edits
 from psrl_pyomo.planning.estimate import Estimate
 from psrl_pyomo.planning.offline import ReplaySearch
 from psrl_pyomo.planning.settings import Settings

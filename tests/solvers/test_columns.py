@@ -10,10 +10,10 @@ from helpers import MANY, ROOT, by_hand, sampled, write
 from pytest import approx
 
 import psrl_pyomo as psrl
-from psrl_pyomo.models.formulation import Edits
+from psrl_pyomo.models.portals import Edits
 from psrl_pyomo.solvers import columns as column_generation
+from psrl_pyomo.solvers.catalogue import Solvers
 from psrl_pyomo.solvers.columns import ColumnGeneration
-from psrl_pyomo.solvers.outcome import Solvers
 from psrl_pyomo.solvers.session import Session, Wanted
 
 KEYS = {"algorithm": "psrl", "episodes": 10**5}

@@ -9,9 +9,10 @@ from pytest import approx
 import psrl_pyomo as psrl
 from psrl_pyomo.playing.run_models import bind_model
 from psrl_pyomo.solvers import catalogue
+from psrl_pyomo.solvers.catalogue import Solvers
 from psrl_pyomo.solvers.highs import HighsSolver
 from psrl_pyomo.solvers.matrices import Answer
-from psrl_pyomo.solvers.outcome import Outcome, Solvers
+from psrl_pyomo.solvers.outcome import Outcome
 from psrl_pyomo.solvers.session import Session
 
 SOLVERS = ["highs", "glpk", "clarabel", "ipopt"]

@@ -13,8 +13,7 @@ from psrl_pyomo.mdp.playable import Playable
 from psrl_pyomo.mdp.space import Floats, Space
 from psrl_pyomo.mdp.system_policies import FunctionPolicy
 from psrl_pyomo.mdp.task import Task
-from psrl_pyomo.models.formulation import Values
-from psrl_pyomo.models.portals import weights_formulation
+from psrl_pyomo.models.portals import Values, weights_formulation
 from psrl_pyomo.planning.settings import Settings
 from psrl_pyomo.proofs.book import Entry
 from psrl_pyomo.proofs.certificate import mixture_bound

@@ -33,7 +33,7 @@ from psrl_pyomo.mdp.episodes import Episodes, Needs
 from psrl_pyomo.mdp.phases import further_names
 from psrl_pyomo.mdp.playable import Playable, Portfolio
 from psrl_pyomo.mdp.task import RISK, SystemTask, Task
-from psrl_pyomo.models.formulation import Formulation, Values
+from psrl_pyomo.models.portals import Formulation, Values
 from psrl_pyomo.planning.planner import Guarantee, Plan, Planner, Reason
 from psrl_pyomo.planning.settings import Settings
 from psrl_pyomo.proofs.book import ArmBook

@@ -19,11 +19,9 @@ from psrl_pyomo.mdp.playable import Playable, Portfolio
 from psrl_pyomo.mdp.space import Floats, Ints, Kernel, sum_by, uniform_table
 from psrl_pyomo.mdp.table_policies import Policy
 from psrl_pyomo.mdp.task import SystemTask, TableTask, Task
-from psrl_pyomo.models.formulation import Edits, Formulation, Values
-from psrl_pyomo.models.portals import known_formulation, with_varying_totals
+from psrl_pyomo.models.portals import Edits, Formulation, Values, known_formulation, with_varying_totals
 from psrl_pyomo.planning.estimate import SOLVER_NOISE, Estimate, risk_to_go
-from psrl_pyomo.planning.frontier import Corner, Frontier
-from psrl_pyomo.planning.mixtures import CornerMixer, roundings
+from psrl_pyomo.planning.frontier import Corner, CornerMixer, Frontier, roundings
 from psrl_pyomo.planning.settings import Settings
 from psrl_pyomo.solvers.session import SolveLog
 

@@ -11,7 +11,7 @@ from psrl_pyomo.mdp.counts import Counts
 from psrl_pyomo.mdp.episodes import Needs
 from psrl_pyomo.mdp.playable import Portfolio
 from psrl_pyomo.mdp.task import SystemTask, Task
-from psrl_pyomo.models.formulation import Formulation, Values
+from psrl_pyomo.models.portals import Formulation, Values
 from psrl_pyomo.planning.planner import Guarantee, Plan, Reason
 from psrl_pyomo.planning.settings import Settings
 from psrl_pyomo.proofs.assumptions import REHEARSED
