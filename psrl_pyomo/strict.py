@@ -9,7 +9,8 @@ from psrl_pyomo.errors import InputError
 
 T = TypeVar("T")
 
-FORMAT = 1
+FORMAT = 2  # The format that is written.
+KNOWN_FORMATS = (1, 2, "1", "2")  # Those that are read, as a document or a table states them.
 
 
 def typed(key: str, value: Any, kind: type[T]) -> T:
@@ -73,14 +74,20 @@ def with_checksum(document: Mapping[str, Any]) -> dict[str, Any]:
     return {**document, "checksum": checksum(document)}
 
 
+def is_intact(document: Mapping[str, Any]) -> bool | None:
+    """Say whether a document matches its checksum. None if it states that it has none."""
+    stated = document.get("checksum", "missing")
+    return None if stated is None else stated == checksum(document)
+
+
 class FormatVersionError(InputError):
     """The file is whole, but of a format that this release does not read."""
 
 
 def require_known_version(document: Mapping[str, Any]) -> None:
     version = document.get("format", FORMAT)
-    if version not in (FORMAT, str(FORMAT)):
+    if version not in KNOWN_FORMATS:
         raise FormatVersionError(
-            f"`format` is {version!r}, and this version of psrl-pyomo reads format {FORMAT}. "
+            f"`format` is {version!r}, and this version of psrl-pyomo reads formats up to {FORMAT}. "
             "Upgrade psrl-pyomo, or correct the key."
         )

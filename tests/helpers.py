@@ -73,8 +73,7 @@ def write(name, content):
 def unsealed(path):
     """A certificate with no checksum, so that only its proof can show an edit."""
     document = json.loads(Path(path).read_text(encoding="utf-8"))
-    del document["checksum"], document["sealed"]
-    return document
+    return document | {"checksum": None}
 
 
 def sampled(problem, visits, seed=0):

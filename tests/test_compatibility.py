@@ -1,30 +1,47 @@
-"""What earlier releases stored still opens, and what they offered is still there."""
+"""What earlier releases stored still opens, verifies and resumes."""
 
-import inspect
 import json
 import shutil
-from operator import attrgetter
 from pathlib import Path
 
+import numpy as np
 import pytest
-from helpers import DATA, read_counts, shipped
+from helpers import DATA, read_counts, shipped, write
 from pytest import approx
-from typer.main import get_command
 
 import psrl_pyomo as psrl
-from psrl_pyomo.api.cli import app
+from psrl_pyomo.files import migrations
+from psrl_pyomo.files.functions import fingerprint
 
-STORED, SECOND = DATA / "format-1", DATA / "release-2"
+STORED, SECOND, THIRD = DATA / "format-1", DATA / "release-2", DATA / "release-3"
+RELEASES = pytest.mark.parametrize("release", [SECOND, THIRD], ids=lambda path: path.name)
+CERTIFICATES = sorted([*DATA.glob("release-*/certificates/*.json"), *DATA.glob("release-*/**/certificate.json")])
+RUNS = [(SECOND, name, run["problem"]) for name, run in json.loads((SECOND / "resumed.json").read_text()).items()]
+RUNS += [(THIRD, name, "paper") for name in ("certified", "psrl", "er-psrl", "rival")]
+RUNS += [(THIRD, name, "dash.json") for name in ("portfolio", "from-log")]
+RUNS += [(THIRD, name, "line-search.json") for name in ("search", "rehearsal")]
+RUNS += [(THIRD, "portfolio-limits", "courier"), (THIRD, "live", "lake.json")]
+RUNS += [(THIRD, "cells", "line.json"), (THIRD, "drone", "drone")]
 
 
-def stored(name):
-    return json.loads((SECOND / name).read_text())
+def read(path):
+    return json.loads(Path(path).read_text())
 
 
-@pytest.fixture
-def second_release(tmp_path):
-    """Its files in the working folder, where a system's functions are found."""
-    shutil.copytree(SECOND, tmp_path, dirs_exist_ok=True)
+def enter(release):
+    """Copy a release's files to the working folder, where a system's functions are found."""
+    shutil.copytree(release, ".", dirs_exist_ok=True)
+
+
+def content(document):
+    """Leave out what tells a document's format."""
+    if isinstance(document, dict):
+        return {key: content(value) for key, value in document.items() if key != "format"}
+    return list(map(content, document)) if isinstance(document, list) else document
+
+
+def short(value):
+    return value.relative_to(DATA).as_posix() if isinstance(value, Path) else value
 
 
 def test_format_1_problems_policies_counts_and_certificates_open():
@@ -51,64 +68,151 @@ def test_a_format_1_learner_loads():
     assert psrl.evaluate("paper", learner.ask()).risk <= learner.risk_bound <= 0.5
 
 
+@RELEASES
 @pytest.mark.parametrize("suffix", ["json", "csv"])
 @pytest.mark.parametrize(("name", "problem"), [("table", "second-chance"), ("steps", "courier")])
-def test_the_second_releases_policies_open(name, problem, suffix):
-    exact = psrl.evaluate(SECOND / f"{problem}.json", SECOND / "policies" / f"{name}.{suffix}")
+def test_problems_and_policies_open(release, name, problem, suffix):
+    folder = release if release == SECOND else release / "problems"
+    exact = psrl.evaluate(folder / f"{problem}.json", release / "policies" / f"{name}.{suffix}")
     assert exact.cost == approx(psrl.solve(problem).cost)
 
 
-@pytest.mark.parametrize("path", sorted(SECOND.glob("**/certificate*/*.json")) + sorted(SECOND.glob("runs/*/cert*")))
-def test_the_second_releases_certificates_hold_and_are_written_back_whole(path):
-    written, certificate = json.loads(path.read_text()), psrl.load_certificate(path)
-    verdict = psrl.verify(certificate)
-    assert (verdict.holds, verdict.risk_bound, verdict.evidence) == (True, written["risk_bound"], written["evidence"])
-    psrl.save_certificate(certificate, "again.json")
-    assert json.loads(Path("again.json").read_text()) | {"version": None} == written | {"version": None}
+@pytest.mark.parametrize("name", ["function", "network"])
+def test_a_systems_policies_play(name):
+    enter(THIRD)
+    assert psrl.load_policy(f"policies/{name}.json", "line.json").controller(0).act(np.array([0.5])) == 0
 
 
-@pytest.mark.parametrize(("name", "expected"), stored("resumed.json").items())
-def test_the_second_releases_runs_open_and_go_on_as_they_did_there(name, expected, second_release):
-    run, problem = psrl.open_run(f"runs/{name}"), expected["problem"]
-    assert (
-        sum(row.episodes for row in run.history())
-        == run.summary["episodes"]
-        == stored(f"runs/{name}/summary.json")["episodes"]
-    )
-    assert list(map(list, run.counts.rows())) == stored(f"runs/{name}/checkpoint.json")["learner"]["counts"]
+@pytest.mark.parametrize("path", CERTIFICATES, ids=short)
+def test_certificates_hold_and_are_written_back_whole(path):
+    old = read(path)
+    psrl.save_certificate(psrl.load_certificate(path), "new.json")
+    for verdict in (psrl.verify(path), psrl.verify("new.json")):
+        assert (verdict.holds, verdict.risk_bound, verdict.evidence) == (True, old["risk_bound"], old["evidence"])
+    new = read("new.json")
+    assert new["format"] == 2 and (new["checksum"] is None) == ("checksum" not in old)
+    assert set(old["assumptions"]) <= set(new["assumptions"])
+    for key in old.keys() - {"format", "version", "sealed", "checksum", "assumptions", "problem", "split"}:
+        assert content(new[key]) == content(old[key])
+    assert content(new["problem"]) == content(old["problem"]) or not old["problem"]["has_states"]
+    assert (old.get("split") or {}).items() <= (new.get("split") or {}).items()
+    psrl.save_certificate(psrl.load_certificate("new.json"), "again.json")
+    assert read("again.json") == new
+
+
+@pytest.mark.parametrize(("release", "name", "problem"), RUNS, ids=short)
+def test_runs_open_verify_and_resume(release, name, problem):
+    enter(release)
+    run = psrl.open_run(folder := Path("runs", name))
+    history, played = list(run.history()), read(folder / "summary.json")["episodes"]
+    assert sum(row.episodes for row in history) == run.summary["episodes"] == played
+    if run.problem.task.listed:
+        assert list(map(list, run.counts.rows())) == read(folder / "checkpoint.json")["learner"]["counts"]
     psrl.save_policy(run.policy, "again.json")
-    assert json.loads(Path("again.json").read_text()) == stored(f"runs/{name}/policy.json")
-    assert run.certificate is None or psrl.verify(run.folder, problem).holds
-    summary = psrl.learn(problem, episodes=expected["episodes"], out=run.folder, resume=True, figures=False).summary
-    if name in ("live", "system"):  # Their later episodes have other seeds, as those went up in even steps.
-        assert summary["episodes"] == expected["episodes"]
-        expected = {"problem": problem, "mean_cost": approx(expected["mean_cost"], rel=0.1)}
-    assert {key: summary[key] for key in expected} | {"problem": problem} == approx(expected)
+    assert content(read("again.json")) == content(read(folder / "policy.json"))
+    assert run.certificate is None or psrl.verify(folder, problem).holds
+
+    had_proof = run.certificate is not None
+    more = 0 if name in ("psrl", "er-psrl", "rival", "rehearsal") else 60  # Their number of episodes is fixed.
+    for episodes in (played + more // 2, played + more):  # The second time it is of today's format.
+        run = psrl.learn(problem, episodes=episodes, out=folder, resume=True, figures=False)
+        assert run.summary["episodes"] == episodes and not run.summary["unsafe_policies"]
+        assert list(run.history())[: len(history) - 1] == history[:-1]
+        assert not had_proof or psrl.verify(folder, problem).holds
+        assert {read(file)["format"] for file in folder.glob("*.json")} == {2}
 
 
-@pytest.mark.parametrize(("name", "expected"), stored("learners.json").items())
-def test_the_second_releases_learners_load(name, expected, second_release):
-    learner = psrl.Learner.load(f"learners/{name}.json", **({"problem": "line.json"} if name == "system" else {}))
+def test_a_shipped_problem_is_found_wherever_it_was_installed():
+    assert not Path(read(THIRD / "runs/drone/settings.json")["source"]).exists()
+    psrl.learn("drone", episodes=5, out="run", figures=False)
+    assert "source" not in read("run/settings.json")
+    for run in map(psrl.open_run, (THIRD / "runs" / "drone", "run")):
+        assert run.problem.source == psrl.load_problem("drone").source and run.policy.functions[0].function
+
+
+@pytest.mark.parametrize("path", sorted(DATA.glob("release-*/learners/*.json")), ids=short)
+def test_learners_load_and_round_trip(path):
+    enter(path.parents[1])
+    code, old = {"problem": "line.json"} if path.stem == "system" else {}, read(path)["learner"]
+    psrl.Learner.load(path, **code).save("new.json")
+    learner = psrl.Learner.load("new.json", **code)
+    learner.save("again.json")
+    assert read("again.json") == read("new.json") and read("new.json")["format"] == 2
+    assert (learner.episodes, learner.risk_bound) == approx((old["episodes"], old["risk_bound"]))
     assert learner.ask().controller(0) is not None
-    assert {"episodes": learner.episodes, "risk_bound": learner.risk_bound} == approx(expected)
 
 
-@pytest.mark.parametrize(("command", "keys"), stored("json-keys.json").items())
-def test_released_json_keys_remain(command, keys, second_release, cli):
+def test_stored_counts_serve_as_a_log():
+    counts = THIRD / "runs" / "portfolio" / "counts.csv"
+    new = write("new.csv", counts.read_text().replace(",1\n", ",2\n"))
+    old, new = (psrl.plan(THIRD / "dash.json", log).certificate for log in (counts, new))
+    assert (old.risk_bound, old.provenance) == (new.risk_bound, new.provenance)
+
+
+def test_old_trials_verify_but_do_not_go_on():
+    enter(THIRD)
+    assert psrl.verify("trials", "line.json").holds
+    with pytest.raises(psrl.InputError, match="not independent enough"):
+        psrl.certify("drone", "baseline", out="trials-unfinished", resume=True)
+
+
+def test_a_suites_cells_are_reused():
+    enter(THIRD)
+    assert psrl.bench("suite.toml", "suite", workers=1).ran == 0
+
+
+@pytest.mark.parametrize(("command", "keys"), read(SECOND / "json-keys.json").items())
+def test_released_json_keys_remain(command, keys, cli):
+    enter(SECOND)
     assert set(keys) <= set(cli(*command.split()).data)
 
 
-def offered(name):
-    """A command's flags, or a callable's arguments in order."""
-    if name.startswith("psrl "):
-        return [flag for item in get_command(app).commands[name.removeprefix("psrl ")].params for flag in item.opts]
-    found = attrgetter(name)(psrl)
-    return [] if isinstance(found, type) and issubclass(found, Exception) else list(inspect.signature(found).parameters)
-
-
 @pytest.mark.parametrize(
-    ("name", "released"),
-    [*json.loads((DATA / "interface.json").read_text()).items(), *stored("interface.json").items()],
+    ("migration", "use"),
+    [
+        ("certificate", lambda: psrl.verify("runs/system")),
+        ("learner", lambda: psrl.Learner.load("learners/portfolio.json")),
+        ("checkpoint", lambda: psrl.learn("dash.json", out="runs/portfolio", resume=True, figures=False)),
+    ],
 )
-def test_released_names_arguments_and_flags_remain(name, released):
-    assert [item for item in offered(name) if item in released] == released
+def test_old_files_need_their_migrations(migration, use, monkeypatch):
+    enter(SECOND)
+    monkeypatch.setattr(migrations, migration, lambda document, **_: document)
+    with pytest.raises(psrl.InputError, match="missing|damaged|unknown key"):
+        use()
+
+
+@pytest.mark.safety
+def test_a_migration_does_not_make_an_edit_good():
+    enter(THIRD)
+    for file in ("trials/certificate.json", "runs/cells/checkpoint.json", "learners/portfolio.json"):
+        write(file, read(file) | {"version": "edited"})
+    assert "checksum" in psrl.verify("trials").reason
+    for use in (lambda: psrl.open_run("runs/cells"), lambda: psrl.Learner.load("learners/portfolio.json")):
+        with pytest.raises(psrl.InputError, match="has changed since"):
+            use()
+
+
+@pytest.mark.safety
+@pytest.mark.parametrize("key", ["checksum", "sealed", "waived"])
+def test_an_old_certificate_cannot_lose_a_key(key):
+    document = read(THIRD / "certificates" / "intervals.json")
+    del document[key]
+    try:
+        assert not psrl.verify(write("c.json", document)).holds
+    except psrl.InputError as error:
+        assert "missing" in str(error)
+
+
+@pytest.mark.safety
+def test_a_fingerprint_ignores_our_format_and_no_other():
+    def marks(document):
+        return {fingerprint(document(number)) for number in (1, 2)}
+
+    assert len(marks(lambda n: {"format": n, "delta": 0.1, "baseline": {"format": n, "before": []}})) == 1
+    assert len(marks(lambda n: {"format": 2, "delta": 0.1, "environment": {"args": {"format": n, "steps": 3}}})) == 2
+
+
+def test_a_newer_certificate_is_refused():
+    with pytest.raises(psrl.InputError, match="formats up to 2. Upgrade"):
+        psrl.verify(write("c.json", read(CERTIFICATES[0]) | {"format": 3}))

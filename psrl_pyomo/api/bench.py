@@ -7,10 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from psrl_pyomo.errors import InputError, logger
+from psrl_pyomo.files import migrations
 from psrl_pyomo.files.documents import read_stored, reporting_damage
 from psrl_pyomo.files.run_folder import holds_files, locked
 from psrl_pyomo.playing.runner import Progress
-from psrl_pyomo.reports.suite_runs import Record, cell_name, run_cells, with_violation, write_tables
+from psrl_pyomo.reports.suite_runs import Record, cell_name, run_cells, write_tables
 from psrl_pyomo.reports.suites import load_suite
 from psrl_pyomo.storage import PathLike, write_json, write_text
 from psrl_pyomo.strict import FORMAT, FormatVersionError
@@ -83,7 +84,7 @@ def bench(
         manifest = {"format": FORMAT, "name": loaded.name, "cells": list(loaded.cells)}
         write_json(folder / MANIFEST, manifest | {"outputs": sorted(outputs)})
         stored = {key: _finished(folder / "cells" / f"{key}.json") for key in loaded.cells}
-        records = {key: whole for key, record in stored.items() if record and (whole := with_violation(record))}
+        records = {key: record for key, record in stored.items() if record and record["status"] == "done"}
         waiting = {key: cell for key, cell in loaded.cells.items() if key not in records}
         if progress is not None:
             progress(len(records), len(loaded.cells))
@@ -123,10 +124,10 @@ def _finished(path: Path) -> Record | None:
     if not path.exists():
         return None
     try:
-        record = read_stored(path)
+        record = read_stored(path, migrations.suite_cell)
     except FormatVersionError:
         raise
     except InputError:
         logger.warning(f"{path} is damaged, so its cell runs again.")
         return None
-    return record if record.get("status") == "done" else None
+    return record if record.get("status") in ("done", "outdated") else None

@@ -22,7 +22,7 @@ from psrl_pyomo.logs.tables import LogLike
 from psrl_pyomo.mdp.problem import Problem
 from psrl_pyomo.planning.settings import Changes, ConfigLike, CustomizeLike, ModelLike, read_settings
 from psrl_pyomo.playing.binding import bound_problem, with_candidates
-from psrl_pyomo.playing.run_spec import RunSpec, current_settings, starting_data
+from psrl_pyomo.playing.run_spec import RunSpec, starting_data
 from psrl_pyomo.playing.runner import Progress, execute
 from psrl_pyomo.playing.spaces import with_interface
 from psrl_pyomo.playing.trial_workers import require_repeatable
@@ -166,7 +166,7 @@ def learn(
     scratch = tempfile.TemporaryDirectory(prefix="psrl-") if out is None else None
     folder = Path(out or (scratch.name if scratch else "."))
     earlier = Run(folder) if resume and (folder / files.SETTINGS).exists() else None
-    stored = {} if earlier is None else current_settings(earlier)
+    stored = {} if earlier is None else earlier.settings
     problem = bound_problem(with_candidates(with_baseline(load_problem(problem).with_p(p), baseline), candidates))
     changes = Changes(model, customize)
     learning: dict[str, Any] = {"route": route, "replan": replan, "bonus_scale": bonus_scale, "arm_limit": arm_limit}
@@ -193,7 +193,6 @@ def learn(
         keep_policies=keep_policies or stored.get("keep_policies", False),
         keep_counts=keep_counts or stored.get("keep_counts", False),
         workers=workers,
-        short_seeds=stored.get("short_seeds", True),
         timeout=timeout,
     )
     if spec.settings.learning.rehearsal:

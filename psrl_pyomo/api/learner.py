@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from psrl_pyomo.errors import InputError, logger
+from psrl_pyomo.files import migrations
 from psrl_pyomo.files.documents import read_stored, reporting_damage, require_checksum
 from psrl_pyomo.files.policies import PolicyLike, with_baseline
 from psrl_pyomo.files.problems import ProblemLike, load_problem, problem_from_document
@@ -108,9 +109,7 @@ class Learner:
         spec = LearnerSpec(problem, algorithm, episodes, settings, changes, *data)
         self._loop, self._ledger, self._assume = spec.learner(), Ledger(), assumed_checks(assume)
         self._made_with = {**spec.code(), "episodes": spec.episodes, "settings": settings.model_dump()}
-        self._functions: list[str | None] = [None]  # Its fingerprint, and that which older files have.
-        if problem.functions is not None:
-            self._functions = [problem_fingerprint(problem, older) for older in (False, True)]
+        self._functions = None if problem.functions is None else problem_fingerprint(problem)
         self._possible = problem.possible_moves  # For `tell` alone: no planner sees it.
         self._in_block = False
         self._issued: tuple[Playable, Playable] | None = None
@@ -301,8 +300,8 @@ class Learner:
             "versions": versions(),
             **self._made_with,
             **asdict(self._ledger),
-            "functions": self._functions[0],
-            "problem": None if self._functions[0] else problem_document(problem),
+            "functions": self._functions,
+            "problem": None if self._functions else problem_document(problem),
             "possible_moves": None if self._possible is None else self._possible.keys.tolist(),
             "learner": self._loop.state(),
         }
@@ -327,12 +326,12 @@ class Learner:
             SolverError: A solver is missing.
         """
         with reporting_damage(path):
-            saved = read_stored(Path(path))
+            saved = read_stored(Path(path), migrations.learner)
             for key in ("algorithm", "model", "customize"):
                 # Opening a file never runs code that the file names.
                 if key not in code and saved[key] is not None and not is_shipped(saved[key]):
                     raise InputError(f"the learner had its own {key}, {saved[key]}. Pass it as `{key}=`.")
-            if not saved.get("functions"):
+            if not saved["functions"]:
                 problem = problem_from_document(saved["problem"], str(path), None)
             elif "problem" in code:
                 problem = code.pop("problem")
@@ -342,12 +341,12 @@ class Learner:
             if is_shipped(saved["algorithm"]) and code["algorithm"] != saved["algorithm"]:
                 raise InputError(f"the learner's algorithm is {saved['algorithm']}. Load it as that.")
             learner = cls(problem, episodes=saved["episodes"], config=saved["settings"], **code)
-            if saved.get("functions") not in learner._functions:
+            if saved["functions"] != learner._functions:
                 raise InputError("the problem, or a function that it names, has changed. Pass it as it was.")
             learner._loop.restore(saved["learner"])
             require_checksum(saved)
-            learner._ledger = Ledger(**{key: saved[key] for key in asdict(Ledger()) if key in saved})
-            if (keys := saved.get("possible_moves")) is not None:
+            learner._ledger = Ledger(**{key: saved[key] for key in asdict(Ledger())})
+            if (keys := saved["possible_moves"]) is not None:
                 space = learner.counts.space
                 learner._possible = Support(space, *np.divmod(np.array(keys), space.n_states))
         return learner

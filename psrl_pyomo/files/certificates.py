@@ -11,44 +11,28 @@ import numpy as np
 
 from psrl_pyomo import strict
 from psrl_pyomo.errors import InputError, listing
+from psrl_pyomo.files import migrations
 from psrl_pyomo.files.strict_policies import policy_as_written, tables_as_written
 from psrl_pyomo.mdp.portable.readings import Readings
 from psrl_pyomo.mdp.space import Space, Support
-from psrl_pyomo.mdp.task import TALLY, Limit, SystemTask, TableTask, Task
-from psrl_pyomo.proofs.assumptions import BY_IGNORING, CHECKS
-from psrl_pyomo.proofs.certificate import Certificate, IntervalCertificate, Provenance
+from psrl_pyomo.mdp.task import Limit, SystemTask, TableTask, Task
+from psrl_pyomo.proofs.certificate import Certificate, Provenance
 from psrl_pyomo.proofs.registry import EVIDENCE
 from psrl_pyomo.storage import PathLike, located, read_text
-from psrl_pyomo.strict import FORMAT, checksum, require_known_version, unique_keys
+from psrl_pyomo.strict import is_intact, unique_keys
 
-# What format 1 has in place of a system's states.
-SYSTEM_STRUCTURE: dict[str, Any] = {
-    "format": FORMAT, "states": list(TALLY.states), "start": {"running": 1.0}, "goal": ["goal"], "unsafe": ["unsafe"],
-    "actions": {"running": ["episode"]}, "has_states": False,
-}  # fmt: skip
-COMMON_KEYS = ("version", "risk_bound", "p", "delta", "assumptions", "problem", "policy")
-# Each release has added some keys. A file that has one of a group must have the rest.
-KEY_GROUPS = ("waived", "unchecked", "notes"), ("sealed", "checksum")
+COMMON_KEYS = (
+    "version", "evidence", "risk_bound", "p", "delta", "assumptions", "waived", "unchecked", "notes", "problem",
+    "policy", "checksum",
+)  # fmt: skip
 PROBLEM_KEYS = ("states", "start", "goal", "unsafe", "actions")
 OPTIONAL_PROBLEM_KEYS = (
     "name", "support", "start_episodes", "unknown_starts", "states_from_log", "has_states", "limits", "horizon",
     "columns", "bins", "ignore",
 )  # fmt: skip
-
-PROVENANCE_KEYS = (
-    "waived",
-    "unchecked",
-    "notes",
-    "environment",
-    "passed",
-    "whole_delta",
-    "sources",
-    "reads",
-    "ignored",
-    "endings",
-    "versions",
-)
-BEFORE_THE_CHECKS = tuple(name for name in CHECKS if name not in ("all-episodes", *BY_IGNORING))
+OPTIONAL_KEYS = (
+    "limit_bounds", "environment", "passed", "whole_delta", "sources", "reads", "ignored", "endings", "versions",
+)  # fmt: skip
 
 
 class HoldsCertificate(Protocol):
@@ -79,17 +63,13 @@ def load_certificate(path: PathLike) -> Certificate:
                 "not `certified`."
             )
     with located(path):
-        document = _json(path)
-        require_known_version(strict.typed("the certificate", document, dict))
+        document = migrations.migrated(strict.typed("the certificate", _json(path), dict), migrations.certificate)
         if not {"before", "steps", "arms"}.isdisjoint(document):
             raise InputError("this is a policy, and proves nothing. Give a certificate.")
-        intact = document["checksum"] == checksum(document) if "checksum" in document else None
-        needed = [key for group in KEY_GROUPS if not set(group).isdisjoint(document) for key in group]
-        name = strict.typed("evidence", document.get("evidence", IntervalCertificate.evidence), str)
+        name = strict.typed("evidence", document.get("evidence"), str)
         if (kind := EVIDENCE.get(name)) is None:
             raise InputError(f"unknown evidence {name!r}. This version checks {listing(EVIDENCE)}.")
-        optional = (*PROVENANCE_KEYS, "evidence", "limit_bounds", *kind.optional_keys)
-        strict.keys("the certificate", document, (*COMMON_KEYS, *kind.keys, *needed), optional)
+        strict.keys("the certificate", document, (*COMMON_KEYS, *kind.keys), (*OPTIONAL_KEYS, *kind.optional_keys))
         task = _task(document)
         # The verifier says what is wrong with a lone table, so that is read unchecked.
         read = tables_as_written if "before" in strict.typed("policy", document["policy"], dict) else policy_as_written
@@ -100,13 +80,12 @@ def load_certificate(path: PathLike) -> Certificate:
         stated = tuple(strict.texts("assumptions", document["assumptions"]))
         names = [limit.name for limit in task.limits] if "limit_bounds" in document else []
         bounds = strict.keys("`limit_bounds`", document.get("limit_bounds", {}), names)
-        # Files from before the checks word their assumptions in other ways.
         return replace(
             certificate,
             limit_bounds=tuple(strict.number("limit_bounds", bounds[name]) for name in names),
-            intact=intact,
+            intact=is_intact(document),
             provenance=provenance_from_document(document),
-            stated_assumptions=stated if "waived" in document or name != IntervalCertificate.evidence else None,
+            stated_assumptions=stated,
         )
 
 
@@ -137,13 +116,17 @@ def given_certificate(given: Any) -> Certificate:
 
 
 def _task(document: dict[str, Any]) -> Task:
-    problem = strict.keys("`problem`", document["problem"], PROBLEM_KEYS, OPTIONAL_PROBLEM_KEYS)
+    problem = strict.typed("`problem`", document["problem"], dict)
+    has_states = strict.typed("has_states", problem.get("has_states", True), bool)
+    if has_states:
+        strict.keys("`problem`", problem, PROBLEM_KEYS, OPTIONAL_PROBLEM_KEYS)
+    elif not problem.keys() <= {"format", "name", "horizon", "has_states"}:
+        raise InputError("`problem` has no states, and yet describes some. Restore the file.")
+    strict.require_known_version(problem)
     name = strict.typed("name", problem.get("name", "problem"), str)
     p, delta = (strict.number(key, document[key]) for key in ("p", "delta"))
     horizon = strict.whole("horizon", problem["horizon"]) if "horizon" in problem else None
-    if not strict.typed("has_states", problem.get("has_states", True), bool):
-        if {key: value for key, value in problem.items() if key not in ("name", "horizon")} != SYSTEM_STRUCTURE:
-            raise InputError("`problem` has no states, and yet describes some. Restore the file.")
+    if not has_states:
         return SystemTask(name, p, delta=delta, horizon=horizon)
     states, goal, unsafe = (strict.texts(key, problem[key]) for key in ("states", "goal", "unsafe"))
     offered = strict.typed("actions", problem["actions"], dict)
@@ -200,26 +183,23 @@ def provenance_document(provenance: Provenance) -> dict[str, Any]:
 
 
 def provenance_from_document(document: Mapping[str, Any]) -> Provenance:
-    """A file from before the checks existed had none of them made."""
-    written: dict[str, Any] = {"waived": [], "unchecked": list(BEFORE_THE_CHECKS), "notes": []} | dict(document)
-    waived, unchecked, notes = (tuple(strict.texts(key, written[key])) for key in ("waived", "unchecked", "notes"))
-    passed = tuple(strict.texts("passed", written.get("passed", [])))
-    if environment := written.get("environment"):
-        strict.typed("environment", environment, dict)
-    whole_delta = strict.typed("whole_delta", written["whole_delta"], float) if "whole_delta" in written else None
+    def names(key: str) -> tuple[str, ...]:
+        return tuple(strict.texts(key, document.get(key, [])))
+
+    def table(key: str) -> dict[str, Any]:
+        return strict.typed(key, document.get(key, {}), dict)
+
+    waived, unchecked, notes = (tuple(strict.texts(key, document[key])) for key in ("waived", "unchecked", "notes"))
     return Provenance(
-        waived,
-        unchecked,
-        notes,
-        environment,
-        passed,
-        whole_delta,
-        strict.typed("sources", written.get("sources", {}), dict),
-        strict.typed("reads", written.get("reads", {}), dict),
-        tuple(strict.texts("ignored", written.get("ignored", []))),
-        {
-            key: strict.whole("endings", one)
-            for key, one in strict.typed("endings", written.get("endings", {}), dict).items()
-        },
-        strict.typed("versions", written.get("versions", {}), dict),
+        waived=waived,
+        unchecked=unchecked,
+        notes=notes,
+        environment=document.get("environment") and table("environment"),
+        passed=names("passed"),
+        whole_delta=strict.typed("whole_delta", document["whole_delta"], float) if "whole_delta" in document else None,
+        sources=table("sources"),
+        reads=table("reads"),
+        ignored=names("ignored"),
+        endings={ending: strict.whole("endings", count) for ending, count in table("endings").items()},
+        versions=table("versions"),
     )

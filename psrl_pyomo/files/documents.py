@@ -13,8 +13,9 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 from pydantic_core import from_json
 
 from psrl_pyomo.errors import InputError, suggestion
+from psrl_pyomo.files.migrations import Migration, migrated
 from psrl_pyomo.storage import PathLike, located, read_text
-from psrl_pyomo.strict import checksum, require_known_version, unique_keys
+from psrl_pyomo.strict import is_intact, require_known_version, unique_keys
 
 MAX_NESTING = 32
 LONG_TEXT = 100_000
@@ -101,11 +102,10 @@ def _keys_at(schema: type[BaseModel], path: tuple[int | str, ...]) -> list[str]:
     return list(schema.model_fields)
 
 
-def read_stored(path: Path) -> dict[str, Any]:
-    with located(path):
-        document = read_document(path)
-        require_known_version(document)
-    return document
+def read_stored(path: Path, migration: Migration = dict) -> dict[str, Any]:
+    """Read a file that psrl wrote, in today's format. `migration` is that of its kind, if the kind has changed."""
+    with reporting_damage(path):
+        return migrated(read_document(path), migration)
 
 
 @contextmanager
@@ -123,6 +123,5 @@ def reporting_damage(path: PathLike) -> Iterator[None]:
 
 
 def require_checksum(document: Mapping[str, Any]) -> None:
-    """The first files of format 1 have none."""
-    if "checksum" in document and document["checksum"] != checksum(document):
+    if is_intact(document) is False:
         raise InputError("damaged: its content has changed since it was written. Restore it.")

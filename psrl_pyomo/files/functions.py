@@ -19,6 +19,7 @@ from typing import Any, cast
 import numpy as np
 
 from psrl_pyomo.errors import InputError, PsrlError, describe_exception, suggestion
+from psrl_pyomo.files.migrations import as_fingerprinted
 from psrl_pyomo.files.sources import (
     beside,
     depended_on,
@@ -43,7 +44,7 @@ DEPTH = 5  # Objects within objects, as far as they are followed.
 
 
 def fingerprint(document: Any) -> str:
-    return hashlib.sha256(json.dumps(document, sort_keys=True).encode()).hexdigest()[:16]
+    return hashlib.sha256(json.dumps(as_fingerprinted(document), sort_keys=True).encode()).hexdigest()[:16]
 
 
 def split_reference(reference: str) -> tuple[Path, str]:
@@ -97,23 +98,18 @@ def located_file(problem: Problem, reference: str) -> Path:
     return beside(problem, reference_file(reference))
 
 
-def function_key(problem: Problem, function: Any, *, by_bytecode: bool = False) -> list[str] | None:
-    """Its reference and its fingerprint, without running anything. Older files know a callable `by_bytecode`."""
+def function_key(problem: Problem, function: Any) -> list[str] | None:
+    """Give a function's reference and its fingerprint, without running it."""
     if function is None:
         return None
     if not isinstance(function, str):
         place = next((at for at, other in enumerate(named_functions(problem)) if other is function), None)
-        content: Any = [place, callable_content(function, by_bytecode)]
+        content: Any = [place, callable_content(function)]
     elif is_onnx(function):
         content = list(map(file_hash, onnx_files(located_file(problem, function))))
     else:
         content = read_text(located_file(problem, function))
     return [reference_of(function), fingerprint([content, depended_on(problem)] if problem.depends else content)]
-
-
-def function_keys(problem: Problem, function: Any) -> list[list[str] | None]:
-    """The keys that a stored file may know it by: today's, and that of earlier releases."""
-    return [function_key(problem, function, by_bytecode=older) for older in (False, True)]
 
 
 def problem_sources(problem: Problem) -> dict[str, str]:
@@ -151,10 +147,10 @@ def held_functions(problem: Problem) -> list[FunctionPolicy]:
 
 def loaded_function(problem: Problem, function: Any) -> FunctionPolicy:
     refuse_stale_depends(problem)
-    (reference, mark), (_, older) = cast(list[list[str]], function_keys(problem, function))
+    reference, mark = cast(list[str], function_key(problem, function))
     code = _load_policy(located_file(problem, function), function) if isinstance(function, str) else function
     holdings = Holdings() if is_onnx(function) else Holdings(code, shared=not isinstance(function, str))
-    return FunctionPolicy(reference, mark, code, older, holdings=holdings, interface=problem.interface)
+    return FunctionPolicy(reference, mark, code, holdings=holdings, interface=problem.interface)
 
 
 def _load_policy(path: Path, reference: str) -> Any:
@@ -192,22 +188,8 @@ def call_user_code(what: str, call: Callable[[], Any]) -> Any:
         raise InputError(f"{what} raised {describe_exception(error)}. Correct it.") from error
 
 
-def callable_content(value: Any, by_bytecode: bool) -> Any:
-    """Code goes by its text, which no version of Python changes. Earlier releases went `by_bytecode`, and saw less."""
-    return _older_content(value, DEPTH) if by_bytecode else _content(value, DEPTH)
-
-
-def _older_content(value: Any, depth: int) -> Any:
-    if isinstance(value, str | int | float | None):
-        return value
-    if _is_numeric_array(value):
-        return hashlib.sha256(value.tobytes()).hexdigest()
-    if isinstance(value, type | ModuleType):
-        return value.__name__
-    return [_older_content(part, depth - 1) for part in _parts(value)] if depth else None
-
-
-def _content(value: Any, depth: int) -> Any:
+def callable_content(value: Any, depth: int = DEPTH) -> Any:
+    """Describe an object for its fingerprint. Code goes by its text, which no version of Python changes."""
     if isinstance(value, str | int | float | None):
         return value
     if _is_numeric_array(value):
@@ -223,16 +205,16 @@ def _content(value: Any, depth: int) -> Any:
     if not depth:
         return None
     if isinstance(value, set | frozenset):
-        return sorted((_content(item, depth - 1) for item in value), key=repr)
+        return sorted((callable_content(item, depth - 1) for item in value), key=repr)
     if isinstance(value, type):
-        return [value.__name__, [_content(member, depth - 1) for member in _class_members(value)]]
-    further = [_content(part, depth - 1) for part in _further_parts(value)]
+        return [value.__name__, [callable_content(member, depth - 1) for member in _class_members(value)]]
+    further = [callable_content(part, depth - 1) for part in _further_parts(value)]
     if isinstance(value, CodeType | FunctionType | partial | MethodType | list | tuple):
-        return [[_content(part, depth - 1) for part in _parts(value)], further]
+        return [[callable_content(part, depth - 1) for part in _parts(value)], further]
     table = value if isinstance(value, dict | MappingProxyType) else getattr(value, "__dict__", {})
-    values = [_content(item, depth - 1) for item in table.values()]
+    values = [callable_content(item, depth - 1) for item in table.values()]
     # The pairs are sorted, as keys that came from a set have another order in each process.
-    pairs = sorted(repr([_content(key, depth - 1), item]) for key, item in zip(table, values, strict=True))
+    pairs = sorted(repr([callable_content(key, depth - 1), item]) for key, item in zip(table, values, strict=True))
     return [values, hashlib.sha256(repr(pairs).encode()).hexdigest(), further]
 
 

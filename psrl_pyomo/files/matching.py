@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from psrl_pyomo.errors import logger
-from psrl_pyomo.files.functions import function_keys, held_functions, named_functions, problem_sources, unsafe_function
+from psrl_pyomo.files.functions import function_key, held_functions, named_functions, problem_sources, unsafe_function
 from psrl_pyomo.files.sources import beside
 from psrl_pyomo.files.writing import structure_document
 from psrl_pyomo.mdp.evaluation import Evaluator
@@ -44,15 +44,14 @@ def mismatch(certificate: Certificate, problem: Problem) -> str | None:
     elif problem.environment is not None:
         logger.warning("the certificate names no environment, so nothing shows that its data came from the problem's.")
     if isinstance(task, SystemTask):
-        judges = function_keys(problem, unsafe_function(problem))
-        fits["unsafe"] = own is not None and own.get("unsafe") in judges
+        fits["unsafe"] = own is not None and own.get("unsafe") == function_key(problem, unsafe_function(problem))
         termination = problem.functions and problem.functions.termination
         fits["termination"] = termination != "unsafe" or (own or {}).get("termination") == "unsafe"
         fits["judge"] = len({(one or {}).get("judge") == "inner" for one in (own, problem.environment)}) == 1
         limits = [(one or {}).get("time_limit", math.inf) for one in (own, problem.environment)]
         fits["horizon"] &= stated_time_limit(certificate.provenance.notes) >= (task.horizon or 0)
         fits["time_limit"] = limits[0] >= limits[1]
-        named = [key for function in named_functions(problem) for key in function_keys(problem, function)]
+        named = [function_key(problem, function) for function in named_functions(problem)]
         named += [[one.reference, one.fingerprint or ""] for one in held_functions(problem)]
         played = [] if EVIDENCE[certificate.evidence].brings_policy else certificate.policy.functions
         fits["policy"] = all([one.reference, one.fingerprint] in named for one in played)

@@ -11,7 +11,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, fields, replace
 from enum import StrEnum
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import chain, islice
 from operator import attrgetter
 from pathlib import Path
@@ -21,17 +21,18 @@ import numpy as np
 
 from psrl_pyomo.display import Listing, Tabular
 from psrl_pyomo.errors import InputError
+from psrl_pyomo.files import migrations
 from psrl_pyomo.files.certificates import load_certificate, provenance_from_document
 from psrl_pyomo.files.documents import read_stored, reporting_damage, require_checksum
 from psrl_pyomo.files.policies import policy_from_arrays, read_policy
-from psrl_pyomo.files.problems import problem_from_document
+from psrl_pyomo.files.problems import SHIPPED, problem_from_document
 from psrl_pyomo.files.rows import counts_from_document
 from psrl_pyomo.mdp.counts import Counts
 from psrl_pyomo.mdp.phases import within_limit
 from psrl_pyomo.mdp.playable import Playable
 from psrl_pyomo.mdp.problem import Problem
 from psrl_pyomo.proofs.certificate import Certificate, Provenance
-from psrl_pyomo.storage import BLOCK, PathLike, require_folder, writing
+from psrl_pyomo.storage import BLOCK, PathLike, located, require_folder, writing
 from psrl_pyomo.strict import FORMAT
 
 SETTINGS, PROBLEM, CHECKPOINT, SUMMARY = "settings.json", "problem.json", "checkpoint.json", "summary.json"
@@ -165,11 +166,10 @@ class RunFolder(Tabular):
         if not (self.folder / SETTINGS).is_file():
             raise InputError(f"{folder}: not a run folder, as it has no {SETTINGS}. Check the path.")
         self.live_problem: Problem | None = None  # With any functions that only the calling program has.
-        self.settings = read_stored(self.folder / SETTINGS)
+        self.settings = read_stored(self.folder / SETTINGS, migrations.settings)
         started = (self.folder / CHECKPOINT).exists()
-        self._checkpoint = read_stored(self.folder / CHECKPOINT) if started else None
+        self._checkpoint = read_checkpoint(self.folder) if started else None
         with reporting_damage(self.folder / CHECKPOINT):
-            require_checksum(self._checkpoint or {})
             self.summary: dict[str, Any] = (
                 self._checkpoint["summary"] if self._checkpoint else {"episodes": 0, "finished": False}
             )
@@ -178,7 +178,9 @@ class RunFolder(Tabular):
     def problem(self) -> Problem:
         """The problem that was learnt, with the run's own p and baseline."""
         problem = problem_from_document(read_stored(self.folder / PROBLEM), str(self.folder / PROBLEM), None)
-        return replace(problem, source=self.settings.get("source") or problem.source)
+        if "shipped" in self.settings:
+            return replace(problem, source=str(SHIPPED / self.settings["shipped"]))
+        return replace(problem, source=self.settings.get("source", problem.source))
 
     @property
     def counts(self) -> Counts:
@@ -225,6 +227,13 @@ class RunFolder(Tabular):
         return self.history()._table()
 
 
+def read_checkpoint(folder: Path) -> dict[str, Any]:
+    checkpoint = read_stored(folder / CHECKPOINT, partial(migrations.checkpoint, history=folder / HISTORY))
+    with located(folder / CHECKPOINT):
+        require_checksum(checkpoint)
+    return checkpoint
+
+
 def initial_counts(run: RunFolder) -> Counts | None:
     path = run.folder / LOG
     with reporting_damage(path):
@@ -233,17 +242,19 @@ def initial_counts(run: RunFolder) -> Counts | None:
 
 def initial_provenance(run: RunFolder) -> Provenance:
     path = run.folder / LOG
-    return provenance_from_document(read_stored(path)) if path.exists() else Provenance()
+    with reporting_damage(path):
+        return provenance_from_document(read_stored(path, migrations.provenance)) if path.exists() else Provenance()
 
 
 def kept_plans(run: RunFolder) -> Iterator[dict[str, Any]]:
     """The lines of `counts.jsonl`: what the planner was given, each time that it planned."""
-    length = read_stored(run.folder / CHECKPOINT)["lengths"][PLANS]
-    return map(json.loads, settled_lines(run.folder / PLANS, length))
+    length = read_checkpoint(run.folder)["lengths"][PLANS]
+    for line in settled_lines(run.folder / PLANS, length):
+        yield migrations.migrated(json.loads(line), migrations.planning)
 
 
 def planner_state(run: RunFolder) -> dict[str, Any]:
-    return read_stored(run.folder / CHECKPOINT)["learner"]["planner"]
+    return read_checkpoint(run.folder)["learner"]["planner"]
 
 
 class Stream:

@@ -10,6 +10,7 @@ import numpy as np
 
 from psrl_pyomo import strict
 from psrl_pyomo.errors import InputError
+from psrl_pyomo.files import migrations
 from psrl_pyomo.mdp.learnt_policies import CorrectedPolicy, NetworkPolicy, action_ends, output_count
 from psrl_pyomo.mdp.playable import Playable, Portfolio
 from psrl_pyomo.mdp.portable.readings import with_infinite_ends
@@ -80,13 +81,9 @@ def _corrected(value: Any, functions: Functions) -> CorrectedPolicy:
 
 
 def _network(value: Any) -> NetworkPolicy:
-    stored = strict.keys("an arm", value, ("onnx", "actions"), ("reading", "observations"))
-    # One that states no reading was stored when there was only this one.
-    reading = stored.get("reading", {"output": "", "actions": "clipped", "channels": "kept", "order": "sorted"})
-    reading, observations = (
-        strict.typed("reading", reading, dict),
-        strict.typed("observations", stored.get("observations", {}), dict),
-    )
+    stored = strict.keys("an arm", migrations.network(value), ("onnx", "actions", "reading"), ("observations",))
+    reading = strict.typed("reading", stored["reading"], dict)
+    observations = strict.typed("observations", stored.get("observations", {}), dict)
     with _reporting_damage():
         return NetworkPolicy(
             base64.b64decode(stored["onnx"], validate=True), _actions(stored["actions"]), reading, observations
@@ -116,8 +113,7 @@ def _function(value: Any, functions: Functions) -> FunctionPolicy:
     if functions is None:
         return FunctionPolicy(reference, stored["fingerprint"], gains=gains)
     for function in functions:
-        fingerprints = function.fingerprint, function.older_fingerprint or ""
-        if function.reference == reference and stored["fingerprint"] in fingerprints:
+        if function.reference == reference and function.fingerprint == stored["fingerprint"]:
             return function if function.gains == gains else replace(function, gains=gains)
     if reference.startswith("<"):
         raise InputError(f"the policy plays {reference}, which was given from Python. Give the problem as it was then.")

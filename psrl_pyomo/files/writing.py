@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from psrl_pyomo.errors import InputError
-from psrl_pyomo.files.certificates import SYSTEM_STRUCTURE, given_certificate, provenance_document
+from psrl_pyomo.files.certificates import given_certificate, provenance_document
 from psrl_pyomo.files.functions import held_functions, is_reference, reference_of
 from psrl_pyomo.files.problems import ProblemLike, load_problem, problem_from_document
 from psrl_pyomo.mdp.playable import Playable
@@ -30,7 +30,9 @@ FROM_PYTHON = "code that is given from Python plays on one core. Name it as FILE
 def structure_document(task: Task) -> dict[str, Any]:
     """What the safety claim depends on: states, actions, start, support, limits, horizon and δ."""
     if not isinstance(task, TableTask):
-        return SYSTEM_STRUCTURE | {"name": task.name, "p": task.p, "delta": task.delta} | _stated(horizon=task.horizon)
+        return _stated(
+            format=FORMAT, name=task.name, has_states=False, p=task.p, delta=task.delta, horizon=task.horizon
+        )
     space, support = task.space, task.support
     document: dict[str, Any] = {
         "format": FORMAT,
@@ -190,7 +192,8 @@ def certificate_document(certificate: Certificate) -> dict[str, Any]:
     problem = structure_document(task)
     if certificate.intact is False:
         raise InputError("this certificate was changed after it was written, so it is not written again.")
-    older = certificate.intact is None and certificate.stated_assumptions is not None  # It goes back as it came.
+    # One that came with no checksum gets none, as nothing shows that it was not changed.
+    is_sealed = certificate.intact is not None
     document = {
         "format": FORMAT,
         "version": version("psrl-pyomo"),
@@ -199,13 +202,13 @@ def certificate_document(certificate: Certificate) -> dict[str, Any]:
         **({"limit_bounds": certificate.named_limit_bounds()} if certificate.limit_bounds else {}),
         "p": problem.pop("p"),
         "delta": problem.pop("delta"),
-        "assumptions": list(certificate.stated_assumptions or ()) if older else assumptions(certificate),
+        "assumptions": assumptions(certificate) if is_sealed else list(certificate.stated_assumptions or ()),
         **provenance_document(certificate.provenance),
         "problem": problem,
         "policy": certificate.policy.document(),
         **EVIDENCE[certificate.evidence].write(certificate),
     }
-    return document if older else with_checksum(document | {"sealed": True})
+    return with_checksum(document) if is_sealed else document | {"checksum": None}
 
 
 def save_certificate(certificate: Certificate, path: PathLike, *, overwrite: bool = False) -> None:

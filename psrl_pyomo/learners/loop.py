@@ -61,8 +61,8 @@ class Schedule:
         """A guess at the episodes until a plan is due, if the pairs are visited at their rates so far."""
         if self.targets is None:
             return max(self.earliest - episodes, 1)
-        soonest = float(((self.targets - visits) / (visits + 1)).min())
-        return int(max(min(soonest, 4.0) * (episodes + 1), self.earliest - episodes, 1))
+        soonest = float(((self.targets - visits) / (visits + 1)).min(initial=4.0))
+        return int(max(soonest * (episodes + 1), self.earliest - episodes, 1))
 
     def lasts(self, episodes: int, visits: Floats, batch: Episodes) -> int:
         """How many of the next episodes come before a plan is due. It looks at none after that point."""
@@ -187,17 +187,16 @@ class RunChecks:
         }
 
     def restore(self, state: dict[str, Any]) -> None:
-        """Older files lack some of these."""
-        watches = [state.get("watch", {}), *state.get("limit_watches", ())]
+        watches = [state["watch"], *state["limit_watches"]]
         if len(watches) < len(self._watch.alarms):
             self.notes.add(ONCE_ESTIMATED)
         for alarm, saved in zip(self._watch.alarms.values(), watches, strict=False):
-            alarm.episodes, alarm.failures = saved.get("episodes", 0), saved.get("failures", 0)
-        if self._wear is not None and state.get("wear"):
+            alarm.episodes, alarm.failures = saved["episodes"], saved["failures"]
+        if self._wear is not None and state["wear"]:
             self._wear.restored(state["wear"])
-        if self._starts is not None and state.get("starts"):
+        if self._starts is not None and state["starts"]:
             self._starts.restore(state["starts"])
-        self._own_generator, self._pooled = state.get("own_generator", False), state.get("pooled", False)
+        self._own_generator, self._pooled = state["own_generator"], state["pooled"]
 
 
 class LearningLoop:
@@ -265,7 +264,7 @@ class LearningLoop:
 
     def _without_plan(self, plan: Plan) -> Plan:
         kept = self.playing
-        if kept.certificate is not None:  # An older certificate stays valid.
+        if kept.certificate is not None:  # The last certificate stays valid.
             return Plan(kept.policy, plan.reason, kept.risk_bound, kept.certificate)
         if self.task.baseline is not None:
             return Plan(self.task.baseline, plan.reason)
@@ -328,7 +327,7 @@ class LearningLoop:
 
     def restore(self, state: dict[str, Any]) -> None:
         task, space = self.task, self.counts.space
-        if (earlier := state.get("guarantee", self.planner.guarantee)) != self.planner.guarantee:
+        if (earlier := state["guarantee"]) not in (None, self.planner.guarantee):
             raise InputError(
                 f"its episodes were played under the guarantee `{earlier}`, so it cannot go on under "
                 f"`{self.planner.guarantee}`. Give it its gate and `certify` as they were, or start anew."
@@ -336,8 +335,8 @@ class LearningLoop:
         self.episodes, self.plans = state["episodes"], state["plans"]
         self.counts = counts_from_document(space, state)
         self.checks.restore(state)
-        self.stopped = state.get("stopped")
-        stored_provenance = provenance_from_document(state.get("provenance", {}))
+        self.stopped = state["stopped"]
+        stored_provenance = provenance_from_document(state["provenance"])
         self.provenance = replace(
             stored_provenance, environment=self.provenance.environment, sources=self.provenance.sources
         )
@@ -353,8 +352,8 @@ class LearningLoop:
                 cast(TableTask, task),
                 counts,
                 policy,
-                np.array(proof["W"]),
                 state["risk_bound"],
+                np.array(proof["W"]),
                 limit_w=tuple(map(np.array, proof.get("limit_W", ()))),
                 limit_bounds=tuple(proof.get("limit_bounds", ())),
             )

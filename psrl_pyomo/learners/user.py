@@ -141,7 +141,7 @@ class UserPlanner(Planner):
             super().restore(state)
         else:
             self._inner.restore(state)
-        self._played = state.get("played", 0)
+        self._played = state["played"]
         if hasattr(self._own, "restore"):
             call_user_code("your `restore`", lambda: self._own.restore(state["own"]))
 

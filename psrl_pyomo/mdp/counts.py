@@ -69,7 +69,7 @@ class Counts(Tabular):
         """These counts and some more moves, each seen once unless `hits` says otherwise."""
         keys = pair * self.space.n_states + target
         if hits is not None:
-            if (self.visits + sum_by(pair, hits, self.space.n_pairs)).max() > MAX_VISITS:
+            if (self.visits + sum_by(pair, hits, self.space.n_pairs)).max(initial=0) > MAX_VISITS:
                 raise InputError(f"a pair has over {MAX_VISITS:.0e} visits, which is the limit.")
             keys, hits = keys[hits > 0], hits[hits > 0]
         else:

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from psrl_pyomo.mdp.counts import Counts
 from psrl_pyomo.mdp.playable import Playable
 from psrl_pyomo.mdp.space import Floats, Ints, Mask, sum_by
-from psrl_pyomo.mdp.task import TALLY, TableTask, Task
+from psrl_pyomo.mdp.task import TableTask, Task
 
 CONTAINERS = (list, dict, tuple)
 
@@ -236,10 +236,7 @@ class SystemEpisodes(Episodes):
         return replace(self, size=len(paths), paths=paths, arm=None if self.arm is None else self.arm[:size])
 
     def added_to(self, counts: Counts) -> Counts:
-        running, unsafe, goal = range(TALLY.n_states)
-        fate = np.select([self.unsafe, self.finished], [unsafe, goal], running)
-        pair = np.zeros(self.size, np.int64)
-        return counts.plus(pair, fate).plus_costs(pair, self.costs)
+        return counts
 
 
 def kept(value: Any) -> Any:

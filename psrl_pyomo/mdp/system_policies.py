@@ -40,7 +40,6 @@ class FunctionPolicy(SystemPolicy, Controller):
     reference: str
     fingerprint: str | None
     function: Any = None
-    older_fingerprint: str | None = None  # As earlier releases took it.
     gains: Mapping[str, Any] | None = None
     holdings: Holdings | None = None  # Of the function, as it was loaded.
 

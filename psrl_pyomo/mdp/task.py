@@ -21,8 +21,7 @@ from psrl_pyomo.mdp.table_policies import Policy, mean_table
 RISK = "risk"  # The name of the main limit, beside those of the others.
 MAX_HORIZON = 1_000_000
 
-# Stored files and `Run.counts` tally a system's episodes as the steps of this table. Nothing reasons on it.
-TALLY = Space.build(("running", "unsafe", "goal"), {"running": ("episode",)}, ("goal",), ("unsafe",))
+NO_SPACE = Space.build((), {}, (), ())  # A system lists no states, so its counts stay empty.
 
 
 @dataclass(frozen=True)
@@ -107,7 +106,7 @@ class Task(Shown):
         return policy.fitted(self.listed, self.horizon)
 
     def no_counts(self) -> Counts:
-        return Counts.empty(self.listed or TALLY)
+        return Counts.empty(self.listed or NO_SPACE)
 
     def _facts(self) -> dict[str, Any]:
         size = {} if self.listed is None else {"states": self.listed.n_states, "pairs": self.listed.n_pairs}

@@ -53,7 +53,7 @@ def _radius_scale(value: Any) -> Any:
 
 
 def _unset(value: Any) -> bool:
-    """Stored settings leave out such a key, and so stay as older releases wrote them."""
+    """Say whether to leave a key out of stored settings, so that a new setting changes no fingerprint."""
     return value is None or value == {}
 
 

@@ -24,7 +24,6 @@ from psrl_pyomo.playing.recorder import Step, TableRecorder, action_mask, needed
 from psrl_pyomo.playing.spaces import ResetSeeds, make_environment, members, value_name
 from psrl_pyomo.playing.wrappers import Inside
 
-DrawSeed = Callable[[np.random.Generator], int]
 Choose = Callable[[int, Any, Any], int]  # From the step's number, the observation and the info, to a pair.
 
 
@@ -36,19 +35,13 @@ def _running_sums(policy: Tables) -> list[list[list[float]]]:
 class LiveEnvironment:
     """Plays one episode at a time, as a real step cannot be taken back."""
 
-    def __init__(
-        self,
-        problem: TableProblem,
-        seed: int,
-        step_limit: int,
-        draw_seed: DrawSeed | None = None,
-    ) -> None:
+    def __init__(self, problem: TableProblem, seed: int, step_limit: int) -> None:
         assert problem.environment is not None
         self._task, self._seed = problem.task, seed
         self._step_limit = min(
             step_limit, problem.task.horizon or step_limit, problem.environment.get("time_limit", step_limit)
         )
-        self._reset_seed, self._draw_seed = ResetSeeds(seed), draw_seed
+        self._reset_seed = ResetSeeds(seed)
         self._id, self._possible = problem.environment["id"], problem.possible_moves
         self._env = make_environment(problem.environment, Path(problem.source).parent)
         observations = {value_name(value) for value in members(self._env.observation_space, "observation")}
@@ -95,7 +88,7 @@ class LiveEnvironment:
     def play(self, policy: Tables, first: int, most: int) -> TableEpisodes:
         self._played = True
         random = np.random.default_rng([self._seed, first])
-        seed = self._reset_seed(first) if self._draw_seed is None else self._draw_seed(random)
+        seed = self._reset_seed(first)
         recorder = TableRecorder(self._task, self._relabeller, self._possible)
         self._pending = None
         space, tables = self._task.space, self._sums(policy)

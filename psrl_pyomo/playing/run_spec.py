@@ -10,7 +10,7 @@ from typing import Any
 
 from psrl_pyomo.errors import InputError, logger
 from psrl_pyomo.files import run_folder as files
-from psrl_pyomo.files.documents import read_stored, reporting_damage
+from psrl_pyomo.files.documents import reporting_damage
 from psrl_pyomo.files.functions import (
     IN_PYTHON,
     fingerprint,
@@ -19,7 +19,7 @@ from psrl_pyomo.files.functions import (
     problem_sources,
     split_reference,
 )
-from psrl_pyomo.files.migrations import long_seed
+from psrl_pyomo.files.problems import SHIPPED
 from psrl_pyomo.files.rows import counts_document
 from psrl_pyomo.files.run_folder import RunFolder, initial_counts, initial_provenance
 from psrl_pyomo.files.sources import depended_on, environment_file
@@ -74,13 +74,13 @@ def environment_fingerprint(problem: Problem) -> str | None:
     return fingerprint(source) if source else source
 
 
-def functions_fingerprint(problem: Problem, by_bytecode: bool = False) -> str | None:
+def functions_fingerprint(problem: Problem) -> str | None:
     if problem.functions is None:
         return None
     functions = [*named_functions(problem), problem.functions.unsafe]
     if problem.functions.search.trainer:
         functions.append(problem.functions.search.trainer)
-    return fingerprint([function_key(problem, one, by_bytecode=by_bytecode) for one in functions])
+    return fingerprint([function_key(problem, one) for one in functions])
 
 
 def _defining(problem: Problem) -> dict[str, Any]:
@@ -93,8 +93,8 @@ def _defining(problem: Problem) -> dict[str, Any]:
     return document
 
 
-def problem_fingerprint(problem: Problem, by_bytecode: bool = False) -> str:
-    return fingerprint([_defining(problem), functions_fingerprint(problem, by_bytecode)])
+def problem_fingerprint(problem: Problem) -> str:
+    return fingerprint([_defining(problem), functions_fingerprint(problem)])
 
 
 def starting_data(
@@ -163,7 +163,6 @@ class RunSpec(LearnerSpec):
     simulate: bool = False
     keep_policies: bool = False
     keep_counts: bool = False
-    short_seeds: bool = True
     workers: int | None = None
     timeout: float | None = None
     gate: Gate | None = None  # For a rehearsal's proof.
@@ -213,14 +212,14 @@ class RunSpec(LearnerSpec):
             return Spreading(local, self.problem, seed, self.step_limit, self.workers or 1, self.gate)
         problem = self.problem.tabular("a simulator")
         if self.live:
-            live = LiveEnvironment(problem, seed, self.step_limit, None if self.short_seeds else long_seed)
-            return Mixing(live, seed, in_bulk=False)
+            return Mixing(LiveEnvironment(problem, seed, self.step_limit), seed, in_bulk=False)
         simulator = Simulator if task.horizon is None else HorizonSimulator
         return Mixing(simulator(problem, seed, self.step_limit), seed, in_bulk=True)
 
     def document(self) -> dict[str, Any]:
         names_files = self.problem.functions is not None or self.problem.depends
-        source = {"source": str(Path(self.problem.source).resolve())} if names_files else {}
+        path = Path(self.problem.source).resolve()
+        source = {"shipped": path.name} if path.parent == SHIPPED.resolve() else {"source": str(path)}
         return {
             "format": FORMAT,
             "problem": self.problem.task.name,
@@ -230,7 +229,6 @@ class RunSpec(LearnerSpec):
             "p": self.problem.task.p,
             **self.settings.model_dump(),
             "simulate": self.simulate,
-            "short_seeds": self.short_seeds,
             "keep_policies": self.keep_policies,
             "keep_counts": self.keep_counts,
             "fingerprints": {
@@ -241,16 +239,15 @@ class RunSpec(LearnerSpec):
                 "customize": code_fingerprint(self.changes.customize),
                 "function": functions_fingerprint(self.problem),
             },
-            **source,
+            **(source if names_files else {}),
             "versions": versions(),
         }
 
 
 def refuse_changes(spec: RunSpec, folder: Path) -> None:
-    stored, asked = read_stored(folder / files.SETTINGS), spec.document()
+    run = RunFolder(folder)
+    stored, asked = run.settings, spec.document()
     with reporting_damage(folder / files.SETTINGS):
-        if stored["fingerprints"].get("function") == functions_fingerprint(spec.problem, by_bytecode=True):
-            del asked["fingerprints"]["function"]
         for settings in (stored, asked):
             settings["learning"].pop("arm_limit", None)  # It bears only on the final policy.
         unchanging = (
@@ -265,7 +262,7 @@ def refuse_changes(spec: RunSpec, folder: Path) -> None:
             "keep_counts",
         )
         changed = [f"`{key}` {stored[key]}, not {asked[key]}" for key in unchanging if stored[key] != asked[key]]
-        others = [key for key, mark in asked["fingerprints"].items() if stored["fingerprints"].get(key) != mark]
+        others = [key for key, mark in asked["fingerprints"].items() if stored["fingerprints"][key] != mark]
         changed += [f"another {COVERED.get(key, key)}" for key in others]
         if changed:
             raise InputError(f"the run was started with {changed[0]}. Resume it as it was, or choose another `out=`.")
@@ -274,12 +271,7 @@ def refuse_changes(spec: RunSpec, folder: Path) -> None:
                 f"the run was started with K = {stored['episodes']} episodes, and {reason}. "
                 "Resume with that K, or start a new run."
             )
-        if (done := files.RunFolder(folder).summary["episodes"]) > spec.episodes:
+        if (done := run.summary["episodes"]) > spec.episodes:
             raise InputError(f"the run has already played {done} episodes. Give `episodes=` of that or more.")
         if stored["versions"] != asked["versions"]:
             logger.warning(f"{folder} was started with other package versions, so later results may differ slightly.")
-
-
-def current_settings(run: files.RunFolder) -> dict[str, Any]:
-    """A stored run that does not say otherwise gave its environment long seeds, and must go on so."""
-    return {"short_seeds": False} | run.settings

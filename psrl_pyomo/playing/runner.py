@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 from psrl_pyomo.errors import ContradictionError, InputError, logger
 from psrl_pyomo.files import run_folder as files
 from psrl_pyomo.files.certificates import provenance_document
-from psrl_pyomo.files.documents import read_stored, reporting_damage
+from psrl_pyomo.files.documents import reporting_damage
 from psrl_pyomo.files.functions import held_functions, is_python_only
 from psrl_pyomo.files.rows import counts_document, write_counts
 from psrl_pyomo.files.run_folder import HEADER, Stream, read_history
@@ -112,10 +112,10 @@ class _Runner:
         for name in filter(wanted.get, wanted):
             with reporting_damage(folder / name):
                 length = checkpoint["lengths"][name] if checkpoint else 0
-                checksum = checkpoint.get("checksums", {}).get(name)
+                checksum = checkpoint["checksums"][name] if checkpoint else None
                 self._streams[name] = Stream(folder / name, length, checksum, HEADER if name == files.HISTORY else "")
         with reporting_damage(folder / files.CHECKPOINT):
-            if checkpoint and "checksum" not in checkpoint:
+            if checkpoint and checkpoint["checksum"] is None:
                 require_agreement(spec.counts, folder, self.learner, self.scorer.totals(), checkpoint["summary"])
         self.learner.refuse_if_stopped()
         write_json(folder / files.SETTINGS, spec.document())
@@ -128,12 +128,12 @@ class _Runner:
 
     def _restore(self) -> dict[str, Any]:
         with reporting_damage(self.folder / files.CHECKPOINT):
-            checkpoint = read_stored(self.folder / files.CHECKPOINT)
+            checkpoint = files.read_checkpoint(self.folder)
             self.learner.restore(checkpoint["learner"])
-            self.scorer.restore(checkpoint["scorer"], self.learner.playing.policy, files.RunFolder(self.folder).history)
+            self.scorer.restore(checkpoint["scorer"], self.learner.playing.policy)
             self._began -= checkpoint["summary"]["seconds"]
             self.learner.checks.resumed = self.spec.live and self.learner.episodes > 0
-            complete = checkpoint["summary"]["finished"] or checkpoint.get("complete")
+            complete = checkpoint["summary"]["finished"] or checkpoint["complete"]
             self._is_broken_off = self.spec.live and not complete and not self.learner.stopped
         return checkpoint
 
@@ -223,7 +223,7 @@ class _Runner:
         checkpoint: dict[str, Any] = {
             "format": FORMAT,
             "summary": summary,
-            **({"complete": True} if complete else {}),  # No episode was played after it.
+            "complete": complete,  # If so, no episode was played after it.
             "random_state": {"seed": self.spec.seed, "episode": learner.episodes},
             "lengths": {name: stream.length for name, stream in self._streams.items()},
             "checksums": {name: stream.checksum for name, stream in self._streams.items()},

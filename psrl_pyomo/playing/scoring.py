@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
@@ -150,15 +150,10 @@ class Scorer:
             "largest": {name: repr(value) for name, value in self.largest.items()},
         }
 
-    def restore(
-        self, state: dict[str, Any], policy: Playable | None, history: Callable[[], Iterable[HistoryRow]]
-    ) -> None:
+    def restore(self, state: dict[str, Any], policy: Playable | None) -> None:
         self._settled = Totals(**state["totals"] | {"regret": float(state["totals"]["regret"])})
-        if "violation" not in state["totals"] and self._settled.unsafe_policies:  # An older run.
-            *settled, _ = history()
-            self._settled.violation = sum(row.episodes * excess_risk(row, self._task.p) for row in settled)
-        self.further = {name: float(value) for name, value in state.get("further", {}).items()}
-        self.largest = {name: float(value) for name, value in state.get("largest", {}).items()}
+        self.further = {name: float(value) for name, value in state["further"].items()}
+        self.largest = {name: float(value) for name, value in state["largest"].items()}
         if state["row"] is not None:
             self.row, self._policy = next(parse_history([state["row"]])), policy
             self.row.observed_cost = state["observed_cost"]

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from psrl_pyomo.errors import ContradictionError, InputError, logger
+from psrl_pyomo.files import migrations
 from psrl_pyomo.files.documents import read_stored, reporting_damage, require_checksum
 from psrl_pyomo.files.functions import fingerprint, is_python_only, problem_sources
 from psrl_pyomo.files.matching import refutation
@@ -253,9 +254,9 @@ def _reason(series: Series) -> str:
 def stored_series(folder: Path) -> dict[str, Any] | None:
     if not (folder / TRIALS).exists():
         return None
-    stored = read_stored(folder / TRIALS)
+    stored = read_stored(folder / TRIALS, migrations.trials)
     with reporting_damage(folder / TRIALS):
-        require_checksum({"checksum": None} | stored)
+        require_checksum(stored)
     return stored
 
 
@@ -282,11 +283,6 @@ class TrialsFolder:
                 raise InputError(f"{path}: its episodes were played with another {changed[0]}. Choose another `out=`.")
             if stored["contradiction"]:
                 raise InputError(f"{path}: these trials have stopped for good: {stored['contradiction']}")
-            if "sample" not in stored["series"]:
-                raise InputError(
-                    f"{path}: an earlier version played these trials, on seeds that were not independent enough. "
-                    "Start them again, in another `out=`."
-                )
             if self._subject.stays_here:
                 raise InputError(
                     "no file pins code that is given from Python, so its trials cannot go on. Name it as FILE.py:NAME."

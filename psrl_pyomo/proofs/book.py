@@ -21,7 +21,6 @@ from psrl_pyomo.proofs.shares import (
     arms_use_intervals,
     delta_of_each,
     doubting_delta,
-    intervals_fit_arms,
     intervals_task,
     refuting_delta,
 )
@@ -159,8 +158,8 @@ class ArmBook:
 
     def restore(self, state: dict[str, Any]) -> None:
         self.judged = self.judged or state["judged"]
-        # A run keeps the shares that it began with. One that does not name them went by the size alone.
-        self.uses_intervals = state.get("uses_intervals", intervals_fit_arms(self.task))
+        if state["uses_intervals"] is not None:  # A run keeps the shares of δ that it began with.
+            self.uses_intervals = state["uses_intervals"]
         self.totals = {name: Tally(**one) for name, one in state["totals"].items()}
         delta = refuting_delta(self.task)
         self._alarms = {name: ExcessAlarm(delta).restored(one) for name, one in state["alarms"].items()}

@@ -8,8 +8,6 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar, Generic, Protocol, Self, TypeVar
 
-import numpy as np
-
 from psrl_pyomo.display import Shown
 from psrl_pyomo.errors import InputError
 from psrl_pyomo.mdp.counts import MAX_VISITS, Counts
@@ -57,22 +55,16 @@ class Certificate(Shown):
     task: Task
     counts: Counts
     policy: Playable
-    w: Floats  # By living state, for intervals. Other kinds have no need of it, and hold ones.
     risk_bound: float
     provenance: Provenance = field(default=Provenance(), kw_only=True)
     stated_assumptions: tuple[str, ...] | None = field(default=None, kw_only=True)  # As its file has them.
     intact: bool | None = field(default=True, kw_only=True)  # By its file's checksum. None if the file has none.
     limit_bounds: tuple[float, ...] = field(default=(), kw_only=True)  # For each of the task's limits, or for none.
 
-    def __post_init__(self) -> None:
-        if type(self) is Certificate:  # Calling this class has always made one of intervals.
-            object.__setattr__(self, "__class__", IntervalCertificate)
-
     @classmethod
     def of(cls, task: Task, policy: Playable, bound: float, counts: Counts | None = None, **own: Any) -> Self:
-        """For a kind that has no W."""
-        counts = counts or task.no_counts()
-        return cls(task, counts, policy, np.ones(counts.space.living.sum()), bound, **own)
+        """Make a certificate that may rest on no counts."""
+        return cls(task, counts or task.no_counts(), policy, bound, **own)
 
     def named_limit_bounds(self) -> dict[str, float]:
         return {limit.name: bound for limit, bound in zip(self.task.limits, self.limit_bounds, strict=False)}
@@ -117,6 +109,7 @@ class IntervalCertificate(Certificate):
 
     evidence: ClassVar[str] = "intervals"
     task: TableTask
+    w: Floats  # By living state.
     limit_w: tuple[Floats, ...] = field(default=(), kw_only=True)
 
 
@@ -166,7 +159,7 @@ class Stacks:
     targets: Ints
     starts: Ints | None
     doubtful: int = 0  # At most this many entries are made up or missing, for episodes that stop with no reason.
-    apart: Ints | None = None  # The log's first moves, as pair · states + next state. Older certificates have none.
+    apart: Ints | None = None  # The log's first moves, as pair · states + next state. With none, the seed is 0.
 
     @cached_property
     def seed(self) -> int:
@@ -225,7 +218,7 @@ class Evidence(ABC, Generic[Proof]):
     name: ClassVar[str]
     keys: ClassVar[tuple[str, ...]]  # Those that it adds to a certificate's file.
     optional_keys: ClassVar[tuple[str, ...]] = ()
-    unseen: ClassVar[tuple[str, ...]] = ()  # Assumptions that are shown, but that an older file need not state.
+    unseen: ClassVar[tuple[str, ...]] = ()  # Assumptions that are shown, but that a file need not state.
     proves_limits: ClassVar[bool] = False
     may_omit_limits: ClassVar[bool] = False  # If so, a stored one may prove the risk alone, with all of δ.
     brings_policy: ClassVar[bool] = False  # If so, it may be about a function that the problem does not name.

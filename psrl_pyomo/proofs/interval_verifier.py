@@ -46,7 +46,7 @@ def verify_intervals(certificate: IntervalCertificate) -> Verdict:
         return verdict
     proofs = zip(task.limits, limit_tasks(task), certificate.limit_w, certificate.limit_bounds, strict=True)
     for limit, own, w, bound in proofs:
-        fault = _verify_risk(IntervalCertificate(own.task, own.counts(counts), own.policy(policy), w, bound)).reason
+        fault = _verify_risk(IntervalCertificate(own.task, own.counts(counts), own.policy(policy), bound, w)).reason
         if bound < 1 and not own.fits(policy):
             fault = "intervals prove nothing of a table for each step, as unsafe moves take no step of their own"
         if fault:

@@ -80,7 +80,7 @@ class ByIntervals(Evidence[IntervalCertificate]):
         further = strict.keys("`limit_W`", document.get("limit_W", {}), names)
         limit_w = tuple(read_tables(limit_tasks(task)[at].task.space, further[name]) for at, name in enumerate(names))
         w = read_tables(task.space, document["W"])
-        return IntervalCertificate(task, read_counts(task, document), policy, w, bound, limit_w=limit_w)
+        return IntervalCertificate(task, read_counts(task, document), policy, bound, w, limit_w=limit_w)
 
     def write(self, certificate: IntervalCertificate) -> Document:
         def tables(space: Space, w: Floats) -> Any:

@@ -111,7 +111,7 @@ def _holds(certificate: PortfolioCertificate, arm: Playable, proof: ArmProof, us
         if not (uses_intervals and isinstance(task, TableTask) and isinstance(arm, Policy)):
             return False
         share = replace(intervals_task(task), p=1.0)
-        return verify_intervals(IntervalCertificate(share, certificate.counts, arm, proof.w, proof.bound)).holds
+        return verify_intervals(IntervalCertificate(share, certificate.counts, arm, proof.bound, proof.w)).holds
     if proof.joined is None or not 0 <= proof.failures <= proof.episodes:
         return proof.bound >= 1
     delta = arm_delta(delta_of_each(task), uses_intervals, proof.joined)

@@ -38,7 +38,7 @@ from psrl_pyomo.proofs.certificate import (
 )
 from psrl_pyomo.proofs.confidence import least_bound
 from psrl_pyomo.proofs.replay_verifier import LOST, ReplayCertificate, Walk, replay_certificate, verify_replay
-from psrl_pyomo.proofs.shares import EQUAL_SHARES, Split, bound_test, delta_of_each
+from psrl_pyomo.proofs.shares import Split, bound_test, delta_of_each
 
 WALKER_GROWTH = 1.1  # A policy that was fixed beforehand is tried with ever more walkers, by this factor.
 MIN_WALKERS = 8
@@ -117,7 +117,7 @@ class ByReplay(Evidence[ReplayCertificate]):
             **({} if stacks.apart is None else {"apart": stacks.apart.tolist()}),
             "walkers": certificate.walkers,
             **({"doubtful": stacks.doubtful} if certificate.task.limits else {}),
-            "split": None if certificate.split is None else _split_document(certificate.split),
+            "split": None if certificate.split is None else asdict(certificate.split),
             "starts": None if stacks.starts is None else stacks.starts.tolist(),
             "stacks": [[*pair, targets.tolist()] for pair, targets in zip(pairs, by_pair, strict=True) if len(targets)],
         }
@@ -134,16 +134,8 @@ class ByReplay(Evidence[ReplayCertificate]):
 
 def _read_split(value: Any) -> Split:
     names = [item.name for item in fields(Split)]
-    given = strict.keys("`split`", {"scheme": EQUAL_SHARES} | strict.typed("split", value, dict), names)
+    given = strict.keys("`split`", value, names)
     return Split(*(strict.whole(name, given[name]) for name in names))
-
-
-def _split_document(split: Split) -> Document:
-    """The first scheme is not named, so that its certificates are saved as they were read."""
-    document = asdict(split)
-    if split.scheme == EQUAL_SHARES:
-        del document["scheme"]
-    return document
 
 
 def _numbers(key: str, value: Any, least: int, end: int) -> Ints:

@@ -155,9 +155,9 @@ class WorstCase:
             if w is None or leak > LEAK:
                 w = self.policy_values(policy, w, leak)
             bound = policy_bound(self.task, self.intervals, policy, w)
-            if verify_intervals(IntervalCertificate(unlimited, self.counts, policy, w, bound)).holds:
-                return IntervalCertificate(self.task, self.counts, policy, w, bound)
-        return IntervalCertificate(self.task, self.counts, policy, np.ones_like(w), 1.0)
+            if verify_intervals(IntervalCertificate(unlimited, self.counts, policy, bound, w)).holds:
+                return IntervalCertificate(self.task, self.counts, policy, bound, w)
+        return IntervalCertificate(self.task, self.counts, policy, 1.0, np.ones_like(w))
 
 
 def _dense_system(response: Response, weights: Floats) -> Floats:

@@ -39,7 +39,7 @@ PROBLEMS = {
     "p above 1": ({"p": 50}, "from 0 to 1"),
     "p as true": ({"p": True}, "`p`"),
     "delta": ({"delta": 0}, "delta"),
-    "newer format": ({"format": 2}, "Upgrade"),
+    "newer format": ({"format": 3}, "Upgrade"),
     "unsafe baseline": (EXPLICIT | {"baseline": [[x, "1", 1] for x in "123"]}, "baseline is unsafe"),
     "unsafe safe action": ({"safe_actions": {"2": "1", "3": "2"}}, "safe action '1' at state '2'"),
     "understated baseline risk": ({"baseline_risk": 0.01}, "baseline_risk is 0.01"),

@@ -92,18 +92,18 @@ def test_a_certificate_is_about_the_environment_as_its_file_was():
     )
 
 
-def test_a_callables_fingerprint_goes_by_its_text_and_older_ones_still_match():
+def test_a_callables_fingerprint_goes_by_its_text():
     def act(observation, *, gain=1):
         return 0
 
-    def mark(**keys):
-        return function_key(psrl.load_problem(plant(baseline=act)), act, **keys)[1]
+    def mark():
+        return function_key(psrl.load_problem(plant(baseline=act)), act)[1]
 
-    first, older = mark(), mark(by_bytecode=True)
-    stored = {"function": reference_of(act), "fingerprint": older}
+    first = mark()
+    stored = {"function": reference_of(act), "fingerprint": first}
     assert psrl.load_policy(stored, plant(baseline=act)).function is act
     act.__code__ = act.__code__.replace(co_consts=(*act.__code__.co_consts, "as another Python might compile it"))
-    assert mark() == first and mark(by_bytecode=True) != older
+    assert mark() == first
     act.__kwdefaults__["gain"] = 2
     assert mark() != first
 
@@ -150,5 +150,5 @@ def test_callables_that_hold_different_tables_have_different_fingerprints(held, 
 
 def test_the_order_of_keys_counts_only_where_their_values_differ():
     """Keys that come from a set have another order in each process, and the first rule that fits may win."""
-    assert callable_content({"a": 1, "b": 1}, False) == callable_content({"b": 1, "a": 1}, False)
-    assert callable_content({"a": 1, "b": 2}, False) != callable_content({"b": 2, "a": 1}, False)
+    assert callable_content({"a": 1, "b": 1}) == callable_content({"b": 1, "a": 1})
+    assert callable_content({"a": 1, "b": 2}) != callable_content({"b": 2, "a": 1})

@@ -11,7 +11,7 @@ import psrl_pyomo as psrl
 from psrl_pyomo.learners.gates import certified_plan
 from psrl_pyomo.planning.planner import Reason
 from psrl_pyomo.proofs.assumptions import UNSEEN
-from psrl_pyomo.proofs.certificate import Certificate, Verdict
+from psrl_pyomo.proofs.certificate import IntervalCertificate, Verdict
 from psrl_pyomo.proofs.intervals import ByIntervals
 from psrl_pyomo.proofs.registry import EVIDENCE, assumptions, verify_certificate
 from psrl_pyomo.proofs.worst_case import WorstCase
@@ -25,7 +25,7 @@ def coin(make_task):
     """The false claim that one toss, which failed 10 times in 100, has risk at most 0.05."""
     task = make_task({"s": ["a"]}, [("s", "a", "u"), ("s", "a", "g")], p=0.1)
     counts = psrl.Counts.from_rows(task.space, [("s", "a", "u", 10), ("s", "a", "g", 90)])
-    return Certificate(task, counts, psrl.Policy.from_tables(task.space, {}), np.array([0.04]), 0.05)
+    return IntervalCertificate(task, counts, psrl.Policy.from_tables(task.space, {}), 0.05, np.array([0.04]))
 
 
 def test_a_w_that_fails_verification_is_found_again(coin):

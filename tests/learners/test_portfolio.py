@@ -68,9 +68,7 @@ def counted_certificate():
         {"bound": 1.0, "episodes": 0, "failures": 0},
     ]
     stored = unsealed(run.folder / "certificate.json")
-    stored = {
-        key: value for key, value in stored.items() if key not in ("checksum", "sealed", "totals")
-    }  # The proof alone.
+    del stored["totals"]  # The proof alone.
     return stored | {"policy": {"arms": arms}, "proofs": proofs, "risk_bound": 0.0596}  # That arm needs 2,200.
 
 

@@ -3,7 +3,6 @@ import sys
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
 import pytest
 from helpers import shipped, without_model, write
 from pytest import approx
@@ -153,13 +152,11 @@ class Seeded(gym.Env):
 """
 
 
-def test_seeds_fit_32_bits_but_a_run_that_began_with_longer_ones_keeps_them():
+def test_seeds_fit_32_bits_and_do_not_repeat_on_resuming():
     write("seeded.py", SEEDED)
     problem = {"start": 0, "goal": [1], "unsafe": [2], "p": 0.1, "actions": {"0": [0]}, "baseline": [[0, 0, 1]]}
     problem["environment"] = {"id": "seeded.py:Seeded"}
-    run = psrl.learn(problem, "baseline", episodes=50, out="run", figures=False)
-    write("run/settings.json", {key: value for key, value in run.settings.items() if key != "short_seeds"})
+    psrl.learn(problem, "baseline", episodes=50, out="run", figures=False)
     psrl.learn(problem, episodes=60, out="run", resume=True, figures=False)
     seeds = sys.modules["seeded"].Seeded.seeds
-    assert len(set(seeds[:50])) == 50 and max(seeds[:50]) < 2**32
-    assert seeds[50:] == [np.random.default_rng([0, number]).integers(2**62) for number in range(50, 60)]
+    assert len(set(seeds)) == 60 and max(seeds) < 2**32

@@ -192,8 +192,8 @@ def test_every_stored_file_carries_its_format_and_a_newer_one_is_refused(cli):
     for file in files:
         text = file.read_text()
         documents = {".json": map(json.loads, [text]), ".jsonl": map(json.loads, text.splitlines())}
-        assert {int(item["format"]) for item in documents.get(file.suffix, csv.DictReader(text.splitlines()))} == {1}
-    write("run/checkpoint.json", {"format": 2})
+        assert {int(item["format"]) for item in documents.get(file.suffix, csv.DictReader(text.splitlines()))} == {2}
+    write("run/checkpoint.json", {"format": 3})
     assert "Upgrade" in cli("learn", "paper", "--out", "run", "--resume", status=2).stderr
     write("run/checkpoint.json", {"format": 1})
     assert "damaged" in cli("learn", "paper", "--out", "run", "--resume", status=2).stderr

@@ -6,7 +6,6 @@ and 2,200 with half.
 
 from dataclasses import replace
 
-import numpy as np
 import pytest
 from helpers import COIN
 
@@ -23,7 +22,7 @@ def verdict(*proofs, bound=0.05, uses_intervals=False):
     portfolio = psrl.Portfolio(tuple("abc"[: len(arms)]), arms, (1 / len(arms),) * len(arms))
     counts = psrl.Counts.from_rows(task.space, [])
     return psrl.verify(
-        PortfolioCertificate(task, counts, portfolio, np.ones(1), bound, proofs=proofs, uses_intervals=uses_intervals)
+        PortfolioCertificate(task, counts, portfolio, bound, proofs=proofs, uses_intervals=uses_intervals)
     )
 
 

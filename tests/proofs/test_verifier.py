@@ -10,7 +10,7 @@ from pytest import approx
 
 import psrl_pyomo as psrl
 from psrl_pyomo.proofs import interval_verifier as verifier
-from psrl_pyomo.proofs.certificate import Certificate, Verdict
+from psrl_pyomo.proofs.certificate import IntervalCertificate, Verdict
 from psrl_pyomo.proofs.confidence import Intervals, confidence_intervals
 from psrl_pyomo.proofs.interval_verifier import _worst_step, start_bound, verify_intervals
 
@@ -28,7 +28,7 @@ def claim(make_task):
         task = make_task({"s": names, "t": ["a"]}, support, **keys)
         table = np.r_[weights, 1.0]
         policy = psrl.Policy(task.space, table, table)
-        return Certificate(task, psrl.Counts.empty(task.space), policy, np.array(w, dtype=float), bound)
+        return IntervalCertificate(task, psrl.Counts.empty(task.space), policy, bound, np.array(w, dtype=float))
 
     return make
 
@@ -93,7 +93,9 @@ def test_intervals_that_hold_no_distribution_prove_nothing(lower, upper, unseen,
     monkeypatch.setattr(verifier, "confidence_intervals", lambda *_: one_row(1, [1, 2], lower, upper, unseen))
     task = make_task({"s": ["a"]})
     policy = psrl.Policy.from_tables(task.space, {})
-    assert_refused(Certificate(task, psrl.Counts.empty(task.space), policy, np.ones(1), 1.0), "no distribution fits")
+    assert_refused(
+        IntervalCertificate(task, psrl.Counts.empty(task.space), policy, 1.0, np.ones(1)), "no distribution fits"
+    )
 
 
 def worst_step(intervals, w):

@@ -53,7 +53,7 @@ def test_a_run_from_before_violation_gets_all_of_it_on_resuming():
     psrl.learn("paper", algorithm, episodes=20, replan="every", out="run", figures=False)
     checkpoint = json.loads(Path("run/checkpoint.json").read_text())
     del checkpoint["checksum"], checkpoint["scorer"]["totals"]["violation"]
-    write("run/checkpoint.json", with_checksum(checkpoint))
+    write("run/checkpoint.json", with_checksum(checkpoint | {"format": 1}))
     assert psrl.learn("paper", algorithm, out="run", resume=True, figures=False).summary["violation"] == approx(6)
 
 
@@ -78,7 +78,7 @@ def test_a_suite_sweeps_parameters_and_marks_the_unsafe(request):
     for file in Path("out/cells").glob("*.json"):  # As an older release left them.
         record = json.loads(file.read_text())
         del record["summary"]["violation"], record["curves"]["violation"]
-        write(file, record)
+        write(file, record | {"format": 1})
     assert psrl.bench("s.toml", "out", workers=1).ran == 4
     assert [row["violation"] for row in rows("out/results.csv")[::2]] == [row["violation"] for row in table]
 

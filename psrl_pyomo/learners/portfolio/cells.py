@@ -158,7 +158,7 @@ class CellProposer(ArmProposer):
 
     def restore(self, state: Any) -> None:
         self._memory.restore(state["memory"])
-        self._worth, self._masked = state["worth"], state.get("masked", False)
+        self._worth, self._masked = state["worth"], state["masked"]
         self._latest = None
         if state["latest"]:
             self._latest = cast(CellPolicy, policy_as_written(None, state["latest"], self._baseline.functions))

@@ -37,7 +37,6 @@ from psrl_pyomo.models.portals import Formulation, Values
 from psrl_pyomo.planning.planner import Guarantee, Plan, Planner, Reason
 from psrl_pyomo.planning.settings import Settings
 from psrl_pyomo.proofs.book import ArmBook
-from psrl_pyomo.proofs.portfolio import Tally
 from psrl_pyomo.proofs.registry import verified
 from psrl_pyomo.solvers.session import SolveLog
 
@@ -76,7 +75,6 @@ class PortfolioPlanner(Planner):
         self._explorer: Arm | None = None
         usual_limit = task.p if isinstance(task, SystemTask) else math.nextafter(1, 0)
         self._arm_limit = usual_limit if settings.learning.arm_limit is None else settings.learning.arm_limit
-        self._floors_failures = task.accident_cost is None
         # For each episode since the last plan: its arm, cost and failure, and what it adds to each limit and budget.
         self._round: list[tuple[Any, ...]] = []
         self._only_baseline = Portfolio((BASELINE,), (task.baseline,), (1.0,))
@@ -107,7 +105,7 @@ class PortfolioPlanner(Planner):
     def refutation(self, batch: Episodes) -> tuple[int, str] | None:
         assert batch.arm is not None
         self._book.judged |= batch.judged
-        if not self._book.judged and self._playing is not self._only_baseline:  # An older release proved it so.
+        if not self._book.judged and self._playing is not self._only_baseline:
             return 0, UNJUDGED
         by_name, rings = {arm.name: arm for arm in self._everyone()}, []
         failed, accidents = [batch.failed, *batch.further()], batch.unsafe & batch.fair
@@ -166,7 +164,7 @@ class PortfolioPlanner(Planner):
         return [max(cost, floor) if lost else cost for cost, lost in zip(costs, failed, strict=True)]
 
     def _failure_floor(self) -> float:
-        if not self._floors_failures or not self._pacing.usual_episodes:
+        if self.task.accident_cost is not None or not self._pacing.usual_episodes:
             return -math.inf
         usual = self._pacing.usual_cost / self._pacing.usual_episodes
         return usual + FAILURE_MARGIN * abs(usual)
@@ -346,7 +344,6 @@ class PortfolioPlanner(Planner):
         return super().state() | {
             "clock": asdict(self._pacing) | {"joined": self._book.joined},
             "book": self._book.state(),
-            "floors_failures": self._floors_failures,
             "arms": [arm.state() for arm in self._arms],
             "explorer": None if self._explorer is None else self._explorer.state(),
             "round": self._round,
@@ -356,14 +353,6 @@ class PortfolioPlanner(Planner):
             "proposer_name": None if proposer is None else proposer.name,
             "trace": self.trace,
         }
-
-    def _older_book(self) -> dict[str, Any]:
-        """An older release kept no more than this, and did not tell accidents from other failures."""
-        arms = [arm for arm in self._arms if arm.episodes]
-        totals = {
-            arm.name: asdict(Tally(arm.episodes, arm.failures, arm.failures, arm.cost * arm.episodes)) for arm in arms
-        }
-        return {"judged": False, "totals": totals, "alarms": {}}
 
     def restore(self, state: dict[str, Any]) -> Plan:
         super().restore(state)
@@ -378,8 +367,7 @@ class PortfolioPlanner(Planner):
         self._pacing, self._round, self.trace = Pacing(**pacing), list(map(tuple, state["round"])), state["trace"]
         self._arms = [Arm.restored(arm, space, functions) for arm in state["arms"]]
         self._explorer = Arm.restored(state["explorer"], space, functions) if state["explorer"] else None
-        book.restore(state.get("book") or self._older_book())
-        self._floors_failures = state.get("floors_failures", False)  # An older run goes on as it began.
+        book.restore(state["book"])
         if self._proposer is not None:
             self._proposer.restore(state["proposer"])
             if self._explorer is not None and not self._proposer.paced:  # A file holds only its stand-in.
@@ -427,8 +415,8 @@ def make_proposer(task: Task, settings: Settings, solves: SolveLog) -> ArmPropos
 
 
 def stored_proposer(task: Task, settings: Settings, solves: SolveLog, state: dict[str, Any]) -> ArmProposer | None:
-    """A run goes on with the one that it began with. Older files name none, and only cells had a state."""
-    name = state.get("proposer_name", CellProposer.name if state["proposer"] else None)
+    """Make the proposer that a stored run began with."""
+    name = state["proposer_name"]
     for proposer in PROPOSERS:
         if name and proposer.name == name:
             return proposer(task, settings, solves)
