@@ -125,7 +125,7 @@ def _violation(history: Path, document: Document) -> float:
 
 def learner(document: Document) -> Document:
     """Migrate a saved `Learner`."""
-    ledger = {
+    ledger: Document = {
         "refused": False, "disproved": False, "untold": 0, "draws": 0, "controllers": 0, "tells": 0,
         "highest_seed": -1, "arm": None, "issues": 0, "longest": 0, "drawn": [], "restarted": False,
         "longest_ended": 0, "trusted_cuts": 0, "owed": 0,
@@ -135,7 +135,7 @@ def learner(document: Document) -> Document:
 
 
 def _loop(state: Document) -> Document:
-    lacking = {
+    lacking: Document = {
         "guarantee": None, "stopped": None, "watch": {"episodes": 0, "failures": 0}, "limit_watches": [],
         "wear": None, "starts": None, "own_generator": False, "pooled": False,
     }  # fmt: skip

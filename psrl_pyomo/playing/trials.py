@@ -13,7 +13,7 @@ import numpy as np
 from psrl_pyomo.errors import ContradictionError, InputError, PsrlError, describe_exception
 from psrl_pyomo.files.functions import (
     fingerprint,
-    function_keys,
+    function_key,
     is_onnx,
     is_python_only,
     is_reference,
@@ -296,7 +296,7 @@ def _has_file(policy: Any) -> TypeGuard[FunctionPolicy]:
 
 
 def _unchanged_reference(problem: Problem, policy: FunctionPolicy) -> str:
-    if [policy.reference, policy.fingerprint] not in function_keys(problem, policy.reference):
+    if [policy.reference, policy.fingerprint] != function_key(problem, policy.reference):
         raise InputError(f"{policy.reference}, or a file under `depends`, has changed since that policy was made.")
     return policy.reference
 

@@ -178,18 +178,6 @@ def group_runs(records: Sequence[Record]) -> list[Group]:
     ]
 
 
-def with_violation(record: Record) -> Record | None:
-    """An older release's cell gets the `violation` that it lacks. None if only running the cell again can tell."""
-    if "curves" not in record or "violation" in record["curves"]:
-        return record
-    summary, curves = record["summary"], record["curves"]
-    if summary["unsafe_policies"]:
-        return None
-    violation = None if summary["max_risk"] is None else 0.0
-    curves = curves | {"violation": [violation] * len(curves["episode"])}
-    return record | {"summary": summary | {"violation": violation}, "curves": curves}
-
-
 def solver_rows(records: Sequence[Record]) -> list[dict[str, Any]]:
     """List each solve, with its objective's relative distance from the median over the solvers."""
     solves = [record for record in records if "model" in record]
