@@ -1,4 +1,4 @@
-"""Reading a file's bytes and text, however it is packed and encoded."""
+"""Read files however they are packed and encoded, and write each one whole or not at all."""
 
 import csv
 import gc
@@ -30,7 +30,7 @@ MAX_LINE_BLOCKS = 4  # No row of a table is this long.
 
 CELL_TYPES = {str, int, float}
 
-OTHERS = (
+OTHER_SUFFIXES = (
     *(".pq", ".parq", ".ipc", ".arrows", ".xlsm", ".xlsb", ".orc", ".avro", ".db", ".sqlite", ".h5", ".mat"),
     *(".npy", ".pkl", ".pickle", ".joblib", ".pt", ".pth", ".onnx", ".safetensors", ".py", ".lp", ".mps", ".nl"),
     *(".png", ".jpg", ".jpeg", ".svg", ".pdf", ".tex", ".md"),
@@ -38,6 +38,7 @@ OTHERS = (
 
 AS_TABLE = "Load it in Python and pass a DataFrame, or save it as CSV or Parquet."
 AS_PROBLEM = "Make a problem of it first, with `psrl import`."
+# What a file is, and what to do with it, for when it cannot be read as what was wanted.
 BY_SUFFIX = {
     **dict.fromkeys((".yaml", ".yml"), ("YAML", "Write it as JSON or TOML.")),
     **dict.fromkeys((".xml", ".html", ".htm"), ("XML or HTML", AS_TABLE)),
@@ -72,7 +73,7 @@ TABLES = dict.fromkeys(
 )
 DOCUMENTS = {".toml": ("TOML, and here a table is needed", AS_TABLE)}
 
-FORMATS = {*BY_SUFFIX, *TABLES, *DOCUMENTS, *OTHERS, ".json"}
+FORMATS = {*BY_SUFFIX, *TABLES, *DOCUMENTS, *OTHER_SUFFIXES, ".json"}
 JSON, TEXT_TABLES = (".json",), (".csv", ".tsv", ".txt")
 
 PACKED = re.compile(r"(?i)(\.tar)?\.(gz|gzip|tgz|xz|bz2|zst|zip|7z|lz4|lzma|z)$")
@@ -181,142 +182,6 @@ def read_text(path: PathLike) -> str:
 
 
 @contextmanager
-def writing(path: PathLike) -> Iterator[None]:
-    """Turn a failure to write into a message."""
-    try:
-        yield
-    except OSError as error:
-        raise InputError(
-            f"{path}: cannot be written ({error.strerror or error}). Free some space, or choose another place."
-        ) from None
-
-
-@contextmanager
-def replacing(path: PathLike) -> Iterator[Path]:
-    """A scratch path that takes the place of `path` once it is written whole."""
-    path = Path(path)
-    refuse_existing(path, overwrite=True)
-    scratch = path.with_name(f".{os.getpid()}.part{path.suffix}")
-    with writing(path):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            yield scratch
-            with scratch.open("rb+") as written:
-                os.fsync(written.fileno())
-            scratch.replace(path)
-        finally:
-            scratch.unlink(missing_ok=True)
-
-
-def refuse_existing(*paths: PathLike | None, overwrite: bool, inputs: Iterable[PathLike] = ()) -> None:
-    named = [Path(path) for path in paths if path is not None]
-    read = {Path(path).resolve() for path in inputs}
-    if clashes := [path for path in named if path.exists() and path.resolve() in read]:
-        raise InputError(f"{clashes[0]}: is also an input, which would be lost. Give the output another name.")
-    if len({path.resolve() for path in named}) < len(named):
-        raise InputError(f"{named[0]}: named for two outputs. Give each its own name.")
-    for path in named:
-        if path.exists() and not path.is_file():
-            raise InputError(f"{path}: is a folder or a device. Give the name of an ordinary file.")
-        if path.exists() and not overwrite:
-            raise InputError(f"{path}: already exists. Choose another name, or pass `overwrite=True`.")
-
-
-def write_text(path: PathLike, text: str) -> None:
-    content = text.encode()
-    with replacing(path) as scratch:
-        scratch.write_bytes(gzip.compress(content, 6, mtime=0) if str(path).lower().endswith(".gz") else content)
-
-
-def finite(value: Any) -> Any:
-    """The value with null for each infinity and NaN, which JSON lacks."""
-    if isinstance(value, float):
-        return value if math.isfinite(value) else None
-    if isinstance(value, Mapping):
-        return {key: finite(item) for key, item in value.items()}
-    return [finite(item) for item in value] if isinstance(value, list | tuple) else value
-
-
-def write_json(path: PathLike, document: Mapping[str, Any]) -> None:
-    """JSON with a row on each line, so that it can be read and compared."""
-    write_text(path, _layout(document, "") + "\n")
-
-
-def _layout(value: Any, indent: str) -> str:
-    inner = indent + " "
-    if isinstance(value, Mapping) and value:
-        lines = [f"{inner}{_layout(key, '')}: {_layout(item, inner)}" for key, item in value.items()]
-        return "{\n" + ",\n".join(lines) + f"\n{indent}}}"
-    if (
-        isinstance(value, list)
-        and set(map(type, value)) == {list}
-        and set(map(type, chain.from_iterable(value))) <= CELL_TYPES
-    ):
-        # One call for a whole table. No line break is inside a cell, so they mark where cells and rows part.
-        cells = json.dumps(value, ensure_ascii=False, allow_nan=False, separators=("\n", ":"))[1:-1]
-        rows = (part.replace("\n", ", ") for part in cells.split("]\n["))
-        return f"[\n{inner}" + f"],\n{inner}[".join(rows) + f"\n{indent}]"
-    if isinstance(value, list | tuple) and value and isinstance(value[0], list | tuple | Mapping):
-        return "[\n" + ",\n".join(inner + _layout(row, inner) for row in value) + f"\n{indent}]"
-    return json.dumps(value, ensure_ascii=False, allow_nan=False)
-
-
-def csv_text(rows: Iterable[Sequence[Any]], delimiter: str = ",") -> str:
-    text = io.StringIO()
-    writer = csv.writer(text, delimiter=delimiter, lineterminator="\n")
-    writer.writerows([escape_formula(cell) if isinstance(cell, str) else cell for cell in row] for row in rows)
-    return text.getvalue()
-
-
-def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    write_text(path, csv_text(chain([header], rows), "\t" if format_suffix(path) == ".tsv" else ","))
-
-
-def format_suffix(path: PathLike) -> str:
-    """In lower case, and without `.gz`."""
-    return Path(Path(path).name.lower().removesuffix(".gz")).suffix
-
-
-def require_format(path: PathLike | None, what: str, suffixes: Collection[str] = JSON) -> None:
-    """A suffix that names no format, such as `.v2`, promises nothing."""
-    if path is None:
-        return
-    suffix = format_suffix(path)
-    if suffix not in suffixes and (suffix in FORMATS or suffix == ".tar" or PACKED.fullmatch(suffix)):
-        raise InputError(
-            f"{path}: {what} cannot be written as {suffix}. End the name with {' or '.join(suffixes)}, and with .gz "
-            "after that to pack it."
-        )
-
-
-def require_folder(path: PathLike, files: str = "") -> None:
-    """`files` says which single files could be asked for instead."""
-    suffix = Path(path).suffix.lower()
-    if (suffix in FORMATS or PACKED.fullmatch(suffix)) and not Path(path).is_dir():
-        raise InputError(f"{path}: this output is a folder, and not a {suffix} file. Leave the suffix out{files}.")
-
-
-@contextmanager
-def collector_paused() -> Iterator[None]:
-    """Millions of live objects make Python's cycle collector take most of the time, and free nothing."""
-    was_on = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_on:
-            gc.enable()
-
-
-def release_freed() -> None:
-    """Hand freed pages back to the system, or the small pieces of a long log stay resident beside their joined copy."""
-    import pyarrow as pa
-
-    pa.default_memory_pool().release_unused()
-    pa.system_memory_pool().release_unused()
-
-
-@contextmanager
 def naming_kind(path: PathLike, others: Mapping[str, tuple[str, str]]) -> Iterator[None]:
     """If reading fails and the file is plainly of another kind, say that instead."""
     try:
@@ -341,10 +206,144 @@ def first_bytes(path: PathLike) -> bytes:
     return b""
 
 
-def escape_formula(text: str) -> str:
-    """Text that a spreadsheet will not run. A plain negative number is harmless, and stays as it is."""
+@contextmanager
+def writing(path: PathLike) -> Iterator[None]:
+    """Turn a failure to write into a message."""
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"{path}: cannot be written ({error.strerror or error}). Free some space, or choose another place."
+        ) from None
+
+
+@contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """Yield a scratch path, which takes the place of `path` once it is written whole."""
+    path = Path(path)
+    refuse_existing(path, overwrite=True)
+    scratch = path.with_name(f".{os.getpid()}.part{path.suffix}")
+    with writing(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            yield scratch
+            with scratch.open("rb+") as written:
+                os.fsync(written.fileno())
+            scratch.replace(path)
+        finally:
+            scratch.unlink(missing_ok=True)
+
+
+def refuse_existing(*paths: PathLike | None, overwrite: bool, inputs: Iterable[PathLike] = ()) -> None:
+    """Refuse outputs that would replace an input, each other, or without `overwrite` any file."""
+    named = [Path(path) for path in paths if path is not None]
+    read = {Path(path).resolve() for path in inputs}
+    if clashes := [path for path in named if path.exists() and path.resolve() in read]:
+        raise InputError(f"{clashes[0]}: is also an input, which would be lost. Give the output another name.")
+    if len({path.resolve() for path in named}) < len(named):
+        raise InputError(f"{named[0]}: named for two outputs. Give each its own name.")
+    for path in named:
+        if path.exists() and not path.is_file():
+            raise InputError(f"{path}: is a folder or a device. Give the name of an ordinary file.")
+        if path.exists() and not overwrite:
+            raise InputError(f"{path}: already exists. Choose another name, or pass `overwrite=True`.")
+
+
+def write_text(path: PathLike, text: str) -> None:
+    content = text.encode()
+    with replacing(path) as scratch:
+        scratch.write_bytes(gzip.compress(content, 6, mtime=0) if str(path).lower().endswith(".gz") else content)
+
+
+def finite(value: Any) -> Any:
+    """Put None for each infinity and NaN, which JSON lacks."""
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    if isinstance(value, Mapping):
+        return {key: finite(item) for key, item in value.items()}
+    return [finite(item) for item in value] if isinstance(value, list | tuple) else value
+
+
+def write_json(path: PathLike, document: Mapping[str, Any]) -> None:
+    """Write JSON with a row on each line, so that it can be read and compared."""
+    write_text(path, _layout(document, "") + "\n")
+
+
+def _layout(value: Any, indent: str) -> str:
+    inner = indent + " "
+    if isinstance(value, Mapping) and value:
+        lines = [f"{inner}{_layout(key, '')}: {_layout(item, inner)}" for key, item in value.items()]
+        return "{\n" + ",\n".join(lines) + f"\n{indent}}}"
+    if (
+        isinstance(value, list)
+        and set(map(type, value)) == {list}
+        and set(map(type, chain.from_iterable(value))) <= CELL_TYPES
+    ):
+        # One call for a whole table. No line break is inside a cell, so they mark where cells and rows part.
+        cells = json.dumps(value, ensure_ascii=False, allow_nan=False, separators=("\n", ":"))[1:-1]
+        rows = (part.replace("\n", ", ") for part in cells.split("]\n["))
+        return f"[\n{inner}" + f"],\n{inner}[".join(rows) + f"\n{indent}]"
+    if isinstance(value, list | tuple) and value and isinstance(value[0], list | tuple | Mapping):
+        return "[\n" + ",\n".join(inner + _layout(row, inner) for row in value) + f"\n{indent}]"
+    return json.dumps(value, ensure_ascii=False, allow_nan=False)
+
+
+def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    text = io.StringIO()
+    writer = csv.writer(text, delimiter="\t" if format_suffix(path) == ".tsv" else ",", lineterminator="\n")
+    for row in chain([header], rows):
+        writer.writerow([_escape_formula(cell) if isinstance(cell, str) else cell for cell in row])
+    write_text(path, text.getvalue())
+
+
+def _escape_formula(text: str) -> str:
+    """Quote text that a spreadsheet would run as a formula. A plain negative number is harmless."""
     return "'" + text if _FORMULA.match(text) and not PLAIN_NUMBER.fullmatch(text) else text
 
 
 def unescape_formula(text: str) -> str:
-    return text[1:] if text.startswith("'") and escape_formula(text[1:]) == text else text
+    return text[1:] if text.startswith("'") and _escape_formula(text[1:]) == text else text
+
+
+def format_suffix(path: PathLike) -> str:
+    """Give a path's suffix in lower case, ignoring `.gz`."""
+    return Path(Path(path).name.lower().removesuffix(".gz")).suffix
+
+
+def require_format(path: PathLike | None, what: str, suffixes: Collection[str] = JSON) -> None:
+    """Refuse an output whose suffix names another format. One that names none, such as `.v2`, passes."""
+    if path is None:
+        return
+    suffix = format_suffix(path)
+    if suffix not in suffixes and (suffix in FORMATS or suffix == ".tar" or PACKED.fullmatch(suffix)):
+        raise InputError(
+            f"{path}: {what} cannot be written as {suffix}. End the name with {' or '.join(suffixes)}, and with .gz "
+            "after that to pack it."
+        )
+
+
+def require_folder(path: PathLike, files: str = "") -> None:
+    """Refuse an output folder that is named like a file. `files` says which files could be asked for."""
+    suffix = Path(path).suffix.lower()
+    if (suffix in FORMATS or PACKED.fullmatch(suffix)) and not Path(path).is_dir():
+        raise InputError(f"{path}: this output is a folder, and not a {suffix} file. Leave the suffix out{files}.")
+
+
+@contextmanager
+def collector_paused() -> Iterator[None]:
+    """Pause Python's cycle collector, which among millions of live objects takes most of the time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
+def release_freed() -> None:
+    """Hand freed pages back to the system, or the small pieces of a long log stay resident beside their joined copy."""
+    import pyarrow as pa
+
+    pa.default_memory_pool().release_unused()
+    pa.system_memory_pool().release_unused()

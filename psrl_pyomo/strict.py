@@ -1,4 +1,4 @@
-"""Taking values from JSON exactly as written. Nothing is guessed, respelt or rescaled."""
+"""Take values from JSON exactly as written, and check a document's format and checksum."""
 
 import hashlib
 import json
@@ -34,7 +34,7 @@ def texts(key: str, value: Any) -> list[str]:
 
 
 def keys(key: str, value: Any, required: Collection[str], optional: Collection[str] = ()) -> dict[str, Any]:
-    """An object with all of the required keys, and no others but the optional ones."""
+    """Check that an object has all of the required keys, and no others but the optional ones."""
     require_known_version(typed(key, value, dict))
     if strays := [name for name in value if name not in (*required, *optional, "format")]:
         raise InputError(f"unknown key {strays[0]!r} in {key}. Give a certificate as psrl wrote it.")
@@ -44,7 +44,7 @@ def keys(key: str, value: Any, required: Collection[str], optional: Collection[s
 
 
 def rows(key: str, value: Any, names: int, others: int) -> dict[tuple[str, ...], list[Any]]:
-    """Rows of some names and then some other cells, by their names."""
+    """Index rows by their first `names` cells. Each has `others` more."""
     found: dict[tuple[str, ...], list[Any]] = {}
     for row in typed(key, value, list):
         if len(typed(key, row, list)) != names + others:
@@ -56,6 +56,7 @@ def rows(key: str, value: Any, names: int, others: int) -> dict[tuple[str, ...],
 
 
 def unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """Make a JSON object from its pairs, refusing a repeated key."""
     found: dict[str, Any] = {}
     for key, value in pairs:
         if key in found:
@@ -70,7 +71,7 @@ def checksum(document: Mapping[str, Any]) -> str:
 
 
 def with_checksum(document: Mapping[str, Any]) -> dict[str, Any]:
-    """It depends on the values alone, so another layout or other line ends do not change it."""
+    """Add a checksum of the values, which another layout or other line ends do not change."""
     return {**document, "checksum": checksum(document)}
 
 

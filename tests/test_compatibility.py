@@ -112,13 +112,15 @@ def test_runs_open_verify_and_resume(release, name, problem):
     assert content(read("again.json")) == content(read(folder / "policy.json"))
     assert run.certificate is None or psrl.verify(folder, problem).holds
 
-    had_proof = run.certificate is not None
+    proof = run.certificate
     more = 0 if name in ("psrl", "er-psrl", "rival", "rehearsal") else 60  # Their number of episodes is fixed.
     for episodes in (played + more // 2, played + more):  # The second time it is of today's format.
         run = psrl.learn(problem, episodes=episodes, out=folder, resume=True, figures=False)
         assert run.summary["episodes"] == episodes and not run.summary["unsafe_policies"]
         assert list(run.history())[: len(history) - 1] == history[:-1]
-        assert not had_proof or psrl.verify(folder, problem).holds
+        assert not proof or psrl.verify(folder, problem).holds
+        if proof and proof.evidence == "portfolio":  # It keeps the shares of δ that it began with.
+            assert run.certificate.uses_intervals == proof.uses_intervals
         assert {read(file)["format"] for file in folder.glob("*.json")} == {2}
 
 
@@ -201,7 +203,7 @@ def test_an_old_certificate_cannot_lose_a_key(key):
     try:
         assert not psrl.verify(write("c.json", document)).holds
     except psrl.InputError as error:
-        assert "missing" in str(error)
+        assert "as psrl wrote it" in str(error)
 
 
 @pytest.mark.safety

@@ -1,4 +1,4 @@
-"""Reading a certificate strictly, so that the verifier sees what the file says and an auditor has little to read."""
+"""Read a certificate strictly, so that the verifier sees what the file says and an auditor has little to read."""
 
 import json
 from collections.abc import Mapping
@@ -98,7 +98,7 @@ def _json(path: PathLike) -> Any:
 
 
 def folder_fault(given: Any, certificate: Certificate) -> str | None:
-    """Given a run or its folder, people deploy its policy.json, so that must be the certificate's policy."""
+    """Say if a run's policy.json, which people deploy, is not the policy that its certificate proves."""
     folder = getattr(given, "folder", given)
     if not isinstance(folder, PathLike) or not (path := Path(folder) / "policy.json").is_file():
         return None
@@ -109,7 +109,7 @@ def folder_fault(given: Any, certificate: Certificate) -> str | None:
 
 
 def given_certificate(given: Any) -> Certificate:
-    """From itself, a result or a run that holds it, or a path."""
+    """Take a certificate as it is, from a result or a run that holds it, or from a path."""
     if (found := getattr(given, "certificate", given)) is None:
         raise InputError(f"there is no certificate in this {type(given).__name__}.")
     return found if isinstance(found, Certificate) else load_certificate(found)

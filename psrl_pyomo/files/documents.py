@@ -1,4 +1,4 @@
-"""Reading JSON and TOML documents, and turning their faults into one message."""
+"""Read JSON and TOML documents, and turn each fault into one message."""
 
 import csv
 import json
@@ -32,24 +32,6 @@ class Schema(BaseModel):
 S = TypeVar("S", bound=Schema)
 
 
-def _parse_json(text: str) -> Any:
-    """The compiled parser reads a long text, unless it may have lost a repeated key. Python's own words any fault."""
-    if len(text) > LONG_TEXT and "\\u003" not in text:
-        with suppress(ValueError, RecursionError):
-            if _colons(document := from_json(text)) == text.count(":"):
-                return document
-    return json.loads(text, object_pairs_hook=unique_keys)
-
-
-def _colons(value: Any) -> int:
-    """At most those that it was written with: one for each key, and any in text outside the long tables."""
-    if isinstance(value, dict):
-        return sum(1 + key.count(":") + _colons(item) for key, item in value.items())
-    if isinstance(value, list):
-        return sum(map(_colons, value[:100]))
-    return value.count(":") if isinstance(value, str) else 0
-
-
 def read_document(path: PathLike, *, toml: bool = False) -> dict[str, Any]:
     toml = toml or ".toml" in Path(str(path).lower()).suffixes
     text = read_text(path)
@@ -74,7 +56,26 @@ def read_document(path: PathLike, *, toml: bool = False) -> dict[str, Any]:
     return document
 
 
+def _parse_json(text: str) -> Any:
+    """Parse JSON, with the compiled parser if the text is long and that has lost no repeated key."""
+    if len(text) > LONG_TEXT and "\\u003" not in text:
+        with suppress(ValueError, RecursionError):
+            if _colons(document := from_json(text)) == text.count(":"):
+                return document
+    return json.loads(text, object_pairs_hook=unique_keys)
+
+
+def _colons(value: Any) -> int:
+    """Count at most the colons that a value was written with: those of its keys, and of text outside long tables."""
+    if isinstance(value, dict):
+        return sum(1 + key.count(":") + _colons(item) for key, item in value.items())
+    if isinstance(value, list):
+        return sum(map(_colons, value[:100]))
+    return value.count(":") if isinstance(value, str) else 0
+
+
 def validate(schema: type[S], document: Mapping[str, Any]) -> S:
+    """Check a document against its schema, and name the key at fault."""
     require_known_version(document)
     try:
         return schema.model_validate(document)
@@ -93,6 +94,7 @@ def validate(schema: type[S], document: Mapping[str, Any]) -> S:
 
 
 def _keys_at(schema: type[BaseModel], path: tuple[int | str, ...]) -> list[str]:
+    """List the keys of the table at a path within a schema."""
     for part in path:
         if isinstance(part, str) and part in schema.model_fields:
             annotation = schema.model_fields[part].annotation

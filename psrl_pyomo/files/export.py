@@ -1,4 +1,4 @@
-"""Writing a policy as one Python file that needs only the standard library."""
+"""Export a policy as a Python file that needs only the standard library, or as a Markov chain for Storm."""
 
 import ast
 import json
@@ -50,7 +50,7 @@ class InputError(ValueError):
 def write_standalone(
     problem: Problem, policy: Playable, functions: Mapping[str, Path], files: Set[Path], out: Path, overwrite: bool
 ) -> list[Path]:
-    """`files` are the user's own, among them those of the `functions`. They are copied to beside `out`."""
+    """Write a policy as Python, and copy beside it the user's `files`, those of the `functions` among them."""
     reads_here = any(path.suffix != ".py" and path.is_relative_to(Path.cwd()) for path in files - {*functions.values()})
     folders = [path.parent for path in files]
     if reads_here:
@@ -82,7 +82,7 @@ def write_standalone(
 
 
 def _modules(functions: Collection[Path], files: Set[Path]) -> dict[str, str]:
-    """The hash of each by the name that it is imported by, which a module of the importing program may have too."""
+    """Hash the user's modules by their import names, which a module of the importing program may have too."""
     imported = {name: module_file(module) for name, module in list(sys.modules.items())}
     found = {name: path for name, path in imported.items() if path and path in files and name == module_name(path)}
     for function in functions:  # Some may be imported only later.
@@ -115,7 +115,7 @@ def _source(name: str, data: Mapping[str, Any]) -> str:
 
 
 def write_drn(problem: TableProblem, policy: Playable, path: PathLike, overwrite: bool) -> list[Path]:
-    """A DTMC whose `P=? [F "unsafe"]` is the policy's risk, and whose `R=? [F "end"]` is its cost."""
+    """Write a DTMC whose `P=? [F "unsafe"]` is the policy's risk, and whose `R=? [F "end"]` is its cost."""
     if not isinstance(policy, Tables):
         raise InputError("a portfolio remembers its draw, so it is no chain over the states. Export each of its arms.")
     if problem.task.horizon is not None:

@@ -1,4 +1,4 @@
-"""Shipped problems that come in any size, as `NAME:SIZE`."""
+"""Build the shipped problems that come in any size, as `NAME:SIZE`."""
 
 from collections import defaultdict
 from collections.abc import Callable
@@ -66,7 +66,7 @@ def inventory(size: int) -> Document:
 
 
 def _with_ending(state: str, action: str, after: dict[str, float], goal: str, ending: float) -> list[list[Any]]:
-    """The episode ends before the step with this chance, so that its mean length is at most the inverse."""
+    """List a pair's transitions, with a chance of ending first that bounds the mean length by its inverse."""
     return [[state, action, goal, ending], *([state, action, y, chance * (1 - ending)] for y, chance in after.items())]
 
 
@@ -81,7 +81,7 @@ FAMILIES = {"streaming": Family(streaming, 10, range(6, 100_001)), "inventory": 
 
 
 def family_member(name: str) -> Document | None:
-    """None if the name is of no family."""
+    """Build the problem of this name, or give None if it is of no family."""
     stem, colon, size = name.partition(":")
     if (family := FAMILIES.get(stem)) is None:
         return None

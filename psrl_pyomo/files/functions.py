@@ -1,4 +1,4 @@
-"""The user's functions that a problem names: where each is, a fingerprint of its code, and loading it."""
+"""Find, fingerprint and load the user's functions that a problem names."""
 
 import ast
 import hashlib
@@ -73,24 +73,26 @@ def onnx_files(path: Path) -> list[Path]:
 
 
 def is_reference(value: Any) -> bool:
+    """Say whether a value is a function, or names one in a Python or an ONNX file."""
     if isinstance(value, str):
         return ".py:" in value or is_onnx(value)
     return is_agent(value) and not isinstance(value, Playable)
 
 
 def is_python_only(value: Any) -> bool:
+    """Say whether a value stands for a function that was given from Python, and so is in no file."""
     return isinstance(value, str) and value.startswith(IN_PYTHON)
 
 
 def reference_of(function: Any) -> Any:
-    """What a file holds in its place."""
+    """Give the name that a file holds in a function's place."""
     if isinstance(function, str) or not is_reference(function):
         return function
     return IN_PYTHON + getattr(function, "__qualname__", type(function).__name__)
 
 
 def located_file(problem: Problem, reference: str) -> Path:
-    """It is beside the problem, or else in the working folder."""
+    """Find a function's file beside the problem, or else in the working folder."""
     if is_python_only(reference):
         raise InputError(
             f"{reference} was given from Python, and only that program has it. Give the problem as it did."
@@ -113,7 +115,7 @@ def function_key(problem: Problem, function: Any) -> list[str] | None:
 
 
 def problem_sources(problem: Problem) -> dict[str, str]:
-    """By name, the hash of each file that the environment and the functions are in or read."""
+    """Hash, by name, each file that the environment and the functions are in or read."""
     functions = [*named_functions(problem), unsafe_function(problem)]
     files = [reference_file(one) for one in functions if isinstance(one, str) and is_reference(one)]
     sources = {file.as_posix(): file_hash(beside(problem, file)) for file in files}
@@ -122,14 +124,14 @@ def problem_sources(problem: Problem) -> dict[str, str]:
     return sources | depended_on(problem)
 
 
-def _given(problem: Problem) -> tuple[Any, ...]:
+def _given_policies(problem: Problem) -> tuple[Any, ...]:
     functions = problem.functions or UserFunctions()
     return *functions.others, functions.baseline, *functions.candidates, functions.search.controller
 
 
 def named_functions(problem: Problem) -> list[Any]:
-    """Those that give actions."""
-    return list(filter(is_reference, _given(problem)))
+    """List the problem's functions that give actions."""
+    return list(filter(is_reference, _given_policies(problem)))
 
 
 def unsafe_function(problem: Problem) -> Any:
@@ -137,9 +139,9 @@ def unsafe_function(problem: Problem) -> Any:
 
 
 def held_functions(problem: Problem) -> list[FunctionPolicy]:
-    """Those that are loaded already, within its policies."""
+    """List the functions that are loaded already, within the problem's policies."""
     task = problem.task
-    policies = [task.baseline, *(policy for _, policy in task.candidates), *_given(problem)]
+    policies = [task.baseline, *(policy for _, policy in task.candidates), *_given_policies(problem)]
     if isinstance(task, SystemTask):
         policies.append(task.search.controller)
     return [one for policy in policies if isinstance(policy, Playable) for one in policy.functions if one.function]
@@ -178,6 +180,7 @@ def _defined(path: Path, name: str) -> Any:
 
 
 def call_user_code(what: str, call: Callable[[], Any]) -> Any:
+    """Make a call, and turn whatever the user's code raises into a message."""
     try:
         return call()
     except PsrlError:
@@ -249,7 +252,7 @@ def _further_parts(value: Any) -> list[Any]:
 
 
 def _class_members(kind: type) -> Iterator[Any]:
-    """The methods and constants that the user wrote, in this class and its bases."""
+    """Yield the methods and constants that the user wrote, in this class and its bases."""
     for base in kind.__mro__:
         file = getattr(sys.modules.get(base.__module__), "__file__", None)
         is_library = is_installed(file) if file else base.__module__ in sys.builtin_module_names
@@ -268,7 +271,7 @@ def slot_values(value: Any) -> list[Any]:
 
 
 def _code_text(code: CodeType) -> list[str]:
-    """Of each definition that begins on its line. Unless that is just one, only its bytecode can tell it apart."""
+    """List the text of each definition that begins on a code object's line. Only a lone one identifies it."""
     return _definitions("".join(linecache.getlines(code.co_filename))).get(code.co_firstlineno, [])
 
 

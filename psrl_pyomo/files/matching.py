@@ -1,4 +1,4 @@
-"""Whether a certificate is about a given problem."""
+"""Check that a certificate is about a given problem."""
 
 import json
 import math
@@ -22,7 +22,7 @@ SYSTEM_KEYS = ("id", "args", "unsafe_transitions", "action_names", "ignore_info"
 
 
 def mismatch(certificate: Certificate, problem: Problem) -> str | None:
-    """Why it is not. The certificate's bound and δ may be smaller than the problem's p and δ."""
+    """Say why a certificate is not about a problem. Its bound and δ may be smaller than the problem's p and δ."""
     task = problem.task
     stated, expected = structure_document(certificate.task), structure_document(task)
     fits = {"p": certificate.risk_bound <= task.p, "delta": certificate.task.delta <= task.delta}
@@ -68,7 +68,7 @@ def mismatch(certificate: Certificate, problem: Problem) -> str | None:
 
 
 def _changed_sources(hashes: Mapping[str, str], problem: Problem) -> list[str]:
-    """A file that has no hash among them counts as changed only if `depends` lists it."""
+    """List the problem's files that have changed. One with no hash counts only if `depends` lists it."""
     changed = []
     for file, now in problem_sources(problem).items():
         is_same = hashes[file] == now if file in hashes else file not in problem.depends
@@ -78,6 +78,7 @@ def _changed_sources(hashes: Mapping[str, str], problem: Problem) -> list[str]:
 
 
 def changed_file(hashes: Mapping[str, str], problem: Problem) -> str | None:
+    """Say which of these files, if any, is missing or has another hash."""
     for name, expected in hashes.items():
         if not (path := beside(problem, name)).is_file():
             return f"it was made with {name}, which is neither beside the problem nor in the working folder"
@@ -97,7 +98,7 @@ def _same(stated: Any, expected: Any, key: str) -> bool:
 
 
 def refutation(certificate: Certificate, problem: Problem) -> str | None:
-    """Where the problem has a model, what that says against the bound."""
+    """Say what the problem's model, if it has one, shows against the bound."""
     if problem.dynamics is None or certificate.claim == LOGGED_BEHAVIOUR or certificate.policy.functions:
         return None
     exact = Evaluator(problem.tabular("a model"))(problem.task.fit(certificate.policy))

@@ -36,9 +36,9 @@ def migrated(document: Document, migration: Migration) -> Document:
     require_known_version(document)
     if document.get("format") in (FORMAT, str(FORMAT)):
         return document
-    was_intact = "checksum" in document and document["checksum"] == checksum(document)
+    was_intact = document.get("checksum") == checksum(document)
     new = migration(dict(document)) | {"format": FORMAT}
-    if "checksum" in document:
+    if document.get("checksum") is not None:
         new["checksum"] = checksum(new) if was_intact else "broken"
     return new
 
@@ -60,7 +60,8 @@ def certificate(document: Document) -> Document:
     document = {"evidence": "intervals"} | document
     if "sealed" not in document:
         document.setdefault("checksum", None)
-    document.pop("sealed", None)
+    elif document.get("checksum") is not None:  # If it has lost that, the key stays, and is refused.
+        del document["sealed"]
     if isinstance(document.get("split"), dict):
         document["split"] = {"scheme": EQUAL_SHARES} | document["split"]
     if isinstance(problem := document.get("problem"), dict):

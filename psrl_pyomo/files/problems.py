@@ -1,4 +1,4 @@
-"""Reading a problem from a file, a shipped name or a document."""
+"""Read a problem from a file, a shipped name or a document."""
 
 import math
 from collections import Counter
@@ -49,14 +49,6 @@ MOVE = (*PAIR, "next_state")
 MAX_STATES = 2_000_000
 
 
-def shipped_problems() -> list[str]:
-    return sorted([*FAMILIES, *(path.stem for path in SHIPPED.iterdir() if path.suffix in (".json", ".toml"))])
-
-
-def is_shipped_problem(name: str) -> bool:
-    return name in shipped_problems() or name.partition(":")[0] in FAMILIES
-
-
 def load_problem(source: ProblemLike) -> Problem:
     """Read and check a problem.
 
@@ -97,6 +89,14 @@ def load_problem(source: ProblemLike) -> Problem:
         return problem_from_document(document, str(source), path.parent)
 
 
+def shipped_problems() -> list[str]:
+    return sorted([*FAMILIES, *(path.stem for path in SHIPPED.iterdir() if path.suffix in (".json", ".toml"))])
+
+
+def is_shipped_problem(name: str) -> bool:
+    return name in shipped_problems() or name.partition(":")[0] in FAMILIES
+
+
 def problem_from_document(
     document: Mapping[str, Any], source: str, folder: Path | None, vouched: Collection[str] = ()
 ) -> Problem:
@@ -111,13 +111,13 @@ def problem_from_document(
             keys.baseline = None
         moves = None
         if keys.transitions is not None:
-            moves = transition_rows(keys, source, folder)
+            moves = _transition_rows(keys, source, folder)
         elif keys.actions is None:
             raise InputError("neither `transitions` nor `actions` is given. Add one of them.")
         else:
-            declare_unsafe_moves(keys)
+            _declare_unsafe_moves(keys)
         space = replace(
-            declared_space(keys, moves, vouched), readings=read_readings(keys.columns, keys.bins, keys.ignore)
+            _declared_space(keys, moves, vouched), readings=read_readings(keys.columns, keys.bins, keys.ignore)
         )
         pairs = np.zeros(0, dtype=np.int64) if moves is None else moves.pairs(space)
         costs = None if keys.costs is None else _costs(space, keys.costs, folder)
@@ -161,49 +161,8 @@ def problem_from_document(
         return problem if baseline is None else vouched_for(problem, baseline)
 
 
-def _system_problem(keys: SystemSchema, source: str, folder: Path | None) -> Problem:
-    baseline = _given_baseline(keys.baseline, folder)
-    named = [("functions", one) for one in keys.functions]
-    if baseline is None and keys.baseline is not None:
-        named.append(("baseline", keys.baseline))
-    if keys.unsafe is not None:
-        named.append(("unsafe", keys.unsafe))
-    named += [(f"search.{key}", one) for key in ("controller", "trainer") if (one := getattr(keys.search, key))]
-    for key, value in named:
-        if not is_reference(value) and not is_python_only(value):
-            raise InputError(f"`{key}` is {value!r:.60}. With no list of states, it names a function, as FILE.py:NAME.")
-    if keys.environment.unsafe_transitions:
-        raise InputError("`unsafe_transitions` needs a list of states. Name a function under `unsafe` instead.")
-    cells = (keys.cells,) if isinstance(keys.cells, int) else tuple(keys.cells or ())
-    policy = keys.baseline if baseline is None else baseline.policy
-    problem: Problem = Problem(
-        SystemTask(
-            keys.name or "problem",
-            keys.p,
-            delta=keys.delta,
-            horizon=keys.horizon,
-            discount=keys.discount,
-            accident_cost=keys.accident_cost,
-        ),
-        environment=keys.environment.model_dump(exclude_none=True),
-        source=source,
-        vouched_p=keys.baseline_p,
-        depends=tuple(keys.depends),
-        functions=UserFunctions(
-            policy,
-            keys.unsafe,
-            _candidates(keys),
-            cells or None,
-            tuple(keys.functions),
-            read_search(keys),
-            keys.termination,
-        ),
-    )
-    return problem if baseline is None else vouched_for(problem, baseline)
-
-
 def _given_baseline(value: Any, folder: Path | None) -> Given | None:
-    """None for a function, and for rows."""
+    """Open a baseline that is a policy, a result or the file of one. None for a function, and for rows."""
     if isinstance(value, PathLike) and folder is not None and not is_reference(value):
         path = folder / value
         return unwrap(path) if path.is_dir() or ".json" in path.suffixes else None
@@ -212,12 +171,114 @@ def _given_baseline(value: Any, folder: Path | None) -> Given | None:
 
 
 def _candidates(keys: ProblemSchema | SystemSchema) -> tuple[Any, ...]:
-    """A file is read only when a learner needs it."""
+    """List the candidates, leaving each file unread until a learner needs it."""
     return tuple(one if isinstance(one, PathLike) else unwrap(one).policy for one in keys.candidates)
 
 
+def _start_names(start: Any) -> list[str]:
+    with located("`start`"):
+        return [as_name(state) for state in (start if isinstance(start, Mapping) else [start])]
+
+
+def _transition_rows(keys: ProblemSchema, source: str, folder: Path | None) -> Rows:
+    moves = table_rows("transitions", keys.transitions, MOVE, "probability", folder)
+    if moves.from_csv:
+        offered = keys.actions or {}
+        states = Vocabulary([*_start_names(keys.start), *keys.goal, *keys.unsafe, *(keys.states or offered)])
+        actions = Vocabulary(action for names in offered.values() for action in names)
+        names = dict(moves.names)
+        for headings, declared in ((("state", "next_state"), states), (("action",), actions)):
+            spelling = undeclared_spellings([set(names[heading]) for heading in headings], declared)
+            names.update({heading: [spelling[name] for name in names[heading]] for heading in headings})
+        moves = replace(moves, names=names)
+    goals = set(keys.goal)
+    if not goals.isdisjoint(moves.names["state"]):
+        logger.warning(f"{source}: a goal ends the episode, so the transitions out of goal states are ignored.")
+        moves = moves.select([row for row, state in enumerate(moves.names["state"]) if state not in goals])
+    return moves
+
+
+def _declare_unsafe_moves(keys: ProblemSchema) -> None:
+    """Add the states that an environment's marked steps pass through, unless some are declared."""
+    marked = keys.environment is not None and keys.environment.unsafe_transitions
+    if marked and keys.actions is not None and not any(state.startswith(UNSAFE_PREFIX) for state in keys.unsafe):
+        added = [UNSAFE_ANY, UNSAFE_END]
+        keys.unsafe += added
+        keys.actions[UNSAFE_ANY] = [CONTINUE]
+        if keys.states:
+            keys.states = keys.states + added
+
+
+def offered_actions(pairs: Iterable[tuple[str, str]]) -> dict[str, list[str]]:
+    """List each state's actions once, in the order in which they first come."""
+    offered: dict[str, list[str]] = {}
+    for state, action in dict.fromkeys(pairs):
+        offered.setdefault(state, []).append(action)
+    return offered
+
+
+def _declared_space(keys: ProblemSchema, moves: Rows | None, vouched: Collection[str]) -> Space:
+    """Build the states and actions from those that are declared and those that the transitions name."""
+    for key in ("states", "goal", "unsafe", "proxy"):
+        if twice := [name for name, times in Counter(getattr(keys, key) or ()).items() if times > 1]:
+            raise InputError(f"state {twice[0]!r} is listed twice in `{key}`. List it once.")
+    actions = keys.actions or {}
+    mentioned = dict.fromkeys(actions)
+    if moves is not None:
+        if keys.actions is None:
+            actions = offered_actions(zip(moves.names["state"], moves.names["action"], strict=True))
+        mentioned = dict.fromkeys([*actions, *moves.names["next_state"]])
+    known = dict.fromkeys(keys.states) if keys.states else mentioned
+    if any(name not in known for name in (*keys.goal, *keys.unsafe)):
+        spellings = by_plain(known)
+        keys.goal, keys.unsafe = (
+            [name if name in known or name.isdigit() else spellings.get(plain(name), name) for name in names]
+            for names in (keys.goal, keys.unsafe)
+        )
+    states = keys.states or list({**mentioned, **dict.fromkeys([*keys.unsafe, *keys.goal])})
+    if len(states) > MAX_STATES:
+        raise InputError(f"{len(states):,} states is over the limit of {MAX_STATES:,}. Merge some.")
+    if not all(map(str.isascii, states)):
+        looks, unsafe = set(map(visible, keys.unsafe)), set(keys.unsafe)
+        if hidden := [state for state in states if state not in unsafe and visible(state) in looks]:
+            raise InputError(
+                f"state {hidden[0]!a} looks the same as an unsafe state, but is not unsafe: they differ only in "
+                "characters that cannot be seen. Spell it one way, or rename it."
+            )
+    if keys.states is None:
+        _refuse_slips(keys, states, actions, moves, vouched)
+    return Space.build(states, actions, keys.goal, keys.unsafe)
+
+
+def _refuse_slips(
+    keys: ProblemSchema,
+    states: list[str],
+    actions: Mapping[str, list[str]],
+    moves: Rows | None,
+    vouched: Collection[str],
+) -> None:
+    """Refuse names that may be slips. One in an unsafe state's would leave the real one living, and all safe."""
+    cure = 'Correct it. If it is right, list every state under `states`, or import with `assume="{}"`.'
+    unsafe = set(keys.unsafe)
+    for names in (states, dict.fromkeys(chain.from_iterable(actions.values()))):
+        for one, other in case_twins(names):
+            if not {one, other} <= unsafe and "case" not in vouched:
+                raise InputError(
+                    f"there are both {one!r} and {other!r}, which may be one name or two. {cure.format('case')}"
+                )
+    if moves is None or "unseen" in vouched:
+        return
+    absent, named = unsafe.difference(moves.names["next_state"]), {*unsafe, *keys.goal, *_start_names(keys.start)}
+    if absent != unsafe:  # A program that numbers its states may list hazards that it never reaches.
+        absent = {name for name in absent if not name.isdigit()}
+    if absent and (others := [state for state in states if state not in named]):  # One of those may have been meant.
+        name = next(name for name in keys.unsafe if name in absent)
+        hint = suggestion(name, others)
+        raise InputError(f"no transition leads to the unsafe state {name!r}.{hint} {cure.format('unseen')}")
+
+
 def _start(space: Space, start: Any, p: float, source: str) -> Floats:
-    names = start_names(start)
+    names = _start_names(start)
     with located("`start`"):
         if len(set(names)) < len(names):
             raise InputError("a state is listed twice. List each once.")
@@ -292,10 +353,12 @@ def _dynamics(task: TableTask, moves: Rows, pairs: Ints, source: str) -> Kernel:
 
 
 def _harmless_gap(p: float, even: bool) -> float:
+    """Give the most by which probabilities may fall short of 1 unremarked. Even shares may lack more."""
     return p * (EVEN_GAP_SHARE if even else GAP_SHARE)
 
 
 def _closed_gaps(task: TableTask, moves: Rows, pairs: Ints, stored: Any) -> Floats | None:
+    """Find by how much each pair's probabilities fell short of 1, now or when the problem was first read."""
     space = task.space
     gaps, largest = 1 - sum_by(pairs, moves.numbers, space.n_pairs), np.zeros(space.n_pairs)
     if stored is None and not (gaps > FLOAT_GAP).any():
@@ -329,110 +392,48 @@ def _with_baseline(
         return with_safe_baseline(task, actions)
 
 
-def start_names(start: Any) -> list[str]:
-    with located("`start`"):
-        return [as_name(state) for state in (start if isinstance(start, Mapping) else [start])]
-
-
-def transition_rows(keys: ProblemSchema, source: str, folder: Path | None) -> Rows:
-    moves = table_rows("transitions", keys.transitions, MOVE, "probability", folder)
-    if moves.from_csv:
-        offered = keys.actions or {}
-        states = Vocabulary([*start_names(keys.start), *keys.goal, *keys.unsafe, *(keys.states or offered)])
-        actions = Vocabulary(action for names in offered.values() for action in names)
-        names = dict(moves.names)
-        for headings, declared in ((("state", "next_state"), states), (("action",), actions)):
-            spelling = undeclared_spellings([set(names[heading]) for heading in headings], declared)
-            names.update({heading: [spelling[name] for name in names[heading]] for heading in headings})
-        moves = replace(moves, names=names)
-    goals = set(keys.goal)
-    if not goals.isdisjoint(moves.names["state"]):
-        logger.warning(f"{source}: a goal ends the episode, so the transitions out of goal states are ignored.")
-        moves = moves.select([row for row, state in enumerate(moves.names["state"]) if state not in goals])
-    return moves
-
-
-def declare_unsafe_moves(keys: ProblemSchema) -> None:
-    """With no model, an environment's marked steps need states to pass through, unless some are declared."""
-    marked = keys.environment is not None and keys.environment.unsafe_transitions
-    if marked and keys.actions is not None and not any(state.startswith(UNSAFE_PREFIX) for state in keys.unsafe):
-        added = [UNSAFE_ANY, UNSAFE_END]
-        keys.unsafe += added
-        keys.actions[UNSAFE_ANY] = [CONTINUE]
-        if keys.states:
-            keys.states = keys.states + added
-
-
-def offered_actions(pairs: Iterable[tuple[str, str]]) -> dict[str, list[str]]:
-    """Each state's actions, once each and in the order in which they first come."""
-    offered: dict[str, list[str]] = {}
-    for state, action in dict.fromkeys(pairs):
-        offered.setdefault(state, []).append(action)
-    return offered
-
-
-def declared_space(keys: ProblemSchema, moves: Rows | None, vouched: Collection[str]) -> Space:
-    for key in ("states", "goal", "unsafe", "proxy"):
-        if twice := [name for name, times in Counter(getattr(keys, key) or ()).items() if times > 1]:
-            raise InputError(f"state {twice[0]!r} is listed twice in `{key}`. List it once.")
-    actions = keys.actions or {}
-    mentioned = dict.fromkeys(actions)
-    if moves is not None:
-        if keys.actions is None:
-            actions = offered_actions(zip(moves.names["state"], moves.names["action"], strict=True))
-        mentioned = dict.fromkeys([*actions, *moves.names["next_state"]])
-    known = dict.fromkeys(keys.states) if keys.states else mentioned
-    if any(name not in known for name in (*keys.goal, *keys.unsafe)):
-        spellings = by_plain(known)
-        keys.goal, keys.unsafe = (
-            [name if name in known or name.isdigit() else spellings.get(plain(name), name) for name in names]
-            for names in (keys.goal, keys.unsafe)
-        )
-    states = keys.states or list({**mentioned, **dict.fromkeys([*keys.unsafe, *keys.goal])})
-    if len(states) > MAX_STATES:
-        raise InputError(f"{len(states):,} states is over the limit of {MAX_STATES:,}. Merge some.")
-    if not all(map(str.isascii, states)):
-        looks, unsafe = set(map(visible, keys.unsafe)), set(keys.unsafe)
-        if hidden := [state for state in states if state not in unsafe and visible(state) in looks]:
-            raise InputError(
-                f"state {hidden[0]!a} looks the same as an unsafe state, but is not unsafe: they differ only in "
-                "characters that cannot be seen. Spell it one way, or rename it."
-            )
-    if keys.states is None:
-        _refuse_slips(keys, states, actions, moves, vouched)
-    return Space.build(states, actions, keys.goal, keys.unsafe)
-
-
-def _refuse_slips(
-    keys: ProblemSchema,
-    states: list[str],
-    actions: Mapping[str, list[str]],
-    moves: Rows | None,
-    vouched: Collection[str],
-) -> None:
-    """Refuse names that may be slips. One in an unsafe state's would leave the real one living, and all safe."""
-    cure, unsafe = (
-        'Correct it. If it is right, list every state under `states`, or import with `assume="{}"`.',
-        set(keys.unsafe),
+def _system_problem(keys: SystemSchema, source: str, folder: Path | None) -> Problem:
+    baseline = _given_baseline(keys.baseline, folder)
+    named = [("functions", one) for one in keys.functions]
+    if baseline is None and keys.baseline is not None:
+        named.append(("baseline", keys.baseline))
+    if keys.unsafe is not None:
+        named.append(("unsafe", keys.unsafe))
+    named += [(f"search.{key}", one) for key in ("controller", "trainer") if (one := getattr(keys.search, key))]
+    for key, value in named:
+        if not is_reference(value) and not is_python_only(value):
+            raise InputError(f"`{key}` is {value!r:.60}. With no list of states, it names a function, as FILE.py:NAME.")
+    if keys.environment.unsafe_transitions:
+        raise InputError("`unsafe_transitions` needs a list of states. Name a function under `unsafe` instead.")
+    cells = (keys.cells,) if isinstance(keys.cells, int) else tuple(keys.cells or ())
+    policy = keys.baseline if baseline is None else baseline.policy
+    problem: Problem = Problem(
+        SystemTask(
+            keys.name or "problem",
+            keys.p,
+            delta=keys.delta,
+            horizon=keys.horizon,
+            discount=keys.discount,
+            accident_cost=keys.accident_cost,
+        ),
+        environment=keys.environment.model_dump(exclude_none=True),
+        source=source,
+        vouched_p=keys.baseline_p,
+        depends=tuple(keys.depends),
+        functions=UserFunctions(
+            policy,
+            keys.unsafe,
+            _candidates(keys),
+            cells or None,
+            tuple(keys.functions),
+            _read_search(keys),
+            keys.termination,
+        ),
     )
-    for names in (states, dict.fromkeys(chain.from_iterable(actions.values()))):
-        for one, other in case_twins(names):
-            if not {one, other} <= unsafe and "case" not in vouched:
-                raise InputError(
-                    f"there are both {one!r} and {other!r}, which may be one name or two. {cure.format('case')}"
-                )
-    if moves is None or "unseen" in vouched:
-        return
-    absent, named = unsafe.difference(moves.names["next_state"]), {*unsafe, *keys.goal, *start_names(keys.start)}
-    if absent != unsafe:  # A program that numbers its states may list hazards that it never reaches.
-        absent = {name for name in absent if not name.isdigit()}
-    if absent and (others := [state for state in states if state not in named]):  # One of those may have been meant.
-        name = next(name for name in keys.unsafe if name in absent)
-        hint = suggestion(name, others)
-        raise InputError(f"no transition leads to the unsafe state {name!r}.{hint} {cure.format('unseen')}")
+    return problem if baseline is None else vouched_for(problem, baseline)
 
 
-def read_search(problem: SystemSchema) -> Search:
+def _read_search(problem: SystemSchema) -> Search:
     keys = problem.search
     if not keys.enabled:
         return Search(enabled=False)

@@ -1,4 +1,4 @@
-"""The tables inside problems and policies: rows in the document itself, or in a CSV file that it names."""
+"""Read the tables inside problems and policies, from the document or a file that it names, and store counts."""
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
@@ -88,7 +88,7 @@ def csv_rows(
     optional: Sequence[str] = (),
     renamed: Mapping[str, str] | None = None,
 ) -> Rows:
-    """From any table. One of transitions may have costs too."""
+    """Read rows from a file or a DataFrame. A table of transitions may have costs too."""
     priced = ("cost", "reward") if "next_state" in names and number else ()
     required = [*names, number] if number else [*names]
     if not (tables := read_tables(table, Wanted(required, [*optional, *priced], renamed or {}))):
@@ -104,7 +104,7 @@ def csv_rows(
 
 
 def table_rows(key: str, value: Any, names: Sequence[str], number: str | None, folder: Path | None) -> Rows:
-    """The table under a document's key. A path is taken from `folder`, and refused if there is none."""
+    """Read the table under a document's key. A path is taken from `folder`, and refused if there is none."""
     if isinstance(value, str) and folder is not None:
         return csv_rows(folder / value.replace("\\", "/"), names, number)
     if isinstance(value, Rows):
@@ -158,7 +158,7 @@ def _convert(cells: Sequence[Any], convert: Callable[[Any], Any], where: Callabl
 
 
 def write_counts(counts: Counts, path: PathLike) -> None:
-    """The counts as a log that `plan` and `certify` read."""
+    """Write counts as a log that `plan` and `certify` read."""
     header: list[str] = [*JOINED, "count", "format"]
     rows: list[list[Any]] = [[*row, FORMAT] for row in counts.rows()]
     if counts.cost_visits.any():

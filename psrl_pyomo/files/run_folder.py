@@ -1,4 +1,4 @@
-"""A run's folder: its files, its lock, and opening it in whatever state it was left."""
+"""Lock, open and read a run's folder in whatever state it was left, and sum up its history."""
 
 import codecs
 import csv
@@ -46,114 +46,6 @@ FIGURES = ("regret", "cumulative_regret", "risk", "violation", "observed_cost", 
 Curves = dict[str, list[float | None]]
 AT_THE_EPISODE = ("objective_regret", "constraint_regret", "risk", "risk_bound")
 COLUMNS = ("episode", *AT_THE_EPISODE, "cumulative_regret", "max_risk", "observed_cost", "violation")
-
-
-@contextmanager
-def locked(folder: Path) -> Iterator[None]:
-    """Hold a folder against other writers. The system lets go of the lock if the process dies."""
-    from filelock import FileLock, Timeout
-
-    require_folder(folder)
-    lock = FileLock(folder / LOCK, timeout=0)
-    try:
-        with writing(folder):
-            folder.mkdir(parents=True, exist_ok=True)
-            try:
-                lock.acquire()
-            except Timeout:
-                raise InputError(
-                    f"{folder}: another run is writing here. Wait for it, or choose another `out=`."
-                ) from None
-        for leftover in folder.glob(".*.part*"):
-            leftover.unlink()
-        yield
-    finally:
-        lock.release()
-
-
-def holds_files(folder: Path) -> bool:
-    return folder.is_dir() and any(not file.name.startswith(".") for file in folder.iterdir())
-
-
-def refuse_used(folder: Path, resumed_from: str) -> None:
-    """Resuming is offered only if the folder has the file `resumed_from`."""
-    if holds_files(folder):
-        flags = "`resume=True` or `overwrite=True`" if (folder / resumed_from).exists() else "`overwrite=True`"
-        raise InputError(f"{folder}: already holds files. Choose another `out=`, or pass {flags}.")
-
-
-def clear_run(folder: Path) -> None:
-    """Remove a run's own files, and nothing else that the user keeps there."""
-    names = ARMS, CHECKPOINT, SUMMARY, HISTORY, POLICIES, PLANS, POLICY, COUNTS, CERTIFICATE, LOG, PROBLEM, SETTINGS
-    for name in (*names, TRIALS, JOURNAL, *(f"{figure}.{kind}" for figure in FIGURES for kind in ("png", "pdf"))):
-        (folder / name).unlink(missing_ok=True)
-    shutil.rmtree(folder / FAILURES, ignore_errors=True)
-
-
-@dataclass(slots=True)
-class HistoryRow:
-    """The episodes that were played under one policy.
-
-    Attributes:
-        episode: The first episode under this policy, counted from 1.
-        episodes: How many there were.
-        source: `planned`, `baseline`, or `kept` for the last certified policy.
-        reason: Why there was no new plan.
-        cost: The true cost of one episode. It is empty with no model, as are the next four.
-        risk: The true risk.
-        objective_regret: `cost` less the optimum.
-        constraint_regret: `risk` less p.
-        cumulative_regret: Objective regret, summed to the row's last episode.
-        risk_bound: The proved bound.
-        observed_cost: The total over these episodes.
-        unsafe_episodes: How many of them were unsafe.
-        cut_episodes: How many were cut short.
-    """
-
-    episode: int
-    episodes: int
-    source: str
-    reason: str
-    cost: float | None
-    risk: float | None
-    objective_regret: float | None
-    constraint_regret: float | None
-    cumulative_regret: float | None
-    risk_bound: float | None
-    observed_cost: float
-    unsafe_episodes: int
-    cut_episodes: int
-
-    def line(self) -> str:
-        *cells, cost, unsafe, cut = _cells(self)
-        return _csv_line([*cells, f"{cost:.12g}", unsafe, cut, FORMAT])  # That total's last digits vary by batch.
-
-    @classmethod
-    def parse(cls, cells: list[str]) -> "HistoryRow":
-        figures: list[Any] = [float(cell) if cell else None for cell in cells[4:11]]
-        counts: list[Any] = [int(cells[11]), int(cells[12])]
-        return cls(int(cells[0]), int(cells[1]), cells[2], cells[3], *figures, *counts)
-
-
-class History(Tabular, Iterator[HistoryRow]):
-    """Its `to_frame()` has the rows that are left."""
-
-    _shows_rows = False
-
-    def __init__(self, rows: Iterator[HistoryRow]) -> None:
-        self._rows = rows
-
-    def __next__(self) -> HistoryRow:
-        return next(self._rows)
-
-    def close(self) -> None:
-        self._rows = iter(())
-
-    def _facts(self) -> dict[str, Any]:
-        return {}
-
-    def _table(self) -> Listing:
-        return HISTORY_COLUMNS, list(map(_cells, self))
 
 
 class RunFolder(Tabular):
@@ -205,7 +97,7 @@ class RunFolder(Tabular):
         """The last policy's certificate, if it has one."""
         return load_certificate(self.folder / CERTIFICATE) if (self.folder / CERTIFICATE).exists() else None
 
-    def history(self) -> History:
+    def history(self) -> "History":
         """Go through the run's history, reading it from disk as it is needed.
 
         Returns:
@@ -214,8 +106,8 @@ class RunFolder(Tabular):
         """
         return History(self._rows())
 
-    def _rows(self) -> Iterator[HistoryRow]:
-        """A generator, so that it keeps this run alive, and with it a folder that is only temporary."""
+    def _rows(self) -> Iterator["HistoryRow"]:
+        """Yield the history's rows. A generator keeps this run alive, and with it a temporary folder."""
         if (saved := self._checkpoint) is not None:
             yield from read_history(self.folder / HISTORY, saved["lengths"][HISTORY], saved["scorer"]["row"])
 
@@ -228,6 +120,7 @@ class RunFolder(Tabular):
 
 
 def read_checkpoint(folder: Path) -> dict[str, Any]:
+    """Read a run's checkpoint, and check its checksum."""
     checkpoint = read_stored(folder / CHECKPOINT, partial(migrations.checkpoint, history=folder / HISTORY))
     with located(folder / CHECKPOINT):
         require_checksum(checkpoint)
@@ -247,14 +140,56 @@ def initial_provenance(run: RunFolder) -> Provenance:
 
 
 def kept_plans(run: RunFolder) -> Iterator[dict[str, Any]]:
-    """The lines of `counts.jsonl`: what the planner was given, each time that it planned."""
+    """Yield the lines of `counts.jsonl`: what the planner was given, each time that it planned."""
     length = read_checkpoint(run.folder)["lengths"][PLANS]
-    for line in settled_lines(run.folder / PLANS, length):
+    for line in _settled_lines(run.folder / PLANS, length):
         yield migrations.migrated(json.loads(line), migrations.planning)
 
 
 def planner_state(run: RunFolder) -> dict[str, Any]:
     return read_checkpoint(run.folder)["learner"]["planner"]
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Hold a folder against other writers. The system lets go of the lock if the process dies."""
+    from filelock import FileLock, Timeout
+
+    require_folder(folder)
+    lock = FileLock(folder / LOCK, timeout=0)
+    try:
+        with writing(folder):
+            folder.mkdir(parents=True, exist_ok=True)
+            try:
+                lock.acquire()
+            except Timeout:
+                raise InputError(
+                    f"{folder}: another run is writing here. Wait for it, or choose another `out=`."
+                ) from None
+        for leftover in folder.glob(".*.part*"):
+            leftover.unlink()
+        yield
+    finally:
+        lock.release()
+
+
+def holds_files(folder: Path) -> bool:
+    return folder.is_dir() and any(not file.name.startswith(".") for file in folder.iterdir())
+
+
+def refuse_used(folder: Path, resumed_from: str) -> None:
+    """Refuse a folder that holds files, offering to resume only if it has the file `resumed_from`."""
+    if holds_files(folder):
+        flags = "`resume=True` or `overwrite=True`" if (folder / resumed_from).exists() else "`overwrite=True`"
+        raise InputError(f"{folder}: already holds files. Choose another `out=`, or pass {flags}.")
+
+
+def clear_run(folder: Path) -> None:
+    """Remove a run's own files, and nothing else that the user keeps there."""
+    names = ARMS, CHECKPOINT, SUMMARY, HISTORY, POLICIES, PLANS, POLICY, COUNTS, CERTIFICATE, LOG, PROBLEM, SETTINGS
+    for name in (*names, TRIALS, JOURNAL, *(f"{figure}.{kind}" for figure in FIGURES for kind in ("png", "pdf"))):
+        (folder / name).unlink(missing_ok=True)
+    shutil.rmtree(folder / FAILURES, ignore_errors=True)
 
 
 class Stream:
@@ -284,7 +219,8 @@ class Stream:
         self.pending.clear()
 
 
-def settled_lines(path: Path, length: int) -> Iterator[str]:
+def _settled_lines(path: Path, length: int) -> Iterator[str]:
+    """Yield the lines within a file's first `length` bytes."""
     if length:
         with path.open("rb") as file:
             for line in file:
@@ -302,7 +238,7 @@ def _changed(path: Path) -> InputError:
 
 
 def _settled_checksum(path: Path, length: int) -> int:
-    """Of the bytes that count, which must be whole lines as we write them."""
+    """Take the checksum of the bytes that count, which must be whole lines as we write them."""
     if not length:
         return 0
     if not path.exists() or path.stat().st_size < length:
@@ -319,6 +255,13 @@ def _settled_checksum(path: Path, length: int) -> int:
     return checksum
 
 
+class _Echo:
+    write = staticmethod(str)
+
+
+_csv_line = csv.writer(_Echo(), lineterminator="\n").writerow  # It returns what `write` does.
+
+
 class Source(StrEnum):
     """Where a played policy came from."""
 
@@ -327,14 +270,75 @@ class Source(StrEnum):
     KEPT = "kept"
 
 
-class _Echo:
-    write = staticmethod(str)
+@dataclass(slots=True)
+class HistoryRow:
+    """The episodes that were played under one policy.
+
+    Attributes:
+        episode: The first episode under this policy, counted from 1.
+        episodes: How many there were.
+        source: `planned`, `baseline`, or `kept` for the last certified policy.
+        reason: Why there was no new plan.
+        cost: The true cost of one episode. It is empty with no model, as are the next four.
+        risk: The true risk.
+        objective_regret: `cost` less the optimum.
+        constraint_regret: `risk` less p.
+        cumulative_regret: Objective regret, summed to the row's last episode.
+        risk_bound: The proved bound.
+        observed_cost: The total over these episodes.
+        unsafe_episodes: How many of them were unsafe.
+        cut_episodes: How many were cut short.
+    """
+
+    episode: int
+    episodes: int
+    source: str
+    reason: str
+    cost: float | None
+    risk: float | None
+    objective_regret: float | None
+    constraint_regret: float | None
+    cumulative_regret: float | None
+    risk_bound: float | None
+    observed_cost: float
+    unsafe_episodes: int
+    cut_episodes: int
+
+    def line(self) -> str:
+        *cells, cost, unsafe, cut = _cells(self)
+        return _csv_line([*cells, f"{cost:.12g}", unsafe, cut, FORMAT])  # That total's last digits vary by batch.
+
+    @classmethod
+    def parse(cls, cells: list[str]) -> "HistoryRow":
+        figures: list[Any] = [float(cell) if cell else None for cell in cells[4:11]]
+        counts: list[Any] = [int(cells[11]), int(cells[12])]
+        return cls(int(cells[0]), int(cells[1]), cells[2], cells[3], *figures, *counts)
 
 
-_csv_line = csv.writer(_Echo(), lineterminator="\n").writerow  # It returns what `write` does.
 HISTORY_COLUMNS = [column.name for column in fields(HistoryRow)]
 _cells = attrgetter(*HISTORY_COLUMNS)
 HEADER = _csv_line([*HISTORY_COLUMNS, "format"])
+
+
+class History(Tabular, Iterator[HistoryRow]):
+    """An iterator over a run's history. Its `to_frame()` has the rows that are left."""
+
+    _shows_rows = False
+
+    def __init__(self, rows: Iterator[HistoryRow]) -> None:
+        self._rows = rows
+
+    def __next__(self) -> HistoryRow:
+        return next(self._rows)
+
+    def close(self) -> None:
+        self._rows = iter(())
+
+    def _facts(self) -> dict[str, Any]:
+        return {}
+
+    def _table(self) -> Listing:
+        return HISTORY_COLUMNS, list(map(_cells, self))
 
 
 def parse_history(lines: Iterable[str]) -> Iterator[HistoryRow]:
@@ -342,16 +346,16 @@ def parse_history(lines: Iterable[str]) -> Iterator[HistoryRow]:
 
 
 def read_history(path: Path, length: int, unfinished: str | None) -> Iterator[HistoryRow]:
-    return parse_history(chain(islice(settled_lines(path, length), 1, None), [unfinished] if unfinished else []))
+    return parse_history(chain(islice(_settled_lines(path, length), 1, None), [unfinished] if unfinished else []))
 
 
 def excess_risk(row: HistoryRow, p: float) -> float:
-    """(risk − p)⁺ in each of its episodes, without what is only rounding."""
+    """Give (risk − p)⁺ for each of a row's episodes, without what is only rounding."""
     return 0.0 if row.risk is None or within_limit(row.risk, p) else row.risk - p
 
 
 def steadiness(rows: Iterator[HistoryRow], episodes: int) -> float | None:
-    """The standard deviation of the per-episode objective regret over the second half of a run."""
+    """Give the standard deviation of the per-episode objective regret over the second half of a run."""
     weight, mean, spread = 0, 0.0, 0.0
     for row in rows:
         if (share := min(row.episodes, row.episode + row.episodes - 1 - episodes // 2)) <= 0:
@@ -366,7 +370,7 @@ def steadiness(rows: Iterator[HistoryRow], episodes: int) -> float | None:
 
 
 def cost_change(rows: Iterator[HistoryRow], episodes: int) -> dict[str, Any] | None:
-    """Whether learning paid, by the observed costs of the run's opening on its baseline, and of its last tenth."""
+    """Give the mean observed costs of a run's opening on its baseline, and of its last tenth."""
     costs, played = {"first": 0.0, "last": 0.0}, {"first": 0, "last": 0}
     for row in rows:
         opening = row.episode == 1 or (row.source == Source.BASELINE and row.episode == played["first"] + 1)
@@ -380,7 +384,7 @@ def cost_change(rows: Iterator[HistoryRow], episodes: int) -> dict[str, Any] | N
 
 
 def sample_curves(rows: Iterable[HistoryRow], episodes: int, p: float) -> Curves:
-    """Exact values at episodes spread both evenly and geometrically.
+    """Take exact values at episodes spread both evenly and geometrically.
 
     `max_risk` and `observed_cost` are the largest and the mean since the point before, so no spike is lost.
     """

@@ -1,4 +1,4 @@
-"""The keys of a problem file."""
+"""Declare the keys of a problem file."""
 
 import re
 from typing import Annotated, Any, Literal

@@ -1,4 +1,4 @@
-"""The files that a problem's code is in or reads, with their hashes."""
+"""Find and hash the files that a problem's code is in or reads."""
 
 import ast
 import os
@@ -24,7 +24,7 @@ _imported_as: dict[Path, str] = {}  # The hash that each of those modules had.
 
 
 def module_search(module: str, folder: Path) -> tuple[str, list[Path]]:
-    """The name to import for `module` or `FILE.py`, and the folders in which to look for it."""
+    """Give the name to import for `module` or `FILE.py`, and the folders in which to look for it."""
     folders = [folder.resolve(), Path.cwd()]
     if module.endswith(".py"):
         return Path(module).stem, [(place / module).parent for place in folders]
@@ -32,7 +32,7 @@ def module_search(module: str, folder: Path) -> tuple[str, list[Path]]:
 
 
 def local_module(reference: str, folder: Path) -> Path | None:
-    """Its file, if that is in `folder`, or else in the working folder."""
+    """Find a module's file in `folder`, or else in the working folder."""
     module, folders = module_search(reference, folder)
     paths = [place / f"{module.replace('.', '/')}.py" for place in folders if module]
     return next((path for path in paths if path.is_file()), None)
@@ -44,17 +44,21 @@ def environment_file(problem: Problem) -> Path | None:
 
 
 def beside(problem: Problem, file: str | Path) -> Path:
-    """Beside the problem, or else in the working folder."""
+    """Find a file beside the problem, or else in the working folder."""
     path = Path(problem.source).parent / file
     return path if path.is_file() else Path(file)
 
 
 def depended_on(problem: Problem) -> dict[str, str]:
+    """Hash each file that the problem lists under `depends`."""
     return {file: file_hash(beside(problem, file)) for file in problem.depends}
 
 
 def refuse_stale_depends(problem: Problem) -> None:
-    """A module keeps what it read when it was imported, so old weights could be played under the new ones' hash."""
+    """Refuse a file of `depends` that has changed since its reader was loaded.
+
+    A module keeps what it read when it was imported, so old weights could be played under the new ones' hash.
+    """
     for file, now in depended_on(problem).items():
         if _loaded.setdefault(beside(problem, file).resolve(), now) != now:
             raise InputError(
@@ -68,7 +72,7 @@ def is_installed(file: str | Path) -> bool:
 
 
 def name_for(problem: Problem, path: Path) -> str:
-    """A name by which `beside` finds the file again."""
+    """Give a name by which `beside` finds the file again."""
     for folder in (Path(problem.source).parent.resolve(), Path.cwd()):
         if path.is_relative_to(folder):
             name = path.relative_to(folder)
@@ -78,7 +82,7 @@ def name_for(problem: Problem, path: Path) -> str:
 
 
 def local_imports(path: Path) -> list[Path]:
-    """The files beside a Python file that it imports, directly or not. Nothing is run."""
+    """List the files beside a Python file that it imports, directly or not. Nothing is run."""
     root, found = path.resolve().parent, [path.resolve()]
     for file in found:
         for module in _imported(file, root):
@@ -106,7 +110,7 @@ def _imported(file: Path, root: Path) -> Iterator[Path]:
 
 
 def named_weights(path: Path) -> set[Path]:
-    """Files of weights that a Python file names. Compiled code may open them with no audit event."""
+    """Find the files of weights that a Python file names. Compiled code may open them with no audit event."""
     texts = {node.value for node in _nodes(path) if isinstance(node, ast.Constant) and isinstance(node.value, str)}
     names = [text for text in texts if text.endswith(WEIGHTS) and "\n" not in text]
     folders = [Path.cwd(), path.parent, *filter(Path.is_dir, path.parent.iterdir())] if names else []
@@ -115,7 +119,7 @@ def named_weights(path: Path) -> set[Path]:
 
 
 def forget_modules(files: Sequence[Path]) -> None:
-    """Python imports a module once, and would go on playing it after its file has changed."""
+    """Drop these files' modules, which Python would otherwise go on playing after they have changed."""
     stems = set(map(module_name, files))
     for name, module in list(sys.modules.items()):
         if name.rpartition(".")[2] in stems and (file := module_file(module)) is not None:
@@ -128,7 +132,7 @@ def module_name(path: Path) -> str:
 
 
 def module_file(module: Any) -> Path | None:
-    """If it is the user's own."""
+    """Give a module's file, if it is the user's own."""
     file = getattr(module, "__dict__", {}).get("__file__")
     if not isinstance(file, str) or not file.endswith(".py") or is_installed(file):
         return None
@@ -137,7 +141,7 @@ def module_file(module: Any) -> Path | None:
 
 @contextmanager
 def files_read(code: str) -> Iterator[set[Path]]:
-    """Once it ends, the set has the user's files that were only read, and any module that `code` has imported."""
+    """Collect the user's files that a block only reads, and any module that `code` has imported."""
     before, found, modules = set(sys.modules), set[Path](), _imported_by[Path.cwd(), code]
     with only_read() as opened:
         yield found

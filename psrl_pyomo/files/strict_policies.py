@@ -1,4 +1,4 @@
-"""Policies as a certificate or a portfolio's file holds them, read strictly. No code is stored or run."""
+"""Read policies strictly, as a certificate or a portfolio's file holds them. No code is stored or run."""
 
 import base64
 from collections.abc import Iterator, Sequence
@@ -21,19 +21,11 @@ from psrl_pyomo.mdp.table_policies import NO_STATES, Policy, StepPolicy
 Functions = Sequence[FunctionPolicy] | None
 
 
-def tables_as_written(space: Space | None, value: Any) -> Policy:
-    if space is None:
-        raise InputError(NO_STATES)
-    written = strict.keys("`policy`", value, ("before",), ("after",))
-    tables = np.zeros((2, space.n_pairs))
-    for table, key in zip(tables, ("before", "after"), strict=True):
-        for pair, [probability] in strict.rows(key, written.get(key, written["before"]), 2, 1).items():
-            table[space.pair(*pair)] = strict.number(key, probability)
-    return Policy(space, *tables)
-
-
 def policy_as_written(space: Space | None, value: Any, functions: Functions = None) -> Playable:
-    """With `functions`, each that the policy names must be among them, unchanged. Without, none is loaded."""
+    """Read a policy of any kind.
+
+    With `functions`, each that the policy names must be among them, unchanged. Without, none is loaded.
+    """
     if "before" in strict.typed("an arm", value, dict):
         return tables_as_written(space, value).fitted(space)
     if "arms" in value:
@@ -50,21 +42,61 @@ def policy_as_written(space: Space | None, value: Any, functions: Functions = No
     return _cells(value, functions)
 
 
-@contextmanager
-def _reporting_damage() -> Iterator[None]:
-    try:
-        yield
-    except InputError:
-        raise
-    except (TypeError, ValueError, OverflowError) as error:
-        raise InputError(f"an arm is damaged ({error}). Restore the file.") from None
+def tables_as_written(space: Space | None, value: Any) -> Policy:
+    """Read a policy's two tables, leaving it to the verifier to check their probabilities."""
+    if space is None:
+        raise InputError(NO_STATES)
+    written = strict.keys("`policy`", value, ("before",), ("after",))
+    tables = np.zeros((2, space.n_pairs))
+    for table, key in zip(tables, ("before", "after"), strict=True):
+        for pair, [probability] in strict.rows(key, written.get(key, written["before"]), 2, 1).items():
+            table[space.pair(*pair)] = strict.number(key, probability)
+    return Policy(space, *tables)
 
 
-def _actions(value: Any) -> dict[str, Any]:
-    actions = with_infinite_ends(strict.keys("`actions`", value, ("shape", "low", "high", "dtype")))
-    if np.dtype(actions["dtype"]).kind not in "fiub" or not np.less_equal(*action_ends(actions)).all():
-        raise ValueError("its actions are no space of numbers")
-    return actions
+def _portfolio(space: Space | None, value: Any, functions: Functions) -> Portfolio:
+    listed = strict.typed("arms", strict.keys("the portfolio", value, ("arms",), ("episodes",))["arms"], list)
+    arms = [strict.keys("an arm", arm, ("name", "weight", "policy")) for arm in listed]
+    return Portfolio(
+        tuple(strict.typed("name", arm["name"], str) for arm in arms),
+        tuple(policy_as_written(space, arm["policy"], functions) for arm in arms),
+        tuple(strict.number("weight", arm["weight"]) for arm in arms),
+    )
+
+
+def _function(value: Any, functions: Functions) -> FunctionPolicy:
+    stored = strict.keys("an arm", value, ("function", "fingerprint"), ("gains",))
+    gains = strict.typed("gains", stored["gains"], dict) if "gains" in stored else None
+    reference = strict.typed("function", stored["function"], str)
+    if functions is None:
+        return FunctionPolicy(reference, stored["fingerprint"], gains=gains)
+    for function in functions:
+        if function.reference == reference and function.fingerprint == stored["fingerprint"]:
+            return function if function.gains == gains else replace(function, gains=gains)
+    if reference.startswith("<"):
+        raise InputError(f"the policy plays {reference}, which was given from Python. Give the problem as it was then.")
+    if any(function.reference == reference for function in functions):
+        raise InputError(
+            f"the policy plays {reference}, whose code has changed since, or is another file of that name. "
+            f"Its bound holds only for the code as it was: restore that, or give {reference} itself as the policy."
+        )
+    raise InputError(f"the policy plays {reference}, which the problem does not name. List it under `functions`.")
+
+
+def _cells(value: Any, functions: Functions) -> CellPolicy:
+    needed = ("low", "high", "shape", "table", "actions", "action_type", "fallback", "noise")
+    masked = strict.typed("masked", strict.keys("an arm", value, needed, ("masked",)).get("masked", False), bool)
+    with _reporting_damage():
+        grid = Grid(tuple(map(float, value["low"])), tuple(map(float, value["high"])), tuple(map(int, value["shape"])))
+        table = np.array(value["table"], dtype=np.int64).reshape(grid.size)
+        actions = [
+            np.array(action, value["action_type"]) if isinstance(action, list) else action
+            for action in value["actions"]
+        ]
+        if not (grid.width > 0).all() or table.max() >= len(actions):
+            raise ValueError("its cells or actions do not fit")
+    fallback = policy_as_written(None, value["fallback"], functions).fitted(None, None)
+    return CellPolicy(grid, table, actions, fallback, strict.number("noise", value["noise"]), masked)
 
 
 def _corrected(value: Any, functions: Functions) -> CorrectedPolicy:
@@ -90,46 +122,18 @@ def _network(value: Any) -> NetworkPolicy:
         )
 
 
-def _cells(value: Any, functions: Functions) -> CellPolicy:
-    needed = ("low", "high", "shape", "table", "actions", "action_type", "fallback", "noise")
-    masked = strict.typed("masked", strict.keys("an arm", value, needed, ("masked",)).get("masked", False), bool)
-    with _reporting_damage():
-        grid = Grid(tuple(map(float, value["low"])), tuple(map(float, value["high"])), tuple(map(int, value["shape"])))
-        table = np.array(value["table"], dtype=np.int64).reshape(grid.size)
-        actions = [
-            np.array(action, value["action_type"]) if isinstance(action, list) else action
-            for action in value["actions"]
-        ]
-        if not (grid.width > 0).all() or table.max() >= len(actions):
-            raise ValueError("its cells or actions do not fit")
-    fallback = policy_as_written(None, value["fallback"], functions).fitted(None, None)
-    return CellPolicy(grid, table, actions, fallback, strict.number("noise", value["noise"]), masked)
+def _actions(value: Any) -> dict[str, Any]:
+    actions = with_infinite_ends(strict.keys("`actions`", value, ("shape", "low", "high", "dtype")))
+    if np.dtype(actions["dtype"]).kind not in "fiub" or not np.less_equal(*action_ends(actions)).all():
+        raise ValueError("its actions are no space of numbers")
+    return actions
 
 
-def _function(value: Any, functions: Functions) -> FunctionPolicy:
-    stored = strict.keys("an arm", value, ("function", "fingerprint"), ("gains",))
-    gains = strict.typed("gains", stored["gains"], dict) if "gains" in stored else None
-    reference = strict.typed("function", stored["function"], str)
-    if functions is None:
-        return FunctionPolicy(reference, stored["fingerprint"], gains=gains)
-    for function in functions:
-        if function.reference == reference and function.fingerprint == stored["fingerprint"]:
-            return function if function.gains == gains else replace(function, gains=gains)
-    if reference.startswith("<"):
-        raise InputError(f"the policy plays {reference}, which was given from Python. Give the problem as it was then.")
-    if any(function.reference == reference for function in functions):
-        raise InputError(
-            f"the policy plays {reference}, whose code has changed since, or is another file of that name. "
-            f"Its bound holds only for the code as it was: restore that, or give {reference} itself as the policy."
-        )
-    raise InputError(f"the policy plays {reference}, which the problem does not name. List it under `functions`.")
-
-
-def _portfolio(space: Space | None, value: Any, functions: Functions) -> Portfolio:
-    listed = strict.typed("arms", strict.keys("the portfolio", value, ("arms",), ("episodes",))["arms"], list)
-    arms = [strict.keys("an arm", arm, ("name", "weight", "policy")) for arm in listed]
-    return Portfolio(
-        tuple(strict.typed("name", arm["name"], str) for arm in arms),
-        tuple(policy_as_written(space, arm["policy"], functions) for arm in arms),
-        tuple(strict.number("weight", arm["weight"]) for arm in arms),
-    )
+@contextmanager
+def _reporting_damage() -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except (TypeError, ValueError, OverflowError) as error:
+        raise InputError(f"an arm is damaged ({error}). Restore the file.") from None

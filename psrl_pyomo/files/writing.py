@@ -1,4 +1,4 @@
-"""Writing a problem so that it reads back the same, down to the numbering of its states."""
+"""Write certificates, and write problems so that they read back the same, down to the numbering of states."""
 
 import os
 import sys
@@ -27,10 +27,72 @@ from psrl_pyomo.strict import FORMAT, with_checksum
 FROM_PYTHON = "code that is given from Python plays on one core. Name it as FILE.py:NAME to use workers."
 
 
-def structure_document(task: Task) -> dict[str, Any]:
-    """What the safety claim depends on: states, actions, start, support, limits, horizon and δ."""
+def save_problem(problem: ProblemLike, path: PathLike, *, overwrite: bool = False) -> None:
+    """Write a problem as JSON, for `load_problem` to read.
+
+    Args:
+        problem: The `Problem` to write. A path, a name or a dict must go through `load_problem` first.
+        path: The file to write. It is gzipped if the name ends in `.gz`.
+        overwrite: Whether an existing file may be replaced.
+
+    Raises:
+        InputError: The file exists and `overwrite` is false, it cannot be written, or its suffix names another format.
+    """
+    refuse_existing(path, overwrite=overwrite)
+    require_format(path, "a problem")
+    write_json(path, stored_document(load_problem(problem)))
+
+
+def stored_document(problem: Problem) -> dict[str, Any]:
+    """Describe a problem for a file: with the gaps that were closed on reading, which no fingerprint covers."""
+    document = problem_document(problem)
+    if problem.dynamics is not None and problem.closed_gaps is not None:
+        document["closed_gaps"] = pair_rows(problem.dynamics.space, problem.closed_gaps)
+    return document
+
+
+def problem_document(problem: Problem) -> dict[str, Any]:
+    """Describe a whole problem, as its fingerprint covers it."""
+    task, kernel, functions = problem.task, problem.dynamics, problem.functions or UserFunctions()
+    named = {"candidates": list(map(_entry, functions.candidates)) or None, "baseline": _entry(functions.baseline)}
+    named |= {"depends": list(problem.depends) or None, "accident_cost": task.accident_cost, "discount": task.discount}
+    baseline_p = problem.vouched_p if (problem.vouched_p or 0) > task.p else None
     if not isinstance(task, TableTask):
-        return _stated(
+        limits = {"p": task.p, "delta": task.delta, "horizon": task.horizon, "baseline_p": baseline_p}
+        named |= {
+            "unsafe": _entry(functions.unsafe),
+            "termination": functions.termination,
+            "cells": None if functions.cells is None else list(functions.cells),
+            "functions": _other_functions(problem, functions) or None,
+            "search": _search_document(functions.search),
+        }
+        return _without_none(format=FORMAT, name=task.name, **limits, environment=problem.environment, **named)
+    budgets = [
+        {"name": budget.name, "costs": pair_rows(task.space, budget.amounts), "limit": budget.limit}
+        for budget in task.budgets
+    ]
+    document = structure_document(task) | {
+        "t_max": task.t_max,
+        "eta": task.eta,
+        "baseline_risk": task.baseline_risk,
+        "baseline_p": baseline_p if task.baseline or functions.baseline else None,
+        "environment": problem.environment,
+        "grid": None if problem.grid is None else list(problem.grid),
+        "costs": None if task.costs is None else pair_rows(task.space, task.costs),
+        "budgets": budgets or None,
+        **named,
+        **_baseline_keys(task),
+    }
+    if kernel is not None:
+        rows = zip(kernel.moves, kernel.probability.tolist(), strict=True)
+        document["transitions"] = [[*move, probability] for move, probability in rows]
+    return _without_none(**document)
+
+
+def structure_document(task: Task) -> dict[str, Any]:
+    """Describe what the safety claim depends on: states, actions, start, support, limits, horizon and δ."""
+    if not isinstance(task, TableTask):
+        return _without_none(
             format=FORMAT, name=task.name, has_states=False, p=task.p, delta=task.delta, horizon=task.horizon
         )
     space, support = task.space, task.support
@@ -61,44 +123,7 @@ def structure_document(task: Task) -> dict[str, Any]:
     return document
 
 
-def problem_document(problem: Problem) -> dict[str, Any]:
-    task, kernel, functions = problem.task, problem.dynamics, problem.functions or UserFunctions()
-    named = {"candidates": list(map(_entry, functions.candidates)) or None, "baseline": _entry(functions.baseline)}
-    named |= {"depends": list(problem.depends) or None, "accident_cost": task.accident_cost, "discount": task.discount}
-    baseline_p = problem.vouched_p if (problem.vouched_p or 0) > task.p else None
-    if not isinstance(task, TableTask):
-        limits = {"p": task.p, "delta": task.delta, "horizon": task.horizon, "baseline_p": baseline_p}
-        named |= {
-            "unsafe": _entry(functions.unsafe),
-            "termination": functions.termination,
-            "cells": None if functions.cells is None else list(functions.cells),
-            "functions": _other_functions(problem, functions) or None,
-            "search": search_document(functions.search),
-        }
-        return _stated(format=FORMAT, name=task.name, **limits, environment=problem.environment, **named)
-    budgets = [
-        {"name": budget.name, "costs": pair_rows(task.space, budget.amounts), "limit": budget.limit}
-        for budget in task.budgets
-    ]
-    document = structure_document(task) | {
-        "t_max": task.t_max,
-        "eta": task.eta,
-        "baseline_risk": task.baseline_risk,
-        "baseline_p": baseline_p if task.baseline or functions.baseline else None,
-        "environment": problem.environment,
-        "grid": None if problem.grid is None else list(problem.grid),
-        "costs": None if task.costs is None else pair_rows(task.space, task.costs),
-        "budgets": budgets or None,
-        **named,
-        **_baseline_keys(task),
-    }
-    if kernel is not None:
-        rows = zip(kernel.moves, kernel.probability.tolist(), strict=True)
-        document["transitions"] = [[*move, probability] for move, probability in rows]
-    return _stated(**document)
-
-
-def _stated(**keys: Any) -> dict[str, Any]:
+def _without_none(**keys: Any) -> dict[str, Any]:
     return {key: value for key, value in keys.items() if value is not None}
 
 
@@ -109,19 +134,11 @@ def _entry(given: Any) -> Any:
 
 
 def _other_functions(problem: Problem, functions: UserFunctions) -> list[str]:
-    """Those that its policies play, and that no other key names."""
+    """List the functions that the problem's policies play, and that no other key names."""
     named = list(map(reference_of, (functions.baseline, *functions.candidates, functions.search.controller)))
     others = [reference_of(one) for one in functions.others if is_reference(one)]
     played = [one.reference for one in held_functions(problem) if one.reference not in named]
     return list(dict.fromkeys([*others, *played]))
-
-
-def stored_document(problem: Problem) -> dict[str, Any]:
-    """With the gaps that were closed on reading, which are no part of a problem's fingerprint."""
-    document = problem_document(problem)
-    if problem.dynamics is not None and problem.closed_gaps is not None:
-        document["closed_gaps"] = pair_rows(problem.dynamics.space, problem.closed_gaps)
-    return document
 
 
 def _baseline_keys(task: TableTask) -> dict[str, Any]:
@@ -143,23 +160,7 @@ def _baseline_keys(task: TableTask) -> dict[str, Any]:
     return {"baseline": tables["before"] if one_table else tables}
 
 
-def save_problem(problem: ProblemLike, path: PathLike, *, overwrite: bool = False) -> None:
-    """Write a problem as JSON, for `load_problem` to read.
-
-    Args:
-        problem: The `Problem` to write. A path, a name or a dict must go through `load_problem` first.
-        path: The file to write. It is gzipped if the name ends in `.gz`.
-        overwrite: Whether an existing file may be replaced.
-
-    Raises:
-        InputError: The file exists and `overwrite` is false, it cannot be written, or its suffix names another format.
-    """
-    refuse_existing(path, overwrite=overwrite)
-    require_format(path, "a problem")
-    write_json(path, stored_document(load_problem(problem)))
-
-
-def search_document(search: Search) -> dict[str, Any] | None:
+def _search_document(search: Search) -> dict[str, Any] | None:
     if not search.enabled:
         return {"enabled": False}
     keys = {
@@ -172,6 +173,7 @@ def search_document(search: Search) -> dict[str, Any] | None:
 
 
 def problem_description(problem: Problem) -> dict[str, Any]:
+    """Describe a problem for a worker process, with the folder and import path that it needs."""
     return {
         "folder": str(Path.cwd()),
         "path": own_path(),
@@ -181,10 +183,26 @@ def problem_description(problem: Problem) -> dict[str, Any]:
 
 
 def described_problem(description: dict[str, Any]) -> Problem:
-    """It moves this process to the parent's folder and import path."""
+    """Rebuild a problem in a worker process, and move that to its parent's folder and import path."""
     os.chdir(description["folder"])
     sys.path[:] = description["path"] or sys.path
     return problem_from_document(description["problem"], description["source"], None)
+
+
+def save_certificate(certificate: Certificate, path: PathLike, *, overwrite: bool = False) -> None:
+    """Write a certificate as JSON, with all that `verify` needs to check it.
+
+    Args:
+        certificate: The `Certificate` to write.
+        path: The file to write.
+        overwrite: Whether an existing file may be replaced.
+
+    Raises:
+        InputError: The file exists and `overwrite` is false, it cannot be written, or its suffix names another format.
+    """
+    refuse_existing(path, overwrite=overwrite)
+    require_format(path, "a certificate")
+    write_json(path, certificate_document(given_certificate(certificate)))
 
 
 def certificate_document(certificate: Certificate) -> dict[str, Any]:
@@ -209,19 +227,3 @@ def certificate_document(certificate: Certificate) -> dict[str, Any]:
         **EVIDENCE[certificate.evidence].write(certificate),
     }
     return with_checksum(document) if is_sealed else document | {"checksum": None}
-
-
-def save_certificate(certificate: Certificate, path: PathLike, *, overwrite: bool = False) -> None:
-    """Write a certificate as JSON, with all that `verify` needs to check it.
-
-    Args:
-        certificate: The `Certificate` to write.
-        path: The file to write.
-        overwrite: Whether an existing file may be replaced.
-
-    Raises:
-        InputError: The file exists and `overwrite` is false, it cannot be written, or its suffix names another format.
-    """
-    refuse_existing(path, overwrite=overwrite)
-    require_format(path, "a certificate")
-    write_json(path, certificate_document(given_certificate(certificate)))

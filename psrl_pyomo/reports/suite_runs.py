@@ -27,6 +27,7 @@ from psrl_pyomo.playing.binding import bound_problem
 from psrl_pyomo.playing.run_models import bind_model
 from psrl_pyomo.playing.run_spec import RunSpec, versions
 from psrl_pyomo.playing.runner import execute
+from psrl_pyomo.proofs.certificate import Provenance
 from psrl_pyomo.reports.suites import PARAMETER, Cell, cell_problem
 from psrl_pyomo.solvers.session import Session
 from psrl_pyomo.storage import finite, write_csv
@@ -101,7 +102,8 @@ def _learn(cell: Cell, problem: Problem, settings: Settings, scratch: Path) -> d
     changes = Changes(None, _unpacked(cell["customize"], scratch / "customize"))
     settings = checked_settings("bench", algorithm, problem, settings, changes)
     steer([], cell["seed"])  # For a planner that draws from the global generators.
-    counts, provenance = _logged(cell, problem), provenance_from_document(cell.get("log", {}))
+    counts = _logged(cell, problem)
+    provenance = provenance_from_document(cell["log"]) if "log" in cell else Provenance()
     spec = RunSpec(problem, algorithm, cell["episodes"], settings, changes, counts, provenance, seed=cell["seed"])
     execute(spec, scratch / "run")
     run = RunFolder(scratch / "run")

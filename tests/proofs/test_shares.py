@@ -56,8 +56,7 @@ def test_under_a_horizon_the_arms_trials_have_all_of_delta_but_a_run_keeps_the_s
     state = book.state()
     book.restore(state)
     assert list(book.deltas(arm)) == approx([0.01 / 11])
-    del state["uses_intervals"]
-    book.restore(state)
+    book.restore(state | {"uses_intervals": True})
     assert list(book.deltas(arm)) == approx([0.005 / 11])
 
 

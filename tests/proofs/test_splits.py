@@ -67,7 +67,8 @@ def fail_once_and_claim_little(certificate):
 CHANGES = {
     "longer list": lambda c: c["split"].update(candidates=30),
     "list of the other scheme": lambda c: c["split"].update(candidates=32) or c.update(risk_bound=0.09),
-    "other scheme": lambda c: c["split"].pop("scheme"),
+    "other scheme": lambda c: c["split"].update(scheme=1),
+    "no scheme, in format 1": lambda c: c["split"].pop("scheme") and c.update(format=1),
     "unknown scheme": lambda c: c["split"].update(scheme=3),
     "bound": lambda c: c.update(risk_bound=c["risk_bound"] * 0.9998),
     "a failure": fail_once_and_claim_little,
@@ -86,4 +87,6 @@ def test_a_certificate_with_equal_shares_is_saved_as_it_was_read():
     document = saved(Split(1024, 512, 32), 0.05)
     psrl.save_certificate(psrl.load_certificate("c.json"), "again.json")
     assert unsealed("again.json") == document
-    assert document["split"] == {"steps": 1024, "proposing_steps": 512, "candidates": 32, "added": 0}
+    assert document["split"] == {"steps": 1024, "proposing_steps": 512, "candidates": 32, "added": 0, "scheme": 1}
+    del document["split"]["scheme"]
+    assert psrl.load_certificate(write("old.json", document | {"format": 1})).split == Split(1024, 512, 32)
