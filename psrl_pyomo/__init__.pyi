@@ -33,12 +33,12 @@ from .files.problems import load_problem as load_problem
 from .files.writing import save_certificate as save_certificate
 from .files.writing import save_problem as save_problem
 from .importers.transition_tables import problem_from_arrays as problem_from_arrays
-from .mdp.counts import Counts as Counts
 from .mdp.evaluation import Evaluation as Evaluation
 from .mdp.playable import Controller as Controller
 from .mdp.playable import Playable as Playable
 from .mdp.playable import Portfolio as Portfolio
 from .mdp.problem import Problem as Problem
+from .mdp.space import Counts as Counts
 from .mdp.table_policies import Policy as Policy
 from .mdp.table_policies import StepPolicy as StepPolicy
 from .mdp.task import SystemTask as SystemTask

@@ -17,11 +17,10 @@ from psrl_pyomo.files.writing import problem_document
 from psrl_pyomo.learners.registry import Algorithm, checked_settings, default_algorithm, is_shipped
 from psrl_pyomo.logs.counting import Assume
 from psrl_pyomo.logs.tables import LogLike
-from psrl_pyomo.mdp.counts import Counts
 from psrl_pyomo.mdp.playable import Playable, Portfolio, Seed
 from psrl_pyomo.mdp.problem import Problem
 from psrl_pyomo.mdp.relabelling import Relabeller
-from psrl_pyomo.mdp.space import Support
+from psrl_pyomo.mdp.space import Counts, Support
 from psrl_pyomo.mdp.task import SystemTask, TableTask
 from psrl_pyomo.planning.settings import Changes, ConfigLike, CustomizeLike, ModelLike, read_settings
 from psrl_pyomo.playing.binding import bound_problem

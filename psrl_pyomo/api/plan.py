@@ -21,11 +21,10 @@ from psrl_pyomo.learners.registry import DEFAULT_ALGORITHM, Algorithm, algorithm
 from psrl_pyomo.logs.counting import Assume, Log, read_log
 from psrl_pyomo.logs.reader import Ignore
 from psrl_pyomo.logs.tables import LogLike
-from psrl_pyomo.mdp.counts import Counts
 from psrl_pyomo.mdp.evaluation import Evaluator
 from psrl_pyomo.mdp.phases import phases_of
 from psrl_pyomo.mdp.problem import Problem, TableProblem
-from psrl_pyomo.mdp.space import sum_by
+from psrl_pyomo.mdp.space import Counts, sum_by
 from psrl_pyomo.mdp.task import TableTask
 from psrl_pyomo.models.columns import COLUMN_ROWS
 from psrl_pyomo.models.extended import SPLIT_ROWS

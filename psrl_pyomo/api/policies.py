@@ -7,8 +7,9 @@ from typing import Any
 from psrl_pyomo.errors import InputError
 from psrl_pyomo.files.policies import PolicyLike, is_named, read_policy
 from psrl_pyomo.files.problems import ProblemLike, load_problem
-from psrl_pyomo.mdp.evaluation import Evaluator, outlook
+from psrl_pyomo.mdp.evaluation import Evaluator
 from psrl_pyomo.mdp.names import name_parts
+from psrl_pyomo.mdp.outlook import outlook
 from psrl_pyomo.mdp.playable import Playable, Portfolio
 from psrl_pyomo.mdp.problem import TableProblem
 from psrl_pyomo.mdp.space import Mask

@@ -8,11 +8,11 @@ from psrl_pyomo.display import Shown
 from psrl_pyomo.errors import logger
 from psrl_pyomo.logs.counting import Log
 from psrl_pyomo.logs.history import harmed
-from psrl_pyomo.mdp.counts import Counts
 from psrl_pyomo.mdp.evaluation import Evaluator
 from psrl_pyomo.mdp.phases import further_names
 from psrl_pyomo.mdp.playable import Playable
 from psrl_pyomo.mdp.problem import Problem
+from psrl_pyomo.mdp.space import Counts
 from psrl_pyomo.mdp.task import TableTask
 from psrl_pyomo.planning.advice import held_requirements, more_episodes
 from psrl_pyomo.planning.offline import Search

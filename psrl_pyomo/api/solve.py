@@ -13,7 +13,8 @@ from psrl_pyomo.display import Explained, Listing, Tabular, percentage
 from psrl_pyomo.errors import InputError, SolverError, logger
 from psrl_pyomo.files.policies import PolicyLike, read_policy
 from psrl_pyomo.files.problems import ProblemLike, load_problem
-from psrl_pyomo.mdp.evaluation import Evaluation, Evaluator, state_table
+from psrl_pyomo.mdp.evaluation import Evaluation, Evaluator
+from psrl_pyomo.mdp.outlook import state_table
 from psrl_pyomo.mdp.phases import within_limit
 from psrl_pyomo.mdp.playable import Playable
 from psrl_pyomo.mdp.problem import Problem, TableProblem

@@ -20,8 +20,8 @@ from psrl_pyomo.files.schema import BudgetSchema, LimitSchema, ProblemSchema, Sy
 from psrl_pyomo.logs.datasets import is_frame
 from psrl_pyomo.logs.reader import read_readings
 from psrl_pyomo.mdp.baseline import with_safe_baseline
-from psrl_pyomo.mdp.chain import reachable
 from psrl_pyomo.mdp.evaluation import GAP_SHARE
+from psrl_pyomo.mdp.graphs import reachable
 from psrl_pyomo.mdp.names import (
     FINE_GAP,
     FLOAT_GAP,

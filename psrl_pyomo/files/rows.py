@@ -15,10 +15,9 @@ from psrl_pyomo.logs.cells import joined
 from psrl_pyomo.logs.datasets import is_frame
 from psrl_pyomo.logs.headings import Wanted
 from psrl_pyomo.logs.tables import read_tables
-from psrl_pyomo.mdp.counts import MAX_VISITS, Counts
 from psrl_pyomo.mdp.names import Vocabulary, are_names, as_name, parse_number
 from psrl_pyomo.mdp.portable.readings import JOINED
-from psrl_pyomo.mdp.space import Floats, Ints, Mask, Space
+from psrl_pyomo.mdp.space import MAX_VISITS, Counts, Floats, Ints, Mask, Space
 from psrl_pyomo.storage import PathLike, located, write_csv
 from psrl_pyomo.strict import FORMAT
 

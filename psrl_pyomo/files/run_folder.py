@@ -27,10 +27,10 @@ from psrl_pyomo.files.documents import read_stored, reporting_damage, require_ch
 from psrl_pyomo.files.policies import policy_from_arrays, read_policy
 from psrl_pyomo.files.problems import SHIPPED, problem_from_document
 from psrl_pyomo.files.rows import counts_from_document
-from psrl_pyomo.mdp.counts import Counts
 from psrl_pyomo.mdp.phases import within_limit
 from psrl_pyomo.mdp.playable import Playable
 from psrl_pyomo.mdp.problem import Problem
+from psrl_pyomo.mdp.space import Counts
 from psrl_pyomo.proofs.certificate import Certificate, Provenance
 from psrl_pyomo.storage import BLOCK, PathLike, located, require_folder, writing
 from psrl_pyomo.strict import FORMAT

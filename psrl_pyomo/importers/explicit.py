@@ -10,7 +10,7 @@ import numpy as np
 from psrl_pyomo.errors import InputError, listing, logger, suggestion
 from psrl_pyomo.files.problems import MAX_STATES
 from psrl_pyomo.importers.expressions import states_satisfying, variable_values
-from psrl_pyomo.mdp.chain import reachable
+from psrl_pyomo.mdp.graphs import reachable
 from psrl_pyomo.mdp.names import MAX_NAME_CHARACTERS
 from psrl_pyomo.mdp.space import Mask
 

@@ -5,8 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from psrl_pyomo.errors import InputError
-from psrl_pyomo.mdp.chain import Chain
-from psrl_pyomo.mdp.evaluation import Evaluator
+from psrl_pyomo.mdp.evaluation import Chain, Evaluator
 from psrl_pyomo.mdp.phases import Requirements
 from psrl_pyomo.mdp.problem import TableProblem
 from psrl_pyomo.mdp.space import Floats, uniform_table

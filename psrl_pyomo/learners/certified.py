@@ -11,12 +11,11 @@ from psrl_pyomo.errors import InputError, logger
 from psrl_pyomo.files.policies import policy_arrays, policy_from_arrays
 from psrl_pyomo.learners.gates import CertificateGate, Constraints, Proposal, certified_plan, mixer_for
 from psrl_pyomo.learners.proposal import STEP_CHARGE, Candidate, Proposer, safest_policy
-from psrl_pyomo.mdp.counts import Counts
 from psrl_pyomo.mdp.evaluation import Evaluator
 from psrl_pyomo.mdp.phases import further_names, phases_of
 from psrl_pyomo.mdp.playable import Playable
 from psrl_pyomo.mdp.problem import Problem
-from psrl_pyomo.mdp.space import Floats, Ints
+from psrl_pyomo.mdp.space import Counts, Floats, Ints
 from psrl_pyomo.mdp.table_policies import Policy, mean_table
 from psrl_pyomo.mdp.task import TableTask
 from psrl_pyomo.models.portals import Edits, Formulation, Values, proposal_formulation

@@ -7,9 +7,8 @@ from typing import ClassVar, Literal
 
 from psrl_pyomo.errors import InputError
 from psrl_pyomo.learners.proposal import Candidate, Mixer, safest_policy
-from psrl_pyomo.mdp.chain import Chain
-from psrl_pyomo.mdp.counts import Counts
-from psrl_pyomo.mdp.space import Floats
+from psrl_pyomo.mdp.evaluation import Chain
+from psrl_pyomo.mdp.space import Counts, Floats
 from psrl_pyomo.mdp.table_policies import Policy
 from psrl_pyomo.mdp.task import TableTask
 from psrl_pyomo.planning.estimate import Estimate, trimmed

@@ -11,10 +11,9 @@ from psrl_pyomo.errors import InputError, RefutedError, UncertifiedError, logger
 from psrl_pyomo.files.certificates import provenance_document, provenance_from_document
 from psrl_pyomo.files.policies import policy_arrays, policy_from_arrays
 from psrl_pyomo.files.rows import counts_document, counts_from_document
-from psrl_pyomo.mdp.counts import Counts
 from psrl_pyomo.mdp.episodes import Draws, Episodes, TableEpisodes
 from psrl_pyomo.mdp.playable import Playable
-from psrl_pyomo.mdp.space import Floats
+from psrl_pyomo.mdp.space import Counts, Floats
 from psrl_pyomo.mdp.task import SystemTask, TableTask, Task
 from psrl_pyomo.planning.planner import OTHER_GATES, Guarantee, Plan, Planner, Reason
 from psrl_pyomo.proofs.alarms import ExcessAlarm, StartWatch, fate_words, learner_watch

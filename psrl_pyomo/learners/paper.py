@@ -9,10 +9,9 @@ from psrl_pyomo.files.policies import policy_arrays, policy_from_arrays
 from psrl_pyomo.learners.gates import Constraints, Gate, Proposal, chosen_scale, mixer_for
 from psrl_pyomo.learners.proposal import STEP_CHARGE
 from psrl_pyomo.learners.scaling import matching_bonus, matching_scale, scaled_radii, with_stand_ins
-from psrl_pyomo.mdp.counts import Counts
 from psrl_pyomo.mdp.phases import further_names, phases_of
 from psrl_pyomo.mdp.playable import Playable
-from psrl_pyomo.mdp.space import Floats, uniform_table
+from psrl_pyomo.mdp.space import Counts, Floats, uniform_table
 from psrl_pyomo.mdp.table_policies import Policy
 from psrl_pyomo.mdp.task import TableTask
 from psrl_pyomo.models.portals import Edits, Formulation, Inputs, Values, changed_rows, require_constants

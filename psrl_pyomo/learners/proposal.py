@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from psrl_pyomo.errors import progress
+from psrl_pyomo.mdp.arrays import argmin_by
 from psrl_pyomo.mdp.phases import LEAST_SCALE, Requirements, further_names, phases_of
-from psrl_pyomo.mdp.space import Floats, Ints, argmin_by, sum_by
+from psrl_pyomo.mdp.space import Floats, Ints, sum_by
 from psrl_pyomo.mdp.table_policies import Policy
 from psrl_pyomo.models.portals import Values
 from psrl_pyomo.planning.estimate import Estimate, trimmed

@@ -15,9 +15,9 @@ from psrl_pyomo.learners.portfolio.planner import PortfolioPlanner
 from psrl_pyomo.learners.portfolio.rehearsal import RehearsalPlanner
 from psrl_pyomo.learners.user import UserPlanner
 from psrl_pyomo.mdp.baseline import baseline_risk
-from psrl_pyomo.mdp.counts import Counts
 from psrl_pyomo.mdp.playable import Portfolio
 from psrl_pyomo.mdp.problem import Problem
+from psrl_pyomo.mdp.space import Counts
 from psrl_pyomo.mdp.task import SystemTask, TableTask, Task
 from psrl_pyomo.models.portals import Edits
 from psrl_pyomo.planning.planner import Guarantee, Plan, Planner, Reason

@@ -7,7 +7,7 @@ import numpy as np
 
 from psrl_pyomo.errors import InputError
 from psrl_pyomo.learners.proposal import Mixer
-from psrl_pyomo.mdp.chain import choice_costs
+from psrl_pyomo.mdp.evaluation import choice_costs
 from psrl_pyomo.mdp.table_policies import Policy
 from psrl_pyomo.mdp.task import TableTask
 from psrl_pyomo.models.portals import baseline_leaves_room

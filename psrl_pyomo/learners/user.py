@@ -13,9 +13,9 @@ from psrl_pyomo.errors import InputError, listing, suggestion
 from psrl_pyomo.files.functions import call_user_code
 from psrl_pyomo.learners.gates import Gate, Proposal, VerifyingGate, chosen_gate
 from psrl_pyomo.learners.paper import PaperPlanner
-from psrl_pyomo.mdp.counts import Counts
 from psrl_pyomo.mdp.episodes import Episodes
 from psrl_pyomo.mdp.playable import Playable
+from psrl_pyomo.mdp.space import Counts
 from psrl_pyomo.mdp.table_policies import Policy
 from psrl_pyomo.mdp.task import TableTask
 from psrl_pyomo.models.portals import Edits, Formulation, Values

@@ -15,8 +15,8 @@ from psrl_pyomo.logs.episodes import LoggedEpisodes
 from psrl_pyomo.logs.findings import EDGES, FALSE_ALARM, LEVELS, WINDOWS, Excess, Finding, Strata, excess_chance
 from psrl_pyomo.logs.ordering import skipped_numbers
 from psrl_pyomo.logs.reader import DONE, TERMINATED, TRUNCATED, Rows
-from psrl_pyomo.mdp.counts import Counts
-from psrl_pyomo.mdp.space import Floats, Ints, Mask, Space, distinct, ranges, sum_by
+from psrl_pyomo.mdp.arrays import ranges
+from psrl_pyomo.mdp.space import Counts, Floats, Ints, Mask, Space, distinct, sum_by
 from psrl_pyomo.mdp.task import TableTask
 from psrl_pyomo.proofs.alarms import start_limits
 

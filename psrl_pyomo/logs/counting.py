@@ -30,12 +30,12 @@ from psrl_pyomo.logs.ordering import overlap_finding
 from psrl_pyomo.logs.reader import DONE, LONE_ACTION, TERMINATED, Batch, Ignore, LogReader, Rows, read_readings
 from psrl_pyomo.logs.tables import LogLike
 from psrl_pyomo.logs.unused_columns import TIME_OF_DAY, ColumnChecks
-from psrl_pyomo.mdp.counts import Counts
+from psrl_pyomo.mdp.arrays import in_blocks
 from psrl_pyomo.mdp.names import Vocabulary
 from psrl_pyomo.mdp.portable.readings import Readings, column_key
 from psrl_pyomo.mdp.problem import Problem
 from psrl_pyomo.mdp.relabelling import REWARD_TOLERANCE, Relabeller, plus_relabelled
-from psrl_pyomo.mdp.space import UNSAFE_PREFIX, Floats, Ints, Mask, in_blocks, sum_by
+from psrl_pyomo.mdp.space import UNSAFE_PREFIX, Counts, Floats, Ints, Mask, sum_by
 from psrl_pyomo.mdp.task import TableTask
 from psrl_pyomo.proofs.assumptions import assumed_checks, ignored_assumption, in_order
 from psrl_pyomo.proofs.certificate import Provenance, Stacks

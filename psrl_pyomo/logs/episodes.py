@@ -22,7 +22,8 @@ from psrl_pyomo.logs.ordering import (
     sorted_by_joins,
 )
 from psrl_pyomo.logs.reader import DONE, TERMINATED, Batch, Rows
-from psrl_pyomo.mdp.space import Floats, Ints, Mask, ranges
+from psrl_pyomo.mdp.arrays import ranges
+from psrl_pyomo.mdp.space import Floats, Ints, Mask
 
 MIN_EPISODES = 20  # With fewer, the first steps do not show whether `step` starts again in each episode.
 # At most this many episodes, or this share, can be at a file's edge. More means that it is not in the order of time.

@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.special import gammaln
 
-from psrl_pyomo.mdp.space import Floats, Ints, Mask, grouped
+from psrl_pyomo.mdp.arrays import grouped
+from psrl_pyomo.mdp.space import Floats, Ints, Mask
 from psrl_pyomo.proofs.assumptions import BY_IGNORING, CHECKS
 
 PLAIN_EXCESS = 3  # Within this many standard deviations an excess is never rare enough, and its chance is given as 1.

@@ -9,9 +9,8 @@ from numpy.typing import NDArray
 from psrl_pyomo.logs.checks import Endings, drifting_window, lost_steps
 from psrl_pyomo.logs.episodes import LoggedEpisodes
 from psrl_pyomo.logs.findings import Finding
-from psrl_pyomo.mdp.counts import Counts
 from psrl_pyomo.mdp.relabelling import plus_relabelled
-from psrl_pyomo.mdp.space import Ints, Mask, Space
+from psrl_pyomo.mdp.space import Counts, Ints, Mask, Space
 from psrl_pyomo.mdp.task import TableTask
 from psrl_pyomo.proofs.certificate import Stacks
 from psrl_pyomo.proofs.replay_verifier import LOST, MAX_SEEDING_STEPS

@@ -26,6 +26,7 @@ from psrl_pyomo.logs.clocks import Clock, read_clock
 from psrl_pyomo.logs.datasets import decoded
 from psrl_pyomo.logs.headings import Wanted
 from psrl_pyomo.logs.tables import log_tables
+from psrl_pyomo.mdp.arrays import ranges
 from psrl_pyomo.mdp.names import Vocabulary, parse_number
 from psrl_pyomo.mdp.portable.readings import (
     JOINED,
@@ -36,7 +37,7 @@ from psrl_pyomo.mdp.portable.readings import (
     plain_part,
     split_outside_brackets,
 )
-from psrl_pyomo.mdp.space import Floats, Ints, Mask, ranges
+from psrl_pyomo.mdp.space import Floats, Ints, Mask
 from psrl_pyomo.storage import located
 
 TERMINATED, TRUNCATED, DONE = 1, 2, 4  # The bits of a row's flags.

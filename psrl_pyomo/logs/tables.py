@@ -13,9 +13,8 @@ from psrl_pyomo.logs.cells import SHEET_ERROR, Places, Sheet, Table, as_text, ma
 from psrl_pyomo.logs.csv_and_workbooks import is_workbook, read_csv, read_workbook
 from psrl_pyomo.logs.datasets import is_frame, table_label
 from psrl_pyomo.logs.headings import Wanted, find_header
-from psrl_pyomo.mdp.counts import Counts
 from psrl_pyomo.mdp.portable.readings import JOINED, column_key
-from psrl_pyomo.mdp.space import Ints
+from psrl_pyomo.mdp.space import Counts, Ints
 from psrl_pyomo.storage import DOCUMENTS, PathLike, first_bytes, naming_kind, read_utf8
 
 # The reader of each form that its first bytes show. Any other file is taken for text.

@@ -12,9 +12,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from psrl_pyomo.mdp.counts import Counts
 from psrl_pyomo.mdp.playable import Playable
-from psrl_pyomo.mdp.space import Floats, Ints, Mask, sum_by
+from psrl_pyomo.mdp.space import Counts, Floats, Ints, Mask, sum_by
 from psrl_pyomo.mdp.task import TableTask, Task
 
 CONTAINERS = (list, dict, tuple)

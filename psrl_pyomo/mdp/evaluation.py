@@ -1,28 +1,34 @@
-"""The exact cost and risk of a policy on a known model."""
+"""The exact cost and risk of a policy on a known model, by the Markov chain that the policy makes of it."""
+
+from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterator
+from copy import copy
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
-from scipy.special import stdtrit
+from scipy.linalg.lapack import dgesv
+from scipy.sparse import csr_array
 
-from psrl_pyomo.display import Explained, Listing
+from psrl_pyomo.display import Explained
 from psrl_pyomo.errors import InputError
-from psrl_pyomo.mdp.chain import Chain, choice_costs, components, reachable
-from psrl_pyomo.mdp.horizon import Steps, Totals
-from psrl_pyomo.mdp.names import name_parts
-from psrl_pyomo.mdp.phases import END, ROUNDING, Phases, Requirements, within_limit
+from psrl_pyomo.mdp.graphs import SparseSystem, eliminate, fills_in, reachable
+from psrl_pyomo.mdp.phases import END, ROUNDING, Requirements, phases_of, within_limit
 from psrl_pyomo.mdp.playable import Playable
 from psrl_pyomo.mdp.problem import TableProblem
-from psrl_pyomo.mdp.space import Floats, Ints, Mask, sum_by
+from psrl_pyomo.mdp.space import Floats, Ints, Kernel, Mask, sum_by
 from psrl_pyomo.mdp.table_policies import Policy, StepPolicy, Tables, tabular_parts
 from psrl_pyomo.mdp.task import RISK, Task
 
 GAP_SHARE = 0.01  # Gaps in rounded probabilities may hide at most this share of p.
-
-CONFIDENCE = 0.95
+DENSE_NODES = 150  # Up to here a dense solve beats the set-up cost of a sparse one.
+MAX_DENSE_NODES, DENSE_SHARE = 2000, 0.02  # It does up to here too, if a sparse one would fill in.
+MAX_ELIMINATED_NODES = 3000
+KEPT_SYSTEMS = 3  # The two corners on either side of a limit, and the one in hand.
 
 
 @dataclass(frozen=True, repr=False)
@@ -165,161 +171,206 @@ class Evaluator:
 
 
 @dataclass(frozen=True)
-class Outlook:
-    """Each has a row for each step under a horizon, and otherwise one row. `weights` is by choice, the rest by node."""
+class Reach:
+    """Where a set of choices leads from the start."""
 
-    weights: Floats
-    visits: Floats
-    cost: Floats
-    risk: Floats
-
-
-def outlook(evaluate: Evaluator, task: Task, policy: Playable) -> Outlook:
-    """A portfolio's arms count at a node by their visits, or if none comes there by their weights."""
-    arms, shares = zip(*tabular_parts(policy), strict=True)
-    parts = [_to_the_end(evaluate, arm) if task.horizon is None else _stepwise(evaluate, task, arm) for arm in arms]
-    if len(parts) == 1:
-        return parts[0]
-    drawn = np.array(shares)[:, None, None] / sum(shares)
-    visits = drawn * np.array([part.visits for part in parts])
-    counted = np.where(visits.any(axis=0), visits, drawn)
-    endless = np.isinf(visits)
-    counted = np.where(endless.any(axis=0), endless, counted)  # Arms that stay for ever outweigh all others.
-    counted = counted / counted.sum(axis=0)
-    return Outlook(
-        _mean([part.weights for part in parts], counted[:, :, evaluate.chain.phases.choice_node]),
-        visits.sum(axis=0),
-        _mean([part.cost for part in parts], counted),
-        _mean([part.risk for part in parts], counted),
-    )
+    passing: Mask  # The nodes that are reached, and visited finitely often.
+    stuck: Mask  # The nodes that are reached, and have no path to an end.
+    exits: Floats  # Each choice's chance of leaving the passing nodes.
+    entering: float  # The chance of starting among them.
 
 
-def _mean(values: list[Floats], shares: Floats) -> Floats:
-    return cast(Floats, (np.where(shares > 0, values, 0.0) * shares).sum(axis=0))
+class Chain:
+    """A kernel lifted to both phases. Probability that a pair's row lacks ends the episode."""
+
+    def __init__(self, kernel: Kernel, start: Floats) -> None:
+        self.phases = phases = phases_of(kernel.space)
+        self.start = phases.start(start)
+        entry, choice, node = phases.lift(kernel.pair, kernel.target)
+        probability = kernel.probability[entry]
+        inside = node != END
+        self.choice, self.target, self.probability = choice[inside], node[inside], probability[inside]
+        self.source = phases.choice_node[self.choice]
+        lacking = 1 - sum_by(choice, probability, phases.n_choices)
+        self.ending = sum_by(choice[~inside], probability[~inside], phases.n_choices)
+        self.ending += np.where(lacking > 1e-9, lacking, 0)
+        self.hazard = kernel.hazard[phases.choice_pair]
+        self.hazard[phases.n_before :] = 0
+        # Summing what leaves a node keeps the digits that 1 − P(stay) would lose.
+        self._moving = np.where(self.source == self.target, 0.0, self.probability)
+        self._leaving = self.ending + sum_by(self.choice, self._moving, phases.n_choices)
+        self._classified: dict[bytes, Reach] = {}
+        self._systems: deque[tuple[Floats, Mask, SparseSystem]] = deque(maxlen=KEPT_SYSTEMS)
+
+    @cached_property
+    def matrix(self) -> csr_array:
+        """Choices × nodes."""
+        shape = (self.phases.n_choices, self.phases.n_nodes)
+        return csr_array((self.probability, (self.choice, self.target)), shape)
+
+    def edges(self, used: Mask) -> tuple[Ints, Ints]:
+        kept = self._entries(used)
+        return self.source[kept], self.target[kept]
+
+    def _entries(self, used: Mask) -> Ints:
+        return np.flatnonzero(used[self.choice])
+
+    def nodes_with(self, choices: Mask) -> Mask:
+        found = np.zeros(self.phases.n_nodes, dtype=bool)
+        found[self.phases.choice_node[choices]] = True
+        return found
+
+    def can_end(self, used: Mask) -> Mask:
+        """The nodes from which the used choices have a path to an end."""
+        tails, heads = self.edges(used)
+        return reachable(heads, tails, self.nodes_with(used & (self.ending > 0)))
+
+    def classify(self, used: Mask) -> Reach:
+        key = used.tobytes()
+        if key not in self._classified:
+            tails, heads = self.edges(used)
+            reached = reachable(tails, heads, self.start > 0)
+            passing = self.can_end(used)
+            stuck = reached & ~passing
+            if stuck.any():  # A node with no end may still pass to an unsafe state, and its risk counts.
+                passing = passing | reachable(heads, tails, self.nodes_with(used & (self.hazard > 0)))
+            passing &= reached
+            exits = self.ending + sum_by(self.choice, self.probability * ~passing[self.target], len(used))
+            if len(self._classified) >= 64:
+                self._classified.clear()
+            self._classified[key] = Reach(passing, stuck, exits, float(self.start @ passing))
+        return self._classified[key]
+
+    def occupation(self, weights: Floats, ending: Mask | None = None) -> Floats:
+        """The expected plays of each choice, leaving out nodes that would be visited for ever.
+
+        `ending` has nodes from all of which the policy is known to end, so that their factors can serve again.
+        """
+        reach, node = self.classify(weights > 0), self.phases.choice_node
+        # Where episodes are very long, LU loses its digits. Then what enters no longer equals what leaves.
+        try:
+            visits = self.solver(weights, reach.passing if ending is None else ending, transposed=True)(self.start)
+            occupation = np.abs(visits * reach.passing)[node] * weights
+            error = abs(occupation @ reach.exits - reach.entering) if visits.min() > -1e-9 else np.inf
+        except np.linalg.LinAlgError:
+            error = np.inf
+        nodes = np.flatnonzero(reach.passing) if not error <= 1e-11 else None
+        if nodes is None or (len(nodes) > MAX_ELIMINATED_NODES and error <= 1e-9):
+            return occupation
+        visits = np.full(self.phases.n_nodes, np.nan)
+        if len(nodes) <= MAX_ELIMINATED_NODES:
+            size = self.phases.n_nodes
+            flow = csr_array((weights[self.choice] * self._moving, (self.source, self.target)), (size, size))
+            exits = sum_by(node, weights * reach.exits, size)
+            visits[:] = 0
+            visits[nodes] = eliminate(flow[nodes][:, nodes].toarray(), exits[nodes], self.start[nodes])
+        if not np.isfinite(visits).all():
+            raise InputError(
+                "a policy's episodes are so long that its risk cannot be computed in floating point. "
+                "Raise the smallest chances of ending, or merge states."
+            )
+        return visits[node] * weights
+
+    def solver(self, weights: Floats, nodes: Mask, *, transposed: bool = False) -> Callable[..., Floats]:
+        """b ↦ (I − P)⁻¹ b, or the same with Pᵀ, where the policy's P is cut to the rows of `nodes`.
+
+        A guess at the answer may follow b.
+        """
+        size, choice_node = self.phases.n_nodes, self.phases.choice_node
+        if size > DENSE_NODES and (system := self._sparse_system(weights, nodes)) is not None:
+            return lambda right, guess=None: system.solve(right, transposed, guess)
+        diagonal = np.where(nodes, np.bincount(choice_node, weights * self._leaving, size), 1.0)
+        flow = weights[self.choice] * self._moving * nodes[self.source]
+        dense = -sum_by(self.source * size + self.target, flow, size * size)
+        dense[:: size + 1] = diagonal
+        square = dense.reshape(size, size)
+        return lambda right, guess=None: solve_dense(square.T if transposed else square, right)
+
+    def _sparse_system(self, weights: Floats, nodes: Mask) -> SparseSystem | None:
+        """None where a dense solve is quicker. The last few are kept, with their factors."""
+        size, choice_node = self.phases.n_nodes, self.phases.choice_node
+        for own_weights, own_nodes, system in self._systems:
+            if np.array_equal(own_weights, weights) and np.array_equal(own_nodes, nodes):
+                return system
+        used = self._entries((weights > 0) & nodes[choice_node])
+        used = used[self._moving[used] > 0]
+        if size <= MAX_DENSE_NODES and len(used) > DENSE_SHARE * size**2:
+            return None
+        flow = weights[self.choice[used]] * self._moving[used]
+        diagonal = np.where(nodes, np.bincount(choice_node, weights * self._leaving, size), 1.0)
+        system = SparseSystem(self.source[used], self.target[used], flow, diagonal, lambda: self._fills_in)
+        self._systems.appendleft((weights.copy(), nodes.copy(), system))
+        return system
+
+    @cached_property
+    def _fills_in(self) -> bool:
+        return fills_in(self.source, self.target, self.phases.n_nodes)
+
+    def with_hazard(self, hazard: Floats) -> Chain:
+        """The same moves, with another risk for each choice."""
+        other = copy(self)
+        other.hazard, other._classified = hazard, {}
+        return other
 
 
-def _by_node(chain: Chain, per_choice: Floats) -> Floats:
-    return sum_by(chain.phases.choice_node, per_choice, chain.phases.n_nodes)
+@dataclass(frozen=True)
+class Totals:
+    """Each choice's expected plays, as they are and discounted, and the chance that the episode goes on after them."""
+
+    plain: Floats
+    discounted: Floats
+    going_on: float
 
 
-def _caught(chain: Chain, used: Mask) -> Mask:
-    """The nodes that, once entered, are visited for ever."""
-    tails, heads = chain.edges(used)
-    label = components(tails, heads, chain.phases.n_nodes)
-    left = np.r_[label[tails[label[tails] != label[heads]]], label[chain.nodes_with(used & (chain.ending > 0))]]
-    return ~np.isin(label, left)
+class Steps:
+    """An episode's first steps, one by one. Leaving an unsafe move's state is a part of the next step."""
+
+    def __init__(self, chain: Chain, horizon: int, discount: float | None = None) -> None:
+        self.chain, self.horizon, self.discount = chain, horizon, 1.0 if discount is None else discount
+        self._passing = np.flatnonzero(chain.phases.space.passing[chain.phases.node_state])
+        self._through = chain.phases.first_choice[self._passing]
+        self._from_passing = chain.matrix[self._through]
+
+    def played(self, weights_at: Callable[[int], Floats]) -> Iterator[tuple[Floats, Floats]]:
+        """For each step: each choice's plays, and the chance of being at each node afterwards."""
+        chain, visits, onward = self.chain, self.chain.start, self.chain.matrix.T
+        for step in range(self.horizon):
+            if len(self._passing):
+                passed = visits[self._passing]
+                visits = visits + passed @ self._from_passing
+                visits[self._passing] = 0
+            played = visits[chain.phases.choice_node] * weights_at(step)
+            visits = onward @ played
+            if len(self._passing):
+                played[self._through] = passed
+            yield played, visits
+
+    def totals(self, weights_at: Callable[[int], Floats]) -> Totals:
+        plain, discounted = np.zeros((2, self.chain.phases.n_choices))
+        going_on = 1.0
+        for step, (played, visits) in enumerate(self.played(weights_at)):
+            plain += played
+            discounted += self.discount**step * played
+            if (going_on := float(visits.sum())) < 1e-300:
+                break
+        return Totals(plain, discounted, going_on)
+
+    def with_passing(self, values: Floats, charges: Floats) -> Floats:
+        """One step's values by node, with those of unsafe moves' states put right: they lead on within the step."""
+        if len(self._passing):
+            values[self._passing] = charges[self._through] + self._from_passing @ values
+        return values
 
 
-def _to_the_end(evaluate: Evaluator, policy: Tables) -> Outlook:
-    chain = evaluate.chain
-    weights = chain.phases.weights(cast(Policy, policy))
-    tails, heads = chain.edges(weights > 0)
-    caught = _caught(chain, weights > 0)
-    ahead = chain.solver(weights, ~caught)
-    reached = reachable(tails, heads, chain.start > 0)
-    cost, risk = (ahead(_by_node(chain, weights * charges) * ~caught) for charges in (evaluate.costs, chain.hazard))
-    cost[reachable(heads, tails, caught)] = np.inf
-    if (caught & reached).any():
-        visits = np.where(caught, np.inf, np.abs(chain.solver(weights, ~caught, transposed=True)(chain.start)))
-    else:
-        visits = _by_node(chain, chain.occupation(weights))
-    return Outlook(weights[None], np.where(reached, visits, 0.0)[None], cost[None], risk.clip(0, 1)[None])
+def choice_costs(task: Task, chain: Chain, costs: Floats) -> Floats:
+    """From the costs by pair. `accident_cost` falls on the first unsafe step, and so only on the before phase."""
+    by_choice = costs[chain.phases.choice_pair]
+    return by_choice + task.accident_cost * chain.hazard if task.accident_cost else by_choice
 
 
-def _stepwise(evaluate: Evaluator, task: Task, policy: Tables) -> Outlook:
-    """The cost to go is discounted to its own step."""
-    assert task.horizon is not None
-    chain, weights_at = evaluate.chain, evaluate.weights_by_step(policy)
-    steps = Steps(chain, task.horizon, task.discount)
-    weights = np.array([weights_at(step) for step in range(task.horizon)])
-
-    def to_go(charges: Floats, discount: float) -> Floats:
-        values = np.zeros((steps.horizon + 1, chain.phases.n_nodes))
-        for step in reversed(range(steps.horizon)):
-            offered = charges + discount * (chain.matrix @ values[step + 1])
-            values[step] = steps.with_passing(_by_node(chain, weights[step] * offered), charges)
-        return values[:-1]
-
-    visits = np.array([_by_node(chain, played) for played, _ in steps.played(weights_at)])
-    risk = to_go(chain.hazard, 1.0).clip(0, 1)
-    cost = to_go(evaluate.step_costs, steps.discount) + (task.accident_cost or 0) * risk
-    return Outlook(weights, visits, cost, risk)
-
-
-def state_table(problem: TableProblem, policy: Playable) -> Listing:
-    """The states that have actions. Under a horizon, each at every step at which the policy can be there."""
-    task, evaluate = problem.task, Evaluator(problem)
-    space, phases = task.space, evaluate.chain.phases
-    ahead = outlook(evaluate, task, policy)
-    states = np.flatnonzero(space.acting)
-    living = space.living[states]
-    # A state has a node before the first accident, and one after it.
-    before, after = phases.arrival_before[states], phases.arrival_after[states]
-    visits_before = np.where(living, ahead.visits[:, before], 0.0)
-    visits_after = np.where(after != END, ahead.visits[:, after], 0.0)
-
-    # From here on, each array has an entry for each row of the table.
-    step, at = np.nonzero((visits_before + visits_after > 0) | (task.horizon is None))
-    visits_before, visits_after = visits_before[step, at], visits_after[step, at]
-    before, after = before[at], after[at]
-    hazard = np.add.reduceat(ahead.weights * evaluate.chain.hazard, phases.first_choice, axis=1)[step, before]
-    harm = np.where(hazard > 0, visits_before, 0.0) * hazard
-    figures: dict[str, Any] = {
-        **_played(phases, ahead.weights, step, before),
-        "visits": visits_before + visits_after,
-        "cost_to_go": ahead.cost[step, before],
-        "risk_to_go": np.where(living[at], ahead.risk[step, before], 1.0),
-        "risk_share": harm / (harm.sum() or 1.0),
-    }
-    if space.recoverable:
-        figures |= {f"{key}_after": cells for key, cells in _played(phases, ahead.weights, step, after).items()}
-        figures |= {"visits_after": visits_after, "cost_to_go_after": ahead.cost[step, after]}
-
-    names = space.names(states)
-    columns: dict[str, Any] = {"state": np.array(names, dtype=object)[at]}
-    if task.horizon is not None:
-        columns["step"] = step
-    for key, values in name_parts(names).items():
-        heading = f"state_{key}" if key in columns or key in figures else key
-        columns[heading] = np.array(values, dtype=object)[at]
-    columns |= figures
-    return list(columns), list(zip(*(cells.tolist() for cells in columns.values()), strict=True))
-
-
-def _played(phases: Phases, weights: Floats, step: Ints, node: Ints) -> dict[str, Any]:
-    """The likeliest action."""
-    likeliest = np.array([phases.best(-row) for row in weights])[step, node]
-    actions = np.array(phases.space.pair_action, dtype=object)
-    return {"action": actions[phases.choice_pair[likeliest]], "probability": weights[step, likeliest]}
-
-
-def _student_quantile(size: int) -> np.float64:
-    return stdtrit(size - 1, (1 + CONFIDENCE) / 2)
-
-
-def half_width(by_seed: Floats) -> Floats:
-    """Of Student's interval for the mean over the first axis. NaN with one seed, or where a value is not finite."""
-    if (seeds := len(by_seed)) < 2:
-        return np.full(by_seed.shape[1:], np.nan)
-    with np.errstate(invalid="ignore"):
-        return _student_quantile(seeds) * by_seed.std(axis=0, ddof=1) / np.sqrt(seeds)
-
-
-@dataclass
-class RunningMean:
-    """By Welford's method, which keeps no values and loses no digits."""
-
-    size: int = 0
-    mean: float = 0.0
-    squares: float = 0.0
-
-    def add(self, value: float) -> None:
-        self.size += 1
-        gap = value - self.mean
-        self.mean += gap / self.size
-        self.squares += gap * (value - self.mean)
-
-    def half_width(self) -> float:
-        if self.size < 2:
-            return math.nan
-        return float(_student_quantile(self.size)) * math.sqrt(self.squares / (self.size - 1) / self.size)
+def solve_dense(matrix: Floats, right: Floats) -> Floats:
+    """Straight to LAPACK, as NumPy's checks take longer than a small solve."""
+    _, _, solution, singular = dgesv(matrix, right)
+    if singular:
+        raise np.linalg.LinAlgError("singular matrix")
+    return solution

@@ -1,16 +1,13 @@
 """A horizon: as a problem without one whose states also tell the step, or step by step."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from psrl_pyomo.errors import InputError
-from psrl_pyomo.mdp.chain import Chain
-from psrl_pyomo.mdp.counts import Counts
 from psrl_pyomo.mdp.playable import Playable
 from psrl_pyomo.mdp.problem import Problem, TableProblem
-from psrl_pyomo.mdp.space import Floats, Ints, Kernel, Space, Support
+from psrl_pyomo.mdp.space import Counts, Floats, Ints, Kernel, Space, Support
 from psrl_pyomo.mdp.table_policies import Policy, StepPolicy, mean_table
 from psrl_pyomo.mdp.task import TableTask
 
@@ -90,52 +87,3 @@ class Unrolled:
     def by_step(self, table: Policy) -> StepPolicy:
         rows = (one.reshape(self._horizon, -1) for one in (table.before, table.after))
         return StepPolicy(tuple(Policy(self._own, *tables) for tables in zip(*rows, strict=True)))
-
-
-@dataclass(frozen=True)
-class Totals:
-    """Each choice's expected plays, as they are and discounted, and the chance that the episode goes on after them."""
-
-    plain: Floats
-    discounted: Floats
-    going_on: float
-
-
-class Steps:
-    """An episode's first steps, one by one. Leaving an unsafe move's state is a part of the next step."""
-
-    def __init__(self, chain: Chain, horizon: int, discount: float | None = None) -> None:
-        self.chain, self.horizon, self.discount = chain, horizon, 1.0 if discount is None else discount
-        self._passing = np.flatnonzero(chain.phases.space.passing[chain.phases.node_state])
-        self._through = chain.phases.first_choice[self._passing]
-        self._from_passing = chain.matrix[self._through]
-
-    def played(self, weights_at: Callable[[int], Floats]) -> Iterator[tuple[Floats, Floats]]:
-        """For each step: each choice's plays, and the chance of being at each node afterwards."""
-        chain, visits, onward = self.chain, self.chain.start, self.chain.matrix.T
-        for step in range(self.horizon):
-            if len(self._passing):
-                passed = visits[self._passing]
-                visits = visits + passed @ self._from_passing
-                visits[self._passing] = 0
-            played = visits[chain.phases.choice_node] * weights_at(step)
-            visits = onward @ played
-            if len(self._passing):
-                played[self._through] = passed
-            yield played, visits
-
-    def totals(self, weights_at: Callable[[int], Floats]) -> Totals:
-        plain, discounted = np.zeros((2, self.chain.phases.n_choices))
-        going_on = 1.0
-        for step, (played, visits) in enumerate(self.played(weights_at)):
-            plain += played
-            discounted += self.discount**step * played
-            if (going_on := float(visits.sum())) < 1e-300:
-                break
-        return Totals(plain, discounted, going_on)
-
-    def with_passing(self, values: Floats, charges: Floats) -> Floats:
-        """One step's values by node, with those of unsafe moves' states put right: they lead on within the step."""
-        if len(self._passing):
-            values[self._passing] = charges[self._through] + self._from_passing @ values
-        return values

@@ -8,7 +8,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from psrl_pyomo.mdp.space import Floats, Ints, Kernel, Mask, Space, argmin_by, proportional
+from psrl_pyomo.mdp.arrays import argmin_by
+from psrl_pyomo.mdp.space import Floats, Ints, Kernel, Mask, Space, proportional
 from psrl_pyomo.mdp.table_policies import Policy
 from psrl_pyomo.mdp.task import RISK, TableTask, Task
 

@@ -12,8 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from psrl_pyomo.errors import ContradictionError, InputError, logger
-from psrl_pyomo.mdp.counts import Counts
-from psrl_pyomo.mdp.space import UNSAFE_PREFIX, Ints, Space
+from psrl_pyomo.mdp.space import UNSAFE_PREFIX, Counts, Ints, Space
 
 UNSAFE_ANY = UNSAFE_PREFIX + "any"  # Shared by all unsafe moves where no model says where they land.
 UNSAFE_END, GOAL_END = UNSAFE_PREFIX + "end", "end"

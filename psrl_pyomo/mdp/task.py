@@ -11,10 +11,9 @@ import numpy as np
 
 from psrl_pyomo.display import Shown
 from psrl_pyomo.errors import InputError
-from psrl_pyomo.mdp.counts import MAX_VISITS, Counts
 from psrl_pyomo.mdp.playable import Playable
 from psrl_pyomo.mdp.portable.agents import parameters_of
-from psrl_pyomo.mdp.space import Floats, Mask, Space, Support
+from psrl_pyomo.mdp.space import MAX_VISITS, Counts, Floats, Mask, Space, Support
 from psrl_pyomo.mdp.system_policies import FunctionPolicy
 from psrl_pyomo.mdp.table_policies import Policy, mean_table
 

@@ -8,10 +8,9 @@ import numpy as np
 import pyomo.environ as pyo
 
 from psrl_pyomo.errors import InputError
-from psrl_pyomo.mdp.chain import Chain, choice_costs
-from psrl_pyomo.mdp.counts import Counts
+from psrl_pyomo.mdp.evaluation import Chain, choice_costs
 from psrl_pyomo.mdp.playable import Playable
-from psrl_pyomo.mdp.space import Floats
+from psrl_pyomo.mdp.space import Counts, Floats
 from psrl_pyomo.mdp.table_policies import mean_table
 from psrl_pyomo.mdp.task import TableTask, Task
 from psrl_pyomo.models.common import all_visits

@@ -13,7 +13,8 @@ import pyomo.environ as pyo
 from scipy.sparse import csr_array
 
 from psrl_pyomo.errors import InputError, logger
-from psrl_pyomo.mdp.chain import Chain, components
+from psrl_pyomo.mdp.evaluation import Chain
+from psrl_pyomo.mdp.graphs import components
 from psrl_pyomo.mdp.space import Floats, Ints, Mask, sum_by
 from psrl_pyomo.models.portals import FLOW_ROWS, Edits, Formulation, Values, pure_formulation
 from psrl_pyomo.planning.by_solver import KnownSolver, problem_formulation, refuse_unhonoured, solver_failure

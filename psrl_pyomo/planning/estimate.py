@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from psrl_pyomo.errors import listing, logger
-from psrl_pyomo.mdp.chain import Chain, choice_costs, reachable
-from psrl_pyomo.mdp.counts import Counts
+from psrl_pyomo.mdp.evaluation import Chain, choice_costs
+from psrl_pyomo.mdp.graphs import reachable
 from psrl_pyomo.mdp.phases import END, further_rows, phases_of
-from psrl_pyomo.mdp.space import Floats, Ints, Kernel, Mask, Space, Support, proportional, sum_by, uniform_table
+from psrl_pyomo.mdp.space import Counts, Floats, Ints, Kernel, Mask, Space, Support, proportional, sum_by, uniform_table
 from psrl_pyomo.mdp.task import TableTask
 from psrl_pyomo.planning.planner import optimistic_costs, warn_of_crashing
 from psrl_pyomo.planning.policy_iteration import improve, towards_end

@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from psrl_pyomo.errors import InputError, SolverError, listing, progress
-from psrl_pyomo.mdp.chain import Chain, distances
-from psrl_pyomo.mdp.horizon import Steps
+from psrl_pyomo.mdp.evaluation import Chain, Steps
+from psrl_pyomo.mdp.graphs import distances
 from psrl_pyomo.mdp.phases import Phases, Requirements, within_limit
 from psrl_pyomo.mdp.space import Floats, Ints, Mask, sum_by
 from psrl_pyomo.planning.policy_iteration import (

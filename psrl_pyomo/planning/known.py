@@ -9,8 +9,8 @@ import numpy as np
 
 from psrl_pyomo.display import Explained
 from psrl_pyomo.errors import InputError, SolverError, logger
-from psrl_pyomo.mdp.evaluation import Evaluation, Evaluator, requirement_values
-from psrl_pyomo.mdp.horizon import Steps, Unrolled
+from psrl_pyomo.mdp.evaluation import Evaluation, Evaluator, Steps, requirement_values
+from psrl_pyomo.mdp.horizon import Unrolled
 from psrl_pyomo.mdp.phases import ROUNDING, Requirements
 from psrl_pyomo.mdp.problem import TableProblem
 from psrl_pyomo.mdp.space import Floats, Ints, Mask, proportional, sum_by

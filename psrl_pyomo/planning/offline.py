@@ -13,9 +13,9 @@ import numpy as np
 
 from psrl_pyomo.errors import InputError, progress
 from psrl_pyomo.logs.history import StepHistory
-from psrl_pyomo.mdp.counts import Counts
+from psrl_pyomo.mdp.arrays import argmin_by
 from psrl_pyomo.mdp.phases import further_names
-from psrl_pyomo.mdp.space import Floats, Space, argmin_by
+from psrl_pyomo.mdp.space import Counts, Floats, Space
 from psrl_pyomo.mdp.table_policies import Policy
 from psrl_pyomo.mdp.task import TableTask
 from psrl_pyomo.models.portals import Edits, Formulation, Values

@@ -10,10 +10,9 @@ import numpy as np
 
 from psrl_pyomo.display import percentage
 from psrl_pyomo.errors import InputError, logger
-from psrl_pyomo.mdp.counts import Counts
 from psrl_pyomo.mdp.episodes import Episodes, Needs
 from psrl_pyomo.mdp.playable import Playable
-from psrl_pyomo.mdp.space import Floats, Kernel
+from psrl_pyomo.mdp.space import Counts, Floats, Kernel
 from psrl_pyomo.mdp.task import TableTask
 from psrl_pyomo.proofs.certificate import Certificate
 from psrl_pyomo.solvers.outcome import Outcome, Solution

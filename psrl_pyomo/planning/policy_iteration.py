@@ -7,7 +7,8 @@ import numpy as np
 from scipy.sparse import csr_array, vstack
 
 from psrl_pyomo.errors import InputError, listing
-from psrl_pyomo.mdp.chain import Chain, components, distances, reachable
+from psrl_pyomo.mdp.evaluation import Chain
+from psrl_pyomo.mdp.graphs import components, distances, reachable
 from psrl_pyomo.mdp.space import Floats, Ints, Mask, sum_by
 
 NOISE = 1e-12  # Relative gains below this are rounding, and following them could close a loop.

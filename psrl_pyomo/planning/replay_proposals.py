@@ -14,10 +14,10 @@ from scipy.optimize import brentq
 from scipy.sparse import coo_array, csr_array
 from scipy.special import ndtr, ndtri
 
-from psrl_pyomo.mdp.chain import DENSE_NODES, Chain, choice_costs, iterate
-from psrl_pyomo.mdp.counts import Counts
+from psrl_pyomo.mdp.evaluation import DENSE_NODES, Chain, choice_costs
+from psrl_pyomo.mdp.graphs import iterate
 from psrl_pyomo.mdp.phases import further_rows, phases_of
-from psrl_pyomo.mdp.space import Floats, Kernel, Mask, Space, proportional, sum_by, uniform_table
+from psrl_pyomo.mdp.space import Counts, Floats, Kernel, Mask, Space, proportional, sum_by, uniform_table
 from psrl_pyomo.mdp.table_policies import Policy
 from psrl_pyomo.mdp.task import TableTask
 from psrl_pyomo.models.portals import Caps, Edits, Formulation, Values, replay_formulation

@@ -17,8 +17,9 @@ from psrl_pyomo.logs.findings import Finding
 from psrl_pyomo.logs.headings import Wanted
 from psrl_pyomo.logs.reader import FLAGS
 from psrl_pyomo.logs.tables import log_tables
+from psrl_pyomo.mdp.arrays import ranges
 from psrl_pyomo.mdp.playable import Playable
-from psrl_pyomo.mdp.space import Floats, Ints, Mask, Space, ranges
+from psrl_pyomo.mdp.space import Floats, Ints, Mask, Space
 from psrl_pyomo.mdp.table_policies import tabular_parts
 from psrl_pyomo.mdp.task import RISK, TableTask
 from psrl_pyomo.playing.recorder import TableRecorder

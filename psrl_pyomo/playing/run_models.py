@@ -19,8 +19,8 @@ from psrl_pyomo.learners.registry import (
 )
 from psrl_pyomo.logs.counting import read_log
 from psrl_pyomo.logs.tables import LogLike
-from psrl_pyomo.mdp.counts import Counts
 from psrl_pyomo.mdp.problem import Problem
+from psrl_pyomo.mdp.space import Counts
 from psrl_pyomo.models.portals import Formulation, Values
 from psrl_pyomo.planning.by_solver import problem_formulation
 from psrl_pyomo.planning.deterministic import pure_model

@@ -28,8 +28,8 @@ from psrl_pyomo.learners.loop import LearningLoop, RunChecks
 from psrl_pyomo.learners.registry import Algorithm, disclosed_task, is_shipped, make_planner, why_episodes_are_fixed
 from psrl_pyomo.logs.counting import Assume, read_log
 from psrl_pyomo.logs.tables import LogLike, is_given
-from psrl_pyomo.mdp.counts import Counts
 from psrl_pyomo.mdp.problem import Problem
+from psrl_pyomo.mdp.space import Counts
 from psrl_pyomo.mdp.system_policies import is_bare_function
 from psrl_pyomo.mdp.task import SystemTask, Task
 from psrl_pyomo.planning.settings import Changes, Settings, name_idle

@@ -19,9 +19,9 @@ from psrl_pyomo.files.rows import counts_document, write_counts
 from psrl_pyomo.files.run_folder import HEADER, Stream, read_history
 from psrl_pyomo.files.writing import certificate_document, stored_document
 from psrl_pyomo.learners.loop import LearningLoop
-from psrl_pyomo.mdp.counts import Counts
 from psrl_pyomo.mdp.episodes import Episodes
 from psrl_pyomo.mdp.randomness import generators_restored
+from psrl_pyomo.mdp.space import Counts
 from psrl_pyomo.mdp.task import TableTask
 from psrl_pyomo.planning.planner import planner_memory
 from psrl_pyomo.playing.environment import AbortedEpisode, Clock, Environment, Journal

@@ -13,12 +13,12 @@ from psrl_pyomo.files.run_folder import HistoryRow, Source, Stream, cost_change,
 from psrl_pyomo.learners.loop import ONCE_ESTIMATED, LearningLoop
 from psrl_pyomo.learners.registry import offline_planner
 from psrl_pyomo.mdp.baseline import baseline_risk
-from psrl_pyomo.mdp.counts import Counts
 from psrl_pyomo.mdp.episodes import Episodes
 from psrl_pyomo.mdp.evaluation import Evaluator
 from psrl_pyomo.mdp.phases import within_limit
 from psrl_pyomo.mdp.playable import Playable, Portfolio
 from psrl_pyomo.mdp.problem import Problem, TableProblem
+from psrl_pyomo.mdp.space import Counts
 from psrl_pyomo.mdp.system_policies import FunctionPolicy
 from psrl_pyomo.planning.advice import held_constraints, held_requirements, start_advice
 from psrl_pyomo.planning.known import MAX_STEP_PAIRS, own_model

@@ -19,7 +19,7 @@ from psrl_pyomo.files.matching import refutation
 from psrl_pyomo.files.run_folder import CERTIFICATE, POLICY, SETTINGS, SUMMARY, TRIALS, refuse_used
 from psrl_pyomo.files.writing import certificate_document, problem_document
 from psrl_pyomo.mdp.episodes import Draws
-from psrl_pyomo.mdp.evaluation import RunningMean
+from psrl_pyomo.mdp.means import RunningMean
 from psrl_pyomo.mdp.task import SystemTask, TableTask, Task
 from psrl_pyomo.playing.binding import described_environment
 from psrl_pyomo.playing.spaces import ResetSeeds

@@ -7,9 +7,8 @@ from typing import Any, TypeVar
 import numpy as np
 from scipy.special import bdtrc
 
-from psrl_pyomo.mdp.counts import Counts
 from psrl_pyomo.mdp.playable import Playable, Portfolio
-from psrl_pyomo.mdp.space import Floats, Mask
+from psrl_pyomo.mdp.space import Counts, Floats, Mask
 from psrl_pyomo.mdp.table_policies import Policy
 from psrl_pyomo.mdp.task import TableTask, Task
 from psrl_pyomo.proofs.alarms import ExcessAlarm, SteadyAlarm

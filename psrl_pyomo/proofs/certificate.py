@@ -10,9 +10,8 @@ from typing import Any, ClassVar, Generic, Protocol, Self, TypeVar
 
 from psrl_pyomo.display import Shown
 from psrl_pyomo.errors import InputError
-from psrl_pyomo.mdp.counts import MAX_VISITS, Counts
 from psrl_pyomo.mdp.playable import Playable
-from psrl_pyomo.mdp.space import Floats, Ints, Mask
+from psrl_pyomo.mdp.space import MAX_VISITS, Counts, Floats, Ints, Mask
 from psrl_pyomo.mdp.task import TableTask, Task
 
 LOGGED_BEHAVIOUR = "logged behaviour"  # The claim of a bound that is about no table.

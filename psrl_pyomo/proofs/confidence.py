@@ -21,8 +21,7 @@ import numpy as np
 from scipy.special import betainc, betaincc, betaln, xlog1py, xlogy
 
 from psrl_pyomo.errors import InputError
-from psrl_pyomo.mdp.counts import Counts
-from psrl_pyomo.mdp.space import Floats, Ints, Mask, Space, sum_by
+from psrl_pyomo.mdp.space import Counts, Floats, Ints, Mask, Space, sum_by
 from psrl_pyomo.mdp.task import TableTask
 
 CONSTRUCTION = "beta-binomial-mixture"

@@ -22,10 +22,9 @@ from typing import Any
 
 import numpy as np
 
-from psrl_pyomo.mdp.counts import Counts
 from psrl_pyomo.mdp.phases import END, phases_of
 from psrl_pyomo.mdp.playable import Playable, Portfolio
-from psrl_pyomo.mdp.space import Floats, Ints, Mask, Space, Support, sum_by
+from psrl_pyomo.mdp.space import Counts, Floats, Ints, Mask, Space, Support, sum_by
 from psrl_pyomo.mdp.table_policies import Policy, StepPolicy, Tables, tabular_parts
 from psrl_pyomo.mdp.task import TableTask
 from psrl_pyomo.proofs.certificate import IntervalCertificate, Verdict, mixture_bound

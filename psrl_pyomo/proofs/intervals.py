@@ -7,9 +7,8 @@ import numpy as np
 
 from psrl_pyomo import strict
 from psrl_pyomo.errors import InputError
-from psrl_pyomo.mdp.counts import Counts
 from psrl_pyomo.mdp.playable import Playable, Portfolio
-from psrl_pyomo.mdp.space import Floats, Space
+from psrl_pyomo.mdp.space import Counts, Floats, Space
 from psrl_pyomo.mdp.table_policies import Policy, StepPolicy, Tables
 from psrl_pyomo.mdp.task import TableTask, Task
 from psrl_pyomo.proofs.assumptions import ONE_DRAW, UNSEEN, horizon_assumptions, markov_assumptions

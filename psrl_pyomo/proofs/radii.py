@@ -6,8 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from psrl_pyomo.errors import InputError
-from psrl_pyomo.mdp.counts import Counts
-from psrl_pyomo.mdp.space import Floats, Ints, Mask, name_moves, sum_by
+from psrl_pyomo.mdp.space import Counts, Floats, Ints, Mask, name_moves, sum_by
 from psrl_pyomo.mdp.task import TableTask
 
 MAX_SWEEPS = 50

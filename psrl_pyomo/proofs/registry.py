@@ -4,8 +4,8 @@ import math
 from dataclasses import replace
 
 from psrl_pyomo.errors import InputError, suggestion
-from psrl_pyomo.mdp.counts import Counts
 from psrl_pyomo.mdp.playable import Playable
+from psrl_pyomo.mdp.space import Counts
 from psrl_pyomo.mdp.task import TableTask
 from psrl_pyomo.proofs.assumptions import STOPS_AFTER, horizon_assumptions
 from psrl_pyomo.proofs.certificate import Certificate, Evidence, Verdict

@@ -10,8 +10,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from psrl_pyomo.mdp.counts import Counts
-from psrl_pyomo.mdp.space import Floats, Ints, ranges
+from psrl_pyomo.mdp.arrays import ranges
+from psrl_pyomo.mdp.space import Counts, Floats, Ints
 from psrl_pyomo.mdp.table_policies import Policy
 from psrl_pyomo.mdp.task import TableTask
 from psrl_pyomo.proofs.certificate import Certificate, Stacks, Verdict

@@ -7,10 +7,11 @@ import numpy as np
 from scipy.sparse import csc_array, eye_array
 from scipy.sparse.linalg import LinearOperator, gmres, splu
 
-from psrl_pyomo.mdp.chain import fills_in, iterate, solve_dense
-from psrl_pyomo.mdp.counts import Counts
+from psrl_pyomo.mdp.arrays import argmin_by
+from psrl_pyomo.mdp.evaluation import solve_dense
+from psrl_pyomo.mdp.graphs import fills_in, iterate
 from psrl_pyomo.mdp.playable import Playable
-from psrl_pyomo.mdp.space import Floats, Ints, Mask, argmin_by, sum_by
+from psrl_pyomo.mdp.space import Counts, Floats, Ints, Mask, sum_by
 from psrl_pyomo.mdp.table_policies import Policy, StepPolicy, tabular_parts
 from psrl_pyomo.mdp.task import TableTask
 from psrl_pyomo.proofs.certificate import IntervalCertificate

@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
 from psrl_pyomo.files.run_folder import Curves
-from psrl_pyomo.mdp.evaluation import half_width
+from psrl_pyomo.mdp.means import half_width
 from psrl_pyomo.mdp.task import Task
 from psrl_pyomo.storage import replacing
 

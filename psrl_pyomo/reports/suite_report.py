@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from psrl_pyomo.errors import logger
-from psrl_pyomo.mdp.evaluation import half_width
+from psrl_pyomo.mdp.means import half_width
 from psrl_pyomo.mdp.space import Floats
 from psrl_pyomo.models.export import Labels
 from psrl_pyomo.reports.pages import Table, render

@@ -19,9 +19,9 @@ from psrl_pyomo.files.certificates import provenance_from_document
 from psrl_pyomo.files.rows import counts_from_document
 from psrl_pyomo.files.run_folder import COLUMNS, RunFolder, sample_curves
 from psrl_pyomo.learners.registry import checked_settings
-from psrl_pyomo.mdp.counts import Counts
 from psrl_pyomo.mdp.problem import Problem
 from psrl_pyomo.mdp.randomness import steer
+from psrl_pyomo.mdp.space import Counts
 from psrl_pyomo.planning.settings import Changes, Settings, read_settings
 from psrl_pyomo.playing.binding import bound_problem
 from psrl_pyomo.playing.run_models import bind_model

@@ -10,8 +10,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from psrl_pyomo.errors import InputError, listing
-from psrl_pyomo.mdp.counts import Counts
-from psrl_pyomo.mdp.space import Floats, Ints, Kernel, Space
+from psrl_pyomo.mdp.space import Counts, Floats, Ints, Kernel, Space
 from psrl_pyomo.mdp.task import TableTask
 from psrl_pyomo.models.columns import PRICED_ROWS, minimise_imbalance, with_additions
 from psrl_pyomo.models.common import Model

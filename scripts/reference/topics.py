@@ -14,8 +14,8 @@ from psrl_pyomo.files.run_folder import HistoryRow
 from psrl_pyomo.importers import expressions
 from psrl_pyomo.logs import csv_and_workbooks
 from psrl_pyomo.mdp import names
-from psrl_pyomo.mdp.counts import MAX_VISITS
 from psrl_pyomo.mdp.horizon import MAX_UNROLLED_PAIRS
+from psrl_pyomo.mdp.space import MAX_VISITS
 from psrl_pyomo.models.portals import MAX_SPLIT_VARIABLES
 from psrl_pyomo.planning.known import MAX_STEP_PAIRS
 from psrl_pyomo.planning.settings import Learning

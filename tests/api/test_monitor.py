@@ -6,7 +6,7 @@ import pytest
 from helpers import STEP_HEADER, write
 
 import psrl_pyomo as psrl
-from psrl_pyomo.mdp.counts import Counts
+from psrl_pyomo.mdp.space import Counts
 from psrl_pyomo.playing.monitoring import ActionWatch, Played, logged_fates
 
 pytestmark = pytest.mark.safety

@@ -3,7 +3,7 @@ from helpers import small
 from pytest import approx
 
 import psrl_pyomo as psrl
-from psrl_pyomo.mdp import chain
+from psrl_pyomo.mdp import evaluation
 
 
 def pulled_walk(reach):
@@ -25,6 +25,6 @@ def test_very_long_episodes_are_still_evaluated_exactly(reach):
 
 @pytest.mark.safety
 def test_what_cannot_be_evaluated_is_refused(monkeypatch):
-    monkeypatch.setattr(chain, "MAX_ELIMINATED_NODES", 10)
+    monkeypatch.setattr(evaluation, "MAX_ELIMINATED_NODES", 10)
     with pytest.raises(psrl.InputError, match="floating point"):
         psrl.evaluate(pulled_walk(100), "baseline")

@@ -15,8 +15,8 @@ from small_problems import LIMITED_DASH
 
 import psrl_pyomo as psrl
 from psrl_pyomo.learners.proposal import safest_policy
-from psrl_pyomo.mdp import chain as linear_systems
-from psrl_pyomo.mdp.chain import Chain
+from psrl_pyomo.mdp import graphs as linear_systems
+from psrl_pyomo.mdp.evaluation import Chain
 from psrl_pyomo.planning import policy_iteration
 from psrl_pyomo.planning.frontier import Frontier
 from psrl_pyomo.proofs.worst_case import WorstCase

@@ -11,8 +11,8 @@ from scipy.integrate import quad
 from scipy.optimize import minimize
 
 import psrl_pyomo as psrl
-from psrl_pyomo.mdp.chain import Chain
-from psrl_pyomo.mdp.counts import Counts
+from psrl_pyomo.mdp.evaluation import Chain
+from psrl_pyomo.mdp.space import Counts
 from psrl_pyomo.models.portals import Edits
 from psrl_pyomo.planning.replay_proposals import ByLp, ByPrices, Congestion, Forecast, Tolls, pooled
 from psrl_pyomo.planning.settings import Settings

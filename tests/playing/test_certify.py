@@ -12,7 +12,7 @@ from scipy import stats
 from trial_systems import save_linear, walk
 
 import psrl_pyomo as psrl
-from psrl_pyomo.mdp.evaluation import RunningMean
+from psrl_pyomo.mdp.means import RunningMean
 
 
 def test_from_the_command_to_a_safety_case_and_a_monitor(cli):

@@ -11,7 +11,7 @@ from pytest import approx
 
 import psrl_pyomo as psrl
 from psrl_pyomo.files.run_folder import sample_curves
-from psrl_pyomo.mdp.evaluation import half_width
+from psrl_pyomo.mdp.means import half_width
 from psrl_pyomo.reports.pages import Table
 from psrl_pyomo.reports.plots import Series, draw_series, figure
 from psrl_pyomo.reports.suites import load_suite

@@ -20,11 +20,10 @@ from psrl_pyomo.errors import InputError
 from psrl_pyomo.files.strict_policies import policy_as_written
 from psrl_pyomo.learners.portfolio.arms import Arm, Suggestion
 from psrl_pyomo.learners.portfolio.proposing import ArmProposer, PurePolicies
-from psrl_pyomo.mdp.counts import Counts
 from psrl_pyomo.mdp.episodes import Episodes, SystemEpisodes, Trajectory
 from psrl_pyomo.mdp.playable import Playable
 from psrl_pyomo.mdp.portable.readings import flat
-from psrl_pyomo.mdp.space import Floats, Ints, Kernel, Space, Support
+from psrl_pyomo.mdp.space import Counts, Floats, Ints, Kernel, Space, Support
 from psrl_pyomo.mdp.system_policies import CellPolicy, Grid
 from psrl_pyomo.mdp.task import System, SystemTask, TableTask, Task
 from psrl_pyomo.planning.settings import Settings

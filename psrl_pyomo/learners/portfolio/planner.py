@@ -28,10 +28,10 @@ from psrl_pyomo.learners.portfolio.cells import CellProposer
 from psrl_pyomo.learners.portfolio.proposing import AIMS, MIXED_AIMS, ArmProposer, TableProposer
 from psrl_pyomo.learners.portfolio.search import SearchProposer
 from psrl_pyomo.learners.portfolio.trainer import TrainerProposer
-from psrl_pyomo.mdp.counts import Counts
 from psrl_pyomo.mdp.episodes import Episodes, Needs
 from psrl_pyomo.mdp.phases import further_names
 from psrl_pyomo.mdp.playable import Playable, Portfolio
+from psrl_pyomo.mdp.space import Counts
 from psrl_pyomo.mdp.task import RISK, SystemTask, Task
 from psrl_pyomo.models.portals import Formulation, Values
 from psrl_pyomo.planning.planner import Guarantee, Plan, Planner, Reason

@@ -10,13 +10,12 @@ import numpy as np
 
 from psrl_pyomo.errors import InputError, SolverError, logger
 from psrl_pyomo.learners.portfolio.arms import EXPLORER, OPTIMISM, PRIOR_EPISODES, Appetite, Arm, Suggestion, Verdicts
-from psrl_pyomo.mdp.chain import Chain, choice_costs
-from psrl_pyomo.mdp.counts import Counts
 from psrl_pyomo.mdp.episodes import Episodes
+from psrl_pyomo.mdp.evaluation import Chain, choice_costs
 from psrl_pyomo.mdp.horizon import Unrolled
 from psrl_pyomo.mdp.phases import Phases, Requirements, further_names, further_rows
 from psrl_pyomo.mdp.playable import Playable, Portfolio
-from psrl_pyomo.mdp.space import Floats, Ints, Kernel, sum_by, uniform_table
+from psrl_pyomo.mdp.space import Counts, Floats, Ints, Kernel, sum_by, uniform_table
 from psrl_pyomo.mdp.table_policies import Policy
 from psrl_pyomo.mdp.task import SystemTask, TableTask, Task
 from psrl_pyomo.models.portals import Edits, Formulation, Values, known_formulation, with_varying_totals

@@ -7,9 +7,9 @@ from dataclasses import replace
 from psrl_pyomo.errors import InputError
 from psrl_pyomo.learners.portfolio.arms import Arm, Verdicts
 from psrl_pyomo.learners.portfolio.planner import MIN_ROUND, UNJUDGED, PortfolioPlanner
-from psrl_pyomo.mdp.counts import Counts
 from psrl_pyomo.mdp.episodes import Needs
 from psrl_pyomo.mdp.playable import Portfolio
+from psrl_pyomo.mdp.space import Counts
 from psrl_pyomo.mdp.task import SystemTask, Task
 from psrl_pyomo.models.portals import Formulation, Values
 from psrl_pyomo.planning.planner import Guarantee, Plan, Reason

@@ -15,12 +15,11 @@ from psrl_pyomo.files.strict_policies import policy_as_written
 from psrl_pyomo.learners.portfolio.arms import BASELINE, Arm, Suggestion
 from psrl_pyomo.learners.portfolio.isolation import FINISHED, RESET, FrozenWatch, TrainerThread
 from psrl_pyomo.learners.portfolio.proposing import StepwiseProposer
-from psrl_pyomo.mdp.counts import Counts
 from psrl_pyomo.mdp.episodes import Episodes, SystemEpisodes
 from psrl_pyomo.mdp.learnt_policies import Explorer, Heard, Listener, NetworkPolicy
 from psrl_pyomo.mdp.playable import Controller, Playable
 from psrl_pyomo.mdp.portable.onnx_models import onnx_reading
-from psrl_pyomo.mdp.space import Space
+from psrl_pyomo.mdp.space import Counts, Space
 from psrl_pyomo.mdp.system_policies import FunctionPolicy
 from psrl_pyomo.mdp.task import SystemTask
 from psrl_pyomo.planning.settings import Settings

@@ -1,0 +1,43 @@
+"""Means over seeds or trials, with their 95% intervals."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import stdtrit
+
+from psrl_pyomo.mdp.space import Floats
+
+CONFIDENCE = 0.95
+
+
+def _student_quantile(size: int) -> np.float64:
+    return stdtrit(size - 1, (1 + CONFIDENCE) / 2)
+
+
+def half_width(by_seed: Floats) -> Floats:
+    """Of Student's interval for the mean over the first axis. NaN with one seed, or where a value is not finite."""
+    if (seeds := len(by_seed)) < 2:
+        return np.full(by_seed.shape[1:], np.nan)
+    with np.errstate(invalid="ignore"):
+        return _student_quantile(seeds) * by_seed.std(axis=0, ddof=1) / np.sqrt(seeds)
+
+
+@dataclass
+class RunningMean:
+    """By Welford's method, which keeps no values and loses no digits."""
+
+    size: int = 0
+    mean: float = 0.0
+    squares: float = 0.0
+
+    def add(self, value: float) -> None:
+        self.size += 1
+        gap = value - self.mean
+        self.mean += gap / self.size
+        self.squares += gap * (value - self.mean)
+
+    def half_width(self) -> float:
+        if self.size < 2:
+            return math.nan
+        return float(_student_quantile(self.size)) * math.sqrt(self.squares / (self.size - 1) / self.size)
