@@ -25,7 +25,7 @@ from psrl_pyomo.planning.estimate import Estimate
 from psrl_pyomo.planning.offline import plan_by_replay
 from psrl_pyomo.planning.settings import Settings
 from psrl_pyomo.proofs.certificate import Request
-from psrl_pyomo.proofs.confidence import least_bound
+from psrl_pyomo.proofs.failures import least_bound
 from psrl_pyomo.proofs.registry import EVIDENCE
 from psrl_pyomo.proofs.replay import try_fixed_policy
 from psrl_pyomo.proofs.shares import bound_test, proposing_steps

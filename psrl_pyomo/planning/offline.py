@@ -24,7 +24,7 @@ from psrl_pyomo.planning.planner import Planner, Reason
 from psrl_pyomo.planning.replay_proposals import WALKER_SHARES, ByLp, Forecast
 from psrl_pyomo.planning.settings import Settings
 from psrl_pyomo.proofs.certificate import Attempt, growth_by_bound, growth_needed
-from psrl_pyomo.proofs.confidence import least_bound
+from psrl_pyomo.proofs.failures import least_bound
 from psrl_pyomo.proofs.registry import verified
 from psrl_pyomo.proofs.replay import Trial, try_flawless, try_policy
 from psrl_pyomo.proofs.shares import (

@@ -1,4 +1,4 @@
-"""Noticing that an event happens more often than it should, however late that begins and however often one looks.
+"""Notice that an event happens more often than it should, however late that begins and however often one looks.
 
 Trial t hits with a chance of at most c_t, given the past. For a factor m > 1 on the odds, the ratio
 L_t = m^hit / (1 + c_t (m − 1)) then has a mean of at most 1. A bet that begins at trial s is the product of L_t from
@@ -8,20 +8,33 @@ reaches 1/δ with probability at most δ.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from psrl_pyomo.mdp.space import Floats, Ints, Mask
 from psrl_pyomo.mdp.task import RISK, TableTask, Task
 from psrl_pyomo.proofs.certificate import Certificate
-from psrl_pyomo.proofs.confidence import confidence_intervals, refutes
+from psrl_pyomo.proofs.confidence import confidence_intervals
+from psrl_pyomo.proofs.failures import refutes
 
 ODDS_FACTORS = np.array([1.05, 1.12, 1.25, 1.5, 2, 3, 6, 20, 1000])
 BLOCK = 2**14  # Trials at a time, which keeps the running sums small enough to be exact to far within `SLACK`.
 SLACK = 1e-6
+
+
+class Alarm(NamedTuple):
+    """An episode that refutes something, by its place among those that were handed in."""
+
+    episode: int
+    reason: str
+
+
+def first_alarm(alarms: Iterable[Alarm | None]) -> Alarm | None:
+    """Pick the alarm with the earliest episode. In a tie it is the one that is listed first."""
+    return min(filter(None, alarms), key=lambda alarm: alarm.episode, default=None)
 
 
 def start_weights(trials: np.ndarray) -> Floats:
@@ -69,65 +82,64 @@ class ExcessAlarm:
 
 @dataclass
 class SteadyAlarm:
-    """For a chance that never changes. It then rings sooner than `ExcessAlarm`, and counts only as far as its ring."""
+    """An alarm on a chance that never changes. It rings sooner than `ExcessAlarm`, and counts no further."""
 
     delta: float
     episodes: int = 0
     failures: int = 0
 
     def add(self, hit: Mask, chance: float) -> int | None:
-        failed, ring = np.flatnonzero(hit), None
+        failed, place = np.flatnonzero(hit), None
         if len(failed) and self.failures + len(failed) > chance * self.episodes:
             failures = self.failures + 1 + np.arange(len(failed))
             refuting = refutes(failures, self.episodes + failed + 1, chance, self.delta)
             if refuting.any():
                 failed = failed[: refuting.argmax() + 1]
-                ring = int(failed[-1])
-        self.episodes += len(hit) if ring is None else ring + 1
+                place = int(failed[-1])
+        self.episodes += len(hit) if place is None else place + 1
         self.failures += len(failed)
-        return ring
+        return place
 
 
-Alarm = TypeVar("Alarm", SteadyAlarm, ExcessAlarm)
+Detector = TypeVar("Detector", SteadyAlarm, ExcessAlarm)
 
 
-class Watch(Generic[Alarm]):
-    """`bounds` and `alarms` go by name, with the risk first."""
+class Watch(Generic[Detector]):
+    """An alarm on each of some bounds, by name, with the risk first."""
 
-    def __init__(self, bounds: dict[str, float], alarms: Sequence[Alarm]) -> None:
+    def __init__(self, bounds: dict[str, float], alarms: Sequence[Detector]) -> None:
         self.bounds = bounds
-        self.alarms: dict[str, Alarm] = dict(zip(bounds, alarms, strict=True))
+        self.alarms: dict[str, Detector] = dict(zip(bounds, alarms, strict=True))
 
-    def add(self, failed: Sequence[Mask]) -> tuple[int, str] | None:
-        """For each bound, the episodes that count against it. Return the place and the name of the first ring."""
-        rings = []
+    def add(self, failed: Sequence[Mask]) -> Alarm | None:
+        """Take the episodes that count against each bound. An alarm's reason is the name of its bound."""
+        alarms = []
         for (name, bound), hit in zip(self.bounds.items(), failed, strict=False):
-            place = self.alarms[name].add(hit, bound)
-            if place is not None:
-                rings.append((place, name))
-        return min(rings, default=None)
+            if (episode := self.alarms[name].add(hit, bound)) is not None:
+                alarms.append(Alarm(episode, name))
+        return first_alarm(sorted(alarms))  # A tie goes by name.
 
 
 def fate_words(name: str) -> str:
-    """What befell the episodes that count against the risk, or against a further limit."""
+    """Say what befell the episodes that count against the risk, or against a further limit."""
     return "were unsafe" if name == RISK else f"ended in the states of {name!r}"
 
 
 def learner_watch(task: Task, further: bool) -> Watch[SteadyAlarm]:
-    """The `further` limits are watched only where they are guaranteed, and they share a δ."""
+    """Watch p, and the `further` limits if they are guaranteed. Those share a δ."""
     limits = {limit.name: limit.p for limit in task.limits} if further else {}
     limit_alarms = [SteadyAlarm(task.delta / len(limits)) for _ in limits]
     return Watch({RISK: task.p, **limits}, [SteadyAlarm(task.delta), *limit_alarms])
 
 
 def monitor_watch(certificate: Certificate, delta: float) -> Watch[ExcessAlarm]:
-    """A deployed system may change at any time."""
+    """Watch a certificate's bounds on a deployed system, which may change at any time."""
     bounds = {RISK: certificate.risk_bound, **certificate.named_limit_bounds()}
     return Watch(bounds, [ExcessAlarm(delta / len(bounds)) for _ in bounds])
 
 
 def start_limits(task: TableTask) -> Floats:
-    """The most that the chance of starting in each state can be."""
+    """Bound the chance of starting in each state."""
     space, most = task.space, task.start.copy()
     if task.start_episodes is not None and (counted := confidence_intervals(task, task.no_counts()).start):
         most[space.living] = counted.unseen[0]
@@ -136,15 +148,16 @@ def start_limits(task: TableTask) -> Floats:
 
 
 class StartWatch:
-    """Whether some state opens episodes more often than `start` allows. The states that can open one share a δ."""
+    """An alarm on a state that opens episodes more often than `start` allows. The possible starts share a δ."""
 
     def __init__(self, task: TableTask) -> None:
         self._most = start_limits(task)
         self._delta = task.delta / np.count_nonzero(self._most)
-        self._episodes, self._alarms = 0, dict[int, ExcessAlarm]()
+        self._episodes = 0
+        self._alarms: dict[int, ExcessAlarm] = {}
 
     def add(self, starts: Ints) -> int | None:
-        """The place of the first episode that shows it. An alarm catches up only when its own state comes."""
+        """Return the place of the first episode that shows it. An alarm catches up only when its own state comes."""
         for place, state in enumerate(starts.tolist()):
             self._episodes += 1
             if self._most[state] < 1:

@@ -1,4 +1,4 @@
-"""The book of a portfolio's arms: what each has played, and what that proves. How they are chosen bears on nothing."""
+"""Record what each arm of a portfolio has played, and what that proves. How arms are chosen bears on no bound."""
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, asdict, dataclass, replace
@@ -13,7 +13,10 @@ from psrl_pyomo.mdp.table_policies import Policy
 from psrl_pyomo.mdp.task import TableTask, Task
 from psrl_pyomo.proofs.alarms import ExcessAlarm, SteadyAlarm
 from psrl_pyomo.proofs.certificate import mixture_bound
-from psrl_pyomo.proofs.confidence import least_bound, sequence_holds
+from psrl_pyomo.proofs.failures import (
+    FailureTest,
+    sequence_holds,
+)
 from psrl_pyomo.proofs.portfolio import ArmProof, PortfolioCertificate, Tally
 from psrl_pyomo.proofs.shares import (
     arm_delta,
@@ -48,7 +51,7 @@ class Entry:
 
     @property
     def proofs(self) -> list[ArmProof]:
-        """Of the risk, and then of each further limit."""
+        """The proofs of the risk, and then of each further limit."""
         return [self.proof, *self.limit_proofs]
 
     @property
@@ -56,7 +59,7 @@ class Entry:
         return [proof.bound for proof in self.proofs]
 
     def this_sitting(self) -> list[int]:
-        """Its episodes, its failures, and those of each further limit."""
+        """Count its episodes, its failures, and those of each further limit."""
         return list(np.subtract([self.episodes, self.failures, *self.limit_failures], self.earlier or 0).tolist())
 
 
@@ -72,13 +75,13 @@ class ArmBook:
         self._alarms: dict[str, ExcessAlarm] = {}
 
     def join(self, arm: Entry) -> None:
-        """Before its first episode. An arm that never joins is never proved by counting."""
+        """Give an arm its share of δ, before its first episode. One that never joins is never proved by counting."""
         if arm.joined is None:
             arm.joined = self.joined
             self.joined += 1
 
     def deltas(self, arm: Entry) -> list[float]:
-        """Its share of δ for the risk and for each further limit, or those that it would get by joining now."""
+        """Give its share of δ for the risk and for each further limit, or those that it would get by joining now."""
         each = delta_of_each(self.task)
         joined = self.joined if arm.joined is None else arm.joined
         further = [arm_delta(each, False, joined)] * len(self.task.limits)
@@ -90,27 +93,24 @@ class ArmBook:
         arm.limit_failures = [old + new for old, new in zip(arm.limit_failures, limit_failures, strict=True)]
         if arm.joined is None or not self.judged:
             return
-        proofs = [arm.counted, *arm.limit_proofs]
-        played, *failed = arm.this_sitting()
-        for at, delta in enumerate(self.deltas(arm)):
-            bound = least_bound(sequence_holds, failed[at], played, delta)
-            if bound < proofs[at].bound:
-                proofs[at] = ArmProof(bound, arm.joined, played, failed[at])
-        arm.counted, *arm.limit_proofs = proofs
+        proofs = zip([arm.counted, *arm.limit_proofs], self._counted_proofs(arm, *arm.this_sitting()), strict=True)
+        arm.counted, *arm.limit_proofs = (min(both, key=lambda proof: proof.bound) for both in proofs)
 
     def at_present(self, arm: AnyEntry, episodes: int, failed: Sequence[int]) -> AnyEntry:
         """Give a copy whose bounds count its episodes and some more. The least bound ever hides later failures."""
         if arm.joined is None or not self.judged:
             return arm
-        played, *failures = np.add(arm.this_sitting(), [episodes, *failed]).tolist()
-        counted, *further = (
-            ArmProof(least_bound(sequence_holds, own, played, delta), arm.joined, played, own)
-            for own, delta in zip(failures, self.deltas(arm), strict=True)
-        )
+        counted, *further = self._counted_proofs(arm, *np.add(arm.this_sitting(), [episodes, *failed]).tolist())
         return replace(arm, counted=counted, limit_proofs=further)
 
+    def _counted_proofs(self, arm: Entry, episodes: int, *failed: int) -> list[ArmProof]:
+        return [
+            ArmProof(FailureTest(sequence_holds, delta).bound(failures, episodes), arm.joined, episodes, failures)
+            for failures, delta in zip(failed, self.deltas(arm), strict=True)
+        ]
+
     def start_afresh(self, arm: Entry) -> None:
-        """Its later episodes may repeat its earlier ones, so they make a proof of their own, with a new share of δ."""
+        """Prove its later episodes apart from its earlier ones, with a new share of δ."""
         arm.joined, arm.earlier = None, [arm.episodes, arm.failures, *arm.limit_failures]
 
     def refutation(self, arm: Entry, failed: Sequence[Mask], accidents: Mask) -> int | None:
@@ -118,18 +118,21 @@ class ArmBook:
 
         A bound stays as low as it has ever been, which is sound only while the system does not change.
         """
-        rings, delta = [], refuting_delta(self.task)
+        places, delta = [], refuting_delta(self.task)
         for at, (proof, hit) in enumerate(zip(arm.proofs, failed, strict=False)):
             if proof.bound < 1:
                 alarm = self._alarms.setdefault(f"{arm.name}/{at}", ExcessAlarm(delta))
-                rings.append(alarm.add(hit if proof.w is None else accidents, proof.bound))
+                places.append(alarm.add(hit if proof.w is None else accidents, proof.bound))
         if arm.proof.joined is not None:
             total = self.totals.get(arm.name, Tally())
-            rings.append(SteadyAlarm(delta, total.episodes, total.failures).add(failed[0], arm.proof.bound))
-        return min((ring for ring in rings if ring is not None), default=None)
+            places.append(SteadyAlarm(delta, total.episodes, total.failures).add(failed[0], arm.proof.bound))
+        return min((place for place in places if place is not None), default=None)
 
     def in_doubt(self, arm: Entry) -> bool:
-        """Whether the episodes since one of its proofs contradict it. One look sees far less change than an alarm."""
+        """Test whether the episodes since one of its proofs contradict it.
+
+        A long good history can outweigh recent failures even at the present counts, and an alarm needs more of them.
+        """
         played, *failed = arm.this_sitting()
         for proof, failures in zip([arm.counted, *arm.limit_proofs], failed, strict=True):
             used = proof if proof.joined == arm.joined else ArmProof(1.0)
@@ -164,7 +167,7 @@ class ArmBook:
         self._alarms = {name: ExcessAlarm(delta).restored(one) for name, one in state["alarms"].items()}
 
     def renew_intervals(self, counts: Counts, everyone: Sequence[Entry]) -> None:
-        """A certificate holds one set of counts, so every arm is proved again on the new ones."""
+        """Prove every arm again on new counts, as a certificate holds only one set."""
         if self.uses_intervals:
             self.interval_counts = counts
             self.prove_by_intervals(everyone)

@@ -1,4 +1,4 @@
-"""Confidence sequences for the transitions of the living pairs.
+"""Compute a confidence interval for each transition of the living pairs.
 
 The outcomes of a pair are the living states, "unsafe" and "goal", numbered in that order. With k hits in
 n visits and M (pair, outcome) entries in all, an entry's interval is
@@ -7,18 +7,12 @@ n visits and M (pair, outcome) entries in all, an entry's interval is
 
 By Ville's inequality, all of them hold at all sample sizes at once with probability at least 1 − δ.
 A start that was counted from logged episodes is one more row, and adds its outcomes to M.
-
-The ratio of the likelihood averaged over θ in (0, r) to the likelihood at r is a supermartingale that starts at 1,
-if each episode fails with probability r or more. By Ville's inequality it ever reaches 1/δ with probability at most δ.
 """
 
-import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from scipy.special import betainc, betaincc, betaln, xlog1py, xlogy
+from scipy.special import betaln, xlog1py, xlogy
 
 from psrl_pyomo.errors import InputError
 from psrl_pyomo.mdp.space import Counts, Floats, Ints, Mask, Space, sum_by
@@ -49,7 +43,7 @@ def outcome_numbers(space: Space) -> Ints:
 
 
 def outcome_values(w: Floats) -> Floats:
-    """W on the living states, then 1 for unsafe and 0 for goal."""
+    """Extend W on the living states with 1 for unsafe and 0 for goal."""
     return np.concatenate([w, [1.0, 0.0]])
 
 
@@ -98,7 +92,7 @@ def _start_intervals(task: TableTask, log_level: float) -> Intervals | None:
 def _row_limits(
     row: Ints, hits: Floats, visits: Floats, restricted: Mask, log_level: float
 ) -> tuple[Floats, Floats, Floats]:
-    """The listed entries' lower and upper limits, and each row's upper limit for the rest."""
+    """Compute the listed entries' lower and upper limits, and each row's upper limit for the rest."""
     listed = len(row)
     lower, upper = limits(
         np.concatenate([hits, np.zeros(len(visits))]), np.concatenate([visits[row], visits]), log_level
@@ -108,7 +102,7 @@ def _row_limits(
 
 
 def limits(hits: Floats, visits: Floats, log_level: float) -> tuple[Floats, Floats]:
-    """Each interval's ends, rounded outwards, for the error probability exp(log_level)."""
+    """Compute each interval's ends, rounded outwards, for the error probability exp(log_level)."""
     both = _log_lower_limit(np.concatenate([hits, visits - hits]), np.tile(visits, 2), log_level)
     lower = np.exp(both[: len(hits)]) * (1 - 8 * EPS)
     upper = -np.expm1(both[len(hits) :]) * (1 + 8 * EPS)
@@ -116,7 +110,7 @@ def limits(hits: Floats, visits: Floats, log_level: float) -> tuple[Floats, Floa
 
 
 def _log_lower_limit(hits: Floats, visits: Floats, log_level: float) -> Floats:
-    """log θ for a θ that is seen to lie below the interval, or −∞."""
+    """Find log θ for a θ that is seen to lie below the interval, or −∞."""
     result = np.full(len(hits), -np.inf)
     k, n = hits[hits > 0], visits[hits > 0]
     # Far more than the rounding of betaln and of the likelihood, whose terms are at most about n log n.
@@ -141,52 +135,3 @@ def _log_lower_limit(hits: Floats, visits: Floats, log_level: float) -> Floats:
         outside = (likelihood(log_theta) < floor) & (log_theta < np.log(k / n))
     result[hits > 0] = np.where(outside, log_theta, -np.inf)
     return result
-
-
-def _log_ratio(failures: Any, episodes: Any, r: float) -> Floats:
-    """The logarithm of that ratio, rounded down."""
-    k, n = np.asarray(failures, dtype=float), np.asarray(episodes, dtype=float)
-    with np.errstate(divide="ignore"):
-        mixture = betaln(k + 1, n - k + 1) + np.log(betainc(k + 1, n - k + 1, r)) - np.log(r)
-    # Far more than the rounding of these terms, which are at most about n log n.
-    return mixture - xlogy(k, r) - xlog1py(n - k, -r) - (1e-9 + 64 * EPS * n * np.log(n + 2))
-
-
-def refutes(failures: Any, episodes: Any, p: float, delta: float) -> Mask:
-    """Whether the episodes show a risk above p. It is the same test on the successes, at 1 − p."""
-    if p >= 1 or not np.any(failures):
-        return np.zeros(np.shape(failures), dtype=bool)
-    return _log_ratio(np.subtract(episodes, failures), episodes, 1 - p) >= -np.log(delta)
-
-
-def sequence_holds(failures: int, episodes: int, r: float, delta: float) -> bool:
-    """Whether r bounds the risk. The ratio grows with r, so any r may be tried."""
-    return r >= 1 or (r > 0 and failures < episodes and bool(_log_ratio(failures, episodes, r) >= -np.log(delta)))
-
-
-def eager_proves(failures: Any, episodes: Any, r: float, delta: float) -> Mask:
-    """The same test with half of the weight on θ = 0, which nearly halves the episodes needed if none fails."""
-    if not 0 < r < 1:
-        return np.full(np.shape(failures), r >= 1)
-    at_zero = np.where(np.equal(failures, 0), -xlog1py(episodes, -r) * (1 - 1e-12), -np.inf)
-    return np.logaddexp(at_zero, _log_ratio(failures, episodes, r)) >= np.log(2 / delta) + 1e-12
-
-
-def eager_holds(failures: int, episodes: int, r: float, delta: float) -> bool:
-    return r >= 1 or (failures < episodes and bool(eager_proves(failures, episodes, r, delta)))
-
-
-def fixed_holds(failures: int, episodes: int, r: float, delta: float) -> bool:
-    """The same by Clopper and Pearson's limit, which is tighter but needs the number of episodes fixed beforehand."""
-    if r >= 1 or not (r > 0 and failures < episodes):
-        return r >= 1
-    return bool(betaincc(failures + 1, episodes - failures, r) <= delta * (1 - 1e-6))
-
-
-def least_bound(holds: Callable[[int, int, float, float], bool], failures: int, episodes: int, delta: float) -> float:
-    """The least r that a test passes, to a relative 1e-7. Only a value that has passed it is returned."""
-    low, high = max(failures, 1e-3) / max(episodes, 1e-3), 1.0
-    while high > low * (1 + 1e-7):
-        middle = math.sqrt(low * high)
-        low, high = (low, middle) if holds(failures, episodes, middle, delta) else (middle, high)
-    return high

@@ -1,7 +1,6 @@
-"""Evidence from walkers who follow a table through logged steps."""
+"""Evidence by replay: search for the best number of walkers, and read and write their certificate."""
 
 import math
-from bisect import bisect_left
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, fields, replace
 from functools import partial
@@ -36,7 +35,6 @@ from psrl_pyomo.proofs.certificate import (
     Verdict,
     growth_by_bound,
 )
-from psrl_pyomo.proofs.confidence import least_bound
 from psrl_pyomo.proofs.replay_verifier import LOST, ReplayCertificate, Walk, replay_certificate, verify_replay
 from psrl_pyomo.proofs.shares import Split, bound_test, delta_of_each
 
@@ -96,9 +94,8 @@ class ByReplay(Evidence[ReplayCertificate]):
         for pair, [targets] in strict.rows("stacks", document["stacks"], 2, 1).items():
             by_pair[space.pair(*pair)] = _numbers("stacks", targets, 0, space.n_states)
         starts = None if starts is None else _numbers("starts", starts, LOST, space.n_states)
-        apart = (
-            None if "apart" not in document else _numbers("apart", document["apart"], 0, space.n_pairs * space.n_states)
-        )
+        moves = space.n_pairs * space.n_states
+        apart = _numbers("apart", document["apart"], 0, moves) if "apart" in document else None
         doubtful = strict.whole("doubtful", document.get("doubtful", None if task.limits else 0))
         stacks = Stacks(np.array(list(map(len, by_pair))), np.concatenate(by_pair), starts, doubtful, apart)
         split = None if split is None else _read_split(split)
@@ -166,7 +163,7 @@ class Trial:
         )
 
     def certificate(self, task: TableTask, stacks: Stacks) -> Certificate:
-        """Not yet verified."""
+        """Make its certificate, which is not yet verified."""
         return replay_certificate(task, self.policy, stacks, self.walkers, self.split, self.bound, self.limit_bounds)
 
     def shortages(self, space: Space) -> list[RanOut]:
@@ -175,13 +172,13 @@ class Trial:
 
 
 def try_policy(task: TableTask, policy: Policy, stacks: Stacks, split: Split | None, walkers: Iterable[int]) -> Trial:
-    """`ran_out` is from the first number of walkers, from the best on, at which some did."""
+    """Find the best of these numbers of walkers. `ran_out` is from the first, from that on, at which some did."""
     walk = Walk(task, policy, stacks)
-    holds, delta = bound_test(split, delta_of_each(task))
+    test = bound_test(split, delta_of_each(task))
     trials: list[Trial] = []
     for number in walkers:
         failures = walk.failures(number)
-        bound, *further = (least_bound(holds, failing, number, delta) for failing in (failures, *walk.limit_failures()))
+        bound, *further = (test.bound(failing, number) for failing in (failures, *walk.limit_failures()))
         trials.append(Trial(policy, split, number, failures, bound, walk.ran_out.copy(), tuple(further)))
         if 2 * walk.ran_out.sum() > number:
             break
@@ -191,13 +188,12 @@ def try_policy(task: TableTask, policy: Policy, stacks: Stacks, split: Split | N
 
 
 def try_flawless(task: TableTask, stacks: Stacks, split: Split, rival: Trial) -> Trial:
-    """The same policy with all of the walkers before the first that fails, if that gives a lower bound."""
-    holds, delta = bound_test(split, delta_of_each(task))
-    numbers = range(len(stacks.targets) + 1)
-    enough = bisect_left(numbers, True, lo=1, key=lambda walkers: holds(0, walkers, rival.bound * (1 - 1e-6), delta))
-    if enough == len(numbers) or Walk(task, rival.policy, stacks).failures(enough):
+    """Try the same policy with all of the walkers before the first that fails, and keep the lower bound."""
+    test = bound_test(split, delta_of_each(task))
+    enough = test.episodes_to_prove(0, rival.bound * (1 - 1e-6), len(stacks.targets))
+    if enough is None or Walk(task, rival.policy, stacks).failures(enough):
         return rival
-    walkers, too_many = enough, len(numbers)
+    walkers, too_many = enough, len(stacks.targets) + 1
     while too_many - walkers > 1 + CLOSE_ENOUGH * walkers:
         walk = Walk(task, rival.policy, stacks)  # It can only go on, so each sweep narrows the range as far as it can.
         for number in range(walkers, too_many, math.ceil((too_many - walkers) / SWEEP_STOPS)):

@@ -1,4 +1,4 @@
-"""Evidence by replay: walkers follow a policy through logged steps, each of which is used at most once.
+"""Verify evidence by replay: walkers follow a policy through logged steps, each of which is used at most once.
 
 With each stack extended by fresh draws, m walkers are m independent episodes. Stopping a walker at an empty stack can
 only lower the number that reach a goal, in whatever order they move. So their failures bound the policy's risk.
@@ -64,18 +64,42 @@ def replay_certificate(
     )
 
 
-def _draws(seed: int, stream: Ints, index: Ints) -> Ints:
-    """The index-th number of each stream."""
-    mixed = (stream.astype(np.uint64) << np.uint64(40)) + index.astype(np.uint64) + np.uint64(seed + 1)
-    mixed *= np.uint64(0x9E3779B97F4A7C15)
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        mixed = (mixed ^ (mixed >> np.uint64(shift))) * np.uint64(factor)
-    return ((mixed ^ (mixed >> np.uint64(31))) >> np.uint64(64 - DRAW_BITS)).astype(np.int64)
-
-
-def _edges(shares: Floats) -> Ints:
-    """Cumulative whole numbers, each share rounded down. A draw that falls in what is left fails."""
-    return np.r_[0, np.cumsum(np.maximum(np.floor(shares * 2.0**DRAW_BITS) - 1, 0).astype(np.int64))]
+def verify_replay(certificate: ReplayCertificate) -> Verdict:
+    task, stacks, split, walkers = certificate.task, certificate.stacks, certificate.split, certificate.walkers
+    bound, entries = certificate.risk_bound, len(stacks.targets)
+    if not (verdict := certificate.verdict_on_limit()).holds:
+        return verdict
+    if (certificate.generator, certificate.seed) != (GENERATOR, stacks.seed):
+        return Verdict(False, bound, f"the walk must draw from {GENERATOR} with the seed {stacks.seed}")
+    seeding = MIN_SEEDING_STEPS if split is None else min(split.proposing_steps, MAX_SEEDING_STEPS)
+    if stacks.apart is not None and len(stacks.apart) != seeding:
+        return Verdict(False, bound, f"the seed must come from the log's first {seeding:,} steps")
+    if task.limits and (
+        task.space.recoverable or stacks.doubtful < (split.added if split else 0) or stacks.doubtful < 0
+    ):
+        return Verdict(
+            False, bound, "further limits need unsafe states that end the episode, and each lost step counted"
+        )
+    if split is not None and not (
+        split.proposing_steps == proposing_steps(split.steps) == split.steps + split.added - entries
+        and split.candidates in list_sizes(task, split.scheme)
+    ):
+        return Verdict(False, bound, "its split is not the one that a log of this length has")
+    if (stacks.starts is None) != (task.start_episodes is None):
+        return Verdict(False, bound, "the walkers must take logged starts if the start was counted, and only then")
+    if not 0 < walkers <= MAX_WALKERS_PER_ENTRY * (entries + 1):
+        return Verdict(False, bound, f"{walkers:,} walkers do not fit {entries:,} logged steps")
+    walk = Walk(task, certificate.policy, stacks)
+    failures = walk.failures(walkers)
+    test = bound_test(split, delta_of_each(task))
+    for limit, failing, own in zip(task.limits, walk.limit_failures(), certificate.limit_bounds, strict=True):
+        if not test.proves(failing, walkers, own):
+            return Verdict(False, bound, f"{failing:,} of {walkers:,} walkers do not prove the bound on {limit.name!r}")
+    if not test.proves(failures, walkers, bound):
+        return Verdict(
+            False, bound, f"{failures:,} of {walkers:,} walkers fail, which does not prove the bound {bound:.12g}"
+        )
+    return verdict
 
 
 class Walk:
@@ -122,46 +146,20 @@ class Walk:
         if (logged := self._stacks.starts) is not None:
             return logged[first:last][logged[first:last] != LOST]
         index, size = np.arange(first, last), self._space.n_states
-        state = (
-            self._start_edges.searchsorted(_draws(self._stacks.seed, np.full(len(index), size), index), side="right")
-            - 1
-        )
+        draws = _draws(self._stacks.seed, np.full(len(index), size), index)
+        state = self._start_edges.searchsorted(draws, side="right") - 1
         return state[state < size]
 
 
-def verify_replay(certificate: ReplayCertificate) -> Verdict:
-    task, stacks, split, walkers = certificate.task, certificate.stacks, certificate.split, certificate.walkers
-    bound, entries = certificate.risk_bound, len(stacks.targets)
-    if not (verdict := certificate.verdict_on_limit()).holds:
-        return verdict
-    if (certificate.generator, certificate.seed) != (GENERATOR, stacks.seed):
-        return Verdict(False, bound, f"the walk must draw from {GENERATOR} with the seed {stacks.seed}")
-    seeding = MIN_SEEDING_STEPS if split is None else min(split.proposing_steps, MAX_SEEDING_STEPS)
-    if stacks.apart is not None and len(stacks.apart) != seeding:
-        return Verdict(False, bound, f"the seed must come from the log's first {seeding:,} steps")
-    if task.limits and (
-        task.space.recoverable or stacks.doubtful < (split.added if split else 0) or stacks.doubtful < 0
-    ):
-        return Verdict(
-            False, bound, "further limits need unsafe states that end the episode, and each lost step counted"
-        )
-    if split is not None and not (
-        split.proposing_steps == proposing_steps(split.steps) == split.steps + split.added - entries
-        and split.candidates in list_sizes(task, split.scheme)
-    ):
-        return Verdict(False, bound, "its split is not the one that a log of this length has")
-    if (stacks.starts is None) != (task.start_episodes is None):
-        return Verdict(False, bound, "the walkers must take logged starts if the start was counted, and only then")
-    if not 0 < walkers <= MAX_WALKERS_PER_ENTRY * (entries + 1):
-        return Verdict(False, bound, f"{walkers:,} walkers do not fit {entries:,} logged steps")
-    walk = Walk(task, certificate.policy, stacks)
-    failures = walk.failures(walkers)
-    holds, delta = bound_test(split, delta_of_each(task))
-    for limit, failing, own in zip(task.limits, walk.limit_failures(), certificate.limit_bounds, strict=True):
-        if not holds(failing, walkers, own, delta):
-            return Verdict(False, bound, f"{failing:,} of {walkers:,} walkers do not prove the bound on {limit.name!r}")
-    if not holds(failures, walkers, bound, delta):
-        return Verdict(
-            False, bound, f"{failures:,} of {walkers:,} walkers fail, which does not prove the bound {bound:.12g}"
-        )
-    return verdict
+def _draws(seed: int, stream: Ints, index: Ints) -> Ints:
+    """Draw the index-th number of each stream."""
+    mixed = (stream.astype(np.uint64) << np.uint64(40)) + index.astype(np.uint64) + np.uint64(seed + 1)
+    mixed *= np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        mixed = (mixed ^ (mixed >> np.uint64(shift))) * np.uint64(factor)
+    return ((mixed ^ (mixed >> np.uint64(31))) >> np.uint64(64 - DRAW_BITS)).astype(np.int64)
+
+
+def _edges(shares: Floats) -> Ints:
+    """Cumulative whole numbers, each share rounded down. A draw that falls in what is left fails."""
+    return np.r_[0, np.cumsum(np.maximum(np.floor(shares * 2.0**DRAW_BITS) - 1, 0).astype(np.int64))]

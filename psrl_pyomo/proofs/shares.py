@@ -1,10 +1,9 @@
-"""Every split of δ. A share goes by the declarations and by a log's form, and never by the outcomes in it."""
+"""Share out δ. A share goes by the declarations and by a log's form, and never by the outcomes in it."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from psrl_pyomo.mdp.task import TableTask, Task
-from psrl_pyomo.proofs.confidence import fixed_holds, sequence_holds
+from psrl_pyomo.proofs.failures import FailureTest, eager_holds, fixed_holds, sequence_holds
 
 MAX_ENTRIES_TO_LEAD = 100_000  # Beyond this the intervals seldom beat replay, and so have a small share.
 MAX_ENTRIES_FOR_ARMS = 20_000  # On a larger problem they would never beat an arm's own episodes, and take long.
@@ -20,11 +19,9 @@ LIMIT_AIMS = 4  # With further limits or budgets each list is this many times lo
 EQUAL_SHARES, GRADED_SHARES = 1, 2
 EQUAL_LISTS = (32, 2048)  # Stored certificates may have the first scheme: two lists, and equal shares for every j.
 
-Test = Callable[[int, int, float, float], bool]
-
 
 def split_to_plan(task: TableTask, rivals: bool) -> tuple[float, float]:
-    """For intervals and for replay. Unless they are `rivals`, only one of them may be tried.
+    """Share δ between intervals and replay. Unless they are `rivals`, only one of them may be tried.
 
     With further limits replay has no flawless list, and leaves that third of δ to the intervals.
     """
@@ -51,43 +48,39 @@ def delta_of_each(task: Task) -> float:
     return task.delta / (1 + len(task.limits))
 
 
-def trials_delta(task: Task) -> float:
-    return delta_of_each(task) * TRIALS_PART
+def trials_test(task: Task) -> FailureTest:
+    return FailureTest(eager_holds, delta_of_each(task) * TRIALS_PART)
 
 
 def arms_use_intervals(task: Task) -> bool:
     """Under a horizon the arms have a table for each step, which the book does not prove by intervals."""
-    return task.horizon is None and intervals_fit_arms(task)
-
-
-def intervals_fit_arms(task: Task) -> bool:
-    return isinstance(task, TableTask) and _entries(task) <= MAX_ENTRIES_FOR_ARMS
+    return task.horizon is None and isinstance(task, TableTask) and _entries(task) <= MAX_ENTRIES_FOR_ARMS
 
 
 def arm_delta(delta: float, uses_intervals: bool, joined: int) -> float:
-    """c / (j + c) − c / (j + c + 1) of the arms' δ, which telescopes to 1."""
+    """Give the j-th arm c / (j + c) − c / (j + c + 1) of the arms' δ, which telescopes to 1."""
     share = JOIN_OFFSET / ((joined + JOIN_OFFSET) * (joined + JOIN_OFFSET + 1))
     arms_part = 1 - INTERVALS_PART if uses_intervals else 1
     return delta * arms_part * share
 
 
 def intervals_task(task: TableTask) -> TableTask:
-    """With a portfolio's share of δ for intervals. Their bound holds with no horizon, and so with one too."""
+    """Give the task a portfolio's share of δ for intervals. Their bound holds with no horizon, and so with one too."""
     return replace(task, delta=delta_of_each(task) * INTERVALS_PART, limits=())
 
 
 def refuting_delta(task: Task) -> float:
-    """For each alarm on an arm's own bound. It only stops a run, so it is no share of the δ that bounds rest on."""
+    """Give the δ of each alarm on a bound. It only stops a run, so it is no share of the δ that bounds rest on."""
     return task.delta / 100
 
 
 def doubting_delta(task: Task) -> float:
-    """For the one look at each arm before a final certificate. It too can only take a bound away."""
+    """Give the δ of the one look at each arm before a final certificate. It too can only take a bound away."""
     return task.delta / 10
 
 
 def proposing_steps(steps: int) -> int | None:
-    """The largest 2^j that is at most half of the log."""
+    """Find the largest 2^j that is at most half of the log."""
     power = (steps // 2).bit_length() - 1
     return 2**power if FIRST_SPLIT <= power < FIRST_SPLIT + SPLITS else None
 
@@ -104,7 +97,7 @@ class Split:
 
 
 def list_sizes(task: Task, scheme: int) -> list[int]:
-    """Those that a certificate may name. With further limits the flawless list's third is kept for the intervals."""
+    """List the sizes that a certificate may name. With further limits, intervals have the flawless list's third."""
     graded = (SHORT_LIST, LONG_LIST) if task.limits else (FLAWLESS_LIST, SHORT_LIST, LONG_LIST)
     sizes = {EQUAL_SHARES: EQUAL_LISTS, GRADED_SHARES: graded}.get(scheme, ())
     factors = (LIMIT_AIMS,) if task.limits else (1, LIMIT_AIMS)
@@ -112,7 +105,7 @@ def list_sizes(task: Task, scheme: int) -> list[int]:
 
 
 def flawless_holds(failures: int, walkers: int, r: float, delta: float) -> bool:
-    """For any number of walkers, as a run with no failure holds every shorter one."""
+    """Test a run of any number of walkers, as a run with no failure holds every shorter one."""
     return r >= 1 or (failures == 0 and fixed_holds(0, walkers, r, delta))
 
 
@@ -121,11 +114,12 @@ def candidate_delta(delta: float, proposing: int, candidates: int) -> float:
     return float(delta / ((USUAL_SPLITS + 1) * 2**later * 3 * candidates))
 
 
-def bound_test(split: Split | None, delta: float) -> tuple[Test, float]:
-    """The test and its error probability. With no list, any number of walkers may be tried."""
+def bound_test(split: Split | None, delta: float) -> FailureTest:
+    """Choose the test for a replay's walkers. With no list, any number of them may be tried."""
     if split is None:
-        return sequence_holds, delta
+        return FailureTest(sequence_holds, delta)
     if split.scheme == EQUAL_SHARES:
-        return fixed_holds, delta / (SPLITS * len(EQUAL_LISTS) * split.candidates)
+        return FailureTest(fixed_holds, delta / (SPLITS * len(EQUAL_LISTS) * split.candidates))
     flawless = split.candidates in (FLAWLESS_LIST, FLAWLESS_LIST * LIMIT_AIMS)
-    return flawless_holds if flawless else fixed_holds, candidate_delta(delta, split.proposing_steps, split.candidates)
+    holds = flawless_holds if flawless else fixed_holds
+    return FailureTest(holds, candidate_delta(delta, split.proposing_steps, split.candidates))

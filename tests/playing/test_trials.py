@@ -15,7 +15,7 @@ from scipy.integrate import quad
 from trial_systems import POLICIES, walk
 
 import psrl_pyomo as psrl
-from psrl_pyomo.proofs.confidence import eager_holds, least_bound
+from psrl_pyomo.proofs.failures import eager_holds, least_bound
 from psrl_pyomo.proofs.trials import Stop, TrialCount, episodes_to_prove
 
 pytestmark = pytest.mark.safety

@@ -6,7 +6,7 @@ from pytest import approx
 
 from psrl_pyomo.proofs import alarms
 from psrl_pyomo.proofs.alarms import ODDS_FACTORS, ExcessAlarm, start_weights
-from psrl_pyomo.proofs.confidence import fixed_holds
+from psrl_pyomo.proofs.failures import fixed_holds
 
 pytestmark = pytest.mark.safety
 

@@ -6,7 +6,7 @@ import pytest
 from helpers import COIN, STEP_HEADER, unsealed, write
 
 import psrl_pyomo as psrl
-from psrl_pyomo.proofs.confidence import fixed_holds, least_bound, refutes, sequence_holds
+from psrl_pyomo.proofs.failures import fixed_holds, least_bound, refutes, sequence_holds
 
 pytestmark = pytest.mark.safety
 

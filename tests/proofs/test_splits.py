@@ -7,7 +7,7 @@ from pytest import approx
 
 import psrl_pyomo as psrl
 from psrl_pyomo.proofs.certificate import Stacks
-from psrl_pyomo.proofs.confidence import fixed_holds
+from psrl_pyomo.proofs.failures import fixed_holds
 from psrl_pyomo.proofs.replay_verifier import replay_certificate
 from psrl_pyomo.proofs.shares import GRADED_SHARES, Split, bound_test, flawless_holds, list_sizes
 

@@ -17,7 +17,7 @@ from psrl_pyomo.models.portals import Values, weights_formulation
 from psrl_pyomo.planning.settings import Settings
 from psrl_pyomo.proofs.book import Entry
 from psrl_pyomo.proofs.certificate import mixture_bound
-from psrl_pyomo.proofs.confidence import least_bound, sequence_holds
+from psrl_pyomo.proofs.failures import least_bound, sequence_holds
 from psrl_pyomo.proofs.portfolio import ArmProof
 from psrl_pyomo.proofs.shares import arm_delta, arms_use_intervals, delta_of_each
 from psrl_pyomo.solvers.outcome import Solution
