@@ -146,7 +146,7 @@ def check(
         baseline_risk_source=source,
         least_risk=least,
         feasible=None if problem.dynamics is None else least is not None and within_limit(least, task.p),
-        log=log_report(read_log(problem, log, columns, ignore)) if is_given(log) else None,
+        log=_log_report(read_log(problem, log, columns, ignore)) if is_given(log) else None,
         rollout=tuple(rollout(task, one, risk or 0.0) for one in _candidate_risks(problem, candidate_risk)),
     )
 
@@ -161,7 +161,7 @@ def _candidate_risks(problem: Problem, given: float | Sequence[float] | None) ->
     return risks
 
 
-def log_report(log: Log) -> LogReport:
+def _log_report(log: Log) -> LogReport:
     space, visits = log.counts.space, log.counts.visits
     episodes = None if log.endings is None else log.endings.episodes
     tried: list[int] = [pair for pair in np.argsort(visits, kind="stable").tolist() if visits[pair]]

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Unpack
 
 from pyomo.environ import DataPortal
 
@@ -14,10 +14,10 @@ from psrl_pyomo.files.functions import is_python_only, located_file
 from psrl_pyomo.files.policies import Given, PolicyLike, is_named, read_policy, unwrap
 from psrl_pyomo.files.problems import ProblemLike, load_problem
 from psrl_pyomo.files.sources import beside
-from psrl_pyomo.learners.registry import GATING
 from psrl_pyomo.logs.tables import LogLike, is_given
 from psrl_pyomo.mdp.problem import Problem
 from psrl_pyomo.models.export import export_model
+from psrl_pyomo.planning.declared_settings import SettingArguments, takes_settings
 from psrl_pyomo.planning.settings import ConfigLike, CustomizeLike, name_idle, read_settings
 from psrl_pyomo.playing.run_models import bind_model, model_of_run
 from psrl_pyomo.playing.spaces import with_interface
@@ -27,6 +27,7 @@ from psrl_pyomo.solvers.catalogue import pyomo_silenced
 from psrl_pyomo.storage import PathLike
 
 
+@takes_settings("export")
 def export(
     problem: ProblemLike,
     out: PathLike,
@@ -40,14 +41,14 @@ def export(
     p: float | None = None,
     columns: Mapping[str, str] | None = None,
     config: ConfigLike = None,
-    bonus_scale: float | None = None,
     customize: CustomizeLike = None,
     overwrite: bool = False,
-    gate: str | None = None,
-    radius_scale: float | str | None = None,
-    route: str | None = None,
+    **given: Unpack[SettingArguments],
 ) -> list[Path]:
     """Write an optimisation model or a policy's Markov chain for another tool, or a policy as a Python file.
+
+    With `route="columns"`, "extended" and "entropy" are solved by columns, and the last restricted model is written.
+    `gate` bears on the model only through the default of `radius_scale`.
 
     Args:
         problem: A `Problem`, the path of a problem file, a shipped problem's name, or a dict with a file's keys.
@@ -65,12 +66,9 @@ def export(
         p: The limit on risk, the probability of ever reaching an unsafe state in an episode. None keeps the problem's.
         columns: The log's own column names, keyed by the standard ones, such as `{"state": "from"}`.
         config: A TOML file or a dict with the tables `solvers` and `learning`. Other arguments override it.
-        bonus_scale: A factor, 0 or more, on the reward for trying little-known actions. By default the config's, or 1.
         customize: A function, or "FILE.py:NAME", that is given each Pyomo model instance and changes it in place.
         overwrite: Whether an existing file may be replaced.
-        gate: As in `plan`. It bears on the model only through the default of `radius_scale`.
-        radius_scale: As in `plan`: a factor on the radii of "extended" and "entropy", or "auto".
-        route: With "columns", "extended" and "entropy" are solved by columns, and the last restricted model is written.
+        **given: The settings.
 
     Returns:
         The paths written: `out`, and the files of names or functions beside it, if any.
@@ -85,20 +83,20 @@ def export(
         raise InputError(f"{out}: a policy is exported as a .drn file or a .py file. Give such a name.")
     if policy is None and suffix in (".drn", ".py"):
         raise InputError(f"{out}: a .drn file or a .py file holds a policy. Give both `policy=` and such a name.")
-    learning: dict[str, Any] = {"bonus_scale": bonus_scale, "gate": gate, "radius_scale": radius_scale}
-    has_settings = any(value is not None for value in (episodes, config, *learning.values()))
+    route = given.pop("route", None)
+    has_settings = bool(given) or episodes is not None or config is not None
     if policy is not None:
         if is_given(log) or has_settings or any(value is not None for value in (run, episode, customize, route)):
             raise InputError(f"a {suffix} file holds only the problem under a policy. Leave out the flags for a model.")
         if suffix == ".py":
-            return export_policy(problem, policy, Path(out), overwrite)
+            return _export_policy(problem, policy, Path(out), overwrite)
         return write_drn(problem.tabular("a chain"), read_policy(policy, problem), out, overwrite)
     if run is None and episode is not None:
         raise InputError("`episode=` counts the episodes of a run. Give `run=DIR` too, or `episodes=` for K.")
     if run is None:
-        settings = read_settings(config, **learning)
+        settings = read_settings(config, **given)
         if model not in ("extended", "entropy"):
-            name_idle([key for key in GATING if learning[key] is not None], f"on the {model} model")
+            name_idle([key for key in ("gate", "radius_scale") if key in given], f"on the {model} model")
         found = bind_model(
             problem, model, log if is_given(log) else None, episodes, columns, settings, customize, route
         )
@@ -136,7 +134,7 @@ def data_portal(
     return formulation.portal(values)
 
 
-def export_policy(problem: Problem, given: PolicyLike, out: Path, overwrite: bool) -> list[Path]:
+def _export_policy(problem: Problem, given: PolicyLike, out: Path, overwrite: bool) -> list[Path]:
     problem = with_interface(problem)
     found = Given(given) if is_named(given, "baseline") else unwrap(given)
     certificate = found.certificate

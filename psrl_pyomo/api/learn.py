@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Unpack
 
 from psrl_pyomo.api.verify import verify
 from psrl_pyomo.errors import InputError, logger
@@ -20,6 +20,7 @@ from psrl_pyomo.learners.registry import Algorithm, checked_settings, default_al
 from psrl_pyomo.logs.counting import Assume
 from psrl_pyomo.logs.tables import LogLike
 from psrl_pyomo.mdp.problem import Problem
+from psrl_pyomo.planning.declared_settings import SettingArguments, takes_settings
 from psrl_pyomo.planning.settings import Changes, ConfigLike, CustomizeLike, ModelLike, read_settings
 from psrl_pyomo.playing.binding import bound_problem, with_candidates
 from psrl_pyomo.playing.run_spec import RunSpec, starting_data
@@ -63,6 +64,7 @@ class Run(RunFolder):
         return run_figure(self, kind)
 
 
+@takes_settings("learn")
 def learn(
     problem: ProblemLike,
     algorithm: Algorithm | None = None,
@@ -75,12 +77,6 @@ def learn(
     log: LogLike | None = None,
     columns: Mapping[str, str] | None = None,
     config: ConfigLike = None,
-    lp_solver: str | None = None,
-    nlp_solver: str | None = None,
-    route: str | None = None,
-    replan: str | float | None = None,
-    bonus_scale: float | None = None,
-    step_limit: int | None = None,
     model: ModelLike = None,
     customize: CustomizeLike = None,
     simulate: bool = False,
@@ -91,14 +87,10 @@ def learn(
     overwrite: bool = False,
     progress: Progress | None = None,
     assume: Assume = None,
-    arm_limit: float | None = None,
-    gate: str | None = None,
-    radius_scale: float | str | None = None,
-    parameters: Mapping[str, Any] | None = None,
     candidates: PolicyLike | Sequence[PolicyLike] | None = None,
-    rehearsal: bool = False,
     workers: int | None = None,
     timeout: float | None = None,
+    **given: Unpack[SettingArguments],
 ) -> Run:
     """Learn a cheap, safe policy by playing episodes against the problem's environment or model.
 
@@ -118,14 +110,6 @@ def learn(
         log: Earlier steps to start from: a CSV, Parquet or Excel file, a DataFrame, a list, or `Counts`.
         columns: The log's own column names, keyed by the standard ones, such as `{"state": "from"}`.
         config: A TOML file or a dict with the tables `solvers` and `learning`. Other arguments override it.
-        lp_solver: The solver for linear programs. By default the config's, or "highs".
-        nlp_solver: The solver for the nonlinear program of "er-psrl". By default the config's, or "clarabel".
-        route: "compiled" builds the model once and updates its numbers; "portal" rebuilds it each solve; "direct" uses
-            no solver, and is the default of "certified" on a large model; "columns" is that of the paper's learners.
-        replan: When to plan again: "every" episode, "auto" (the default), or once some state-action pair's count has
-            grown by this factor, above 1.
-        bonus_scale: A factor, 0 or more, on the reward for trying little-known actions. By default the config's, or 1.
-        step_limit: Cut an episode after this many steps. By default the config's, or max(10,000, 100 `t_max`).
         model: A Pyomo AbstractModel to solve in place of the algorithm's own, usually that one with additions.
         customize: A function, or "FILE.py:NAME", that is given each Pyomo model instance and changes it in place.
         simulate: Whether to sample from the transition probabilities even if the problem has an environment.
@@ -137,19 +121,11 @@ def learn(
         overwrite: Whether a run in `out` may be replaced. Not with `resume`.
         progress: Called from time to time as `progress(done, total)`, in episodes.
         assume: The names of failed checks to go on despite, such as `["start"]`. The certificate lists them.
-        arm_limit: The most that an arm's own bound may be in the portfolio learner's final policy. By default p with no
-            list of states, and otherwise anything below 1.
-        gate: For the paper's learners and your own planner: "radii" plays what the paper's radii pass, and is the
-            paper's default; "certificate" mixes in a safer policy until a certificate holds; "none" proves nothing.
-        radius_scale: A factor on the model's radii, or "auto" to fit them and the bonus to the data, which is the
-            default under "certificate". It is refused under "radii".
-        parameters: Keyword arguments for your own planner or a rival, as JSON values. They are stored with the run.
         candidates: Policies for the portfolio learner to try, besides the problem's own, such as a rehearsal's result.
             Nothing is taken on trust about them.
-        rehearsal: For a simulator with no list of states: search with NO limit on the risk, and then prove the result
-            on fresh episodes. Only the final policy is guaranteed.
         workers: The processes that share a rehearsal's search. By default one for each core. The result is the same.
         timeout: The seconds after which an episode of an environment fails, and stops the run. By default none.
+        **given: The settings.
 
     Returns:
         The finished `Run`.
@@ -169,8 +145,6 @@ def learn(
     stored = {} if earlier is None else earlier.settings
     problem = bound_problem(with_candidates(with_baseline(load_problem(problem).with_p(p), baseline), candidates))
     changes = Changes(model, customize)
-    learning: dict[str, Any] = {"route": route, "replan": replan, "bonus_scale": bonus_scale, "arm_limit": arm_limit}
-    learning |= {"gate": gate, "radius_scale": radius_scale, "parameters": parameters, "rehearsal": rehearsal or None}
     with reporting_damage(folder / files.SETTINGS):
         if stored and config is None:
             config = {key: stored[key] for key in ("solvers", "learning")}
@@ -178,7 +152,7 @@ def learn(
             raise InputError(f"the run had its own planner, {stored['algorithm']}. Give it as `algorithm=`.")
         stored_route = stored["learning"]["route"] if stored else None
     algorithm = algorithm or stored.get("algorithm", default_algorithm(problem.task))
-    settings = read_settings(config, lp_solver=lp_solver, nlp_solver=nlp_solver, step_limit=step_limit, **learning)
+    settings = read_settings(config, **given)
     if stored_route and not settings.names_route:
         settings = settings.with_route(stored_route)
     spec = RunSpec(

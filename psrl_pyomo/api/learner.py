@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -22,6 +22,7 @@ from psrl_pyomo.mdp.problem import Problem
 from psrl_pyomo.mdp.relabelling import Relabeller
 from psrl_pyomo.mdp.space import Counts, Support
 from psrl_pyomo.mdp.task import SystemTask, TableTask
+from psrl_pyomo.planning.declared_settings import SettingArguments, takes_settings
 from psrl_pyomo.planning.settings import Changes, ConfigLike, CustomizeLike, ModelLike, read_settings
 from psrl_pyomo.playing.binding import bound_problem
 from psrl_pyomo.playing.ledger import Episode, Ledger
@@ -33,27 +34,13 @@ from psrl_pyomo.storage import PathLike, refuse_existing, require_format, write_
 from psrl_pyomo.strict import FORMAT, with_checksum
 
 
-def _is_saved_learner(path: Path) -> bool:
-    try:
-        return {"asked", "learner"} <= set(read_stored(path))
-    except InputError:
-        return False
-
-
-def _signature(path: Path) -> tuple[int, ...]:
-    """It changes when the file does."""
-    if not path.is_file():
-        return ()
-    found = path.stat()
-    return found.st_dev, found.st_ino, found.st_size, found.st_mtime_ns
-
-
 class Learner:
     """`ask` for a policy, play one whole episode with it, and `tell` the steps. `episode` does both for you.
 
     The paper's algorithms need `episodes`. The learner never sees a true model's probabilities.
     """
 
+    @takes_settings("Learner")
     def __init__(
         self,
         problem: ProblemLike,
@@ -63,14 +50,11 @@ class Learner:
         baseline: PolicyLike | None = None,
         log: LogLike | None = None,
         columns: Mapping[str, str] | None = None,
-        replan: str | float | None = None,
         config: ConfigLike = None,
         model: ModelLike = None,
         customize: CustomizeLike = None,
         assume: Assume = None,
-        gate: str | None = None,
-        radius_scale: float | str | None = None,
-        parameters: Mapping[str, Any] | None = None,
+        **given: Unpack[SettingArguments],
     ) -> None:
         """Set up a learner. Nothing is planned until the first `ask`.
 
@@ -84,15 +68,11 @@ class Learner:
                 a file. None keeps the problem's.
             log: Earlier steps to start from: a CSV, Parquet or Excel file, a DataFrame, a list, or `Counts`.
             columns: The log's own column names, keyed by the standard ones, such as `{"state": "from"}`.
-            replan: When to plan again: "every" episode, "auto" (the default), or once some state-action pair's count
-                has grown by this factor, above 1.
             config: A TOML file or a dict with the tables `solvers` and `learning`. Other arguments override it.
             model: A Pyomo AbstractModel to solve in place of the algorithm's own, usually that one with additions.
             customize: A function, or "FILE.py:NAME", that is given each Pyomo model instance and changes it in place.
             assume: The names of failed checks to go on despite, such as `["start"]`. The certificate lists them.
-            gate: As in `learn`: "radii", "certificate" or "none".
-            radius_scale: As in `learn`: a factor, or "auto".
-            parameters: As in `learn`: keyword arguments for your own planner or a rival.
+            **given: The settings.
 
         Raises:
             InputError: An input is invalid, the baseline is shown to be unsafe, or the algorithm lacks something that
@@ -101,7 +81,7 @@ class Learner:
         """
         problem = bound_problem(with_baseline(load_problem(problem), baseline))
         algorithm, changes = algorithm or default_algorithm(problem.task), Changes(model, customize)
-        settings = read_settings(config, replan=replan, gate=gate, radius_scale=radius_scale, parameters=parameters)
+        settings = read_settings(config, **given)
         settings = checked_settings("Learner", algorithm, problem, settings, changes)
         data = starting_data(problem, log, columns, assume)
         episodes = None if episodes is None else int(episodes)
@@ -349,3 +329,18 @@ class Learner:
                 space = learner.counts.space
                 learner._possible = Support(space, *np.divmod(np.array(keys), space.n_states))
         return learner
+
+
+def _is_saved_learner(path: Path) -> bool:
+    try:
+        return {"asked", "learner"} <= set(read_stored(path))
+    except InputError:
+        return False
+
+
+def _signature(path: Path) -> tuple[int, ...]:
+    """Return numbers that change when the file does."""
+    if not path.is_file():
+        return ()
+    found = path.stat()
+    return found.st_dev, found.st_ino, found.st_size, found.st_mtime_ns

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Unpack
 
 from psrl_pyomo.api.results import (
     PlanResult,
@@ -30,6 +30,7 @@ from psrl_pyomo.models.columns import COLUMN_ROWS
 from psrl_pyomo.models.extended import SPLIT_ROWS
 from psrl_pyomo.models.portals import Edits
 from psrl_pyomo.planning.advice import held_constraints, observed_cost
+from psrl_pyomo.planning.declared_settings import SettingArguments, takes_settings
 from psrl_pyomo.planning.estimate import Estimate
 from psrl_pyomo.planning.offline import Search, plan_by_intervals, plan_by_replay
 from psrl_pyomo.planning.planner import OTHER_GATES, Guarantee, Plan, Planner, Reason, warn_of_crashing
@@ -51,6 +52,7 @@ from psrl_pyomo.solvers.outside import outside_solution
 from psrl_pyomo.storage import PathLike
 
 
+@takes_settings("plan")
 def plan(
     problem: ProblemLike,
     log: LogLike,
@@ -60,19 +62,13 @@ def plan(
     p: float | None = None,
     columns: Mapping[str, str] | None = None,
     config: ConfigLike = None,
-    lp_solver: str | None = None,
-    nlp_solver: str | None = None,
-    route: str | None = None,
-    bonus_scale: float | None = None,
     model: ModelLike = None,
     customize: CustomizeLike = None,
     assume: Assume = None,
     evidence: str = "best",
-    gate: str | None = None,
-    radius_scale: float | str | None = None,
     solution: PathLike | None = None,
-    parameters: Mapping[str, Any] | None = None,
     ignore: Ignore = None,
+    **given: Unpack[SettingArguments],
 ) -> PlanResult:
     """Find a policy from logs alone: by default the cheapest that they prove safe, with no exploration.
 
@@ -84,24 +80,15 @@ def plan(
         p: The limit on risk, the probability of ever reaching an unsafe state in an episode. None keeps the problem's.
         columns: The log's own column names, keyed by the standard ones, such as `{"state": "from"}`.
         config: A TOML file or a dict with the tables `solvers` and `learning`. Other arguments override it.
-        lp_solver: The solver for linear programs. By default the config's, or "highs".
-        nlp_solver: The solver for the nonlinear program of "er-psrl". By default the config's, or "clarabel".
-        route: "compiled" builds the model once and updates its numbers; "portal" rebuilds it each solve; "direct" uses
-            no solver, and is the default of "certified" on a large model; "columns" is that of the paper's planners.
-        bonus_scale: A factor, 0 or more, on the reward for trying little-known actions. By default the config's, or 1.
         model: A Pyomo AbstractModel to solve in place of the algorithm's own, usually that one with additions.
         customize: A function, or "FILE.py:NAME", that is given each Pyomo model instance and changes it in place.
         assume: The names of failed checks to go on despite, such as `["start"]`. The certificate lists them.
         evidence: "intervals", "replay", or "best": the cheaper policy of the two, with δ split between them. Replay
             needs steps in order, and "best" leaves it out when the model is changed.
-        gate: For the paper's planners and your own: "radii" passes what the paper's radii do, and is the paper's
-            default; "certificate" mixes in a safer policy until a certificate holds; "none" proves nothing.
-        radius_scale: A factor on the model's radii, or "auto" to fit them and the bonus to the data, which is the
-            default under "certificate". It is refused under "radii".
         solution: The file in which glpsol, HiGHS or Ipopt wrote its solution of the algorithm's exported model. It is
             held against that model, and goes through the gate.
-        parameters: Keyword arguments for your own planner or a rival, as JSON values.
         ignore: Further columns of the log that do not matter, on your word. The certificate lists them.
+        **given: The settings.
 
     Returns:
         A `PlanResult`. If no safe policy is found, its `policy` is None and `reason` says why.
@@ -110,8 +97,7 @@ def plan(
         InputError: An input is invalid, or the problem lacks something that the algorithm needs.
         SolverError: The solver is missing, or gives no answer that passes the checks.
     """
-    learning = {"route": route, "bonus_scale": bonus_scale, "gate": gate, "radius_scale": radius_scale}
-    settings = read_settings(config, lp_solver=lp_solver, nlp_solver=nlp_solver, parameters=parameters, **learning)
+    settings = read_settings(config, **given)
     problem, waived = load_problem(problem).with_p(p).tabular("`plan`"), assumed_checks(assume)
     task, changes, can_replay = problem.task, Changes(model, customize), algorithm_spec(algorithm).can_replay
     if evidence not in (allowed := ("best", "intervals", "replay") if can_replay else ("best", "intervals")):
@@ -120,7 +106,7 @@ def plan(
     if solution is not None:
         if evidence == "replay":
             raise InputError("replay proves only the policies that it proposes itself. Leave out `solution=`.")
-        settings = settings.with_route(route or DEFAULT_ROUTE.name)  # As in `export`.
+        settings = settings.with_route(given.get("route") or DEFAULT_ROUTE.name)  # As in `export`.
     settings = checked_settings("plan", algorithm, problem, settings, changes)
     name_idle(["episodes"] if can_replay and episodes is not None else [], "on the certified planner")
     read, edits = read_log(problem, log, columns, ignore), changes.edits()
@@ -137,7 +123,7 @@ def plan(
         result = with_requirements(result, task, counts)
     else:
         planner = offline_planner(problem, counts, algorithm, episodes, settings, edits)
-        result = planned_result(planner, task, counts, provenance, solution)
+        result = _planned(planner, task, counts, provenance, solution)
         result = with_requirements(result, task, counts, planner.limit_guarantee)
     if edits and result.policy is not None:
         occupation = Evaluator(Problem(task, counts.frequencies)).occupation(result.policy)
@@ -195,7 +181,7 @@ def _certified(
     return replace(result, advice=advice)
 
 
-def planned_result(
+def _planned(
     planner: Planner, task: TableTask, counts: Counts, provenance: Provenance, outside: PathLike | None
 ) -> PlanResult:
     if outside is None:

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from psrl_pyomo.mdp.playable import Playable
 from psrl_pyomo.mdp.problem import Problem, TableProblem
 from psrl_pyomo.mdp.table_policies import Policy, Tables
 from psrl_pyomo.mdp.task import RISK, Task
+from psrl_pyomo.planning.declared_settings import SettingArguments, takes_settings
 from psrl_pyomo.planning.known import SolveResult, merged_policy
 from psrl_pyomo.planning.planner import warn_of_crashing
 from psrl_pyomo.planning.settings import Changes, ConfigLike, CustomizeLike, ModelLike, name_idle, read_settings
@@ -45,14 +46,13 @@ NOTABLE_CUT = 1e-3  # The share of episodes that a time limit may cut with no wa
 ROOM = 1e-7  # Relative. The least risk under other requirements comes from an LP, and may be that much too low.
 
 
+@takes_settings("solve")
 def solve(
     problem: ProblemLike,
     *,
     p: float | None = None,
     merged: bool = False,
     config: ConfigLike = None,
-    lp_solver: str | None = None,
-    route: str | None = None,
     model: ModelLike = None,
     customize: CustomizeLike = None,
     deterministic: bool = False,
@@ -60,8 +60,12 @@ def solve(
     solution: PathLike | None = None,
     states: PathLike | None = None,
     overwrite: bool = False,
+    **given: Unpack[SettingArguments],
 ) -> SolveResult:
     """Find the cheapest policy with risk at most p, for a problem whose transition probabilities are known.
+
+    The route "direct" uses policy iteration or backward induction. It is the default for a large model with one limit
+    or a horizon, if no solver is named and nothing is changed.
 
     Args:
         problem: A `Problem`, the path of a problem file, a shipped problem's name, or a dict with a file's keys.
@@ -69,10 +73,6 @@ def solve(
         merged: Whether to merge the policy's two tables into the paper's single one. `risk` is then that table's true
             risk, which may be above p.
         config: A TOML file or a dict with the tables `solvers` and `learning`. Other arguments override it.
-        lp_solver: The solver for linear programs. By default the config's, or "highs".
-        route: "compiled" builds the model once and updates its numbers; "portal" rebuilds it each solve; "direct" uses
-            policy iteration or backward induction, and no solver. The default is "direct" for a large model with one
-            limit or a horizon, if no solver is named and nothing is changed, and otherwise "compiled".
         model: A Pyomo AbstractModel to solve in place of `known_lp()`, usually that one with additions.
         customize: A function, or "FILE.py:NAME", that is given each Pyomo model instance and changes it in place.
         deterministic: Whether the policy must play one action at each state. That is a MILP, which may take long.
@@ -81,6 +81,7 @@ def solve(
             nothing is solved.
         states: A CSV file to write with each state's visits, cost to go, risk to go and share of the risk.
         overwrite: Whether that file may be replaced.
+        **given: The settings.
 
     Returns:
         A `SolveResult`: "optimal" with the policy, or "infeasible" with what conflicts.
@@ -90,10 +91,10 @@ def solve(
             changes make the model unbounded or cannot be honoured.
         SolverError: The solver is missing, or gives no answer that passes the checks.
     """
-    began, settings = time.monotonic(), read_settings(config, lp_solver=lp_solver, route=route)
+    began, settings = time.monotonic(), read_settings(config, **given)
     if time_limit is not None and not (deterministic and time_limit > 0):
         raise InputError("`time_limit=` is a positive number of seconds, and goes with `deterministic=True`.")
-    require_place(states, overwrite, problem, solution, config)
+    _require_place(states, overwrite, problem, solution, config)
     with collector_paused():
         problem = load_problem(problem).with_p(p).tabular("`solve`")
         if merged and (deterministic or problem.task.horizon is not None):
@@ -115,7 +116,7 @@ def solve(
     if merged and isinstance(result.policy, Policy):
         result = _merged(problem, merged_policy(problem, result.policy), result)
     assert result.policy is not None
-    explain(result, problem, result.policy, states)
+    _explain(result, problem, result.policy, states)
     return result
 
 
@@ -159,21 +160,21 @@ def evaluate(
     Raises:
         InputError: The problem or policy is invalid, they do not fit each other, or the problem has no `transitions`.
     """
-    require_place(states, overwrite, problem, policy)
+    _require_place(states, overwrite, problem, policy)
     why = ", so there are no transition probabilities to sum its cost and risk over"
     problem = load_problem(problem).tabular("`evaluate`", why)
     policy = read_policy(policy, problem)
     exact = Evaluator(problem)(policy)
-    explain(exact, problem, policy, states)
+    _explain(exact, problem, policy, states)
     return exact
 
 
-def require_place(states: PathLike | None, overwrite: bool, *inputs: object) -> None:
+def _require_place(states: PathLike | None, overwrite: bool, *inputs: object) -> None:
     require_format(states, "the table of states", TEXT_TABLES)
     refuse_existing(states, overwrite=overwrite, inputs=[one for one in inputs if isinstance(one, PathLike)])
 
 
-def explain(result: Explained, problem: TableProblem, policy: Playable, states: PathLike | None) -> None:
+def _explain(result: Explained, problem: TableProblem, policy: Playable, states: PathLike | None) -> None:
     result._explain(partial(state_table, problem, policy))
     if states is not None:
         write_csv(states, *result._table())
@@ -230,17 +231,18 @@ class Sweep(Tabular, list[SweepPoint]):
         return ["p", "cost", "risk", "price", *further], rows
 
 
+@takes_settings("sweep")
 def sweep(
     problem: ProblemLike,
     *,
     points: int = 21,
     out: PathLike | None = None,
     config: ConfigLike = None,
-    lp_solver: str | None = None,
     overwrite: bool = False,
     model: ModelLike = None,
     customize: CustomizeLike = None,
     p: Iterable[float] | float | None = None,
+    **given: Unpack[SettingArguments],
 ) -> Sweep:
     """Find the least cost at evenly spaced risk limits, from the least risk to where the limit stops mattering.
 
@@ -249,11 +251,11 @@ def sweep(
         points: The number of limits, from 2 to 10,000.
         out: A folder for `sweep.csv`, `sweep.png` and `sweep.pdf`, or the path of one `.csv`, `.png` or `.pdf` file.
         config: A TOML file or a dict with the tables `solvers` and `learning`. Other arguments override it.
-        lp_solver: The solver for linear programs. By default the config's, or "highs".
         overwrite: Whether an existing file may be replaced.
         model: A Pyomo AbstractModel to solve in place of `known_lp()`, usually that one with additions.
         customize: A function, or "FILE.py:NAME", that is given each Pyomo model instance and changes it in place.
         p: Your own limits, in place of `points`. Any that no policy can meet are left out, with a warning.
+        **given: The settings.
 
     Returns:
         A list with a `SweepPoint` for each limit, in rising order, and with the methods `plot()` and `to_frame()`.
@@ -272,7 +274,7 @@ def sweep(
     elif out is not None:
         require_folder(out, ", or ask for one file: .csv, .png, .pdf or .svg")
     refuse_existing(*paths, overwrite=overwrite)
-    settings = read_settings(config, lp_solver=lp_solver)
+    settings = read_settings(config, **given)
     with collector_paused():
         problem = load_problem(problem).tabular("`sweep`")
         solver = RoutedSolver(problem, settings, Changes(model, customize))

@@ -20,14 +20,13 @@ from psrl_pyomo.mdp.problem import Problem
 from psrl_pyomo.mdp.space import Counts
 from psrl_pyomo.mdp.task import SystemTask, TableTask, Task
 from psrl_pyomo.models.portals import Edits
+from psrl_pyomo.planning.declared_settings import SETTINGS
 from psrl_pyomo.planning.planner import Guarantee, Plan, Planner, Reason
 from psrl_pyomo.planning.settings import Changes, Settings, name_idle
 from psrl_pyomo.solvers.session import SolveLog
 from psrl_pyomo.storage import located
 
 Algorithm = str | Callable[..., Any]
-PLANNING = ("route", "replan", "bonus_scale")
-GATING = ("gate", "radius_scale")
 MakePlanner = Callable[[Any, int | None, Settings, Edits, int], Planner]  # The last is the run's seed.
 
 UNGUARANTEED = {Guarantee.ESTIMATE: "holds them only under its estimate", Guarantee.NONE: "may ignore them"}
@@ -43,11 +42,6 @@ RIVALS_FOLDER = Path(__file__).parent.parent / "data" / "rivals"
 
 Command = Literal["learn", "Learner", "bench", "plan"]
 IGNORES_HORIZON = "the policy is planned as if there were no horizon. Its bound holds, but it may be cautious or slow."
-
-
-def makes_certificates(algorithm: Algorithm, settings: Settings) -> bool:
-    spec = algorithm_spec(algorithm)
-    return chosen_gate(settings, spec.gate).guarantee is Guarantee.CERTIFIED if spec.gate else spec.makes_certificates
 
 
 class BaselinePlanner(Planner):
@@ -70,12 +64,12 @@ class BaselinePlanner(Planner):
 
 @dataclass(frozen=True)
 class AlgorithmSpec:
-    """Its abilities. The manual's table of what goes with what is drawn from these."""
+    """What an algorithm can do. The manual's table of what goes with what is drawn from these."""
 
+    name: str  # "own" for a user's planner or a rival.
     planner: type[Planner]
     for_learning: MakePlanner
     for_deployment: MakePlanner | None  # For `plan`, which does not explore.
-    settings: tuple[str, ...]  # The arguments that have an effect on its plans.
     model: str | None = None  # What `export` calls the model that it solves.
     makes_certificates: bool = False
     can_replay: bool = False  # Whether `plan` may answer by replay in its place.
@@ -87,6 +81,11 @@ class AlgorithmSpec:
     gate: type[Gate] | None = None  # Its default, if the setting `gate` alone decides its guarantee.
     fixed_episodes: str | None = None  # Why a run cannot be given more episodes, if it cannot.
 
+    @property
+    def settings(self) -> list[str]:
+        """The arguments that have an effect on its plans."""
+        return [name for name, setting in SETTINGS.items() if self.name in setting.learners]
+
 
 def _paper_spec(name: str, model: str, *, entropy: bool) -> AlgorithmSpec:
     def make(task: TableTask, episodes: int | None, settings: Settings, edits: Edits, _: int) -> Planner:
@@ -97,9 +96,8 @@ def _paper_spec(name: str, model: str, *, entropy: bool) -> AlgorithmSpec:
             return PaperPlanner(task, episodes or 1, entropy, settings, edits, gate)
 
     fixed = "its radii depend on K: its safety proof does not cover another"
-    settings = ("nlp_solver" if entropy else "lp_solver", *PLANNING, *GATING)
     return AlgorithmSpec(
-        PaperPlanner, make, make, settings, model, needs_baseline_risk=True, fixed_episodes=fixed, gate=RadiiGate
+        name, PaperPlanner, make, make, model, needs_baseline_risk=True, fixed_episodes=fixed, gate=RadiiGate
     )
 
 
@@ -109,9 +107,8 @@ def _user_spec(algorithm: Algorithm) -> AlgorithmSpec:
         return UserPlanner(factory, task, episodes, settings, edits, seed)
 
     fixed = "your planner was given that K"
-    settings = ("lp_solver", "nlp_solver", *PLANNING, *GATING, "parameters")
     return AlgorithmSpec(
-        UserPlanner, make, make, settings, makes_certificates=True, needs_baseline_risk=True, fixed_episodes=fixed
+        "own", UserPlanner, make, make, makes_certificates=True, needs_baseline_risk=True, fixed_episodes=fixed
     )
 
 
@@ -119,6 +116,41 @@ def _portfolio(task: Task, episodes: int | None, settings: Settings, _: Edits, s
     if settings.learning.rehearsal:
         return RehearsalPlanner(task, settings, seed, episodes)
     return PortfolioPlanner(task, settings, seed)
+
+
+ALGORITHMS = {
+    "certified": AlgorithmSpec(
+        "certified",
+        CertifiedPlanner,
+        lambda task, _, settings, edits, seed: CertifiedPlanner(task, settings, edits),
+        lambda task, _, settings, edits, seed: CertifiedPlanner(task, settings, edits, explore=False),
+        model="proposal",
+        can_replay=True,
+        makes_certificates=True,
+    ),
+    "portfolio": AlgorithmSpec(
+        "portfolio",
+        PortfolioPlanner,
+        _portfolio,
+        None,
+        model="arms",
+        takes_systems=True,
+        takes_changes=False,
+        tries_candidates=True,
+        ignores_horizon=False,
+    ),
+    "psrl": _paper_spec("psrl", "extended", entropy=False),
+    "er-psrl": _paper_spec("er-psrl", "entropy", entropy=True),
+    "baseline": AlgorithmSpec(
+        "baseline",
+        BaselinePlanner,
+        lambda task, *_: BaselinePlanner(task),
+        None,
+        takes_systems=True,
+        takes_changes=False,
+        ignores_horizon=False,
+    ),
+}
 
 
 def algorithm_spec(algorithm: Algorithm) -> AlgorithmSpec:
@@ -141,39 +173,9 @@ def why_episodes_are_fixed(algorithm: Algorithm, settings: Settings) -> str | No
     return None if fitted else spec.fixed_episodes
 
 
-ALGORITHMS = {
-    "certified": AlgorithmSpec(
-        CertifiedPlanner,
-        lambda task, _, settings, edits, seed: CertifiedPlanner(task, settings, edits),
-        lambda task, _, settings, edits, seed: CertifiedPlanner(task, settings, edits, explore=False),
-        ("lp_solver", *PLANNING),
-        model="proposal",
-        can_replay=True,
-        makes_certificates=True,
-    ),
-    "portfolio": AlgorithmSpec(
-        PortfolioPlanner,
-        _portfolio,
-        None,
-        ("lp_solver", "route", "bonus_scale", "arm_limit", "rehearsal"),
-        model="arms",
-        takes_systems=True,
-        takes_changes=False,
-        tries_candidates=True,
-        ignores_horizon=False,
-    ),
-    "psrl": _paper_spec("psrl", "extended", entropy=False),
-    "er-psrl": _paper_spec("er-psrl", "entropy", entropy=True),
-    "baseline": AlgorithmSpec(
-        BaselinePlanner,
-        lambda task, *_: BaselinePlanner(task),
-        None,
-        (),
-        takes_systems=True,
-        takes_changes=False,
-        ignores_horizon=False,
-    ),
-}
+def makes_certificates(algorithm: Algorithm, settings: Settings) -> bool:
+    spec = algorithm_spec(algorithm)
+    return chosen_gate(settings, spec.gate).guarantee is Guarantee.CERTIFIED if spec.gate else spec.makes_certificates
 
 
 def is_shipped(algorithm: Algorithm | None) -> bool:
@@ -192,7 +194,7 @@ def algorithm_solving(model: str) -> str:
 
 
 def disclosed_task(problem: Problem, algorithm: Algorithm) -> Task:
-    """All that a planner is given. The paper's method takes the baseline's risk p_s as known."""
+    """Return all that a planner is given. The paper's method takes the baseline's risk p_s as known."""
     risk, _ = baseline_risk(problem)
     return replace(problem.task, baseline_risk=risk) if algorithm_spec(algorithm).needs_baseline_risk else problem.task
 
@@ -225,7 +227,7 @@ def offline_planner(
 def checked_settings(
     command: Command, algorithm: Algorithm, problem: Problem, settings: Settings, changes: Changes
 ) -> Settings:
-    """With the route that will be taken."""
+    """Refuse what the algorithm cannot do, warn of settings that have no effect, and choose the route."""
     spec, task = algorithm_spec(algorithm), problem.task
     name = algorithm if isinstance(algorithm, str) else "your planner"
     if not spec.takes_systems:

@@ -1,20 +1,20 @@
-"""The settings of a config file, and the flags that override them."""
+"""Read and check the settings: the defaults, under a config file, under the arguments."""
 
 import math
-import operator
 import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeAlias
 
-from pydantic import AfterValidator, BeforeValidator, Field, JsonValue
+from pydantic import AfterValidator, BeforeValidator, Field, JsonValue, create_model
 
 from psrl_pyomo.errors import InputError, listing, logger
 from psrl_pyomo.files.documents import Schema, read_document, validate
 from psrl_pyomo.files.functions import load_reference
 from psrl_pyomo.mdp.names import parse_number
 from psrl_pyomo.mdp.task import Task
-from psrl_pyomo.planning.routes import DEFAULT_ROUTE, ROUTES, Route
+from psrl_pyomo.planning.declared_settings import SETTINGS, TYPES
+from psrl_pyomo.planning.routes import ROUTES, Route
 from psrl_pyomo.solvers.catalogue import Solvers, require_known_name
 from psrl_pyomo.storage import PathLike, located
 
@@ -52,13 +52,8 @@ def _radius_scale(value: Any) -> Any:
     raise ValueError("Give `auto`, or a factor of 0 or more such as 0.01")
 
 
-def _unset(value: Any) -> bool:
-    """Say whether to leave a key out of stored settings, so that a new setting changes no fingerprint."""
-    return value is None or value == {}
-
-
 def _plain(value: Any) -> Any:
-    """A planner's parameter, which is stored with its run."""
+    """Make a planner's parameter fit to be stored as JSON."""
     if isinstance(value, float) and not math.isfinite(value):
         raise ValueError("Give a finite number")
     if isinstance(value, tuple):
@@ -72,34 +67,29 @@ def _route(name: str) -> str:
     return name
 
 
-class Learning(Schema):
-    """The `[learning]` table. No setting can shrink a radius or an interval that a guarantee rests on.
+# The settings whose stored type is narrower than their argument's.
+CHECKED_TYPES = {
+    "replan": Annotated[Literal["every", "auto"] | float, BeforeValidator(_replan)],
+    "bonus_scale": float,
+    "gate": Literal["radii", "certificate", "none"] | None,
+    "route": Annotated[str, AfterValidator(_route)],
+    "radius_scale": Annotated[Literal["auto"] | float | None, BeforeValidator(_radius_scale)],
+    "parameters": dict[str, Annotated[JsonValue, BeforeValidator(_plain)]],
+}
 
-    Attributes:
-        replan: "every" episode, or when some pair's count has grown by this factor. The default, "auto", is "every" for
-            the paper's two as printed. For others it is 1.1, with at least 1% more episodes between plans.
-        bonus_scale: A factor on the exploration bonus, by default 1. It changes no radius and no interval.
-        step_limit: It cuts an episode. By default 10,000, or 100 t_max if that is more.
-        route: The way to a solver. By default it goes by the model's size.
-        arm_limit: The largest bound that an arm of a portfolio's final policy may have. By default p on a system. On a
-            table any proved arm may join, as the optimum often mixes in a risky one.
-        gate: "radii", "certificate" or "none", for the paper's learners and your own planner.
-        radius_scale: A factor on the model's radii, or "auto".
-        rehearsal: Whether the portfolio learner keeps no limit, and proves only its final policy.
-        parameters: A table of keyword arguments for your own planner or a rival.
-    """
 
-    replan: Annotated[Literal["every", "auto"] | float, BeforeValidator(_replan)] = "auto"
-    bonus_scale: float = Field(default=1.0, ge=0)
-    step_limit: int | None = Field(default=None, ge=1)
-    route: Annotated[str, AfterValidator(_route)] = DEFAULT_ROUTE.name
-    arm_limit: float | None = Field(default=None, ge=0, le=1, exclude_if=_unset)
-    gate: Literal["radii", "certificate", "none"] | None = Field(default=None, exclude_if=_unset)
-    radius_scale: Annotated[Literal["auto"] | float | None, BeforeValidator(_radius_scale)] = Field(
-        default=None, exclude_if=_unset
-    )
-    rehearsal: bool = Field(default=False, exclude_if=operator.not_)
-    parameters: dict[str, Annotated[JsonValue, BeforeValidator(_plain)]] = Field(default={}, exclude_if=_unset)
+def _field(name: str) -> Any:
+    setting = SETTINGS[name]
+    unstored = None if setting.always_stored else lambda value: value == setting.default
+    field = Field(default=setting.default, ge=setting.least, le=setting.most, exclude_if=unstored)
+    return CHECKED_TYPES.get(name, TYPES[name]), field
+
+
+LEARNING_KEYS = [name for name in SETTINGS if name not in ("lp_solver", "nlp_solver")]  # Those are in `[solvers]`.
+Learning: Any = create_model("Learning", __base__=Schema, **{name: _field(name) for name in LEARNING_KEYS})
+Learning.__doc__ = "The `[learning]` table.\n\nAttributes:\n" + "".join(
+    f"    {name}: {SETTINGS[name].help}\n" for name in LEARNING_KEYS
+)
 
 
 class Settings(Schema):
@@ -122,7 +112,7 @@ class Settings(Schema):
         return self.model_copy(update={"learning": self.learning.model_copy(update={"route": name})})
 
     def routed(self, model: str | None, task: Task, changed: bool) -> "Settings":
-        """With this model's preferred route, unless a route is named, or a solver that it would not use."""
+        """Choose this model's preferred route, unless a route is named, or a solver that it would not use."""
         if self.names_route:
             return self
         names_solver = bool(self.solvers.model_fields_set & {"lp", "options"})
@@ -133,7 +123,7 @@ class Settings(Schema):
         return self
 
     def unusual(self) -> list[str]:
-        """The arguments whose settings are not the defaults."""
+        """List the arguments whose settings are not the defaults."""
         names = [f"{key}_solver" for key in ("lp", "nlp") if getattr(self.solvers, key) != getattr(Solvers(), key)]
         return names + [key for key, usual in Learning() if getattr(self.learning, key) != usual]
 
@@ -162,7 +152,7 @@ def name_idle(settings: Iterable[str], where: str) -> None:
 def read_settings(
     config: ConfigLike = None, *, lp_solver: str | None = None, nlp_solver: str | None = None, **learning: Any
 ) -> Settings:
-    """The defaults, under a config file or dict, under the arguments that are not None."""
+    """Read the defaults, under a config file or dict, under the arguments that are not None."""
     with located(config if isinstance(config, PathLike) else "the settings"):
         document = read_document(config, toml=True) if isinstance(config, PathLike) else config
         merged = validate(Settings, document or {}).model_dump(exclude_unset=True)
