@@ -15,8 +15,8 @@ from scipy.stats import binom
 
 import psrl_pyomo as psrl
 from psrl_pyomo.files.functions import loaded_function
-from psrl_pyomo.playing.spaces import make_environment
-from psrl_pyomo.playing.systems import SystemEnvironment
+from psrl_pyomo.playing.live import SystemEnvironment
+from psrl_pyomo.playing.make_env import make_environment
 
 FRESH_EPISODES, FRESH_SEEDS, SAMPLED = 3000, 2**31, 10
 

@@ -25,7 +25,7 @@ from psrl_pyomo.planning.known import SolveResult, merged_policy
 from psrl_pyomo.planning.planner import warn_of_crashing
 from psrl_pyomo.planning.settings import Changes, ConfigLike, CustomizeLike, ModelLike, name_idle, read_settings
 from psrl_pyomo.planning.solving import RoutedSolver
-from psrl_pyomo.playing.spaces import time_limit_of
+from psrl_pyomo.playing.make_env import time_limit_of
 from psrl_pyomo.storage import (
     TEXT_TABLES,
     PathLike,

@@ -14,8 +14,9 @@ from psrl_pyomo.mdp.names import Vocabulary
 from psrl_pyomo.mdp.portable.readings import flat
 from psrl_pyomo.mdp.relabelling import GOAL_END, UNSAFE_END, matching_rules, refuse_unknown_names
 from psrl_pyomo.mdp.space import CONTINUE, UNSAFE_PREFIX
+from psrl_pyomo.playing.make_env import make_environment
 from psrl_pyomo.playing.recorder import action_mask, unpacked
-from psrl_pyomo.playing.spaces import make_environment, members, value_name
+from psrl_pyomo.playing.spaces import members, value_name
 
 ACTION_NAMES = {
     "FrozenLakeEnv": ["left", "down", "right", "up"],

@@ -171,3 +171,24 @@ def _is_fresh(generator: Any, seed: int) -> bool:
 
 def _table(twister: Any) -> list[int]:
     return list((twister.getstate() if isinstance(twister, random.Random) else twister.get_state())[1][:8])
+
+
+FEISTEL_ROUNDS = 6
+
+
+class ResetSeeds:
+    """A seed for each episode, by a keyed permutation of 32 bits.
+
+    Many environments take no more, and random ones that short would soon repeat. Nor may they go up in even steps, as a
+    simulator may take `seed % N`.
+    """
+
+    def __init__(self, seed: int) -> None:
+        self._keys = np.random.SeedSequence([seed, 3]).generate_state(FEISTEL_ROUNDS, np.uint64).tolist()
+
+    def __call__(self, episode: int) -> int:
+        left, right = divmod(episode % 2**32, 2**16)
+        for key in self._keys:
+            mixed = (right ^ key) * 0x9E3779B97F4A7C15 % 2**64
+            left, right = right, left ^ ((mixed ^ mixed >> 32) * 0xBF58476D1CE4E5B9 % 2**64 >> 48)
+        return left << 16 | right

@@ -11,8 +11,12 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
+
 from psrl_pyomo.errors import ContradictionError, InputError, PsrlError, describe_exception
 from psrl_pyomo.mdp.episodes import Episodes, Needs
+from psrl_pyomo.mdp.playable import Portfolio
+from psrl_pyomo.mdp.space import Floats, Ints
 
 AGAIN = 1.0  # Seconds until the next try, if the user's code swallows the first.
 
@@ -128,3 +132,19 @@ class Owed(NamedTuple):
 
 def _code(name: str) -> int:
     return zlib.crc32(name.encode())
+
+
+def arm_draws(seed: int, first: int, episodes: int) -> Floats:
+    """A number for each episode that depends on the seed and that episode alone, and on none of its other draws."""
+    bits = np.random.Philox(np.random.SeedSequence([seed, 1]))
+    return np.random.Generator(bits.advance(first)).random((episodes, 4))[:, 0]
+
+
+def drawn_parts(policy: Portfolio, seed: int, first: int, episodes: int, journal: Journal | None) -> Ints:
+    """Draw the part that plays each episode. One that the journal owes goes to the arm that failed in it."""
+    drawn = policy.draw(arm_draws(seed, first, episodes))
+    for episode, owed in journal.owed.items() if journal else ():
+        own = [at for at, part in enumerate(policy.parts) if owed.was_played_by(policy.names[part.arm])]
+        if own and first <= episode < first + episodes:
+            drawn[episode - first] = own[0]
+    return drawn

@@ -35,10 +35,9 @@ from psrl_pyomo.mdp.task import SystemTask, Task
 from psrl_pyomo.planning.settings import Changes, Settings, name_idle
 from psrl_pyomo.playing.binding import described_environment
 from psrl_pyomo.playing.environment import Environment
-from psrl_pyomo.playing.live import LiveEnvironment
+from psrl_pyomo.playing.live import LiveEnvironment, SystemEnvironment
+from psrl_pyomo.playing.parallel_search import Gate, Spreading
 from psrl_pyomo.playing.simulator import HorizonSimulator, Mixing, Simulator
-from psrl_pyomo.playing.spreading import Gate, Spreading
-from psrl_pyomo.playing.systems import SystemEnvironment
 from psrl_pyomo.proofs.assumptions import assumed_checks
 from psrl_pyomo.proofs.certificate import Provenance
 from psrl_pyomo.storage import read_text

@@ -17,7 +17,7 @@ from psrl_pyomo.mdp.playable import Controller, Playable, Portfolio
 from psrl_pyomo.mdp.problem import TableProblem
 from psrl_pyomo.mdp.space import Floats, Ints, Mask
 from psrl_pyomo.mdp.table_policies import Policy, StepPolicy, Tables
-from psrl_pyomo.playing.environment import AbortedEpisode, Journal
+from psrl_pyomo.playing.environment import AbortedEpisode, Journal, drawn_parts
 from psrl_pyomo.playing.live import LiveEnvironment
 
 LAYER = 16  # Random numbers come in runs of this many for each episode.
@@ -202,22 +202,6 @@ class _Draw:
 
     def __call__(self, random: np.random.Generator) -> int:
         return self._states[bisect_right(self._edges, random.random() * self._edges[-1], hi=len(self._edges) - 1)]
-
-
-def arm_draws(seed: int, first: int, episodes: int) -> Floats:
-    """A number for each episode that depends on the seed and that episode alone, and on none of its other draws."""
-    bits = np.random.Philox(np.random.SeedSequence([seed, 1]))
-    return np.random.Generator(bits.advance(first)).random((episodes, 4))[:, 0]
-
-
-def drawn_parts(policy: Portfolio, seed: int, first: int, episodes: int, journal: Journal | None) -> Ints:
-    """Draw the part that plays each episode. One that the journal owes goes to the arm that failed in it."""
-    drawn = policy.draw(arm_draws(seed, first, episodes))
-    for episode, owed in journal.owed.items() if journal else ():
-        own = [at for at, part in enumerate(policy.parts) if owed.was_played_by(policy.names[part.arm])]
-        if own and first <= episode < first + episodes:
-            drawn[episode - first] = own[0]
-    return drawn
 
 
 TableEnvironment = Simulator | HorizonSimulator | LiveEnvironment

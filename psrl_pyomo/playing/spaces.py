@@ -1,11 +1,7 @@
 """Making a Gymnasium environment, and naming what it shows in a problem's terms."""
 
-import ast
-import importlib
-import importlib.util
 import itertools
 import math
-import sys
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
@@ -13,76 +9,26 @@ from functools import cache
 from itertools import product
 from operator import le
 from pathlib import Path
-from types import FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
-import psutil
 
-from psrl_pyomo.errors import InputError, describe_exception, logger
-from psrl_pyomo.files.sources import local_module, module_search
-from psrl_pyomo.mdp.portable.holdings import codes_within
+from psrl_pyomo.errors import InputError, logger
 from psrl_pyomo.mdp.problem import Problem
 from psrl_pyomo.mdp.space import Floats
 from psrl_pyomo.mdp.system_policies import FunctionPolicy
 from psrl_pyomo.mdp.task import System
-from psrl_pyomo.playing.vectors import as_single
+from psrl_pyomo.playing.make_env import make_environment
 from psrl_pyomo.playing.wrappers import package_versions
-from psrl_pyomo.storage import read_text
 
 MAX_MEMBERS = 1_000_000
-FEISTEL_ROUNDS = 6
 
-_seen: dict[str, tuple[ModuleType, Path, str]] = {}  # By name: the module, its file, and the text that it stood for.
 
 ACTION_LEVELS = {1: 5, 2: 3, 3: 3}  # Along each dimension of a Box of actions.
 MAX_READING = 1e30  # Single precision ends soon after.
 MAX_ACTIONS = 32  # Beyond this a model over cells is too large to solve often.
 SHORT = 32  # Up to this many numbers, plain Python tests them sooner than NumPy.
 NUMBERED = {"shape": [], "low": [0], "high": [math.inf], "dtype": "int64"}  # The actions of a table.
-
-
-def make_environment(spec: Mapping[str, Any], folder: Path = Path()) -> Any:
-    """The environment with a Gymnasium id, or from `module:factory` or `FILE.py:factory`, here or in `folder`."""
-    try:
-        import gymnasium
-    except ImportError:
-        raise InputError("this needs Gymnasium. Install it with `pip install gymnasium`.") from None
-    name, args = spec["id"], spec.get("args", {})
-    module, _, factory = name.rpartition(":")
-    path = local_module(module, folder)
-    module, folders = module_search(module, folder)
-    places = list(map(str, folders))
-    sys.path += places
-    try:
-        if path is not None:
-            load_as_written(module, path)
-        if module and factory.isidentifier() and hasattr(found := importlib.import_module(module), factory):
-            return as_single(getattr(found, factory)(**args))
-        return gymnasium.make(name, **args)
-    except InputError:
-        raise
-    except (Exception, SystemExit) as error:
-        cause = (
-            str(error).rstrip(".")
-            if isinstance(error, ImportError | gymnasium.error.Error)
-            else describe_exception(error)
-        )
-        raise InputError(f"the environment {name!r} could not be made: {cause}. Check its id and args.") from error
-    finally:
-        for place in places:
-            sys.path.remove(place)
-
-
-def time_limit_of(spec: Mapping[str, Any]) -> int | None:
-    """The steps after which an environment truncates, as far as that is known without running any user's code."""
-    if limit := spec.get("args", {}).get("max_episode_steps") or spec.get("time_limit"):
-        return limit if isinstance(limit, int) and limit > 0 else None
-    try:
-        from gymnasium import registry
-    except ImportError:
-        return None
-    return getattr(registry.get(spec["id"]), "max_episode_steps", None)
 
 
 def members(space: Any, role: str) -> list[Any]:
@@ -124,64 +70,6 @@ def value_name(value: Any) -> str:
     if isinstance(value, tuple | list) or np.ndim(value):
         return "_".join(map(value_name, value))
     return str(int(value))
-
-
-class ResetSeeds:
-    """A seed for each episode, by a keyed permutation of 32 bits.
-
-    Many environments take no more, and random ones that short would soon repeat. Nor may they go up in even steps, as a
-    simulator may take `seed % N`.
-    """
-
-    def __init__(self, seed: int) -> None:
-        self._keys = np.random.SeedSequence([seed, 3]).generate_state(FEISTEL_ROUNDS, np.uint64).tolist()
-
-    def __call__(self, episode: int) -> int:
-        left, right = divmod(episode % 2**32, 2**16)
-        for key in self._keys:
-            mixed = (right ^ key) * 0x9E3779B97F4A7C15 % 2**64
-            left, right = right, left ^ ((mixed ^ mixed >> 32) * 0xBF58476D1CE4E5B9 % 2**64 >> 48)
-        return left << 16 | right
-
-
-def load_as_written(name: str, path: Path) -> None:
-    text, path, module = read_text(path), path.resolve(), sys.modules.get(name)
-    if module is not None and _seen.get(name) == (module, path, text):
-        return
-    is_new = module is not None and _seen.get(name, (None,))[0] is not module
-    if module is not None and is_new and Path(module.__dict__.get("__file__") or "").resolve() == path:
-        _refuse_stale(module, path, text)  # The user imported it, and may have set things in it.
-    else:
-        module = _fresh_module(name, path, text)
-    _seen[name] = module, path, text
-
-
-def _fresh_module(name: str, path: Path, text: str) -> ModuleType:
-    """From the text, as cached bytecode misses an edit of the same size within a second."""
-    spec = importlib.util.spec_from_file_location(name, path)
-    assert spec is not None
-    module = sys.modules[name] = importlib.util.module_from_spec(spec)
-    try:
-        exec(compile(text, str(path), "exec"), module.__dict__)
-    except BaseException:
-        del sys.modules[name]
-        raise
-    return module
-
-
-def _refuse_stale(module: ModuleType, path: Path, text: str) -> None:
-    if path.stat().st_mtime < psutil.Process().create_time():
-        return
-    written = set(codes_within(compile(text, str(path), "exec")))
-    own = [item for item in vars(module).values() if getattr(item, "__module__", None) == module.__name__]
-    members = [*own, *(member for item in own if isinstance(item, type) for member in vars(item).values())]
-    codes = [item.__code__ for item in members if isinstance(item, FunctionType)]
-    stale = any(code.co_filename == module.__file__ and code not in written for code in codes)
-    for node in ast.parse(text).body:
-        if isinstance(node, ast.Assign) and isinstance(node.value, ast.Constant):
-            stale |= vars(module).get(ast.unparse(node.targets[0]), node.value.value) != node.value.value
-    if stale:
-        raise InputError(f"{path} is not as it was when you imported it. Reload the module, or start Python again.")
 
 
 def space_document(space: Any) -> dict[str, Any]:

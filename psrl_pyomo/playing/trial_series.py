@@ -22,7 +22,7 @@ from psrl_pyomo.mdp.episodes import Draws
 from psrl_pyomo.mdp.means import RunningMean
 from psrl_pyomo.mdp.task import SystemTask, TableTask, Task
 from psrl_pyomo.playing.binding import described_environment
-from psrl_pyomo.playing.spaces import ResetSeeds
+from psrl_pyomo.playing.draws import ResetSeeds
 from psrl_pyomo.playing.trial_workers import OWN_GENERATOR, SAMPLE, NextBlock, unseeded
 from psrl_pyomo.playing.trials import UNSAFE, Block, Outcome, Rules, Subject
 from psrl_pyomo.proofs.alarms import StartWatch, fate_words

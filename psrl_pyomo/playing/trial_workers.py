@@ -22,8 +22,8 @@ from psrl_pyomo.mdp.episodes import Draws
 from psrl_pyomo.mdp.playable import Playable
 from psrl_pyomo.mdp.problem import Problem
 from psrl_pyomo.mdp.randomness import generators_restored
-from psrl_pyomo.playing.spaces import ResetSeeds
-from psrl_pyomo.playing.systems import SystemEnvironment
+from psrl_pyomo.playing.draws import ResetSeeds
+from psrl_pyomo.playing.live import SystemEnvironment
 from psrl_pyomo.playing.trials import Block, Outcome, Rig, Rules, Subject, load_subject
 from psrl_pyomo.workers import LostError, Pool
 

@@ -35,11 +35,10 @@ from psrl_pyomo.mdp.randomness import steer
 from psrl_pyomo.mdp.system_policies import FunctionPolicy, is_bare_function
 from psrl_pyomo.mdp.task import SystemTask
 from psrl_pyomo.playing.binding import bound_system
+from psrl_pyomo.playing.draws import ResetSeeds
 from psrl_pyomo.playing.environment import Clock, Overdue
-from psrl_pyomo.playing.live import LiveEnvironment
+from psrl_pyomo.playing.live import LiveEnvironment, SystemEnvironment
 from psrl_pyomo.playing.simulator import ModelEnvironment
-from psrl_pyomo.playing.spaces import ResetSeeds
-from psrl_pyomo.playing.systems import SystemEnvironment
 
 UNSAFE = "unsafe"
 MARKED = 48  # Episode n is marked with the chance MARKED / n, so that the least seeds of any series have marks.

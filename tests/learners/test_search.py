@@ -16,7 +16,7 @@ from trial_systems import save_linear
 import psrl_pyomo as psrl
 from psrl_pyomo.learners.portfolio.search import Evolution
 from psrl_pyomo.mdp.learnt_policies import CorrectedPolicy
-from psrl_pyomo.playing import spreading
+from psrl_pyomo.playing import parallel_search
 
 
 def learn(problem, episodes, **keys):
@@ -210,7 +210,7 @@ if any(frame.function == "_play_share" for frame in inspect.stack(0)):
 
 
 def test_workers_change_nothing_and_one_that_is_lost_is_done_without(monkeypatch, caplog):
-    monkeypatch.setattr(spreading, "WORTHWHILE_SECONDS", 0)
+    monkeypatch.setattr(parallel_search, "WORTHWHILE_SECONDS", 0)
     learn(problem := throttle(WORKER), 600, rehearsal=True, workers=1, out="alone")
     assert not Path("hired").exists()
     learn(problem, 600, rehearsal=True, workers=2, out="shared")

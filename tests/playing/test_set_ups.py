@@ -24,9 +24,8 @@ import psrl_pyomo as psrl
 from psrl_pyomo.learners.loop import UNREPEATED
 from psrl_pyomo.mdp.playable import Portfolio
 from psrl_pyomo.mdp.system_policies import FunctionPolicy
-from psrl_pyomo.playing.environment import Journal
-from psrl_pyomo.playing.simulator import drawn_parts
-from psrl_pyomo.playing.spaces import ResetSeeds
+from psrl_pyomo.playing.draws import ResetSeeds
+from psrl_pyomo.playing.environment import Journal, drawn_parts
 
 pytestmark = pytest.mark.safety
 

@@ -19,7 +19,7 @@ from psrl_pyomo.mdp.system_policies import FunctionPolicy
 from psrl_pyomo.mdp.task import SystemTask
 from psrl_pyomo.playing.binding import bound_system
 from psrl_pyomo.playing.environment import Journal
-from psrl_pyomo.playing.systems import SystemEnvironment, Turn
+from psrl_pyomo.playing.live import SystemEnvironment, Turn
 from psrl_pyomo.workers import Pool
 
 WORTHWHILE_SECONDS = 2.0  # Of such episodes, before workers start. They take about a second to do so.
