@@ -1,4 +1,4 @@
-"""What a certificate takes for granted, in the words that it is printed with."""
+"""Word what a certificate takes for granted. The verifier looks for these very words, so never reword them."""
 
 import math
 import re
@@ -26,7 +26,6 @@ COUNTED_START = "Episodes draw their start independently, as did the logged ones
 
 
 def markov_assumptions(task: TableTask) -> list[str]:
-    """The verifier looks for these very words in a stored certificate, so they may never be reworded."""
     start = EXACT_START if task.start_episodes is None else COUNTED_START
     return [*ASSUMPTIONS, start, *([STATES_FROM_LOG] if task.states_from_log else [])]
 
@@ -144,6 +143,6 @@ def horizon_assumptions(task: Task) -> list[str]:
 
 
 def ending_assumptions(task: Task) -> list[str]:
-    """Where a played episode stops. A system has no goal states, so its environment says."""
+    """Say where a played episode stops. A system has no goal states, so its environment says."""
     stated = horizon_assumptions(task)
     return stated if isinstance(task, TableTask) or stated else [OWN_ENDS]

@@ -1,4 +1,4 @@
-"""A claim about a policy's risk, with what proves it."""
+"""Define a certificate, its verdict, and what each kind of evidence must do to make and verify one."""
 
 import hashlib
 import math
@@ -69,7 +69,7 @@ class Certificate(Shown):
         return {limit.name: bound for limit, bound in zip(self.task.limits, self.limit_bounds, strict=False)}
 
     def broken_limit(self) -> str | None:
-        """The name of a further limit whose stated bound is above its p."""
+        """Name a further limit whose stated bound is above its p."""
         stated = zip(self.task.limits, self.limit_bounds, strict=False)
         return next((limit.name for limit, bound in stated if not bound <= limit.p), None)
 
@@ -80,7 +80,7 @@ class Certificate(Shown):
         return self.risk_bound <= self.task.p and covers_all and self.broken_limit() is None
 
     def verdict_on_limit(self, *, must_fit: bool = True) -> "Verdict":
-        """The last step for every kind, once the bound itself is proved."""
+        """Check that the proved bound is within p, and that the policy can be played."""
         bound, p = self.risk_bound, self.task.p
         if not bound <= p:
             return Verdict(False, bound, f"the bound {bound:.12g} is above p = {p:.12g}")
@@ -142,12 +142,9 @@ class Verdict(Shown):
 
 
 def mixture_bound(weights: Sequence[float], bounds: Sequence[float]) -> float:
-    """Σ w u / Σ w, rounded up."""
+    """Compute Σ w u / Σ w, rounded up."""
     total = math.fsum(weight * bound for weight, bound in zip(weights, bounds, strict=True))
     return min(total / math.fsum(weights) * (1 + 1e-12), 1.0)
-
-
-Proof = TypeVar("Proof", bound=Certificate)
 
 
 @dataclass(frozen=True)
@@ -203,7 +200,7 @@ class RanOut:
 
 @dataclass(frozen=True)
 class Attempt:
-    """The certificate's bound may be above p. `growth` guesses how many times the data would do."""
+    """A try at a proof, whose bound may be above p. `growth` guesses how many times the data would do."""
 
     evidence: str
     least_bound: float | None
@@ -213,7 +210,12 @@ class Attempt:
     ran_out: list[RanOut] | None = None
 
 
+Proof = TypeVar("Proof", bound=Certificate)
+
+
 class Evidence(ABC, Generic[Proof]):
+    """A kind of certificate: how it is proved, verified, read, written and shown."""
+
     name: ClassVar[str]
     keys: ClassVar[tuple[str, ...]]  # Those that it adds to a certificate's file.
     optional_keys: ClassVar[tuple[str, ...]] = ()
@@ -238,7 +240,7 @@ class Evidence(ABC, Generic[Proof]):
         return None
 
     def prove(self, request: Request) -> Attempt:
-        """Nothing that it returns counts until `verify` has passed it."""
+        """Search for a proof. Nothing that it returns counts until `verify` has passed it."""
         raise NotImplementedError
 
     @abstractmethod
@@ -246,11 +248,11 @@ class Evidence(ABC, Generic[Proof]):
 
     @abstractmethod
     def assumptions(self, certificate: Proof) -> list[str]:
-        """A stored certificate must state these, so they may never be reworded."""
+        """List what a stored certificate must state. These may never be reworded."""
 
     @abstractmethod
     def read(self, document: Document, task: Any, policy: Any, bound: float) -> Proof:
-        """The task and the policy have passed `misfit`."""
+        """Read its own keys. The task and the policy have passed `misfit`."""
 
     @abstractmethod
     def write(self, certificate: Proof) -> Document: ...
@@ -265,7 +267,7 @@ def require_name(document: Document, key: str, known: str) -> None:
 
 
 def growth_needed(could_plan: Callable[[Counts, float], bool], counts: Counts) -> float | None:
-    """About how many times this data would give a plan. None if no amount of the same kind would."""
+    """Guess how many times this data would give a plan. None if no amount of the same kind would."""
     low, high = 1.0, min(MAX_GROWTH, MAX_VISITS / 2 / max(counts.visits.max(), 1))
     if high <= low or not could_plan(counts, high):
         return None
@@ -276,14 +278,14 @@ def growth_needed(could_plan: Callable[[Counts, float], bool], counts: Counts) -
 
 
 def grown_task(task: TableTask, growth: float) -> TableTask:
-    """A longer log has more starts too."""
+    """Give the task of a longer log, which has more starts too."""
     if task.start_episodes is None:
         return task
     return replace(task, start_episodes=task.start_episodes * min(round(growth), MAX_VISITS // task.start_episodes))
 
 
 def growth_by_bound(bound: float, floor: float, p: float) -> float | None:
-    """The bound's excess over the risk shrinks as the data's square root, or near a risk of 0 as the data."""
+    """Guess the growth needed. The bound's excess shrinks as the data's square root, or near 0 as the data."""
     if floor >= p:
         return None
     ratio = (bound - floor) / (p - floor)

@@ -1,4 +1,4 @@
-"""The check of a certificate of the kind `intervals`. It takes its intervals from `limits.py`.
+"""Verify evidence by intervals.
 
 Claim: if W ≥ 0, with W = 1 on unsafe and 0 on goal states, and every living state x with W(x) < 1 has
 
@@ -79,7 +79,7 @@ def _verify_risk(certificate: IntervalCertificate) -> Verdict:
 
 
 def _step_fault(intervals: Intervals, weights: Floats, w: Floats, next_w: Floats) -> tuple[Mask, str] | None:
-    """The states at which one table's inequality fails, and why."""
+    """Find the states at which one table's inequality fails, and why."""
     state, size, rows = intervals.row_state, len(w), len(intervals.unseen)
     total = sum_by(state, np.where(weights >= 0, weights, np.nan), size)
     if (failing := ~(np.abs(total - 1) <= 1e-9)).any():
@@ -108,7 +108,7 @@ def policy_bound(task: TableTask, intervals: Intervals, policy: Playable, w: Flo
 
 
 def start_bound(task: TableTask, intervals: Intervals, w: Floats) -> float:
-    """Σ μ W, rounded up. `Task` has checked that μ is a distribution on the living states."""
+    """Compute Σ μ W, rounded up. `Task` has checked that μ is a distribution on the living states."""
     if intervals.start is not None:
         return min(float(_worst_step(intervals.start, outcome_values(w))[0]) + UNDERFLOW, 1.0)
     start = task.start[task.space.living]
@@ -116,7 +116,7 @@ def start_bound(task: TableTask, intervals: Intervals, w: Floats) -> float:
 
 
 def _worst_step(intervals: Intervals, values: Floats) -> Floats:
-    """An upper bound on each row's maximum. For any number τ, and any distribution Q in the intervals,
+    """Bound each row's maximum from above. For any number τ, and any distribution Q in the intervals,
 
         Σ Q W  =  τ + Σ Q (W − τ)  ≤  τ + Σ upper (W − τ)⁺ − Σ lower (τ − W)⁺.
 
@@ -137,7 +137,7 @@ def _worst_step(intervals: Intervals, values: Floats) -> Floats:
 
 
 def _up(value: Any, terms: Any) -> Floats:
-    """Above the exact value of a sum of `terms` non-negative terms, each from a few operations."""
+    """Round above the exact value of a sum of `terms` non-negative terms, each from a few operations."""
     return value * (1 + (terms + 8) * EPS)
 
 
@@ -185,7 +185,7 @@ def respond(intervals: Intervals, values: Floats) -> Response:
 
 
 class LimitTask:
-    """`task` has the nodes of the phases as its living states, and after them the limit's end and the other ends."""
+    """A further limit as a risk. Its states are the phases' nodes, then the limit's end, and the other ends."""
 
     def __init__(self, whole: TableTask, number: int) -> None:
         self._phases, self._limit = phases_of(whole.space), whole.limits[number]

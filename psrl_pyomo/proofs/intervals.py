@@ -1,4 +1,4 @@
-"""Evidence from an interval for each move. It is about any policy, even one that was chosen on the same data."""
+"""Evidence by intervals: make, read and write a bound on any policy, even one chosen on the same data."""
 
 from functools import partial
 from typing import Any

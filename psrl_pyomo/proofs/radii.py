@@ -1,4 +1,4 @@
-"""The paper's confidence radii."""
+"""Compute the paper's confidence radii, and bound a policy's risk by them."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -32,7 +32,7 @@ class Moves:
         self.unlisted = self.unlisted_into(np.ones(space.n_states, dtype=bool))
 
     def covering(self, counts: Counts) -> "Moves":
-        """A list of the same kind, with each move of these counts."""
+        """Make a list of the same kind, with each move of these counts."""
         if self._seen is None or self._seen is counts.keys:
             return self
         return Moves(self.task, self.episodes, counts.keys)
@@ -143,7 +143,7 @@ def surely_infeasible(radii: Radii) -> bool:
 
 
 def infeasible_until(radii: Radii, visits: Floats) -> Floats | None:
-    """Visit counts below which the model stays infeasible, whatever the new steps turn out to be."""
+    """Find visit counts below which the model stays infeasible, whatever the new steps turn out to be."""
     moves = radii.moves
     for factor in LOOK_AHEAD:
         ceiling = np.ceil(np.maximum(visits * factor, visits + (factor - 1) * moves.log_term))

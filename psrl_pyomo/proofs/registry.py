@@ -1,4 +1,4 @@
-"""The kinds of evidence by name. Each has one verifier."""
+"""Find a kind of evidence by name, and verify a certificate of any kind."""
 
 import math
 from dataclasses import replace
@@ -51,7 +51,7 @@ def _fault(kind: Evidence, certificate: Certificate) -> str | None:
 
 
 def _edit(kind: Evidence, certificate: Certificate) -> str | None:
-    """A sign that its file was changed, though the proof still goes through."""
+    """Find a sign that its file was changed, though the proof still goes through."""
     stated = certificate.stated_assumptions
     if stated is not None and (missing := [one for one in kind.assumptions(certificate) if one not in stated]):
         return f"its `assumptions` leave out {missing[0]!r}"
@@ -66,7 +66,7 @@ def assumptions(certificate: Certificate) -> list[str]:
 
 
 def verified(certificate: Certificate) -> Certificate:
-    """The certificate, once the verifier has passed its bound, whether or not that is below p."""
+    """Return the certificate if its bounds are proved, even above p, and else one whose bounds are 1."""
     limits = tuple(replace(limit, p=1.0) for limit in certificate.task.limits)
     verdict = verify_certificate(replace(certificate, task=replace(certificate.task, p=1.0, limits=limits)))
     if verdict.holds:
@@ -75,7 +75,7 @@ def verified(certificate: Certificate) -> Certificate:
 
 
 def covered_steps(certificate: Certificate) -> float:
-    """Some proofs hold for every step, even where the problem has a horizon."""
+    """Count the steps that the bound covers. Some proofs hold for all, even where the problem has a horizon."""
     limited = set(horizon_assumptions(certificate.task)).intersection(assumptions(certificate))
     return certificate.task.horizon if limited and certificate.task.horizon else math.inf
 
@@ -97,7 +97,7 @@ def chosen_kind(evidence: str, task: TableTask, policy: Playable | None) -> Evid
 
 
 def refuse_own_data(kind: Evidence, chosen_by: Certificate | None, from_log: bool, counts: Counts) -> None:
-    """A kind that is asked for on the word that the policy came first must not test it on the steps that chose it."""
+    """Refuse to test a policy on the steps that chose it, by a kind that needs it to have come first."""
     if not kind.on_request:
         return
     logged = {row[:3]: row[3] for row in counts.rows()}

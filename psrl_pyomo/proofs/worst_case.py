@@ -1,4 +1,4 @@
-"""Finding W by robust policy iteration. Nothing found here counts until `verifier.py` accepts it."""
+"""Find W by robust policy iteration. Nothing found here counts until `interval_verifier.py` accepts it."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -63,7 +63,7 @@ class WorstCase:
         return self.bound(w) - float(self.task.start[self.task.space.living] @ w)
 
     def values(self, weights: Floats, guess: Floats | None = None, leak: float = LEAK) -> Floats:
-        """W for the policy that plays the living pairs with these probabilities."""
+        """Solve for the W of the policy that plays the living pairs with these probabilities."""
         size, state = self.intervals.n_living, self.intervals.row_state
         w = np.zeros(size) if guess is None else guess
         pinned = np.zeros(size, dtype=bool)
@@ -103,7 +103,7 @@ class WorstCase:
         return False
 
     def safest(self, chosen: Ints, enough: float = 0.0) -> tuple[Ints, Floats]:
-        """From a living pair at each state, the pairs of least worst-case risk, or of `enough`, and their W."""
+        """Improve a living pair at each state to the least worst-case risk, or to `enough`. Give them and their W."""
         state = self.intervals.row_state
         first = np.searchsorted(state, np.arange(self.intervals.n_living))
         w = None
@@ -128,7 +128,7 @@ class WorstCase:
         return evaluated, w
 
     def policy_values(self, policy: Playable, guess: Floats | None = None, leak: float = LEAK) -> Floats:
-        """W for a table, and for any other policy a row for each of its tables."""
+        """Solve for the W of a table, and for any other policy a row for each of its tables."""
         pairs, state = self.task.space.living_pairs, self.intervals.row_state
         if isinstance(policy, Policy):
             return self.values(policy.before[pairs], guess, leak)
@@ -141,7 +141,7 @@ class WorstCase:
         return np.array(rows[:0:-1])
 
     def certificate(self, policy: Playable, w: Floats | None = None) -> IntervalCertificate:
-        """The policy with the least bounds that pass verification, whether or not those are within their limits."""
+        """Find the least bounds that pass verification, whether or not those are within their limits."""
         found = self._risk_certificate(policy, w)
         if not self.further:
             return found

@@ -5,7 +5,7 @@ import pytest
 from pytest import approx
 
 from psrl_pyomo.proofs import alarms
-from psrl_pyomo.proofs.alarms import ODDS_FACTORS, ExcessAlarm, start_weights
+from psrl_pyomo.proofs.alarms import ODDS_FACTORS, Alarm, ExcessAlarm, first_alarm, start_weights
 from psrl_pyomo.proofs.failures import fixed_holds
 
 pytestmark = pytest.mark.safety
@@ -56,3 +56,8 @@ def test_false_alarms_stay_under_delta_where_a_repeated_fixed_test_fails():
 def test_a_long_good_history_does_not_hide_a_change():
     hits = np.random.default_rng(1).random(203_000) < np.r_[np.full(200_000, 0.02), np.full(3000, 0.1)]
     assert hits.mean() < 0.025 and 200_000 < rings(hits, 0.05, 0.01) < 202_500
+
+
+def test_the_first_alarm_is_the_earliest_and_in_a_tie_the_first_listed():
+    assert first_alarm([None, Alarm(3, "late"), Alarm(0, "worn"), Alarm(0, "start")]) == Alarm(0, "worn")
+    assert first_alarm([None]) is None

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import numpy as np
 import pytest
 from helpers import STEP_HEADER, frequencies, sampled, write
 from pytest import approx
@@ -88,3 +89,16 @@ def test_the_book_gives_each_arm_its_own_share_and_counts_all_that_it_plays():
     assert 0.2 < second.bounds[0] < 0.27 and 0.1 < second.bounds[1] < 0.15
     both = book.certificate([(first, 0.75), (second, 0.25)])
     assert both.risk_bound == approx(0.75 * first.bounds[0] + 0.25 * second.bounds[0]) and psrl.verify(both).holds
+
+
+def test_recent_failures_put_an_arm_in_doubt_though_its_present_counts_prove_p_and_no_alarm_rings():
+    task = psrl.load_problem(DASH | {"horizon": 3, "p": 0.01}).task
+    book, arm = ArmBook(task), Entry("a", task.baseline, limit_failures=[], limit_proofs=[])
+    book.join(arm)
+    book.count(arm, 10_000, 0, [])
+    good, bad = np.zeros(10_000, dtype=bool), np.arange(20) % 10 == 9
+    book.tally("a", good, good, np.zeros(len(good)))
+    assert book.refutation(arm, [good], good) is None and not book.in_doubt(arm)
+    assert book.refutation(arm, [bad], bad) is None
+    book.count(arm, len(bad), int(bad.sum()), [])
+    assert book.at_present(arm, 0, [0]).proof.bound < task.p and book.in_doubt(arm)

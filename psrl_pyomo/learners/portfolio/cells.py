@@ -1,4 +1,4 @@
-"""Proposing arms on a system whose observations are a Box, or a Tuple of numbers.
+"""Propose arms by the LP, on a grid over a system whose observations are a Box, or a Tuple of numbers.
 
 A move from a cell is a linear trend plus what the nearest seen moves of that action add to it. Its fate is that of the
 nearest arrivals. A place that nothing has come near is taken as harmless, which draws the explorer there.
@@ -19,7 +19,8 @@ from scipy.spatial import KDTree
 from psrl_pyomo.errors import InputError
 from psrl_pyomo.files.strict_policies import policy_as_written
 from psrl_pyomo.learners.portfolio.arms import Arm, Suggestion
-from psrl_pyomo.learners.portfolio.proposing import ArmProposer, PurePolicies
+from psrl_pyomo.learners.portfolio.proposing import ArmProposer
+from psrl_pyomo.learners.portfolio.tables import PurePolicies
 from psrl_pyomo.mdp.episodes import Episodes, SystemEpisodes, Trajectory
 from psrl_pyomo.mdp.playable import Playable
 from psrl_pyomo.mdp.portable.readings import flat
@@ -68,7 +69,7 @@ class CellProposer(ArmProposer):
 
     @classmethod
     def wants(cls, task: Any) -> bool:
-        """Few readings, where a policy that is far from linear can still be found."""
+        """Take systems with few readings, where a policy that is far from linear can still be found."""
         system, search = task.system, task.search
         few = system.low is not None and len(system.low) <= FEW_READINGS
         return (few or bool(system.cells)) and not search.parameters and search.start is None
@@ -109,7 +110,7 @@ class CellProposer(ArmProposer):
 
     def propose(self, counts: Counts, arms: Sequence[Arm]) -> list[Suggestion]:
         self._memory.gather()
-        grid, fine = choose_grid(self._system, self._memory)
+        grid, fine = _choose_grid(self._system, self._memory)
         self._memory.thin(grid, fine)
         self._latest = self._latest or self._policy(grid, np.full(grid.size, -1))
         wary, hopeful = self._solved(grid, fine, hopeful=False), self._solved(grid, fine, hopeful=True)
@@ -128,7 +129,7 @@ class CellProposer(ArmProposer):
         return CellPolicy(grid, table, self._actions, self._baseline, masked=self._masked)
 
     def _solved(self, grid: Grid, fine: Grid, hopeful: bool) -> list[Suggestion]:
-        if (model := cell_model(self._task, self._memory, grid, fine, hopeful, self.failure_floor)) is None:
+        if (model := _cell_model(self._task, self._memory, grid, fine, hopeful, self.failure_floor)) is None:
             return []
         task, kernel, costs, actions = model
         aims, solves = (HOPEFUL_AIMS, None) if hopeful else (WARY_AIMS, self._solves)
@@ -158,15 +159,14 @@ class CellProposer(ArmProposer):
     def restore(self, state: Any) -> None:
         self._memory.restore(state["memory"])
         self._worth, self._masked = state["worth"], state["masked"]
-        self._latest = None
         if state["latest"]:
             self._latest = cast(CellPolicy, policy_as_written(None, state["latest"], self._baseline.functions))
 
 
 class StepMemory:
-    """`moves` has rows (action, cost, observation, change), and `arrivals` rows (fate, observation).
+    """The first steps to come in each cell, whatever their outcome.
 
-    The first steps to come are kept, whatever their outcome.
+    `moves` has rows (action, cost, observation, change), and `arrivals` rows (fate, observation).
     """
 
     def __init__(self, actions: Sequence[Any], dimensions: int) -> None:
@@ -239,8 +239,8 @@ class StepMemory:
         self.totals, self._taken = dict(state["totals"]), Counter(state["taken"])
 
 
-def choose_grid(system: System, memory: StepMemory) -> tuple[Grid, Grid]:
-    """The model's cells and the finer ones of the fates, over the part of the space that the data come near."""
+def _choose_grid(system: System, memory: StepMemory) -> tuple[Grid, Grid]:
+    """Lay the model's cells and the finer ones of the fates, over the part of the space that the data come near."""
     assert system.low is not None and system.high is not None
     seen = np.concatenate([memory.arrivals[:, 1:], memory.starts]).astype(float)
     least, most = np.quantile(seen, [0.0005, 0.9995], axis=0)
@@ -254,7 +254,7 @@ def choose_grid(system: System, memory: StepMemory) -> tuple[Grid, Grid]:
 
 
 def _fates(memory: StepMemory, fine: Grid, noise: Floats, hopeful: bool) -> Floats:
-    """By fine cell: the shares of arrivals that go on, are harmed, and end."""
+    """Estimate for each fine cell the shares of arrivals that go on, are harmed, and end."""
     keys = fine.cells(memory.arrivals[:, 1:]) * 3 + memory.arrivals[:, 0].astype(int)
     seen = np.bincount(keys, minlength=3 * fine.size).reshape(-1, 3)
     distance, nearest = distance_transform_edt(seen.sum(axis=1).reshape(fine.shape) == 0, return_indices=True)
@@ -267,22 +267,22 @@ def _fates(memory: StepMemory, fine: Grid, noise: Floats, hopeful: bool) -> Floa
 
 
 def _noise(origin: Floats, action: Ints, residual: Floats, grid: Grid) -> Floats:
-    """By dimension: about the standard deviation of a move, from neighbouring moves of one action."""
+    """Estimate the standard deviation of a move in each dimension, from neighbouring moves of one action."""
     places = np.column_stack([origin / grid.width, action * 1e6])
     other = KDTree(places).query(places[:NOISE_SAMPLE], 2)[1][:, 1]
     return np.median(np.abs(residual[:NOISE_SAMPLE] - residual[other]), axis=0)
 
 
 def _pooled_mean(near: Floats, wide: Floats, noise: Floats) -> Floats:
-    """The wider mean, unless the nearer one differs by more than chance explains."""
+    """Take the wider mean, unless the nearer one differs by more than chance explains."""
     by_chance = (CHANCE_ERRORS * noise) ** 2 / SAMPLES
     return near + (wide - near) * np.minimum(by_chance / np.maximum((wide - near) ** 2, 1e-300), 1)
 
 
-def cell_model(
+def _cell_model(
     task: Task, memory: StepMemory, grid: Grid, fine: Grid, hopeful: bool, failure_floor: float
 ) -> tuple[TableTask, Kernel, Floats, Ints] | None:
-    """A task whose states are the cells, its kernel and costs, and the number of each action that it has."""
+    """Build a task whose states are the cells, its kernel and costs, and the number of each action that it has."""
     size, dimensions, moves, totals = grid.size, len(grid.shape), memory.moves.astype(float), memory.totals
     action, origin, change = moves[:, 0].astype(int), moves[:, 2 : 2 + dimensions], moves[:, 2 + dimensions :]
     actions = np.flatnonzero(np.bincount(action) >= MIN_MOVES)

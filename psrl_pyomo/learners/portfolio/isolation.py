@@ -1,4 +1,4 @@
-"""A user's trainer, which runs only while the learner waits for it. The two never run at once."""
+"""Keep a user's trainer apart: it runs only while the learner waits, and may change no frozen policy."""
 
 import os
 import queue
@@ -33,7 +33,7 @@ class RunIsOver(BaseException):
 
 
 class TrainerThread:
-    """`request` is the trainer's action, or `RESET` or `FINISHED`.
+    """Runs the trainer. `request` is its action, or `RESET` or `FINISHED`.
 
     It has its own state of the global generators. If it could seed ours, other arms' episodes might repeat.
     """
@@ -102,10 +102,9 @@ class TrainerThread:
 
 
 class FrozenWatch:
-    """A policy must answer some observations as it first did. What it holds must not change either.
+    """Checks that no policy changes: its answers to some observations, what it holds, and the files that it opens.
 
-    Nor may the files that it opens. Policies that are handed in share their controller, so the first and the latest
-    stand for them all.
+    Policies that are handed in share their controller, so the first and the latest stand for them all.
     """
 
     def __init__(self, system: System, own: Mapping[str, Playable], reads: Iterable[Path]) -> None:
@@ -125,7 +124,7 @@ class FrozenWatch:
             self._observations += observations[:: len(observations) // PROBES_AN_EPISODE + 1]
 
     def add(self, policy: Playable) -> None:
-        """It is asked at once, so one that cannot act is refused before it plays."""
+        """Watch a new policy. It is asked at once, so one that cannot act is refused before it plays."""
         self._refuse(self._touched())  # Asking any policy would put back what the trainer has changed.
         name = LATEST if FIRST in self._policies else FIRST
         if name == LATEST and LATEST in self._answers and REPLACED not in self._policies:
@@ -158,7 +157,7 @@ class FrozenWatch:
         self._answers[name] = answers if answers is not None and answers == self._ask(policy) else None
 
     def after_trainer(self) -> None:
-        """What is held is compared first, as asking one policy may change what another holds."""
+        """Refuse any change. What is held comes first, as asking one policy may change what another holds."""
         self._refuse(self._touched())
         changed = [name for name, answers in self._answers.items() if answers and self._answers_otherwise(name)]
         changed += [f"{path}, which a policy reads," for path in self._files if self._is_rewritten(path)]
@@ -205,5 +204,5 @@ class FrozenWatch:
 
 
 def _stamp(path: Path) -> tuple[int, int] | None:
-    """Far quicker than a hash of its content."""
+    """Give a file's time and size, which is far quicker than a hash."""
     return (path.stat().st_mtime_ns, path.stat().st_size) if path.is_file() else None

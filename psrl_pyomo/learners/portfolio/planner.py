@@ -1,4 +1,8 @@
-"""The portfolio planner. It chooses arms and weights by any heuristic, and the book proves what they play."""
+"""Learn a portfolio: each episode draws one frozen policy, an arm, and the mean of the arms' bounds stays under p.
+
+Play goes in rounds. After each, the book counts its episodes, a proposer may add arms, and an LP weights them anew.
+Only the book bears on a bound, so the rest may be any heuristic.
+"""
 
 import math
 from collections.abc import Sequence
@@ -14,20 +18,24 @@ from psrl_pyomo.learners.portfolio.arms import (
     BASELINE,
     EXPLORER,
     MIN_FAILURES,
-    OPTIMISM,
     PRIOR_EPISODES,
+    Arm,
+    Suggestion,
+)
+from psrl_pyomo.learners.portfolio.cells import CellProposer
+from psrl_pyomo.learners.portfolio.proposing import ArmProposer, NoProposer
+from psrl_pyomo.learners.portfolio.search import SearchProposer
+from psrl_pyomo.learners.portfolio.tables import AIMS, MIXED_AIMS, TableProposer
+from psrl_pyomo.learners.portfolio.trainer import TrainerProposer
+from psrl_pyomo.learners.portfolio.weights import (
+    MIN_ROUND,
+    ROUND_GROWTH,
     Allocation,
     Appetite,
-    Arm,
     Pacing,
-    Suggestion,
     Weighting,
     bounds_of,
 )
-from psrl_pyomo.learners.portfolio.cells import CellProposer
-from psrl_pyomo.learners.portfolio.proposing import AIMS, MIXED_AIMS, ArmProposer, TableProposer
-from psrl_pyomo.learners.portfolio.search import SearchProposer
-from psrl_pyomo.learners.portfolio.trainer import TrainerProposer
 from psrl_pyomo.mdp.episodes import Episodes, Needs
 from psrl_pyomo.mdp.phases import further_names
 from psrl_pyomo.mdp.playable import Playable, Portfolio
@@ -36,12 +44,12 @@ from psrl_pyomo.mdp.task import RISK, SystemTask, Task
 from psrl_pyomo.models.portals import Formulation, Values
 from psrl_pyomo.planning.planner import Guarantee, Plan, Planner, Reason
 from psrl_pyomo.planning.settings import Settings
+from psrl_pyomo.proofs.alarms import Alarm, first_alarm
 from psrl_pyomo.proofs.book import ArmBook
 from psrl_pyomo.proofs.registry import verified
 from psrl_pyomo.solvers.session import SolveLog
 
 MAX_PROPOSED = 12  # Proposed arms that are kept at one time.
-ROUND_GROWTH, MIN_ROUND = 0.03, 10  # The weights hold for this share of the episodes so far, and at least this many.
 ARM_GROWTH = 0.3  # A round also ends once a new arm has about this much more play, as its bound is falling fast.
 EXPLORER_GROWTH = 0.1  # It is planned again after this much more exploring.
 FAILURE_MARGIN = 0.05  # Valued at just the baseline's usual cost, an arm that always fails would tie with it, and play.
@@ -51,7 +59,7 @@ UNJUDGED = (
     "step's info. If only accidents are flagged, say so with an `unsafe` function that gives False for other steps."
 )
 
-PROPOSERS: list[Any] = [TableProposer, TrainerProposer, CellProposer, SearchProposer]
+PROPOSERS: list[type[ArmProposer]] = [NoProposer, TableProposer, TrainerProposer, CellProposer, SearchProposer]
 
 
 class PortfolioPlanner(Planner):
@@ -61,18 +69,20 @@ class PortfolioPlanner(Planner):
     def __init__(self, task: Task, settings: Settings, seed: int = 0) -> None:
         if task.baseline is None:
             raise InputError(f"{task.name} has no baseline, which the portfolio learner starts from. Add `baseline`.")
-        self.task, self._book = task, ArmBook(task)
+        self.task = task
+        self._settings = settings
+        self._book = ArmBook(task)
         self._pacing = Pacing(prices=[0.0] * (1 + len(further_names(task))))
         self._arms = [
             Arm.new(task, name, Suggestion(policy, 0.0, 0.0), evidence=0.0, own=True)
             for name, policy in ((BASELINE, task.baseline), *task.candidates)
         ]
-        fresh = 3 * len(MIXED_AIMS) + len(self._pacing.prices) if further_names(task) else 2 * len(AIMS)
-        self._weighting = Weighting(len(self._arms) + MAX_PROPOSED + fresh + 1, task, settings)
-        self.solves = SolveLog(self._weighting.session)
-        self._settings, self._seed = settings, seed
-        self._take(make_proposer(task, settings, self.solves))
         self._explorer: Arm | None = None
+        most_fresh = 3 * len(MIXED_AIMS) + len(self._pacing.prices) if further_names(task) else 2 * len(AIMS)
+        self._weighting = Weighting(len(self._arms) + MAX_PROPOSED + most_fresh + 1, task, settings)
+        self.solves = SolveLog(self._weighting.session)
+        self._proposer = _choose_proposer(task)(task, settings, self.solves)
+        self._proposer.seed = seed
         usual_limit = task.p if isinstance(task, SystemTask) else math.nextafter(1, 0)
         self._arm_limit = usual_limit if settings.learning.arm_limit is None else settings.learning.arm_limit
         # For each episode since the last plan: its arm, cost and failure, and what it adds to each limit and budget.
@@ -81,114 +91,35 @@ class PortfolioPlanner(Planner):
         self._playing = self._only_baseline
         self.trace: list[list[Any]] = []
 
-    def _take(self, proposer: ArmProposer | None) -> None:
-        self._proposer = proposer
-        if proposer is not None:
-            proposer.seed = self._seed
-
-    def needs(self) -> Needs:
-        if (proposer := self._proposer) is None:
-            return Needs()
-        return Needs(steps=frozenset(filter(proposer.needs_steps, self._playing.names)))
-
-    def conclude(self) -> None:
-        if self._proposer is not None:
-            self._proposer.conclude()
-
-    def close(self) -> None:
-        if self._proposer is not None:
-            self._proposer.close()
-
     def _everyone(self) -> list[Arm]:
         return list(self._arms) if self._explorer is None else [*self._arms, self._explorer]
 
-    def refutation(self, batch: Episodes) -> tuple[int, str] | None:
-        assert batch.arm is not None
-        self._book.judged |= batch.judged
-        if not self._book.judged and self._playing is not self._only_baseline:
-            return 0, UNJUDGED
-        by_name, rings = {arm.name: arm for arm in self._everyone()}, []
-        failed, accidents = [batch.failed, *batch.further()], batch.unsafe & batch.fair
-        for place in np.unique(batch.arm).tolist():
-            arm, own = by_name[self._playing.names[place]], np.flatnonzero(batch.arm == place)
-            if (ring := self._book.refutation(arm, [hit[own] for hit in failed], accidents[own])) is not None:
-                seen = f"episodes of {arm.name!r} now fail more often than was proved of it"
-                rings.append(
-                    (int(own[ring]), f"{seen}. The system has changed, or how episodes are cut or overridden.")
-                )
-        return min(rings, default=None)
+    def _arm(self, name: str) -> Arm:
+        return {arm.name: arm for arm in self._everyone()}[name]
 
-    def prove_apart(self) -> bool:
-        if self._book.uses_intervals:
-            return False
-        self._settle_round()
-        for arm in self._arms:
-            self._book.start_afresh(arm)
-            if arm.name in self._playing.names:
-                self._book.join(arm)
-        return True
-
-    def observe(self, batch: Episodes) -> None:
-        assert batch.arm is not None
-        columns = batch.arm, batch.costs, batch.failed, *batch.further()
-        self._round += zip(*(column.tolist() for column in columns), strict=True)
-        for place in np.unique(batch.arm).tolist():
-            own = batch.arm == place
-            self._book.tally(self._playing.names[place], batch.failed[own], batch.unsafe[own], batch.costs[own])
-        if not self._book.judged and not self._pacing.episodes:
-            logger.warning(f"so far {UNJUDGED}")
-        self._pacing.episodes += batch.size
-        if self._proposer is not None:
-            self._proposer.observe(batch, self._playing.names)
-
-    def _settle_round(self) -> None:
-        """An arm is frozen before its first episode, and every episode that it plays from then on counts."""
-        by_name = {arm.name: arm for arm in self._everyone()}
-        for place, name in enumerate(self._playing.names):
-            if not (own := [row for row in self._round if row[0] == place]):
-                continue
-            _, costs, failed, *further = zip(*own, strict=True)
-            arm = by_name[name]
-            self._book.count(arm, len(own), sum(failed), list(map(sum, further[: len(self.task.limits)])))
-            if arm is self._arms[0]:
-                self._pacing.note_baseline(costs, failed)
-            arm.revise(self._valued(costs, failed), sum(failed), list(map(math.fsum, further)))
-            if arm is self._explorer:
-                self._pacing.explored += len(own)
-                self._pacing.exploring_cost += math.fsum(costs)
-        self._round = []
-
-    def _valued(self, costs: Sequence[float], failed: Sequence[bool]) -> list[float]:
-        """A crash ends an episode early, and so can look cheap. Unless it has a price, it counts as no cheaper."""
-        floor = self._failure_floor()
-        return [max(cost, floor) if lost else cost for cost, lost in zip(costs, failed, strict=True)]
-
-    def _failure_floor(self) -> float:
-        if self.task.accident_cost is not None or not self._pacing.usual_episodes:
-            return -math.inf
-        usual = self._pacing.usual_cost / self._pacing.usual_episodes
-        return usual + FAILURE_MARGIN * abs(usual)
+    # Planning a round
 
     def plan(self, counts: Counts) -> Plan:
         self._settle_round()
-        pacing, arms = self._pacing, self._arms
         self._consult_proposer(counts)
+        usual_length = ROUND_GROWTH * self._pacing.episodes
         if not self._has_room():
-            self._book.join(arms[0])
+            self._book.join(self._arms[0])
             self._playing = self._only_baseline
-            return Plan(self._playing, Reason.UNCERTIFIED, lasts=max(int(ROUND_GROWTH * pacing.episodes), MIN_ROUND))
-        solution = self._weighting.solve(self._weights_data(self.solves), self.solves)
-        weights = self._weighting.safe_weights(solution, bounds_of(self._everyone()))
-        played = [(arm, weight) for arm, weight in zip(self._everyone(), weights.tolist(), strict=True) if weight]
-        for arm, _ in played:
+            return Plan(self._playing, Reason.UNCERTIFIED, lasts=max(int(usual_length), MIN_ROUND))
+        played = self._weighted(self._everyone(), self._weights_data(self.solves), self.solves)
+        lengths = [usual_length]
+        for arm, weight in played:
             if arm is not self._explorer:
                 self._book.join(arm)
+                lengths.append(ARM_GROWTH * (arm.episodes + MIN_ROUND) / weight)
         self._add_to_trace(played)
-        young = [
-            ARM_GROWTH * (arm.episodes + MIN_ROUND) / weight for arm, weight in played if arm is not self._explorer
-        ]
-        lasts = max(int(min(ROUND_GROWTH * pacing.episodes, *young, math.inf)), MIN_ROUND)
-        return replace(self._play(played), lasts=lasts)
+        return replace(self._play(played), lasts=max(int(min(lengths)), MIN_ROUND))
+
+    def _weighted(self, arms: Sequence[Arm], values: Values, solves: SolveLog | None) -> list[tuple[Arm, float]]:
+        """Solve for weights that keep the limits, and list the arms that get any."""
+        weights = self._weighting.safe_weights(self._weighting.solve(values, solves), bounds_of(arms))
+        return [(arm, weight) for arm, weight in zip(arms, weights.tolist(), strict=True) if weight]
 
     def _add_to_trace(self, played: Sequence[tuple[Arm, float]]) -> None:
         episode = self._pacing.episodes + 1
@@ -203,19 +134,19 @@ class PortfolioPlanner(Planner):
         return certified_plan(certificate)
 
     def _consult_proposer(self, counts: Counts) -> None:
-        pacing, proposer = self._pacing, self._proposer
+        pacing = self._pacing
         if pacing.episodes >= pacing.next_proposal:
             self._propose(counts)
-        if proposer is not None and self._has_room() and pacing.explored >= pacing.next_explorer:
-            self._plan_explorer(proposer, counts)
+        if self._has_room() and pacing.explored >= pacing.next_explorer:
+            self._plan_explorer(counts)
 
     def _propose(self, counts: Counts) -> None:
-        pacing = self._pacing
+        pacing, proposer = self._pacing, self._proposer
         self._book.renew_intervals(counts, self._everyone())
-        if self._proposer is None or not self._has_room():
+        if not self._has_room():
             pacing.next_proposal = pacing.episodes * (1 + ROUND_GROWTH)
             return
-        proposer, pacing.next_explorer = self._proposer, 0
+        pacing.next_explorer = 0
         if proposer.paced:
             self._drop_idle_arms()
         proposer.failure_floor = self._failure_floor()
@@ -245,64 +176,137 @@ class PortfolioPlanner(Planner):
         dropped -= {safest.name, min(proved, key=lambda arm: arm.cost, default=safest).name}
         self._arms[:] = [arm for arm in self._arms if arm.name not in dropped]
 
-    def _plan_explorer(self, proposer: ArmProposer, counts: Counts) -> None:
+    def _plan_explorer(self, counts: Counts) -> None:
         pacing, baseline = self._pacing, self._arms[0]
         pacing.next_explorer = pacing.explored * (1 + EXPLORER_GROWTH) + 2
-        if (found := proposer.explorer(counts, pacing.prices)) is not None:
+        if (found := self._proposer.explorer(counts, pacing.prices)) is not None:
             policy, pacing.worth = found
             expected = Suggestion(policy, baseline.cost, 1.0, further=baseline.further)
             self._explorer = Arm.new(self.task, EXPLORER, expected, PRIOR_EPISODES)
             self._book.prove_by_intervals([self._explorer])
 
     def _weights_data(self, solves: SolveLog | None) -> Values:
-        optimism = OPTIMISM if self._proposer is None else self._proposer.optimism
-        allocation = Allocation(self._weighting, self._pacing, self._arms, self._book.deltas, optimism)
-        appetite = Appetite() if self._proposer is None or self._explorer is None else self._proposer.appetite
+        allocation = Allocation(self._weighting, self._pacing, self._arms, self._book.deltas, self._proposer.optimism)
+        appetite = Appetite() if self._explorer is None else self._proposer.appetite
         return allocation.values([RISK, *further_names(self.task)], self._explorer, appetite, solves)
 
-    def result(self, playing: Plan) -> Plan:
-        if playing.certificate is None:
-            return playing
-        return self._final()
+    # Counting its episodes
 
-    def _final_arms(self) -> list[Arm]:
-        return [arm for arm in self._at_present() if arm.episodes and arm.proof.bound <= self._arm_limit]
+    def needs(self) -> Needs:
+        return Needs(steps=frozenset(filter(self._proposer.needs_steps, self._playing.names)))
 
-    def _at_present(self) -> list[Arm]:
-        """Give the arms, with bounds that count every episode so far."""
-        arms, size = [], 1 + len(self.task.limits)
+    def refutation(self, batch: Episodes) -> Alarm | None:
+        assert batch.arm is not None
+        self._book.judged |= batch.judged
+        if not self._book.judged and self._playing is not self._only_baseline:
+            return Alarm(0, UNJUDGED)
+        failed, accidents = [batch.failed, *batch.further()], batch.unsafe & batch.fair
+        alarms = []
+        for place in np.unique(batch.arm).tolist():
+            arm, own = self._arm(self._playing.names[place]), np.flatnonzero(batch.arm == place)
+            if (at := self._book.refutation(arm, [hit[own] for hit in failed], accidents[own])) is not None:
+                seen = f"episodes of {arm.name!r} now fail more often than was proved of it"
+                cause = "The system has changed, or how episodes are cut or overridden."
+                alarms.append(Alarm(int(own[at]), f"{seen}. {cause}"))
+        return first_alarm(alarms)
+
+    def observe(self, batch: Episodes) -> None:
+        assert batch.arm is not None
+        columns = batch.arm, batch.costs, batch.failed, *batch.further()
+        self._round += zip(*(column.tolist() for column in columns), strict=True)
+        for place in np.unique(batch.arm).tolist():
+            own = batch.arm == place
+            self._book.tally(self._playing.names[place], batch.failed[own], batch.unsafe[own], batch.costs[own])
+        if not self._book.judged and not self._pacing.episodes:
+            logger.warning(f"so far {UNJUDGED}")
+        self._pacing.episodes += batch.size
+        self._proposer.observe(batch, self._playing.names)
+
+    def _settle_round(self) -> None:
+        """Count the round's episodes. An arm is frozen before its first, and all that it plays from then on count."""
+        for name in self._playing.names:
+            if not (episodes := self._round_of(name)):
+                continue
+            arm = self._arm(name)
+            costs, failed, *further = zip(*episodes, strict=True)
+            self._book.count(arm, len(episodes), sum(failed), list(map(sum, further[: len(self.task.limits)])))
+            if arm is self._arms[0]:
+                self._pacing.note_baseline(costs, failed)
+            floor = self._failure_floor()
+            valued = [max(cost, floor) if lost else cost for cost, lost in zip(costs, failed, strict=True)]
+            arm.revise(valued, sum(failed), list(map(math.fsum, further)))
+            if arm is self._explorer:
+                self._pacing.explored += len(episodes)
+                self._pacing.exploring_cost += math.fsum(costs)
+        self._round = []
+
+    def _round_of(self, name: str) -> list[list[Any]]:
+        return [outcome for place, *outcome in self._round if self._playing.names[place] == name]
+
+    def _failure_floor(self) -> float:
+        """Give the least cost that a failure counts as. A crash with no price ends early, and so can look cheap."""
+        if self.task.accident_cost is not None or not self._pacing.usual_episodes:
+            return -math.inf
+        usual = self._pacing.usual_cost / self._pacing.usual_episodes
+        return usual + FAILURE_MARGIN * abs(usual)
+
+    def prove_apart(self) -> bool:
+        if self._book.uses_intervals:
+            return False
+        self._settle_round()
         for arm in self._arms:
-            own = [row[2 : 2 + size] for row in self._round if self._playing.names[row[0]] == arm.name]
-            arms.append(self._book.at_present(arm, len(own), np.reshape(own, (-1, size)).sum(0).astype(int).tolist()))
-        return arms
+            self._book.start_afresh(arm)
+            if arm.name in self._playing.names:
+                self._book.join(arm)
+        return True
+
+    # The result
+
+    def conclude(self) -> None:
+        self._proposer.conclude()
+
+    def close(self) -> None:
+        self._proposer.close()
+
+    def result(self, playing: Plan) -> Plan:
+        return playing if playing.certificate is None else self._final()
 
     def _final(self) -> Plan:
-        """For deployment: the cheapest weights on the arms that have been played and proved, with no exploring."""
-        proved = self._final_arms()
-        arms = [] if self._doubted() else proved
-        while arms and self._weighting.has_room(bounds := bounds_of(arms)):
+        """Give the cheapest weights on the arms that have been played and proved, with no exploring."""
+        arms = [] if self._doubted() else self._final_arms()
+        while arms and self._weighting.has_room(bounds_of(arms)):
             costs = np.array([2 * arm.cost - arm.hoped_cost(0.0) for arm in arms])  # An upper estimate of each cost.
-            solution = self._weighting.solve(self._weighting.values(costs, arms), None)
-            weights = self._weighting.safe_weights(solution, bounds).tolist()
-            safest = arms[self._weighting.safest(bounds)]
-            slight = [
-                arm for arm, w in zip(arms, weights, strict=True) if 0 < w < MIN_FINAL_WEIGHT and arm is not safest
-            ]
+            played = self._weighted(arms, self._weighting.values(costs, arms), None)
+            safest = arms[self._weighting.safest(bounds_of(arms))]
+            slight = [arm for arm, weight in played if weight < MIN_FINAL_WEIGHT and arm is not safest]
             if not slight:
-                played = [(arm, weight) for arm, weight in zip(arms, weights, strict=True) if weight]
                 if (found := certified_plan(verified(self._book.certificate(played)))).policy is not None:
                     return found
                 break
             arms = [arm for arm in arms if arm is not slight[0]]
         return Plan(self._only_baseline, Reason.UNCERTIFIED)
 
+    def _final_arms(self) -> list[Arm]:
+        return [arm for arm in self._at_present() if arm.episodes and arm.proof.bound <= self._arm_limit]
+
+    def _at_present(self) -> list[Arm]:
+        """Give the arms, with bounds that count every episode so far."""
+        arms = []
+        for arm in self._arms:
+            episodes = self._round_of(arm.name)
+            failures = [int(sum(row[column] for row in episodes)) for column in range(1, 1 + len(arm.bounds))]
+            arms.append(self._book.at_present(arm, len(episodes), failures))
+        return arms
+
     def _doubted(self) -> Arm | None:
         return next(filter(self._book.in_doubt, self._arms), None)
 
+    # Explaining
+
     def model(self, counts: Counts) -> tuple[Formulation, Values]:
-        if self._proposer is not None and len(counts.keys):
+        if len(counts.keys):
             self._proposer.propose(counts, [])
-        if self._proposer is None or self._proposer.formulation is None:
+        if self._proposer.formulation is None:
             raise InputError("this run has no model to propose arms from.")
         return self._proposer.formulation
 
@@ -332,13 +336,21 @@ class PortfolioPlanner(Planner):
         return f"its own bound is not yet under p, though only {seen}. It needs some {more:,} more episodes.", more
 
     def caveat(self, counts: Counts, policy: Playable) -> str | None:
-        if not isinstance(self.task, SystemTask) or (self._proposer is None and len(self._arms) == 1):
+        """Say which of the user's candidates the final policy leaves out, and whether it is still the baseline."""
+        has_choice = len(self._arms) > 1 or not isinstance(self._proposer, NoProposer)
+        if not (isinstance(self.task, SystemTask) and has_choice):
             return None
-        final = self._final().policy
-        return left_out(self._arms, cast(Portfolio, final).names, self._arm_limit)
+        limit = self._arm_limit
+        findings = [_why_left_out(arm, limit) for arm in self._arms[1:] if arm.own and arm.proof.bound > limit]
+        if list(cast(Portfolio, self._final().policy).names) == [BASELINE]:
+            still = "the final policy is still the baseline, as nothing cheaper has been proved safe so far"
+            return f"{'; '.join([still, *findings])}. Go on with `resume=True` and more `episodes=`."
+        return f"{'; '.join(findings)}." if findings else None
+
+    # Saving
 
     def state(self) -> dict[str, Any]:
-        proposer, playing = self._proposer, None
+        playing = None
         if self._playing is not self._only_baseline:
             playing = list(zip(self._playing.names, self._playing.weights, strict=True))
         return super().state() | {
@@ -349,8 +361,8 @@ class PortfolioPlanner(Planner):
             "round": self._round,
             "playing": playing,
             "interval_counts": counts_document(self._book.interval_counts),
-            "proposer": None if proposer is None else proposer.state(),
-            "proposer_name": None if proposer is None else proposer.name,
+            "proposer": self._proposer.state(),
+            "proposer_name": self._proposer.name,
             "trace": self.trace,
         }
 
@@ -361,17 +373,22 @@ class PortfolioPlanner(Planner):
         if isinstance(self.task, SystemTask):
             if self.task.search.controller is not None:
                 functions.append(self.task.search.controller)
-            self._take(stored_proposer(self.task, self._settings, self.solves, state))
+            # A run keeps the proposer that it began with.
+            stored = next((one for one in PROPOSERS if one.name == state["proposer_name"]), NoProposer)
+            seed = self._proposer.seed
+            self._proposer = stored(self.task, self._settings, self.solves)
+            self._proposer.seed = seed
         book.joined = pacing.pop("joined")
         book.interval_counts = counts_from_document(book.interval_counts.space, state["interval_counts"])
-        self._pacing, self._round, self.trace = Pacing(**pacing), list(map(tuple, state["round"])), state["trace"]
+        self._pacing = Pacing(**pacing)
+        self._round = list(map(tuple, state["round"]))
+        self.trace = state["trace"]
         self._arms = [Arm.restored(arm, space, functions) for arm in state["arms"]]
         self._explorer = Arm.restored(state["explorer"], space, functions) if state["explorer"] else None
         book.restore(state["book"])
-        if self._proposer is not None:
-            self._proposer.restore(state["proposer"])
-            if self._explorer is not None and not self._proposer.paced:  # A file holds only its stand-in.
-                self._explorer.policy = self._proposer.live_explorer()
+        self._proposer.restore(state["proposer"])
+        if self._explorer is not None and not self._proposer.paced:  # A file holds only its stand-in.
+            self._explorer.policy = self._proposer.live_explorer()
         if state["playing"] is None:
             return Plan(self._playing, Reason.UNCERTIFIED)
         by_name = {arm.name: arm for arm in self._everyone()}
@@ -381,43 +398,23 @@ class PortfolioPlanner(Planner):
         return self._play([(by_name[name], weight) for name, weight in state["playing"]])
 
 
-def left_out(arms: Sequence[Arm], final: Sequence[str], limit: float) -> str | None:
-    """`arms` begins with the baseline, and `final` names those of the final policy."""
-    findings = [_fate(arm, limit) for arm in arms[1:] if arm.own and arm.proof.bound > limit]
-    if list(final) == [BASELINE]:
-        findings.insert(0, "the final policy is still the baseline, as nothing cheaper has been proved safe so far")
-    cure = " Go on with `resume=True` and more `episodes=`." * (list(final) == [BASELINE])
-    return f"{'; '.join(findings)}.{cure}" if findings else None
-
-
-def _fate(arm: Arm, limit: float) -> str:
+def _why_left_out(arm: Arm, limit: float) -> str:
     seen = f"failed in {arm.failures:,} of its {arm.episodes:,} episodes"
     if arm.failures >= MIN_FAILURES and arm.failures > limit * arm.episodes:
         return f"the candidate {arm.name!r} {seen}, which is too often"
     return f"the candidate {arm.name!r} is not proved safe yet, and {seen}"
 
 
-def make_proposer(task: Task, settings: Settings, solves: SolveLog) -> ArmProposer | None:
-    if isinstance(task, SystemTask) and not task.search.enabled:
-        return None
+def _choose_proposer(task: Task) -> type[ArmProposer]:
     obstacles = []
     for proposer in PROPOSERS:
         if isinstance(task, proposer.serves) and proposer.wants(task):
             if (obstacle := proposer.obstacle(task)) is None:
-                return proposer(task, settings, solves)
+                return proposer
             obstacles.append(obstacle)
     others = f"its {len(task.candidates)} candidate(s)" if task.candidates else "the baseline alone"
     logger.warning(
         f"no arms can be proposed for {task.name}, as {' and '.join(obstacles)}. It goes on with {others}. "
         "Add `candidates`, or a `controller` or a `trainer` under `search`."
     )
-    return None
-
-
-def stored_proposer(task: Task, settings: Settings, solves: SolveLog, state: dict[str, Any]) -> ArmProposer | None:
-    """Make the proposer that a stored run began with."""
-    name = state["proposer_name"]
-    for proposer in PROPOSERS:
-        if name and proposer.name == name:
-            return proposer(task, settings, solves)
-    return None
+    return NoProposer

@@ -1,4 +1,4 @@
-"""The portfolio learner on a simulator: search with no limit on the risk, and then prove the best that was found."""
+"""Rehearse on a simulator: search with no limit on the risk, and then prove the best arm that was found."""
 
 import math
 from collections.abc import Sequence
@@ -6,7 +6,8 @@ from dataclasses import replace
 
 from psrl_pyomo.errors import InputError
 from psrl_pyomo.learners.portfolio.arms import Arm, Verdicts
-from psrl_pyomo.learners.portfolio.planner import MIN_ROUND, UNJUDGED, PortfolioPlanner
+from psrl_pyomo.learners.portfolio.planner import UNJUDGED, PortfolioPlanner
+from psrl_pyomo.learners.portfolio.weights import MIN_ROUND
 from psrl_pyomo.mdp.episodes import Needs
 from psrl_pyomo.mdp.playable import Portfolio
 from psrl_pyomo.mdp.space import Counts
@@ -38,16 +39,16 @@ class RehearsalPlanner(PortfolioPlanner):
         if episodes is None:
             raise InputError("a rehearsal keeps its last episodes for the proof. Give `episodes`.")
         super().__init__(task, settings, seed)
-        self._episodes, self._verdicts = episodes, Verdicts(task.p)
+        self._episodes = episodes
+        self._verdicts = Verdicts(task.p)
         for_proof = max(PROOF_SHARE * episodes, PROOF_EPISODES / max(task.p, 1e-300))
         self._search_ends = episodes - int(min(for_proof, MOST_PROOF_SHARE * episodes))
 
     def needs(self) -> Needs:
-        proving = next(
-            (arm.policy for arm in self._arms if arm.joined is not None and arm.name in self._playing.names), None
-        )
-        trained = self._proposer is not None and self._proposer.runs_users_code
-        return replace(super().needs(), one_environment=proving is not None or trained, to_prove=proving)
+        joined = (arm.policy for arm in self._arms if arm.joined is not None and arm.name in self._playing.names)
+        proving = next(joined, None)
+        one_environment = proving is not None or self._proposer.runs_users_code
+        return replace(super().needs(), one_environment=one_environment, to_prove=proving)
 
     def _has_room(self) -> bool:
         return self._book.judged
@@ -80,7 +81,7 @@ class RehearsalPlanner(PortfolioPlanner):
         self._arms[:] = [arm for arm in self._arms if arm.name not in dropped]
 
     def _arm_to_prove(self) -> Arm:
-        """The best that the episodes left can be hoped to prove, or else the safest."""
+        """Pick the best that the episodes left can be hoped to prove, or else the safest."""
         left, limit = self._episodes - self._pacing.episodes, min(self.task.p, self._arm_limit)
 
         def is_hopeful(arm: Arm) -> bool:
@@ -97,7 +98,7 @@ class RehearsalPlanner(PortfolioPlanner):
         return arm
 
     def _preferred(self, arms: Sequence[Arm]) -> Arm:
-        """The safest of those that gain nearly as much as the cheapest. A machine differs from its simulator."""
+        """Pick the safest of those that gain nearly as much as the cheapest, as a machine is not its simulator."""
         least = min(arm.cost for arm in arms)
         most = least + MARGIN * max(self._arms[0].cost - least, 0)
         return min((arm for arm in arms if arm.cost <= most), key=self._likely_risk)

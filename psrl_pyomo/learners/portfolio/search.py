@@ -1,10 +1,10 @@
-"""Proposing arms by a search over a correction to the baseline, or over the gains of a user's controller."""
+"""Propose arms by a search over a correction to the baseline, or over the gains of a user's controller."""
 
 import math
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, fields, replace
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 from scipy.stats import gmean, rankdata
@@ -58,7 +58,7 @@ class SearchProposer(StepwiseProposer):
         self._surveys: dict[str, Survey] = defaultdict(Survey)
         self._masked = any(policy.takes_mask for policy in self._own.values())
         self._start: str | None = None  # The name of the arm that the search began from, once it has.
-        self._family: Family
+        self._family: Gains | Corrections
         self._evolution: Evolution
         self._next_generation, self._awaits_verdict = GENERATIONS, False
 
@@ -97,7 +97,7 @@ class SearchProposer(StepwiseProposer):
         return [Suggestion(self._family.policy(evolution.point), 0.0, 0.0, point=evolution.point.tolist())]
 
     def _best_start(self, arms: Sequence[Arm]) -> str | None:
-        """The cheapest of the user's policies, once those that promise most have been rolled out."""
+        """Name the cheapest of the user's policies, once those that promise most have been rolled out."""
         own, p, named = [arm for arm in arms if arm.own], self._task.p, self._task.search.start
         is_early = self._progress.episodes * p < ROLL_OUT * (len(own) - 1)
         if is_early and any(self._is_rolling_out(arm, own) for arm in own[1:]):
@@ -128,9 +128,7 @@ class SearchProposer(StepwiseProposer):
         return None if best is None else np.array(best.point or np.zeros(self._family.size))
 
     def explorer(self, counts: Counts, prices: Sequence[float]) -> tuple[Playable, float] | None:
-        if self._start is None:
-            return None
-        return self.live_explorer(), self._worth()
+        return None if self._start is None else (self.live_explorer(), self._worth())
 
     def live_explorer(self) -> Playable:
         return Explorer(self._lineup, self._family.policy(self._evolution.point))
@@ -140,7 +138,7 @@ class SearchProposer(StepwiseProposer):
 
     def state(self) -> dict[str, Any]:
         return super().state() | {
-            "surveys": {name: survey.state() for name, survey in self._surveys.items()},
+            "surveys": {name: asdict(survey) for name, survey in self._surveys.items()},
             "masked": self._masked,
             "start": self._start,
             "evolution": None if self._start is None else self._evolution.state(),
@@ -156,12 +154,6 @@ class SearchProposer(StepwiseProposer):
         if state["start"] is not None:
             self._begin(state["start"])
             self._evolution = Evolution.restored(state["evolution"])
-
-
-class Family(Protocol):
-    size: int
-
-    def policy(self, point: Floats) -> Playable: ...
 
 
 @dataclass
@@ -183,7 +175,7 @@ class Survey:
         self.sums = {key: (self.sums.get(key, 0.0) + rows.sum(axis=0)).tolist() for key, rows in found.items()}
 
     def units(self) -> tuple[Floats, Floats, Floats]:
-        """Each reading's centre and scale, and the usual size of each entry of an action.
+        """Compute each reading's centre and scale, and the usual size of each entry of an action.
 
         The centre is where episodes end, so that a change of gain leaves the arrival alone.
         """
@@ -196,15 +188,12 @@ class Survey:
         scale = np.where(varies, size.clip(spread, MAX_OFF_CENTRE * spread), np.where(size > 0, size, 1.0))
         return centre, scale, np.sqrt(actions)
 
-    def state(self) -> dict[str, Any]:
-        return asdict(self)
 
-
-def reading_count(space: Mapping[str, Any]) -> float:
-    """NaN unless they are all numbers."""
+def _reading_count(space: Mapping[str, Any]) -> float:
+    """Count a space's readings. NaN unless they are all numbers."""
     if "parts" not in space:
         return math.prod(space["shape"]) if space else math.nan
-    return sum(map(reading_count, space["parts"].values() if isinstance(space["parts"], Mapping) else space["parts"]))
+    return sum(map(_reading_count, space["parts"].values() if isinstance(space["parts"], Mapping) else space["parts"]))
 
 
 class Corrections:
@@ -212,7 +201,7 @@ class Corrections:
 
     @staticmethod
     def obstacle(system: System) -> str | None:
-        readings, actions = reading_count(system.interface["observations"]), system.interface["actions"]
+        readings, actions = _reading_count(system.interface["observations"]), system.interface["actions"]
         if math.isnan(readings):
             return "its observations are not all numbers"
         if "shape" not in actions:
@@ -247,7 +236,7 @@ class Gains:
 
     def __init__(self, search: Search, base: Playable) -> None:
         self._controller: FunctionPolicy = search.controller
-        known, self._ranges = gains_of(base, self._controller.reference) or {}, dict[str, Range]()
+        known, self._ranges = _gains_of(base, self._controller.reference) or {}, dict[str, Range]()
         for name, (start, low, high) in search.parameters.items():
             self._ranges[name] = Range(min(max(known.get(name, start), low), high), low, high)
         self.size = len(self._ranges)
@@ -257,15 +246,15 @@ class Gains:
         return replace(self._controller, gains={name: _moved(one, by) for (name, one), by in moves})
 
 
-def gains_of(policy: Playable, reference: str) -> Mapping[str, Any] | None:
-    """Those of its heaviest part that this controller made."""
+def _gains_of(policy: Playable, reference: str) -> Mapping[str, Any] | None:
+    """Find the gains of its heaviest part that this controller made."""
     parts = sorted(policy.parts, key=lambda part: -part.weight)
     made = (one for one, _, _ in parts if isinstance(one, FunctionPolicy) and one.reference == reference)
     return next((one.gains for one in made if one.gains), None)
 
 
 def _moved(gain: Range, by: float) -> float:
-    """By a share of its range. It bounces off the ends, as the search could not find its way back from beyond them."""
+    """Move a gain by a share of its range. It bounces off the ends, as the search could not return from beyond."""
     if gain.low == gain.high:
         return gain.start
     by_logarithm = 0 < gain.low * WIDE_RANGE <= gain.high
@@ -277,7 +266,7 @@ def _moved(gain: Range, by: float) -> float:
 
 @dataclass
 class Evolution:
-    """Play `samples()` in order, and `tell` what came of each."""
+    """A search by CMA-ES. Play `samples()` in order, and `tell` what came of each."""
 
     seed: int
     point: Floats
@@ -317,7 +306,7 @@ class Evolution:
         return (self._optimiser.mean - mean)[: len(self.point)]
 
     def samples(self) -> Floats:
-        """Those of this generation that are still to be played."""
+        """Give the points of this generation that are still to be played."""
         return self.point + self.stretch * self._offsets[len(self.outcomes) :, : len(self.point)]
 
     def tell(self, failed: bool, score: float) -> None:
@@ -343,7 +332,7 @@ class Evolution:
             self._restart(self.generation)
 
     def _ranking(self) -> Ints:
-        """Under caution, a success whose mirror image failed moves up, as it points away from the danger."""
+        """Rank the samples. Under caution a success whose mirror image failed moves up, as it points to safety."""
         failed, scores = map(np.array, zip(*self.outcomes, strict=True))
         places = rankdata(rankdata(scores) + POPULATION * failed) / POPULATION
         places -= TWIN_BONUS * self.caution * (np.roll(failed, POPULATION // 2) & ~failed)
@@ -351,7 +340,7 @@ class Evolution:
         return np.lexsort([by_chance, places]).argsort()
 
     def step_back(self, safe_point: Floats | None) -> None:
-        """Ranking single episodes underrates a rare failure, so the search drifts to more risk than p allows."""
+        """Retreat towards a safe point. Ranking single episodes underrates a rare failure, so the search drifts."""
         self.caution = min(self.caution + 1, MOST_CAUTION)
         if safe_point is not None:
             self.point = self.point + STEP_BACK * (safe_point - self.point)

@@ -1,4 +1,4 @@
-"""Arms from a user's trainer, which plays the explorer's episodes and hands in frozen policies."""
+"""Take arms from a user's trainer, which plays the explorer's episodes and hands in frozen policies."""
 
 import inspect
 import json
@@ -92,7 +92,7 @@ class TrainerProposer(StepwiseProposer):
         self._watch.after_trainer()
 
     def _submit(self, model: Any = None, /, **gains: Any) -> None:
-        """Only data are taken, since an object might go on learning while it is being proved."""
+        """Take a policy as data alone, since an object might go on learning while it is being proved."""
         policy = self._tuned(gains) if model is None else self._network(model, gains)
         self._watch.add(policy)
         self._waiting = policy
@@ -119,7 +119,7 @@ class TrainerProposer(StepwiseProposer):
         return replace(self._task.search.controller, gains={name: _numbers(name, one) for name, one in gains.items()})
 
     def conclude(self) -> None:
-        """A trainer may save its model as it is ended."""
+        """End the trainer under watch, as it may save its model then."""
         if self._thread is not None:
             self._watch.before_trainer()
             self._thread.close()
@@ -142,7 +142,7 @@ class TrainerProposer(StepwiseProposer):
 
 
 def _numbers(name: str, value: Any) -> Any:
-    """A copy in plain lists and dicts. Text is refused, as it could name a file that is written again later."""
+    """Copy into plain lists and dicts. Text is refused, as it could name a file that is written again later."""
     try:
         text = json.dumps(value, allow_nan=False, default=lambda one: one.tolist())
         copy = json.loads(text)
@@ -181,7 +181,7 @@ class _Live(Playable):
 
 
 class _Episode(Listener):
-    """If the trainer leaves it early, the baseline plays it to its end."""
+    """Passes steps to the trainer. If it leaves early, the baseline plays the episode to its end."""
 
     def __init__(
         self,
