@@ -13,10 +13,7 @@ from psrl_pyomo.mdp.table_policies import Policy
 from psrl_pyomo.mdp.task import TableTask, Task
 from psrl_pyomo.proofs.alarms import ExcessAlarm, SteadyAlarm
 from psrl_pyomo.proofs.certificate import mixture_bound
-from psrl_pyomo.proofs.failures import (
-    FailureTest,
-    sequence_holds,
-)
+from psrl_pyomo.proofs.failures import FailureTest, sequence_holds
 from psrl_pyomo.proofs.portfolio import ArmProof, PortfolioCertificate, Tally
 from psrl_pyomo.proofs.shares import (
     arm_delta,

@@ -18,13 +18,7 @@ from psrl_pyomo.proofs.certificate import (
     Verdict,
     growth_by_bound,
 )
-from psrl_pyomo.proofs.failures import (
-    SEQUENCE,
-    FailureTest,
-    failures_document,
-    read_failures,
-    sequence_holds,
-)
+from psrl_pyomo.proofs.failures import SEQUENCE, FailureTest, failures_document, read_failures, sequence_holds
 from psrl_pyomo.proofs.shares import delta_of_each
 
 

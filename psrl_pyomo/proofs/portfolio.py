@@ -27,12 +27,7 @@ from psrl_pyomo.proofs.certificate import (
     require_name,
 )
 from psrl_pyomo.proofs.confidence import CONSTRUCTION
-from psrl_pyomo.proofs.failures import (
-    SEQUENCE,
-    FailureTest,
-    refutes,
-    sequence_holds,
-)
+from psrl_pyomo.proofs.failures import SEQUENCE, FailureTest, refutes, sequence_holds
 from psrl_pyomo.proofs.interval_verifier import verify_intervals
 from psrl_pyomo.proofs.intervals import read_counts, read_w, w_document
 from psrl_pyomo.proofs.shares import arm_delta, delta_of_each, intervals_task, refuting_delta

@@ -14,14 +14,7 @@ import numpy as np
 from psrl_pyomo.errors import InputError, logger
 from psrl_pyomo.files.rows import counts_document, counts_from_document
 from psrl_pyomo.learners.gates import certified_plan
-from psrl_pyomo.learners.portfolio.arms import (
-    BASELINE,
-    EXPLORER,
-    MIN_FAILURES,
-    PRIOR_EPISODES,
-    Arm,
-    Suggestion,
-)
+from psrl_pyomo.learners.portfolio.arms import BASELINE, EXPLORER, MIN_FAILURES, PRIOR_EPISODES, Arm, Suggestion
 from psrl_pyomo.learners.portfolio.cells import CellProposer
 from psrl_pyomo.learners.portfolio.proposing import ArmProposer, NoProposer
 from psrl_pyomo.learners.portfolio.search import SearchProposer
