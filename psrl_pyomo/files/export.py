@@ -26,7 +26,7 @@ from psrl_pyomo.strict import FORMAT
 
 PORTABLE = Path(__file__).parent.parent / "mdp" / "portable"
 # Each needs only those before it.
-MODULES = ("readings", "holdings", "onnx_models", "agents", "exported")
+MODULES = ("readings", "holdings", "onnx_models", "agents", "learnt", "exported")
 HEAD = '''"""A policy, written by psrl-pyomo {version}. Take a new controller for each episode:
 
     from {name} import controller

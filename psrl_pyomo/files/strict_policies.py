@@ -11,11 +11,18 @@ import numpy as np
 from psrl_pyomo import strict
 from psrl_pyomo.errors import InputError
 from psrl_pyomo.files import migrations
-from psrl_pyomo.mdp.learnt_policies import CorrectedPolicy, NetworkPolicy, action_ends, output_count
 from psrl_pyomo.mdp.playable import Playable, Portfolio
 from psrl_pyomo.mdp.portable.readings import with_infinite_ends
 from psrl_pyomo.mdp.space import Space
-from psrl_pyomo.mdp.system_policies import CellPolicy, FunctionPolicy, Grid
+from psrl_pyomo.mdp.system_policies import (
+    CellPolicy,
+    CorrectedPolicy,
+    FunctionPolicy,
+    Grid,
+    NetworkPolicy,
+    action_ends,
+    output_count,
+)
 from psrl_pyomo.mdp.table_policies import NO_STATES, Policy, StepPolicy
 
 Functions = Sequence[FunctionPolicy] | None

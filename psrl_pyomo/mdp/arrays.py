@@ -9,7 +9,7 @@ BLOCK_ROWS = 2**18
 
 
 def grouped(values: Ints) -> tuple[Ints, Ints]:
-    """The distinct values, and each value's place among them. It is quick on values that are nearly in order."""
+    """Find the distinct values, and each value's place among them. It is quick on values nearly in order."""
     order = np.argsort(values, kind="stable")
     ordered = values[order]
     is_new = np.diff(ordered, prepend=ordered[:1] - 1) != 0
@@ -19,17 +19,17 @@ def grouped(values: Ints) -> tuple[Ints, Ints]:
 
 
 def in_blocks(size: int) -> list[slice]:
-    """Work on a long column goes block by block, so that its temporaries stay small and in the cache."""
+    """Cut a long column into blocks, so that temporaries stay small and in the cache."""
     return [slice(begin, begin + BLOCK_ROWS) for begin in range(0, size, BLOCK_ROWS)]
 
 
 def argmin_by(first: Ints, groups: Ints, values: Floats) -> Ints:
-    """The position of the least value in each run of `groups`; the runs begin at `first`."""
+    """Find the position of the least value in each run of `groups`. The runs begin at `first`."""
     least = np.minimum.reduceat(values, first)
     positions = np.where(values <= least[groups], np.arange(len(values)), len(values))
     return np.minimum.reduceat(positions, first)
 
 
 def ranges(first: NDArray, sizes: NDArray) -> Ints:
-    """The runs of `sizes` numbers that count up from each of `first`, laid end to end."""
+    """Lay end to end the runs of `sizes` numbers that count up from each of `first`."""
     return np.repeat(first - np.cumsum(sizes) + sizes, sizes) + np.arange(sizes.sum())

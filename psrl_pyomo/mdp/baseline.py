@@ -11,12 +11,8 @@ from psrl_pyomo.mdp.table_policies import Policy
 from psrl_pyomo.mdp.task import SafeActions, TableTask, Task
 
 
-def _proxy_states(task: TableTask, recipe: SafeActions) -> list[str]:
-    return task.space.names(task.space.living) if recipe.proxy is None else list(recipe.proxy)
-
-
 def with_safe_baseline(task: TableTask, recipe: SafeActions) -> TableTask:
-    """The task with the baseline that plays each proxy state's safe action with probability q."""
+    """Give a task the baseline that plays each proxy state's safe action with probability q."""
     space, h = task.space, recipe.one_step_risk
     if task.t_max is None:
         raise InputError("`safe_actions` needs `t_max`, a bound on the mean episode length. Add it.")
@@ -47,7 +43,18 @@ def with_safe_baseline(task: TableTask, recipe: SafeActions) -> TableTask:
     return replace(task, baseline=Policy(space, table, table), safe_actions=replace(recipe, mixing=q))
 
 
-def check_baseline(problem: Problem) -> float | None:
+def baseline_risk(problem: Problem) -> tuple[float | None, str | None]:
+    """Check the baseline, and give its risk p_s with the source: `given`, `model`, or the recipe's `bound`."""
+    task, true_risk = problem.task, _checked_risk(problem)
+    if task.baseline_risk is not None:
+        return task.baseline_risk, "given"
+    if true_risk is not None:
+        return true_risk, "model"
+    bound = _recipe_bound(task)
+    return bound, None if bound is None else "bound"
+
+
+def _checked_risk(problem: Problem) -> float | None:
     """Refuse a baseline that is shown to be unsafe, and return its true risk if the model is known."""
     task = problem.task
     if task.baseline is None and isinstance(task, TableTask):
@@ -111,20 +118,13 @@ def _check_recipe(problem: TableProblem, recipe: SafeActions) -> None:
             )
 
 
-def baseline_risk(problem: Problem) -> tuple[float | None, str | None]:
-    """p_s and where it comes from: `given`, `model`, or the safe baseline's `bound`."""
-    task, true_risk = problem.task, check_baseline(problem)
-    if task.baseline_risk is not None:
-        return task.baseline_risk, "given"
-    if true_risk is not None:
-        return true_risk, "model"
-    bound = _recipe_bound(task)
-    return bound, None if bound is None else "bound"
-
-
 def _recipe_bound(task: Task) -> float | None:
-    """t_max (1 − q (1 − h))"""
+    """Bound the safe baseline's risk by t_max (1 − q (1 − h))."""
     recipe = task.safe_actions if isinstance(task, TableTask) else None
     if recipe is None or recipe.mixing is None or task.t_max is None:
         return None
     return min(max(task.t_max * (1 - recipe.mixing * (1 - recipe.one_step_risk)), 0.0), 1.0)
+
+
+def _proxy_states(task: TableTask, recipe: SafeActions) -> list[str]:
+    return task.space.names(task.space.living) if recipe.proxy is None else list(recipe.proxy)

@@ -16,8 +16,6 @@ from psrl_pyomo.mdp.playable import Playable
 from psrl_pyomo.mdp.space import Counts, Floats, Ints, Mask, sum_by
 from psrl_pyomo.mdp.task import TableTask, Task
 
-CONTAINERS = (list, dict, tuple)
-
 
 class Draws(StrEnum):
     """Where an environment's random numbers were seen to come from."""
@@ -43,12 +41,12 @@ class Episodes(ABC):
     @property
     @abstractmethod
     def finished(self) -> Mask:
-        """Those that ended, or lasted to the horizon. The others were cut short, so their fate is not known."""
+        """Which episodes ended, or lasted to the horizon. The others were cut short, with their fate unknown."""
 
     @property
     @abstractmethod
     def step_costs(self) -> Floats:
-        """By episode."""
+        """Each episode's cost, without `accident_cost`."""
 
     @property
     def costs(self) -> Floats:
@@ -61,27 +59,27 @@ class Episodes(ABC):
 
     @property
     def failed(self) -> Mask:
-        """What a bound by counting must count."""
+        """Which episodes a bound by counting must count as failures."""
         return self.unsafe | ~self.finished | (not self.fair)
 
     def total_cost(self) -> float:
         return float(np.add.reduce(self.costs))
 
     def lone(self) -> tuple[list[bool], bool, float]:
-        """Of a batch of one: if it was unsafe and if it broke each further limit, if it finished, and its cost."""
+        """Sum up a batch of one: if it was unsafe and broke each further limit, if it finished, and its cost."""
         hits = [bool(one[0]) for one in (self.unsafe, *self.limit_endings())]
         return hits, bool(self.finished[0]), float(self.costs[0])
 
     def endings(self) -> list[str]:
-        """On a system, say how each ended."""
+        """Say how each episode of a system ended."""
         return []
 
     def limit_endings(self) -> list[Mask]:
-        """For each further limit, those that ended in its states."""
+        """Mark, for each further limit, the episodes that ended in its states."""
         return []
 
     def further(self) -> list[NDArray]:
-        """For each further limit those that count against it, and then for each budget what they used."""
+        """Mark the episodes that count against each further limit, and then give their use of each budget."""
         return []
 
     @abstractmethod
@@ -93,7 +91,7 @@ class Episodes(ABC):
 
 @dataclass(frozen=True, eq=False)
 class TableEpisodes(Episodes):
-    """Each episode's steps are in order, though episodes may be mixed. Each step has its episode, counted from 0."""
+    """Episodes as columns of steps. Each episode's steps are in order, though episodes may be mixed."""
 
     task: TableTask
     episode: Ints
@@ -126,7 +124,7 @@ class TableEpisodes(Episodes):
         return sum_by(self.episode, self._discounted(np.nan_to_num(self.cost, nan=1.0)), self.size)
 
     def steps_before(self) -> Ints:
-        """By step: how many the system had taken in its episode."""
+        """Count, for each step, those that the system had already taken in its episode."""
         order = np.argsort(self.episode, kind="stable")
         episode, own = self.episode[order], self.own_steps[order]
         taken: Ints = np.cumsum(own) - own
@@ -143,7 +141,7 @@ class TableEpisodes(Episodes):
         return total + charge * int(self.unsafe.sum()) if charge else total
 
     def starts(self) -> Ints:
-        """Each episode's first state."""
+        """Find each episode's first state."""
         return self.task.space.pair_state[self.pair[np.unique(self.episode, return_index=True)[1]]]
 
     def limit_endings(self) -> list[Mask]:
@@ -225,7 +223,7 @@ class SystemEpisodes(Episodes):
         return "terminated" if path.terminated else "truncated" if self.task.horizon is None else "horizon"
 
     def lone(self) -> tuple[list[bool], bool, float]:
-        """Without arrays, which are slow to make for one quick episode."""
+        """Do without arrays, which are slow to make for one quick episode."""
         [path] = self.paths
         unsafe = path.harm is not None
         return [unsafe], path.finished or unsafe, self._cost(path) + (self.task.accident_cost or 0.0) * unsafe
@@ -239,10 +237,10 @@ class SystemEpisodes(Episodes):
 
 
 def kept(value: Any) -> Any:
-    """An environment may change in place what it returned or was given."""
+    """Copy an observation or an action, which an environment may change in place."""
     if type(value) is np.ndarray:
         return value.copy()
-    return deepcopy(value) if isinstance(value, CONTAINERS) else value
+    return deepcopy(value) if isinstance(value, (list, dict, tuple)) else value
 
 
 def as_json(value: Any) -> Any:
@@ -254,7 +252,7 @@ def as_json(value: Any) -> Any:
 
 
 def alike(first: Any, second: Any) -> bool:
-    """Observations or actions that differ by no more than a cast to single precision."""
+    """Say whether two observations or actions differ by no more than a cast to single precision."""
     if (
         type(first) is np.ndarray is type(second)
         and first.shape == second.shape

@@ -75,7 +75,7 @@ class Evaluator:
         self._measures = np.vstack([self.costs, np.ones(len(self.costs)), self.requirements.rows])
 
     def __call__(self, policy: Playable) -> Evaluation:
-        """A portfolio's figures are over the draw of its arm too."""
+        """Evaluate a policy. A portfolio's figures are over the draw of its arm too."""
         if isinstance(policy, Tables):
             return self._of_tables(policy)
         played = tabular_parts(policy)
@@ -127,7 +127,7 @@ class Evaluator:
         return self.within(policy, task.horizon).plain
 
     def within(self, policy: Tables, steps: int) -> Totals:
-        """Of the first steps."""
+        """Total the plays of the first steps."""
         return Steps(self.chain, steps, self._problem.task.discount).totals(self.weights_by_step(policy))
 
     def weights_by_step(self, policy: Tables) -> Callable[[int], Floats]:
@@ -138,12 +138,12 @@ class Evaluator:
         return lambda _: same
 
     def cost_of(self, totals: Totals) -> float:
-        """Like the risk, `accident_cost` is never discounted."""
+        """Price some plays. Like the risk, `accident_cost` is never discounted."""
         accidents = (self._problem.task.accident_cost or 0.0) * float(totals.plain @ self.chain.hazard)
         return float(totals.discounted @ self.step_costs) + accidents
 
     def refuse_gaps(self, occupation: Floats, risk: float) -> None:
-        """A row that fell short of 1 may have lacked a hazard, and a policy meets that at every visit."""
+        """Refuse a model whose rows fell short of 1 by enough to hide a hazard, over all of a policy's visits."""
         if (gaps := self._problem.closed_gaps) is None:
             return
         task = self._problem.task
@@ -287,7 +287,7 @@ class Chain:
         return lambda right, guess=None: solve_dense(square.T if transposed else square, right)
 
     def _sparse_system(self, weights: Floats, nodes: Mask) -> SparseSystem | None:
-        """None where a dense solve is quicker. The last few are kept, with their factors."""
+        """Set up a sparse system, or None where a dense solve is quicker. The last few are kept."""
         size, choice_node = self.phases.n_nodes, self.phases.choice_node
         for own_weights, own_nodes, system in self._systems:
             if np.array_equal(own_weights, weights) and np.array_equal(own_nodes, nodes):
@@ -363,13 +363,13 @@ class Steps:
 
 
 def choice_costs(task: Task, chain: Chain, costs: Floats) -> Floats:
-    """From the costs by pair. `accident_cost` falls on the first unsafe step, and so only on the before phase."""
+    """Spread costs from pairs to choices. `accident_cost` falls only on the before phase."""
     by_choice = costs[chain.phases.choice_pair]
     return by_choice + task.accident_cost * chain.hazard if task.accident_cost else by_choice
 
 
 def solve_dense(matrix: Floats, right: Floats) -> Floats:
-    """Straight to LAPACK, as NumPy's checks take longer than a small solve."""
+    """Solve by LAPACK directly, as NumPy's checks take longer than a small solve."""
     _, _, solution, singular = dgesv(matrix, right)
     if singular:
         raise np.linalg.LinAlgError("singular matrix")

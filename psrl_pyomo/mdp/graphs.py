@@ -20,57 +20,6 @@ RESTARTS, MAX_STEPS, SMOOTHING = 8, 100, 8
 Solve = Callable[[Floats, bool], Floats]
 
 
-class SparseSystem:
-    """The matrix with this diagonal, and −flow elsewhere. `wide` says whether a large component would fill in."""
-
-    def __init__(self, tails: Ints, heads: Ints, flow: Floats, diagonal: Floats, wide: Callable[[], bool]) -> None:
-        self._edges, self._diagonal = (tails, heads, flow), diagonal
-        self._label = components(tails, heads, len(diagonal))
-        self._largest = np.bincount(self._label).max()
-        self._iterative = self._largest > WIDE_FRONT and wide()
-
-    @cached_property
-    def _matrix(self) -> csr_array:
-        return _assembled(csr_array, *self._edges, self._diagonal)
-
-    @cached_property
-    def _factors(self) -> Solve:
-        return self._factorised(slice(None), "NATURAL" if self._largest <= SMALL_BLOCK else "COLAMD")
-
-    @cached_property
-    def _sweep(self) -> Solve:
-        """Of the triangular part, which has no fill, and is exact on all but the loops."""
-        tails, heads, _ = self._edges
-        return self._factorised((self._label[tails] != self._label[heads]) | (tails < heads), "NATURAL")
-
-    def _factorised(self, kept: Any, ordering: str) -> Solve:
-        # Ordered by component the matrix is block triangular, and small blocks then need no further ordering.
-        order = np.argsort(-self._label, kind="stable")
-        tails, heads, flow = (part[kept] for part in self._edges)
-        place = np.empty(len(order), dtype=np.int32)
-        place[order] = np.arange(len(order))
-        matrix = _assembled(csc_array, place[tails], place[heads], flow, self._diagonal[order])
-        try:
-            factors = splu(matrix, permc_spec=ordering, diag_pivot_thresh=0.0, relax=1, panel_size=1)
-        except RuntimeError as error:
-            raise np.linalg.LinAlgError(str(error)) from error
-        return lambda right, transposed: factors.solve(right[order], "T" if transposed else "N")[place]
-
-    def solve(self, right: Floats, transposed: bool = False, guess: Floats | None = None) -> Floats:
-        if self._iterative:
-            matrix = self._matrix.T if transposed else self._matrix
-            for precondition in (lambda x: x / self._diagonal, lambda x: self._sweep(x, transposed)):
-                guess, solved = iterate(matrix.dot, right, precondition, guess)
-                if solved:
-                    return guess
-            self._iterative = False
-        return self._factors(right, transposed)
-
-
-def _graph(tails: Ints, heads: Ints, size: int) -> csr_array:
-    return csr_array((np.ones(len(tails)), (tails.astype(np.int32), heads.astype(np.int32))), (size, size))
-
-
 def distances(tails: Ints, heads: Ints, sources: Mask) -> Floats:
     """The fewest edges from any source to each node, and infinity where there is no path."""
     size = len(sources)
@@ -102,7 +51,12 @@ def components(tails: Ints, heads: Ints, size: int) -> Ints:
     return connected_components(_graph(tails, heads, size), connection="strong")[1]
 
 
-def widest_front(tails: Ints, heads: Ints, size: int) -> int:
+def fills_in(tails: Ints, heads: Ints, size: int) -> bool:
+    """Whether LU would fill in. It makes each front dense, and a random graph's are far wider than a grid's."""
+    return size > WIDE_FRONT and _widest_front(tails, heads, size) > max(WIDE_FRONT, 5 * size**0.5)
+
+
+def _widest_front(tails: Ints, heads: Ints, size: int) -> int:
     """The most nodes at one distance from a node of the largest component, along edges within it."""
     label = components(tails, heads, size)
     inside = label == np.bincount(label).argmax()
@@ -111,9 +65,55 @@ def widest_front(tails: Ints, heads: Ints, size: int) -> int:
     return int(np.bincount(steps[inside].astype(np.int64)).max())
 
 
-def fills_in(tails: Ints, heads: Ints, size: int) -> bool:
-    """Whether LU would fill in. It makes each front dense, and a random graph's are far wider than a grid's."""
-    return size > WIDE_FRONT and widest_front(tails, heads, size) > max(WIDE_FRONT, 5 * size**0.5)
+def _graph(tails: Ints, heads: Ints, size: int) -> csr_array:
+    return csr_array((np.ones(len(tails)), (tails.astype(np.int32), heads.astype(np.int32))), (size, size))
+
+
+class SparseSystem:
+    """The matrix with this diagonal, and −flow elsewhere. `wide` says whether a large component would fill in."""
+
+    def __init__(self, tails: Ints, heads: Ints, flow: Floats, diagonal: Floats, wide: Callable[[], bool]) -> None:
+        self._edges, self._diagonal = (tails, heads, flow), diagonal
+        self._label = components(tails, heads, len(diagonal))
+        self._largest = np.bincount(self._label).max()
+        self._iterative = self._largest > WIDE_FRONT and wide()
+
+    @cached_property
+    def _matrix(self) -> csr_array:
+        return _assembled(csr_array, *self._edges, self._diagonal)
+
+    @cached_property
+    def _factors(self) -> Solve:
+        return self._factorised(slice(None), "NATURAL" if self._largest <= SMALL_BLOCK else "COLAMD")
+
+    @cached_property
+    def _sweep(self) -> Solve:
+        """Solve the triangular part, which has no fill, and is exact on all but the loops."""
+        tails, heads, _ = self._edges
+        return self._factorised((self._label[tails] != self._label[heads]) | (tails < heads), "NATURAL")
+
+    def _factorised(self, kept: Any, ordering: str) -> Solve:
+        # Ordered by component the matrix is block triangular, and small blocks then need no further ordering.
+        order = np.argsort(-self._label, kind="stable")
+        tails, heads, flow = (part[kept] for part in self._edges)
+        place = np.empty(len(order), dtype=np.int32)
+        place[order] = np.arange(len(order))
+        matrix = _assembled(csc_array, place[tails], place[heads], flow, self._diagonal[order])
+        try:
+            factors = splu(matrix, permc_spec=ordering, diag_pivot_thresh=0.0, relax=1, panel_size=1)
+        except RuntimeError as error:
+            raise np.linalg.LinAlgError(str(error)) from error
+        return lambda right, transposed: factors.solve(right[order], "T" if transposed else "N")[place]
+
+    def solve(self, right: Floats, transposed: bool = False, guess: Floats | None = None) -> Floats:
+        if self._iterative:
+            matrix = self._matrix.T if transposed else self._matrix
+            for precondition in (lambda x: x / self._diagonal, lambda x: self._sweep(x, transposed)):
+                guess, solved = iterate(matrix.dot, right, precondition, guess)
+                if solved:
+                    return guess
+            self._iterative = False
+        return self._factors(right, transposed)
 
 
 def _assembled(kind: Any, tails: Ints, heads: Ints, flow: Floats, diagonal: Floats) -> Any:

@@ -1,4 +1,4 @@
-"""A horizon: as a problem without one whose states also tell the step, or step by step."""
+"""Unroll a problem with a horizon into one without, whose states also tell the step."""
 
 from dataclasses import replace
 
@@ -72,13 +72,13 @@ class Unrolled:
         )
 
     def counts(self, counts: Counts) -> Counts:
-        """Every step gets all of the counts. That is right for an estimate, and wrong for any interval."""
+        """Give every step all of the counts. That is right for an estimate, and wrong for any interval."""
         costs, visits = self._discounted(counts.cost_sum), np.tile(counts.cost_visits, self._horizon)
         empty = replace(Counts.empty(self.space), cost_sum=costs, cost_visits=visits)
         return empty.plus(*self._moves(counts.pair, counts.target), np.tile(counts.hits, self._horizon))
 
     def table(self, policy: Playable) -> Policy:
-        """Exact for a table or one for each step, and only a guide for a portfolio."""
+        """Unroll a policy. That is exact for tables, and only a guide for a portfolio."""
         steps = policy.steps if isinstance(policy, StepPolicy) else (mean_table(policy),) * self._horizon
         before = np.concatenate([one.before for one in steps])
         after = np.concatenate([one.after for one in steps])

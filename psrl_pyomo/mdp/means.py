@@ -11,12 +11,8 @@ from psrl_pyomo.mdp.space import Floats
 CONFIDENCE = 0.95
 
 
-def _student_quantile(size: int) -> np.float64:
-    return stdtrit(size - 1, (1 + CONFIDENCE) / 2)
-
-
 def half_width(by_seed: Floats) -> Floats:
-    """Of Student's interval for the mean over the first axis. NaN with one seed, or where a value is not finite."""
+    """Give half of Student's interval for the mean over the first axis. NaN with one seed, or values not finite."""
     if (seeds := len(by_seed)) < 2:
         return np.full(by_seed.shape[1:], np.nan)
     with np.errstate(invalid="ignore"):
@@ -25,7 +21,7 @@ def half_width(by_seed: Floats) -> Floats:
 
 @dataclass
 class RunningMean:
-    """By Welford's method, which keeps no values and loses no digits."""
+    """A mean by Welford's method, which keeps no values and loses no digits."""
 
     size: int = 0
     mean: float = 0.0
@@ -41,3 +37,7 @@ class RunningMean:
         if self.size < 2:
             return math.nan
         return float(_student_quantile(self.size)) * math.sqrt(self.squares / (self.size - 1) / self.size)
+
+
+def _student_quantile(size: int) -> np.float64:
+    return stdtrit(size - 1, (1 + CONFIDENCE) / 2)

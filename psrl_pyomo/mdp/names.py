@@ -1,4 +1,4 @@
-"""Names are text. This is how they are taken in, matched after a spreadsheet, and kept from being formulas."""
+"""Read names and numbers as people and spreadsheets write them."""
 
 import math
 import re
@@ -44,7 +44,7 @@ WHOLE, DECIMAL = re.compile(r"0|-?[1-9]\d*"), re.compile(r"-?(0|[1-9]\d*)(\.\d+)
 
 
 def as_name(value: object) -> str:
-    """`1`, `1.0` and `"1"` are one name, and `"01"` is another."""
+    """Turn a value into a name. `1`, `1.0` and `"1"` are one name, and `"01"` is another."""
     value = value.item() if isinstance(value, np.generic) else value
     if isinstance(value, float) and value.is_integer():
         value = int(value)
@@ -63,7 +63,7 @@ def as_name(value: object) -> str:
 
 
 def are_names(texts: Collection[str]) -> bool:
-    """Whether `as_name` would leave each as it is. For long columns."""
+    """Say, quickly on a long column, whether `as_name` would leave each text as it is."""
     lengths = set(map(len, texts))
     if 0 in lengths or max(lengths, default=0) > MAX_NAME_CHARACTERS:
         return False
@@ -72,7 +72,7 @@ def are_names(texts: Collection[str]) -> bool:
 
 
 def split_names(items: Iterable[str], known: Collection[str] = ()) -> list[str]:
-    """The names in items such as `a,b` or `a | b`. An item that is itself a known name stays whole."""
+    """Split items such as `a,b` or `a | b` into names. An item that is itself a known name stays whole."""
     parts = (part for item in items for part in ([item] if item in known else split_outside_brackets(item, ",|")))
     return [as_name(part) for part in parts]
 
@@ -127,7 +127,7 @@ class Vocabulary:
 
 
 def undeclared_spellings(columns: Iterable[Collection[str]], declared: Vocabulary) -> dict[str, str]:
-    """What each name in some CSV columns stands for, where the table itself declares most of them."""
+    """Find what each name in some CSV columns stands for, where the table itself declares most of them."""
     columns = [{name: declared.match(name) for name in column} for column in columns]
     spelling = {raw: name for column in columns for raw, name in column.items()}
     looks: dict[str, str] = {}
@@ -161,6 +161,27 @@ def case_twins(names: Iterable[str]) -> Iterator[tuple[str, str]]:
         look = name if name.isascii() else unicodedata.normalize("NFKC", visible(name))
         if (other := first.setdefault(look.casefold().removesuffix("."), name)) != name:
             yield other, name
+
+
+def name_parts(names: Sequence[str]) -> dict[str, list[Value]]:
+    """Split names such as `a=1&b=2` into a column for each part, of numbers if all are. None marks a gap."""
+    parts = list(map(_parts, names))
+    keys = dict.fromkeys(key for found in parts for key in found)
+    return {key: _typed([found.get(key) for found in parts]) for key in keys}
+
+
+def _parts(name: str) -> dict[str, str]:
+    found = [PART.fullmatch(text) for text in name.split("&")]
+    parts = {part[1]: part[2] for part in found if part}
+    return parts if len(parts) == len(found) else {}
+
+
+def _typed(texts: list[str | None]) -> list[Value]:
+    given = {text for text in texts if text is not None}
+    for pattern, kind in ((WHOLE, int), (DECIMAL, float)):
+        if all(map(pattern.fullmatch, given)) and len(set(map(kind, given))) == len(given):
+            return [None if text is None else kind(text) for text in texts]
+    return list(texts)
 
 
 def parse_number(value: object, decimal: str | None = None) -> float:
@@ -205,7 +226,7 @@ def decimal_mark(cells: Iterable[str]) -> str | None:
 
 
 def as_distributions(groups: Ints, values: Floats, size: int, describe: Callable[[int], str], source: str) -> Floats:
-    """The values with each group summing to 1. Only a gap that rounding explains is closed, and reported."""
+    """Rescale each group to sum to 1. Only a gap that rounding explains is closed, and it is reported."""
     if (wrong := ~((values >= 0) & (values <= 1 + SILENT_GAP))).any():
         raise InputError(
             f"{describe(int(groups[wrong][0]))} has the probability {values[wrong][0]:g}. Give numbers from 0 to 1."
@@ -239,24 +260,3 @@ def _rounding_allowance(values: Floats) -> float:
     if decimals < 2 or (decimals == 2 and len(set(values.tolist())) > 1):
         return 0.0
     return min(len(values) * HALF_DIGIT * 10.0**-decimals, MAX_ROUNDING_GAP)
-
-
-def name_parts(names: Sequence[str]) -> dict[str, list[Value]]:
-    """By part, its value in each name: None where a name lacks it, and numbers if all of its values are."""
-    parts = list(map(_parts, names))
-    keys = dict.fromkeys(key for found in parts for key in found)
-    return {key: _typed([found.get(key) for found in parts]) for key in keys}
-
-
-def _parts(name: str) -> dict[str, str]:
-    found = [PART.fullmatch(text) for text in name.split("&")]
-    parts = {part[1]: part[2] for part in found if part}
-    return parts if len(parts) == len(found) else {}
-
-
-def _typed(texts: list[str | None]) -> list[Value]:
-    given = {text for text in texts if text is not None}
-    for pattern, kind in ((WHOLE, int), (DECIMAL, float)):
-        if all(map(pattern.fullmatch, given)) and len(set(map(kind, given))) == len(given):
-            return [None if text is None else kind(text) for text in texts]
-    return list(texts)

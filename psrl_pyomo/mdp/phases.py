@@ -42,7 +42,7 @@ class Phases:
         self.arrival_before[living] = np.arange(len(living))
 
     def lift(self, pair: Ints, target: Ints) -> tuple[Ints, Ints, Ints]:
-        """Each move in each phase: its place among those given, its choice, its next node."""
+        """Lift moves to both phases. Give each one's place among those given, its choice and its next node."""
         early = np.flatnonzero(self.space.living[self.space.pair_state[pair]])
         late = np.arange(len(pair) if self.space.recoverable else 0)
         choice = [self.space.living_pairs.searchsorted(pair[early]), self.n_before + pair[late]]
@@ -55,12 +55,12 @@ class Phases:
         return start
 
     def weights(self, policy: Policy) -> Floats:
-        """The probability of each choice at its node."""
+        """Give the probability of each choice at its node."""
         before = policy.before[self.space.living_pairs]
         return np.concatenate([before, policy.after]) if self.space.recoverable else before
 
     def policy(self, occupation: Floats, fallback: Policy) -> Policy:
-        """`before` ∝ γ and `after` ∝ β, with the fallback's row wherever that is 0/0."""
+        """Make the policy with `before` ∝ γ and `after` ∝ β, and the fallback's row wherever that is 0/0."""
         space = self.space
         if not space.recoverable:
             table = proportional(space, occupation, fallback.before)
@@ -72,7 +72,7 @@ class Phases:
         return Policy(space, proportional(space, gamma, unvisited), after)
 
     def pure(self, chosen: Ints) -> Floats:
-        """The weights that play one chosen choice at each node."""
+        """Give the weights that play one chosen choice at each node."""
         weights = np.zeros(self.n_choices)
         weights[chosen] = 1.0
         return weights
@@ -82,7 +82,7 @@ class Phases:
         return self.policy(self.pure(chosen), Policy(self.space, nothing, nothing))
 
     def best(self, per_choice: Floats) -> Ints:
-        """The choice of least value at each node."""
+        """Find the choice of least value at each node."""
         return argmin_by(self.first_choice, self.choice_node, per_choice)
 
 
@@ -92,7 +92,7 @@ def phases_of(space: Space) -> Phases:
 
 
 def within_limit(risk: float, p: float) -> bool:
-    """Whether an evaluated risk meets p. A proved bound is already rounded up, and is compared with p as it is."""
+    """Say whether an evaluated risk meets p. A proved bound is rounded up, and is compared with p as it is."""
     return risk <= p * (1 + ROUNDING)
 
 
@@ -101,7 +101,7 @@ def further_names(task: Task) -> list[str]:
 
 
 def further_rows(task: TableTask, kernel: Kernel) -> Floats:
-    """For each limit and then each budget: what one play of each pair adds to it."""
+    """Give what one play of each pair adds to each limit, and then to each budget."""
     rows = [*(kernel.expect(limit.states) for limit in task.limits), *(budget.amounts for budget in task.budgets)]
     return np.reshape(rows, (len(rows), kernel.space.n_pairs))
 
@@ -111,6 +111,8 @@ def budget_scales(task: Task) -> Floats:
 
 
 class Requirements:
+    """The risk limit, the further limits and the budgets, each as a row over the choices."""
+
     def __init__(self, task: TableTask, kernel: Kernel) -> None:
         phases = phases_of(task.space)
         hazard = kernel.hazard[phases.choice_pair] * phases.is_before

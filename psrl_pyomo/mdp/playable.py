@@ -1,4 +1,4 @@
-"""What every kind of policy offers: play it, save it, describe it."""
+"""What every kind of policy offers, to be played, saved and described, and the portfolio that draws among several."""
 
 import math
 from abc import ABC, abstractmethod
@@ -13,7 +13,7 @@ import numpy as np
 
 from psrl_pyomo.display import Listing, Tabular
 from psrl_pyomo.errors import InputError
-from psrl_pyomo.mdp.portable.readings import NO_MASK, check_reading
+from psrl_pyomo.mdp.portable.agents import guarded
 from psrl_pyomo.mdp.randomness import SHARED
 from psrl_pyomo.mdp.space import Space
 from psrl_pyomo.strict import FORMAT
@@ -50,15 +50,13 @@ class Controller(ABC):
         """
 
 
-class _Guarded(Controller):
-    def __init__(self, inner: Controller, space: Mapping[str, Any], ranges: bool, takes_mask: bool) -> None:
-        self._inner, self._space, self._ranges, self._takes_mask = inner, space, ranges, takes_mask
+class Acting(Controller):
+    """A controller whose `act` is the given function itself, as a method around it would slow a quick simulator."""
 
-    def act(self, observation: Any, action_mask: Any = None) -> Any:
-        check_reading(observation, self._space, self._ranges)
-        if self._takes_mask and action_mask is None:
-            raise InputError(NO_MASK)
-        return self._inner.act(observation, action_mask)
+    act: Any = None
+
+    def __init__(self, act: Callable[..., Any]) -> None:
+        self.act = act
 
 
 class Part(NamedTuple):
@@ -99,7 +97,7 @@ class Playable(Tabular, ABC):
         if not self.takes_readings:
             return self.start(own_stream(seed))
         space = self.interface().get("observations", {}) if check and self.interface else {}
-        return _Guarded(self.start(own_stream(seed)), space, ranges, self.takes_mask)
+        return Acting(guarded(self.start(own_stream(seed)).act, space, ranges, self.takes_mask))
 
     def controllers(self, seed: Seed = None, *, check: bool = True, ranges: bool = False) -> Iterator[Controller]:
         """Give a fresh controller for each episode, without end. This is the safe way to play many episodes.
@@ -121,14 +119,14 @@ class Playable(Tabular, ABC):
 
     @abstractmethod
     def document(self) -> dict[str, Any]:
-        """As a file holds it, unrounded and with no code."""
+        """Give the policy as a file holds it, unrounded and with no code."""
 
     @abstractmethod
     def describe(self) -> str: ...
 
     @abstractmethod
     def fitted(self, space: Space | None, horizon: int | None) -> "Playable":
-        """A copy in the terms of a problem, which it must fit. A system has no `space`."""
+        """Put the policy in the terms of a problem, which it must fit. A system has no `space`."""
 
     @property
     def draws(self) -> bool:
@@ -162,7 +160,7 @@ class Playable(Tabular, ABC):
 
 
 def own_stream(seed: Seed) -> np.random.Generator:
-    """An environment may be given the same integer. Its numbers must not be the ones that choose the actions."""
+    """Make a generator for the actions, apart from that of an environment that is given the same integer."""
     return np.random.default_rng([int(seed), 0, 0, 2] if isinstance(seed, int | np.integer) else seed)
 
 
@@ -179,7 +177,7 @@ class Portfolio(Playable):
 
     @cached_property
     def parts(self) -> Sequence[Part]:
-        """An arm that is itself a portfolio gives all of its own, so that one draw settles an episode."""
+        """The arms, with those of an arm that is itself a portfolio, so that one draw settles an episode."""
         parts = []
         for place, (arm, weight) in enumerate(zip(self.arms, self.weights, strict=True)):
             total = sum(part.weight for part in arm.parts) or 1.0
@@ -187,7 +185,7 @@ class Portfolio(Playable):
         return parts
 
     def draw(self, uniform: Any) -> Any:
-        """The place among the parts, for each number from 0 to 1."""
+        """Pick a place among the parts for each number from 0 to 1."""
         edges = np.cumsum([part.weight for part in self.parts])
         return edges.searchsorted(np.asarray(uniform) * edges[-1], side="right").clip(max=len(edges) - 1)
 

@@ -19,7 +19,7 @@ AnyTask = TypeVar("AnyTask", bound=Task, default=Task, covariant=True)
 
 @dataclass(frozen=True)
 class UserFunctions:
-    """As the problem gives them: `FILE.py:NAME`, a callable, or a policy in any form. Nothing is loaded yet."""
+    """A system's functions before they are loaded: `FILE.py:NAME`, a callable, or a policy in any form."""
 
     baseline: Any = None
     unsafe: Any = None
@@ -121,7 +121,7 @@ class Problem(Shown, Generic[AnyTask]):
         return replace(self.naming_baseline(task.baseline), task=task)
 
     def naming_baseline(self, baseline: Any) -> Self:
-        """For a system. Its old baseline stays among its functions, as the new one may fall back on that."""
+        """Give a system another baseline. The old one stays loaded, as the new one may fall back on it."""
         given = self.functions or UserFunctions()
         functions = replace(given, baseline=baseline, others=(*given.others, given.baseline))
         return replace(self, task=replace(self.task, baseline=None), functions=functions, vouched_p=None)
@@ -145,7 +145,7 @@ class Problem(Shown, Generic[AnyTask]):
 
     @property
     def possible_moves(self) -> Support | None:
-        """Those that have a positive probability in the model, if there is one."""
+        """The moves that have a positive probability in the model, if there is one."""
         return None if self.dynamics is None else Support(self.dynamics.space, self.dynamics.pair, self.dynamics.target)
 
     @property

@@ -28,34 +28,8 @@ class FlaggedError(ContradictionError):
     """The system calls a step unsafe, and the problem has no way to count it so."""
 
 
-def matching_rules(rules: Sequence[Rule], state: str, actions: tuple[str, str], target: str, reward: float) -> set[int]:
-    """Which of the `unsafe_transitions` a step matches. An action goes by its name or its number."""
-    matched = set()
-    for number, rule in enumerate(rules):
-        if (rule.get("state", state), rule.get("next_state", target)) != (state, target):
-            continue
-        if rule.get("action", actions[0]) not in actions:
-            continue
-        if "reward" in rule and math.isnan(reward):
-            raise InputError(
-                f"a step with the reward {rule['reward']:g} is unsafe, and this step has no reward. "
-                "Give each step's `reward`, or its `cost`, which is minus the reward."
-            )
-        if "reward" not in rule or math.isclose(rule["reward"], reward, rel_tol=REWARD_TOLERANCE):
-            matched.add(number)
-    return matched
-
-
-def refuse_unknown_names(rules: Sequence[Rule], states: Collection[str] | None, actions: Collection[str]) -> None:
-    """A rule that can never match would hide the hazard that it was meant to mark."""
-    for rule in rules:
-        for key, known in (("state", states), ("next_state", states), ("action", actions)):
-            if key in rule and known is not None and rule[key] not in known:
-                raise InputError(f"an unsafe transition names the unknown {key} {rule[key]!r}. Correct it.")
-
-
 class Relabeller:
-    """`numbers` has the environment's own name for each action, which is by default its place in their list."""
+    """Turns a system's steps into a problem's. `numbers` has the environment's own name for each action."""
 
     def __init__(
         self, space: Space, environment: Mapping[str, Any] | None, numbers: Mapping[str, str] | None = None
@@ -107,7 +81,7 @@ class Relabeller:
             return ending if ending is not None and not space.acting[ending] else None
         return state
 
-    def passes_through(self, state: int) -> bool:
+    def _passes_through(self, state: int) -> bool:
         return self.space.states[state].startswith(UNSAFE_PREFIX) and bool(self.space.acting[state])
 
     def steps(
@@ -120,7 +94,7 @@ class Relabeller:
         return self._moves(pair, target, marked, terminated)
 
     def _flagged(self, pair: int, target: str, terminated: bool) -> list[tuple[int, int]]:
-        """A step whose info calls it unsafe. If it is the last, a lone unsafe state that ends episodes stands in."""
+        """Relabel a step whose info calls it unsafe. If it is the last, a lone final unsafe state stands in."""
         with suppress(ContradictionError):
             return self._moves(pair, target, True, terminated)
         finals = np.flatnonzero(self.space.unsafe & ~self.space.acting)
@@ -139,7 +113,7 @@ class Relabeller:
                 "success or a failure. Then list the state as goal or unsafe, or mark the step under "
                 "`unsafe_transitions`."
             )
-        if marked and self.passes_through(state):
+        if marked and self._passes_through(state):
             return [(pair, state), (int(self.space.first_pair[state]), self.space.state(target))]
         return [(pair, state)]
 
@@ -149,7 +123,7 @@ class Relabeller:
 
 
 def plus_relabelled(counts: Counts, pair: NDArray, landing: NDArray, target: NDArray, hits: Ints | None) -> Counts:
-    """With the step onward from each unsafe move, which costs nothing."""
+    """Add moves to counts, with the step onward from each unsafe move, which costs nothing."""
     space = counts.space
     counts = counts.plus(pair.astype(np.int64), target.astype(np.int64), hits)
     through = (target != landing) & space.acting[target]
@@ -159,3 +133,29 @@ def plus_relabelled(counts: Counts, pair: NDArray, landing: NDArray, target: NDA
     times = None if hits is None else hits[through]
     counts = counts.plus(onward, landing[through].astype(np.int64), times)
     return counts.plus_costs(onward, np.zeros(len(onward)), 1 if times is None else times)
+
+
+def matching_rules(rules: Sequence[Rule], state: str, actions: tuple[str, str], target: str, reward: float) -> set[int]:
+    """Find the `unsafe_transitions` that a step matches. An action goes by its name or its number."""
+    matched = set()
+    for number, rule in enumerate(rules):
+        if (rule.get("state", state), rule.get("next_state", target)) != (state, target):
+            continue
+        if rule.get("action", actions[0]) not in actions:
+            continue
+        if "reward" in rule and math.isnan(reward):
+            raise InputError(
+                f"a step with the reward {rule['reward']:g} is unsafe, and this step has no reward. "
+                "Give each step's `reward`, or its `cost`, which is minus the reward."
+            )
+        if "reward" not in rule or math.isclose(rule["reward"], reward, rel_tol=REWARD_TOLERANCE):
+            matched.add(number)
+    return matched
+
+
+def refuse_unknown_names(rules: Sequence[Rule], states: Collection[str] | None, actions: Collection[str]) -> None:
+    """Refuse a rule that can never match, as it would hide the hazard that it was meant to mark."""
+    for rule in rules:
+        for key, known in (("state", states), ("next_state", states), ("action", actions)):
+            if key in rule and known is not None and rule[key] not in known:
+                raise InputError(f"an unsafe transition names the unknown {key} {rule[key]!r}. Correct it.")

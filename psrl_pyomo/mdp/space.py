@@ -14,6 +14,7 @@ from psrl_pyomo.errors import ContradictionError, InputError, listing, suggestio
 from psrl_pyomo.mdp.portable.readings import Readings, Speller
 
 UNSAFE_PREFIX, CONTINUE = "unsafe@", "continue"  # The state that an unsafe move goes through, and its action.
+MAX_VISITS = 10**15  # Below 2^53, so that counts stay exact as floats.
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
@@ -117,7 +118,7 @@ class Space(Shown):
         return {action: index for index, action in enumerate(dict.fromkeys(self.pair_action))}
 
     def find_pairs(self, states: Ints, actions: Ints) -> Ints:
-        """By the numbers of `state_index` and `action_index`. −1 stands for none, there and in the result."""
+        """Find pairs by the numbers of `state_index` and `action_index`. −1 stands for none, in the result too."""
         if not self.n_pairs or not len(states):
             return np.full(len(states), -1)
         width = len(self.action_index) + 1
@@ -195,7 +196,7 @@ class Space(Shown):
         return sum_by(self.pair_state, per_pair, self.n_states)
 
     def places_in(self, other: "Space") -> Ints | None:
-        """The number there of each of these pairs, if the two differ only in their order."""
+        """Give each pair's number in another space, or None unless the two differ only in their order."""
         same = all(
             set(self.names(getattr(self, kind))) == set(other.names(getattr(other, kind)))
             for kind in ("goal", "unsafe")
@@ -221,17 +222,6 @@ class Space(Shown):
         }
 
 
-def sum_by(groups: Ints, values: NDArray, size: int) -> Floats:
-    """The sum of `values` within each of `size` groups."""
-    return np.bincount(groups, values, size).astype(np.float64, copy=False)
-
-
-def distinct(values: NDArray) -> NDArray:
-    """Sorted, and each once. NumPy's own `unique` hashes, which is ten times slower on long columns of keys."""
-    ordered = np.sort(values)
-    return ordered[np.r_[True, ordered[1:] != ordered[:-1]]] if len(ordered) else ordered
-
-
 @dataclass(frozen=True, eq=False)
 class Kernel:
     """Transition probabilities, as entries sorted by pair and then by next state."""
@@ -250,7 +240,7 @@ class Kernel:
         return cls(space, pairs, targets, sum_by(place, probability[kept], len(keys)))
 
     def listing(self, keys: Ints) -> "Kernel":
-        """The same, with an entry of 0 for each of these moves that it lacks. A key is pair · states + next state."""
+        """Add an entry of 0 for each of these moves that is lacking. A key is pair · states + next state."""
         if not len(keys):
             return self
         own = self.pair * self.space.n_states + self.target
@@ -271,11 +261,6 @@ class Kernel:
     @cached_property
     def moves(self) -> list[tuple[str, str, str]]:
         return name_moves(self.space, self.pair, self.target)
-
-
-def name_moves(space: Space, pair: Ints, target: Ints) -> list[tuple[str, str, str]]:
-    pairs, states = space.pairs, space.states
-    return [(*pairs[z], states[y]) for z, y in zip(pair.tolist(), target.tolist(), strict=True)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -321,19 +306,6 @@ class Support:
             raise ContradictionError(
                 f"the move {move} is outside `support`. Add it there, or take that pair out of `support`."
             )
-
-
-def proportional(space: Space, weights: Floats, fallback: Floats) -> Floats:
-    """The table ∝ weights, with the fallback's row at each state that has no weight."""
-    totals = space.state_totals(weights)[space.pair_state]
-    return np.divide(weights, totals, out=fallback.copy(), where=totals > 0)
-
-
-def uniform_table(space: Space) -> Floats:
-    return 1.0 / space.action_count[space.pair_state]
-
-
-MAX_VISITS = 10**15  # Below 2^53, so that counts stay exact as floats.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -388,7 +360,7 @@ class Counts(Tabular):
         return cls.empty(space).plus(pair, targets, hits)
 
     def plus(self, pair: Ints, target: Ints, hits: Ints | None = None) -> "Counts":
-        """These counts and some more moves, each seen once unless `hits` says otherwise."""
+        """Add some moves, each seen once unless `hits` says otherwise."""
         keys = pair * self.space.n_states + target
         if hits is not None:
             if (self.visits + sum_by(pair, hits, self.space.n_pairs)).max(initial=0) > MAX_VISITS:
@@ -407,7 +379,7 @@ class Counts(Tabular):
         return Counts(self.space, merged, totals, self.cost_sum, self.cost_visits)
 
     def plus_costs(self, pair: Ints, costs: Floats, hits: Ints | int = 1) -> "Counts":
-        """These counts with some more observed costs. NaN stands for a cost that was not observed."""
+        """Add some observed costs. NaN stands for a cost that was not observed."""
         seen = ~np.isnan(costs) * hits
         size = self.space.n_pairs
         return replace(
@@ -417,7 +389,7 @@ class Counts(Tabular):
         )
 
     def together(self, other: "Counts") -> "Counts":
-        """These counts and another set of the same problem."""
+        """Add other counts of the same problem."""
         moves = self.plus(other.pair, other.target, other.hits)
         return replace(moves, cost_sum=self.cost_sum + other.cost_sum, cost_visits=self.cost_visits + other.cost_visits)
 
@@ -476,3 +448,29 @@ class Counts(Tabular):
 
     def _table(self) -> Listing:
         return ["state", "action", "next_state", "count"], self.rows()
+
+
+def name_moves(space: Space, pair: Ints, target: Ints) -> list[tuple[str, str, str]]:
+    pairs, states = space.pairs, space.states
+    return [(*pairs[z], states[y]) for z, y in zip(pair.tolist(), target.tolist(), strict=True)]
+
+
+def proportional(space: Space, weights: Floats, fallback: Floats) -> Floats:
+    """Make the table ∝ weights, with the fallback's row at each state that has no weight."""
+    totals = space.state_totals(weights)[space.pair_state]
+    return np.divide(weights, totals, out=fallback.copy(), where=totals > 0)
+
+
+def uniform_table(space: Space) -> Floats:
+    return 1.0 / space.action_count[space.pair_state]
+
+
+def sum_by(groups: Ints, values: NDArray, size: int) -> Floats:
+    """Sum `values` within each of `size` groups."""
+    return np.bincount(groups, values, size).astype(np.float64, copy=False)
+
+
+def distinct(values: NDArray) -> NDArray:
+    """Sort values, and keep each once. NumPy's `unique` hashes, which is ten times slower on long columns."""
+    ordered = np.sort(values)
+    return ordered[np.r_[True, ordered[1:] != ordered[:-1]]] if len(ordered) else ordered

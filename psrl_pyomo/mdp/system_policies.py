@@ -1,29 +1,34 @@
-"""Policies for a system with no list of states: a user's function, and a table over cells."""
+"""Policies for a system with no list of states: a user's function, a table over cells, a correction, a network."""
 
+import base64
 import math
-from collections.abc import Callable, Mapping, Sequence
-from copy import copy
+from abc import abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property
-from typing import Any, TypeGuard
+from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 from numpy.typing import NDArray
 
 from psrl_pyomo.errors import ContradictionError, InputError, describe_exception
-from psrl_pyomo.mdp.playable import Controller, Playable
-from psrl_pyomo.mdp.portable.agents import Act, Agent, Tuned
+from psrl_pyomo.mdp.playable import Acting, Controller, Part, Playable
+from psrl_pyomo.mdp.portable.agents import Agent, Tuned
 from psrl_pyomo.mdp.portable.holdings import REMEMBERS, Holdings
-from psrl_pyomo.mdp.portable.readings import flat
+from psrl_pyomo.mdp.portable.learnt import Cells, by_cell, by_scores
+from psrl_pyomo.mdp.portable.onnx_models import OnnxModel
+from psrl_pyomo.mdp.portable.readings import flat, is_whole, with_null_ends, wrong_size
 from psrl_pyomo.mdp.space import Floats, Ints, Space
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SystemPolicy(Playable):
-    """It acts on a system's observations, and so fits no problem with named states."""
+    """A policy that acts on a system's observations, and so fits no problem with named states."""
 
     def fitted(self, space: Space | None, horizon: int | None) -> Playable:
-        return for_system(self, space)
+        if space is not None:
+            raise InputError(f"{self.describe()} acts on a system's observations, and this problem has named states.")
+        return self
 
     @property
     def takes_readings(self) -> bool:
@@ -75,7 +80,7 @@ class FunctionPolicy(SystemPolicy, Controller):
 
     def start(self, random: np.random.Generator) -> Controller:
         # One that is not loaded says so only if it is ever asked.
-        return self if self.function is None else _FunctionController(self._calling(self.agent.begin, self.blamed))
+        return self if self.function is None else Acting(self._calling(self.agent.begin, self.blamed))
 
     def document(self) -> dict[str, Any]:
         gains = {} if self.gains is None else {"gains": self.gains}
@@ -100,20 +105,34 @@ class FunctionPolicy(SystemPolicy, Controller):
         return [self]
 
 
-class _FunctionController(Controller):
-    act: Any = None  # Set for each episode. A method around it would slow a quick simulator.
-
-    def __init__(self, act: Act) -> None:
-        self.act = act
+def is_bare_function(policy: Any) -> TypeGuard[FunctionPolicy]:
+    """Say whether a policy is a user's function with no gains, so that its code is all there is to it."""
+    return isinstance(policy, FunctionPolicy) and policy.gains is None
 
 
-@dataclass(frozen=True)
-class Grid:
-    """Equal cells over a box. A point outside it belongs to the nearest cell."""
+@dataclass(frozen=True, eq=False, repr=False)
+class _Layered(SystemPolicy):
+    """A policy that is built on an `inner` one."""
 
-    low: tuple[float, ...]
-    high: tuple[float, ...]
-    shape: tuple[int, ...]
+    @property
+    @abstractmethod
+    def inner(self) -> Playable: ...
+
+    @property
+    def draws(self) -> bool:
+        return self.inner.draws
+
+    @property
+    def takes_mask(self) -> bool:
+        return self.inner.takes_mask
+
+    @property
+    def functions(self) -> list[FunctionPolicy]:
+        return self.inner.functions
+
+
+class Grid(Cells):
+    """Cells, with what a learner needs to work on many points at once."""
 
     @property
     def size(self) -> int:
@@ -122,25 +141,6 @@ class Grid:
     @cached_property
     def width(self) -> Floats:
         return (np.array(self.high) - self.low) / self.shape
-
-    @cached_property
-    def _axes(self) -> list[tuple[float, float, int]]:
-        return list(zip(self.low, (1 / self.width).tolist(), self.shape, strict=True))
-
-    def cell(self, observation: Any) -> int:
-        is_row = type(observation) is np.ndarray and observation.ndim == 1
-        values = observation.tolist() if is_row else flat(observation)
-        if len(values) != len(self.shape):
-            raise wrong_size(len(values), len(self.shape))
-        number = 0
-        for value, (low, scale, cells) in zip(values, self._axes, strict=True):
-            at = int((value - low) * scale)
-            if at < 0:
-                at = 0
-            elif at >= cells:
-                at = cells - 1
-            number = number * cells + at
-        return number
 
     def cells(self, points: NDArray) -> Ints:
         places = ((points - self.low) * (1 / self.width)).astype(np.int64)
@@ -152,7 +152,7 @@ class Grid:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class CellPolicy(SystemPolicy):
+class CellPolicy(_Layered):
     """An action's number for each cell, or −1 to do as `fallback` does. With chance `noise` it plays any action.
 
     If it is `masked`, `fallback` acts too wherever the mask rules out its action.
@@ -165,8 +165,24 @@ class CellPolicy(SystemPolicy):
     noise: float = 0.0
     masked: bool = False
 
+    @property
+    def inner(self) -> Playable:
+        return self.fallback
+
+    @property
+    def draws(self) -> bool:
+        return bool(self.noise) or super().draws
+
+    @property
+    def takes_mask(self) -> bool:
+        return self.masked or super().takes_mask
+
     def start(self, random: np.random.Generator) -> Controller:
-        return _CellController(self, random)
+        fallback, noise = self.fallback.start(random).act, self.noise or None
+        act = by_cell(
+            self.grid, self.table.item, self.actions, self.masked, fallback, noise, random.random, random.integers
+        )
+        return Acting(act)
 
     def document(self) -> dict[str, Any]:
         return {
@@ -182,45 +198,187 @@ class CellPolicy(SystemPolicy):
     def describe(self) -> str:
         return f"an action for each of {' × '.join(map(str, self.grid.shape))} cells"
 
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CorrectedPolicy(_Layered):
+    """A linear correction to `base`, whose outputs are `weights` times the readings, plus `offsets`.
+
+    In a Box they are added to the action of `base`, which is then clipped. If it `chooses`, each choice has an output
+    as its score, that of `base` scores 1 more, and the best is played. If it is `masked`, only allowed ones compete.
+    """
+
+    base: Playable
+    weights: Floats
+    offsets: Floats
+    actions: Mapping[str, Any]
+    chooses: bool
+    masked: bool = False
+
     @property
-    def draws(self) -> bool:
-        return bool(self.noise) or self.fallback.draws
+    def inner(self) -> Playable:
+        return self.base
 
     @property
     def takes_mask(self) -> bool:
-        return self.masked or self.fallback.takes_mask
+        return self.masked or super().takes_mask
+
+    def start(self, random: np.random.Generator) -> Controller:
+        base, weights, offsets, correct = self.base.start(random).act, self.weights, self.offsets, self._correct
+
+        def act(observation: Any, action_mask: Any = None) -> Any:
+            readings = readings_of(observation)
+            if len(readings) != weights.shape[1]:
+                raise wrong_size(len(readings), weights.shape[1])
+            outputs = weights.dot(readings) + offsets  # First, as the base may change the observation.
+            return correct(base(observation, action_mask), outputs, action_mask)
+
+        return Acting(act)
+
+    @cached_property
+    def _correct(self) -> Callable[[Any, Floats, Any], Any]:
+        """The function from an action, the outputs and the mask to the corrected action."""
+        (low, high), shape = action_ends(self.actions), tuple(self.actions["shape"])
+        dtype = np.dtype(self.actions["dtype"])
+
+        def add(action: Any, outputs: Floats, mask: Any) -> Any:
+            outputs += action if len(shape) == 1 else np.ravel(action)
+            clipped = np.minimum(np.maximum(outputs, low), high)
+            return (clipped if dtype.kind == "f" else clipped.round()).astype(dtype, copy=False).reshape(shape)
+
+        if not self.chooses:
+            return add
+        best = by_scores(self.actions, self.masked, np.ndarray.argmax)
+
+        def choose(action: Any, scores: Floats, mask: Any) -> Any:
+            chosen = best(action, scores, mask)
+            return np.array(chosen, dtype).reshape(shape) if shape else chosen[0]
+
+        return choose
+
+    def document(self) -> dict[str, Any]:
+        return {
+            "base": self.base.document(),
+            "weights": self.weights.tolist(),
+            "offsets": self.offsets.tolist(),
+            "actions": with_null_ends(self.actions),
+            "chooses": self.chooses,
+            "masked": self.masked,
+        }
+
+    def describe(self) -> str:
+        return f"a linear correction to {self.base.describe()}"
+
+
+def readings_of(observation: Any) -> Any:
+    """Lay an observation's numbers in one row, with those of a Dict in the order of its sorted keys."""
+    return observation.ravel() if type(observation) is np.ndarray else flat(observation)
+
+
+def action_ends(actions: Mapping[str, Any]) -> tuple[Floats, Floats]:
+    """Give the least and the greatest value of each entry of an action."""
+    size = math.prod(actions["shape"])
+    return np.resize(actions["low"], size).astype(float), np.resize(actions["high"], size).astype(float)
+
+
+def output_count(actions: Mapping[str, Any], chooses: bool) -> int:
+    low, high = action_ends(actions)
+    return int((high - low + 1).sum()) if chooses else len(low)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class NetworkPolicy(SystemPolicy):
+    """An ONNX model, whose output is fitted to `actions`. Spaces are as in `portable/readings.py`."""
+
+    model: bytes
+    actions: Mapping[str, Any]
+    reading: Mapping[str, str]  # The choices that leave no doubt of how it is played.
+    observations: Mapping[str, Any]
+
+    @cached_property
+    def _loaded(self) -> FunctionPolicy:
+        spaces = {"actions": self.actions, "observations": self.observations}
+        return FunctionPolicy(self.describe(), None, OnnxModel(self.model, self.reading), interface=lambda: spaces)
+
+    def start(self, random: np.random.Generator) -> Controller:
+        return self._loaded.start(random)
+
+    def document(self) -> dict[str, Any]:
+        stored = {"onnx": base64.b64encode(self.model).decode(), "actions": with_null_ends(self.actions)}
+        return stored | {"reading": dict(self.reading), "observations": _without_ranges(self.observations)}
+
+    def describe(self) -> str:
+        return f"an ONNX model of {len(self.model):,} bytes"
 
     @property
-    def functions(self) -> list[FunctionPolicy]:
-        return self.fallback.functions
+    def draws(self) -> bool:
+        return False
+
+    @property
+    def takes_mask(self) -> bool:
+        return self._loaded.takes_mask
 
 
-class _CellController(Controller):
-    def __init__(self, policy: CellPolicy, random: np.random.Generator) -> None:
-        self._policy, self._random, self._fallback = policy, random, policy.fallback.start(random)
-
-    def act(self, observation: Any, action_mask: Any = None) -> Any:
-        policy = self._policy
-        if policy.noise and self._random.random() < policy.noise:
-            number = int(self._random.integers(len(policy.actions)))
-        else:
-            number = policy.table.item(policy.grid.cell(observation))
-        if number < 0 or (policy.masked and action_mask is not None and not flat(action_mask)[number]):
-            return self._fallback.act(observation, action_mask)
-        action = policy.actions[number]
-        return action if type(action) is int else copy(action)  # An array may be changed in place.
+def _without_ranges(space: Mapping[str, Any]) -> dict[str, Any]:
+    """Keep what feeding a model needs. JSON has no infinity."""
+    if isinstance(parts := space.get("parts"), Mapping):
+        return {"parts": {key: _without_ranges(part) for key, part in parts.items()}}
+    if parts is not None:
+        return {"parts": list(map(_without_ranges, parts))}
+    return {key: value for key, value in space.items() if is_whole(space) or key not in ("low", "high")}
 
 
-def is_bare_function(policy: Any) -> TypeGuard[FunctionPolicy]:
-    """Whether its code is all that there is to it."""
-    return isinstance(policy, FunctionPolicy) and policy.gains is None
+@dataclass(frozen=True, eq=False, repr=False)
+class Explorer(_Layered):
+    """A policy that changes by episode. `lineup` gives the next ones that are known. A file holds `stand_in`."""
+
+    lineup: Callable[[], Sequence[Playable]]
+    stand_in: Playable
+
+    @property
+    def inner(self) -> Playable:
+        return self.stand_in
+
+    def start(self, random: np.random.Generator) -> Controller:
+        return self.lineup()[0].start(random)
+
+    def document(self) -> dict[str, Any]:
+        return self.stand_in.document()
+
+    def describe(self) -> str:
+        return "an explorer that changes from one episode to the next"
+
+    def fitted(self, space: Space | None, horizon: int | None) -> Playable:
+        super().fitted(space, horizon)
+        return self.stand_in
 
 
-def wrong_size(given: int, expected: int) -> InputError:
-    return InputError(f"`observation` has {given} reading(s), and the system gives {expected}.")
+def lined_up(parts: Sequence[Part]) -> Iterator[Part]:
+    """Replace an explorer by its own policy for each episode, and stop after the last that is known."""
+    waiting: list[Playable] = []
+    for part in parts:
+        if not isinstance(part.policy, Explorer):
+            yield part
+            continue
+        waiting = waiting or list(part.policy.lineup())
+        yield part._replace(policy=waiting.pop(0))
+        if not waiting:
+            return
 
 
-def for_system(policy: Playable, space: Space | None) -> Playable:
-    if space is not None:
-        raise InputError(f"{policy.describe()} acts on a system's observations, and this problem has named states.")
-    return policy
+class Heard(NamedTuple):
+    """What came of a step. At the start of an episode there is no reward."""
+
+    observation: Any
+    info: Mapping[str, Any]
+    mask: Any
+    reward: float | None = None
+    harmed: bool = False  # In this step or an earlier one.
+    terminated: bool = False
+    truncated: bool = False
+
+
+class Listener(Controller):
+    """A controller that learns within an episode, and so is told all that comes of each step."""
+
+    @abstractmethod
+    def hear(self, step: Heard) -> None: ...

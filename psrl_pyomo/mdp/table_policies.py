@@ -1,4 +1,4 @@
-"""The two-table policy."""
+"""Policies for listed states: a table before and after the first accident, and such a pair for each step."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -14,11 +14,6 @@ from psrl_pyomo.strict import FORMAT
 
 NO_STATES = "a table says what to do at listed states, and this problem lists none."
 Table = Mapping[str, Mapping[str, float]]
-
-
-def pair_rows(space: Space, values: Floats) -> list[list[Any]]:
-    """Rows `[state, action, value]` for the values that are not 0."""
-    return [[*space.pairs[pair], float(values[pair])] for pair in np.flatnonzero(values).tolist()]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -80,7 +75,7 @@ class Policy(Playable):
         return cls(space, table, table)
 
     def checked(self, space: Space) -> "Policy":
-        """This policy in the order of `space`, once it is seen to fit that and has a distribution at each state."""
+        """Put the policy in the order of `space`. Refuse it unless it fits, with a distribution at each state."""
         if not self.space.matches(space):
             if (places := space.places_in(self.space)) is None:
                 raise InputError("the policy belongs to another problem: its states or actions differ.")
@@ -161,27 +156,6 @@ class Policy(Playable):
         return ["table", "state", "action", "probability"], rows
 
 
-class TableController(Controller):
-    """It changes table at the first unsafe state."""
-
-    def __init__(self, policy: Policy, random: np.random.Generator) -> None:
-        self._policy, self._random = policy, random
-
-    def act(self, state: Any, action_mask: Any = None) -> str:
-        space = self._policy.space
-        state = space.state_name(state)
-        self.after = self.after or bool(space.unsafe[space.state(state)])
-        row = self._policy.probabilities(state, after=self.after)
-        if not row:
-            raise InputError(f"state {state!r} ends the episode, so it has no action.")
-        draw = self._random.random() * sum(row.values())
-        for action, probability in row.items():
-            draw -= probability
-            if draw < 0:
-                return action
-        return action
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class StepPolicy(Playable):
     """`steps` has a `Policy` for each step up to the horizon, counted from 0."""
@@ -228,7 +202,7 @@ class StepPolicy(Playable):
         return list(dict.fromkeys(state for table in self.steps for state in table.randomised_states()))
 
     def start(self, random: np.random.Generator) -> Controller:
-        return _StepController(self, random)
+        return TableController(self, random)
 
     def document(self) -> dict[str, Any]:
         two_phases = any((table.before != table.after).any() for table in self.steps)
@@ -247,33 +221,50 @@ class StepPolicy(Playable):
         return ["step", *tables[0][0]], [(step, *row) for step, (_, rows) in enumerate(tables) for row in rows]
 
 
-class _StepController(TableController):
-    def __init__(self, policy: StepPolicy, random: np.random.Generator) -> None:
-        super().__init__(policy.steps[0], random)
-        self._steps, self._step = policy, 0
-
-    def act(self, state: Any, action_mask: Any = None) -> str:
-        space = self._steps.space
-        state = space.state_name(state)
-        if not space.passing[space.state(state)]:
-            self._policy = self._steps._table_at(self._step)
-            self._step += 1
-        return super().act(state)
-
-
 Tables = Policy | StepPolicy
 
 
+class TableController(Controller):
+    """Draws actions from a policy's tables, and changes to `after` at the first unsafe state."""
+
+    def __init__(self, policy: Tables, random: np.random.Generator) -> None:
+        self._policy, self._random = policy, random
+        self._table, self._step = policy.tables[0], 0
+
+    def act(self, state: Any, action_mask: Any = None) -> str:
+        space = self._table.space
+        state = space.state_name(state)
+        number = space.state(state)
+        if isinstance(self._policy, StepPolicy) and not space.passing[number]:
+            self._table = self._policy._table_at(self._step)
+            self._step += 1
+        self.after = self.after or bool(space.unsafe[number])
+        row = self._table.probabilities(state, after=self.after)
+        if not row:
+            raise InputError(f"state {state!r} ends the episode, so it has no action.")
+        draw = self._random.random() * sum(row.values())
+        for action, probability in row.items():
+            draw -= probability
+            if draw < 0:
+                return action
+        return action
+
+
 def tabular_parts(policy: Playable) -> list[tuple[Tables, float]]:
-    """What an episode may draw, with its weight. The policy must fit a problem that lists its states."""
+    """List the tables that an episode may draw, with their weights. The policy must fit listed states."""
     return [(cast(Tables, part.policy), part.weight) for part in policy.parts if part.weight > 0]
 
 
 def mean_table(policy: Playable) -> Policy:
-    """One table that acts much as the policy does. Its risk may be higher, so it only guides searches."""
+    """Average a policy into one table. Its risk may be higher, so it only guides searches."""
     if isinstance(policy, Policy):
         return policy
     weighted = [(table, weight / len(part.tables)) for part, weight in tabular_parts(policy) for table in part.tables]
     tables, weights = zip(*weighted, strict=True)
     before, after = np.average([(one.before, one.after) for one in tables], axis=0, weights=weights)
     return Policy(tables[0].space, before, after)
+
+
+def pair_rows(space: Space, values: Floats) -> list[list[Any]]:
+    """List the rows `[state, action, value]` whose value is not 0."""
+    return [[*space.pairs[pair], float(values[pair])] for pair in np.flatnonzero(values).tolist()]

@@ -1,4 +1,4 @@
-"""A task is all that a learner may know."""
+"""A task is all that a learner may know: the limits, the baseline, and the states or the system's spaces."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -112,69 +112,6 @@ class Task(Shown):
         return {"name": self.name, **size, "p": self.p, "delta": self.delta, "horizon": self.horizon}
 
 
-@dataclass(frozen=True, eq=False)
-class System:
-    """`low` and `high` are None unless observations are a Box or a Tuple, and `actions` unless they can be listed."""
-
-    unsafe: FunctionPolicy | None
-    termination: (
-        str | None
-    )  # "goal" or "unsafe": what it means if the environment ends an episode that nothing flagged.
-    versions: Mapping[str, str]  # Of the packages that the environment comes from.
-    low: Floats | None
-    high: Floats | None
-    actions: Sequence[Any] | None
-    cells: tuple[int, ...] | None
-    is_action: Callable[[Any], bool]
-    is_observation: Callable[[Any], bool]
-    time_limit: int | None  # As far as the problem or Gymnasium declares one.
-    observation_space: Any  # Gymnasium's own.
-    action_space: Any
-    interface: Mapping[str, Any]  # The `observations` and `actions` in plain data.
-    chooses: bool  # Whether each entry of an action is one of a few choices, and not a quantity.
-    at_horizon: set[bool] = field(default_factory=set)  # Whether unflagged episodes that got there terminated.
-
-    @cached_property
-    def judge(self) -> Callable[[Any, float, Mapping[str, Any], bool], Any] | None:
-        """`unsafe`, as a function of a step's observation, reward and info, and of whether it terminated."""
-        if (unsafe := self.unsafe) is None:
-            return None
-        names = list(parameters_of(unsafe.function))
-        if misnamed := {"done", "terminal", "term", "is_terminal", "is_done"}.intersection(names[3:]):
-            raise InputError(
-                f"{unsafe.reference} takes `{misnamed.pop()}`, which is never given. Name it `terminated`."
-            )
-        if "terminated" in names:
-            return lambda seen, reward, info, over: unsafe(seen, reward, info, terminated=over)
-        return lambda seen, reward, info, _: unsafe(seen, reward, info)
-
-
-class Range(NamedTuple):
-    start: float
-    low: float
-    high: float
-
-
-@dataclass(frozen=True)
-class Search:
-    """A problem holds `controller` and `trainer` as they were given, and a task holds them as `FunctionPolicy`."""
-
-    controller: Any = None
-    parameters: Mapping[str, Range] = field(default_factory=dict)
-    trainer: Any = None
-    start: str | None = None  # The name of the baseline or of a candidate.
-    reads: tuple[Path, ...] = ()  # With a trainer: the files that the policies opened as they were loaded.
-    enabled: bool = True  # If not, only the baseline and the candidates play.
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class SystemTask(Task):
-    """A task with no list of states. Its baseline and `system` are None until the user's functions are loaded."""
-
-    system: System | None = None
-    search: Search = Search()
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class TableTask(Task):
     """A task with a list of states and actions."""
@@ -232,3 +169,67 @@ class TableTask(Task):
 
     def may_start(self, state: int) -> bool:
         return bool(self.start[state] if self.start_episodes is None else self.space.living[state])
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """What is known of an environment with no list of states.
+
+    `low` and `high` are None unless observations are a Box or a Tuple, and `actions` unless they can be listed.
+    """
+
+    unsafe: FunctionPolicy | None
+    termination: str | None  # "goal" or "unsafe": what an end that nothing flagged means.
+    versions: Mapping[str, str]  # Of the packages that the environment comes from.
+    low: Floats | None
+    high: Floats | None
+    actions: Sequence[Any] | None
+    cells: tuple[int, ...] | None
+    is_action: Callable[[Any], bool]
+    is_observation: Callable[[Any], bool]
+    time_limit: int | None  # As far as the problem or Gymnasium declares one.
+    observation_space: Any  # Gymnasium's own.
+    action_space: Any
+    interface: Mapping[str, Any]  # The `observations` and `actions` in plain data.
+    chooses: bool  # Whether each entry of an action is one of a few choices, and not a quantity.
+    at_horizon: set[bool] = field(default_factory=set)  # Whether unflagged episodes that got there terminated.
+
+    @cached_property
+    def judge(self) -> Callable[[Any, float, Mapping[str, Any], bool], Any] | None:
+        """`unsafe`, as a function of a step's observation, reward and info, and of whether it terminated."""
+        if (unsafe := self.unsafe) is None:
+            return None
+        names = list(parameters_of(unsafe.function))
+        if misnamed := {"done", "terminal", "term", "is_terminal", "is_done"}.intersection(names[3:]):
+            raise InputError(
+                f"{unsafe.reference} takes `{misnamed.pop()}`, which is never given. Name it `terminated`."
+            )
+        if "terminated" in names:
+            return lambda seen, reward, info, over: unsafe(seen, reward, info, terminated=over)
+        return lambda seen, reward, info, _: unsafe(seen, reward, info)
+
+
+class Range(NamedTuple):
+    start: float
+    low: float
+    high: float
+
+
+@dataclass(frozen=True)
+class Search:
+    """How to look for better policies. A task holds `controller` and `trainer` loaded, and a problem as given."""
+
+    controller: Any = None
+    parameters: Mapping[str, Range] = field(default_factory=dict)
+    trainer: Any = None
+    start: str | None = None  # The name of the baseline or of a candidate.
+    reads: tuple[Path, ...] = ()  # With a trainer: the files that the policies opened as they were loaded.
+    enabled: bool = True  # If not, only the baseline and the candidates play.
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SystemTask(Task):
+    """A task with no list of states. Its baseline and `system` are None until the user's functions are loaded."""
+
+    system: System | None = None
+    search: Search = Search()

@@ -14,7 +14,7 @@ import numpy as np
 
 from psrl_pyomo.errors import ContradictionError, InputError, describe_exception
 from psrl_pyomo.mdp.episodes import Needs, SystemEpisodes, TableEpisodes, Trajectory
-from psrl_pyomo.mdp.learnt_policies import Heard, Listener, lined_up
+from psrl_pyomo.mdp.system_policies import Heard, Listener, lined_up
 from psrl_pyomo.mdp.playable import Controller, Playable, Portfolio
 from psrl_pyomo.mdp.portable.readings import flat, written
 from psrl_pyomo.mdp.problem import Problem, TableProblem

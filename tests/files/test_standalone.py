@@ -1,5 +1,7 @@
+
 """An exported policy, in a Python with no packages, against our own controllers."""
 
+import ast
 import json
 import runpy
 import subprocess
@@ -195,3 +197,13 @@ def test_a_bound_on_logged_behaviour_does_not_ship_its_frequencies():
     with pytest.raises(psrl.InputError, match="about the behaviour"):
         psrl.export(problem, "a.py", policy=psrl.certify(problem, "logged", log, evidence="episodes"))
     assert psrl.export(problem, "b.py", policy=psrl.certify(problem, frequencies(problem, log), log))
+
+
+def test_the_modules_that_are_pasted_together_define_no_name_twice():
+    psrl.export("paper", "shipped.py", policy="baseline")
+    names = Counter()
+    for node in ast.parse(Path("shipped.py").read_text(encoding="utf-8")).body:
+        targets = [*getattr(node, "targets", ()), *([node.target] if isinstance(node, ast.AnnAssign) else ())]
+        names.update(one.id for target in targets for one in ast.walk(target) if isinstance(one, ast.Name))
+        names.update([node.name] if hasattr(node, "name") else [])
+    assert len(names) > 50 and names.most_common(1)[0][1] == 1

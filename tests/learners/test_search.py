@@ -15,7 +15,7 @@ from trial_systems import save_linear
 
 import psrl_pyomo as psrl
 from psrl_pyomo.learners.portfolio.search import Evolution
-from psrl_pyomo.mdp.learnt_policies import CorrectedPolicy
+from psrl_pyomo.mdp.system_policies import CorrectedPolicy
 from psrl_pyomo.playing import parallel_search
 
 

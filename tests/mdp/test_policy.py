@@ -13,8 +13,15 @@ import psrl_pyomo as psrl
 from psrl_pyomo.files.run_folder import planner_state
 from psrl_pyomo.learners.portfolio.trainer import _Live
 from psrl_pyomo.learners.registry import ALGORITHMS
-from psrl_pyomo.mdp.learnt_policies import CorrectedPolicy, Explorer, NetworkPolicy
-from psrl_pyomo.mdp.system_policies import CellPolicy, FunctionPolicy, Grid, SystemPolicy
+from psrl_pyomo.mdp.system_policies import (
+    CellPolicy,
+    CorrectedPolicy,
+    Explorer,
+    FunctionPolicy,
+    Grid,
+    NetworkPolicy,
+    SystemPolicy,
+)
 
 
 def test_a_controller_changes_table_at_the_first_unsafe_state():

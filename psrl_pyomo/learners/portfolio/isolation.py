@@ -13,9 +13,9 @@ import numpy as np
 from psrl_pyomo.errors import ContradictionError, InputError, logger
 from psrl_pyomo.files.sources import files_read
 from psrl_pyomo.mdp.episodes import as_json, kept
-from psrl_pyomo.mdp.learnt_policies import Heard, output_count
 from psrl_pyomo.mdp.playable import Playable
 from psrl_pyomo.mdp.portable.agents import file_hash
+from psrl_pyomo.mdp.system_policies import Heard, output_count
 from psrl_pyomo.mdp.task import System
 
 RESET, FINISHED = object(), object()  # What a trainer may be waiting for, if not for the outcome of an action.

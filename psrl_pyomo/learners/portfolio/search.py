@@ -12,10 +12,16 @@ from scipy.stats import gmean, rankdata
 from psrl_pyomo.learners.portfolio.arms import BASELINE, EXPLORER, MIN_EPISODES, Arm, Suggestion
 from psrl_pyomo.learners.portfolio.proposing import StepwiseProposer
 from psrl_pyomo.mdp.episodes import Episodes, SystemEpisodes, Trajectory
-from psrl_pyomo.mdp.learnt_policies import CorrectedPolicy, Explorer, action_ends, output_count, readings_of
 from psrl_pyomo.mdp.playable import Playable
 from psrl_pyomo.mdp.space import Counts, Floats, Ints
-from psrl_pyomo.mdp.system_policies import FunctionPolicy
+from psrl_pyomo.mdp.system_policies import (
+    CorrectedPolicy,
+    Explorer,
+    FunctionPolicy,
+    action_ends,
+    output_count,
+    readings_of,
+)
 from psrl_pyomo.mdp.task import Range, Search, System, SystemTask
 from psrl_pyomo.planning.settings import Settings
 from psrl_pyomo.solvers.session import SolveLog

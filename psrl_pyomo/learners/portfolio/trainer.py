@@ -16,11 +16,10 @@ from psrl_pyomo.learners.portfolio.arms import BASELINE, Arm, Suggestion
 from psrl_pyomo.learners.portfolio.isolation import FINISHED, RESET, FrozenWatch, TrainerThread
 from psrl_pyomo.learners.portfolio.proposing import StepwiseProposer
 from psrl_pyomo.mdp.episodes import Episodes, SystemEpisodes
-from psrl_pyomo.mdp.learnt_policies import Explorer, Heard, Listener, NetworkPolicy
 from psrl_pyomo.mdp.playable import Controller, Playable
 from psrl_pyomo.mdp.portable.onnx_models import onnx_reading
 from psrl_pyomo.mdp.space import Counts, Space
-from psrl_pyomo.mdp.system_policies import FunctionPolicy
+from psrl_pyomo.mdp.system_policies import Explorer, FunctionPolicy, Heard, Listener, NetworkPolicy
 from psrl_pyomo.mdp.task import SystemTask
 from psrl_pyomo.planning.settings import Settings
 from psrl_pyomo.solvers.session import SolveLog

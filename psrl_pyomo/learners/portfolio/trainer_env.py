@@ -9,7 +9,7 @@ import gymnasium
 from psrl_pyomo.errors import InputError
 from psrl_pyomo.learners.portfolio.isolation import ONLY_ONE, RESET
 from psrl_pyomo.mdp.episodes import kept
-from psrl_pyomo.mdp.learnt_policies import Heard
+from psrl_pyomo.mdp.system_policies import Heard
 from psrl_pyomo.mdp.task import System
 
 

@@ -1,4 +1,4 @@
-"""Calling a user's policy, in whichever form it was written."""
+"""Loading and calling a user's policy, in whichever form it was written, and noting the files that it reads."""
 
 import hashlib
 import inspect
@@ -15,7 +15,7 @@ from typing import Any
 from psrl_pyomo.errors import InputError
 from psrl_pyomo.mdp.portable.holdings import Holdings
 from psrl_pyomo.mdp.portable.onnx_models import OnnxModel
-from psrl_pyomo.mdp.portable.readings import MASK_NAMES, fitted_action, flat
+from psrl_pyomo.mdp.portable.readings import MASK_NAMES, NO_MASK, check_reading, fitted_action, flat
 
 FORMS = "a function of the observation, an object with `predict` or `act`, or a class of those"
 Act = Callable[..., Any]  # It takes an observation, and after it the action mask if the agent takes one.
@@ -95,7 +95,7 @@ class Agent:
 
 
 class Tuned:
-    """It calls a controller for each episode, whatever that returns, and with a copy of the gains."""
+    """A controller with its gains. It is called for each episode, with a copy of them."""
 
     def __init__(self, controller: Callable[..., Any], gains: Mapping[str, Any]) -> None:
         self._controller = controller
@@ -103,6 +103,18 @@ class Tuned:
 
     def __call__(self) -> Any:
         return self._controller(**marshal.loads(self._packed))
+
+
+def guarded(act: Act, space: Mapping[str, Any], ranges: bool, takes_mask: bool) -> Act:
+    """Refuse a bad reading, or a missing mask, before each step of a deployed policy."""
+
+    def checked(observation: Any, action_mask: Any = None) -> Any:
+        check_reading(observation, space, ranges)
+        if takes_mask and action_mask is None:
+            raise InputError(NO_MASK)
+        return act(observation, action_mask)
+
+    return checked
 
 
 def parameters_of(function: Any) -> Mapping[str, inspect.Parameter]:
@@ -122,7 +134,7 @@ def _is_recurrent(policy: Any) -> bool:
 
 
 def _method_name(policy: Any) -> str:
-    """Empty if the policy itself is called. A network of Stable-Baselines3 can be, but gives no action then."""
+    """Name the method that acts, or nothing if the policy itself is called, as Stable-Baselines3's must not be."""
     if _is_recurrent(policy):
         return "predict"
     return "" if callable(policy) else "act" if hasattr(policy, "act") else "predict"
@@ -149,7 +161,7 @@ class _Recurrent:
 
 
 def file_hash(path: Path) -> str:
-    """SHA-256. Python code is the same whatever its line ends."""
+    """Hash a file by SHA-256. Python code is the same whatever its line ends."""
     try:
         content = path.read_bytes()
     except OSError as error:
@@ -158,7 +170,7 @@ def file_hash(path: Path) -> str:
 
 
 def run_module(path: Path, source: str | bytes) -> types.ModuleType:
-    """Afresh each time. It may import the modules beside it, then or later."""
+    """Run a user's file afresh. It may import the modules beside it, then or later."""
     _search_in(str(path.parent.resolve()))
     module = types.ModuleType(f"psrl_user_{path.stem}")
     module.__file__ = str(path)
@@ -173,7 +185,7 @@ def own_path() -> list[str]:
 
 
 def _search_in(folder: str) -> None:
-    """After Python's own places, and before any that an earlier file added."""
+    """Put a folder on the import path, after Python's own places and before any that an earlier file added."""
     own = own_path()
     _added[:] = [place for place in dict.fromkeys([folder, *_added]) if place not in own]
     sys.path[:] = [*own, *_added]
@@ -181,7 +193,7 @@ def _search_in(folder: str) -> None:
 
 @cache
 def _install_hook() -> None:
-    """A hook can never be removed, so there is only one."""
+    """Listen for opened files. An audit hook can never be removed, so there is only one."""
 
     def hear(event: str, arguments: tuple[Any, ...]) -> None:
         if event == "open" and _listeners and not isinstance(arguments[0], int):
@@ -193,7 +205,7 @@ def _install_hook() -> None:
 
 @contextmanager
 def only_read() -> Iterator[set[Path]]:
-    """Once it ends, the set has the files that were read and not written."""
+    """Collect the files that were read and not written. The set is filled when the block ends."""
     _install_hook()
     found: set[Path] = set()
     heard = _listeners[id(found)] = []

@@ -142,7 +142,7 @@ class Holdings:
         elif isinstance(item, GeneratorType) or (isinstance(item, Iterator) and not hasattr(item, "close")):
             self._places.append(Place(lambda: [Content(_progress(item))], None))
             return item.gi_frame.f_locals.values() if isinstance(item, GeneratorType) and item.gi_frame else ()
-        elif not isinstance(item, ModuleType | logging.Logger) and not is_environment(item):
+        elif not isinstance(item, ModuleType | logging.Logger) and not _is_environment(item):
             return [*self._note_contents(item), *self._note_attributes(item)]
         return ()
 
@@ -183,8 +183,9 @@ class Holdings:
             spaces = [function.__globals__]
             for space in spaces:
                 for value in self._note_names(space, sorted(names), space.get):
-                    if isinstance(value, ModuleType) and _is_users(vars(value)):
-                        spaces += [vars(value)] * all(vars(value) is not one for one in spaces)
+                    is_module = isinstance(value, ModuleType) and _is_users(vars(value))
+                    if is_module and all(vars(value) is not one for one in spaces):
+                        spaces.append(vars(value))
                     yield value
 
     def _note_names(self, holder: Any, names: list[str], get: Callable[[str, Any], Any]) -> list[Any]:
@@ -199,7 +200,8 @@ class Holdings:
                     delattr(holder, name) if value is ABSENT else setattr(holder, name, value)
 
         values = read()
-        self._places += [Place(read, write)] * bool(names)
+        if names:
+            self._places.append(Place(read, write))
         return values
 
 
@@ -237,8 +239,8 @@ def _progress(iterator: Any) -> Any:
     return repr(iterator), operator.length_hint(iterator)
 
 
-def is_environment(item: Any) -> bool:
-    """An agent may have `step`, `reset` and spaces too."""
+def _is_environment(item: Any) -> bool:
+    """Tell an environment from an agent, which may have `step`, `reset` and spaces too."""
     kind = type(item)
     is_agent = hasattr(kind, "act") or hasattr(kind, "predict") or callable(item)
     return hasattr(kind, "step") and hasattr(kind, "reset") and not is_agent and hasattr(item, "action_space")

@@ -216,12 +216,16 @@ def check_reading(reading: Any, space: Mapping[str, Any], ranges: bool = False, 
         return
     values = flat(reading)
     if space and len(values) != (size := math.prod(space["shape"])):
-        raise InputError(f"`{name}` has {len(values)} reading(s), and the system gives {size}.")
+        raise wrong_size(len(values), size, name)
     ends = space if ranges else {}
     lows, highs = (itertools.cycle(ends.get(end, [edge])) for end, edge in (("low", -math.inf), ("high", math.inf)))
     for place, (value, low, high) in enumerate(zip(values, lows, highs, strict=False)):
         if fault := _fault(value, low, high, space):
             raise InputError(f"the reading `{name}{f'[{place}]' if len(values) > 1 else ''}` {fault}.")
+
+
+def wrong_size(given: int, expected: int, name: str = "observation") -> InputError:
+    return InputError(f"`{name}` has {given} reading(s), and the system gives {expected}.")
 
 
 def part_of(reading: Any, key: Any) -> Any:
