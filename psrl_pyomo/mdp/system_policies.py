@@ -111,7 +111,7 @@ def is_bare_function(policy: Any) -> TypeGuard[FunctionPolicy]:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class _Layered(SystemPolicy):
+class LayeredPolicy(SystemPolicy):
     """A policy that is built on an `inner` one."""
 
     @property
@@ -152,7 +152,7 @@ class Grid(Cells):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class CellPolicy(_Layered):
+class CellPolicy(LayeredPolicy):
     """An action's number for each cell, or −1 to do as `fallback` does. With chance `noise` it plays any action.
 
     If it is `masked`, `fallback` acts too wherever the mask rules out its action.
@@ -200,7 +200,7 @@ class CellPolicy(_Layered):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class CorrectedPolicy(_Layered):
+class CorrectedPolicy(LayeredPolicy):
     """A linear correction to `base`, whose outputs are `weights` times the readings, plus `offsets`.
 
     In a Box they are added to the action of `base`, which is then clipped. If it `chooses`, each choice has an output
@@ -328,7 +328,7 @@ def _without_ranges(space: Mapping[str, Any]) -> dict[str, Any]:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Explorer(_Layered):
+class Explorer(LayeredPolicy):
     """A policy that changes by episode. `lineup` gives the next ones that are known. A file holds `stand_in`."""
 
     lineup: Callable[[], Sequence[Playable]]

@@ -14,13 +14,13 @@ import numpy as np
 
 from psrl_pyomo.errors import ContradictionError, InputError, describe_exception
 from psrl_pyomo.mdp.episodes import Needs, SystemEpisodes, TableEpisodes, Trajectory
-from psrl_pyomo.mdp.system_policies import Heard, Listener, lined_up
 from psrl_pyomo.mdp.playable import Controller, Playable, Portfolio
 from psrl_pyomo.mdp.portable.readings import flat, written
 from psrl_pyomo.mdp.problem import Problem, TableProblem
 from psrl_pyomo.mdp.randomness import steer
 from psrl_pyomo.mdp.relabelling import OTHER_SYSTEM, FlaggedError, Relabeller, refuse_unknown_names
 from psrl_pyomo.mdp.space import UNSAFE_PREFIX
+from psrl_pyomo.mdp.system_policies import Heard, Listener, lined_up
 from psrl_pyomo.mdp.table_policies import Tables
 from psrl_pyomo.mdp.task import SystemTask
 from psrl_pyomo.playing.draws import DrawWatch, ResetSeeds

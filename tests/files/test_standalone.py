@@ -1,4 +1,3 @@
-
 """An exported policy, in a Python with no packages, against our own controllers."""
 
 import ast

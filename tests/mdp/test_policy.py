@@ -19,6 +19,7 @@ from psrl_pyomo.mdp.system_policies import (
     Explorer,
     FunctionPolicy,
     Grid,
+    LayeredPolicy,
     NetworkPolicy,
     SystemPolicy,
 )
@@ -89,7 +90,7 @@ def descendants(base):
 def test_these_are_all_of_the_kinds():
     kinds = {psrl.Policy, psrl.StepPolicy, psrl.Portfolio, FunctionPolicy, CellPolicy, CorrectedPolicy, NetworkPolicy}
     never_stored = {Explorer, _Live}
-    assert descendants(psrl.Playable) == kinds | never_stored | {SystemPolicy}
+    assert descendants(psrl.Playable) == kinds | never_stored | {SystemPolicy, LayeredPolicy}
 
 
 def test_each_plays_with_the_risk_that_it_evaluates_to_and_the_monitor_agrees(tabular):
