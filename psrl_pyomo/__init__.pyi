@@ -1,5 +1,8 @@
 from .api.bench import bench as bench
+from .api.certify import PlayResult as PlayResult
+from .api.certify import TrialResult as TrialResult
 from .api.certify import certify as certify
+from .api.certify import play as play
 from .api.check import check as check
 from .api.export import data_portal as data_portal
 from .api.export import export as export
@@ -18,9 +21,6 @@ from .api.results import PlanResult as PlanResult
 from .api.solve import evaluate as evaluate
 from .api.solve import solve as solve
 from .api.solve import sweep as sweep
-from .api.trials import PlayResult as PlayResult
-from .api.trials import TrialResult as TrialResult
-from .api.trials import play as play
 from .api.verify import verify as verify
 from .errors import InputError as InputError
 from .errors import PsrlError as PsrlError

@@ -108,7 +108,7 @@ def bench(
 
 
 def _earlier(folder: Path, overwrite: bool) -> tuple[set[str], set[str]]:
-    """The cells of the suite last run in a folder, and the tables and figures that it wrote."""
+    """Read the cells of the suite last run in a folder, and the tables and figures that it wrote."""
     if (folder / MANIFEST).exists():
         try:
             with reporting_damage(folder / MANIFEST):

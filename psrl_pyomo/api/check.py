@@ -32,7 +32,7 @@ SHOWN_PAIRS = 10
 
 @dataclass(frozen=True)
 class LogReport:
-    """`drift` and `not_markov` are None where the log holds only counts, which have no order."""
+    """What `check` found in a log. `drift` and `not_markov` are None for counts, which have no order."""
 
     steps: int
     coverage: float

@@ -1,4 +1,4 @@
-"""`learn`: one run, and its figures."""
+"""`learn`, `open_run` and `report`: make a run, open it again, and write its safety case."""
 
 import math
 import tempfile

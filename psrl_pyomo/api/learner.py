@@ -234,7 +234,7 @@ class Learner:
             logger.warning(self._loop.stopped)
 
     def _is_fair(self, recorder: Recorder) -> bool:
-        """Whether the episode was a trial of the policy that was drawn, to the end that the claim names."""
+        """Say whether the episode was a trial of the policy that was drawn, to the end that the claim names."""
         task, as_drawn, whole = self._loop.task, self._ledger.played_as_drawn(recorder.plays), True
         if isinstance(task, SystemTask) and task.system is not None and task.horizon is None:
             cut = recorder.truncated and not recorder.ended

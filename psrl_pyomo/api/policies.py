@@ -1,4 +1,4 @@
-"""`load_policy`: any kind of policy, for a problem."""
+"""`load_policy` and `draw_policy`: read any kind of policy for a problem, and draw it."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -73,10 +73,7 @@ def draw_policy(
         InputError: The problem or policy is invalid, there is neither a rectangular `grid` nor names with two parts, or
             `out` has another ending or exists without `overwrite`.
     """
-    from psrl_pyomo.reports.figures import (
-        draw_grid,  # Slow to import.
-        draw_map,
-    )
+    from psrl_pyomo.reports.figures import draw_grid, draw_map  # Slow to import.
 
     problem = load_problem(problem)
     rows, space = problem.grid or (), problem.task.listed
@@ -102,7 +99,7 @@ def draw_policy(
 
 
 def _shown(problem: TableProblem, policy: Playable, step: int | None, after: bool) -> Mask:
-    """Where the model is known, the states that the policy reaches: `solve` leaves its other rows arbitrary."""
+    """Choose the states to draw: with a known model those that are reached, as `solve` leaves others arbitrary."""
     space = problem.task.space
     states = space.acting if after else space.living
     if problem.dynamics is None:

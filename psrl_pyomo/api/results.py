@@ -22,20 +22,6 @@ from psrl_pyomo.proofs.certificate import Attempt, Certificate, Provenance, RanO
 FAR_BEHIND = 3  # Evidence whose bound is this many times the least is not asked how much more data it needs.
 
 
-def logged_cost(task: TableTask, log: Log) -> float | None:
-    if log.endings is None:
-        return None
-    if task.discount is not None:  # Counts do not tell at which step a cost fell.
-        return None
-    played, costs = log.counts.visits > 0, log.counts.mean_costs if task.costs is None else task.costs
-    if task.costs is None and not log.counts.cost_visits[played].all():
-        return None
-    total = float(log.counts.visits[played] @ costs[played])
-    if task.accident_cost:
-        total += task.accident_cost * int(harmed(task.space, log.endings.episodes).sum())
-    return total / log.n_episodes
-
-
 @dataclass(frozen=True, repr=False)
 class PlanResult(Shown):
     """What `plan` or `certify` found. An attribute that does not apply is None.
@@ -149,7 +135,7 @@ def certified_result(certificate: Certificate, provenance: Provenance, delta: fl
 
 
 def uncertified_result(attempts: Sequence[Attempt], task: TableTask, log: Log, provenance: Provenance) -> PlanResult:
-    """What the attempt that came nearest says, with where any walkers ran out."""
+    """Report the attempt that came nearest, with where any walkers ran out."""
     ranked = sorted(attempts, key=lambda attempt: math.inf if attempt.least_bound is None else attempt.least_bound)
     rivals = [one for one in ranked if (one.least_bound or 1) <= FAR_BEHIND * (ranked[0].least_bound or 1)]
     nearest, growth = ranked[0], next(filter(None, (attempt.growth() for attempt in rivals)), None)
@@ -170,6 +156,18 @@ def uncertified_result(attempts: Sequence[Attempt], task: TableTask, log: Log, p
 
 
 def rounded_up(bound: float) -> float:
-    """To five digits, with a little to spare, so that asking for this p succeeds."""
+    """Round up to five digits, with a little to spare, so that asking for this p succeeds."""
     unit = 10.0 ** (math.floor(math.log10(bound)) - 4)
     return min(float(f"{math.ceil(bound * (1 + 1e-6) / unit) * unit:.5g}"), 1.0)
+
+
+def logged_cost(task: TableTask, log: Log) -> float | None:
+    if log.endings is None or task.discount is not None:  # Counts do not tell at which step a cost fell.
+        return None
+    played, costs = log.counts.visits > 0, log.counts.mean_costs if task.costs is None else task.costs
+    if task.costs is None and not log.counts.cost_visits[played].all():
+        return None
+    total = float(log.counts.visits[played] @ costs[played])
+    if task.accident_cost:
+        total += task.accident_cost * int(harmed(task.space, log.endings.episodes).sum())
+    return total / log.n_episodes

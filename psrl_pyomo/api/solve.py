@@ -1,4 +1,4 @@
-"""`solve`: the best policy of a problem whose model is known."""
+"""`solve`, `evaluate` and `sweep`: exact answers for a problem whose model is known."""
 
 import time
 from collections.abc import Iterable

@@ -5,7 +5,7 @@ from typing import Any
 
 import typer.main
 
-from psrl_pyomo.api.cli import app
+from psrl_pyomo.api.cli import JOBS, app, by_heading
 from reference.markdown import notes, one_line, table
 
 
@@ -46,11 +46,12 @@ def commands() -> Iterator[str]:
     yield "Each command is also a [Python function](api.md), whose page says more of each argument."
     yield notes("api/cli/output.py")
     group: Any = typer.main.get_command(app)
+    links = {job: [f"[`{one.__name__}`](#{one.__name__})" for one in commands] for job, commands in JOBS.items()}
+    yield table(["Job", "Commands"], [[job, ", ".join(names)] for job, names in links.items()])
     for name, command in group.commands.items():
         yield f"## {name}"
         yield command.help
-        shown = [one for one in command.params if one.name != "as_json" and not getattr(one, "hidden", False)]
-        if shown:
+        for heading, shown in by_heading([one for one in command.params if one.name != "as_json"]).items():
             rows = [[f"`{spelling(one).replace('|', ' or ')}`", one_line(one.help or "")] for one in shown]
-            yield table(["Argument", "Meaning"], rows)
+            yield table([heading, "Meaning"], rows)
         yield f"**JSON keys:** {JSON_KEYS[name]}."

@@ -1,14 +1,14 @@
-"""Commands on a problem whose model is known."""
+"""Commands that solve a known model, and that import, export and draw."""
 
 from dataclasses import asdict
-from typing import Annotated, Any
-
-from typer import Argument, Option
+from typing import Any
 
 import psrl_pyomo as psrl
-from psrl_pyomo.api.cli import options
+from psrl_pyomo.api.cli import flags
+from psrl_pyomo.api.cli.flags import CHANGING, OUTPUT, OVERWRITE, PROBLEM, REQUIRED, Flag, command, pairs, switch
 from psrl_pyomo.api.cli.output import ANSWER_IS_NO, Reply, facts, policy_reply, table
 from psrl_pyomo.errors import listing
+from psrl_pyomo.planning.declared_settings import PAPER, PLANNING, SOLVERS
 
 BAR_WIDTH = 40
 SHOWN = (
@@ -16,26 +16,27 @@ SHOWN = (
     "gap", "solver",
 )  # fmt: skip
 
-Out = Annotated[str, Option(metavar="FILE", help="The file to write.")]
+OUT = Flag("out", "FILE", "The file to write.", default=REQUIRED)
+STATES_OUT = Flag("states", "FILE", "Write each state's visits, cost and risk, as .csv.")
 STATES = "States, with commas between, or an expression over labels, variables or columns. Repeatable."
 
 
+@command(
+    [PROBLEM],
+    {
+        "The policy": [
+            flags.P,
+            switch("merged", "Give the paper's single table, with its true risk."),
+            switch("deterministic", "Play one action at each state: a MILP."),
+            Flag("time_limit", "SECONDS", "Stop by then, and give the gap.", float),
+        ],
+        SOLVERS: [flags.CONFIG, flags.SOLUTION, Flag("nlp_solver", "NAME", "", hidden=True)],
+        CHANGING: [flags.CUSTOMIZE],
+        OUTPUT: [flags.POLICY_OUT, STATES_OUT, OVERWRITE],
+    },
+)
 def solve(
-    problem: options.Problem,
-    p: options.P = None,
-    policy: options.PolicyOut = None,
-    merged: Annotated[bool, Option("--merged", help="Give the paper's single table, with its true risk.")] = False,
-    deterministic: Annotated[bool, Option("--deterministic", help="Play one action at each state: a MILP.")] = False,
-    time_limit: Annotated[float | None, Option(metavar="SECONDS", help="Stop by then, and give the gap.")] = None,
-    config: options.Config = None,
-    lp_solver: options.LpSolver = None,
-    nlp_solver: Annotated[str | None, Option(hidden=True)] = None,
-    route: options.Route = None,
-    customize: options.Customize = None,
-    solution: options.Solution = None,
-    states: options.States = None,
-    overwrite: options.Overwrite = False,
-    as_json: options.Json = False,
+    problem: str, policy: str | None, states: str | None, nlp_solver: str | None, overwrite: bool, **given: Any
 ) -> Reply:
     """Find the cheapest policy with risk at most p."""
     from psrl_pyomo.files.policies import require_policy_format
@@ -43,19 +44,16 @@ def solve(
     from psrl_pyomo.storage import refuse_existing
 
     require_policy_format(policy)
-    refuse_existing(policy, states, overwrite=overwrite, inputs=[problem, *filter(None, [solution])])
+    refuse_existing(policy, states, overwrite=overwrite, inputs=[problem, *filter(None, [given["solution"]])])
     if nlp_solver is not None:
-        read_settings(config, nlp_solver=nlp_solver)  # It is not used, but a slip in its name is refused.
-    result = psrl.solve(
-        problem, p=p, merged=merged, config=config, lp_solver=lp_solver, route=route, customize=customize,
-        deterministic=deterministic, time_limit=time_limit, solution=solution, states=states, overwrite=overwrite,
-    )  # fmt: skip
+        read_settings(given["config"], nlp_solver=nlp_solver)  # It is not used, but a slip in its name is refused.
+    result = psrl.solve(problem, states=states, overwrite=overwrite, **given)
     data = {key: value for key, value in vars(result).items() if key != "policy"}
     if result.conflicts is not None:
         data["conflicts"] = {name: asdict(conflict) for name, conflict in result.conflicts.items()}
     reply = Reply(data, facts(data, *SHOWN))
     if result.policy is None:
-        return Reply(data, [*reply.lines, "", *_why_infeasible(result, bool(customize))], ANSWER_IS_NO)
+        return Reply(data, [*reply.lines, "", *_why_infeasible(result, bool(given["customize"]))], ANSWER_IS_NO)
     values, prices = {"risk": result.risk, **(result.limits or {}), **(result.budgets or {})}, result.prices or {}
     if prices or len(values) > 1:
         rows = [[name, value, prices.get(name, "")] for name, value in values.items()]
@@ -82,13 +80,11 @@ def _why_infeasible(result: Any, customized: bool) -> list[str]:
     return ["These cannot all be met:", *table([heading, *rows], "  ")]
 
 
-def evaluate(
-    problem: options.Problem,
-    policy: Annotated[str, Argument(metavar="POLICY", help="A policy, a certificate, a run, or `baseline`.")],
-    states: options.States = None,
-    overwrite: options.Overwrite = False,
-    as_json: options.Json = False,
-) -> Reply:
+@command(
+    [PROBLEM, Flag("policy", "POLICY", "A policy, a certificate, a run, or `baseline`.")],
+    {OUTPUT: [STATES_OUT, OVERWRITE]},
+)
+def evaluate(problem: str, policy: str, states: str | None, overwrite: bool) -> Reply:
     """Compute a policy's exact cost and risk."""
     from psrl_pyomo.storage import refuse_existing
 
@@ -112,23 +108,22 @@ def evaluate(
     return Reply(data, lines)
 
 
-def sweep(
-    problem: options.Problem,
-    points: Annotated[int, Option(help="The number of limits to solve for.")] = 21,
-    p: Annotated[str | None, Option("--p", metavar="A,B,C", help="Your own limits, such as 1%,5%,0.1.")] = None,
-    out: Annotated[str | None, Option(metavar="DIR", help="Write sweep.csv, .png and .pdf here.")] = None,
-    config: options.Config = None,
-    lp_solver: options.LpSolver = None,
-    customize: options.Customize = None,
-    overwrite: options.Overwrite = False,
-    as_json: options.Json = False,
-) -> Reply:
+@command(
+    [PROBLEM],
+    {
+        "The limits": [
+            Flag("points", "N", "The number of limits to solve for.", int, default=21),
+            Flag("p", "A,B,C", "Your own limits, such as 1%,5%,0.1."),
+        ],
+        SOLVERS: [flags.CONFIG],
+        CHANGING: [flags.CUSTOMIZE],
+        OUTPUT: [Flag("out", "DIR", "Write sweep.csv, .png and .pdf here."), OVERWRITE],
+    },
+)
+def sweep(p: str | None, out: str | None, **given: Any) -> Reply:
     """Draw the least cost against p."""
-    limits = None if p is None else [options.number(text.strip()) for text in p.split(",")]
-    found = psrl.sweep(
-        problem, points=points, p=limits, out=out, config=config, lp_solver=lp_solver, overwrite=overwrite,
-        customize=customize,
-    )  # fmt: skip
+    limits = None if p is None else [flags.number(text.strip()) for text in p.split(",")]
+    found = psrl.sweep(p=limits, out=out, **given)
     lowest, span = found[-1].cost, (found[0].cost - found[-1].cost) or 1.0
     further = [*found[0].limits, *found[0].budgets]
     rows = [
@@ -152,55 +147,59 @@ def sweep(
     return Reply(data | {"points": [*map(asdict, found)]}, lines)
 
 
-def import_(
-    source: Annotated[list[str], Argument(help="Logs, a model's or a problem's file, gymnasium:ID or grid:MAP.")],
-    out: Out,
-    goal: Annotated[list[str] | None, Option(metavar="EXPR", help=STATES)] = None,
-    unsafe: Annotated[list[str] | None, Option(metavar="EXPR", help=STATES)] = None,
-    start: Annotated[str | None, Option(help="Where episodes start: a state, a=0.9,b=0.1, or a file.")] = None,
-    cost: Annotated[str | None, Option(metavar="NAME", help="The reward structure to take as the cost.")] = None,
-    p: Annotated[
-        float | None, Option("--p", parser=options.number, metavar="P", help="The risk limit. Default 0.1.")
-    ] = None,
-    t_max: Annotated[float | None, Option(help="A bound on the mean episode length.")] = None,
-    horizon: Annotated[str | None, Option(metavar="STEPS", help="A deadline, or `env` for the environment's.")] = None,
-    env_arg: Annotated[list[str] | None, Option(metavar="K=V", help="An environment's argument.")] = None,
-    unsafe_transition: Annotated[
-        list[str] | None, Option(metavar="K=V,…", help="Marks the steps with this state, action, next_state or reward.")
-    ] = None,
-    action_names: Annotated[str | None, Option(metavar="A,B,…", help="Names for an environment's actions.")] = None,
-    slip: Annotated[float | None, Option(help="A grid's chance of moving sideways. Default 0.2.")] = None,
-    column: options.Columns = None,
-    ignore: options.Ignore = None,
-    assume: Annotated[
-        list[str] | None, Option(metavar="NAME", help="`unseen` for an unsafe state that never occurs, or `case`.")
-    ] = None,
-    bins: Annotated[
-        list[str] | None, Option("--bin", metavar="NAME=EDGES", help="Bins a column, as in temp=50,90.")
-    ] = None,
-    const: Annotated[list[str] | None, Option(metavar="K=V", help="A model's constant. Repeatable.")] = None,
-    numbered: Annotated[bool, Option("--numbered", help="Name a model's states by number.")] = False,
-    make_baseline: Annotated[bool, Option("--make-baseline", help="Derive a baseline from the model.")] = False,
-    hide_model: Annotated[bool, Option("--hide-model", help="Leave the probabilities out.")] = False,
-    overwrite: options.Overwrite = False,
-    as_json: options.Json = False,
-) -> Reply:
-    """Make a problem from logs, tables, Gymnasium, a map, PRISM or Storm."""
+def _rules(items: list[str]) -> list[dict[str, Any]]:
     from psrl_pyomo.mdp.portable.readings import split_outside_brackets
 
-    rules = [
-        options.assignments("--unsafe-transition", split_outside_brackets(rule, ","))
-        for rule in unsafe_transition or ()
-    ]
-    problem = psrl.import_problem(
-        source, out=out, goal=goal, unsafe=unsafe, start=start,
-        cost=cost, p=p, t_max=t_max, env_args=options.assignments("--env-arg", env_arg, typed=True),
-        unsafe_transitions=rules, action_names=action_names, slip=slip,
-        columns=options.assignments("--column", column),
-        make_baseline=make_baseline, hide_model=hide_model, overwrite=overwrite, horizon=horizon,
-        bins=options.assignments("--bin", bins), numbered=numbered, ignore=ignore, assume=assume,
-        constants=options.assignments("--const", [one for item in const or () for one in item.split(",")]),
-    )  # fmt: skip
+    return [flags.assignments("--unsafe-transition", split_outside_brackets(rule, ",")) for rule in items]
+
+
+def _constants(items: list[str]) -> dict[str, Any]:
+    return flags.assignments("--const", [one for item in items for one in item.split(",")])
+
+
+@command(
+    [Flag("source", None, "Logs, a model's or a problem's file, gymnasium:ID or grid:MAP.", list[str])],
+    {
+        "The problem": [
+            Flag("goal", "EXPR", STATES, list[str]),
+            Flag("unsafe", "EXPR", STATES, list[str]),
+            Flag("start", "STATE", "Where episodes start: a state, a=0.9,b=0.1, or a file."),
+            Flag("cost", "NAME", "The reward structure to take as the cost."),
+            Flag("p", "P", "The risk limit. Default 0.1.", float),
+            Flag("t_max", "STEPS", "A bound on the mean episode length.", float),
+            Flag("horizon", "STEPS", "A deadline, or `env` for the environment's."),
+            Flag("assume", "NAME", "`unseen` for an unsafe state that never occurs, or `case`.", list[str]),
+            switch("make_baseline", "Derive a baseline from the model."),
+            switch("hide_model", "Leave the probabilities out."),
+        ],
+        "From logs": [
+            flags.COLUMNS,
+            flags.IGNORE,
+            pairs("bins", "--bin", "NAME=EDGES", "Bins a column, as in temp=50,90."),
+        ],
+        "From Gymnasium or a map": [
+            pairs("env_args", "--env-arg", "K=V", "An environment's argument.", typed=True),
+            Flag(
+                "unsafe_transitions",
+                "K=V,…",
+                "Marks the steps with this state, action, next_state or reward.",
+                list[str],
+                spelling="--unsafe-transition",
+                read=_rules,
+            ),
+            Flag("action_names", "A,B,…", "Names for an environment's actions."),
+            Flag("slip", "X", "A grid's chance of moving sideways. Default 0.2.", float),
+        ],
+        "From PRISM or Storm": [
+            Flag("constants", "K=V", "A model's constant. Repeatable.", list[str], spelling="--const", read=_constants),
+            switch("numbered", "Name a model's states by number."),
+        ],
+        OUTPUT: [OUT, OVERWRITE],
+    },
+)
+def import_(out: str, **given: Any) -> Reply:
+    """Make a problem from logs, tables, Gymnasium, a map, PRISM or Storm."""
+    problem = psrl.import_problem(out=out, **given)
     space = problem.task.space
     data: dict[str, Any] = {"states": space.n_states, "pairs": space.n_pairs, "goal": int(space.goal.sum())}
     data |= {"unsafe": int(space.unsafe.sum()), "has_model": problem.dynamics is not None}
@@ -209,48 +208,55 @@ def import_(
     return Reply({"out": out, **data}, [*facts(data, *data), "", f"Wrote {out}"])
 
 
-def export(
-    problem: options.Problem,
-    out: Annotated[str, Option(metavar="FILE", help="Ends in .lp, .mps, .nl, .dat, or with --policy .drn or .py.")],
-    model: Annotated[str, Option(help="known, pure, extended, entropy, proposal, replay, arms or weights.")] = "known",
-    log: options.Logs = None,
-    episodes: options.RadiiEpisodes = None,
-    run: Annotated[str | None, Option(metavar="DIR", help="Take the counts from this run.")] = None,
-    episode: Annotated[int | None, Option(metavar="N", help="The run's episode. Default: its last.")] = None,
-    policy: Annotated[str | None, Option(metavar="POLICY", help="For .drn or .py: any policy, or `baseline`.")] = None,
-    p: options.P = None,
-    column: options.Columns = None,
-    config: options.Config = None,
-    bonus_scale: options.BonusScale = None,
-    gate: options.Gate = None,
-    radius_scale: options.RadiusScale = None,
-    route: Annotated[str | None, Option(help="columns writes the restricted model, at its optimum.")] = None,
-    customize: options.Customize = None,
-    overwrite: options.Overwrite = False,
-    as_json: options.Json = False,
-) -> Reply:
+@command(
+    [PROBLEM],
+    {
+        "What to write": [
+            Flag("out", "FILE", "Ends in .lp, .mps, .nl, .dat, or with --policy .drn or .py.", default=REQUIRED),
+            Flag(
+                "model",
+                "NAME",
+                "known, pure, extended, entropy, proposal, replay, arms or weights. "
+                "With --route columns, the restricted model at its optimum.",
+                default="known",
+            ),
+            Flag("policy", "POLICY", "For .drn or .py: any policy, or `baseline`."),
+            flags.P,
+            flags.CONFIG,
+        ],
+        "The model's data": [
+            flags.LOG,
+            flags.COLUMNS,
+            Flag("run", "DIR", "Take the counts from this run."),
+            Flag("episode", "N", "The run's episode. Default: its last.", int),
+        ],
+        PAPER: [flags.RADII_EPISODES],
+        PLANNING: [],
+        SOLVERS: [],
+        CHANGING: [flags.CUSTOMIZE],
+        OUTPUT: [OVERWRITE],
+    },
+)
+def export(**given: Any) -> Reply:
     """Write a model for another solver, a policy's chain for Storm, or a policy as a Python file."""
-    written = psrl.export(
-        problem, out, model=model, log=log, episodes=episodes, run=run, episode=episode, policy=policy, p=p,
-        columns=options.assignments("--column", column), config=config, bonus_scale=bonus_scale,
-        customize=customize, overwrite=overwrite, gate=gate, radius_scale=radius_scale, route=route,
-    )  # fmt: skip
+    written = psrl.export(**given)
     return Reply({"files": written}, [f"Wrote {path}" for path in written])
 
 
-def draw(
-    problem: options.Problem,
-    policy: Annotated[str, Argument(metavar="POLICY", help="A policy file, or `baseline`.")],
-    out: Out,
-    after: Annotated[bool, Option("--after", help="Draw the table for after an unsafe state.")] = False,
-    x: Annotated[str | None, Option("--x", metavar="PART", help="The part of the names that runs across.")] = None,
-    y: Annotated[str | None, Option("--y", metavar="PART", help="The part that runs upwards.")] = None,
-    where: Annotated[list[str] | None, Option(metavar="PART=VALUE", help="Fix another part. Repeatable.")] = None,
-    step: Annotated[int | None, Option(help="Under a horizon, the step to draw, from 0.")] = None,
-    overwrite: options.Overwrite = False,
-    as_json: options.Json = False,
-) -> Reply:
+@command(
+    [PROBLEM, Flag("policy", "POLICY", "A policy file, or `baseline`.")],
+    {
+        "What to draw": [
+            switch("after", "Draw the table for after an unsafe state."),
+            Flag("step", "N", "Under a horizon, the step to draw, from 0.", int),
+            Flag("x", "PART", "The part of the names that runs across."),
+            Flag("y", "PART", "The part that runs upwards."),
+            pairs("where", "--where", "PART=VALUE", "Fix another part. Repeatable."),
+        ],
+        OUTPUT: [OUT, OVERWRITE],
+    },
+)
+def draw(out: str, **given: Any) -> Reply:
     """Draw a policy on its grid, or over two parts of names such as level=3&month=2."""
-    fixed = options.assignments("--where", where)
-    psrl.draw_policy(problem, policy, out, after=after, overwrite=overwrite, x=x, y=y, where=fixed, step=step)
+    psrl.draw_policy(out=out, **given)
     return Reply({"out": out}, [f"Wrote {out}"])

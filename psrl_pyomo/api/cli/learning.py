@@ -1,14 +1,14 @@
 """Commands that learn and compare."""
 
 from dataclasses import asdict
-from typing import Annotated
-
-from typer import Argument, Option
+from typing import Any
 
 import psrl_pyomo as psrl
-from psrl_pyomo.api.cli import options
+from psrl_pyomo.api.cli import flags
+from psrl_pyomo.api.cli.flags import CHANGING, OUTPUT, OVERWRITE, PROBLEM, REQUIRED, Flag, command, switch
 from psrl_pyomo.api.cli.output import SOLVER_TROUBLE, Reply, facts, held_lines, progress_bar, table, tally
 from psrl_pyomo.display import percentage
+from psrl_pyomo.planning.declared_settings import ON_A_SYSTEM, PAPER, PLANNING, PORTFOLIO, SOLVERS
 
 SHOWN = (
     "algorithm", "guarantee", "episodes", "first_planned_episode", "mean_cost", "optimal_cost", "regret",
@@ -16,64 +16,45 @@ SHOWN = (
 )  # fmt: skip
 
 
-def learn(
-    problem: options.Problem,
-    algorithm: Annotated[
-        str | None,
-        Option(help="certified (default if tabular), portfolio, psrl, er-psrl, baseline, a rival or FILE.py:NAME."),
-    ] = None,
-    episodes: Annotated[int | None, Option(metavar="K", help="Default 10000.")] = None,
-    seed: Annotated[int | None, Option(help="Default 0.")] = None,
-    out: Annotated[str | None, Option(metavar="DIR", help="The run's folder. Without it nothing is kept.")] = None,
-    replan: Annotated[str | None, Option(help="every, auto, or the factor by which some count must grow.")] = None,
-    baseline: Annotated[str | None, Option(metavar="POLICY", help="A safe policy to start from.")] = None,
-    candidate: Annotated[
-        list[str] | None, Option(metavar="POLICY", help="A policy or a run's folder for the portfolio learner to try.")
-    ] = None,
-    log: options.Logs = None,
-    column: options.Columns = None,
-    assume: options.Assume = None,
-    p: options.P = None,
-    config: options.Config = None,
-    lp_solver: options.LpSolver = None,
-    nlp_solver: options.NlpSolver = None,
-    route: options.Route = None,
-    bonus_scale: options.BonusScale = None,
-    gate: options.Gate = None,
-    radius_scale: options.RadiusScale = None,
-    parameter: options.Parameters = None,
-    timeout: Annotated[
-        float | None, Option(metavar="SECONDS", help="A longer episode fails, and stops the run.")
-    ] = None,
-    step_limit: Annotated[int | None, Option(help="Cuts an episode after this many steps.")] = None,
-    arm_limit: Annotated[
-        float | None, Option(parser=options.number, metavar="X", help="Caps each final arm's own bound.")
-    ] = None,
-    rehearsal: Annotated[
-        bool, Option("--rehearsal", help="For a simulator: search with NO limit, then prove the final policy.")
-    ] = False,
-    workers: Annotated[int | None, Option(help="Processes for a rehearsal. Default: one for each core.")] = None,
-    customize: options.Customize = None,
-    simulate: Annotated[bool, Option("--simulate", help="Play the model, not the problem's environment.")] = False,
-    keep_policies: Annotated[bool, Option("--keep-policies", help="Write policies.jsonl.")] = False,
-    keep_counts: Annotated[bool, Option("--keep-counts", help="Write counts.jsonl, a line for each plan.")] = False,
-    figures: Annotated[bool, Option(help="Draw the run's figures.")] = True,
-    resume: Annotated[bool, Option("--resume", help="Go on with the run in --out.")] = False,
-    overwrite: options.Overwrite = False,
-    as_json: options.Json = False,
-) -> Reply:
+@command(
+    [PROBLEM],
+    {
+        "The run": [
+            Flag(
+                "algorithm",
+                "NAME",
+                "certified (default if tabular), portfolio, psrl, er-psrl, baseline, a rival or FILE.py:NAME.",
+            ),
+            Flag("episodes", "K", "How many to play in all. Default 10000.", int),
+            Flag("seed", "N", "Default 0.", int),
+            flags.P,
+            Flag("baseline", "POLICY", "A safe policy to start from."),
+            Flag("out", "DIR", "The run's folder. Without it nothing is kept."),
+            switch("resume", "Go on with the run in --out."),
+            flags.CONFIG,
+        ],
+        "Starting from a log": [flags.LOG, flags.COLUMNS, flags.ASSUME],
+        ON_A_SYSTEM: [flags.SIMULATE, Flag("timeout", "SECONDS", "A longer episode fails, and stops the run.", float)],
+        PORTFOLIO: [
+            Flag("candidates", "POLICY", "A policy or a run's folder to try.", list[str], spelling="--candidate"),
+            Flag("workers", "N", "Processes for a rehearsal. Default: one for each core.", int),
+        ],
+        PAPER: [],
+        PLANNING: [],
+        SOLVERS: [],
+        CHANGING: [flags.CUSTOMIZE],
+        OUTPUT: [
+            switch("keep_policies", "Write policies.jsonl."),
+            switch("keep_counts", "Write counts.jsonl, a line for each plan."),
+            Flag("figures", None, "Draw the run's figures.", bool, default=True, spelling="--figures/--no-figures"),
+            OVERWRITE,
+        ],
+    },
+)
+def learn(out: str | None, **given: Any) -> Reply:
     """Learn safely, episode by episode."""
     with progress_bar("episodes") as progress:
-        run = psrl.learn(
-            problem, algorithm, episodes=episodes, seed=seed, out=out, p=p, baseline=baseline, log=log,
-            columns=options.assignments("--column", column), config=config, lp_solver=lp_solver,
-            nlp_solver=nlp_solver, route=route, replan=replan, bonus_scale=bonus_scale, step_limit=step_limit,
-            customize=customize, simulate=simulate, keep_policies=keep_policies, keep_counts=keep_counts,
-            figures=figures, resume=resume, overwrite=overwrite, progress=progress, assume=assume,
-            arm_limit=arm_limit, gate=gate, radius_scale=radius_scale, candidates=candidate,
-            rehearsal=rehearsal, workers=workers, timeout=timeout,
-            parameters=options.assignments("--parameter", parameter, typed=True),
-        )  # fmt: skip
+        run = psrl.learn(out=out, progress=progress, **given)
     summary = run.summary
     harmed = summary["unsafe_episodes"]
     rehearsed = summary.get("rehearsal")
@@ -99,24 +80,28 @@ def learn(
     return Reply(summary, lines)
 
 
-def bench(
-    suite: Annotated[str, Argument(metavar="SUITE", help="A TOML file, or quick, paper, learning, rivals or solvers.")],
-    out: Annotated[str, Option(metavar="DIR", help="The folder for the results.")],
-    workers: Annotated[int | None, Option(help="Local processes. Default: one for each core.")] = None,
-    scheduler: options.Scheduler = None,
-    resume: Annotated[bool, Option("--resume", help="Keep finished cells, as happens without it too.")] = False,
-    overwrite: options.Overwrite = False,
-    as_json: options.Json = False,
-) -> Reply:
+@command(
+    [Flag("suite", "SUITE", "A TOML file, or quick, paper, learning, rivals or solvers.")],
+    {
+        "The work": [
+            Flag("workers", "N", "Local processes. Default: one for each core.", int),
+            flags.SCHEDULER,
+            switch("resume", "Keep finished cells, as happens without it too."),
+        ],
+        OUTPUT: [Flag("out", "DIR", "The folder for the results.", default=REQUIRED), OVERWRITE],
+    },
+)
+def bench(resume: bool, **given: Any) -> Reply:
     """Run a suite of problems, algorithms, solvers and seeds."""
     with progress_bar("cells") as progress:
-        result = psrl.bench(suite, out, workers=workers, scheduler=scheduler, overwrite=overwrite, progress=progress)
+        result = psrl.bench(progress=progress, **given)
     data = asdict(result)
     lines = facts(data, "cells", "ran", "reused", "failed", "report") + [f"Failed: {text}" for text in result.failures]
     return Reply(data, lines, SOLVER_TROUBLE if result.failed else 0)
 
 
-def solvers(as_json: options.Json = False) -> Reply:
+@command([], {})
+def solvers() -> Reply:
     """List the solvers, and how to get the missing ones."""
     found = psrl.list_solvers()
     rows = [

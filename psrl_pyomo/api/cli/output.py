@@ -1,4 +1,4 @@
-"""Printing results, warnings, progress and errors.
+"""Print results, warnings, progress and errors.
 
 With `--json`, standard output is one object. Progress and warnings go to standard error, and the warnings are also
 under `warnings`. A failure gives `{"status": "error", "error": …}`. An infinite or unknown number is null. No file is
@@ -14,7 +14,6 @@ The exit status is:
 - 130 if it was interrupted.
 """
 
-import inspect
 import json
 import re
 import sys
@@ -22,7 +21,6 @@ import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, redirect_stdout
 from dataclasses import dataclass, field
-from functools import wraps
 from typing import Any
 
 import typer
@@ -34,14 +32,7 @@ ANSWERED = threading.Event()
 MAX_HELD = 20  # A user's change can add a row for every move.
 MAX_SHOWN_STATES = 12
 
-RENAMED = {
-    "columns": "column",
-    "constants": "const",
-    "env_args": "env_arg",
-    "unsafe_transitions": "unsafe_transition",
-    "parameters": "parameter",
-}
-ARGUMENTS: set[str] = set()  # Those of every command. Any other `name=` is left as it is.
+FLAGS: dict[str, str] = {}  # By argument, for every command. Any other `name=` is left as it is.
 AXES = ("x", "y")  # With a value, these are more likely a model's variables.
 
 
@@ -54,34 +45,27 @@ class Reply:
     status: int = 0
 
 
-def guarded(command: Callable[..., Reply]) -> Callable[..., None]:
-    """Print a command's reply, or one message in place of a traceback."""
+def answer(work: Callable[[], Reply], as_json: bool) -> None:
+    """Do a command's work, print its reply or one message in place of a traceback, and exit."""
+    warnings = Warnings(lambda message: print(f"warning: {with_flags(message)}", file=sys.stderr))
+    try:
+        with warnings, redirect_stdout(sys.stderr):  # Standard output is for the reply alone.
+            reply = work()
+    except (PsrlError, OSError, MemoryError, KeyboardInterrupt) as error:
+        reply = _failure(error)
+    except ImportError as error:
+        if not isinstance(error.__cause__ or error.__context__, KeyboardInterrupt):
+            raise
+        reply = _failure(KeyboardInterrupt())  # A compiled module that is interrupted as it loads says so.
+    finally:
+        ANSWERED.set()
+    if as_json:
+        from psrl_pyomo.storage import finite
 
-    ARGUMENTS.update(inspect.signature(command).parameters)
-
-    @wraps(command)
-    def run(**arguments: Any) -> None:
-        warnings = Warnings(lambda message: print(f"warning: {with_flags(message)}", file=sys.stderr))
-        try:
-            with warnings, redirect_stdout(sys.stderr):  # Standard output is for the reply alone.
-                reply = command(**arguments)
-        except (PsrlError, OSError, MemoryError, KeyboardInterrupt) as error:
-            reply = _failure(error)
-        except ImportError as error:
-            if not isinstance(error.__cause__ or error.__context__, KeyboardInterrupt):
-                raise
-            reply = _failure(KeyboardInterrupt())  # A compiled module that is interrupted as it loads says so.
-        finally:
-            ANSWERED.set()
-        if arguments["as_json"]:
-            from psrl_pyomo.storage import finite
-
-            print(json.dumps(with_flags(finite(reply.data | {"warnings": warnings.messages})), default=str))
-        elif reply.lines:
-            print(with_flags("\n".join(reply.lines)))
-        raise typer.Exit(reply.status)
-
-    return run
+        print(json.dumps(with_flags(finite(reply.data | {"warnings": warnings.messages})), default=str))
+    elif reply.lines:
+        print(with_flags("\n".join(reply.lines)))
+    raise typer.Exit(reply.status)
 
 
 def _failure(error: BaseException) -> Reply:
@@ -107,7 +91,7 @@ def report_interruption() -> int:
     return reply.status
 
 
-def shown(value: Any) -> str:
+def _shown(value: Any) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, float):
@@ -116,18 +100,18 @@ def shown(value: Any) -> str:
 
 
 def facts(data: dict[str, Any], *keys: str) -> list[str]:
-    """Aligned `name  value` lines for the keys that have a value."""
+    """Align `name  value` lines for the keys that have a value."""
     return table([[key.replace("_", " "), data[key]] for key in keys if data.get(key) is not None])
 
 
 def table(rows: Sequence[Sequence[Any]], indent: str = "") -> list[str]:
-    cells = [[shown(cell) for cell in row] for row in rows]
+    cells = [[_shown(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return [indent + "  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
 
 
 def held_lines(data: dict[str, Any]) -> list[str]:
-    """The further limits, budgets and added constraints of a plan or a run."""
+    """Tabulate the further limits, budgets and added constraints of a plan or a run."""
     held = [item for key in ("limits", "budgets", "constraints") for item in data.get(key, {}).items()]
     keys = ("at_least", "limit", "bound", "estimate", "true_value", "max_true_value", "guarantee")
     used = [key for key in keys if any(entry.get(key) is not None for _, entry in held)]
@@ -138,18 +122,6 @@ def held_lines(data: dict[str, Any]) -> list[str]:
     if any(entry["guarantee"] == "estimate" for _, entry in held):
         lines.append("`estimate` means that it is held only in the estimated model, and may be broken in the true one.")
     return lines
-
-
-def certificate_lines(certificate: Any, out: str | None, overwrite: bool, why_none: str = "") -> list[str]:
-    """Write the certificate if asked to, and say so."""
-    from psrl_pyomo import save_certificate
-
-    if out is None:
-        return []
-    if certificate is None:
-        return ["", f"No certificate was written{why_none}."]
-    save_certificate(certificate, out, overwrite=overwrite)
-    return ["", f"Wrote {out}"]
 
 
 def policy_reply(reply: Reply, policy: Any, out: str | None, overwrite: bool) -> None:
@@ -179,7 +151,7 @@ def policy_reply(reply: Reply, policy: Any, out: str | None, overwrite: bool) ->
 
 @contextmanager
 def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
-    """A bar on standard error, which appears with the first report and so never before an error."""
+    """Show a bar on standard error, which appears with the first report and so never before an error."""
     from rich.console import Console
     from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 
@@ -206,7 +178,7 @@ def tally(counts: Mapping[str, int] | None) -> str | None:
 
 
 def with_flags(value: Any) -> Any:
-    """Text, or JSON values with text in them."""
+    """Turn each argument that a text names into its flag, also within JSON values."""
     if isinstance(value, dict):
         return {key: with_flags(item) for key, item in value.items()}
     if isinstance(value, list):
@@ -215,8 +187,8 @@ def with_flags(value: Any) -> Any:
 
 
 def _flag(found: re.Match[str]) -> str:
-    name, value = RENAMED.get(found[1], found[1]), found[2]
-    if name not in ARGUMENTS or (name in AXES and value):
+    name, value = found[1], found[2]
+    if name not in FLAGS or (name in AXES and value):
         return found[0]
     value = "" if value == "True" else value.strip("{}").replace('": ', "=").replace('"', "")
-    return f"--{name.replace('_', '-')} {value}".rstrip()
+    return f"{FLAGS[name]} {value}".rstrip()

@@ -1,4 +1,4 @@
-"""Keeping the command responsive while compiled code runs: it says what it is doing, and obeys Ctrl-C and `kill`."""
+"""Keep the command responsive while compiled code runs: it says what it is doing, and obeys Ctrl-C and `kill`."""
 
 import _thread
 import logging
@@ -21,7 +21,7 @@ ENDING = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(sig
 
 
 class Watchdog(logging.Handler):
-    """`answered` is set once the command has its reply, and only has to print that."""
+    """Reports progress and acts on signals, in a thread. `answered` is set once the command has its reply."""
 
     def __init__(self, give_up: Callable[[], int], answered: threading.Event) -> None:
         super().__init__()
@@ -62,7 +62,7 @@ class Watchdog(logging.Handler):
                 self._see_interrupt_through()
 
     def _see_interrupt_through(self) -> None:
-        """Python drops an interrupt that is raised in a finaliser, as during imports, and so may a bare `except`."""
+        """Repeat an interrupt until it is taken. Python drops one in a finaliser, and so may a bare `except`."""
         last_seen = time.monotonic()
         while not self._answered.wait(LOOK_SECONDS):
             if _is_interrupted():
@@ -75,7 +75,7 @@ class Watchdog(logging.Handler):
 
 
 def _is_interrupted() -> bool:
-    """Whether the main thread is tidying up after an interrupt."""
+    """Say whether the main thread is tidying up after an interrupt."""
     handled: Any = sys._current_exceptions().get(threading.main_thread().ident or 0)
     error = handled[1] if isinstance(handled, tuple) else handled
     while error is not None and not isinstance(error, KeyboardInterrupt):
@@ -103,7 +103,7 @@ def _sweep_later() -> None:
 
 
 def _forget_signals() -> None:
-    """In a fork that a user's code makes. Its signals would otherwise reach this process's watchdog."""
+    """Keep the signals of a fork that a user's code makes from reaching this process's watchdog."""
     signal.set_wakeup_fd(-1)
     for number in ENDING:
         if signal.getsignal(number) is _end:
