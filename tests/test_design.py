@@ -25,7 +25,7 @@ def test_no_module_of_ours_is_imported_by_name():
         for call in nodes(path, ast.Call)
         if re.search(r"import_module|__import__|attach_stub", ast.unparse(call.func))
     ]
-    assert sorted(by_name) == ["__init__.py", "spaces.py"]
+    assert sorted(by_name) == ["__init__.py", "make_env.py"]
 
 
 def test_only_the_command_speaks_of_flags():
