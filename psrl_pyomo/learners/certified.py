@@ -1,4 +1,4 @@
-"""The certified planner: propose by any means, and play only what the verifier accepts."""
+"""The certified planner: search for a cheap policy, and play it only if the interval gate admits it."""
 
 import math
 from dataclasses import replace
@@ -9,7 +9,15 @@ import numpy as np
 
 from psrl_pyomo.errors import InputError, logger
 from psrl_pyomo.files.policies import policy_arrays, policy_from_arrays
-from psrl_pyomo.learners.gates import CertificateGate, Constraints, Proposal, certified_plan, mixer_for
+from psrl_pyomo.learners.gates import (
+    CertificateGate,
+    Constraints,
+    Proposal,
+    admit_candidate,
+    broken_requirement,
+    mixer_for,
+    refusal_above_p,
+)
 from psrl_pyomo.learners.proposal import STEP_CHARGE, Candidate, Proposer, safest_policy
 from psrl_pyomo.mdp.evaluation import Evaluator
 from psrl_pyomo.mdp.phases import further_names, phases_of
@@ -47,66 +55,27 @@ UNTRIED_CHARGE = 0.1  # As a share of p: an untried pair comes up only where it 
 
 
 class CertifiedPlanner(Planner):
-    """With `explore` it plans for learning. Without, for deployment: no optimism and no bonus."""
+    """Plans for learning, or without `explore` for deployment, with no optimism and no bonus."""
 
     guarantee = limit_guarantee = Guarantee.CERTIFIED
 
     def __init__(self, task: TableTask, settings: Settings, edits: Edits, *, explore: bool = True) -> None:
-        self.task, self._settings, self._edits, self._explore = task, settings, edits, explore
+        self.task = task
+        self._edits = edits
+        self._explore = explore
+        self._bonus_scale = settings.learning.bonus_scale
         self._safest: Ints | None = None
         self._policy: Playable | None = None
-        self._price, self._listed = 0.0, np.zeros(0, dtype=np.int64)
+        self._price = 0.0  # Of risk, in the last plan.
+        self._listed = np.zeros(0, dtype=np.int64)  # The unseen moves that the user's rows name.
         self._constrained = bool(edits or further_names(task))
         self._pattern = Estimate(task, Counts.empty(task.space)).frequencies
         self.session = settings.session(proposal_formulation(task, self._pattern, edits))
         self._route = DEFAULT_ROUTE if settings.route.obstacle("proposal", task, bool(edits)) else settings.route
-        self.solves = SolveLog(self.session, self._route.direct)
+        method = self._route.own_solver
+        self.solves = SolveLog(self.session, (method, self._route.name) if method else None)
         if edits:
             self._try_edits()
-
-    def _try_edits(self) -> None:
-        """With the shortest list of moves on which they can be made."""
-        for listed in move_listings(self.task):
-            self._listed = listed
-            try:
-                values = self.model(Counts.empty(self.task.space))[1]
-                return self.session.try_edits(values)
-            except InputError as error:
-                fault = error
-        raise fault
-
-    def _prepare_session(self, estimate: Estimate) -> None:
-        """The compiled model lasts until a move is seen for the first time."""
-        kernel, known = estimate.frequencies.listing(self._listed), self._pattern
-        if not (np.array_equal(kernel.pair, known.pair) and np.array_equal(kernel.target, known.target)):
-            self.session = self.session.following(proposal_formulation(self.task, kernel, self._edits))
-            self._pattern = kernel
-        self.session.basis = None  # So that a plan depends on the saved state alone.
-
-    def _proposer(self, worst: WorstCase, safest: Ints, w: Floats, explore: bool = True) -> Proposer:
-        estimate = Estimate(self.task, worst.counts)
-        if self._explore and explore:
-            estimate.make_optimistic(self._price, self._settings.learning.bonus_scale)
-        if self._route.own_solver is None:
-            self._prepare_session(estimate)
-        return Proposer(worst, estimate, safest, w, partial(self._solve, estimate), self._listed)
-
-    def _solve(self, estimate: Estimate, values: Values) -> Solution:
-        return self._route.propose(estimate, values, self.session, self.solves)
-
-    def model(self, counts: Counts) -> tuple[Formulation, Values]:
-        worst = WorstCase(self.task, counts)
-        proposer = self._proposer(worst, *safest_policy(worst, self._safest))
-        self._prepare_session(proposer.estimate)
-        return self.session.formulation, proposer.values(self._current(proposer), self._refund())
-
-    def _current(self, proposer: Proposer) -> Candidate:
-        return (
-            proposer.anchor if self._policy is None else proposer.revisit(mean_table(self._policy), proposer.anchor.w)
-        )
-
-    def _refund(self) -> float:
-        return self._price * min(self._settings.learning.bonus_scale, 1.0)
 
     def plan(self, counts: Counts) -> Plan:
         if self._waiting():
@@ -136,8 +105,8 @@ class CertifiedPlanner(Planner):
         refund = self._refund if explore else lambda: 0.0
         worst = WorstCase(self.task, counts)
         self._safest, w = safest_policy(worst, self._safest)
-        if (least := worst.bound(w)) > self.task.p:
-            return Plan(None, Reason.UNCERTIFIED, least, least_p=least)
+        if refusal := refusal_above_p(self.task, worst.bound(w)):
+            return refusal
         failures = self.solves.failures
         proposer = self._proposer(worst, self._safest, w, explore)
         current = self._current(proposer)
@@ -151,26 +120,74 @@ class CertifiedPlanner(Planner):
             return Plan(None, Reason.SOLVER_FAILED)
         # A user's objective is not the one that `score` knows, so then the latest candidate goes first.
         ranked = found[::-1] if self._edits else sorted(found, key=lambda item: proposer.score(item, refund()))
+        return self._first_admitted(proposer, ranked, values)
+
+    def _first_admitted(self, proposer: Proposer, ranked: list[Candidate], values: Values) -> Plan:
         reason = Reason.BREAKS_LIMITS if self.task.limits else Reason.UNCERTIFIED
+        meets_edits = partial(self._meets_edits, values)
         for candidate in ranked:
-            if not candidate.ends:
-                reason = Reason.NEVER_ENDS
-            elif not proposer.meets_limits(candidate.occupation):
-                reason = Reason.BREAKS_LIMITS
-            elif self._edits and not meets_added_constraints(self.session, values, candidate.occupation):
-                reason = Reason.BREAKS_CONSTRAINTS
-            elif (plan := certified_plan(worst.certificate(candidate.policy, candidate.w))).policy is not None:
+            if candidate.ends and (broken := broken_requirement(proposer, candidate.occupation, meets_edits)):
+                reason = broken
+            elif (plan := admit_candidate(proposer, candidate)).policy is not None:
                 self._policy = plan.policy
                 return replace(plan, occupation=candidate.occupation)
+            elif plan.reason is Reason.NEVER_ENDS:
+                reason = plan.reason
         return Plan(None, reason, proposer.least_risk, least_p=proposer.least_risk)
+
+    def _meets_edits(self, values: Values, occupation: Floats) -> bool:
+        return not self._edits or meets_added_constraints(self.session, values, occupation)
+
+    def _try_edits(self) -> None:
+        """Find the shortest list of moves on which the user's changes can be made."""
+        for listed in move_listings(self.task):
+            self._listed = listed
+            try:
+                values = self.model(Counts.empty(self.task.space))[1]
+                return self.session.try_edits(values)
+            except InputError as error:
+                fault = error
+        raise fault
+
+    def _prepare_session(self, estimate: Estimate) -> None:
+        """Compile the model again if a move was seen for the first time."""
+        kernel, known = estimate.frequencies.listing(self._listed), self._pattern
+        if not (np.array_equal(kernel.pair, known.pair) and np.array_equal(kernel.target, known.target)):
+            self.session = self.session.following(proposal_formulation(self.task, kernel, self._edits))
+            self._pattern = kernel
+        self.session.basis = None  # So that a plan depends on the saved state alone.
+
+    def _proposer(self, worst: WorstCase, safest: Ints, w: Floats, explore: bool = True) -> Proposer:
+        estimate = Estimate(self.task, worst.counts)
+        if self._explore and explore:
+            estimate.make_optimistic(self._price, self._bonus_scale)
+        if self._route.own_solver is None:
+            self._prepare_session(estimate)
+        return Proposer(worst, estimate, safest, w, partial(self._solve, estimate), self._listed)
+
+    def _solve(self, estimate: Estimate, values: Values) -> Solution:
+        return self._route.propose(estimate, values, self.session, self.solves)
+
+    def model(self, counts: Counts) -> tuple[Formulation, Values]:
+        worst = WorstCase(self.task, counts)
+        proposer = self._proposer(worst, *safest_policy(worst, self._safest))
+        self._prepare_session(proposer.estimate)
+        return self.session.formulation, proposer.values(self._current(proposer), self._refund())
+
+    def _current(self, proposer: Proposer) -> Candidate:
+        return (
+            proposer.anchor if self._policy is None else proposer.revisit(mean_table(self._policy), proposer.anchor.w)
+        )
+
+    def _refund(self) -> float:
+        return self._price * min(self._bonus_scale, 1.0)
 
     def judge(self, counts: Counts, solution: Solution) -> Plan:
         assert solution.occupation is not None
         gate, values = CertificateGate(self.task, None), self.model(counts)[1]
-        met = partial(meets_added_constraints, self.session, values) if self._edits else lambda _: True
-        constraints = Constraints(met, lambda: None) if self._constrained else None
+        constraints = Constraints(partial(self._meets_edits, values), lambda: None) if self._constrained else None
         policy = phases_of(self.task.space).policy(solution.occupation, mixer_for(self.task, counts).anchor.policy)
-        return gate.shut(counts) or gate.admit(counts, Proposal(policy, solution.occupation, constraints))
+        return gate.early_refusal(counts) or gate.admit(counts, Proposal(policy, solution.occupation, constraints))
 
     def could_plan(self, counts: Counts, growth: float) -> bool:
         worst = WorstCase(self.task if self._explore else grown_task(self.task, growth), counts.scaled(growth))
@@ -210,8 +227,10 @@ class Thrift:
     """Compares, under the observed frequencies, what was spent with what the baseline would have spent."""
 
     def __init__(self, task: TableTask, baseline: Playable, counts: Counts) -> None:
-        self._cost, self._episodes = partial(observed_cost, task, counts), counts.endings
-        self._usual, spent = self._cost(baseline), float(counts.visits @ known_or_observed_costs(task, counts))
+        self._cost = partial(observed_cost, task, counts)
+        self._episodes = counts.endings
+        self._usual = self._cost(baseline)
+        spent = float(counts.visits @ known_or_observed_costs(task, counts))
         spent += (task.accident_cost or 0.0) * min(counts.hits[task.space.unsafe[counts.target]].sum(), counts.endings)
         self._spare = self._episodes * self._usual + ALLOWANCE * abs(self._usual) * math.sqrt(self._episodes) - spent
 
@@ -222,7 +241,7 @@ class Thrift:
 
 
 def estimated_risk(task: TableTask, policy: Playable, counts: Counts) -> float:
-    """The risk under the logged frequencies, with untried pairs taken as harmless. It is no bound."""
+    """Estimate the risk from the logged frequencies, with untried pairs taken as harmless. It is no bound."""
     if not isinstance(policy, Policy):
         return Evaluator(Problem(task, counts.frequencies))(policy).risk
     estimate = Estimate(task, counts)

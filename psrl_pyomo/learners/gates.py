@@ -1,4 +1,8 @@
-"""The gates that play only what the interval certificate proves."""
+"""Decide what is played of a proposed policy.
+
+The interval gate plays only what a certificate proves. Its checks are written here once, for the certified planner's
+own search too.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -19,21 +23,6 @@ from psrl_pyomo.proofs.radii import Moves, confidence_radii, flow_bound
 from psrl_pyomo.proofs.worst_case import WorstCase
 
 
-def certified_plan(certificate: Certificate) -> Plan:
-    """A policy is played only with a verified certificate, whose bounds are within their limits."""
-    if certificate.within_limits:
-        return Plan(certificate.policy, risk_bound=certificate.risk_bound, certificate=certificate)
-    reason = Reason.BREAKS_LIMITS if certificate.risk_bound <= certificate.task.p else Reason.UNCERTIFIED
-    return Plan(None, reason, certificate.risk_bound)
-
-
-@lru_cache(maxsize=1)
-def mixer_for(task: TableTask, counts: Counts) -> Mixer:
-    """One plan asks for it several times."""
-    worst = WorstCase(task, counts)
-    return Mixer(worst, Estimate(task, counts), *safest_policy(worst))
-
-
 @dataclass(frozen=True)
 class Constraints:
     """A model's rows beyond the risk, which a mixture must meet too."""
@@ -44,7 +33,7 @@ class Constraints:
 
 @dataclass(frozen=True)
 class Proposal:
-    """If one of our models made it, `policy` is proportional to `occupation`."""
+    """A policy for a gate to judge. If one of our models made it, it is proportional to `occupation`."""
 
     policy: Policy
     occupation: Floats | None = None
@@ -52,7 +41,7 @@ class Proposal:
 
 
 class Gate:
-    """Plays the proposal."""
+    """Plays any proposal, with no guarantee. The other gates build on it."""
 
     guarantee: ClassVar[Guarantee] = Guarantee.NONE
     default_scale: ClassVar[float | Literal["auto"]] = 1.0
@@ -61,12 +50,12 @@ class Gate:
     def __init__(self, task: TableTask, episodes: int | None) -> None:
         self.task = task
 
-    def shut(self, counts: Counts) -> Plan | None:
-        """The answer, if it is known that no proposal would pass."""
+    def early_refusal(self, counts: Counts) -> Plan | None:
+        """Return a refusal if the data cannot certify any policy."""
         return None
 
     def excess(self, counts: Counts, occupation: Floats) -> float:
-        """How far it finds a solution to be above p, if every exact solution of the printed models would pass."""
+        """Return how far a solution's bound is above p, for a gate that every exact solution would pass."""
         return 0.0
 
     def admit(self, counts: Counts, proposal: Proposal) -> Plan:
@@ -87,9 +76,8 @@ class CertificateGate(VerifyingGate):
 
     default_scale = "auto"
 
-    def shut(self, counts: Counts) -> Plan | None:
-        least = mixer_for(self.task, counts).least_risk
-        return None if least <= self.task.p else Plan(None, Reason.UNCERTIFIED, least, least_p=least)
+    def early_refusal(self, counts: Counts) -> Plan | None:
+        return refusal_above_p(self.task, mixer_for(self.task, counts).least_risk)
 
     def admit(self, counts: Counts, proposal: Proposal) -> Plan:
         mixer = mixer_for(self.task, counts)
@@ -103,7 +91,40 @@ class CertificateGate(VerifyingGate):
             bold = _as_played(mixer, proposal.occupation)
         else:
             return _constrained(mixer, proposal.occupation, proposal.constraints)
-        return _certified(mixer, _mixed(mixer, mixer.anchor, bold))
+        return _admit_mixture(mixer, _mixed(mixer, mixer.anchor, bold))
+
+
+def refusal_above_p(task: TableTask, least_risk: float) -> Plan | None:
+    """Refuse every policy if the safest one's bound is above p."""
+    return None if least_risk <= task.p else Plan(None, Reason.UNCERTIFIED, least_risk, least_p=least_risk)
+
+
+def broken_requirement(mixer: Mixer, occupation: Floats, meets_edits: Callable[[Floats], bool]) -> Reason | None:
+    """Check the further limits, the budgets and the user's constraints, all under the estimate."""
+    if not mixer.meets_limits(occupation):
+        return Reason.BREAKS_LIMITS
+    return None if meets_edits(occupation) else Reason.BREAKS_CONSTRAINTS
+
+
+def admit_candidate(mixer: Mixer, candidate: Candidate) -> Plan:
+    """Play a candidate if it ends and its certificate holds."""
+    if not candidate.ends:
+        return Plan(None, Reason.NEVER_ENDS)
+    return certified_plan(mixer.worst.certificate(candidate.policy, candidate.w))
+
+
+def certified_plan(certificate: Certificate) -> Plan:
+    """Play a verified certificate's policy if its bounds are within their limits."""
+    if certificate.within_limits:
+        return Plan(certificate.policy, risk_bound=certificate.risk_bound, certificate=certificate)
+    reason = Reason.BREAKS_LIMITS if certificate.risk_bound <= certificate.task.p else Reason.UNCERTIFIED
+    return Plan(None, reason, certificate.risk_bound)
+
+
+@lru_cache(maxsize=1)  # One plan asks for it several times.
+def mixer_for(task: TableTask, counts: Counts) -> Mixer:
+    worst = WorstCase(task, counts)
+    return Mixer(worst, Estimate(task, counts), *safest_policy(worst))
 
 
 def _mixed(mixer: Mixer, safe: Candidate, bold: Candidate) -> Candidate:
@@ -111,13 +132,13 @@ def _mixed(mixer: Mixer, safe: Candidate, bold: Candidate) -> Candidate:
 
 
 def _as_played(mixer: Mixer, occupation: Floats) -> Candidate:
-    """With its policy's visits. The model's own may hold a loop that the policy never enters, and a mixture would."""
+    """Give a solution its policy's visits. Its own may hold a loop that only a mixture would enter."""
     hastened = mixer.hastened(trimmed(occupation))
     return mixer.candidate(trimmed(occupation) if hastened is None else hastened, mixer.anchor.w)
 
 
 def _constrained(mixer: Mixer, occupation: Floats, constraints: Constraints) -> Plan:
-    """If the safest policy would spoil the constraints, the model's own safest takes its place."""
+    """Mix with the safest policy, or with the model's own safest if that would break the constraints."""
     plan = _mixed_within(mixer, constraints, None, occupation)
     if plan.policy is not None or (cautious := constraints.cautious()) is None:
         return plan
@@ -126,7 +147,7 @@ def _constrained(mixer: Mixer, occupation: Floats, constraints: Constraints) -> 
 
 
 def _mixed_within(mixer: Mixer, constraints: Constraints, cautious: Floats | None, occupation: Floats) -> Plan:
-    """By the model's own visits if that ends in time, as a mixture of two solutions meets all that they both do."""
+    """Mix the model's own visits, which keeps all rows that both meet. If that ends too late, mix them as played."""
     for reading in (_as_solved, _as_played):
         safe = mixer.anchor if cautious is None else reading(mixer, cautious)
         bold = reading(mixer, occupation)
@@ -135,22 +156,17 @@ def _mixed_within(mixer: Mixer, constraints: Constraints, cautious: Floats | Non
             break
     if mixture.share < 1 or reading is _as_played:
         visits = (1 - mixture.share) * safe.occupation + mixture.share * bold.occupation
-        if not mixer.meets_limits(visits):
-            return Plan(None, Reason.BREAKS_LIMITS)
-        if not constraints.met(visits):
-            return Plan(None, Reason.BREAKS_CONSTRAINTS)
-    return _certified(mixer, mixture)
+        if broken := broken_requirement(mixer, visits, constraints.met):
+            return Plan(None, broken)
+    return _admit_mixture(mixer, mixture)
 
 
 def _as_solved(mixer: Mixer, occupation: Floats) -> Candidate:
     return replace(mixer.candidate(trimmed(occupation), mixer.anchor.w), occupation=occupation)
 
 
-def _certified(mixer: Mixer, candidate: Candidate) -> Plan:
-    if not candidate.ends:
-        return Plan(None, Reason.NEVER_ENDS)
-    plan = certified_plan(mixer.worst.certificate(candidate.policy, candidate.w))
-    return replace(plan, proposal_share=candidate.share)
+def _admit_mixture(mixer: Mixer, mixture: Candidate) -> Plan:
+    return replace(admit_candidate(mixer, mixture), proposal_share=mixture.share if mixture.ends else None)
 
 
 class RadiiGate(Gate):
@@ -171,7 +187,7 @@ class RadiiGate(Gate):
         self._last: tuple[Counts, Floats, float] | None = None
 
     def _bound(self, counts: Counts, occupation: Floats) -> float:
-        """A solution comes here twice, as the solver's answer and as a proposal."""
+        """Bound a solution's risk. Each comes twice, as the solver's answer and as a proposal, so the last is kept."""
         if self._last is None or self._last[0] is not counts or self._last[1] is not occupation:
             self._moves = self._moves.covering(counts)
             gamma = occupation[: len(self.task.space.living_pairs)]
@@ -188,7 +204,7 @@ class RadiiGate(Gate):
         return Plan(None, Reason.REFUSED_BY_RADII, bound)
 
     def _visits(self, counts: Counts, policy: Policy) -> Floats:
-        """Under the observed frequencies. Any that are proportional to the policy would give a bound."""
+        """Estimate a policy's visits. Any that are proportional to the policy would give a bound."""
         chain = Chain(counts.frequencies, self.task.start)
         return chain.occupation(chain.phases.weights(policy))
 

@@ -88,7 +88,7 @@ class PaperPlanner(Planner):
         return self._model.bound(self._inputs(counts, self._scale))
 
     def plan(self, counts: Counts) -> Plan:
-        if (refusal := self._gate.shut(counts)) is not None:
+        if (refusal := self._gate.early_refusal(counts)) is not None:
             return refusal
         inputs = self._inputs(counts, self._scale)
         if self._shipped_rows and not self._was_feasible and surely_infeasible(inputs.radii):
@@ -99,7 +99,9 @@ class PaperPlanner(Planner):
         return self._through_gate(counts, inputs, solution)
 
     def judge(self, counts: Counts, solution: Solution) -> Plan:
-        return self._gate.shut(counts) or self._through_gate(counts, self._inputs(counts, self._scale), solution)
+        return self._gate.early_refusal(counts) or self._through_gate(
+            counts, self._inputs(counts, self._scale), solution
+        )
 
     def _through_gate(self, counts: Counts, inputs: Inputs, solution: Solution) -> Plan:
         if solution.occupation is None:
@@ -132,7 +134,7 @@ class PaperPlanner(Planner):
 
     def could_plan(self, counts: Counts, growth: float) -> bool:
         grown = counts.scaled(growth)
-        if self._gate.shut(grown) is not None:
+        if self._gate.early_refusal(grown) is not None:
             return False
         if self._gate.keeps_radii and self._own_radii is None:
             longer = Moves(self.task, int(self._model.moves.episodes * growth), counts.keys)

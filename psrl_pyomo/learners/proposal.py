@@ -1,7 +1,8 @@
-"""Proposing policies for certification: solve the LP around a W, then mix until the bound is under p."""
+"""Propose policies for certification: solve the LP around a W, then mix until the bound is under p."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -55,11 +56,13 @@ class Candidate:
 
 
 class Mixer:
-    """`safest` has a living pair for each state, and `w` is its W."""
+    """Bounds and mixes policies under one set of counts. `safest` has a living pair for each state, and `w` its W."""
 
     def __init__(self, worst: WorstCase, estimate: Estimate, safest: Ints, w: Floats) -> None:
-        self.worst, self.estimate = worst, estimate
-        self.task, self.phases = worst.task, estimate.phases
+        self.worst = worst
+        self.estimate = estimate
+        self.task = worst.task
+        self.phases = estimate.phases
         # Where a proposal never goes, be as safe as can be: the adversary may send the system there.
         chosen = estimate.cheapest(0.0)[0] if self.task.space.recoverable else safest.copy()
         chosen[: self.phases.n_before_nodes] = safest
@@ -96,7 +99,7 @@ class Mixer:
         return np.maximum(outlook - ahead[: len(outlook)], 0)
 
     def _ending_weights(self, occupation: Floats) -> Floats:
-        """Those of its policy, with a way out wherever that has none."""
+        """Return the weights of an occupation's policy, with a way out wherever that has none."""
         return self.estimate.ending(self.phases.weights(self.phases.policy(occupation, self._fallback)))
 
     def candidate(self, occupation: Floats, guess: Floats) -> Candidate:
@@ -111,11 +114,11 @@ class Mixer:
         return Candidate(policy, w, bound, chain.occupation(weights), ends, max([bound, *loads]), limit_w)
 
     def revisit(self, policy: Policy, guess: Floats) -> Candidate:
-        """An earlier policy under today's counts."""
+        """Bound an earlier policy under today's counts."""
         return self.candidate(self.estimate.chain.occupation(self.phases.weights(policy)), guess)
 
     def hastened(self, occupation: Floats) -> Floats | None:
-        """Its weights, with some of the safest policy's wherever an episode would be long. None if none would.
+        """Blend in the safest policy's weights wherever an episode would be long. Return None if none would.
 
         A bonus can pay a model for going round a loop that it hardly enters. Its policy then hardly leaves it.
         """
@@ -135,7 +138,7 @@ class Mixer:
         return hastened
 
     def mixed(self, safe: Candidate, bold: Candidate) -> Candidate:
-        """The mixture of two occupations with the most of the bold one that stays within the limits."""
+        """Find the mixture of two occupations with the most of the bold one that stays within the limits."""
         p = self.task.p
         # A trace of the safe policy everywhere keeps the bound continuous as the bold share falls to 0.
         base = safe.occupation + SAFE_TRACE * self.phases.weights(safe.policy)
@@ -155,7 +158,7 @@ class Mixer:
         return best
 
     def meets_limits(self, occupation: Floats) -> bool:
-        """The further limits and the budgets, under the estimate."""
+        """Check the further limits and the budgets, under the estimate."""
         if not further_names(self.task):
             return True
         wanted, p = Requirements(self.task, self.estimate.kernel), self.task.p
@@ -163,7 +166,7 @@ class Mixer:
 
 
 class Proposer(Mixer):
-    """One plan's search. `solve` takes the proposal LP's values."""
+    """Searches for one plan's candidates. `solve` takes the proposal LP's values."""
 
     def __init__(
         self,
@@ -175,11 +178,11 @@ class Proposer(Mixer):
         listed: Ints,
     ) -> None:
         super().__init__(worst, estimate, safest, w)
-        self._solve, self._listed = solve, listed
-        self._future: WorstCase | None = None
+        self._solve = solve
+        self._listed = listed
 
     def values(self, current: Candidate, price: float) -> dict[str, Floats]:
-        """The LP's data. Its hazard, Q·W − P·W, makes Σ γ κ the exact bound of the current policy."""
+        """Gather the LP's data. Its hazard, Q·W − P·W, makes Σ γ κ the exact bound of the current policy."""
         space, estimate, w = self.task.space, self.estimate, current.w
         pairs, to_go = space.living_pairs, np.zeros(space.n_states)
         to_go[space.living] = w
@@ -188,7 +191,7 @@ class Proposer(Mixer):
         hazard[pairs] = np.maximum(outlook - estimate.kernel.expect(to_go)[pairs], 0)
         if price > 0:
             # Trying a pair narrows its intervals, so refund the part of its hazard that data will take away.
-            doubt = self._future_case().step(w) - estimate.frequencies.expect(to_go + space.unsafe)[pairs]
+            doubt = self._future.step(w) - estimate.frequencies.expect(to_go + space.unsafe)[pairs]
             lasting = estimate.kernel.hazard[pairs] + np.maximum(doubt, 0) * (estimate.counts.visits[pairs] > 0)
             bonus[pairs] = price * np.maximum(hazard[pairs] - lasting, 0)
         if (worst_visits := self.worst.visits(current.policy.before[pairs], w)) is not None:
@@ -209,7 +212,7 @@ class Proposer(Mixer):
         }
 
     def _limit_shares(self, current: Candidate) -> Floats:
-        """The slopes of each further limit's bound, by pair. They are scaled to leave room for a counted start."""
+        """Return the slopes of each further limit's bound by pair, scaled to leave room for a counted start."""
         shares = np.zeros((len(current.limit_w), self.task.space.n_pairs))
         for row, worst, w in zip(shares, self.worst.further, current.limit_w, strict=True):
             np.maximum.at(row, self.phases.choice_pair, self.slopes(worst, w))
@@ -217,18 +220,17 @@ class Proposer(Mixer):
             row *= max(worst.task.p, LEAK) / room
         return shares.ravel()
 
-    def _future_case(self) -> WorstCase:
-        if self._future is None:
-            counts, space = self.estimate.counts, self.task.space
-            more = FUTURE_GROWTH * np.maximum(space.state_totals(counts.visits), counts.endings)[space.pair_state]
-            growth = np.minimum(counts.visits + more, MAX_FUTURE_VISITS) / np.maximum(counts.visits, 1)
-            self._future = WorstCase(self.task, counts.scaled(growth[counts.pair]))
-        return self._future
+    @cached_property
+    def _future(self) -> WorstCase:
+        counts, space = self.estimate.counts, self.task.space
+        more = FUTURE_GROWTH * np.maximum(space.state_totals(counts.visits), counts.endings)[space.pair_state]
+        growth = np.minimum(counts.visits + more, MAX_FUTURE_VISITS) / np.maximum(counts.visits, 1)
+        return WorstCase(self.task, counts.scaled(growth[counts.pair]))
 
     def search(
         self, current: Candidate, price: float, rounds: int, anchor: Candidate
     ) -> tuple[list[Candidate], Values]:
-        """The candidates under p that some rounds of solving and mixing find, and the last round's data."""
+        """Solve and mix for some rounds. Return the candidates under p, and the last round's data."""
         p = self.task.p
         found, too_bold = [candidate for candidate in (anchor, current) if candidate.load <= p], []
         for number in range(rounds):
@@ -258,7 +260,7 @@ class Proposer(Mixer):
         return found, values
 
     def least_hazard(self) -> Candidate | None:
-        """An anchor that comes from the LP, and so meets its further limits and any added constraints."""
+        """Find an anchor by the LP, so that it meets its further limits and any added constraints."""
         current = self.anchor
         for _ in range(2):
             values = self.values(current, 0.0)
@@ -269,14 +271,14 @@ class Proposer(Mixer):
         return current
 
     def score(self, candidate: Candidate, price: float) -> float:
-        """The estimated cost, less the worth of the risk that goes on doubt, and so on learning."""
+        """Return the estimated cost, less the worth of the risk that goes on doubt, and so on learning."""
         visits, estimate = candidate.occupation, self.estimate
         doubt = candidate.bound - visits @ estimate.chain.hazard
         return estimate.proposing_cost(visits) - float(price * doubt)
 
 
 def safest_policy(worst: WorstCase, chosen: Ints | None = None, enough: float = 0.0) -> tuple[Ints, Floats]:
-    """The living pairs of least worst-case risk and their W, searching from `chosen` or the most tried."""
+    """Find the living pairs of least worst-case risk and their W, searching from `chosen` or the most tried."""
     if chosen is None:
         phases = phases_of(worst.task.space)
         visits = worst.counts.visits[worst.task.space.living_pairs]

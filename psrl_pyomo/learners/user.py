@@ -1,4 +1,4 @@
-"""A user's own planner or confidence bound."""
+"""Run a user's own planner, or their change to the paper's, behind a gate."""
 
 import inspect
 from collections.abc import Callable, Mapping
@@ -32,11 +32,6 @@ OF_ANY_PLANNER = ("replan", "step_limit", "arm_limit", "gate", "parameters")  # 
 PLANNER_STREAM = 0x706C616E  # Keeps a planner's draws apart from those of the episodes that judge it.
 
 
-def _in_turn(change: Callable[[Any], Any], edits: Edits, instance: Any) -> Any:
-    """The planner's own change, and then the run's."""
-    return edits.apply(Edits(None, change).apply(instance))
-
-
 class UserPlanner(Planner):
     """Runs `factory(task, episodes)`. The result has `plan`, or changes a paper's model by `radius` or `customize`.
 
@@ -52,11 +47,13 @@ class UserPlanner(Planner):
         edits: Edits,
         seed: int,
     ) -> None:
-        self.task, self.solves, self._played = task, SolveLog(), 0
+        self.task = task
+        self.solves = SolveLog()
+        self._played = 0
         # It gets copies throughout, so that no slip of its own can reach what a gate reads.
         own_task = deepcopy(task)
         self._own_space = own_task.space
-        self._own = made_planner(factory, own_task, episodes, seed, settings.learning.parameters)
+        self._own = _make_planner(factory, own_task, episodes, seed, settings.learning.parameters)
         label = getattr(self._own, "label", None)
         self.label = label if isinstance(label, str) else None
         default = VerifyingGate if getattr(self._own, "certify", False) is True else Gate
@@ -89,7 +86,9 @@ class UserPlanner(Planner):
         return PaperPlanner(self.task, episodes or 1, entropy, settings, edits, self._gate, own_radii)
 
     def _call(self, hook: str, *arguments: Any) -> Any:
-        return call_hook(self._own, hook, *arguments, episode=self._played + 1)
+        method = getattr(self._own, hook)
+        keywords = {"episode": self._played + 1} if "episode" in _further_arguments(method, len(arguments)) else {}
+        return call_user_code(f"your `{hook}`", lambda: method(*arguments, **keywords))
 
     def observe(self, batch: Episodes) -> None:
         self._played += batch.size
@@ -111,7 +110,7 @@ class UserPlanner(Planner):
             raise InputError(f"your `plan` returned a {type(policy).__name__}. Return a Policy, or None.")
         tables = (np.array(table, dtype=float) for table in (policy.before, policy.after))
         policy = replace(Policy(policy.space, *tables).checked(self.task.space), space=self.task.space)
-        return self._gate.shut(counts) or self._gate.admit(counts, Proposal(policy))
+        return self._gate.early_refusal(counts) or self._gate.admit(counts, Proposal(policy))
 
     def model(self, counts: Counts) -> tuple[Formulation, Values]:
         return super().model(counts) if self._inner is None else self._inner.model(counts)
@@ -146,13 +145,13 @@ class UserPlanner(Planner):
             call_user_code("your `restore`", lambda: self._own.restore(state["own"]))
 
 
-def planner_seed(run_seed: int) -> int:
-    """Under 2³², which every library takes."""
-    return int(np.random.SeedSequence([PLANNER_STREAM, run_seed]).generate_state(1)[0])
+def _in_turn(change: Callable[[Any], Any], edits: Edits, instance: Any) -> Any:
+    """Apply the planner's own change, and then the run's."""
+    return edits.apply(Edits(None, change).apply(instance))
 
 
 def _further_arguments(function: Callable[..., Any], given: int) -> dict[str, inspect.Parameter]:
-    """Those that a call with this many positional ones may add by name."""
+    """List the arguments that may be given by name, after this many positional ones."""
     try:
         arguments = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):  # Compiled code may not say.
@@ -164,12 +163,13 @@ def _further_arguments(function: Callable[..., Any], given: int) -> dict[str, in
     }
 
 
-def made_planner(
+def _make_planner(
     factory: Callable[..., Any], task: TableTask, episodes: int | None, seed: int, parameters: Mapping[str, Any]
 ) -> Any:
     further = _further_arguments(factory, 2)
     named = {name: one for name, one in further.items() if one.kind is not one.VAR_KEYWORD}
-    keywords = ({"seed": planner_seed(seed)} if "seed" in named else {}) | deepcopy(dict(parameters))
+    own_seed = int(np.random.SeedSequence([PLANNER_STREAM, seed]).generate_state(1)[0])  # Under 2³², for any library.
+    keywords = ({"seed": own_seed} if "seed" in named else {}) | deepcopy(dict(parameters))
     if len(named) == len(further) and (strays := [name for name in parameters if name not in named]):
         known = f"It takes {listing(named)}." if named else "It takes none."
         raise InputError(f"the planner has no parameter {strays[0]!r}. {known}{suggestion(strays[0], named)}")
@@ -178,9 +178,3 @@ def made_planner(
             f'the planner needs its parameter {missing[0]!r}. Give `parameters={{"{missing[0]}": VALUE}}`.'
         )
     return call_user_code("your planner", lambda: factory(task, episodes, **keywords))
-
-
-def call_hook(planner: Any, name: str, *arguments: Any, episode: int) -> Any:
-    hook = getattr(planner, name)
-    keywords = {"episode": episode} if "episode" in _further_arguments(hook, len(arguments)) else {}
-    return call_user_code(f"your `{name}`", lambda: hook(*arguments, **keywords))

@@ -1,4 +1,4 @@
-"""When there is no plan: why not, and how much more data might give one."""
+"""Tell a user about a plan: why there is none, how much more data it needs, what it costs and what it holds to."""
 
 import math
 from collections.abc import Mapping
@@ -23,12 +23,12 @@ NOTABLY_DEARER = 1e-3
 
 
 def more_episodes(episodes: int, growth: float) -> int:
-    """To two digits, which is all that such a guess is worth."""
+    """Turn a growth of the data into further episodes, to two digits."""
     return max(int(float(f"{episodes * (growth - 1):.2g}")), 1)
 
 
 def start_advice(task: Task) -> str:
-    """More steps do not narrow a counted start, so say what does."""
+    """Say how to narrow a counted start, as more steps do not."""
     if not isinstance(task, TableTask) or task.start_episodes is None:
         return ""
     return (
@@ -38,7 +38,7 @@ def start_advice(task: Task) -> str:
 
 
 def dearer_than_baseline(task: TableTask, counts: Counts, policy: Playable, cure: str = "") -> str | None:
-    """A warning, if it is so under the observed frequencies."""
+    """Return a warning if the policy costs more than the baseline under the observed frequencies."""
     if task.baseline is None or policy is task.baseline:
         return None
     cost, usual = observed_cost(task, counts, policy), observed_cost(task, counts, task.baseline)
@@ -50,7 +50,7 @@ def dearer_than_baseline(task: TableTask, counts: Counts, policy: Playable, cure
 def stalled_advice(
     planner: Planner, counts: Counts, episodes: int, reason: Reason, cause: str, hint: str = ""
 ) -> tuple[str, int | None]:
-    """Why a planner gave nothing, and about how many more episodes it needs. `cause` words its lack of data."""
+    """Say why a planner gave nothing, and how many more episodes it needs. `cause` words its lack of data."""
     if reason.solver_trouble:
         return f"the solver gave no usable answer. {planner.solves.last_failure}".strip(), None
     if reason is Reason.REFUSED_BY_RADII:
@@ -72,7 +72,7 @@ def stalled_advice(
 def held_requirements(
     task: Task, guarantee: Guarantee, bounds: Mapping[str, float], **figures: Mapping[str, float]
 ) -> dict[str, Held]:
-    """`limits` and `budgets` by name. A budget is never proved, so at best it holds under the estimate."""
+    """Describe the `limits` and `budgets` by name. A budget is never proved, and at best holds under the estimate."""
     estimated = Guarantee.ESTIMATE if guarantee in (Guarantee.CERTIFIED, Guarantee.ESTIMATE) else Guarantee.NONE
 
     def entry(name: str, limit: float, standing: Guarantee) -> dict[str, Any]:
@@ -86,7 +86,7 @@ def held_requirements(
 
 
 def held_constraints(formulation: Formulation, values: Values, occupation: Floats | None, key: str) -> Held:
-    """A user's own rows, with the value of each at an occupation. It has none if it needs variables of the user's."""
+    """Describe a user's own rows, with their values at an occupation. A row on the user's variables has no value."""
     with pyomo_silenced():
         instance = formulation.instance(values)
         shipped = set(map(id, unchanged_rows(formulation, values, instance)))
@@ -111,7 +111,7 @@ def known_or_observed_costs(task: TableTask, counts: Counts) -> Floats:
 
 
 def observed_cost(task: TableTask, counts: Counts, policy: Playable) -> float:
-    """A policy's expected cost under the observed frequencies. It is infinite if they show no end to it."""
+    """Compute a policy's cost under the observed frequencies. It is infinite if they show no end to it."""
     chain = Chain(counts.frequencies, task.start)
     weights = chain.phases.weights(mean_table(policy))
     if chain.classify(weights > 0).stuck.any():

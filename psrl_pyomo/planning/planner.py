@@ -1,4 +1,4 @@
-"""What every planner offers, and what it hands to the learner."""
+"""Define a `Planner`, which turns counts into a `Plan`: a policy with its `Guarantee`, or the `Reason` for none."""
 
 from __future__ import annotations
 
@@ -91,7 +91,7 @@ class Guarantee(StrEnum):
     NONE = "none"
 
     def confidence(self, delta: float) -> float | None:
-        """The chance that every policy which it covers is safe."""
+        """Return the chance that every policy which it covers is safe."""
         return {Guarantee.CERTIFIED: 1 - delta, Guarantee.FINAL: 1 - delta, Guarantee.RADII: 1 - 2 * delta}.get(self)
 
 
@@ -110,50 +110,14 @@ class Planner(Protocol):
 
     def plan(self, counts: Counts) -> Plan: ...
 
-    def needs(self) -> Needs:
-        return Needs()
-
-    def conclude(self) -> None:
-        """The last episode has been played, and the result is not yet stored. It may raise a `ContradictionError`."""
-        return
-
-    def close(self) -> None:
-        """The run is over, however it ended."""
-        return
-
-    def observe(self, batch: Episodes) -> None:
-        """Whole episodes, for a planner that needs more than their counts."""
-        return
-
-    def refutation(self, batch: Episodes) -> tuple[int, str] | None:
-        """The place of an episode that refutes one of its own bounds, and why. It comes before `observe`."""
-        return None
-
-    def prove_apart(self) -> bool:
-        """Pool no later episode with an earlier one, if it can."""
-        return False
-
-    def result(self, playing: Plan) -> Plan:
-        """What to hand to the user, when this is the plan in force."""
-        return playing
-
-    def judge(self, counts: Counts, solution: Solution) -> Plan:
-        """The plan from a solution of its `model`, through its own gate."""
-        raise InputError("this algorithm solves none of our models.")
-
-    def caveat(self, counts: Counts, policy: Playable) -> str | None:
-        """What a user should know of a policy that it planned, apart from its safety."""
-        return None
-
-    def outlook(self, counts: Counts, growth: float) -> str | None:
-        """A warning, if this many times the counts would still leave it on the baseline."""
-        return None
-
-    def weights_model(self) -> tuple[Formulation, Values]:
-        raise InputError("only the portfolio learner weights arms.")
+    # For one plan from a log, and for advice.
 
     def model(self, counts: Counts) -> tuple[Formulation, Values]:
-        """The model that these counts would be planned on."""
+        """Return the model that these counts would be planned on."""
+        raise InputError("this algorithm solves none of our models.")
+
+    def judge(self, counts: Counts, solution: Solution) -> Plan:
+        """Send an outside solution of its `model` through its gate."""
         raise InputError("this algorithm solves none of our models.")
 
     def could_plan(self, counts: Counts, growth: float) -> bool:
@@ -161,20 +125,61 @@ class Planner(Protocol):
         return False
 
     def advice(self, counts: Counts, episodes: int, reason: Reason) -> tuple[str, int | None] | None:
-        """Why these episodes gave no plan, and about how many more would. None if there is nothing to explain."""
+        """Say why these episodes gave no plan, and about how many more would."""
+
+    def outlook(self, counts: Counts, growth: float) -> str | None:
+        """Return a warning if this many times the counts would still leave it on the baseline."""
+        return None
+
+    def caveat(self, counts: Counts, policy: Playable) -> str | None:
+        """Say what a user should know of a policy that it planned, apart from its safety."""
+        return None
+
+    # For a planner that learns from whole episodes, as the portfolio does.
+
+    def needs(self) -> Needs:
+        return Needs()
+
+    def refutation(self, batch: Episodes) -> tuple[int, str] | None:
+        """Find an episode that refutes one of its own bounds, and say why. It is called before `observe`."""
+        return None
+
+    def observe(self, batch: Episodes) -> None:
+        return
+
+    def prove_apart(self) -> bool:
+        """Pool no later episode with an earlier one, if it can."""
+        return False
+
+    def conclude(self) -> None:
+        """Finish after the last episode, before the result is stored. It may raise a `ContradictionError`."""
+        return
+
+    def close(self) -> None:
+        """Free what it holds, however the run ended."""
+        return
+
+    def result(self, playing: Plan) -> Plan:
+        """Return what to hand to the user, when this is the plan in force."""
+        return playing
+
+    def weights_model(self) -> tuple[Formulation, Values]:
+        raise InputError("only the portfolio learner weights arms.")
+
+    # For a checkpoint.
 
     def state(self) -> dict[str, Any]:
-        """All that one plan hands to the next, as JSON values."""
+        """Return all that one plan hands to the next, as JSON values."""
         return {"tally": dict(self.solves.tally)}
 
     def restore(self, state: dict[str, Any]) -> Plan | None:
-        """It returns the plan in force, if its state holds that."""
+        """Take up a saved state. Return the plan in force, if the state holds that."""
         self.solves.tally.update(state["tally"])
         return None
 
 
 def planner_memory(planner: Planner) -> dict[str, Any]:
-    """A planner's state without its simplex basis, which is large and changes no model."""
+    """Return a planner's state without its simplex basis, which is large and changes no model."""
     return {key: None if key == "basis" else item for key, item in planner.state().items()}
 
 
@@ -197,7 +202,7 @@ class DataNeed:
 
 
 def optimistic_costs(task: TableTask, counts: Counts) -> Floats:
-    """The task's costs, or else the observed means, with the lowest of them where there is none yet."""
+    """Return the task's costs, or else the observed means, with the lowest of them where there is none yet."""
     if task.costs is not None:
         return task.costs
     means = counts.mean_costs
@@ -205,7 +210,7 @@ def optimistic_costs(task: TableTask, counts: Counts) -> Floats:
 
 
 def warn_of_crashing(task: TableTask, kernel: Kernel, occupation: Floats) -> None:
-    """An accident may end an episode and its costs, so the cheapest policy can spend its risk on one on purpose."""
+    """Warn if a policy spends its risk on a certain accident, which ends the episode and its costs."""
     space, certain = task.space, kernel.hazard >= 1 - 1e-9
     avoidable = space.state_totals(~certain)[space.pair_state] > 0
     plays = occupation[: len(space.living_pairs)] * (certain & avoidable)[space.living_pairs]

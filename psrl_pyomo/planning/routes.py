@@ -1,4 +1,4 @@
-"""What a route declares and does. Pyomo takes long to import, so it waits until a route needs it."""
+"""The routes by which a model is solved. Pyomo is slow to import, so it is loaded only when a route needs it."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ PROPOSAL_PRECISION = 1e-5  # Relative, in the cost. The rounds of the search gai
 
 
 class Route:
-    """By default it solves every model through Pyomo. No bound rests on its answers, which are all checked."""
+    """A way to solve models, by default all through Pyomo. No bound rests on its answers, which are all checked."""
 
     name: str
     backend: Handover = "compiled"  # For whatever it does solve through Pyomo.
@@ -38,10 +38,6 @@ class Route:
     models: Collection[str] | None = None  # By their names in `export`. None stands for all.
     takes_changes = takes_limits = True
     takes_limits_under_a_horizon: Collection[str] = ()  # The models for which it does, if it takes none otherwise.
-
-    @property
-    def direct(self) -> tuple[str, str] | None:
-        return (self.own_solver, self.name) if self.own_solver else None
 
     def solves(self, model: str | None) -> bool:
         return self.models is None or model in self.models
@@ -66,24 +62,24 @@ class Route:
         return Session(formulation, solvers, self.backend, self.backend if self.own_solver else self.name)
 
     def known_model(self, problem: TableProblem) -> Solvable | None:
-        """If it has a form of its own, and does not need the one that the Pyomo model is built from."""
+        """Return its own form of a known problem, if it does not use Pyomo's."""
         return None
 
     def solve_known(self, model: Solvable, p: float, by_pyomo: Callable[[float], SolveResult]) -> SolveResult:
         return by_pyomo(p)
 
     def propose(self, estimate: Estimate, values: Values, session: Session, solves: SolveLog) -> Solution:
-        """The certified planner's proposal."""
+        """Solve the certified planner's LP."""
         return solves.solve(session, values)
 
     def replay_flows(self, forecast: Forecast, edits: Edits, margin: float, solvers: Solvers) -> Flows:
-        """What proposes policies for replay."""
+        """Return what proposes policies for replay."""
         from psrl_pyomo.planning.replay_proposals import ByLp
 
         return ByLp(forecast, edits, margin, lambda formulation: self.session(formulation, solvers))
 
     def extended_model(self, wanted: Wanted, solvers: Solvers) -> ExtendedModel:
-        """What solves the paper's models."""
+        """Return what solves the paper's models."""
         from psrl_pyomo.solvers.session import FullModel
 
         return FullModel(wanted, lambda formulation: self.session(formulation, solvers))
@@ -111,7 +107,7 @@ class ByColumns(Route):
         return isinstance(task, TableTask) and task.support.n_moves * (1 + task.space.recoverable) >= MANY_SPLITS
 
     def extended_model(self, wanted: Wanted, solvers: Solvers) -> ExtendedModel:
-        """The full model takes over from it where a change or a solver does not fit."""
+        """Solve by columns, or in full where a change or a solver does not fit them."""
         from psrl_pyomo.solvers.columns import ColumnGeneration, NotByColumns
 
         try:
@@ -166,7 +162,7 @@ DEFAULT_ROUTE = KNOWN_ROUTES[0]
 
 
 def _proposal(estimate: Estimate, values: Values) -> Solution:
-    """If a policy would outlast the length limit, each step is charged ever more until none does."""
+    """Solve the proposal LP by policy iteration. Steps are charged ever more until the length limit is met."""
     phases = estimate.phases
     early = phases.is_before
     chain = estimate.chain.with_hazard(values["hazard"][phases.choice_pair] * early)
