@@ -1,7 +1,7 @@
 """Decide what is played of a proposed policy.
 
 The interval gate plays only what a certificate proves. Its checks are written here once, for the certified planner's
-own search too.
+own search too. The paper's own gate is in `paper.py`.
 """
 
 from collections.abc import Callable
@@ -9,17 +9,13 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import ClassVar, Literal
 
-from psrl_pyomo.errors import InputError
 from psrl_pyomo.learners.proposal import Candidate, Mixer, safest_policy
-from psrl_pyomo.mdp.evaluation import Chain
 from psrl_pyomo.mdp.space import Counts, Floats
 from psrl_pyomo.mdp.table_policies import Policy
 from psrl_pyomo.mdp.task import TableTask
 from psrl_pyomo.planning.estimate import Estimate, trimmed
 from psrl_pyomo.planning.planner import Guarantee, Plan, Reason
-from psrl_pyomo.planning.settings import Settings
 from psrl_pyomo.proofs.certificate import Certificate
-from psrl_pyomo.proofs.radii import Moves, confidence_radii, flow_bound
 from psrl_pyomo.proofs.worst_case import WorstCase
 
 
@@ -167,61 +163,3 @@ def _as_solved(mixer: Mixer, occupation: Floats) -> Candidate:
 
 def _admit_mixture(mixer: Mixer, mixture: Candidate) -> Plan:
     return replace(admit_candidate(mixer, mixture), proposal_share=mixture.share if mixture.ends else None)
-
-
-class RadiiGate(Gate):
-    """Plays the proposal if the paper's own radii bound its risk by p."""
-
-    guarantee, keeps_radii = Guarantee.RADII, True
-
-    def __init__(self, task: TableTask, episodes: int | None) -> None:
-        if task.start_episodes is not None:
-            raise InputError(
-                "the paper's radii take the start as exact, but it was counted from a log. Use the certified planner "
-                'or `gate="certificate"`, or state the start\'s true probabilities and remove `start_episodes`.'
-            )
-        if episodes is None:
-            raise InputError("the paper's radii depend on the number of episodes. Give `episodes`.")
-        super().__init__(task, episodes)
-        self._moves = Moves(task, episodes, task.no_counts().keys)
-        self._last: tuple[Counts, Floats, float] | None = None
-
-    def _bound(self, counts: Counts, occupation: Floats) -> float:
-        """Bound a solution's risk. Each comes twice, as the solver's answer and as a proposal, so the last is kept."""
-        if self._last is None or self._last[0] is not counts or self._last[1] is not occupation:
-            self._moves = self._moves.covering(counts)
-            gamma = occupation[: len(self.task.space.living_pairs)]
-            self._last = counts, occupation, flow_bound(confidence_radii(self._moves, counts), gamma)
-        return self._last[2]
-
-    def excess(self, counts: Counts, occupation: Floats) -> float:
-        return self._bound(counts, occupation) - self.task.p
-
-    def admit(self, counts: Counts, proposal: Proposal) -> Plan:
-        occupation = self._visits(counts, proposal.policy) if proposal.occupation is None else proposal.occupation
-        if (bound := self._bound(counts, occupation)) <= self.task.p:
-            return Plan(proposal.policy, risk_bound=bound)
-        return Plan(None, Reason.REFUSED_BY_RADII, bound)
-
-    def _visits(self, counts: Counts, policy: Policy) -> Floats:
-        """Estimate a policy's visits. Any that are proportional to the policy would give a bound."""
-        chain = Chain(counts.frequencies, self.task.start)
-        return chain.occupation(chain.phases.weights(policy))
-
-
-GATES: dict[str, type[Gate]] = {"radii": RadiiGate, "certificate": CertificateGate, "none": Gate}
-
-
-def chosen_scale(settings: Settings, gate: type[Gate]) -> float | str:
-    return gate.default_scale if settings.learning.radius_scale is None else settings.learning.radius_scale
-
-
-def chosen_gate(settings: Settings, default: type[Gate]) -> type[Gate]:
-    learning = settings.learning
-    gate = default if learning.gate is None else GATES[learning.gate]
-    if gate.keeps_radii and learning.radius_scale is not None:
-        raise InputError(
-            "the guarantee of the gate `radii` rests on the paper's radii, so `radius_scale=` may not change them. "
-            'Give `gate="certificate"` too, or `gate="none"`.'
-        )
-    return gate

@@ -1,165 +1,129 @@
-"""The paper's planners: pSRL on the extended LP, and ER-pSRL on the entropy NLP."""
+"""pSRL and ER-pSRL: the paper's Algorithms 1 and 2, which differ only in the program that they solve.
 
-from collections.abc import Callable
+`PaperAlgorithm.plan` is one episode's choice of a policy. Every learner shares the rest: `LearningLoop` calls `plan`
+before the episode and counts its moves afterwards. Setting up, saving, advice and variants are in `paper_planners.py`.
+"""
+
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
-from psrl_pyomo.files.policies import policy_arrays, policy_from_arrays
-from psrl_pyomo.learners.gates import Constraints, Gate, Proposal, chosen_scale, mixer_for
-from psrl_pyomo.learners.proposal import STEP_CHARGE
-from psrl_pyomo.learners.scaling import matching_bonus, matching_scale, scaled_radii, with_stand_ins
-from psrl_pyomo.mdp.phases import further_names, phases_of
-from psrl_pyomo.mdp.playable import Playable
+from psrl_pyomo.errors import InputError
+from psrl_pyomo.learners.gates import Gate, Proposal
+from psrl_pyomo.mdp.evaluation import Chain
+from psrl_pyomo.mdp.phases import phases_of
 from psrl_pyomo.mdp.space import Counts, Floats, uniform_table
 from psrl_pyomo.mdp.table_policies import Policy
 from psrl_pyomo.mdp.task import TableTask
-from psrl_pyomo.models.portals import Edits, Formulation, Inputs, Values, changed_rows, require_constants
-from psrl_pyomo.planning.advice import dearer_than_baseline, stalled_advice
+from psrl_pyomo.models.portals import Inputs
 from psrl_pyomo.planning.planner import UNSOLVED, Guarantee, Plan, Planner, Reason, optimistic_costs
-from psrl_pyomo.planning.settings import Settings
-from psrl_pyomo.proofs.radii import Moves, Radii, confidence_radii, infeasible_until, risk_charges, surely_infeasible
-from psrl_pyomo.solvers.catalogue import pyomo_silenced
+from psrl_pyomo.proofs.radii import (
+    Moves,
+    Radii,
+    confidence_radii,
+    flow_bound,
+    infeasible_until,
+    surely_infeasible,
+)
 from psrl_pyomo.solvers.outcome import Outcome, Solution
-from psrl_pyomo.solvers.outside import meets_added_constraints
-from psrl_pyomo.solvers.session import SolveLog, Wanted
-
-SOLVER_SLIP = 1e-5  # A changed model's answer that the radii refuse by no more than this is tried again.
-AUTO_EPISODES = 10**5  # A fitted scale all but cancels K, and with a constant one a run can be extended.
+from psrl_pyomo.solvers.session import ExtendedModel, SolveLog
 
 
-class PaperPlanner(Planner):
-    """With `own_radii`, the model gets what that makes of the paper's."""
+class PaperAlgorithm(Planner):
+    """Algorithm 1 if `program` is the extended LP, and Algorithm 2 if it is the entropy NLP."""
 
     guarantee, limit_guarantee = Guarantee.RADII, Guarantee.ESTIMATE
 
-    def __init__(
-        self,
-        task: TableTask,
-        episodes: int,
-        entropy: bool,
-        settings: Settings,
-        edits: Edits,
-        gate: Gate,
-        own_radii: Callable[[Radii], Radii] | None = None,
-    ) -> None:
-        learning = settings.learning
-        self.task, self._gate, self._own_radii, self._edits = task, gate, own_radii, edits
-        self._scale = chosen_scale(settings, type(gate))
-        episodes = AUTO_EPISODES if self._scale == "auto" else episodes
-        self._bonus_scale, self._entropy = learning.bonus_scale, entropy
-        self.guarantee = gate.guarantee
-        modelled = task if gate.keeps_radii else with_stand_ins(task)
-        require_constants(modelled, entropy=entropy)
-        self._model = settings.route.extended_model(Wanted(modelled, episodes, entropy, edits), settings.solvers)
-        self.solves = SolveLog(self._model.session)
-        self._fallback = task.baseline_table or Policy(task.space, *[uniform_table(task.space)] * 2)
-        self._playing: Policy | None = None
-        self._was_feasible = False
-        self._shipped_rows = not edits or self._try_edits()
-        if gate.guarantee is Guarantee.CERTIFIED:
-            self.limit_guarantee = Guarantee.CERTIFIED
-        if gate.keeps_radii:
-            self.episode_limit = episodes
-        if gate.keeps_radii and own_radii is None:
-            self.auto_replan, self.look_ahead = "every", self._shipped_rows and learning.replan in ("every", "auto")
-
-    def _try_edits(self) -> bool:
-        """Show any fault now. True if they leave the shipped rows as they are."""
-        formulation, values = self._model.outline(self._inputs(self.task.no_counts(), 1.0))
-        self._model.session.following(formulation).try_edits(values)
-        with pyomo_silenced():
-            return not changed_rows(formulation, values)
-
-    def _inputs(self, counts: Counts, scale: float | str) -> Inputs:
-        radii, costs = confidence_radii(self._model.moves, counts), optimistic_costs(self.task, counts)
-        if self._own_radii is not None:
-            radii = self._own_radii(radii)
-        if not isinstance(scale, str):
-            radii = radii if scale == 1 else scaled_radii(radii, scale)
-            return Inputs(radii, costs, counts.visits, scale, self._bonus_scale)
-        mixer = mixer_for(self.task, counts)
-        scale = matching_scale(mixer, radii, self._playing)
-        radii = scaled_radii(radii, scale)
-        bonus = matching_bonus(mixer, radii, self._model.moves.task, self._entropy)
-        return Inputs(radii, costs, counts.visits, scale, self._bonus_scale * bonus)
-
-    def model(self, counts: Counts) -> tuple[Formulation, Values]:
-        return self._model.bound(self._inputs(counts, self._scale))
+    def __init__(self, task: TableTask, program: ExtendedModel, gate: Gate, bonus_scale: float) -> None:
+        self.task = task
+        self.program = program
+        self.gate = gate
+        self.bonus_scale = bonus_scale
+        self.baseline = task.baseline_table or Policy(task.space, *[uniform_table(task.space)] * 2)
+        self.solves = SolveLog(program.session)
+        self.was_feasible = False
 
     def plan(self, counts: Counts) -> Plan:
-        if (refusal := self._gate.early_refusal(counts)) is not None:
-            return refusal
-        inputs = self._inputs(counts, self._scale)
-        if self._shipped_rows and not self._was_feasible and surely_infeasible(inputs.radii):
+        # 1. From the counts N, estimate P̂ and its radii ε.
+        radii = confidence_radii(self.program.moves, counts)
+
+        # 2. Gather the data for the model's portal.
+        inputs = self.portal_inputs(counts, radii)
+
+        # 3. Solve the program, unless the radii alone show that it is infeasible.
+        if not self.was_feasible and self.is_hopeless(inputs.radii):
             hold = infeasible_until(inputs.radii, counts.visits) if self.look_ahead else None
             return Plan(None, Reason.INFEASIBLE, hold=hold)
-        solution = self._model.solve(inputs, self.solves, partial(self._solver_fault, counts))
-        self._was_feasible = solution.outcome is Outcome.OPTIMAL
-        return self._through_gate(counts, inputs, solution)
+        solution = self.program.solve(inputs, self.solves, partial(self.solver_fault, counts))
+        self.was_feasible = solution.outcome is Outcome.OPTIMAL
 
-    def judge(self, counts: Counts, solution: Solution) -> Plan:
-        return self._gate.early_refusal(counts) or self._through_gate(
-            counts, self._inputs(counts, self._scale), solution
-        )
+        return self.policy_or_baseline(counts, inputs, solution)
 
-    def _through_gate(self, counts: Counts, inputs: Inputs, solution: Solution) -> Plan:
+    def policy_or_baseline(self, counts: Counts, inputs: Inputs, solution: Solution) -> Plan:
+        # 4. If it is infeasible, give no policy, and the baseline plays.
         if solution.occupation is None:
             return Plan(None, UNSOLVED[solution.outcome], solution=solution)
-        policy, constraints = phases_of(self.task.space).policy(solution.occupation, self._fallback), None
-        if self._edits or further_names(self.task):
-            constraints = Constraints(partial(self._meets_edits, inputs), partial(self._cautious, inputs))
-        plan = self._gate.admit(counts, Proposal(policy, solution.occupation, constraints))
-        if isinstance(self._scale, str) and isinstance(plan.policy, Policy):
-            self._playing = plan.policy
-        return replace(plan, solution=solution, radius_scale=None if self._gate.keeps_radii else inputs.radius_scale)
 
-    def _solver_fault(self, counts: Counts, solution: Solution) -> str | None:
-        """The printed models' answers pass the gate, so one that does not is the solver's fault."""
-        if solution.occupation is None or (excess := self._gate.excess(counts, solution.occupation)) <= 0:
-            return None
-        if excess > SOLVER_SLIP and (self._edits or self._own_radii):
+        # 5. Otherwise π(a|x) ∝ the visits of (x, a), with the baseline's row at a state that has none.
+        policy = phases_of(self.task.space).policy(solution.occupation, self.baseline)
+
+        # 6. Check apart from the solver that its risk is at most p. Then it plays, and its moves are added to N.
+        plan = self.check(counts, inputs, Proposal(policy, solution.occupation))
+        return replace(plan, solution=solution)
+
+    # The variants override the next four.
+
+    def portal_inputs(self, counts: Counts, radii: Radii) -> Inputs:
+        costs = optimistic_costs(self.task, counts)
+        return Inputs(radii, costs, counts.visits, radius_scale=1.0, bonus_scale=self.bonus_scale)
+
+    def is_hopeless(self, radii: Radii) -> bool:
+        return surely_infeasible(radii)
+
+    def check(self, counts: Counts, inputs: Inputs, proposal: Proposal) -> Plan:
+        return self.gate.admit(counts, proposal)
+
+    def solver_fault(self, counts: Counts, solution: Solution) -> str | None:
+        """Have the solver try again if its answer fails the check, which every exact one passes."""
+        if solution.occupation is None or (excess := self.gate.excess(counts, solution.occupation)) <= 0:
             return None
         return f"the radii bound its policy's risk only by {self.task.p + excess:.6g}"
 
-    def _meets_edits(self, inputs: Inputs, occupation: Floats) -> bool:
-        if not self._edits:
-            return True
-        formulation, values = self._model.outline(inputs)
-        return meets_added_constraints(self._model.session.following(formulation), values, occupation)
 
-    def _cautious(self, inputs: Inputs) -> Floats | None:
-        least_risk = replace(inputs, costs=risk_charges(inputs.radii) + STEP_CHARGE, bonus_scale=0.0)
-        return self._model.solve(least_risk, self.solves, None).occupation
+class RadiiGate(Gate):
+    """The check of step 6. It plays the proposal if the paper's own radii bound its risk by p."""
 
-    def could_plan(self, counts: Counts, growth: float) -> bool:
-        grown = counts.scaled(growth)
-        if self._gate.early_refusal(grown) is not None:
-            return False
-        if self._gate.keeps_radii and self._own_radii is None:
-            longer = Moves(self.task, int(self._model.moves.episodes * growth), counts.keys)
-            return not surely_infeasible(confidence_radii(longer, grown))
-        return not surely_infeasible(self._inputs(grown, self._scale).radii)
+    guarantee, keeps_radii = Guarantee.RADII, True
 
-    def advice(self, counts: Counts, episodes: int, reason: Reason) -> tuple[str, int | None]:
-        if reason is Reason.UNCERTIFIED:
-            return stalled_advice(self, counts, episodes, reason, "no policy can be certified yet")
-        cause = "the radii are too wide for any policy to meet p"
-        cure = (
-            'The certified learner, or `gate="certificate"`,' if self._gate.keeps_radii else "A smaller `radius_scale=`"
-        )
-        return stalled_advice(self, counts, episodes, reason, cause, f" {cure} needs far fewer.")
+    def __init__(self, task: TableTask, episodes: int | None) -> None:
+        if task.start_episodes is not None:
+            raise InputError(
+                "the paper's radii take the start as exact, but it was counted from a log. Use the certified planner "
+                'or `gate="certificate"`, or state the start\'s true probabilities and remove `start_episodes`.'
+            )
+        if episodes is None:
+            raise InputError("the paper's radii depend on the number of episodes. Give `episodes`.")
+        super().__init__(task, episodes)
+        self._moves = Moves(task, episodes, task.no_counts().keys)
+        self._last: tuple[Counts, Floats, float] | None = None
 
-    def caveat(self, counts: Counts, policy: Playable) -> str | None:
-        cure = "The bonus for exploring can do that, and `bonus_scale=0` leaves it out." if self._bonus_scale else ""
-        return dearer_than_baseline(self.task, counts, policy, cure)
+    def _bound(self, counts: Counts, occupation: Floats) -> float:
+        """Bound a solution's risk. Each comes twice, as the solver's answer and as a proposal, so the last is kept."""
+        if self._last is None or self._last[0] is not counts or self._last[1] is not occupation:
+            self._moves = self._moves.covering(counts)
+            gamma = occupation[: len(self.task.space.living_pairs)]
+            self._last = counts, occupation, flow_bound(confidence_radii(self._moves, counts), gamma)
+        return self._last[2]
 
-    def state(self) -> dict[str, Any]:
-        state = super().state() | {"was_feasible": self._was_feasible, "basis": self._model.basis}
-        return state if self._playing is None else state | {"playing": policy_arrays(self._playing)}
+    def excess(self, counts: Counts, occupation: Floats) -> float:
+        return self._bound(counts, occupation) - self.task.p
 
-    def restore(self, state: dict[str, Any]) -> None:
-        super().restore(state)
-        self._was_feasible, self._model.basis = state["was_feasible"], state["basis"]
-        playing = policy_from_arrays(self.task.space, state.get("playing"))
-        self._playing = playing if isinstance(playing, Policy) else None
+    def admit(self, counts: Counts, proposal: Proposal) -> Plan:
+        occupation = self._visits(counts, proposal.policy) if proposal.occupation is None else proposal.occupation
+        if (bound := self._bound(counts, occupation)) <= self.task.p:
+            return Plan(proposal.policy, risk_bound=bound)
+        return Plan(None, Reason.REFUSED_BY_RADII, bound)
+
+    def _visits(self, counts: Counts, policy: Policy) -> Floats:
+        """Estimate a policy's visits. Any that are proportional to the policy would give a bound."""
+        chain = Chain(counts.frequencies, self.task.start)
+        return chain.occupation(chain.phases.weights(policy))

@@ -9,8 +9,9 @@ from typing import Any, Literal
 from psrl_pyomo.errors import InputError, logger, suggestion
 from psrl_pyomo.files.functions import load_reference
 from psrl_pyomo.learners.certified import CertifiedPlanner
-from psrl_pyomo.learners.gates import Gate, RadiiGate, chosen_gate, chosen_scale
-from psrl_pyomo.learners.paper import PaperPlanner
+from psrl_pyomo.learners.gates import Gate
+from psrl_pyomo.learners.paper import RadiiGate
+from psrl_pyomo.learners.paper_planners import PaperPlanner, chosen_gate, chosen_scale, paper_planner
 from psrl_pyomo.learners.portfolio.planner import PortfolioPlanner
 from psrl_pyomo.learners.portfolio.rehearsal import RehearsalPlanner
 from psrl_pyomo.learners.user import UserPlanner
@@ -93,7 +94,7 @@ def _paper_spec(name: str, model: str, *, entropy: bool) -> AlgorithmSpec:
             raise InputError(f"the radii of {name} depend on the number of episodes. Give `episodes`.")
         with located(task.name):
             gate = chosen_gate(settings, RadiiGate)(task, episodes)
-            return PaperPlanner(task, episodes or 1, entropy, settings, edits, gate)
+            return paper_planner(task, episodes or 1, entropy, settings, edits, gate)
 
     fixed = "its radii depend on K: its safety proof does not cover another"
     return AlgorithmSpec(

@@ -11,8 +11,8 @@ import numpy as np
 
 from psrl_pyomo.errors import InputError, listing, suggestion
 from psrl_pyomo.files.functions import call_user_code
-from psrl_pyomo.learners.gates import Gate, Proposal, VerifyingGate, chosen_gate
-from psrl_pyomo.learners.paper import PaperPlanner
+from psrl_pyomo.learners.gates import Gate, Proposal, VerifyingGate
+from psrl_pyomo.learners.paper_planners import PaperPlanner, chosen_gate, paper_planner
 from psrl_pyomo.mdp.episodes import Episodes
 from psrl_pyomo.mdp.playable import Playable
 from psrl_pyomo.mdp.space import Counts
@@ -83,7 +83,7 @@ class UserPlanner(Planner):
             settings = settings.with_route(DEFAULT_ROUTE.name)
         entropy = getattr(self._own, "entropy", False) is True
         own_radii = self._own_radii if has_radius else None
-        return PaperPlanner(self.task, episodes or 1, entropy, settings, edits, self._gate, own_radii)
+        return paper_planner(self.task, episodes or 1, entropy, settings, edits, self._gate, own_radii)
 
     def _call(self, hook: str, *arguments: Any) -> Any:
         method = getattr(self._own, hook)

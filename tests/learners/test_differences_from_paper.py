@@ -6,8 +6,8 @@ from helpers import DATA, MANY, shipped, small, without_model, write
 from pytest import approx
 
 import psrl_pyomo as psrl
-from psrl_pyomo.learners.gates import RadiiGate
-from psrl_pyomo.learners.paper import PaperPlanner
+from psrl_pyomo.learners.paper import RadiiGate
+from psrl_pyomo.learners.paper_planners import PaperPlanner
 from psrl_pyomo.models.portals import Edits
 from psrl_pyomo.planning.settings import read_settings
 from psrl_pyomo.playing.run_models import bind_model

@@ -10,7 +10,8 @@ from helpers import sampled, shipped
 from pytest import approx
 
 import psrl_pyomo as psrl
-from psrl_pyomo.learners.gates import Proposal, RadiiGate
+from psrl_pyomo.learners.gates import Proposal
+from psrl_pyomo.learners.paper import RadiiGate
 
 pytestmark = pytest.mark.safety
 TASK = {"start": "s", "goal": ["g"], "unsafe": ["u"], "p": 0.1, "actions": {"s": ["slow", "fast"]}, "t_max": 1}
