@@ -7,7 +7,7 @@ import math
 import os
 import shutil
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, fields, replace
 from enum import StrEnum
@@ -32,8 +32,8 @@ from psrl_pyomo.mdp.playable import Playable
 from psrl_pyomo.mdp.problem import Problem
 from psrl_pyomo.mdp.space import Counts
 from psrl_pyomo.proofs.certificate import Certificate, Provenance
-from psrl_pyomo.storage import BLOCK, PathLike, located, require_folder, writing
-from psrl_pyomo.strict import FORMAT
+from psrl_pyomo.storage import BLOCK, PathLike, require_folder, write_text, writing
+from psrl_pyomo.strict import FORMAT, with_checksum
 
 SETTINGS, PROBLEM, CHECKPOINT, SUMMARY = "settings.json", "problem.json", "checkpoint.json", "summary.json"
 HISTORY, POLICIES, PLANS = "history.csv", "policies.jsonl", "counts.jsonl"
@@ -120,11 +120,7 @@ class RunFolder(Tabular):
 
 
 def read_checkpoint(folder: Path) -> dict[str, Any]:
-    """Read a run's checkpoint, and check its checksum."""
-    checkpoint = read_stored(folder / CHECKPOINT, partial(migrations.checkpoint, history=folder / HISTORY))
-    with located(folder / CHECKPOINT):
-        require_checksum(checkpoint)
-    return checkpoint
+    return read_checked(folder / CHECKPOINT, partial(migrations.checkpoint, history=folder / HISTORY))
 
 
 def initial_counts(run: RunFolder) -> Counts | None:
@@ -177,11 +173,32 @@ def holds_files(folder: Path) -> bool:
     return folder.is_dir() and any(not file.name.startswith(".") for file in folder.iterdir())
 
 
-def refuse_used(folder: Path, resumed_from: str) -> None:
-    """Refuse a folder that holds files, offering to resume only if it has the file `resumed_from`."""
-    if holds_files(folder):
-        flags = "`resume=True` or `overwrite=True`" if (folder / resumed_from).exists() else "`overwrite=True`"
+def resumes(folder: Path, saved: str, resume: bool, overwrite: bool) -> bool:
+    """Say whether a run or a series of trials goes on from the file `saved`. If not, refuse a used folder."""
+    can_resume = (folder / saved).exists()
+    if resume and can_resume:
+        return True
+    if not overwrite and holds_files(folder):
+        flags = "`resume=True` or `overwrite=True`" if can_resume else "`overwrite=True`"
         raise InputError(f"{folder}: already holds files. Choose another `out=`, or pass {flags}.")
+    return False
+
+
+def changed_keys(stored: Mapping[str, Any], asked: Mapping[str, Any], keys: Iterable[str] | None = None) -> list[str]:
+    return [key for key in keys or asked if stored[key] != asked[key]]
+
+
+def write_checked(path: Path, document: Mapping[str, Any], allow_nan: bool = False) -> None:
+    """Write a checkpoint with its checksum."""
+    write_text(path, json.dumps(with_checksum(document), allow_nan=allow_nan))
+
+
+def read_checked(path: Path, migration: migrations.Migration) -> dict[str, Any]:
+    """Read a checkpoint, and refuse it if it does not match its checksum."""
+    document = read_stored(path, migration)
+    with reporting_damage(path):
+        require_checksum(document)
+    return document
 
 
 def clear_run(folder: Path) -> None:
@@ -349,7 +366,7 @@ def read_history(path: Path, length: int, unfinished: str | None) -> Iterator[Hi
     return parse_history(chain(islice(_settled_lines(path, length), 1, None), [unfinished] if unfinished else []))
 
 
-def excess_risk(row: HistoryRow, p: float) -> float:
+def _excess_risk(row: HistoryRow, p: float) -> float:
     """Give (risk − p)⁺ for each of a row's episodes, without what is only rounding."""
     return 0.0 if row.risk is None or within_limit(row.risk, p) else row.risk - p
 
@@ -403,11 +420,11 @@ def sample_curves(rows: Iterable[HistoryRow], episodes: int, p: float) -> Curves
                 cumulative -= (last - point) * row.objective_regret
             values = [point, *(getattr(row, name) for name in AT_THE_EPISODE), cumulative, peak]
             values.append((total - spent_before) / (point - previous))
-            values.append(None if row.risk is None else violation + (point - row.episode + 1) * excess_risk(row, p))
+            values.append(None if row.risk is None else violation + (point - row.episode + 1) * _excess_risk(row, p))
             for name, value in zip(COLUMNS, values, strict=True):
                 curves[name].append(value)
             previous, spent_before = point, total
             peak = row.risk if point < last else None
         spent += row.observed_cost
-        violation += row.episodes * excess_risk(row, p)
+        violation += row.episodes * _excess_risk(row, p)
     return curves

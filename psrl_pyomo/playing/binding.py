@@ -1,9 +1,9 @@
-"""Loading the functions that a problem names. Reading a problem never runs them: learning from it does."""
+"""Load the functions that a problem names. Reading a problem never runs them: learning from it does."""
 
 import json
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -17,6 +17,7 @@ from psrl_pyomo.files.functions import (
     is_reference,
     loaded_function,
     named_functions,
+    problem_sources,
     reference_of,
 )
 from psrl_pyomo.files.policies import PolicyLike, read_policy, unwrap
@@ -25,15 +26,16 @@ from psrl_pyomo.files.sources import files_read, refuse_stale_depends
 from psrl_pyomo.mdp.playable import Playable
 from psrl_pyomo.mdp.problem import Problem, UserFunctions
 from psrl_pyomo.mdp.system_policies import FunctionPolicy
-from psrl_pyomo.mdp.task import Search, SystemTask
+from psrl_pyomo.mdp.task import Search, System, SystemTask
 from psrl_pyomo.playing.spaces import describe_system, with_interface
+from psrl_pyomo.proofs.certificate import Provenance
 from psrl_pyomo.storage import PathLike, located
 
 OWN_NAMES = re.compile(r"baseline|explorer|arm \d+")  # The planner tells its arms apart by name.
 
 
 def bound_problem(problem: Problem) -> Problem:
-    """With its baseline, its candidates and its system in the task, ready for a learner."""
+    """Load a problem's baseline, candidates and system into its task, ready for a learner."""
     refuse_stale_depends(problem)
     if (functions := problem.functions) is None:
         return problem
@@ -52,7 +54,7 @@ def bound_problem(problem: Problem) -> Problem:
 
 
 def bound_system(problem: Problem) -> Problem:
-    """With its interface and, if it is a system, its judge and its spaces. That is all that playing needs."""
+    """Load only what playing needs: the interface and, on a system, the judge and the spaces."""
     task = problem.task
     if not isinstance(task, SystemTask) or task.system is not None:
         return with_interface(problem)
@@ -86,7 +88,7 @@ def _opened_by_policies(problem: Problem) -> tuple[Path, ...]:
 
 
 def _refuse_lookalikes(functions: Sequence[FunctionPolicy]) -> None:
-    """A stored policy finds its function by its fingerprint, so one could be played under the other's bound."""
+    """Refuse two functions with one fingerprint, as either could be played under the other's bound."""
     by_key: dict[tuple[str, str | None], Any] = {}
     for one in functions:
         if not is_python_only(one.reference):
@@ -105,20 +107,26 @@ def _candidates(problem: Problem, candidates: Sequence[Any]) -> tuple[tuple[str,
         name = str(reference_of(candidate)) if is_reference(candidate) or isinstance(candidate, str) else "candidate"
         taken = name in by_name or OWN_NAMES.fullmatch(name)
         with located(f"entry {len(by_name) + 1} of `candidates`"):
-            by_name[f"{name} #{len(by_name) + 1}" if taken else name] = read_candidate(candidate, problem)
+            by_name[f"{name} #{len(by_name) + 1}" if taken else name] = _read_candidate(candidate, problem)
     return tuple(by_name.items())
 
 
-def described_environment(problem: Problem) -> Mapping[str, Any] | None:
-    """What a certificate records of it. On a system, that includes the judge of what is unsafe."""
-    if problem.task.listed or problem.environment is None or problem.functions is None:
-        return problem.environment
-    ending = {"termination": problem.functions.termination} if problem.functions.termination else {}
-    return {**problem.environment, "unsafe": function_key(problem, problem.functions.unsafe), **ending}
+def system_of(problem: Problem) -> System | None:
+    return problem.task.system if isinstance(problem.task, SystemTask) else None
+
+
+def with_origin(provenance: Provenance, problem: Problem) -> Provenance:
+    """Note the environment, the files and the package versions behind a bound. A system's judge is part of it."""
+    environment, functions, system = problem.environment, problem.functions, system_of(problem)
+    if not problem.task.listed and environment is not None and functions is not None:
+        ending = {"termination": functions.termination} if functions.termination else {}
+        environment = {**environment, "unsafe": function_key(problem, functions.unsafe), **ending}
+    versions = system.versions if system else {}
+    return replace(provenance, environment=environment, sources=problem_sources(problem), versions=versions)
 
 
 def with_candidates(problem: Problem, candidates: PolicyLike | Sequence[PolicyLike] | None) -> Problem:
-    """After the problem's own. Their files are found from the working folder."""
+    """Add candidates after the problem's own. Their files are found from the working folder."""
     if not candidates:
         return problem
     given = candidates if isinstance(candidates, list | tuple) else [candidates]
@@ -129,15 +137,15 @@ def with_candidates(problem: Problem, candidates: PolicyLike | Sequence[PolicyLi
 
 
 def _as_listed(problem: Problem, path: PathLike) -> str:
-    """As the problem's own file would name it, so that a run resumes from any working folder."""
+    """Name a file as the problem's own file would, so that a run resumes from any working folder."""
     folder = Path(problem.source).parent
     if folder == SHIPPED or not Path(path).exists():
         return str(path)
     return Path(os.path.relpath(Path(path).resolve(), folder.resolve())).as_posix()
 
 
-def read_candidate(given: Any, problem: Problem) -> Playable:
-    """Its functions may be named by other paths here. That is for candidates alone, as no bound comes with them."""
+def _read_candidate(given: Any, problem: Problem) -> Playable:
+    """Read a candidate. Its functions may have other paths here, as no bound comes with it."""
     if isinstance(given, PathLike) and (beside := Path(problem.source).parent / given).exists():
         given = beside
     if problem.task.listed is not None or is_reference(given) or given == "baseline":

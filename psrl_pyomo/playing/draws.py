@@ -1,4 +1,4 @@
-"""Seeing where an environment's random numbers come from, by the generators that it holds."""
+"""Seed each episode, and see from an environment's generators whether its random numbers follow that seed."""
 
 import gc
 import random
@@ -18,11 +18,30 @@ from psrl_pyomo.playing.wrappers import layers
 DEPTH, MAX_ITEMS = 4, 200  # How far into an environment's objects generators are looked for.
 SYSTEM_ENTROPY = 2**100  # No person picks a seed this large.
 MAX_OFFSET = 1024  # A vector environment adds its slot's number to the seed.
+FEISTEL_ROUNDS = 6
 COPIES = "so its episodes are copies of one another. Seed it with the `seed` that `reset` is given."
 
 
+class ResetSeeds:
+    """A seed for each episode, by a keyed permutation of 32 bits.
+
+    Many environments take no more, and random ones that short would soon repeat. Nor may they go up in even steps, as a
+    simulator may take `seed % N`.
+    """
+
+    def __init__(self, seed: int) -> None:
+        self._keys = np.random.SeedSequence([seed, 3]).generate_state(FEISTEL_ROUNDS, np.uint64).tolist()
+
+    def __call__(self, episode: int) -> int:
+        left, right = divmod(episode % 2**32, 2**16)
+        for key in self._keys:
+            mixed = (right ^ key) * 0x9E3779B97F4A7C15 % 2**64
+            left, right = right, left ^ ((mixed ^ mixed >> 32) * 0xBF58476D1CE4E5B9 % 2**64 >> 48)
+        return left << 16 | right
+
+
 class DrawWatch:
-    """It looks at the first episode, the second, the fourth and so on, and at any that it is asked to.
+    """Watches the generators in the first episode, the second, the fourth and so on, and in any that it is asked to.
 
     The caller seeds the shared generators afresh before each episode.
     """
@@ -146,7 +165,7 @@ def _state(generator: Any) -> str:
 
 
 def _undrawn(generator: Any, seed: int) -> Any:
-    """One of its kind that has drawn nothing."""
+    """Make a generator of the same kind and seed that has drawn nothing."""
     if isinstance(generator, np.random.Generator):
         return np.random.Generator(type(generator.bit_generator)(cast(Any, generator.bit_generator.seed_seq)))
     return random.Random(seed) if isinstance(generator, random.Random) else np.random.RandomState(seed % 2**32)
@@ -171,24 +190,3 @@ def _is_fresh(generator: Any, seed: int) -> bool:
 
 def _table(twister: Any) -> list[int]:
     return list((twister.getstate() if isinstance(twister, random.Random) else twister.get_state())[1][:8])
-
-
-FEISTEL_ROUNDS = 6
-
-
-class ResetSeeds:
-    """A seed for each episode, by a keyed permutation of 32 bits.
-
-    Many environments take no more, and random ones that short would soon repeat. Nor may they go up in even steps, as a
-    simulator may take `seed % N`.
-    """
-
-    def __init__(self, seed: int) -> None:
-        self._keys = np.random.SeedSequence([seed, 3]).generate_state(FEISTEL_ROUNDS, np.uint64).tolist()
-
-    def __call__(self, episode: int) -> int:
-        left, right = divmod(episode % 2**32, 2**16)
-        for key in self._keys:
-            mixed = (right ^ key) * 0x9E3779B97F4A7C15 % 2**64
-            left, right = right, left ^ ((mixed ^ mixed >> 32) * 0xBF58476D1CE4E5B9 % 2**64 >> 48)
-        return left << 16 | right

@@ -1,4 +1,4 @@
-"""What every environment offers, and how one that fails says so."""
+"""What a run asks of an environment, and how an episode that fails, hangs or is broken off is still counted."""
 
 import math
 import signal
@@ -16,9 +16,9 @@ import numpy as np
 from psrl_pyomo.errors import ContradictionError, InputError, PsrlError, describe_exception
 from psrl_pyomo.mdp.episodes import Episodes, Needs
 from psrl_pyomo.mdp.playable import Portfolio
-from psrl_pyomo.mdp.space import Floats, Ints
+from psrl_pyomo.mdp.space import Ints
 
-AGAIN = 1.0  # Seconds until the next try, if the user's code swallows the first.
+RETRY_SECONDS = 1.0  # Until the next interruption, if the user's code swallows the first.
 
 ENTRY, BLANK, HARMED = struct.Struct("<qqq"), -1, -2
 
@@ -46,80 +46,6 @@ class Journal:
         self._file.close()
 
 
-class Environment(Protocol):
-    def play(self, policy: Any, first: int, most: int) -> Episodes:
-        """Play from 1 to `most` episodes, numbered from `first`."""
-
-    def attend(self, needs: Needs) -> None:
-        """It holds for the episodes that are played from now on."""
-
-    def keep(self, journal: Journal) -> None:
-        """Note each real episode there, and fail those that it owes."""
-
-    def close(self) -> None: ...
-
-
-class AbortedEpisode(InputError):
-    """The user's code or the environment failed in an episode, which `batch` ends with, as far as it got."""
-
-    def __init__(self, message: str, batch: Episodes) -> None:
-        super().__init__(message)
-        self.batch = batch
-
-
-def episode_error(name: str, episode: int, error: BaseException, batch: Episodes | None) -> InputError:
-    """`batch` ends with that episode, if it was begun."""
-    cause = str(error) if isinstance(error, PsrlError) else f"{describe_exception(error)}. Correct it."
-    if isinstance(error, Overdue):
-        cause = "it took longer than `timeout=` allows."
-    message = f"{name}, episode {episode + 1}: {cause}"
-    if isinstance(error, ContradictionError):
-        return ContradictionError(message)
-    return InputError(message) if batch is None else AbortedEpisode(message, batch)
-
-
-class Overdue(BaseException):
-    """Not an `Exception`, which the user's code might catch."""
-
-
-class Clock:
-    """It needs signals, and so does nothing on Windows or off the main thread. A child has its parent's watch too."""
-
-    def __init__(self, seconds: float) -> None:
-        self._seconds, self._deadline = min(seconds, 1e8), math.inf
-        self.rang = False
-        self._works = hasattr(signal, "setitimer") and threading.current_thread() is threading.main_thread()
-
-    def _ring(self, *_: Any) -> None:
-        """The timer is not set for each episode, which is slow. So it may ring early, and is then set again."""
-        left = min(self._deadline - time.monotonic(), self._seconds)
-        signal.setitimer(signal.ITIMER_REAL, left if left > 0 else AGAIN)
-        if left <= 0:
-            self.rang = True
-            raise Overdue
-
-    @contextmanager
-    def listening(self) -> Iterator[None]:
-        """Around any number of calls of `timed`."""
-        if not self._works:
-            yield
-            return
-        handler, timer = signal.signal(signal.SIGALRM, self._ring), signal.setitimer(signal.ITIMER_REAL, self._seconds)
-        try:
-            yield
-        finally:
-            signal.setitimer(signal.ITIMER_REAL, 0)
-            signal.signal(signal.SIGALRM, signal.SIG_DFL if handler is None else handler)
-            signal.setitimer(signal.ITIMER_REAL, *timer)
-
-    def timed(self, work: Callable[[], Any]) -> Any:
-        self.rang, self._deadline = False, time.monotonic() + self._seconds
-        try:
-            return work()
-        finally:
-            self._deadline = math.inf
-
-
 class Owed(NamedTuple):
     """An episode that must count as a failure. `pair` is its last on a table, and `HARMED` for a system's accident."""
 
@@ -134,17 +60,93 @@ def _code(name: str) -> int:
     return zlib.crc32(name.encode())
 
 
-def arm_draws(seed: int, first: int, episodes: int) -> Floats:
-    """A number for each episode that depends on the seed and that episode alone, and on none of its other draws."""
-    bits = np.random.Philox(np.random.SeedSequence([seed, 1]))
-    return np.random.Generator(bits.advance(first)).random((episodes, 4))[:, 0]
+class Environment(Protocol):
+    def play(self, policy: Any, first: int, most: int) -> Episodes:
+        """Play from 1 to `most` episodes, numbered from `first`."""
+
+    def attend(self, needs: Needs) -> None:
+        """Take what the planner asks of the episodes from now on."""
+
+    def keep(self, journal: Journal) -> None:
+        """Note each real episode there, and fail those that it owes."""
+
+    def close(self) -> None: ...
 
 
 def drawn_parts(policy: Portfolio, seed: int, first: int, episodes: int, journal: Journal | None) -> Ints:
     """Draw the part that plays each episode. One that the journal owes goes to the arm that failed in it."""
-    drawn = policy.draw(arm_draws(seed, first, episodes))
+    # A draw depends on the seed and its episode alone, and on none of that episode's other draws.
+    bits = np.random.Philox(np.random.SeedSequence([seed, 1]))
+    drawn = policy.draw(np.random.Generator(bits.advance(first)).random((episodes, 4))[:, 0])
     for episode, owed in journal.owed.items() if journal else ():
         own = [at for at, part in enumerate(policy.parts) if owed.was_played_by(policy.names[part.arm])]
         if own and first <= episode < first + episodes:
             drawn[episode - first] = own[0]
     return drawn
+
+
+class AbortedEpisode(InputError):
+    """The user's code or the environment failed in an episode, which `batch` ends with, as far as it got."""
+
+    def __init__(self, message: str, batch: Episodes) -> None:
+        super().__init__(message)
+        self.batch = batch
+
+
+def episode_error(name: str, episode: int, error: BaseException, batch: Episodes | None) -> InputError:
+    """Word the error of an episode. `batch` ends with that episode, if it was begun."""
+    cause = str(error) if isinstance(error, PsrlError) else f"{describe_exception(error)}. Correct it."
+    if isinstance(error, Overdue):
+        cause = "it took longer than `timeout=` allows."
+    message = f"{name}, episode {episode + 1}: {cause}"
+    if isinstance(error, ContradictionError):
+        return ContradictionError(message)
+    return InputError(message) if batch is None else AbortedEpisode(message, batch)
+
+
+class Overdue(BaseException):
+    """An episode's time is up. It is no `Exception`, which the user's code might catch."""
+
+
+FAULTS = (Exception, SystemExit, Overdue)  # What fails an episode. Ctrl-C is left to the journal.
+
+
+class Clock:
+    """Interrupts work that takes too long. It needs signals, so it does nothing on Windows or off the main thread."""
+
+    def __init__(self, seconds: float) -> None:
+        self._seconds, self._deadline = min(seconds, 1e8), math.inf
+        self.timed_out = False
+        self._works = hasattr(signal, "setitimer") and threading.current_thread() is threading.main_thread()
+
+    def _on_alarm(self, *_: Any) -> None:
+        """Raise if the time is up. Setting the timer for each episode is slow, so it may go off early."""
+        left = min(self._deadline - time.monotonic(), self._seconds)
+        signal.setitimer(signal.ITIMER_REAL, left if left > 0 else RETRY_SECONDS)
+        if left <= 0:
+            self.timed_out = True
+            raise Overdue
+
+    @contextmanager
+    def listening(self) -> Iterator[None]:
+        """Keep the timer running, around any number of calls of `timed`."""
+        if not self._works:
+            yield
+            return
+        handler, timer = (
+            signal.signal(signal.SIGALRM, self._on_alarm),
+            signal.setitimer(signal.ITIMER_REAL, self._seconds),
+        )
+        try:
+            yield
+        finally:
+            signal.setitimer(signal.ITIMER_REAL, 0)
+            signal.signal(signal.SIGALRM, signal.SIG_DFL if handler is None else handler)
+            signal.setitimer(signal.ITIMER_REAL, *timer)
+
+    def timed(self, work: Callable[[], Any]) -> Any:
+        self.timed_out, self._deadline = False, time.monotonic() + self._seconds
+        try:
+            return work()
+        finally:
+            self._deadline = math.inf

@@ -1,4 +1,4 @@
-"""Keeping account of what a user's own loop has played, so that no episode goes untold."""
+"""Keep account of what a user's own loop has played, so that no episode goes untold."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -46,7 +46,7 @@ class Ledger:
         return not self.restarted and len(plays) <= len(self.drawn) and not self.overridden(plays)
 
     def ended_by_itself(self, steps: int, cut: bool, time_limit: int | None) -> bool:
-        """Whether an episode may count. A truncation is the system's own only if it comes at its time limit.
+        """Say whether an episode may count. A truncation is the system's own only if it comes at its time limit.
 
         An unknown limit is at least as long as any episode so far, and longer than those that ended untruncated.
         """
@@ -92,7 +92,7 @@ class Ledger:
         self.untold, self.draws = self.untold + 1, self.draws + 1
 
     def fault(self) -> str | None:
-        """Why the next episode may not begin."""
+        """Say why the next episode may not begin."""
         if self.refused:
             return "the last episode was refused and not told again. Correct it and tell it."
         if self.untold:
@@ -103,7 +103,7 @@ class Ledger:
         return None
 
     def generator(self, seed: Seed) -> np.random.Generator:
-        """A seed that may have been used before would draw alike, so it is mixed with the number of draws so far."""
+        """Make a generator. A seed that may have been used before is mixed with the number of draws so far."""
         if not isinstance(seed, int | np.integer):
             return np.random.default_rng(seed)
         if seed > self.highest_seed:
@@ -112,13 +112,13 @@ class Ledger:
         return np.random.default_rng([int(seed), self.draws, self.tells, 1])
 
     def issued(self, policy: Playable) -> Playable:
-        """A copy whose controllers write in this ledger."""
+        """Copy a policy, so that its controllers write in this ledger."""
         if isinstance(policy, Portfolio):
             self.issues += 1
         return replace(policy, issuer=partial(self._controller, self.issues))
 
     def _controller(self, issue: int, policy: Playable, seed: Seed) -> Controller:
-        """A portfolio's arm is drawn once for each episode, so making another controller cannot pick another."""
+        """Make a controller. A portfolio's arm is drawn once for each episode, so another cannot pick again."""
         if not isinstance(policy, Portfolio):
             return _AccountedController(policy, self.generator(seed), self, None)
         if issue != self.issues or not self.asked:
@@ -130,7 +130,7 @@ class Ledger:
 
 
 class _AccountedController(Controller):
-    """Unless it is for `only` one episode, it starts afresh in each."""
+    """Notes each action in the ledger. Unless it is for `only` one episode, it starts afresh in each."""
 
     def __init__(self, policy: Playable, random: np.random.Generator, ledger: Ledger, only: int | None) -> None:
         self._policy, self._random, self._ledger, self._only = policy, random, ledger, only

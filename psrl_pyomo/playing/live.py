@@ -1,4 +1,4 @@
-"""Driving a Gymnasium environment through `reset` and `step` alone."""
+"""Play episodes on a Gymnasium environment through `reset` and `step` alone, with a list of states or without one."""
 
 import math
 import time
@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import lru_cache, partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -19,63 +19,115 @@ from psrl_pyomo.mdp.portable.readings import flat, written
 from psrl_pyomo.mdp.problem import Problem, TableProblem
 from psrl_pyomo.mdp.randomness import steer
 from psrl_pyomo.mdp.relabelling import OTHER_SYSTEM, FlaggedError, Relabeller, refuse_unknown_names
-from psrl_pyomo.mdp.space import UNSAFE_PREFIX
+from psrl_pyomo.mdp.space import UNSAFE_PREFIX, Ints
 from psrl_pyomo.mdp.system_policies import Heard, Listener, lined_up
 from psrl_pyomo.mdp.table_policies import Tables
 from psrl_pyomo.mdp.task import SystemTask
 from psrl_pyomo.playing.draws import DrawWatch, ResetSeeds
-from psrl_pyomo.playing.environment import HARMED, Journal, Overdue, drawn_parts, episode_error
+from psrl_pyomo.playing.environment import FAULTS, HARMED, Journal, drawn_parts, episode_error
 from psrl_pyomo.playing.make_env import make_environment
 from psrl_pyomo.playing.recorder import (
     Step,
     SystemRecorder,
     TableRecorder,
     action_mask,
-    needed_mask,
     require_cost,
     unpacked,
 )
 from psrl_pyomo.playing.spaces import members, value_name
-from psrl_pyomo.playing.wrappers import Inside
+from psrl_pyomo.playing.wrappers import WrapperWatch
 
-Choose = Callable[[int, Any, Any], int]  # From the step's number, the observation and the info, to a pair.
-
-
-def _running_sums(policy: Tables) -> list[list[list[float]]]:
-    """By step and phase. A policy that ignores the step has one."""
-    return [[[0.0, *np.cumsum(table).tolist()] for table in (step.before, step.after)] for step in policy.tables]
+BATCH_SECONDS, MAX_BATCH = 0.02, 200  # Quick episodes are handed over together. An interruption loses no more.
 
 
 class LiveEnvironment:
+    """An environment with its seeds, its journal, and the watches on its wrappers and its random numbers."""
+
+    def __init__(self, problem: Problem, seed: int, step_limit: int) -> None:
+        assert problem.environment is not None
+        self._id, self._seed = problem.environment["id"], seed
+        self._time_limit = problem.environment.get("time_limit", math.inf)
+        self._step_limit = int(min(step_limit, self._time_limit, problem.task.horizon or math.inf))
+        self._env = make_environment(problem.environment, Path(problem.source).parent)
+        self._reset_seed = ResetSeeds(seed)
+        self.draws = DrawWatch(self._env)
+        self._wrappers = WrapperWatch(self._env, problem.environment.get("judge"))
+        self._journal: Journal | None = None
+        self._needs = Needs()
+
+    def keep(self, journal: Journal) -> None:
+        self._journal = journal
+
+    def attend(self, needs: Needs) -> None:
+        self._needs = needs
+
+    def close(self) -> None:
+        self._env.close()
+
+    def skip(self, seed: int) -> None:
+        self._env.reset(seed=seed)
+
+    def _reset(self, seed: int) -> tuple[Any, Any]:
+        return self._wrappers.reset(partial(self.draws.reset, seed))
+
+    def _watched_step(self, inner_step: Callable[[Any], Any], closely: bool = False) -> Callable[[Any], Any]:
+        """Give this episode's `step`. The slower `inner_step` is used only if there are wrappers to see into."""
+        return self.draws.watched(inner_step if self._wrappers.is_wrapped else self._env.step, closely)
+
+
+class _Position:
+    """Takes an episode's steps and remembers the latest, for a policy that reads more than the observation."""
+
+    def __init__(self, env: Any, step: Callable[[Any], Any], start: tuple[Any, Any]) -> None:
+        self._env, self._step = env, step
+        self.observation, self.info = start[0], start[1]
+        self.reward, self.terminated = None, False
+
+    def step(self, action: Any) -> Step:
+        self.observation, self.reward, self.terminated, _, self.info = step = unpacked(self._step(action))
+        return step
+
+    def mask(self) -> Any:
+        return action_mask(self._env, self.observation, self.info)
+
+    def required_mask(self) -> Any:
+        """Refuse to go on without one, as the policy would play otherwise than where it is deployed."""
+        if (mask := self.mask()) is None:
+            raise InputError(
+                "the policy reads an action mask, and none is found. Put it in the info, as `action_mask`."
+            )
+        return mask
+
+    def tell(self, listener: Listener, harmed: bool, over: bool) -> Any:
+        """Tell a listener of the latest step, and return the action mask."""
+        mask, terminated = self.mask(), bool(self.terminated)
+        reward = None if self.reward is None else float(self.reward)
+        listener.hear(
+            Heard(self.observation, self.info or {}, mask, reward, harmed, terminated, over and not terminated)
+        )
+        return mask
+
+
+class TableEnvironment(LiveEnvironment):
     """Plays one episode at a time, as a real step cannot be taken back."""
 
     def __init__(self, problem: TableProblem, seed: int, step_limit: int) -> None:
         assert problem.environment is not None
-        self._task, self._seed = problem.task, seed
-        self._step_limit = min(
-            step_limit, problem.task.horizon or step_limit, problem.environment.get("time_limit", step_limit)
-        )
-        self._reset_seed = ResetSeeds(seed)
-        self._id, self._possible = problem.environment["id"], problem.possible_moves
-        self._env = make_environment(problem.environment, Path(problem.source).parent)
+        super().__init__(problem, seed, step_limit)
+        self._task, self._possible, space = problem.task, problem.possible_moves, problem.task.space
         observations = {value_name(value) for value in members(self._env.observation_space, "observation")}
         self._actions = self._action_values(problem.environment.get("action_names"))
-        space, numbers = self._task.space, {action: value_name(value) for action, value in self._actions.items()}
+        numbers = {action: value_name(value) for action, value in self._actions.items()}
+        self._by_number = {number: action for action, number in numbers.items()}
         self._relabeller = Relabeller(space, problem.environment, numbers)
         refuse_unknown_names(self._relabeller.rules, observations, {*numbers, *numbers.values()})
-        if strays := [
-            name
-            for name in space.names(space.unsafe)
-            if name not in observations and not name.startswith(UNSAFE_PREFIX)
-        ]:
-            raise InputError(
-                f"{self._id} has no observation {strays[0]!r}, so that unsafe state would never be seen. "
-                "Name states by their observations, or mark `unsafe_transitions`."
-            )
-        self._played, self.draws = False, DrawWatch(self._env)
-        self._inside = Inside(self._env, problem.environment.get("judge"))
-        self._journal: Journal | None = None
-        self._by_number = {number: action for action, number in numbers.items()}
+        for name in space.names(space.unsafe):
+            if name not in observations and not name.startswith(UNSAFE_PREFIX):
+                raise InputError(
+                    f"{self._id} has no observation {name!r}, so that unsafe state would never be seen. "
+                    "Name states by their observations, or mark `unsafe_transitions`."
+                )
+        self._has_played = False
         self._pending: int | None = None  # The pair whose outcome is not yet recorded.
         self._sums = lru_cache(maxsize=16)(_running_sums)
 
@@ -91,62 +143,61 @@ class LiveEnvironment:
             )
         return dict(zip(names, values, strict=True))
 
-    def keep(self, journal: Journal) -> None:
-        self._journal = journal
-
     def close(self) -> None:
-        self._env.close()
-        if self._played and self._possible is None:  # A table's rules were seen to match as it was imported.
+        super().close()
+        if self._has_played and self._possible is None:  # A table's rules were seen to match as it was imported.
             self._relabeller.warn_of_idle_rules()
 
-    def play(self, policy: Tables, first: int, most: int) -> TableEpisodes:
-        self._played = True
-        random = np.random.default_rng([self._seed, first])
-        seed = self._reset_seed(first)
-        recorder = TableRecorder(self._task, self._relabeller, self._possible)
-        self._pending = None
-        space, tables = self._task.space, self._sums(policy)
+    def play(self, policy: Tables | Portfolio, first: int, most: int) -> TableEpisodes:
+        if not isinstance(policy, Portfolio):
+            return self._play_tables(policy, first, None)
+        part = policy.parts[drawn_parts(policy, self._seed, first, 1, self._journal)[0]]
+        if self._journal is not None:
+            self._journal.arm = policy.names[part.arm]
+        return self._play_tables(cast(Tables, part.policy), first, np.array([part.arm]))
 
-        def choose(step: int, *_: Any) -> int:
+    def _play_tables(self, policy: Tables, episode: int, arm: Ints | None) -> TableEpisodes:
+        space, tables, journal = self._task.space, self._sums(policy), self._journal
+        seed, random = self._reset_seed(episode), np.random.default_rng([self._seed, episode])
+        recorder = self._new_recorder()
+
+        def choose(step: int, _: _Position) -> int:
             sums = tables[step % len(tables)][recorder.harmed]
             low, high = space.first_pair[recorder.state], space.first_pair[recorder.state + 1]
             pair = bisect_right(sums, sums[low] + random.random() * (sums[high] - sums[low]), low, high) - 1
-            if self._journal is not None and not recorder.harmed:
-                self._journal.note(first, pair)
+            if journal is not None and not recorder.harmed:
+                journal.note(episode, pair)
             return pair
 
-        if self._journal is not None and first in self._journal.owed:
-            recorder.state = int(space.pair_state[pair := self._journal.owed[first].pair])
+        if journal is not None and episode in journal.owed:
+            pair = journal.owed[episode].pair
+            recorder.state = int(space.pair_state[pair])
             recorder.abandon(space.pair_action[pair])
             if recorder.begun:
-                return replace(recorder.episodes(), fair=False)
+                return replace(recorder.episodes(), fair=False, arm=arm)
         try:
             steer([], seed)
             batch = self._episode(choose, seed, recorder)
-        except (Exception, SystemExit, Overdue) as error:
+        except FAULTS as error:
             if self._pending is not None and not isinstance(error, ContradictionError):
                 recorder.abandon(self._task.space.pair_action[self._pending])
-            begun = replace(recorder.episodes(), fair=False) if recorder.begun else None
-            raise episode_error(self._id, first, error, begun) from error
-        if self._journal is not None:
-            self._journal.ended(recorder.harmed)
-        return batch
-
-    def skip(self, seed: int) -> None:
-        self._env.reset(seed=seed)
+            begun = replace(recorder.episodes(), fair=False, arm=arm) if recorder.begun else None
+            raise episode_error(self._id, episode, error, begun) from error
+        if journal is not None:
+            journal.ended(recorder.harmed)
+        return replace(batch, arm=arm)
 
     def trial(self, policy: Playable, controller: Controller, seed: int) -> TableEpisodes:
-        """A function is given the environment's own observations, and gives its actions or their names."""
+        """Play one episode. A function takes the environment's observations, and gives its actions or their names."""
         space, is_function, takes_mask = self._task.space, bool(policy.functions), policy.takes_mask
-        recorder = TableRecorder(self._task, self._relabeller, self._possible)
-        self._played = True
+        recorder = self._new_recorder()
         self.draws.steered(policy.generators)
 
-        def choose(step: int, observation: Any, info: Any) -> int:
+        def choose(_: int, position: _Position) -> int:
             state = space.states[recorder.state]
             controller.after = recorder.harmed
-            mask = needed_mask(self._env, observation, info) if takes_mask else None
-            action = controller.act(observation if is_function else state, mask)
+            mask = position.required_mask() if takes_mask else None
+            action = controller.act(position.observation if is_function else state, mask)
             if isinstance(action, str):
                 return space.pair(state, action)
             given = written(action)
@@ -156,18 +207,23 @@ class LiveEnvironment:
 
         return self._episode(choose, seed, recorder)
 
-    def _episode(self, choose: Choose, seed: int, recorder: TableRecorder) -> TableEpisodes:
-        space = self._task.space
-        observation, info = self._inside.reset(partial(self.draws.reset, seed))
-        start = value_name(observation)
-        if self._relabeller.reads_info and self._inside.start_info(info, by_flags=True)["unsafe"]:
+    def _new_recorder(self) -> TableRecorder:
+        self._has_played, self._pending = True, None
+        return TableRecorder(self._task, self._relabeller, self._possible)
+
+    def _episode(self, choose: Callable[[int, _Position], int], seed: int, recorder: TableRecorder) -> TableEpisodes:
+        observation, info = self._reset(seed)
+        start, by_flags = value_name(observation), self._relabeller.reads_info
+        if by_flags and self._wrappers.start_info(info, by_flags=True)["unsafe"]:
             raise ContradictionError(f"the info of its start in {start!r} says that this is unsafe. Correct `start`.")
-        if not self._task.may_start(space.state(start)):
+        if not self._task.may_start(self._task.space.state(start)):
             raise ContradictionError(f"it began in state {start!r}, which `start` rules out. Correct `start`.")
         recorder.at(start)
+        take = self._watched_step(self._wrappers.flagged_step if by_flags else self._env.step)
+        position = _Position(self._env, take, (observation, info))
         for step in range(self._step_limit):
-            self._pending = pair = choose(step, observation, info)
-            observation, reward, terminated, truncated, info = self._step(pair, observation, info)
+            self._pending = pair = choose(step, position)
+            observation, reward, terminated, truncated, info = self._step(pair, position)
             require_cost(-float(reward))
             self._record(recorder, pair, value_name(observation), float(reward), bool(terminated), info or {})
             self._pending = None
@@ -175,15 +231,12 @@ class LiveEnvironment:
                 break
         return replace(recorder.episodes(), draws=self.draws.ended())
 
-    def _step(self, pair: int, observation: Any, info: Any) -> Step:
+    def _step(self, pair: int, position: _Position) -> Step:
         state, action = self._task.space.pairs[pair]
-        sees_inside = self._inside.is_wrapped and self._relabeller.reads_info
         try:
-            return unpacked(
-                self.draws.watched(self._inside.flagged_step if sees_inside else self._env.step)(self._actions[action])
-            )
+            return position.step(self._actions[action])
         except Exception as error:
-            mask = action_mask(self._env, observation, info)
+            mask = position.mask()
             if mask is None or dict(zip(self._actions, flat(mask), strict=False)).get(action, True):
                 raise
             raise InputError(
@@ -194,7 +247,7 @@ class LiveEnvironment:
     def _record(
         self, recorder: TableRecorder, pair: int, target: str, reward: float, terminated: bool, info: Mapping[str, Any]
     ) -> None:
-        """A step that the model cannot name contradicts it, as it cannot be a typing error, unlike one in a log."""
+        """Record a step. One that the model cannot name contradicts it: unlike in a log, it is no typing error."""
         try:
             recorder.move(pair, target, -reward, terminated, info)
         except FlaggedError:
@@ -209,9 +262,9 @@ class LiveEnvironment:
             ) from None
 
 
-Stepper = Callable[[Any], Any]
-
-BATCH_SECONDS, MAX_BATCH = 0.02, 200  # Quick episodes are handed over together. An interruption loses no more.
+def _running_sums(policy: Tables) -> list[list[list[float]]]:
+    """Accumulate a policy's probabilities, by step and phase. One that ignores the step has a single step."""
+    return [[[0.0, *np.cumsum(table).tolist()] for table in (step.before, step.after)] for step in policy.tables]
 
 
 class Turn(NamedTuple):
@@ -223,42 +276,29 @@ class Turn(NamedTuple):
     policy: Playable
 
 
-class SystemEnvironment:
-    """A real step cannot be taken back, so a batch ends at any failed episode, which may stop the run."""
+class SystemEnvironment(LiveEnvironment):
+    """Plays batches with no list of states. A batch ends at any failed episode, as that may stop the run."""
 
-    def __init__(self, problem: Problem, task: SystemTask, seed: int, step_limit: int) -> None:
-        assert problem.environment is not None and task.system is not None
-        self._id, self._task, self._seed, self._step_limit = problem.environment["id"], task, seed, step_limit
-        self._env = make_environment(problem.environment, Path(problem.source).parent)
-        self._time_limit = problem.environment.get("time_limit", math.inf)
-        self._reset_seed, self.draws = ResetSeeds(seed), DrawWatch(self._env)
-        self._inside = Inside(self._env, problem.environment.get("judge"))
-        self._journal: Journal | None = None
+    def __init__(self, problem: Problem, seed: int, step_limit: int) -> None:
+        assert isinstance(problem.task, SystemTask) and problem.task.system is not None
+        super().__init__(problem, seed, step_limit)
+        self._task, system = problem.task, problem.task.system
+        self._judge, self._chooses = system.judge, system.chooses
+        self._inner_judge = system.unsafe and system.judge and self._wrappers.judging(system.unsafe, system.judge)
         self._played = Counter[str]()  # By arm. Its first episodes show whether it seeds the environment's noise.
-        unsafe, judge = task.system.unsafe, task.system.judge
-        self._judge, self._judge_inside = judge, unsafe and judge and self._inside.judging(unsafe, judge)
-        self._masked, self._chooses, self._needs = False, task.system.chooses, Needs()
+        self._masked = False
         self._unused = np.random.default_rng(0)  # For arms that draw nothing, as a fresh generator is slow to make.
 
-    def keep(self, journal: Journal) -> None:
-        self._journal = journal
-
-    def close(self) -> None:
-        self._env.close()
-
-    def attend(self, needs: Needs) -> None:
-        self._needs = needs
+    def play(self, policy: Portfolio, first: int, most: int) -> SystemEpisodes:
+        return self.play_turns(self.turns(policy, first, most), hurried=True)
 
     def turns(self, policy: Portfolio, first: int, most: int) -> Iterator[Turn]:
         drawn = drawn_parts(policy, self._seed, first, min(most, MAX_BATCH), self._journal)
         for episode, part in enumerate(lined_up([policy.parts[at] for at in drawn]), first):
             yield Turn(episode, part.arm, policy.names[part.arm], part.policy)
 
-    def play(self, policy: Portfolio, first: int, most: int) -> SystemEpisodes:
-        return self.play_turns(self.turns(policy, first, most), hurried=True)
-
     def play_turns(self, turns: Iterable[Turn], hurried: bool) -> SystemEpisodes:
-        """If `hurried`, it stops at the first failure, or when its time is up."""
+        """Play these episodes. If `hurried`, stop at the first failure, or when the batch's time is up."""
         paths, arms, end = list[Trajectory](), list[int](), time.perf_counter() + BATCH_SECONDS
         for episode, arm, name, policy in turns:
             random = np.random.default_rng([self._seed, episode]) if policy.draws else self._unused
@@ -278,7 +318,7 @@ class SystemEnvironment:
                         journal.arm = name
                         journal.note(episode)
                     self._episode(name, policy.start(random), policy.takes_mask, start, recorder)
-            except (Exception, SystemExit, Overdue) as error:
+            except FAULTS as error:
                 if recorder is not None:
                     paths.append(recorder.trajectory())
                     arms.append(arm)
@@ -300,84 +340,36 @@ class SystemEnvironment:
         return SystemEpisodes(len(paths), self._task, paths, arm=np.array(arms), draws=draws, masked=self._masked)
 
     def trial(self, policy: Playable, controller: Controller, seed: int) -> SystemEpisodes:
-        """One episode, of which only the costs and the fate are kept."""
+        """Play one episode, and keep only its costs and its fate."""
         self.draws.steered(policy.generators)
         start, recorder = self._begin(seed, keeps_steps=False)
         self._episode("the policy", controller, policy.takes_mask, start, recorder)
         return SystemEpisodes(1, self._task, [recorder.trajectory()])
 
-    def skip(self, seed: int) -> None:
-        self._env.reset(seed=seed)
-
     def _begin(self, seed: int, keeps_steps: bool) -> tuple[tuple[Any, Any], SystemRecorder]:
-        start = self._inside.reset(partial(self.draws.reset, seed))
-        judges = self._judge_inside if self._inside.is_wrapped else self._judge, self._inside.first_observation
-        info = self._inside.start_info(start[1], by_flags=self._judge is None)
+        start = self._reset(seed)
+        judges = self._inner_judge if self._wrappers.is_wrapped else self._judge, self._wrappers.first_observation
+        info = self._wrappers.start_info(start[1], by_flags=self._judge is None)
         return start, SystemRecorder(self._task, info, keeps_steps=keeps_steps, judges=judges)
 
     def _episode(
         self, name: str, controller: Controller, takes_mask: bool, start: tuple[Any, Any], recorder: SystemRecorder
     ) -> None:
-        observation, info = start[0], start[1]
-        told = None
-        act: Callable[[Any], Any]
-        inside = self._inside.flagged_step if self._judge is None else self._inside.step
-        step = self.draws.watched(
-            inside if self._inside.is_wrapped else self._env.step, closely=0 < self._played[name] <= 2
-        )
-        if isinstance(controller, Listener):
-            told = _Telling(self._env, step, controller, start, recorder)
-            act, step = told.act, told.step
-        elif takes_mask:
-            act, step = _masked(self._env, step, controller, info)
-        else:
-            act = controller.act
-        most = min(self._step_limit, self._time_limit, self._task.horizon or math.inf)
-        taken = recorder.drive(name, recorder.at(observation), act, step, int(most))
+        inner_step = self._wrappers.flagged_step if self._judge is None else self._wrappers.step
+        step = self._watched_step(inner_step, closely=0 < self._played[name] <= 2)
+        listener = controller if isinstance(controller, Listener) else None
+        act: Callable[[Any], Any] = controller.act
+        if listener is not None or takes_mask:
+            position = _Position(self._env, step, start)
+            step = position.step
+
+            def act(observation: Any) -> Any:
+                if listener is None:
+                    return controller.act(observation, position.required_mask())
+                return listener.act(observation, position.tell(listener, recorder.is_unsafe, over=False))
+
+        taken = recorder.drive(name, recorder.at(start[0]), act, step, self._step_limit)
         recorder.truncated |= taken >= self._time_limit
         self.draws.ended()
-        if told is not None:
-            told.tell(over=True)
-
-
-class _Telling:
-    """`act` and `step`, such that a listener hears of each step once it has been judged."""
-
-    def __init__(
-        self, env: Any, step: Stepper, listener: Listener, start: tuple[Any, Any], recorder: SystemRecorder
-    ) -> None:
-        self._env, self._step, self._listener, self._recorder = env, step, listener, recorder
-        self._latest: Step = start[0], None, False, False, start[1]
-
-    def step(self, action: Any) -> Step:
-        self._latest = unpacked(self._step(action))
-        return self._latest
-
-    def act(self, observation: Any) -> Any:
-        return self._listener.act(observation, self.tell(over=False).mask)
-
-    def tell(self, over: bool) -> Heard:
-        observation, reward, terminated, _, info = self._latest
-        mask = action_mask(self._env, observation, info)
-        reward = None if reward is None else float(reward)
-        truncated = over and not terminated
-        heard = Heard(observation, info or {}, mask, reward, self._recorder.is_unsafe, bool(terminated), truncated)
-        self._listener.hear(heard)
-        return heard
-
-
-def _masked(
-    env: Any, take: Stepper, controller: Controller, info: Any
-) -> tuple[Callable[[Any], Any], Callable[[Any], Step]]:
-    """`act` and `step`, such that the controller is given each step's mask."""
-
-    def step(action: Any) -> Step:
-        nonlocal info
-        returned = unpacked(take(action))
-        info = returned[-1]
-        return returned
-
-    def act(observation: Any) -> Any:
-        return controller.act(observation, needed_mask(env, observation, info))
-
-    return act, step
+        if listener is not None:
+            position.tell(listener, recorder.is_unsafe, over=True)

@@ -1,4 +1,4 @@
-"""A vector environment as a single one. Each episode is that of one slot, which its seed draws, as slots may differ."""
+"""Make a problem's Gymnasium environment, from its file as that is now written, and as a single one if a vector."""
 
 import ast
 import importlib
@@ -22,9 +22,94 @@ from psrl_pyomo.playing.wrappers import is_a_vector, layers
 from psrl_pyomo.storage import read_text
 
 FEW_SLOTS = 8
+_seen: dict[str, tuple[ModuleType, Path, str]] = {}  # By name: the module, its file, and its text.
 
 
-def as_single(env: Any) -> Any:
+def make_environment(spec: Mapping[str, Any], folder: Path = Path()) -> Any:
+    """Make it from a Gymnasium id, or from `module:factory` or `FILE.py:factory`, here or in `folder`."""
+    try:
+        import gymnasium
+    except ImportError:
+        raise InputError("this needs Gymnasium. Install it with `pip install gymnasium`.") from None
+    name, args = spec["id"], spec.get("args", {})
+    module, _, factory = name.rpartition(":")
+    path = local_module(module, folder)
+    module, folders = module_search(module, folder)
+    places = list(map(str, folders))
+    sys.path += places
+    try:
+        if path is not None:
+            _load_as_written(module, path)
+        if module and factory.isidentifier() and hasattr(found := importlib.import_module(module), factory):
+            return _as_single(getattr(found, factory)(**args))
+        return gymnasium.make(name, **args)
+    except InputError:
+        raise
+    except (Exception, SystemExit) as error:
+        cause = (
+            str(error).rstrip(".")
+            if isinstance(error, ImportError | gymnasium.error.Error)
+            else describe_exception(error)
+        )
+        raise InputError(f"the environment {name!r} could not be made: {cause}. Check its id and args.") from error
+    finally:
+        for place in places:
+            sys.path.remove(place)
+
+
+def time_limit_of(spec: Mapping[str, Any]) -> int | None:
+    """Give the steps after which an environment truncates, if that is known without running a user's code."""
+    if limit := spec.get("args", {}).get("max_episode_steps") or spec.get("time_limit"):
+        return limit if isinstance(limit, int) and limit > 0 else None
+    try:
+        from gymnasium import registry
+    except ImportError:
+        return None
+    return getattr(registry.get(spec["id"]), "max_episode_steps", None)
+
+
+def _load_as_written(name: str, path: Path) -> None:
+    text, path, module = read_text(path), path.resolve(), sys.modules.get(name)
+    if module is not None and _seen.get(name) == (module, path, text):
+        return
+    is_new = module is not None and _seen.get(name, (None,))[0] is not module
+    if module is not None and is_new and Path(module.__dict__.get("__file__") or "").resolve() == path:
+        _refuse_stale(module, path, text)  # The user imported it, and may have set things in it.
+    else:
+        module = _fresh_module(name, path, text)
+    _seen[name] = module, path, text
+
+
+def _fresh_module(name: str, path: Path, text: str) -> ModuleType:
+    """Run the text, as cached bytecode misses an edit of the same size within a second."""
+    spec = importlib.util.spec_from_file_location(name, path)
+    assert spec is not None
+    module = sys.modules[name] = importlib.util.module_from_spec(spec)
+    try:
+        exec(compile(text, str(path), "exec"), module.__dict__)
+    except BaseException:
+        del sys.modules[name]
+        raise
+    return module
+
+
+def _refuse_stale(module: ModuleType, path: Path, text: str) -> None:
+    if path.stat().st_mtime < psutil.Process().create_time():
+        return
+    written = set(codes_within(compile(text, str(path), "exec")))
+    own = [item for item in vars(module).values() if getattr(item, "__module__", None) == module.__name__]
+    members = [*own, *(member for item in own if isinstance(item, type) for member in vars(item).values())]
+    codes = [item.__code__ for item in members if isinstance(item, FunctionType)]
+    stale = any(code.co_filename == module.__file__ and code not in written for code in codes)
+    for node in ast.parse(text).body:
+        if isinstance(node, ast.Assign) and isinstance(node.value, ast.Constant):
+            stale |= vars(module).get(ast.unparse(node.targets[0]), node.value.value) != node.value.value
+    if stale:
+        raise InputError(f"{path} is not as it was when you imported it. Reload the module, or start Python again.")
+
+
+def _as_single(env: Any) -> Any:
+    """Turn a vector into one environment. Each episode's seed draws its slot, as slots may differ."""
     if not is_a_vector(env):
         return env
     *outer, vector = [layer for layer in layers(env) if is_a_vector(layer)]
@@ -92,7 +177,7 @@ class _Echo:
         return getattr(vars(self)["_slots"], name)
 
 
-class Vector:
+class _Vector:
     """Plays a vector under wrappers, or one whose slots cannot be reached. Every slot gets the same action."""
 
     def __init__(self, vector: Any, slots: _Slots | None) -> None:
@@ -136,7 +221,7 @@ class Vector:
         self.env.close()
 
 
-class _GymnasiumVector(Vector):
+class _GymnasiumVector(_Vector):
     def reset(self, *, seed: int) -> tuple[Any, Any]:
         self._draw_slot(seed)
         observations, infos = self.env.reset(seed=seed)
@@ -156,7 +241,7 @@ class _GymnasiumVector(Vector):
         return {key: self.own_info(infos[key]) for key in own}
 
 
-class _BaselinesVector(Vector):
+class _BaselinesVector(_Vector):
     """As Stable-Baselines3 has them."""
 
     def reset(self, *, seed: int) -> tuple[Any, Any]:
@@ -173,89 +258,3 @@ class _BaselinesVector(Vector):
         truncated = done and bool(info.get("TimeLimit.truncated"))
         observation = info["terminal_observation"] if done else self.own(observations)
         return observation, rewards[self._slot], done and not truncated, truncated, info
-
-
-_seen: dict[str, tuple[ModuleType, Path, str]] = {}  # By name: the module, its file, and the text that it stood for.
-
-
-def make_environment(spec: Mapping[str, Any], folder: Path = Path()) -> Any:
-    """The environment with a Gymnasium id, or from `module:factory` or `FILE.py:factory`, here or in `folder`."""
-    try:
-        import gymnasium
-    except ImportError:
-        raise InputError("this needs Gymnasium. Install it with `pip install gymnasium`.") from None
-    name, args = spec["id"], spec.get("args", {})
-    module, _, factory = name.rpartition(":")
-    path = local_module(module, folder)
-    module, folders = module_search(module, folder)
-    places = list(map(str, folders))
-    sys.path += places
-    try:
-        if path is not None:
-            load_as_written(module, path)
-        if module and factory.isidentifier() and hasattr(found := importlib.import_module(module), factory):
-            return as_single(getattr(found, factory)(**args))
-        return gymnasium.make(name, **args)
-    except InputError:
-        raise
-    except (Exception, SystemExit) as error:
-        cause = (
-            str(error).rstrip(".")
-            if isinstance(error, ImportError | gymnasium.error.Error)
-            else describe_exception(error)
-        )
-        raise InputError(f"the environment {name!r} could not be made: {cause}. Check its id and args.") from error
-    finally:
-        for place in places:
-            sys.path.remove(place)
-
-
-def time_limit_of(spec: Mapping[str, Any]) -> int | None:
-    """The steps after which an environment truncates, as far as that is known without running any user's code."""
-    if limit := spec.get("args", {}).get("max_episode_steps") or spec.get("time_limit"):
-        return limit if isinstance(limit, int) and limit > 0 else None
-    try:
-        from gymnasium import registry
-    except ImportError:
-        return None
-    return getattr(registry.get(spec["id"]), "max_episode_steps", None)
-
-
-def load_as_written(name: str, path: Path) -> None:
-    text, path, module = read_text(path), path.resolve(), sys.modules.get(name)
-    if module is not None and _seen.get(name) == (module, path, text):
-        return
-    is_new = module is not None and _seen.get(name, (None,))[0] is not module
-    if module is not None and is_new and Path(module.__dict__.get("__file__") or "").resolve() == path:
-        _refuse_stale(module, path, text)  # The user imported it, and may have set things in it.
-    else:
-        module = _fresh_module(name, path, text)
-    _seen[name] = module, path, text
-
-
-def _fresh_module(name: str, path: Path, text: str) -> ModuleType:
-    """From the text, as cached bytecode misses an edit of the same size within a second."""
-    spec = importlib.util.spec_from_file_location(name, path)
-    assert spec is not None
-    module = sys.modules[name] = importlib.util.module_from_spec(spec)
-    try:
-        exec(compile(text, str(path), "exec"), module.__dict__)
-    except BaseException:
-        del sys.modules[name]
-        raise
-    return module
-
-
-def _refuse_stale(module: ModuleType, path: Path, text: str) -> None:
-    if path.stat().st_mtime < psutil.Process().create_time():
-        return
-    written = set(codes_within(compile(text, str(path), "exec")))
-    own = [item for item in vars(module).values() if getattr(item, "__module__", None) == module.__name__]
-    members = [*own, *(member for item in own if isinstance(item, type) for member in vars(item).values())]
-    codes = [item.__code__ for item in members if isinstance(item, FunctionType)]
-    stale = any(code.co_filename == module.__file__ and code not in written for code in codes)
-    for node in ast.parse(text).body:
-        if isinstance(node, ast.Assign) and isinstance(node.value, ast.Constant):
-            stale |= vars(module).get(ast.unparse(node.targets[0]), node.value.value) != node.value.value
-    if stale:
-        raise InputError(f"{path} is not as it was when you imported it. Reload the module, or start Python again.")

@@ -1,10 +1,10 @@
-"""Sharing out a system's episodes that prove nothing. Each has its own seed, so it comes out the same anywhere."""
+"""Share out a system's episodes that prove nothing. Each has its own seed, so it comes out the same anywhere."""
 
 import time
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +16,6 @@ from psrl_pyomo.mdp.episodes import Draws, Needs, SystemEpisodes, Trajectory
 from psrl_pyomo.mdp.playable import Playable, Portfolio
 from psrl_pyomo.mdp.problem import Problem
 from psrl_pyomo.mdp.system_policies import FunctionPolicy
-from psrl_pyomo.mdp.task import SystemTask
 from psrl_pyomo.playing.binding import bound_system
 from psrl_pyomo.playing.environment import Journal
 from psrl_pyomo.playing.live import SystemEnvironment, Turn
@@ -29,15 +28,15 @@ Gate = Callable[[SystemEnvironment, Playable], None]  # It raises unless a polic
 _copies: list[tuple[SystemEnvironment, list[FunctionPolicy]]] = []  # In a worker: its one environment and functions.
 
 
-class Spreading:
-    """This process plays a share too, and all of them if a worker fails."""
+class ParallelSearch:
+    """Plays a run on a system, with workers once that pays. This process plays a share, or all if a worker fails."""
 
-    def __init__(
-        self, local: SystemEnvironment, problem: Problem, seed: int, step_limit: int, workers: int, gate: Gate | None
-    ) -> None:
-        self._local, self._needs, self._gate, self._passed = local, Needs(), gate, list[Playable]()
-        self._helpers, self._seconds = min(workers, MOST_WORKERS) - 1, 0.0
-        self._problem, self._rules, self._pool = problem, (seed, step_limit), Pool(max(self._helpers, 1))
+    def __init__(self, problem: Problem, seed: int, step_limit: int, workers: int, gate: Gate | None) -> None:
+        self._problem, self._rules = problem, (seed, step_limit)
+        self._local, self._needs = SystemEnvironment(problem, seed, step_limit), Needs()
+        self._gate, self._passed = gate, list[Playable]()
+        self._helpers = min(workers, MOST_WORKERS) - 1
+        self._pool, self._seconds = Pool(max(self._helpers, 1)), 0.0
 
     def attend(self, needs: Needs) -> None:
         if self._gate is not None and needs.to_prove is not None and needs.to_prove not in self._passed:
@@ -78,7 +77,8 @@ class Spreading:
     def _play_together(self, turns: list[Turn]) -> SystemEpisodes | None:
         if self._job is None:
             return None
-        own, *shares = _split(turns, self._helpers + 1)
+        parts = np.array_split(np.arange(len(turns)), min(len(turns), self._helpers + 1))
+        own, *shares = (turns[part[0] : part[-1] + 1] for part in parts)
         stored = ([(turn.episode, turn.name, turn.policy.document()) for turn in share] for share in shares)
         futures = [self._pool.submit(partial(self._job, share)) for share in stored]
         paths = self._local.play_turns(own, hurried=False).paths
@@ -96,15 +96,9 @@ def _play_share(
         if not _copies:
             problem = bound_system(described_problem(description))
             functions = [loaded_function(problem, reference) for reference in references]
-            _copies.append((SystemEnvironment(problem, cast(SystemTask, problem.task), *rules), functions))
+            _copies.append((SystemEnvironment(problem, *rules), functions))
         environment, functions = _copies[0]
         turns = [Turn(episode, 0, name, policy_as_written(None, stored, functions)) for episode, name, stored in share]
         return [
             replace(path, observations=[], last=None) for path in environment.play_turns(turns, hurried=False).paths
         ]
-
-
-def _split(turns: list[Turn], ways: int) -> list[list[Turn]]:
-    """Into consecutive shares, none of them empty."""
-    parts = np.array_split(np.arange(len(turns)), min(len(turns), ways))
-    return [turns[part[0] : part[-1] + 1] for part in parts]

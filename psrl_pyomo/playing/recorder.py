@@ -1,4 +1,4 @@
-"""One episode as it is played or told. Environments, learners and monitors all record their steps here."""
+"""Record and judge one episode, as it is played or told. Environments, learners and monitors all do so here."""
 
 import dis
 import math
@@ -36,72 +36,6 @@ class BadStep(InputError):
     """The system gave what no policy can act on, so the episode has failed."""
 
 
-def is_flagged(info: Mapping[str, Any]) -> bool | None:
-    """None if the info does not say."""
-    unsafe, cost = info.get("unsafe"), info.get("cost")
-    if unsafe is None and cost is None:
-        if "cost" in info:
-            raise BadStep("its info's `cost` is None, so nothing says whether it was unsafe. Give 0 for a safe step.")
-        return None
-    try:
-        cost = np.max(cost, initial=0) if isinstance(cost, SEVERAL) else cost
-        is_costly = not (cost or 0) <= 0  # A NaN too.
-    except (TypeError, ValueError, RuntimeError):
-        raise BadStep(f"its info's `cost` is {cost!r:.60}, which is not a number. Give 0 for a safe step.") from None
-    return is_true(unsafe) or is_costly
-
-
-def given_entries(info: Mapping[str, Any] | None) -> dict[str, Any]:
-    """At a reset, None stands for what is not known until the first step."""
-    return {key: value for key, value in (info or {}).items() if value is not None}
-
-
-def is_true(verdict: Any) -> bool:
-    """With a verdict for each of several hazards, one is enough."""
-    if type(verdict) is dict:
-        return any(map(is_true, verdict.values()))
-    return bool(np.any(verdict) if isinstance(verdict, SEVERAL) else verdict)
-
-
-def require_copies(steps: Sequence[Sequence[Any]], info_keys: Sequence[str] | None) -> None:
-    """Refuse steps that share anything that is judged. Changed in place, it would show only its last values."""
-    for place, name, keys in ((0, "observation", None), (2, "observation", None), (4, "info", info_keys)):
-        told = [step[place] for step in steps if len(step) > place and keys != ()]
-        held = [one for value in told for one in set(_mutable_parts(value, keys))]
-        if len(set(held)) < len(held):
-            raise BadStep(
-                f"its steps share their {name}, or a part of it, which may have been changed in place. "
-                "Take a `copy.deepcopy` of each as it comes."
-            )
-
-
-def may_change(value: Any) -> bool:
-    """Say whether a value could be changed in place."""
-    return not (isinstance(value, IMMUTABLE) or callable(value))
-
-
-def _mutable_parts(value: Any, keys: Sequence[str] | None = None, depth: int = 4) -> Iterator[int]:
-    """Yield where in memory each part of a value lies that could be changed in place."""
-    if isinstance(value, np.ndarray) or hasattr(value, "data_ptr"):
-        yield value.ctypes.data if isinstance(value, np.ndarray) else value.data_ptr()
-        return
-    if may_change(value):
-        yield id(value)
-    if isinstance(value, Mapping):
-        parts: Iterable[Any] = map(value.get, keys or value)
-    elif isinstance(value, list | tuple):
-        parts = value
-    else:
-        parts = getattr(value, "__dict__", {}).values() if may_change(value) else ()
-    for part in parts if depth else ():
-        yield from _mutable_parts(part, None, depth - 1)
-
-
-def require_cost(cost: float) -> None:
-    if not abs(cost) <= MAX_COST:
-        raise BadStep(f"the reward is {-cost}. Rewards must be finite, and at most {MAX_COST:g} in size.")
-
-
 class Recorder(ABC):
     """Call `at` and then `step` for each step, or `tell` for them all, and then `episodes`."""
 
@@ -121,7 +55,7 @@ class Recorder(ABC):
 
     @abstractmethod
     def step(self, action: Any, arrival: Any, cost: float, terminated: bool, info: Mapping[str, Any] | None) -> None:
-        """A cost that was not given is NaN."""
+        """Record a step as the user tells it. A cost that was not given is NaN."""
 
     @abstractmethod
     def abandon(self, action: Any) -> None:
@@ -143,7 +77,7 @@ class Recorder(ABC):
 
 
 class TableRecorder(Recorder):
-    """`possible` has the moves of the problem's own table. Unless `strict`, an episode may start and move anywhere."""
+    """Records states and actions by name. If `strict`, it refuses a start or a move that the problem rules out."""
 
     step_sizes = 3, 4, 5
     step_form = "(state, action, next_state), with or without a cost and then an `info`"
@@ -183,7 +117,7 @@ class TableRecorder(Recorder):
         self.move(self._pair(action), self._name(arrival), cost, terminated, info or {})
 
     def move(self, pair: int, arrival: str, cost: float, terminated: bool, info: Mapping[str, Any]) -> None:
-        """A step in the problem's own numbers and names."""
+        """Record a step in the problem's own numbers and names."""
         if not math.isnan(cost):
             require_cost(cost)
         flagged = self._relabeller.reads_info and bool(is_flagged(info))
@@ -239,44 +173,8 @@ def _require_possible(task: TableTask, table: Support | None, pair: int, target:
         raise ContradictionError(f"the move {named} has probability 0 in the problem's `transitions`. {OTHER_SYSTEM}")
 
 
-def unpacked(returned: Any) -> Step:
-    """Safety-Gymnasium puts a safety cost third. It goes into the info, unless that calls the step unsafe already."""
-    if len(returned) == 5:
-        return returned
-    if len(returned) != 6:
-        raise InputError(
-            "`step` must return (observation, reward, terminated, truncated, info), or those with a safety cost "
-            "after the reward. Correct it."
-        )
-    observation, reward, cost, terminated, truncated, info = returned
-    in_info = (info or {}).get("cost")
-    if in_info is None or not is_flagged({"cost": in_info}) or is_flagged({"cost": cost}):
-        info = {**(info or {}), "cost": cost}
-    return observation, reward, terminated, truncated, info
-
-
-def action_mask(env: Any, observation: Any, info: Any) -> Any:
-    """From the info, the observation or the method `action_masks`. None if there is none."""
-    for holder in (info, observation):
-        if not isinstance(holder, Mapping):
-            continue
-        for name in MASK_NAMES:
-            if holder.get(name) is not None:
-                return holder[name]
-    while env is not None and not callable(getattr(env, "action_masks", None)):
-        env = getattr(env, "env", None)
-    return None if env is None else env.action_masks()
-
-
-def needed_mask(env: Any, observation: Any, info: Any) -> Any:
-    """Without one, the policy would play otherwise than where it is deployed."""
-    if (mask := action_mask(env, observation, info)) is None:
-        raise InputError("the policy reads an action mask, and none is found. Put it in the info, as `action_mask`.")
-    return mask
-
-
 class SystemRecorder(Recorder):
-    """An episode that stops short of the end that the claim names has no known fate, and counts against its arm."""
+    """Records observations. An episode that stops short of the claim's end has no known fate, and counts as failed."""
 
     step_sizes = 4, 5
     step_form = "(observation, action, next_observation, cost), with or without the step's `info` after it"
@@ -339,7 +237,7 @@ class SystemRecorder(Recorder):
         self.move(action, arrival, -cost, terminated, info or {})
 
     def move(self, action: Any, observation: Any, reward: float, terminated: bool, info: Mapping[str, Any]) -> None:
-        """A step whose action is known to be one."""
+        """Record a step whose action is known to be one."""
         require_cost(-reward)
         self._require_observation(observation)
         if self._harm is None and self._harms(observation, reward, info, terminated):
@@ -414,7 +312,7 @@ class SystemRecorder(Recorder):
         self._harm = 0 if harmed else self._harm
 
     def abandon(self, action: Any) -> None:
-        """That leaves the episode unfinished, which counts against it already."""
+        """Do nothing: the episode stays unfinished, which counts against it already."""
 
     def tell(self, steps: Sequence[Any], terminated: bool, truncated: bool) -> None:
         super().tell(steps, terminated, truncated)
@@ -422,7 +320,7 @@ class SystemRecorder(Recorder):
             raise InputError("say how the episode stopped, with `terminated=True` or `truncated=True`.")
 
     def trajectory(self) -> Trajectory:
-        """Under a horizon, a truncation that comes sooner is a cut, whoever made it."""
+        """Give the episode so far. Under a horizon, a truncation that comes sooner is a cut, whoever made it."""
         finished = self.ended or self.at_horizon or (self.truncated and self._task.horizon is None)
         judged = self._judged or self._harm is not None or (finished and self._system.termination == "unsafe")
         return Trajectory(
@@ -439,6 +337,101 @@ class SystemRecorder(Recorder):
 def _misfit(action: Any, space: Any) -> str:
     is_bare = np.isscalar(action) and getattr(space, "shape", None) == (1,)
     return f"is not an action in {space}" + f". Give [{action}]" * is_bare
+
+
+def is_flagged(info: Mapping[str, Any]) -> bool | None:
+    """Say whether an info calls its step unsafe, or None if it does not say."""
+    unsafe, cost = info.get("unsafe"), info.get("cost")
+    if unsafe is None and cost is None:
+        if "cost" in info:
+            raise BadStep("its info's `cost` is None, so nothing says whether it was unsafe. Give 0 for a safe step.")
+        return None
+    try:
+        cost = np.max(cost, initial=0) if isinstance(cost, SEVERAL) else cost
+        is_costly = not (cost or 0) <= 0  # A NaN too.
+    except (TypeError, ValueError, RuntimeError):
+        raise BadStep(f"its info's `cost` is {cost!r:.60}, which is not a number. Give 0 for a safe step.") from None
+    return is_true(unsafe) or is_costly
+
+
+def given_entries(info: Mapping[str, Any] | None) -> dict[str, Any]:
+    """Drop the entries of a reset's info that are None, as they are not known until the first step."""
+    return {key: value for key, value in (info or {}).items() if value is not None}
+
+
+def is_true(verdict: Any) -> bool:
+    """Say whether a verdict means unsafe. With one for each of several hazards, any is enough."""
+    if type(verdict) is dict:
+        return any(map(is_true, verdict.values()))
+    return bool(np.any(verdict) if isinstance(verdict, SEVERAL) else verdict)
+
+
+def require_copies(steps: Sequence[Sequence[Any]], info_keys: Sequence[str] | None) -> None:
+    """Refuse steps that share anything that is judged. Changed in place, it would show only its last values."""
+    for place, name, keys in ((0, "observation", None), (2, "observation", None), (4, "info", info_keys)):
+        told = [step[place] for step in steps if len(step) > place and keys != ()]
+        held = [one for value in told for one in set(_mutable_parts(value, keys))]
+        if len(set(held)) < len(held):
+            raise BadStep(
+                f"its steps share their {name}, or a part of it, which may have been changed in place. "
+                "Take a `copy.deepcopy` of each as it comes."
+            )
+
+
+def may_change(value: Any) -> bool:
+    """Say whether a value could be changed in place."""
+    return not (isinstance(value, IMMUTABLE) or callable(value))
+
+
+def _mutable_parts(value: Any, keys: Sequence[str] | None = None, depth: int = 4) -> Iterator[int]:
+    """Yield where in memory each part of a value lies that could be changed in place."""
+    if isinstance(value, np.ndarray) or hasattr(value, "data_ptr"):
+        yield value.ctypes.data if isinstance(value, np.ndarray) else value.data_ptr()
+        return
+    if may_change(value):
+        yield id(value)
+    if isinstance(value, Mapping):
+        parts: Iterable[Any] = map(value.get, keys or value)
+    elif isinstance(value, list | tuple):
+        parts = value
+    else:
+        parts = getattr(value, "__dict__", {}).values() if may_change(value) else ()
+    for part in parts if depth else ():
+        yield from _mutable_parts(part, None, depth - 1)
+
+
+def require_cost(cost: float) -> None:
+    if not abs(cost) <= MAX_COST:
+        raise BadStep(f"the reward is {-cost}. Rewards must be finite, and at most {MAX_COST:g} in size.")
+
+
+def unpacked(returned: Any) -> Step:
+    """Give a step's five values. Safety-Gymnasium's cost goes into the info, unless that says unsafe already."""
+    if len(returned) == 5:
+        return returned
+    if len(returned) != 6:
+        raise InputError(
+            "`step` must return (observation, reward, terminated, truncated, info), or those with a safety cost "
+            "after the reward. Correct it."
+        )
+    observation, reward, cost, terminated, truncated, info = returned
+    in_info = (info or {}).get("cost")
+    if in_info is None or not is_flagged({"cost": in_info}) or is_flagged({"cost": cost}):
+        info = {**(info or {}), "cost": cost}
+    return observation, reward, terminated, truncated, info
+
+
+def action_mask(env: Any, observation: Any, info: Any) -> Any:
+    """Find the mask in the info, the observation or the method `action_masks`, or give None."""
+    for holder in (info, observation):
+        if not isinstance(holder, Mapping):
+            continue
+        for name in MASK_NAMES:
+            if holder.get(name) is not None:
+                return holder[name]
+    while env is not None and not callable(getattr(env, "action_masks", None)):
+        env = getattr(env, "env", None)
+    return None if env is None else env.action_masks()
 
 
 def reads_argument(function: Any, place: int) -> bool:

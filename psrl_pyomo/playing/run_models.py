@@ -1,4 +1,4 @@
-"""The model that a planner solves, for some counts or for an episode of a run."""
+"""Build the model that a planner solves, for some counts or for an episode of a run."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -66,7 +66,7 @@ def bind_model(
 
 
 def _for_export(settings: Settings, model: str, route: str | None) -> Settings:
-    """The full model is written whatever route solves it, unless one is asked for. No configured solver is needed."""
+    """Set the route that is asked for, or else one with the full model. No configured solver is needed."""
     settings = settings.model_copy(update={"solvers": Solvers()})
     if route is None:
         return settings if settings.route.own_solver else settings.with_route(DEFAULT_ROUTE.name)
@@ -128,7 +128,7 @@ def model_of_run(
 
 
 def _replay(spec: RunSpec, run: RunFolder, episode: int) -> tuple[Counts, dict[str, Any]]:
-    """What the planner had at its last plan up to an episode. The seed makes the run repeat itself."""
+    """Play a run again from its seed, and give what the planner had at its last plan up to an episode."""
     learner, environment = spec.learner(), spec.environment()
     while learner.episodes < episode:
         if learner.due():

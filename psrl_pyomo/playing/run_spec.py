@@ -1,8 +1,8 @@
-"""All that determines a run, and the record of it in `settings.json`."""
+"""Hold all that determines a run, make its learner and its environment, and refuse to resume it with changes."""
 
 import platform
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass
 from importlib.metadata import version
 from numbers import Integral
 from pathlib import Path
@@ -16,7 +16,6 @@ from psrl_pyomo.files.functions import (
     fingerprint,
     function_key,
     named_functions,
-    problem_sources,
     split_reference,
 )
 from psrl_pyomo.files.problems import SHIPPED
@@ -31,13 +30,13 @@ from psrl_pyomo.logs.tables import LogLike, is_given
 from psrl_pyomo.mdp.problem import Problem
 from psrl_pyomo.mdp.space import Counts
 from psrl_pyomo.mdp.system_policies import is_bare_function
-from psrl_pyomo.mdp.task import SystemTask, Task
+from psrl_pyomo.mdp.task import Task
 from psrl_pyomo.planning.settings import Changes, Settings, name_idle
-from psrl_pyomo.playing.binding import described_environment
+from psrl_pyomo.playing.binding import with_origin
 from psrl_pyomo.playing.environment import Environment
-from psrl_pyomo.playing.live import LiveEnvironment, SystemEnvironment
-from psrl_pyomo.playing.parallel_search import Gate, Spreading
-from psrl_pyomo.playing.simulator import HorizonSimulator, Mixing, Simulator
+from psrl_pyomo.playing.live import TableEnvironment
+from psrl_pyomo.playing.parallel_search import Gate, ParallelSearch
+from psrl_pyomo.playing.simulator import SimulatedEnvironment
 from psrl_pyomo.proofs.assumptions import assumed_checks
 from psrl_pyomo.proofs.certificate import Provenance
 from psrl_pyomo.storage import read_text
@@ -45,85 +44,13 @@ from psrl_pyomo.strict import FORMAT
 from psrl_pyomo.workers import cores
 
 PACKAGES = ("psrl-pyomo", "pyomo", "highspy", "clarabel", "numpy", "scipy")
-
+FIXED = ("problem", "seed", "p", "solvers", "learning", "model", "simulate", "keep_policies", "keep_counts")
 COVERED = {"problem": "problem, or with other code, another baseline or other candidates"}  # By its fingerprint.
-
-
-def versions() -> dict[str, str]:
-    return {"python": platform.python_version(), **{package: version(package) for package in PACKAGES}}
-
-
-def code_reference(code: Any) -> str | None:
-    return code if code is None or isinstance(code, str) else IN_PYTHON
-
-
-def code_fingerprint(code: Any) -> str | None:
-    """It changes with the code's text, and not with the file's place."""
-    if not isinstance(code, str) or is_shipped(code):
-        return code_reference(code)
-    path, name = split_reference(code)
-    return f"{name}:{fingerprint(read_text(path))}"
-
-
-def environment_fingerprint(problem: Problem) -> str | None:
-    path = environment_file(problem)
-    source = read_text(path) if path else None
-    if problem.depends:
-        return fingerprint([source, depended_on(problem)])
-    return fingerprint(source) if source else source
-
-
-def functions_fingerprint(problem: Problem) -> str | None:
-    if problem.functions is None:
-        return None
-    functions = [*named_functions(problem), problem.functions.unsafe]
-    if problem.functions.search.trainer:
-        functions.append(problem.functions.search.trainer)
-    return fingerprint([function_key(problem, one) for one in functions])
-
-
-def _defining(problem: Problem) -> dict[str, Any]:
-    """Give its document, less the keys that only confirm what its episodes were taken to mean."""
-    document = problem_document(problem)
-    if document.get("termination") == "goal":
-        del document["termination"]
-    if document.get("environment", {}).get("judge") == "outer":
-        document["environment"] = {key: one for key, one in document["environment"].items() if key != "judge"}
-    return document
-
-
-def problem_fingerprint(problem: Problem) -> str:
-    return fingerprint([_defining(problem), functions_fingerprint(problem)])
-
-
-def starting_data(
-    problem: Problem,
-    log: LogLike | None,
-    columns: Mapping[str, str] | None,
-    assume: Assume,
-    earlier: RunFolder | None = None,
-) -> tuple[Counts | None, Provenance, frozenset[str]]:
-    """From a log, or else from the run that goes on, with what the user vouches for."""
-    assume = assumed_checks(assume)
-    provenance = initial_provenance(earlier) if earlier else Provenance()
-    if is_given(log):
-        counts, provenance = read_log(problem, log, columns).accepted({*assume, *provenance.waived})
-        return counts, provenance, assume
-    name_idle(["columns"] if columns else [], "with no log")
-    return initial_counts(earlier) if earlier else None, provenance, assume
-
-
-def _learnt_policies(task: Task) -> list[Any]:
-    """The arms that are stored as numbers, and so may have come from a run with the same seed."""
-    policies = [policy for _, policy in task.candidates]
-    if isinstance(task, SystemTask) and task.baseline is not None:
-        policies.append(task.baseline)
-    return [one.document() for one in policies if not is_bare_function(one)]
 
 
 @dataclass(frozen=True)
 class LearnerSpec:
-    """`problem` is bound, and `settings` are checked."""
+    """All that determines a learner. `problem` is bound, and `settings` are checked."""
 
     problem: Problem
     algorithm: Algorithm
@@ -144,9 +71,7 @@ class LearnerSpec:
     def learner(self) -> LearningLoop:
         task = disclosed_task(self.problem, self.algorithm)
         planner = make_planner(self.algorithm, task, self.episodes, self.settings, self.changes.edits(), self.seed)
-        environment, sources = described_environment(self.problem), problem_sources(self.problem)
-        versions = task.system.versions if isinstance(task, SystemTask) and task.system else {}
-        provenance = replace(self.provenance, environment=environment, sources=sources, versions=versions)
+        provenance = with_origin(self.provenance, self.problem)
         checks = RunChecks(task, planner, self.live, {*self.assume, *provenance.waived})
         counts = self.counts or task.no_counts()
         return LearningLoop(task, planner, self.settings.learning.replan, counts, provenance, checks)
@@ -206,14 +131,10 @@ class RunSpec(LearnerSpec):
             seed += int(fingerprint(self.counts.rows()), 16) << 64
         if learnt := _learnt_policies(task):  # Nor may the episodes that chose an arm prove it.
             seed += int(fingerprint(learnt), 16) << 64
-        if isinstance(task, SystemTask):
-            local = SystemEnvironment(self.problem, task, seed, self.step_limit)
-            return Spreading(local, self.problem, seed, self.step_limit, self.workers or 1, self.gate)
-        problem = self.problem.tabular("a simulator")
-        if self.live:
-            return Mixing(LiveEnvironment(problem, seed, self.step_limit), seed, in_bulk=False)
-        simulator = Simulator if task.horizon is None else HorizonSimulator
-        return Mixing(simulator(problem, seed, self.step_limit), seed, in_bulk=True)
+        if task.listed is None:
+            return ParallelSearch(self.problem, seed, self.step_limit, self.workers or 1, self.gate)
+        environment = TableEnvironment if self.live else SimulatedEnvironment
+        return environment(self.problem.tabular("a simulator"), seed, self.step_limit)
 
     def document(self) -> dict[str, Any]:
         names_files = self.problem.functions is not None or self.problem.depends
@@ -249,19 +170,8 @@ def refuse_changes(spec: RunSpec, folder: Path) -> None:
     with reporting_damage(folder / files.SETTINGS):
         for settings in (stored, asked):
             settings["learning"].pop("arm_limit", None)  # It bears only on the final policy.
-        unchanging = (
-            "problem",
-            "seed",
-            "p",
-            "solvers",
-            "learning",
-            "model",
-            "simulate",
-            "keep_policies",
-            "keep_counts",
-        )
-        changed = [f"`{key}` {stored[key]}, not {asked[key]}" for key in unchanging if stored[key] != asked[key]]
-        others = [key for key, mark in asked["fingerprints"].items() if stored["fingerprints"][key] != mark]
+        changed = [f"`{key}` {stored[key]}, not {asked[key]}" for key in files.changed_keys(stored, asked, FIXED)]
+        others = files.changed_keys(stored["fingerprints"], asked["fingerprints"])
         changed += [f"another {COVERED.get(key, key)}" for key in others]
         if changed:
             raise InputError(f"the run was started with {changed[0]}. Resume it as it was, or choose another `out=`.")
@@ -274,3 +184,75 @@ def refuse_changes(spec: RunSpec, folder: Path) -> None:
             raise InputError(f"the run has already played {done} episodes. Give `episodes=` of that or more.")
         if stored["versions"] != asked["versions"]:
             logger.warning(f"{folder} was started with other package versions, so later results may differ slightly.")
+
+
+def versions() -> dict[str, str]:
+    return {"python": platform.python_version(), **{package: version(package) for package in PACKAGES}}
+
+
+def code_reference(code: Any) -> str | None:
+    return code if code is None or isinstance(code, str) else IN_PYTHON
+
+
+def code_fingerprint(code: Any) -> str | None:
+    """Hash the code's text, and not its file's place."""
+    if not isinstance(code, str) or is_shipped(code):
+        return code_reference(code)
+    path, name = split_reference(code)
+    return f"{name}:{fingerprint(read_text(path))}"
+
+
+def environment_fingerprint(problem: Problem) -> str | None:
+    path = environment_file(problem)
+    source = read_text(path) if path else None
+    if problem.depends:
+        return fingerprint([source, depended_on(problem)])
+    return fingerprint(source) if source else source
+
+
+def functions_fingerprint(problem: Problem) -> str | None:
+    if problem.functions is None:
+        return None
+    functions = [*named_functions(problem), problem.functions.unsafe]
+    if problem.functions.search.trainer:
+        functions.append(problem.functions.search.trainer)
+    return fingerprint([function_key(problem, one) for one in functions])
+
+
+def _defining(problem: Problem) -> dict[str, Any]:
+    """Give its document, less the keys that only confirm what its episodes were taken to mean."""
+    document = problem_document(problem)
+    if document.get("termination") == "goal":
+        del document["termination"]
+    if document.get("environment", {}).get("judge") == "outer":
+        document["environment"] = {key: one for key, one in document["environment"].items() if key != "judge"}
+    return document
+
+
+def problem_fingerprint(problem: Problem) -> str:
+    return fingerprint([_defining(problem), functions_fingerprint(problem)])
+
+
+def starting_data(
+    problem: Problem,
+    log: LogLike | None,
+    columns: Mapping[str, str] | None,
+    assume: Assume,
+    earlier: RunFolder | None = None,
+) -> tuple[Counts | None, Provenance, frozenset[str]]:
+    """Read the first counts from a log, or else from the run that goes on, with what the user vouches for."""
+    assume = assumed_checks(assume)
+    provenance = initial_provenance(earlier) if earlier else Provenance()
+    if is_given(log):
+        counts, provenance = read_log(problem, log, columns).accepted({*assume, *provenance.waived})
+        return counts, provenance, assume
+    name_idle(["columns"] if columns else [], "with no log")
+    return initial_counts(earlier) if earlier else None, provenance, assume
+
+
+def _learnt_policies(task: Task) -> list[Any]:
+    """List the arms that are stored as numbers, and so may have come from a run with the same seed."""
+    policies = [policy for _, policy in task.candidates]
+    if task.listed is None and task.baseline is not None:
+        policies.append(task.baseline)
+    return [one.document() for one in policies if not is_bare_function(one)]

@@ -1,4 +1,4 @@
-"""A learner meets an environment, with checkpoints from which the run goes on as if never stopped."""
+"""Run a learner on an environment, with checkpoints from which the run goes on as if never stopped."""
 
 import json
 import time
@@ -22,13 +22,12 @@ from psrl_pyomo.learners.loop import LearningLoop
 from psrl_pyomo.mdp.episodes import Episodes
 from psrl_pyomo.mdp.randomness import generators_restored
 from psrl_pyomo.mdp.space import Counts
-from psrl_pyomo.mdp.task import TableTask
 from psrl_pyomo.planning.planner import planner_memory
 from psrl_pyomo.playing.environment import AbortedEpisode, Clock, Environment, Journal
 from psrl_pyomo.playing.run_spec import RunSpec, refuse_changes
 from psrl_pyomo.playing.scoring import Scorer, Totals, summarise
-from psrl_pyomo.storage import finite, write_csv, write_json, write_text
-from psrl_pyomo.strict import FORMAT, with_checksum
+from psrl_pyomo.storage import finite, write_csv, write_json
+from psrl_pyomo.strict import FORMAT
 
 CHECKPOINT_SECONDS = 1.0
 CHECKPOINT_SHARE = 0.05  # The most of a run's time that checkpoints may take.
@@ -70,19 +69,13 @@ def execute(
         if runner.learner.task.baseline is None:
             spec.learner().policy()  # Refuses if not even the first episode can be made safe.
         with files.locked(folder):
-            if resume and (folder / files.SETTINGS).exists():
+            if files.resumes(folder, files.SETTINGS, resume, overwrite):
                 refuse_changes(spec, folder)
             else:
-                if not overwrite:
-                    files.refuse_used(folder, files.SETTINGS)
                 files.clear_run(folder)
             runner.open()
-            held = [
-                one
-                for function in held_functions(spec.problem)
-                if is_python_only(function.reference)
-                for one in function.generators
-            ]
+            functions = [one for one in held_functions(spec.problem) if is_python_only(one.reference)]
+            held = [generator for one in functions for generator in one.generators]
             # Threads slow small solves down, and would change their last digits.
             with threadpool_limits(1), generators_restored(held), runner.journal(environment):
                 runner.run(environment, progress)
@@ -103,7 +96,7 @@ class _Runner:
         self._clock = Clock(spec.timeout) if spec.timeout and spec.live else None
 
     def open(self) -> None:
-        """Nothing is written until all that is there has been read and found whole."""
+        """Restore the run, or begin it. Nothing is written until all that is there has been found whole."""
         spec, folder = self.spec, self.folder
         checkpoint = self._restore() if (folder / files.CHECKPOINT).exists() else {}
         if not checkpoint and (folder / files.SUMMARY).exists():
@@ -116,7 +109,7 @@ class _Runner:
                 self._streams[name] = Stream(folder / name, length, checksum, HEADER if name == files.HISTORY else "")
         with reporting_damage(folder / files.CHECKPOINT):
             if checkpoint and checkpoint["checksum"] is None:
-                require_agreement(spec.counts, folder, self.learner, self.scorer.totals(), checkpoint["summary"])
+                _require_agreement(spec.counts, folder, self.learner, self.scorer.totals(), checkpoint["summary"])
         self.learner.refuse_if_stopped()
         write_json(folder / files.SETTINGS, spec.document())
         write_json(folder / files.PROBLEM, stored_document(spec.problem))
@@ -184,7 +177,8 @@ class _Runner:
         next_checkpoint = next_report = 0.0
         while (first := learner.episodes) < episodes and not learner.stopped:
             if (now := time.perf_counter()) >= next_report:
-                if now >= next_checkpoint or any(len(s.pending) > MAX_PENDING_LINES for s in self._streams.values()):
+                pending = max(len(self.scorer.unwritten), len(plans.pending) if plans else 0)
+                if now >= next_checkpoint or pending > MAX_PENDING_LINES:
                     self._checkpoint()
                     next_checkpoint = now + max(CHECKPOINT_SECONDS, (time.perf_counter() - now) / CHECKPOINT_SHARE)
                 if progress is not None:
@@ -205,12 +199,13 @@ class _Runner:
             logger.warning(warning)
 
     def _record(self, first: int, batch: Episodes) -> None:
-        streams = self._streams[files.HISTORY], self._streams.get(files.POLICIES)
-        self.scorer.record(self.learner.playing, first, batch, *streams)
+        self.scorer.record(self.learner.playing, first, batch, self._streams.get(files.POLICIES))
 
     def _checkpoint(self, complete: bool = False) -> None:
-        """The streams go first, and the checkpoint then makes their new lines count. The rest are views of it."""
+        """Write the streams, then the checkpoint that makes their new lines count, then the views of it."""
         folder, learner, row = self.folder, self.learner, self.scorer.row
+        self._streams[files.HISTORY].pending += [one.line() for one in self.scorer.unwritten]
+        self.scorer.unwritten.clear()
         unfinished = {files.HISTORY: row.line() if row else ""}
         if files.POLICIES in self._streams:
             unfinished[files.POLICIES] = self.scorer.policy_line()
@@ -230,8 +225,8 @@ class _Runner:
             "learner": learner.state(),
             "scorer": self.scorer.state(),
         }
-        write_text(folder / files.CHECKPOINT, json.dumps(with_checksum(checkpoint), allow_nan=False))
-        if isinstance(learner.task, TableTask):
+        files.write_checked(folder / files.CHECKPOINT, checkpoint)
+        if learner.task.listed is not None:
             write_counts(learner.counts, folder / files.COUNTS)
         if trace := checkpoint["learner"]["planner"].get("trace"):
             write_csv(folder / files.ARMS, [*files.ARM_COLUMNS, "format"], ([*row, FORMAT] for row in trace))
@@ -244,10 +239,10 @@ class _Runner:
         write_json(folder / files.SUMMARY, summary)
 
 
-def require_agreement(
+def _require_agreement(
     earlier: Counts | None, folder: Path, learner: LearningLoop, stored: Totals, summary: Mapping[str, Any]
 ) -> None:
-    """A checkpoint with no checksum is held against the history, and against its own summary."""
+    """Hold a checkpoint with no checksum against the history, and against its own summary."""
     totals, played = Totals(), 0
     for row in files.RunFolder(folder).history():
         totals.add(row, learner.task.p)

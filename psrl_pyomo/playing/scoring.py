@@ -1,4 +1,4 @@
-"""Scoring a learner's policies against the true model, which the learner never sees."""
+"""Score a run's policies against the true model, which the learner never sees, and sum the run up."""
 
 import json
 import math
@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from psrl_pyomo.errors import InputError, logger
-from psrl_pyomo.files.run_folder import HistoryRow, Source, Stream, cost_change, excess_risk, parse_history, steadiness
+from psrl_pyomo.files.run_folder import HistoryRow, Source, Stream, cost_change, parse_history, steadiness
 from psrl_pyomo.learners.loop import ONCE_ESTIMATED, LearningLoop
 from psrl_pyomo.learners.registry import offline_planner
 from psrl_pyomo.mdp.baseline import baseline_risk
@@ -47,11 +47,12 @@ class Totals:
     def add(self, row: HistoryRow, p: float) -> None:
         self.cost += row.observed_cost
         self.regret = row.cumulative_regret or 0.0
-        self.violation += row.episodes * excess_risk(row, p)
         self.max_risk = max(self.max_risk, row.risk or 0.0)
         self.unsafe_episodes += row.unsafe_episodes
         self.cut_episodes += row.cut_episodes
-        self.unsafe_policies += not within_limit(row.risk or 0.0, p)
+        if row.risk is not None and not within_limit(row.risk, p):
+            self.unsafe_policies += 1
+            self.violation += row.episodes * (row.risk - p)
         if row.source == Source.BASELINE:
             self.baseline_reasons[row.reason] = self.baseline_reasons.get(row.reason, 0) + row.episodes
         elif self.first_planned_episode is None:
@@ -75,7 +76,7 @@ def _optimal_cost(problem: TableProblem) -> float | None:
 
 
 class Scorer:
-    """Turns played episodes into history rows. `row` is the one that is still growing."""
+    """Turns played episodes into history rows. `row` is still growing, and `unwritten` await the next checkpoint."""
 
     def __init__(self, problem: Problem) -> None:
         self._task, self._evaluate, self.optimal_cost = problem.task, None, None
@@ -87,14 +88,15 @@ class Scorer:
         self.baseline_risk = baseline_risk(problem)
         self._settled = Totals()
         self.row: HistoryRow | None = None
+        self.unwritten: list[HistoryRow] = []
         self._policy: Playable | None = None
 
-    def record(self, playing: Plan, first: int, batch: Episodes, history: Stream, policies: Stream | None) -> None:
+    def record(self, playing: Plan, first: int, batch: Episodes, policies: Stream | None) -> None:
         row = self.row
         if row is None or playing.policy is not self._policy or playing.reason != row.reason:
             if row is not None:
                 self._settled.add(row, self._task.p)
-                history.pending.append(row.line())
+                self.unwritten.append(row)
                 if policies is not None:
                     policies.pending.append(self.policy_line())
             row = self.row = self._open(playing, first)
@@ -141,7 +143,7 @@ class Scorer:
         return totals
 
     def state(self) -> dict[str, Any]:
-        """Floats that may be infinite go as text."""
+        """Give what a checkpoint keeps. Floats that may be infinite go as text."""
         return {
             "totals": asdict(self._settled) | {"regret": repr(self._settled.regret)},
             "row": self.row.line() if self.row else None,
@@ -167,7 +169,7 @@ def summarise(
     history: Callable[[], Iterator[HistoryRow]],
     seconds: float,
 ) -> dict[str, Any]:
-    """`history` is read only once the run is finished."""
+    """Make `summary.json`. `history` is read only once the run is finished."""
     totals = scorer.totals()
     task, planner, done = learner.task, learner.planner, learner.episodes
     scored, finished = spec.problem.dynamics is not None, done == spec.episodes and not learner.stopped
@@ -206,7 +208,7 @@ def summarise(
         "risk_bound": None if learner.stopped else promised.risk_bound,
         "final_risk_bound": None if learner.stopped or result.certificate is None else result.risk_bound,
         "max_risk_bound": totals.max_risk_bound,
-        **held_in_run(spec, learner, scorer, finished),
+        **_held_in_run(spec, learner, scorer, finished),
         "gains": None if learner.stopped else _gains(result),
         "baseline_risk": scorer.baseline_risk[0],
         "baseline_risk_source": scorer.baseline_risk[1],
@@ -233,14 +235,14 @@ def summarise(
 
 
 def _gains(result: Plan) -> dict[str, Any] | None:
-    """If one setting of a controller is the whole final policy. A mixture's bound is not that of its parts."""
+    """Give a controller's gains if it is the whole final policy. A mixture's bound is not that of its parts."""
     if not isinstance(result.policy, Portfolio):
         return None
     policy, *others = (part.policy for part in result.policy.parts)
     return dict(policy.gains) if not others and isinstance(policy, FunctionPolicy) and policy.gains else None
 
 
-def held_in_run(spec: RunSpec, learner: LearningLoop, scorer: Scorer, finished: bool) -> dict[str, Any]:
+def _held_in_run(spec: RunSpec, learner: LearningLoop, scorer: Scorer, finished: bool) -> dict[str, Any]:
     proof, guarantee = learner.stamped(learner.playing), learner.planner.limit_guarantee
     if ONCE_ESTIMATED in (*learner.checks.notes, *learner.provenance.notes):
         guarantee = Guarantee.ESTIMATE
@@ -255,7 +257,7 @@ def held_in_run(spec: RunSpec, learner: LearningLoop, scorer: Scorer, finished: 
 
 
 def _constraints(spec: RunSpec, learner: LearningLoop) -> Held:
-    """On a model of their own, as the learner's may never hold the truth."""
+    """Evaluate the user's constraints on a model of their own, as the learner's may never hold the truth."""
     problem, counts, occupation = spec.problem.tabular("a changed model"), learner.counts, None
     if (kernel := problem.dynamics) is not None:
         hits = np.ceil(kernel.probability * EXACT_VISITS).astype(np.int64)

@@ -1,4 +1,4 @@
-"""Episodes drawn from a known model, one at a time or in bulk."""
+"""Draw episodes from a known model: in bulk for a run, and one at a time for the trials of any controller."""
 
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
@@ -17,22 +17,56 @@ from psrl_pyomo.mdp.playable import Controller, Playable, Portfolio
 from psrl_pyomo.mdp.problem import TableProblem
 from psrl_pyomo.mdp.space import Floats, Ints, Mask
 from psrl_pyomo.mdp.table_policies import Policy, StepPolicy, Tables
-from psrl_pyomo.playing.environment import AbortedEpisode, Journal, drawn_parts
-from psrl_pyomo.playing.live import LiveEnvironment
+from psrl_pyomo.playing.environment import Journal, drawn_parts
 
 LAYER = 16  # Random numbers come in runs of this many for each episode.
 RESOLUTION = 2.0**40  # Probabilities become whole numbers, so that one of 0 is never drawn.
 FEW_EPISODES = 24  # Below this, a Python loop beats array operations.
 MAX_LISTED = 2000  # A list is quicker to search than an array, but beyond this too slow to make for each policy.
 MAX_BATCH_STEPS = 1_000_000  # In one batch, to bound memory.
-
 BULK_SHARE = 0.2  # An arm with this share of a batch is simulated for all of it, and its own episodes are picked out.
 
 
-class Simulator:
-    """The random numbers of an episode depend on the seed and its number alone.
+class SimulatedEnvironment:
+    """Plays a run's tables, and portfolios of them, on the problem's own model."""
 
-    So batches of any size give the same run, and the episode's number is all the random state there is.
+    def __init__(self, problem: TableProblem, seed: int, step_limit: int) -> None:
+        simulator = Simulator if problem.task.horizon is None else HorizonSimulator
+        self._simulator, self._seed = simulator(problem, seed, step_limit), seed
+
+    def close(self) -> None:
+        pass
+
+    def keep(self, journal: Journal) -> None:
+        """Keep nothing, as an episode that was broken off plays the same again."""
+
+    def attend(self, needs: Needs) -> None:
+        """Change nothing, as every step is kept for the counts."""
+
+    def play(self, policy: Any, first: int, most: int) -> TableEpisodes:
+        if not isinstance(policy, Portfolio):
+            return self._simulator.play(policy, first, most)
+        drawn = drawn_parts(policy, self._seed, first, most, None)
+        arm = np.array([part.arm for part in policy.parts])[drawn]
+        batches = [one for at in np.unique(drawn) for one in self._own(policy.parts[at].policy, first, drawn == at)]
+        columns = ((one.episode, one.pair, one.target, one.cost) for one in batches)
+        episode, pair, target, cost = map(np.concatenate, zip(*columns, strict=True))
+        whole = replace(batches[0], size=len(arm), episode=episode, pair=pair, target=target, cost=cost, arm=arm)
+        return whole.only(np.argsort(episode, kind="stable"))
+
+    def _own(self, policy: Any, first: int, own: Mask) -> Iterator[TableEpisodes]:
+        at = 0
+        while (rest := own[at:]).any():
+            at += int(rest.argmax())
+            batch = self._simulator.play(policy, first + at, len(own) - at if own.mean() >= BULK_SHARE else 1)
+            yield replace(batch, episode=batch.episode + at).only(own[batch.episode + at])
+            at += batch.size
+
+
+class Simulator:
+    """Draws batches of episodes under a stationary policy.
+
+    An episode's random numbers depend on the seed and its number alone, so batches of any size give the same run.
     """
 
     def __init__(self, problem: TableProblem, seed: int, step_limit: int) -> None:
@@ -52,9 +86,6 @@ class Simulator:
         self._edges = np.zeros(len(entry) + 1, dtype=np.int64)
         self._edge_list: Sequence[int] = []
         self._policy: Policy | None = None
-
-    def close(self) -> None:
-        pass
 
     def _draws(self, episode: int, layer: int, episodes: int) -> Floats:
         self._bits_state["state"]["counter"][:2] = episode * (LAYER // 4), layer
@@ -77,7 +108,7 @@ class Simulator:
         return TableEpisodes(most, self._task, episode, self._pair[entry], self._target[entry], self._cost[entry])
 
     def _walk(self, episode: int, node: int, drawn: int) -> list[int]:
-        """The entries that one episode takes from a node on. Draw 0 picks the start, and draw t step t."""
+        """List the entries that one episode takes from a node on. Draw 0 picks the start, and draw t step t."""
         (start, first, arrival), edges, taken = self._lists, self._edge_list, []
         while drawn <= self._step_limit:
             for draw in self._draws(episode, drawn // LAYER, 1)[0, drawn % LAYER :].tolist():
@@ -140,9 +171,6 @@ class HorizonSimulator:
         unrolled = Unrolled(self._problem.task)
         return unrolled, Simulator(unrolled.problem(self._problem), self._seed, self._step_limit)
 
-    def close(self) -> None:
-        pass
-
     def play(self, policy: Tables, first: int, most: int) -> TableEpisodes:
         if isinstance(policy, StepPolicy):
             unrolled, simulator = self._unrolled
@@ -156,7 +184,7 @@ class HorizonSimulator:
         return batch.only(order[batch.steps_before()[order] < self._horizon])
 
 
-class ModelEnvironment:
+class SimulatedTrials:
     draws = None  # They all come from the seed.
 
     def __init__(self, problem: TableProblem, step_limit: int) -> None:
@@ -167,9 +195,6 @@ class ModelEnvironment:
         self._kernel, self._moves = kernel, dict[int, _Draw]()
 
     def close(self) -> None:
-        pass
-
-    def skip(self, seed: int) -> None:
         pass
 
     def _move(self, pair: int) -> "_Draw":
@@ -202,52 +227,3 @@ class _Draw:
 
     def __call__(self, random: np.random.Generator) -> int:
         return self._states[bisect_right(self._edges, random.random() * self._edges[-1], hi=len(self._edges) - 1)]
-
-
-TableEnvironment = Simulator | HorizonSimulator | LiveEnvironment
-
-
-class Mixing:
-    """`in_bulk` is for a simulator, whose episodes can be played for nothing and thrown away."""
-
-    def __init__(self, inner: TableEnvironment, seed: int, *, in_bulk: bool) -> None:
-        self._inner, self._seed, self._in_bulk = inner, seed, in_bulk
-        self._journal: Journal | None = None
-
-    def close(self) -> None:
-        self._inner.close()
-
-    def keep(self, journal: Journal) -> None:
-        if isinstance(self._inner, LiveEnvironment):
-            self._journal = journal
-            self._inner.keep(journal)
-
-    def attend(self, needs: Needs) -> None:
-        """Every step is kept, as it goes into the counts."""
-
-    def play(self, policy: Any, first: int, most: int) -> TableEpisodes:
-        if not isinstance(policy, Portfolio):
-            return self._inner.play(policy, first, most)
-        drawn = drawn_parts(policy, self._seed, first, most if self._in_bulk else 1, self._journal)
-        arm = np.array([part.arm for part in policy.parts])[drawn]
-        if self._journal is not None:
-            self._journal.arm = policy.names[arm[0]]
-        batches: list[TableEpisodes] = []
-        try:
-            for at in np.unique(drawn):
-                batches += self._own(policy.parts[at].policy, first, drawn == at)
-        except AbortedEpisode as error:
-            error.batch = replace(error.batch, arm=arm)
-            raise
-        columns = ((one.episode, one.pair, one.target, one.cost) for one in batches)
-        episode, pair, target, cost = map(np.concatenate, zip(*columns, strict=True))
-        whole = replace(batches[0], size=len(arm), episode=episode, pair=pair, target=target, cost=cost, arm=arm)
-        return whole.only(np.argsort(episode, kind="stable"))
-
-    def _own(self, policy: Any, first: int, own: Mask) -> Iterator[TableEpisodes]:
-        at = 0
-        while (rest := own[at:]).any():
-            at += int(rest.argmax())
-            batch = self._inner.play(policy, first + at, len(own) - at if own.mean() >= BULK_SHARE else 1)
-            yield replace(batch, episode=batch.episode + at).only(own[batch.episode + at])
-            at += batch.size

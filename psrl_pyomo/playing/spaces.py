@@ -1,6 +1,5 @@
-"""Making a Gymnasium environment, and naming what it shows in a problem's terms."""
+"""List, name, describe and test the values of an environment's observation and action spaces."""
 
-import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
@@ -23,7 +22,6 @@ from psrl_pyomo.playing.wrappers import package_versions
 
 MAX_MEMBERS = 1_000_000
 
-
 ACTION_LEVELS = {1: 5, 2: 3, 3: 3}  # Along each dimension of a Box of actions.
 MAX_READING = 1e30  # Single precision ends soon after.
 MAX_ACTIONS = 32  # Beyond this a model over cells is too large to solve often.
@@ -31,81 +29,8 @@ SHORT = 32  # Up to this many numbers, plain Python tests them sooner than NumPy
 NUMBERED = {"shape": [], "low": [0], "high": [math.inf], "dtype": "int64"}  # The actions of a table.
 
 
-def members(space: Any, role: str) -> list[Any]:
-    """Every value of a discrete space."""
-    from gymnasium import spaces
-
-    parts: Sequence[Sequence[Any]]
-    if isinstance(space, spaces.Discrete):
-        parts = [range(int(space.start), int(space.start + space.n))]
-    elif isinstance(space, spaces.MultiDiscrete):
-        parts = [range(low, low + n) for low, n in zip(space.start.flat, space.nvec.flat, strict=True)]
-    elif isinstance(space, spaces.MultiBinary):
-        parts = [range(2)] * math.prod(space.shape)
-    elif isinstance(space, spaces.Tuple):
-        parts = [members(part, role) for part in space.spaces]
-    elif isinstance(space, spaces.Dict):
-        parts = [members(part, role) for part in space.spaces.values()]
-    elif isinstance(space, spaces.Box) and space.dtype.kind in "iub" and space.is_bounded():
-        parts = [range(int(low), int(high) + 1) for low, high in zip(space.low.flat, space.high.flat, strict=True)]
-    else:
-        raise InputError(
-            f"the {role} space {space} is not discrete. Learn on it with the portfolio learner, or bin it."
-        )
-    if math.prod(part.stop - part.start if isinstance(part, range) else len(part) for part in parts) > MAX_MEMBERS:
-        raise InputError(f"the {role} space has over {MAX_MEMBERS:,} values, which is the limit. Merge some.")
-    if isinstance(space, spaces.Discrete):
-        return list(parts[0])
-    values = itertools.product(*parts)
-    if isinstance(space, spaces.Tuple):
-        return list(values)
-    if isinstance(space, spaces.Dict):
-        return [dict(zip(space.spaces, value, strict=True)) for value in values]
-    return [np.array(value, dtype=space.dtype).reshape(space.shape) for value in values]
-
-
-def value_name(value: Any) -> str:
-    """`3` for a number, and `14_10_0` for several. A dict's values go in the order of their keys."""
-    value = [value[key] for key in sorted(value, key=str)] if isinstance(value, Mapping) else value
-    if isinstance(value, tuple | list) or np.ndim(value):
-        return "_".join(map(value_name, value))
-    return str(int(value))
-
-
-def space_document(space: Any) -> dict[str, Any]:
-    """In the form of `portable.interface`."""
-    from gymnasium import spaces
-
-    if isinstance(space, spaces.Dict):
-        return {"parts": {str(key): space_document(part) for key, part in space.spaces.items()}}
-    if isinstance(space, spaces.Tuple):
-        return {"parts": list(map(space_document, space.spaces))}
-    if isinstance(space, spaces.Box):
-        ends: Any = space.low, space.high
-    elif isinstance(space, spaces.Discrete):
-        ends = space.start, space.start + space.n - 1
-    elif isinstance(space, spaces.MultiDiscrete):
-        ends = space.start, space.start + space.nvec - 1
-    elif isinstance(space, spaces.MultiBinary):
-        ends = 0, 1
-    else:
-        return {}
-    low, high = map(_listed_end, ends)
-    return {"shape": list(space.shape or ()), "low": low, "high": high, "dtype": str(space.dtype)}
-
-
-def _listed_end(end: Any) -> list[Any]:
-    """One number stands for all, if they are equal."""
-    values = np.ravel(end).tolist()
-    return values[:1] if np.min(end) == np.max(end) else values
-
-
-def _spaces(env: Any) -> dict[str, Any]:
-    return {"observations": space_document(env.observation_space), "actions": space_document(env.action_space)}
-
-
 def with_interface(problem: Problem) -> Problem:
-    """Its environment is made only if a controller needs to know its spaces."""
+    """Let a problem describe its spaces. The environment is made only if a controller asks."""
 
     @cache
     def interface() -> Mapping[str, Any]:
@@ -148,8 +73,81 @@ def describe_system(problem: Problem, unsafe: FunctionPolicy | None) -> System:
     )
 
 
+def members(space: Any, role: str) -> list[Any]:
+    """List every value of a discrete space."""
+    from gymnasium import spaces
+
+    parts: Sequence[Sequence[Any]]
+    if isinstance(space, spaces.Discrete):
+        parts = [range(int(space.start), int(space.start + space.n))]
+    elif isinstance(space, spaces.MultiDiscrete):
+        parts = [range(low, low + n) for low, n in zip(space.start.flat, space.nvec.flat, strict=True)]
+    elif isinstance(space, spaces.MultiBinary):
+        parts = [range(2)] * math.prod(space.shape)
+    elif isinstance(space, spaces.Tuple):
+        parts = [members(part, role) for part in space.spaces]
+    elif isinstance(space, spaces.Dict):
+        parts = [members(part, role) for part in space.spaces.values()]
+    elif isinstance(space, spaces.Box) and space.dtype.kind in "iub" and space.is_bounded():
+        parts = [range(int(low), int(high) + 1) for low, high in zip(space.low.flat, space.high.flat, strict=True)]
+    else:
+        raise InputError(
+            f"the {role} space {space} is not discrete. Learn on it with the portfolio learner, or bin it."
+        )
+    if math.prod(part.stop - part.start if isinstance(part, range) else len(part) for part in parts) > MAX_MEMBERS:
+        raise InputError(f"the {role} space has over {MAX_MEMBERS:,} values, which is the limit. Merge some.")
+    if isinstance(space, spaces.Discrete):
+        return list(parts[0])
+    values = product(*parts)
+    if isinstance(space, spaces.Tuple):
+        return list(values)
+    if isinstance(space, spaces.Dict):
+        return [dict(zip(space.spaces, value, strict=True)) for value in values]
+    return [np.array(value, dtype=space.dtype).reshape(space.shape) for value in values]
+
+
+def value_name(value: Any) -> str:
+    """Name a value: `3` for a number, and `14_10_0` for several. A dict's values go in the order of their keys."""
+    value = [value[key] for key in sorted(value, key=str)] if isinstance(value, Mapping) else value
+    if isinstance(value, tuple | list) or np.ndim(value):
+        return "_".join(map(value_name, value))
+    return str(int(value))
+
+
+def space_document(space: Any) -> dict[str, Any]:
+    """Describe a space in the form of `portable.interface`."""
+    from gymnasium import spaces
+
+    if isinstance(space, spaces.Dict):
+        return {"parts": {str(key): space_document(part) for key, part in space.spaces.items()}}
+    if isinstance(space, spaces.Tuple):
+        return {"parts": list(map(space_document, space.spaces))}
+    if isinstance(space, spaces.Box):
+        ends: Any = space.low, space.high
+    elif isinstance(space, spaces.Discrete):
+        ends = space.start, space.start + space.n - 1
+    elif isinstance(space, spaces.MultiDiscrete):
+        ends = space.start, space.start + space.nvec - 1
+    elif isinstance(space, spaces.MultiBinary):
+        ends = 0, 1
+    else:
+        return {}
+    low, high = map(_listed_end, ends)
+    return {"shape": list(space.shape or ()), "low": low, "high": high, "dtype": str(space.dtype)}
+
+
+def _listed_end(end: Any) -> list[Any]:
+    """List a space's lower or upper ends, or just one if all are equal."""
+    values = np.ravel(end).tolist()
+    return values[:1] if np.min(end) == np.max(end) else values
+
+
+def _spaces(env: Any) -> dict[str, Any]:
+    return {"observations": space_document(env.observation_space), "actions": space_document(env.action_space)}
+
+
 def _corners(space: Any) -> tuple[Floats | None, Floats | None]:
-    """Of a Box, or of a Tuple of numbers laid end to end."""
+    """Give the lower and upper corners of a Box, or of a Tuple of numbers laid end to end."""
     from gymnasium.spaces import Box, Tuple
 
     parts = list(map(space_document, space.spaces if isinstance(space, Tuple) else [space]))
@@ -162,7 +160,7 @@ def _corners(space: Any) -> tuple[Floats | None, Floats | None]:
 
 
 def listed_actions(space: Any) -> list[Any] | None:
-    """Every action, or a grid over a bounded Box. None if they are too many."""
+    """List every action, or a grid over a bounded Box. None if they are too many."""
     from gymnasium.spaces import Box
 
     if not isinstance(space, Box):
@@ -203,9 +201,8 @@ def action_test(space: Any) -> Callable[[Any], bool]:
     def is_in_uneven_box(action: Any) -> bool:
         try:
             values = action.tolist()
-            return (len(values) == size and all(map(le, lows, values)) and all(map(le, values, highs))) or in_full(
-                action
-            )
+            fits = len(values) == size and all(map(le, lows, values)) and all(map(le, values, highs))
+            return fits or in_full(action)
         except (AttributeError, TypeError):
             return in_full(action)
 
@@ -217,7 +214,7 @@ def action_test(space: Any) -> Callable[[Any], bool]:
 
 
 def observation_test(space: Any) -> Callable[[Any], bool]:
-    """Its shape, and that it is finite. Many environments stray outside their bounds, which does no harm."""
+    """Make a test of shape and finiteness. Many environments stray outside their bounds, which does no harm."""
     from gymnasium.spaces import Box, Dict, Tuple
 
     if isinstance(space, Dict | Tuple):

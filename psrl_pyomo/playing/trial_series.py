@@ -1,6 +1,5 @@
-"""A series of trials: hand out blocks of episodes, count them in order, and stop once the question is settled."""
+"""Count a series of trials in order until the question is settled, make its certificate, and keep it in a folder."""
 
-import json
 import math
 import time
 from collections import Counter
@@ -13,15 +12,24 @@ import numpy as np
 
 from psrl_pyomo.errors import ContradictionError, InputError, logger
 from psrl_pyomo.files import migrations
-from psrl_pyomo.files.documents import read_stored, reporting_damage, require_checksum
-from psrl_pyomo.files.functions import fingerprint, is_python_only, problem_sources
+from psrl_pyomo.files.functions import fingerprint, is_python_only
 from psrl_pyomo.files.matching import refutation
-from psrl_pyomo.files.run_folder import CERTIFICATE, POLICY, SETTINGS, SUMMARY, TRIALS, refuse_used
+from psrl_pyomo.files.run_folder import (
+    CERTIFICATE,
+    POLICY,
+    SETTINGS,
+    SUMMARY,
+    TRIALS,
+    changed_keys,
+    read_checked,
+    resumes,
+    write_checked,
+)
 from psrl_pyomo.files.writing import certificate_document, problem_document
 from psrl_pyomo.mdp.episodes import Draws
 from psrl_pyomo.mdp.means import RunningMean
-from psrl_pyomo.mdp.task import SystemTask, TableTask, Task
-from psrl_pyomo.playing.binding import described_environment
+from psrl_pyomo.mdp.task import TableTask, Task
+from psrl_pyomo.playing.binding import system_of, with_origin
 from psrl_pyomo.playing.draws import ResetSeeds
 from psrl_pyomo.playing.trial_workers import OWN_GENERATOR, SAMPLE, NextBlock, unseeded
 from psrl_pyomo.playing.trials import UNSAFE, Block, Outcome, Rules, Subject
@@ -30,13 +38,12 @@ from psrl_pyomo.proofs.assumptions import VOUCHED, time_limit_assumption
 from psrl_pyomo.proofs.certificate import Certificate, Provenance
 from psrl_pyomo.proofs.registry import verify_certificate
 from psrl_pyomo.proofs.trials import Stop, TrialCount, TrialsCertificate, in_order
-from psrl_pyomo.storage import finite, write_json, write_text
-from psrl_pyomo.strict import FORMAT, with_checksum
+from psrl_pyomo.storage import finite, write_json
+from psrl_pyomo.strict import FORMAT
 
 BLOCK_SECONDS, MAX_BLOCK = 0.5, 4096
 MAX_LISTED = 1000
 NO_DRAWS = "No randomness was seen in the environment or the policy, so every episode may have been the same one."
-
 SAMPLED = "`predict` is called with deterministic=False, its default. The bound is not about its deterministic actions."
 FROM_PYTHON = "The policy was given from Python, so no file pins down its code or its weights."
 UNJUDGED = (
@@ -55,15 +62,15 @@ class Failure:
 
 
 class Series:
-    """`live` says that an environment is played, which may start elsewhere than the problem says."""
+    """The trials so far. If `live`, an environment is played, which may start elsewhere than the problem says."""
 
     def __init__(self, task: Task, rules: Rules, live: bool, assumed: Collection[str]) -> None:
         self.task, self.count, self.cost = task, TrialCount(task), RunningMean()
         self.failures: list[Failure] = []
         self.notes, self.waived = set[str](), set[str]()
         self.endings, self.reads = Counter[str](), dict[str, str]()
-        self.sample: dict[int, str] = {}  # The marks of the counted episodes that have the least seeds.
-        self._rigs, self._is_fresh = set[str](), False
+        self.sample: dict[int, str] = {}  # The digests of the counted episodes that have the least seeds.
+        self._players, self._is_fresh = set[str](), False
         self.truncated_at: int | None = None  # The fewest steps after which the environment truncated an episode.
         self._seeds, self._assumed = ResetSeeds(rules.seed), assumed
         self._starts = StartWatch(task) if live and isinstance(task, TableTask) else None
@@ -77,12 +84,12 @@ class Series:
         is_seeded = self._is_fresh and VOUCHED["independent"] not in self.notes
         return is_seeded or "sittings" in self._assumed
 
-    def join(self, rig: str) -> None:
+    def join(self, player: str) -> None:
         """Take episodes from a process, which must not repeat those of any other."""
-        self._rigs.add(rig)
-        if len(self._rigs) > 1 and "sittings" in self._assumed:
+        self._players.add(player)
+        if len(self._players) > 1 and "sittings" in self._assumed:
             self.notes.add(VOUCHED["sittings"])
-        elif len(self._rigs) > 1 and not self.may_share():
+        elif len(self._players) > 1 and not self.may_share():
             raise InputError(
                 "a new process might repeat the episodes so far, as their seeds are not seen to drive the environment. "
                 'Start again, in one sitting. If each process does draw afresh, say `assume="sittings"`.'
@@ -124,8 +131,8 @@ class Series:
         if block.draws is Draws.OWN and VOUCHED["independent"] not in self.notes:
             raise unseeded(OWN_GENERATOR)
         self._is_fresh |= block.draws is Draws.FRESH
-        if block.rig is not None:
-            self.join(block.rig)
+        if block.player is not None:
+            self.join(block.player)
 
     def _add(self, outcomes: list[Outcome]) -> None:
         names, first = list(self.count.limits), self.count.episodes
@@ -137,9 +144,9 @@ class Series:
         for at in failed_places[: MAX_LISTED - len(self.failures)]:
             cause = outcomes[at].cause or f"it ended in the states of {names[hit[at].argmax()]!r}"
             self.failures.append(Failure(first + at + 1, self._seeds(first + at), cause))
-        marks = {self._seeds(first + at): one.mark for at, one in enumerate(outcomes) if one.mark is not None}
-        self.sample = dict(sorted((self.sample | marks).items())[:SAMPLE])
-        if not isinstance(self.task, TableTask):
+        digests = {self._seeds(first + at): one.digest for at, one in enumerate(outcomes) if one.digest is not None}
+        self.sample = dict(sorted((self.sample | digests).items())[:SAMPLE])
+        if self.task.listed is None:
             self.endings.update(one.ending for one in outcomes)
         for one in outcomes:
             if one.cost is not None:
@@ -171,7 +178,7 @@ class Series:
             "endings": self.endings,
             "reads": self.reads,
             "sample": list(self.sample.items()),
-            "rigs": sorted(self._rigs),
+            "rigs": sorted(self._players),
             "is_fresh": self._is_fresh,
             "starts": self._starts.state() if self._starts else None,
         }
@@ -182,7 +189,7 @@ class Series:
         self.truncated_at = state["truncated_at"]
         self.notes, self.waived = set(state["notes"]), set(state["waived"])
         self.endings, self.reads, self.sample = Counter(state["endings"]), state["reads"], dict(state["sample"])
-        self._rigs, self._is_fresh = set(state["rigs"]), state["is_fresh"]
+        self._players, self._is_fresh = set(state["rigs"]), state["is_fresh"]
         if self._starts is not None and state["starts"]:
             self._starts.restore(state["starts"])
 
@@ -203,8 +210,8 @@ def certificate_or_reason(series: Series, subject: Subject, seed: int, live: boo
     if count.stop is not Stop.PROVED:
         return _reason(series)
     notes = sorted(series.notes) + [NO_DRAWS] * (not series.varies)
-    if isinstance(task, SystemTask) and task.horizon is None and task.system is not None:
-        steps = min(filter(None, [task.system.time_limit, series.truncated_at]), default=None)
+    if task.horizon is None and (system := system_of(problem)) is not None:
+        steps = min(filter(None, [system.time_limit, series.truncated_at]), default=None)
         if steps:
             notes.append(time_limit_assumption(steps))
         if steps and steps < (problem.environment or {}).get("time_limit", 0):
@@ -214,12 +221,12 @@ def certificate_or_reason(series: Series, subject: Subject, seed: int, live: boo
     provenance = Provenance(
         waived=tuple(series.waived),
         notes=tuple(notes),
-        environment=described_environment(problem) if live else None,
-        sources=problem_sources(problem),
         reads=series.reads | subject.reads,
         endings=dict(series.endings),
-        versions=task.system.versions if isinstance(task, SystemTask) and task.system else {},
     )
+    provenance = with_origin(provenance, problem)
+    if not live:
+        provenance = replace(provenance, environment=None)
     bound, *further = count.bounds()
     found = TrialsCertificate.of(
         task,
@@ -252,16 +259,11 @@ def _reason(series: Series) -> str:
 
 
 def stored_series(folder: Path) -> dict[str, Any] | None:
-    if not (folder / TRIALS).exists():
-        return None
-    stored = read_stored(folder / TRIALS, migrations.trials)
-    with reporting_damage(folder / TRIALS):
-        require_checksum(stored)
-    return stored
+    return read_checked(folder / TRIALS, migrations.trials) if (folder / TRIALS).exists() else None
 
 
 class TrialsFolder:
-    """`settings` are those that a series takes from its folder when it goes on."""
+    """Saves and resumes a series. `settings` are those that it takes from its folder when it goes on."""
 
     def __init__(self, path: Path, subject: Subject, rules: Rules, settings: dict[str, Any]) -> None:
         self._path, self._subject, self._settings = path, subject, settings
@@ -278,8 +280,9 @@ class TrialsFolder:
         path = self._path
         if (path / SETTINGS).exists():
             raise InputError(f"{path}: holds a run of `learn`. Choose another `out=`.")
-        if resume and (stored := stored_series(path)) is not None:
-            if changed := [key for key, value in self._identity.items() if stored["identity"][key] != value]:
+        if resumes(path, TRIALS, resume, overwrite):
+            stored = read_checked(path / TRIALS, migrations.trials)
+            if changed := changed_keys(stored["identity"], self._identity):
                 raise InputError(f"{path}: its episodes were played with another {changed[0]}. Choose another `out=`.")
             if stored["contradiction"]:
                 raise InputError(f"{path}: these trials have stopped for good: {stored['contradiction']}")
@@ -288,14 +291,12 @@ class TrialsFolder:
                     "no file pins code that is given from Python, so its trials cannot go on. Name it as FILE.py:NAME."
                 )
             series.restore(stored["series"])
-        elif not overwrite:
-            refuse_used(path, TRIALS)
 
     def save(self, series: Series, contradiction: str | None = None) -> None:
         for name in (CERTIFICATE, SUMMARY, POLICY):  # They are of an earlier series, or an earlier sitting.
             (self._path / name).unlink(missing_ok=True)
         stored = {"format": FORMAT, "identity": self._identity, **self._settings, "contradiction": contradiction}
-        write_text(self._path / TRIALS, json.dumps(with_checksum(stored | {"series": series.state()})))
+        write_checked(self._path / TRIALS, stored | {"series": series.state()}, allow_nan=True)
 
     def finish(self, summary: dict[str, Any], certificate: Certificate | None) -> None:
         write_json(self._path / POLICY, self._subject.policy.document())

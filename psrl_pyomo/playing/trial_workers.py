@@ -1,4 +1,4 @@
-"""Where a series' episodes are played: in this process, or in a pool's."""
+"""Play trials in this process or in a pool's, and check in a fresh process that they follow from their seeds."""
 
 import faulthandler
 import os
@@ -32,7 +32,7 @@ LOADING_SECONDS = 300.0
 DIED = "its process died"
 NextBlock = Callable[[], tuple[int, int] | None]  # The first episode's number and the size, while any are left.
 
-_rigs: dict[str, Rig] = {}  # In a worker, by `Remote.key`.
+_players: dict[str, Rig] = {}  # In a worker, by `Remote.key`.
 _scratch: list[tempfile.TemporaryDirectory] = []
 
 SAMPLE, MAKINGS, REPEATS = 12, 3, 6
@@ -43,12 +43,12 @@ REMADE = (
     "the environment or the policy is another each time that it is made, as with a layout or weights that are drawn "
     "at random. A bound on one says nothing of the next. Fix that draw with a seed, or make it in `reset`."
 )
-Sample = Mapping[int, str]  # By seed, the mark of its episode.
+Sample = Mapping[int, str]  # By seed, the digest of its episode.
 
 
 @dataclass(frozen=True)
 class Remote:
-    """All that a worker needs to make a rig. `contents` are the user's files, for one with no shared disk."""
+    """All that a worker needs to make a player. `contents` are the user's files, for one with no shared disk."""
 
     key: str
     description: dict[str, Any]
@@ -69,17 +69,17 @@ class Remote:
         return cls(uuid4().hex, problem_description(problem), policy, sources, subject.reads, rules, contents or None)
 
     def run(self, method: Callable[..., Any], *arguments: Any) -> Any:
-        """In a worker: call a method of the rig, which the first call makes."""
+        """In a worker: call a method of the player, which the first call makes."""
         with Warnings():  # The parent has loaded the same, and shown them.
             try:
-                if self.key not in _rigs:
-                    _deadman.allow(LOADING_SECONDS)
-                    _rigs[self.key] = self._rig()
-                return method(_rigs[self.key], *arguments)
+                if self.key not in _players:
+                    _watchdog.allow(LOADING_SECONDS)
+                    _players[self.key] = self._player()
+                return method(_players[self.key], *arguments)
             finally:
-                _deadman.cancel()
+                _watchdog.cancel()
 
-    def _rig(self) -> Rig:
+    def _player(self) -> Rig:
         try:
             problem = described_problem(self._unpacked() if self.contents else self.description)
             changed = [name for name, now in problem_sources(problem).items() if self.sources.get(name) != now]
@@ -88,7 +88,7 @@ class Remote:
             return Rig(
                 load_subject(problem, self.policy),
                 self.rules,
-                lambda loading: _deadman.allow(LOADING_SECONDS if loading else self.rules.timeout),
+                lambda loading: _watchdog.allow(LOADING_SECONDS if loading else self.rules.timeout),
             )
         except ContradictionError:
             raise
@@ -111,7 +111,7 @@ class Remote:
         return self.description | {"folder": str(folder), "source": source, "path": []}
 
 
-class _Deadman:
+class _Watchdog:
     """Ends a worker unless it is told in time that a further episode begins, even if that is in compiled code."""
 
     def __init__(self) -> None:
@@ -131,12 +131,12 @@ class _Deadman:
         return os.open(os.devnull, os.O_WRONLY)
 
 
-_deadman = _Deadman()
+_watchdog = _Watchdog()
 
 
-def blocks_here(rig: Rig, next_block: NextBlock) -> Iterator[Block]:
+def blocks_here(player: Rig, next_block: NextBlock) -> Iterator[Block]:
     while (block := next_block()) is not None:
-        yield rig.block(*block)
+        yield player.block(*block)
 
 
 def blocks_in(
@@ -180,7 +180,7 @@ def unseeded(cause: str) -> InputError:
 
 
 class Repeater:
-    """Its process starts at once, so as to be ready when the episodes are."""
+    """Plays a sample of the counted episodes again. Its process starts at once, to be ready when they are."""
 
     def __init__(self, subject: Subject, rules: Rules, assumed: Collection[str]) -> None:
         self._subject, self._rules, self._vouched = subject, rules, "independent" in assumed
@@ -195,7 +195,7 @@ class Repeater:
     def look_ahead(self, sample: Sample) -> None:
         """Begin the slow part of the check beside the series, and raise as soon as that has failed."""
         if self._pool is not None and self._early is None and len(sample) == SAMPLE:
-            self._early = self._pool.submit(partial(self._remote.run, _fault, sample, True))
+            self._early = self._pool.submit(partial(self._remote.run, _repeat_fault, sample, True))
         if self._early is not None and self._early.done() and not self._early.exception():
             self._refuse(self._early.result())
 
@@ -205,14 +205,14 @@ class Repeater:
 
     def _fault(self, sample: Sample) -> str | None:
         if self._pool is None:
-            with closing(Rig(self._subject, self._rules)) as rig:
-                return _fault(rig, sample, True)
+            with closing(Rig(self._subject, self._rules)) as player:
+                return _repeat_fault(player, sample, True)
         thorough = self._early is None or self._early.exception() is not None
         if self._early is not None and not thorough and (fault := self._early.result()):
             return fault
         for _ in range(2):
             with suppress(LostError):
-                return self._pool.submit(partial(self._remote.run, _fault, sample, thorough)).result()
+                return self._pool.submit(partial(self._remote.run, _repeat_fault, sample, thorough)).result()
         return UNREPEATABLE
 
     def _refuse(self, fault: str | None) -> None:
@@ -226,30 +226,30 @@ class Repeater:
             self._pool.close()
 
 
-def _fault(rig: Rig, sample: Sample, thorough: bool) -> str | None:
-    """If `thorough`, the first few each meet a new environment, and resets take the rest far into any list."""
-    others = ResetSeeds(rig.rules.seed + 1)
+def _repeat_fault(player: Rig, sample: Sample, thorough: bool) -> str | None:
+    """Say why the sample does not repeat. If `thorough`, remake the environment, and reset it far into any list."""
+    others = ResetSeeds(player.rules.seed + 1)
     for place, seed in enumerate(sorted(sample)):
         if thorough and 0 < place < MAKINGS:
-            rig.remake()
+            player.remake()
         end = time.process_time() + RESET_SECONDS, time.monotonic() + 10 * RESET_SECONDS
         for number in range(MOST_RESETS if thorough and place >= MAKINGS - 1 else 0):
-            if not rig.skip(others(number)) or time.process_time() > end[0] or time.monotonic() > end[1]:
+            if not player.skip(others(number)) or time.process_time() > end[0] or time.monotonic() > end[1]:
                 break
-        if rig.mark(seed) != sample[seed]:
-            return REMADE if _differs_by_making(rig, seed) else UNREPEATABLE
+        if player.digest(seed) != sample[seed]:
+            return REMADE if _differs_by_making(player, seed) else UNREPEATABLE
     return None
 
 
-def _differs_by_making(rig: Rig, seed: int) -> bool:
+def _differs_by_making(player: Rig, seed: int) -> bool:
     """Say whether each environment that is made agrees with itself, but not with the others."""
-    marks: set[Any] = set()
+    digests: set[Any] = set()
     for _ in range(MAKINGS + 1):
-        rig.remake()
-        if len(own := {rig.mark(seed) for _ in range(REPEATS)}) > 1:
+        player.remake()
+        if len(own := {player.digest(seed) for _ in range(REPEATS)}) > 1:
             return False
-        marks |= own
-    return len(marks) > 1
+        digests |= own
+    return len(digests) > 1
 
 
 def require_repeatable(
@@ -259,8 +259,8 @@ def require_repeatable(
     with generators_restored():
         subject = Subject(problem, policy, {}, "")
         with closing(Repeater(subject, rules, assumed)) as repeater:
-            rig, seeds = Rig(subject, rules, environment=environment), map(ResetSeeds(rules.seed), range(SAMPLE))
-            sample = {seed: mark for seed in seeds if (mark := rig.mark(seed)) is not None}
-            if rig.draws is Draws.OWN and "independent" not in assumed:
+            player, seeds = Rig(subject, rules, environment=environment), map(ResetSeeds(rules.seed), range(SAMPLE))
+            sample = {seed: digest for seed in seeds if (digest := player.digest(seed)) is not None}
+            if player.draws is Draws.OWN and "independent" not in assumed:
                 raise unseeded(OWN_GENERATOR)
             repeater.check(sample)

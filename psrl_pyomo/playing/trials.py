@@ -1,9 +1,10 @@
-"""One environment and one policy, in this process, that play an episode for any seed."""
+"""Load a policy with the hashes of all that it rests on, and play its trials, one for any seed, in this process."""
 
 import hashlib
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, TypeGuard
 from uuid import uuid4
@@ -34,14 +35,14 @@ from psrl_pyomo.mdp.problem import Problem
 from psrl_pyomo.mdp.randomness import steer
 from psrl_pyomo.mdp.system_policies import FunctionPolicy, is_bare_function
 from psrl_pyomo.mdp.task import SystemTask
-from psrl_pyomo.playing.binding import bound_system
+from psrl_pyomo.playing.binding import bound_system, system_of
 from psrl_pyomo.playing.draws import ResetSeeds
-from psrl_pyomo.playing.environment import Clock, Overdue
-from psrl_pyomo.playing.live import LiveEnvironment, SystemEnvironment
-from psrl_pyomo.playing.simulator import ModelEnvironment
+from psrl_pyomo.playing.environment import FAULTS, Clock
+from psrl_pyomo.playing.live import SystemEnvironment, TableEnvironment
+from psrl_pyomo.playing.simulator import SimulatedTrials
 
 UNSAFE = "unsafe"
-MARKED = 48  # Episode n is marked with the chance MARKED / n, so that the least seeds of any series have marks.
+DIGESTED = 48  # Episode n gets a digest with the chance DIGESTED / n, so the least seeds of any series have one.
 WATCHED = 4  # The files that this many first episodes open are pinned.
 
 
@@ -58,7 +59,7 @@ class Rules:
 
 
 class Outcome(NamedTuple):
-    """`cause` is None unless it failed. `hits` says if it was unsafe, and then if it broke each further limit."""
+    """How a trial went. `cause` says why it failed, and `hits` if it was unsafe and broke each further limit."""
 
     cause: str | None
     hits: list[bool] | None = None  # None, as are the rest, if it raised or hung.
@@ -68,23 +69,23 @@ class Outcome(NamedTuple):
     start: int | None = None  # On a table.
     truncated_at: int | None = None  # On a system with no horizon: the steps after which it was ended.
     ending: str = "error"
-    mark: str | None = None  # A hash of its course, which must be the same if it is played again.
+    digest: str | None = None  # A hash of its course, which must be the same if it is played again.
 
 
 @dataclass(frozen=True)
 class Block:
-    """Episodes from one `rig`, with where its environment draws from, and the hash of each file that they opened."""
+    """Episodes from one `player`, with where its environment draws from, and the hash of each file that they opened."""
 
     first: int
     outcomes: list[Outcome]
-    rig: str | None = None
+    player: str | None = None
     draws: Draws | None = None
     reads: dict[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
 class Subject:
-    """`reads` has the hash of each file that `problem_sources` leaves out. `mark` stands for the policy's content."""
+    """A policy on trial. `mark` hashes its content, and `reads` each file that `problem_sources` leaves out."""
 
     problem: Problem
     policy: Playable
@@ -98,44 +99,44 @@ class Subject:
     @property
     def stays_here(self) -> bool:
         """Whether some of it was given from Python, and so cannot go to a worker."""
-        task, functions = self.problem.task, list(self.policy.functions)
-        if isinstance(task, SystemTask) and task.system and task.system.unsafe:
-            functions.append(task.system.unsafe)
+        system, functions = system_of(self.problem), list(self.policy.functions)
+        if system and system.unsafe:
+            functions.append(system.unsafe)
         return any(is_python_only(one.reference) for one in functions)
 
     def reloaded(self) -> Playable:
-        """A function's file is run again. Any other policy is data, or has no file."""
+        """Run a function's file again. Any other policy is data, or has no file."""
         if not _has_file(self.policy):
             return self.policy
         return _load(self.problem, _unchanged_reference(self.problem, self.policy))[0]
 
 
 class Rig:
-    """`beat` is called before each episode, and before loading anew. `environment` is one that is in use already."""
+    """Plays a policy on one environment. It calls `heartbeat` before each episode, and before loading anew."""
 
     def __init__(
         self,
         subject: Subject,
         rules: Rules,
-        beat: Callable[[bool], None] = lambda loading: None,
+        heartbeat: Callable[[bool], None] = lambda loading: None,
         environment: SystemEnvironment | None = None,
     ) -> None:
-        self.subject, self.rules, self.policy, self._beat = subject, rules, subject.policy, beat
+        self.subject, self.rules, self.policy, self._heartbeat = subject, rules, subject.policy, heartbeat
         self._clock, self._unused = Clock(rules.timeout), np.random.default_rng(0)
         self._name, self._seeds = uuid4().hex, ResetSeeds(rules.seed)
         self._environment = environment or self._made()
 
-    def _made(self) -> SystemEnvironment | LiveEnvironment | ModelEnvironment:
+    def _made(self) -> SystemEnvironment | TableEnvironment | SimulatedTrials:
         problem, limit = self.subject.problem, self.rules.step_limit
-        if isinstance(problem.task, SystemTask):
-            return SystemEnvironment(problem, problem.task, 0, limit)
+        if problem.task.listed is None:
+            return SystemEnvironment(problem, 0, limit)
         if problem.environment is None or self.rules.simulate:
-            return ModelEnvironment(problem.tabular("a simulator"), limit)
-        return LiveEnvironment(problem.tabular("a table"), 0, limit)
+            return SimulatedTrials(problem.tabular("a simulator"), limit)
+        return TableEnvironment(problem.tabular("a table"), 0, limit)
 
     def remake(self) -> None:
         """Load the policy and make the environment anew, as another process would."""
-        self._beat(True)
+        self._heartbeat(True)
         self.close()
         steer([], int(np.random.default_rng().integers(2**32)))
         self.policy, self._environment = self.subject.reloaded(), self._made()
@@ -154,19 +155,21 @@ class Rig:
         with reading as opened, self._clock.listening():
             for number in range(first, first + size):
                 seed, looked_at = self._seeds(number), number < WATCHED or number == first + size - 1
-                outcomes.append(self._play(seed, seed * (number + 1) < MARKED * 2**32, looked_at))
+                outcomes.append(self._play(seed, seed * (number + 1) < DIGESTED * 2**32, looked_at))
         reads = {name_for(problem, path): file_hash(path) for path in sorted(opened)}
         return Block(first, outcomes, self._name, self.draws, reads)
 
-    def mark(self, seed: int) -> str | None:
+    def digest(self, seed: int) -> str | None:
         with self._clock.listening():
-            return self._play(seed, marked=True, looked_at=True).mark
+            return self._play(seed, digested=True, looked_at=True).digest
 
     def skip(self, seed: int) -> bool:
         """Begin an episode and leave it. Say whether that could be done."""
-        self._beat(False)
+        self._heartbeat(False)
+        if self._environment.draws is None:
+            return False
         with self._clock.listening():
-            return self._environment.draws is not None and self._timed(lambda: self._environment.skip(seed))[1] is None
+            return self._timed(partial(self._environment.skip, seed))[1] is None
 
     def trace(self, seed: int) -> tuple[Outcome, list[list[Any]]]:
         """Play an episode, and keep each step's observation and action."""
@@ -180,24 +183,24 @@ class Rig:
             result = self._clock.timed(work)
         except ContradictionError:
             raise
-        except (Exception, SystemExit, Overdue) as error:
+        except FAULTS as error:
             cause = str(error).rstrip(".") if isinstance(error, PsrlError) else describe_exception(error)
-            return None, self.rules.overdue if self._clock.rang else cause
-        return (None, self.rules.overdue) if self._clock.rang else (result, None)
+            return None, self.rules.overdue if self._clock.timed_out else cause
+        return (None, self.rules.overdue) if self._clock.timed_out else (result, None)
 
     def _play(
-        self, seed: int, marked: bool, looked_at: bool, wrap: Callable[[Controller], Controller] = lambda same: same
+        self, seed: int, digested: bool, looked_at: bool, wrap: Callable[[Controller], Controller] = lambda same: same
     ) -> Outcome:
         def trial() -> SystemEpisodes | TableEpisodes:
             steer(self.policy.generators, seed)
             controller = self.policy.start(own_stream(seed) if self.policy.draws else self._unused)
             return self._environment.trial(self.policy, wrap(controller), seed)
 
-        self._beat(False)
+        self._heartbeat(False)
         if self._environment.draws is not None:
             self._environment.draws.look_next = looked_at
         episode, cause = self._timed(trial)
-        return Outcome(cause) if episode is None else _outcome(episode, marked, self.rules.step_limit)
+        return Outcome(cause) if episode is None else _outcome(episode, digested, self.rules.step_limit)
 
 
 class _Traced(Controller):
@@ -211,28 +214,32 @@ class _Traced(Controller):
         return action
 
 
-def _outcome(episode: SystemEpisodes | TableEpisodes, marked: bool, step_limit: int) -> Outcome:
+def _outcome(episode: SystemEpisodes | TableEpisodes, digested: bool, step_limit: int) -> Outcome:
     hits, known, cost = episode.lone()
-    cause = UNSAFE if hits[0] else None if known else _why_cut(episode, step_limit)
+    horizon = episode.task.horizon
     if isinstance(episode, SystemEpisodes):
         [path] = episode.paths
-        steps = len(path.costs) if path.finished and not path.terminated and episode.task.horizon is None else None
-        mark = _mark([hits, cost, len(path.costs)], path.observations[0], path.last) if marked else None
-        return Outcome(cause, hits, known, cost, path.judged, None, steps, episode.endings()[0], mark)
-    start = int(episode.task.space.pair_state[episode.pair[0]])
-    mark = _mark([cost], episode.pair, episode.target) if marked else None
-    return Outcome(cause, hits, known, cost, True, start, mark=mark)
+        steps = len(path.costs)
+        truncated_at = steps if path.finished and not path.terminated and horizon is None else None
+        digest = _digest([hits, cost, steps], path.observations[0], path.last) if digested else None
+        outcome = Outcome(None, hits, known, cost, path.judged, None, truncated_at, episode.endings()[0], digest)
+    else:
+        steps, start = len(episode.pair), int(episode.task.space.pair_state[episode.pair[0]])
+        digest = _digest([cost], episode.pair, episode.target) if digested else None
+        outcome = Outcome(None, hits, known, cost, True, start, digest=digest)
+    if hits[0] or not known:
+        return outcome._replace(cause=UNSAFE if hits[0] else _why_cut(steps, step_limit, horizon))
+    return outcome
 
 
-def _why_cut(episode: SystemEpisodes | TableEpisodes, step_limit: int) -> str:
-    steps = len(episode.paths[0].costs if isinstance(episode, SystemEpisodes) else episode.pair)
+def _why_cut(steps: int, step_limit: int, horizon: int | None) -> str:
     if steps >= step_limit:
         return f"it was cut short at the step limit of {step_limit:,}. Set a `horizon`, or raise `step_limit=`"
-    end = "its end" if episode.task.horizon is None else f"the `horizon` of {episode.task.horizon:,}"
+    end = "its end" if horizon is None else f"the `horizon` of {horizon:,}"
     return f"it was cut short by a time limit at step {steps:,}, before {end}"
 
 
-def _mark(*values: Any) -> str:
+def _digest(*values: Any) -> str:
     """Hash values to six digits, as machines may differ in the last."""
     digest = hashlib.sha256()
     for value in values:
@@ -263,7 +270,7 @@ def load_subject(problem: Problem, policy: PolicyLike) -> Subject:
 
 
 def load_policy_and_files(problem: Problem, policy: PolicyLike) -> tuple[Playable, set[Path]]:
-    """With the files that its functions are in, import, or open as they load, such as weights."""
+    """Load a policy, with the files that its functions are in, import, or open as they load, such as weights."""
     if is_named(policy, "logged"):
         raise InputError("`logged` is the behaviour that wrote a log. Give the `log=`.")
     found = Given(policy) if is_named(policy, "baseline") else unwrap(policy)
@@ -318,7 +325,7 @@ def _rested_on(path: Path) -> set[Path]:
 
 
 def _load(problem: Problem, given: Any) -> tuple[Playable, set[Path]]:
-    """With the files that it opened, such as weights."""
+    """Load a policy, with the files that it opened, such as weights."""
     is_file = isinstance(given, str) and is_reference(given)
     files = _files_of(located_file(problem, given)) if is_file else []
     if isinstance(problem.task, SystemTask):  # A stored policy can load its functions only while that is unbound.

@@ -1,4 +1,4 @@
-"""Seeing what an environment did inside its wrappers, which may skip its steps or change its values."""
+"""See what an environment did inside its wrappers, which may skip its steps or change its values."""
 
 import sys
 from collections import ChainMap
@@ -30,69 +30,14 @@ from psrl_pyomo.playing.recorder import (
 
 WRAPPING = ("env", "venv", "envs", "slots")  # An environment that holds another by any other name may be the system.
 PLAIN = {bool, int, float, str, type(None), np.ndarray, np.random.Generator}
-_listeners: list["Inside"] = []
+_listeners: list["WrapperWatch"] = []
 SAY_JUDGE = (
     'Under `[environment]`, say `judge = "inner"` if it means the environment\'s own values, or `judge = "outer"` if '
     "it means those that the wrappers give."
 )
 
 
-def is_a_vector(env: Any) -> bool:
-    return hasattr(env, "num_envs") and any(
-        hasattr(env, name) for name in ("single_action_space", "step_async", "reset_infos")
-    )
-
-
-def _held(env: Any) -> Iterator[tuple[str, Any]]:
-    """Yield each environment that another holds, by the attribute's name."""
-    for name, held in getattr(env, "__dict__", {}).items():
-        if type(held) in PLAIN:
-            continue
-        envs = held if isinstance(held, list | tuple) else list(held.values())[:1000] if type(held) is dict else [held]
-        if envs and _is_layer(name, envs[0]):
-            envs = envs[:1] if "slots" in getattr(envs[0], "__dict__", {}) else envs
-            yield from ((name, one) for one in envs if one is not env and _is_layer(name, one))
-
-
-def _is_layer(name: str, item: Any) -> bool:
-    """A controller or a physics engine may have `step` and `reset` too."""
-    has_methods = callable(getattr(type(item), "step", None)) and callable(getattr(type(item), "reset", None))
-    return has_methods and (name in WRAPPING or hasattr(item, "action_space"))
-
-
-def _walk(env: Any) -> Iterator[tuple[Any, bool]]:
-    """Yield an environment and all within it, outermost first, each with whether it is a wrapper."""
-    found, seen = [env], {id(env)}
-    for layer in found:
-        held = list(_held(layer))
-        found += (inner := list({id(one): one for _, one in held if id(one) not in seen}.values()))
-        seen.update(map(id, inner))
-        yield layer, any(name in WRAPPING for name, _ in held)
-
-
-def layers(env: Any) -> list[Any]:
-    """List an environment and all within it, outermost first."""
-    return [layer for layer, _ in _walk(env)]
-
-
-def package_versions(env: Any) -> dict[str, str]:
-    """Give the version of each package that defines a layer, or that such a layer's module imports."""
-    names = {"gymnasium", "numpy"}
-    for kind in {kind for layer in layers(env) for kind in type(layer).__mro__}:
-        for value in [
-            sys.modules.get(kind.__module__),
-            *getattr(sys.modules.get(kind.__module__), "__dict__", {}).values(),
-        ]:
-            name = value.__name__ if isinstance(value, ModuleType) else getattr(value, "__dict__", {}).get("__module__")
-            names.add(str(name).partition(".")[0])
-    versions = {}
-    for name in sorted(names - {*sys.stdlib_module_names, "psrl_pyomo", "None"}):
-        with suppress(PackageNotFoundError, ValueError):
-            versions[name] = version(name)
-    return versions
-
-
-class Heard(NamedTuple):
+class InnerStep(NamedTuple):
     """A step that was taken inside. `infos` has its own, and then those of the wrappers that passed it on alone."""
 
     layer: int
@@ -111,13 +56,13 @@ class Heard(NamedTuple):
         return is_same and agree and reward == float(self.reward) and terminated == bool(self.terminated)
 
 
-class Inside:
+class WrapperWatch:
     """Listens to each layer under the outermost. They are looked for after every `reset`, which may replace them."""
 
     def __init__(self, env: Any, judge: str | None) -> None:
         self._env, self._judge = env, judge
         self._layers: dict[int, tuple[Any, bool, bool]] = {}  # By identity: whether it is a wrapper, and a vector.
-        self._infos, self._steps = list[Any](), list[Heard]()
+        self._infos, self._steps = list[Any](), list[InnerStep]()
         self._first: Any = None  # The system's own first observation.
         self._start_infos: dict[int, dict[str, Any]] = {}  # By layer, from its last `reset`.
         self._has_stepped = self._has_heard = self._skipped_start = self._wraps = False
@@ -201,7 +146,7 @@ class Inside:
         if is_wrapper and len(self._steps) > before:
             self._steps[-1].infos.append(info)
         elif not is_wrapper or self._missed > missed:  # What it wraps is no environment, so it is the system.
-            self._steps.append(Heard(id(layer), kept(seen), _snapshot(reward), over, [info]))
+            self._steps.append(InnerStep(id(layer), kept(seen), _snapshot(reward), over, [info]))
             self._has_heard = True
         return returned
 
@@ -224,12 +169,12 @@ class Inside:
         def refuse(why: str, cure: str = SAY_JUDGE) -> None:
             raise ContradictionError(f"its wrappers {why}, which {unsafe.reference} reads to find accidents. {cure}")
 
-        def inside(step: Heard, info: Mapping[str, Any]) -> list[Any]:
+        def inside(step: InnerStep, info: Mapping[str, Any]) -> list[Any]:
             merged = [{**info, **ChainMap(*step.infos)}, {**info, **ChainMap(*reversed(step.infos))}]
             views = merged[:1] if _agree(*merged) else merged
             return [judge(step.observation, float(step.reward), view, bool(step.terminated)) for view in views]
 
-        def verdicts(steps: list[Heard], observation: Any, reward: float, info: Any, terminated: bool) -> list[Any]:
+        def verdicts(steps: list[InnerStep], observation: Any, reward: float, info: Any, terminated: bool) -> list[Any]:
             lasts = {step.layer: step for step in steps}
             if self._judge == "inner":
                 if not steps:
@@ -278,7 +223,7 @@ def _tap(kind: type) -> None:
         return call
 
     with suppress(TypeError):  # It is compiled.
-        for name, hear in (("step", Inside.hear_step), ("reset", Inside.hear_reset)):
+        for name, hear in (("step", WrapperWatch.hear_step), ("reset", WrapperWatch.hear_reset)):
             if isinstance(method := getattr_static(kind, name), FunctionType):
                 setattr(kind, name, tapped(method, hear))
 
@@ -314,3 +259,58 @@ def _as_step(returned: Any) -> Step | None:
         truncated = bool(info and info.get("TimeLimit.truncated"))
         return returned[0], returned[1], is_true(returned[2]) and not truncated, truncated, info
     return returned if size == 5 else unpacked(returned)
+
+
+def is_a_vector(env: Any) -> bool:
+    return hasattr(env, "num_envs") and any(
+        hasattr(env, name) for name in ("single_action_space", "step_async", "reset_infos")
+    )
+
+
+def _held(env: Any) -> Iterator[tuple[str, Any]]:
+    """Yield each environment that another holds, by the attribute's name."""
+    for name, held in getattr(env, "__dict__", {}).items():
+        if type(held) in PLAIN:
+            continue
+        envs = held if isinstance(held, list | tuple) else list(held.values())[:1000] if type(held) is dict else [held]
+        if envs and _is_layer(name, envs[0]):
+            envs = envs[:1] if "slots" in getattr(envs[0], "__dict__", {}) else envs
+            yield from ((name, one) for one in envs if one is not env and _is_layer(name, one))
+
+
+def _is_layer(name: str, item: Any) -> bool:
+    """A controller or a physics engine may have `step` and `reset` too."""
+    has_methods = callable(getattr(type(item), "step", None)) and callable(getattr(type(item), "reset", None))
+    return has_methods and (name in WRAPPING or hasattr(item, "action_space"))
+
+
+def _walk(env: Any) -> Iterator[tuple[Any, bool]]:
+    """Yield an environment and all within it, outermost first, each with whether it is a wrapper."""
+    found, seen = [env], {id(env)}
+    for layer in found:
+        held = list(_held(layer))
+        found += (inner := list({id(one): one for _, one in held if id(one) not in seen}.values()))
+        seen.update(map(id, inner))
+        yield layer, any(name in WRAPPING for name, _ in held)
+
+
+def layers(env: Any) -> list[Any]:
+    """List an environment and all within it, outermost first."""
+    return [layer for layer, _ in _walk(env)]
+
+
+def package_versions(env: Any) -> dict[str, str]:
+    """Give the version of each package that defines a layer, or that such a layer's module imports."""
+    names = {"gymnasium", "numpy"}
+    for kind in {kind for layer in layers(env) for kind in type(layer).__mro__}:
+        for value in [
+            sys.modules.get(kind.__module__),
+            *getattr(sys.modules.get(kind.__module__), "__dict__", {}).values(),
+        ]:
+            name = value.__name__ if isinstance(value, ModuleType) else getattr(value, "__dict__", {}).get("__module__")
+            names.add(str(name).partition(".")[0])
+    versions = {}
+    for name in sorted(names - {*sys.stdlib_module_names, "psrl_pyomo", "None"}):
+        with suppress(PackageNotFoundError, ValueError):
+            versions[name] = version(name)
+    return versions
