@@ -2,10 +2,14 @@
 
 import ast
 import inspect
+import math
 import re
+import sys
 import typing
+from pathlib import Path
 
-from helpers import ROOT
+import pytest
+from helpers import DATA, ROOT
 
 import psrl_pyomo as psrl
 from psrl_pyomo.api.cli.output import with_flags
@@ -49,3 +53,31 @@ def test_the_public_api_returns_real_types():
     functions = [found for name in psrl.__all__ if inspect.isfunction(found := getattr(psrl, name))]
     functions += [psrl.Learner.ask, psrl.Run.policy.fget, psrl.Portfolio.controller]
     assert [one.__name__ for one in functions if inspect.signature(one).return_annotation is typing.Any] == []
+
+
+def test_the_manual_names_files_that_exist():
+    for page in (ROOT / "docs" / "architecture.md", ROOT / "CONTRIBUTING.md"):
+        for name in re.findall(r"`((?:\w+/)+\w+\.py)`", page.read_text(encoding="utf-8")):
+            assert (ROOT / "psrl_pyomo" / name).exists() or (ROOT / name).exists(), name
+
+
+def test_an_episode_of_psrl_runs_through_the_files_that_the_architecture_lists():
+    batches, files = 0, {}
+
+    def note(frame, event, argument):
+        nonlocal batches
+        _, found, file = Path(frame.f_code.co_filename).as_posix().rpartition("/psrl_pyomo/")
+        if event == "call" and found:
+            batches += frame.f_code.co_name == "play_batch"
+            if batches == 40:
+                files[file] = None
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("psrl_pyomo.playing.runner.CHECKPOINT_SECONDS", math.inf)  # They go by the clock.
+        sys.setprofile(note)
+        try:
+            psrl.learn("paper", algorithm="psrl", episodes=41, log=DATA / "paper.many.csv", figures=False)
+        finally:
+            sys.setprofile(None)
+    listed = re.findall(r"(?m)^\| \d+ \| `(.+?)`", (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8"))
+    assert list(files) == listed and len(listed) <= 16

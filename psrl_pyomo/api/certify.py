@@ -36,8 +36,8 @@ from psrl_pyomo.playing.trial_series import (
     policy_notes,
     stored_series,
 )
-from psrl_pyomo.playing.trial_workers import NextBlock, Remote, Repeater, blocks_here, blocks_in
-from psrl_pyomo.playing.trials import UNSAFE, Block, Rig, Rules, Subject, load_subject
+from psrl_pyomo.playing.trial_workers import NextBlock, RepeatCheck, WorkerJob, blocks_here, blocks_in
+from psrl_pyomo.playing.trials import UNSAFE, Block, PinnedPolicy, TrialPlayer, TrialRules, load_pinned_policy
 from psrl_pyomo.proofs.assumptions import VOUCHED, assumed_checks
 from psrl_pyomo.proofs.certificate import Request
 from psrl_pyomo.proofs.registry import chosen_kind, refuse_own_data, verified
@@ -227,13 +227,13 @@ class TrialOptions:
         if self.out is not None and Path(self.out).is_file():
             raise InputError(f"{self.out}: is a file. Give a folder for `out=`.")
 
-    def rules(self, subject: Subject, seed: int) -> Rules:
+    def rules(self, pinned: PinnedPolicy, seed: int) -> TrialRules:
         if self.simulate:
-            _ = subject.problem.tabular("`simulate=True`").known_dynamics  # It raises if there are none.
+            _ = pinned.problem.tabular("`simulate=True`").known_dynamics  # It raises if there are none.
         # A policy that was mended where it failed must not meet the same seeds again, nor those that it was learnt on.
-        own_seed = (seed << 128) + (1 << 64) + int(subject.mark, 16)
-        step_limit = int(self.step_limit or subject.problem.task.usual_step_limit)
-        return Rules(own_seed, step_limit, self.timeout or DEFAULT_TIMEOUT, self.simulate)
+        own_seed = (seed << 128) + (1 << 64) + int(pinned.digest, 16)
+        step_limit = int(self.step_limit or pinned.problem.task.usual_step_limit)
+        return TrialRules(own_seed, step_limit, self.timeout or DEFAULT_TIMEOUT, self.simulate)
 
 
 def _by_trials(
@@ -247,27 +247,27 @@ def _by_trials(
     seed = int(stored.get("seed", 0) if options.seed is None else options.seed)
     with ExitStack() as stack:
         stack.enter_context(generators_restored())
-        subject = load_subject(problem, policy)
-        stack.enter_context(generators_restored(subject.policy.generators))
-        rules, live = options.rules(subject, seed), problem.environment is not None and not options.simulate
-        series = Series(subject.problem.task, rules, live, assumed)
+        pinned = load_pinned_policy(problem, policy)
+        stack.enter_context(generators_restored(pinned.policy.generators))
+        rules, live = options.rules(pinned, seed), problem.environment is not None and not options.simulate
+        series = Series(pinned.problem.task, rules, live, assumed)
         most = _most_episodes(series, options.episodes or stored.get("episodes"))
         folder = None
         if options.out is not None:
             stack.enter_context(locked(Path(options.out)))
-            folder = TrialsFolder(Path(options.out), subject, rules, {"seed": seed, "episodes": most})
+            folder = TrialsFolder(Path(options.out), pinned, rules, {"seed": seed, "episodes": most})
             folder.open(series, resume=options.resume, overwrite=options.overwrite)
-        series.notes.update(policy_notes(subject))
-        repeater = stack.enter_context(closing(Repeater(subject, rules, assumed)))
+        series.notes.update(policy_notes(pinned))
+        repeats = stack.enter_context(closing(RepeatCheck(pinned, rules, assumed)))
         if "independent" in assumed:
             series.notes.add(VOUCHED["independent"])
         if fault := changed_file(series.reads, problem):
             raise InputError(f"a file has changed since the trials began: {fault}. Start them again.")
-        repeater.check(series.sample)
+        repeats.check(series.sample)
         if series.count.stop is None and series.count.episodes < most:
-            play = _player(stack, series, subject, rules, options, "independent" not in assumed)
-            _run(series, play, repeater, most, folder, progress)
-        result = _result(series, subject, seed, live)
+            play = _player(stack, series, pinned, rules, options, "independent" not in assumed)
+            _run(series, play, repeats, most, folder, progress)
+        result = _result(series, pinned, seed, live)
         if folder is not None:
             folder.finish(result.summary_document(), result.certificate)
     return result
@@ -284,21 +284,21 @@ def _most_episodes(series: Series, given: int | None) -> int:
 
 
 def _player(
-    stack: ExitStack, series: Series, subject: Subject, rules: Rules, options: TrialOptions, repeatable: bool
+    stack: ExitStack, series: Series, pinned: PinnedPolicy, rules: TrialRules, options: TrialOptions, repeatable: bool
 ) -> Callable[[NextBlock], Iterator[Block]]:
-    if subject.stays_here and (options.scheduler or (options.workers or 1) > 1):
+    if pinned.stays_here and (options.scheduler or (options.workers or 1) > 1):
         logger.warning(FROM_PYTHON)
-    if subject.stays_here or (options.scheduler is None and options.workers is None):
-        return partial(blocks_here, stack.enter_context(closing(Rig(subject, rules))))
+    if pinned.stays_here or (options.scheduler is None and options.workers is None):
+        return partial(blocks_here, stack.enter_context(closing(TrialPlayer(pinned, rules))))
     pool = stack.enter_context(closing(Pool(int(options.workers or 1), options.scheduler)))
-    remote = Remote.of(subject, rules, with_files=options.scheduler is not None)
-    return lambda next_block: blocks_in(pool, remote, next_block, series.may_share, repeatable)
+    job = WorkerJob.of(pinned, rules, with_files=options.scheduler is not None)
+    return lambda next_block: blocks_in(pool, job, next_block, series.may_share, repeatable)
 
 
 def _run(
     series: Series,
     play: Callable[[NextBlock], Iterator[Block]],
-    repeater: Repeater,
+    repeats: RepeatCheck,
     most: int,
     folder: TrialsFolder | None,
     progress: Callable[[int, int], None] | None,
@@ -315,23 +315,23 @@ def _run(
         if folder is not None and (count.stop or count.episodes == most or time.monotonic() > next_save):
             folder.save(series)
             next_save = time.monotonic() + SAVE_SECONDS
-        repeater.look_ahead(series.sample)
+        repeats.look_ahead(series.sample)
         report()
 
     report()
     try:
         series.run(play, most, after_block)
         if count.stop not in (Stop.REFUTED, Stop.LOST):
-            repeater.check(series.sample)
+            repeats.check(series.sample)
     except ContradictionError as error:
         if folder is not None:
             folder.save(series, str(error))
         raise
 
 
-def _result(series: Series, subject: Subject, seed: int, live: bool) -> TrialResult:
+def _result(series: Series, pinned: PinnedPolicy, seed: int, live: bool) -> TrialResult:
     count, task = series.count, series.task
-    found = certificate_or_reason(series, subject, seed, live)
+    found = certificate_or_reason(series, pinned, seed, live)
     reason, certificate = (found, None) if isinstance(found, str) else (None, found)
     status, guarantee = "certified", Guarantee.CERTIFIED.value
     if reason:
@@ -348,7 +348,7 @@ def _result(series: Series, subject: Subject, seed: int, live: bool) -> TrialRes
         "refuted" if count.stop is Stop.REFUTED else status,
         task.p,
         guarantee,
-        subject.policy,
+        pinned.policy,
         certificate,
         bound,
         episodes=count.episodes,
@@ -420,8 +420,11 @@ def play(
     """
     options = TrialOptions(seed=seed, timeout=timeout, step_limit=step_limit, simulate=simulate)
     with generators_restored():
-        subject = load_subject(load_problem(problem), policy)
-        with generators_restored(subject.policy.generators), closing(Rig(subject, options.rules(subject, 0))) as rig:
+        pinned = load_pinned_policy(load_problem(problem), policy)
+        with (
+            generators_restored(pinned.policy.generators),
+            closing(TrialPlayer(pinned, options.rules(pinned, 0))) as rig,
+        ):
             outcome, steps = rig.trace(int(seed))
     shown = [(as_json(seen), as_json(action)) for seen, action in steps]
     return PlayResult(int(seed), outcome.cause == UNSAFE, outcome.cause, outcome.cost, shown)

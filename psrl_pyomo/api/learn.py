@@ -27,7 +27,7 @@ from psrl_pyomo.playing.run_spec import RunSpec, starting_data
 from psrl_pyomo.playing.runner import Progress, execute
 from psrl_pyomo.playing.spaces import with_interface
 from psrl_pyomo.playing.trial_workers import require_repeatable
-from psrl_pyomo.playing.trials import Rules
+from psrl_pyomo.playing.trials import TrialRules
 from psrl_pyomo.proofs.certificate import Certificate, Verdict
 from psrl_pyomo.reports.safety_case import safety_case
 from psrl_pyomo.storage import PathLike, refuse_existing, replacing
@@ -170,7 +170,7 @@ def learn(
         timeout=timeout,
     )
     if spec.settings.learning.rehearsal:
-        rules = Rules(spec.seed + (1 << 65), spec.step_limit, timeout or math.inf, simulate=False)
+        rules = TrialRules(spec.seed + (1 << 65), spec.step_limit, timeout or math.inf, simulate=False)
         spec = replace(spec, gate=partial(require_repeatable, problem, rules, spec.assume))
         logger.warning("a rehearsal's episodes keep NO limit on the risk. Only its final policy is guaranteed.")
     finish = _draw if figures and out is not None else None

@@ -6,7 +6,7 @@
 from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from psrl_pyomo.mdp.playable import Playable
 from psrl_pyomo.mdp.space import Counts, Floats
 from psrl_pyomo.mdp.task import SystemTask, TableTask, Task
 from psrl_pyomo.planning.planner import OTHER_GATES, Guarantee, Plan, Planner, Reason
-from psrl_pyomo.proofs.alarms import ExcessAlarm, StartWatch, fate_words, learner_watch
+from psrl_pyomo.proofs.alarms import Alarm, ExcessAlarm, StartWatch, fate_words, first_alarm, learner_watch
 from psrl_pyomo.proofs.assumptions import VOUCHED, in_order, time_limit_assumption
 from psrl_pyomo.proofs.certificate import Certificate, Provenance
 
@@ -204,11 +204,6 @@ class Schedule:
         return min(max(reached, self.earliest - episodes, 1), batch.size)
 
 
-class Alarm(NamedTuple):
-    episode: int  # Its place in the batch.
-    reason: str
-
-
 class RunChecks:
     """Tests the episodes against the guarantee. Only a `real` system, not a simulator, can wear or start elsewhere."""
 
@@ -244,8 +239,7 @@ class RunChecks:
             self._lost(batch),
             self._planner.refutation(batch),
         ]
-        alarms = [Alarm(*alarm) for alarm in found if alarm is not None]
-        return min(alarms, key=lambda alarm: alarm.episode, default=None)
+        return first_alarm(alarm and Alarm(*alarm) for alarm in found)
 
     def _limits(self, batch: Episodes, risk_bound: float | None) -> Alarm | None:
         if self._planner.guarantee is Guarantee.FINAL:  # It makes no claim about the episodes as a whole.

@@ -35,7 +35,7 @@ def make_environment(spec: Mapping[str, Any], folder: Path = Path()) -> Any:
     module, _, factory = name.rpartition(":")
     path = local_module(module, folder)
     module, folders = module_search(module, folder)
-    places = list(map(str, folders))
+    places = [place for place in dict.fromkeys(map(str, folders)) if place not in sys.path]
     sys.path += places
     try:
         if path is not None:

@@ -32,7 +32,7 @@ from psrl_pyomo.mdp.task import TableTask, Task
 from psrl_pyomo.playing.binding import system_of, with_origin
 from psrl_pyomo.playing.draws import ResetSeeds
 from psrl_pyomo.playing.trial_workers import OWN_GENERATOR, SAMPLE, NextBlock, unseeded
-from psrl_pyomo.playing.trials import UNSAFE, Block, Outcome, Rules, Subject
+from psrl_pyomo.playing.trials import UNSAFE, Block, Outcome, PinnedPolicy, TrialRules
 from psrl_pyomo.proofs.alarms import StartWatch, fate_words
 from psrl_pyomo.proofs.assumptions import VOUCHED, time_limit_assumption
 from psrl_pyomo.proofs.certificate import Certificate, Provenance
@@ -64,7 +64,7 @@ class Failure:
 class Series:
     """The trials so far. If `live`, an environment is played, which may start elsewhere than the problem says."""
 
-    def __init__(self, task: Task, rules: Rules, live: bool, assumed: Collection[str]) -> None:
+    def __init__(self, task: Task, rules: TrialRules, live: bool, assumed: Collection[str]) -> None:
         self.task, self.count, self.cost = task, TrialCount(task), RunningMean()
         self.failures: list[Failure] = []
         self.notes, self.waived = set[str](), set[str]()
@@ -194,9 +194,9 @@ class Series:
             self._starts.restore(state["starts"])
 
 
-def policy_notes(subject: Subject) -> list[str]:
+def policy_notes(pinned: PinnedPolicy) -> list[str]:
     notes = set()
-    for function in subject.policy.functions:
+    for function in pinned.policy.functions:
         if function.agent.samples:
             logger.warning(f"{SAMPLED} To certify those, give a function that asks for them.")
             notes.add(SAMPLED)
@@ -205,8 +205,8 @@ def policy_notes(subject: Subject) -> list[str]:
     return sorted(notes)
 
 
-def certificate_or_reason(series: Series, subject: Subject, seed: int, live: bool) -> Certificate | str:
-    count, task, problem = series.count, series.task, subject.problem
+def certificate_or_reason(series: Series, pinned: PinnedPolicy, seed: int, live: bool) -> Certificate | str:
+    count, task, problem = series.count, series.task, pinned.problem
     if count.stop is not Stop.PROVED:
         return _reason(series)
     notes = sorted(series.notes) + [NO_DRAWS] * (not series.varies)
@@ -221,7 +221,7 @@ def certificate_or_reason(series: Series, subject: Subject, seed: int, live: boo
     provenance = Provenance(
         waived=tuple(series.waived),
         notes=tuple(notes),
-        reads=series.reads | subject.reads,
+        reads=series.reads | pinned.reads,
         endings=dict(series.endings),
     )
     provenance = with_origin(provenance, problem)
@@ -230,7 +230,7 @@ def certificate_or_reason(series: Series, subject: Subject, seed: int, live: boo
     bound, *further = count.bounds()
     found = TrialsCertificate.of(
         task,
-        subject.policy,
+        pinned.policy,
         bound,
         episodes=count.episodes,
         failures=tuple(count.failures.tolist()),
@@ -265,12 +265,12 @@ def stored_series(folder: Path) -> dict[str, Any] | None:
 class TrialsFolder:
     """Saves and resumes a series. `settings` are those that it takes from its folder when it goes on."""
 
-    def __init__(self, path: Path, subject: Subject, rules: Rules, settings: dict[str, Any]) -> None:
-        self._path, self._subject, self._settings = path, subject, settings
+    def __init__(self, path: Path, pinned: PinnedPolicy, rules: TrialRules, settings: dict[str, Any]) -> None:
+        self._path, self._pinned, self._settings = path, pinned, settings
         self._identity = {
-            "policy": subject.mark,
-            "problem": fingerprint(problem_document(subject.problem)),
-            "code": fingerprint(sorted(subject.files.values())),
+            "policy": pinned.digest,
+            "problem": fingerprint(problem_document(pinned.problem)),
+            "code": fingerprint(sorted(pinned.files.values())),
             "seed": settings["seed"],
             "step limit": rules.step_limit,
             "choice of `simulate=`": rules.simulate,
@@ -286,7 +286,7 @@ class TrialsFolder:
                 raise InputError(f"{path}: its episodes were played with another {changed[0]}. Choose another `out=`.")
             if stored["contradiction"]:
                 raise InputError(f"{path}: these trials have stopped for good: {stored['contradiction']}")
-            if self._subject.stays_here:
+            if self._pinned.stays_here:
                 raise InputError(
                     "no file pins code that is given from Python, so its trials cannot go on. Name it as FILE.py:NAME."
                 )
@@ -299,7 +299,7 @@ class TrialsFolder:
         write_checked(self._path / TRIALS, stored | {"series": series.state()}, allow_nan=True)
 
     def finish(self, summary: dict[str, Any], certificate: Certificate | None) -> None:
-        write_json(self._path / POLICY, self._subject.policy.document())
+        write_json(self._path / POLICY, self._pinned.policy.document())
         write_json(self._path / SUMMARY, finite({"format": FORMAT, **summary}))
         if certificate is not None:
             write_json(self._path / CERTIFICATE, certificate_document(certificate))

@@ -24,7 +24,7 @@ from psrl_pyomo.mdp.problem import Problem
 from psrl_pyomo.mdp.randomness import generators_restored
 from psrl_pyomo.playing.draws import ResetSeeds
 from psrl_pyomo.playing.live import SystemEnvironment
-from psrl_pyomo.playing.trials import Block, Outcome, Rig, Rules, Subject, load_subject
+from psrl_pyomo.playing.trials import Block, Outcome, PinnedPolicy, TrialPlayer, TrialRules, load_pinned_policy
 from psrl_pyomo.workers import LostError, Pool
 
 GRACE_SECONDS = 2.0  # The worker's own clock has the first try at an episode that hangs.
@@ -32,11 +32,12 @@ LOADING_SECONDS = 300.0
 DIED = "its process died"
 NextBlock = Callable[[], tuple[int, int] | None]  # The first episode's number and the size, while any are left.
 
-_players: dict[str, Rig] = {}  # In a worker, by `Remote.key`.
+_players: dict[str, TrialPlayer] = {}  # In a worker, by `WorkerJob.key`.
 _scratch: list[tempfile.TemporaryDirectory] = []
 
 SAMPLE, MAKINGS, REPEATS = 12, 3, 6
 MOST_RESETS, RESET_SECONDS = 1000, 0.1  # Before each episode that is played again.
+KILLS_WORKER = "the process that plays some episodes again has died twice, so they are not seen to come out the same"
 UNREPEATABLE = "an episode does not come out the same when its seed is played again"
 OWN_GENERATOR = "the environment draws from a generator that the seed of `reset` does not set"
 REMADE = (
@@ -47,7 +48,7 @@ Sample = Mapping[int, str]  # By seed, the digest of its episode.
 
 
 @dataclass(frozen=True)
-class Remote:
+class WorkerJob:
     """All that a worker needs to make a player. `contents` are the user's files, for one with no shared disk."""
 
     key: str
@@ -55,18 +56,18 @@ class Remote:
     policy: Any
     sources: dict[str, str]
     reads: dict[str, str]
-    rules: Rules
+    rules: TrialRules
     contents: dict[Path, bytes] | None
 
     @classmethod
-    def of(cls, subject: Subject, rules: Rules, with_files: bool = False) -> "Remote":
-        problem, policy = subject.problem, subject.policy.document()
-        paths = [*(beside(problem, name) for name in subject.files), environment_file(problem)] if with_files else []
+    def of(cls, pinned: PinnedPolicy, rules: TrialRules, with_files: bool = False) -> "WorkerJob":
+        problem, policy = pinned.problem, pinned.policy.document()
+        paths = [*(beside(problem, name) for name in pinned.files), environment_file(problem)] if with_files else []
         contents = {path.resolve(): path.read_bytes() for path in paths if path and path.is_file()}
         if "function" in policy and "gains" not in policy:  # A bare function is loaded by its reference.
             policy = policy["function"]
         sources = problem_sources(problem)
-        return cls(uuid4().hex, problem_description(problem), policy, sources, subject.reads, rules, contents or None)
+        return cls(uuid4().hex, problem_description(problem), policy, sources, pinned.reads, rules, contents or None)
 
     def run(self, method: Callable[..., Any], *arguments: Any) -> Any:
         """In a worker: call a method of the player, which the first call makes."""
@@ -79,14 +80,14 @@ class Remote:
             finally:
                 _watchdog.cancel()
 
-    def _player(self) -> Rig:
+    def _player(self) -> TrialPlayer:
         try:
             problem = described_problem(self._unpacked() if self.contents else self.description)
             changed = [name for name, now in problem_sources(problem).items() if self.sources.get(name) != now]
             if fault := next(iter(changed), None) or changed_file(self.reads, problem):
                 raise InputError(f"a file has changed since the trials began: {fault}. Leave it alone while they run.")
-            return Rig(
-                load_subject(problem, self.policy),
+            return TrialPlayer(
+                load_pinned_policy(problem, self.policy),
                 self.rules,
                 lambda loading: _watchdog.allow(LOADING_SECONDS if loading else self.rules.timeout),
             )
@@ -134,13 +135,13 @@ class _Watchdog:
 _watchdog = _Watchdog()
 
 
-def blocks_here(player: Rig, next_block: NextBlock) -> Iterator[Block]:
+def blocks_here(player: TrialPlayer, next_block: NextBlock) -> Iterator[Block]:
     while (block := next_block()) is not None:
         yield player.block(*block)
 
 
 def blocks_in(
-    pool: Pool, remote: Remote, next_block: NextBlock, may_share: Callable[[], bool], repeatable: bool
+    pool: Pool, job: WorkerJob, next_block: NextBlock, may_share: Callable[[], bool], repeatable: bool
 ) -> Iterator[Block]:
     """Yield blocks as they finish. Only one is played at a time, until the series `may_share` them out."""
     running: dict[Future, tuple[int, int, bool, float]] = {}
@@ -149,7 +150,7 @@ def blocks_in(
         while len(running) < (pool.size if may_share() else 1):
             if (block := (again[-1], 1) if again else next_block()) is None:
                 break
-            running[pool.submit(partial(remote.run, Rig.block, *block))] = *block, bool(again), time.monotonic()
+            running[pool.submit(partial(job.run, TrialPlayer.block, *block))] = *block, bool(again), time.monotonic()
             del again[-1:]
         if not running:
             return
@@ -162,8 +163,8 @@ def blocks_in(
                 if repeatable and not is_second_try:
                     again += reversed(range(first, first + size))
                     continue
-                hung = time.monotonic() - began > remote.rules.timeout + GRACE_SECONDS
-                lost = Block(first, [Outcome(remote.rules.overdue if hung else DIED)])
+                hung = time.monotonic() - began > job.rules.timeout + GRACE_SECONDS
+                lost = Block(first, [Outcome(job.rules.overdue if hung else DIED)])
                 yield from (replace(lost, first=number) for number in range(first, first + size))
             except PsrlError:
                 raise
@@ -179,23 +180,23 @@ def unseeded(cause: str) -> InputError:
     )
 
 
-class Repeater:
+class RepeatCheck:
     """Plays a sample of the counted episodes again. Its process starts at once, to be ready when they are."""
 
-    def __init__(self, subject: Subject, rules: Rules, assumed: Collection[str]) -> None:
-        self._subject, self._rules, self._vouched = subject, rules, "independent" in assumed
+    def __init__(self, pinned: PinnedPolicy, rules: TrialRules, assumed: Collection[str]) -> None:
+        self._pinned, self._rules, self._vouched = pinned, rules, "independent" in assumed
         self._early: Future | None = None
         # Our own simulator, playing a table, has nothing to check.
-        self._is_ours = not subject.policy.functions and (rules.simulate or subject.problem.environment is None)
-        self._pool = None if subject.stays_here or self._is_ours else Pool(1)
+        self._is_ours = not pinned.policy.functions and (rules.simulate or pinned.problem.environment is None)
+        self._pool = None if pinned.stays_here or self._is_ours else Pool(1)
         if self._pool is not None:
-            self._remote = Remote.of(subject, rules)
-            self._pool.submit(partial(self._remote.run, bool))
+            self._job = WorkerJob.of(pinned, rules)
+            self._pool.submit(partial(self._job.run, bool))
 
     def look_ahead(self, sample: Sample) -> None:
         """Begin the slow part of the check beside the series, and raise as soon as that has failed."""
         if self._pool is not None and self._early is None and len(sample) == SAMPLE:
-            self._early = self._pool.submit(partial(self._remote.run, _repeat_fault, sample, True))
+            self._early = self._pool.submit(partial(self._job.run, _repeat_fault, sample, True))
         if self._early is not None and self._early.done() and not self._early.exception():
             self._refuse(self._early.result())
 
@@ -205,15 +206,15 @@ class Repeater:
 
     def _fault(self, sample: Sample) -> str | None:
         if self._pool is None:
-            with closing(Rig(self._subject, self._rules)) as player:
+            with closing(TrialPlayer(self._pinned, self._rules)) as player:
                 return _repeat_fault(player, sample, True)
         thorough = self._early is None or self._early.exception() is not None
         if self._early is not None and not thorough and (fault := self._early.result()):
             return fault
         for _ in range(2):
             with suppress(LostError):
-                return self._pool.submit(partial(self._remote.run, _repeat_fault, sample, thorough)).result()
-        return UNREPEATABLE
+                return self._pool.submit(partial(self._job.run, _repeat_fault, sample, thorough)).result()
+        return KILLS_WORKER
 
     def _refuse(self, fault: str | None) -> None:
         if fault == REMADE:
@@ -226,7 +227,7 @@ class Repeater:
             self._pool.close()
 
 
-def _repeat_fault(player: Rig, sample: Sample, thorough: bool) -> str | None:
+def _repeat_fault(player: TrialPlayer, sample: Sample, thorough: bool) -> str | None:
     """Say why the sample does not repeat. If `thorough`, remake the environment, and reset it far into any list."""
     others = ResetSeeds(player.rules.seed + 1)
     for place, seed in enumerate(sorted(sample)):
@@ -241,7 +242,7 @@ def _repeat_fault(player: Rig, sample: Sample, thorough: bool) -> str | None:
     return None
 
 
-def _differs_by_making(player: Rig, seed: int) -> bool:
+def _differs_by_making(player: TrialPlayer, seed: int) -> bool:
     """Say whether each environment that is made agrees with itself, but not with the others."""
     digests: set[Any] = set()
     for _ in range(MAKINGS + 1):
@@ -253,14 +254,17 @@ def _differs_by_making(player: Rig, seed: int) -> bool:
 
 
 def require_repeatable(
-    problem: Problem, rules: Rules, assumed: Collection[str], environment: SystemEnvironment, policy: Playable
+    problem: Problem, rules: TrialRules, assumed: Collection[str], environment: SystemEnvironment, policy: Playable
 ) -> None:
     """Put a rehearsal's environment, and a policy that is about to be proved on it, to the same test."""
     with generators_restored():
-        subject = Subject(problem, policy, {}, "")
-        with closing(Repeater(subject, rules, assumed)) as repeater:
-            player, seeds = Rig(subject, rules, environment=environment), map(ResetSeeds(rules.seed), range(SAMPLE))
+        pinned = PinnedPolicy(problem, policy, {}, "")
+        with closing(RepeatCheck(pinned, rules, assumed)) as repeats:
+            player, seeds = (
+                TrialPlayer(pinned, rules, environment=environment),
+                map(ResetSeeds(rules.seed), range(SAMPLE)),
+            )
             sample = {seed: digest for seed in seeds if (digest := player.digest(seed)) is not None}
             if player.draws is Draws.OWN and "independent" not in assumed:
                 raise unseeded(OWN_GENERATOR)
-            repeater.check(sample)
+            repeats.check(sample)

@@ -47,7 +47,7 @@ WATCHED = 4  # The files that this many first episodes open are pinned.
 
 
 @dataclass(frozen=True)
-class Rules:
+class TrialRules:
     seed: int  # That of the series, from which each episode's follows.
     step_limit: int
     timeout: float
@@ -84,13 +84,13 @@ class Block:
 
 
 @dataclass(frozen=True)
-class Subject:
-    """A policy on trial. `mark` hashes its content, and `reads` each file that `problem_sources` leaves out."""
+class PinnedPolicy:
+    """A policy on trial. `digest` hashes its content, and `reads` each file that `problem_sources` leaves out."""
 
     problem: Problem
     policy: Playable
     reads: dict[str, str]
-    mark: str
+    digest: str
 
     @property
     def files(self) -> dict[str, str]:
@@ -111,23 +111,23 @@ class Subject:
         return _load(self.problem, _unchanged_reference(self.problem, self.policy))[0]
 
 
-class Rig:
+class TrialPlayer:
     """Plays a policy on one environment. It calls `heartbeat` before each episode, and before loading anew."""
 
     def __init__(
         self,
-        subject: Subject,
-        rules: Rules,
+        pinned: PinnedPolicy,
+        rules: TrialRules,
         heartbeat: Callable[[bool], None] = lambda loading: None,
         environment: SystemEnvironment | None = None,
     ) -> None:
-        self.subject, self.rules, self.policy, self._heartbeat = subject, rules, subject.policy, heartbeat
+        self.pinned, self.rules, self.policy, self._heartbeat = pinned, rules, pinned.policy, heartbeat
         self._clock, self._unused = Clock(rules.timeout), np.random.default_rng(0)
         self._name, self._seeds = uuid4().hex, ResetSeeds(rules.seed)
         self._environment = environment or self._made()
 
     def _made(self) -> SystemEnvironment | TableEnvironment | SimulatedTrials:
-        problem, limit = self.subject.problem, self.rules.step_limit
+        problem, limit = self.pinned.problem, self.rules.step_limit
         if problem.task.listed is None:
             return SystemEnvironment(problem, 0, limit)
         if problem.environment is None or self.rules.simulate:
@@ -139,7 +139,7 @@ class Rig:
         self._heartbeat(True)
         self.close()
         steer([], int(np.random.default_rng().integers(2**32)))
-        self.policy, self._environment = self.subject.reloaded(), self._made()
+        self.policy, self._environment = self.pinned.reloaded(), self._made()
 
     def close(self) -> None:
         self._environment.close()
@@ -149,7 +149,7 @@ class Rig:
         return Draws.FRESH if self._environment.draws is None else self._environment.draws.draws
 
     def block(self, first: int, size: int) -> Block:
-        problem, outcomes = self.subject.problem, []
+        problem, outcomes = self.pinned.problem, []
         code = str([problem.source, problem.environment, [one.reference for one in self.policy.functions]])
         reading: Any = files_read(code) if first < WATCHED else nullcontext(())
         with reading as opened, self._clock.listening():
@@ -252,7 +252,7 @@ def _digest(*values: Any) -> str:
     return digest.hexdigest()[:16]
 
 
-def load_subject(problem: Problem, policy: PolicyLike) -> Subject:
+def load_pinned_policy(problem: Problem, policy: PolicyLike) -> PinnedPolicy:
     if problem.environment is None and problem.dynamics is None:
         raise InputError(
             f"{problem.source} has no `transitions` and no `environment`, so there is nothing to play. "
@@ -266,7 +266,7 @@ def load_subject(problem: Problem, policy: PolicyLike) -> Subject:
         paths |= _rested_on(file) - {file.resolve()}
     reads = {name_for(problem, path): file_hash(path) for path in sorted(paths)}
     content = [loaded.fingerprint] if is_bare_function(loaded) else loaded.document()
-    return Subject(problem, loaded, reads, fingerprint([content, sorted(map(file_hash, own))]))
+    return PinnedPolicy(problem, loaded, reads, fingerprint([content, sorted(map(file_hash, own))]))
 
 
 def load_policy_and_files(problem: Problem, policy: PolicyLike) -> tuple[Playable, set[Path]]:
@@ -275,9 +275,9 @@ def load_policy_and_files(problem: Problem, policy: PolicyLike) -> tuple[Playabl
         raise InputError("`logged` is the behaviour that wrote a log. Give the `log=`.")
     found = Given(policy) if is_named(policy, "baseline") else unwrap(policy)
     given, certificate = found.policy, found.certificate
-    pinned = certificate.provenance.reads if certificate else {}
-    if pinned:  # It may play a function that the problem does not name, as it pins its file.
-        if fault := changed_file(pinned, problem):
+    hashes = certificate.provenance.reads if certificate else {}
+    if hashes:  # It may play a function that the problem does not name, as it pins its file.
+        if fault := changed_file(hashes, problem):
             raise InputError(f"the certificate is not about this policy: {fault}.")
         if certificate is not None and _has_file(certificate.policy):
             given = _unchanged_reference(problem, certificate.policy)
@@ -292,7 +292,7 @@ def load_policy_and_files(problem: Problem, policy: PolicyLike) -> tuple[Playabl
     own = {file for reference in references for file in _rested_on(located_file(problem, reference))}
     if references:
         own |= opened
-    if pinned and (new := [path for path in sorted(own) if file_hash(path) not in pinned.values()]):
+    if hashes and (new := [path for path in sorted(own) if file_hash(path) not in hashes.values()]):
         raise InputError(f"the certificate is not about this policy: it now reads {new[0]}, and did not then.")
     return loaded, own
 

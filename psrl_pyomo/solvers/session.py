@@ -99,6 +99,8 @@ class Session:
                 program, solver = self._compiled or self._read(values)
             except NotCompilable as reason:
                 self._stand_in(reason)
+                if self._end is not None:
+                    self.stop_at(self._end)
         if self._external is not None:
             for attempt in range(self._external.attempts):
                 with pyomo_silenced():
@@ -181,9 +183,8 @@ class Session:
 
     def stop_at(self, end: float) -> None:
         """Stop each later attempt when the monotonic clock reaches `end`."""
-        if self._external is None:
-            self._end = end
-        else:
+        self._end = end
+        if self._external is not None:
             self._external.stop_at(end)
 
     def try_edits(self, values: Values) -> None:

@@ -469,4 +469,5 @@ def test_random_problems_get_no_wrong_bound_and_do_without_the_guard(name, monke
     assert max(map(trial, range(12))) <= 1
     for guard, answer in (GUARDS[name] | {"proofs.book.ArmBook.in_doubt": False}).items():
         monkeypatch.setattr(f"psrl_pyomo.{guard}", lambda *_, answer=answer: answer)
+    monkeypatch.setattr("psrl_pyomo.proofs.book.ArmBook.at_present", lambda _, arm, *counts: arm)
     assert any(trial(seed) > 1 for seed in range(40))
