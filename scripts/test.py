@@ -1,5 +1,6 @@
-"""Install the package and its test tools, fetch the solvers, and run all tests. Arguments go to pytest."""
+"""Install the package and its test tools, fetch the solvers, and run all tests. Other arguments go to pytest."""
 
+import argparse
 import os
 import shutil
 import subprocess
@@ -43,21 +44,28 @@ def link_solvers() -> None:
             (PROGRAMS / program).symlink_to(SOLVER_PROGRAMS / program)
 
 
-fetch_solvers()
-if not install("[test,storm]", required=False, locked=True):
-    print("stormpy has no build for this machine, so the tests against Storm are skipped.")
-    install("[test]", locked=True)
-link_solvers()
-subprocess.call([PYTHON, "-m", "compileall", "-q", "psrl_pyomo"], cwd=ROOT)  # Many tests start Python afresh.
-path = os.pathsep.join([str(PROGRAMS), os.environ["PATH"], str(SOLVER_PROGRAMS)])
-command = [
-    PYTHON,
-    "-m",
-    "pytest",
-    "--dist",
-    "worksteal",
-    "--numprocesses",
-    str(min(os.cpu_count() or 1, 4)),
-    *sys.argv[1:],
-]
-sys.exit(subprocess.call(command, cwd=ROOT, env=os.environ | {"PATH": path}))
+def set_up(*extras: str) -> None:
+    fetch_solvers()
+    wanted = ",".join(["test", *extras])
+    if not install(f"[{wanted},storm]", required=False, locked=True):
+        print("stormpy has no build for this machine, so the tests against Storm are skipped.")
+        install(f"[{wanted}]", locked=True)
+    link_solvers()
+    subprocess.call([PYTHON, "-m", "compileall", "-q", "psrl_pyomo"], cwd=ROOT)  # Many tests start Python afresh.
+
+
+def run_tests(arguments: list[str]) -> int:
+    path = os.pathsep.join([str(PROGRAMS), os.environ["PATH"], str(SOLVER_PROGRAMS)])
+    workers = str(min(os.cpu_count() or 1, 4))
+    command = [PYTHON, "-m", "pytest", "--dist", "worksteal", "--numprocesses", workers, *arguments]
+    return subprocess.call(command, cwd=ROOT, env=os.environ | {"PATH": path})
+
+
+parser = argparse.ArgumentParser(description=__doc__, allow_abbrev=False)
+parser.add_argument("--install-only", nargs="*", metavar="EXTRA", help="Install, with these extras too, and stop.")
+parser.add_argument("--no-install", action="store_true", help="Use .venv as it is.")
+options, for_pytest = parser.parse_known_args()
+if not options.no_install:
+    set_up(*options.install_only or ())
+if options.install_only is None:
+    sys.exit(run_tests(for_pytest))

@@ -1,6 +1,10 @@
+import gc
 import json
+import multiprocessing.util
 import os
+import sys
 from dataclasses import dataclass
+from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # Ipopt's threads spin while the other worker has the core.
@@ -17,6 +21,15 @@ from psrl_pyomo.mdp.task import TableTask
 
 def pytest_addoption(parser):
     parser.addoption("--require-solvers", action="store_true", help="Fail, not skip, without a solver.")
+
+
+def pytest_configure():
+    gc.set_threshold(50_000)  # As it comes, the collector takes a tenth of the time.
+    multiprocessing.util.get_temp_dir()  # It holds sockets, for which a test's own folder has too long a path.
+
+
+def pytest_collection_finish():
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")
@@ -37,6 +50,33 @@ def need(request):
 def _in_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+
+
+@pytest.fixture
+def blank_figures(monkeypatch):
+    """Figures are made as usual but saved as empty files, as rendering them takes longer than a small run."""
+    monkeypatch.setattr("psrl_pyomo.reports.plots.NotebookFigure.savefig", lambda _, path, dpi: Path(path).touch())
+
+
+@pytest.fixture(scope="session")
+def _forked_executor():
+    import forked_workers
+
+    forked_workers.start_server()
+    return forked_workers.executor
+
+
+@pytest.fixture
+def quick_workers(request, monkeypatch):
+    """Workers are forked ready, and reset less often before they play an episode again. See `forked_workers`."""
+    if sys.platform == "linux" and "real_workers" not in request.fixturenames:
+        monkeypatch.setattr("loky.ProcessPoolExecutor", request.getfixturevalue("_forked_executor"))
+        monkeypatch.setattr("psrl_pyomo.playing.trial_workers.RESET_SECONDS", 0.002)
+
+
+@pytest.fixture
+def real_workers():
+    """Overrules a file's `quick_workers`, for a test of workers or of the check that episodes repeat."""
 
 
 @dataclass

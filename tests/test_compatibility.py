@@ -158,6 +158,7 @@ def test_old_trials_verify_but_do_not_go_on():
         psrl.certify("drone", "baseline", out="trials-unfinished", resume=True)
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_a_suites_cells_are_reused():
     enter(THIRD)
     assert psrl.bench("suite.toml", "suite", workers=1).ran == 0

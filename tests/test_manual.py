@@ -130,7 +130,9 @@ def page_name(page):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=page_name)
-def test_the_commands_work(page, need, monkeypatch):
+def test_the_commands_work(page, need, monkeypatch, request):
+    if page.name != "README.md":
+        request.getfixturevalue("quick_workers")
     blocks = BLOCK.findall(page.read_text())
     need(*(solver for solver in ("glpk", "ipopt") if any(solver in code for _, code in blocks)))
     shutil.copytree(ROOT / "examples", "psrl_examples")  # An editable installation's copy may be stale.

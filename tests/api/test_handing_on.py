@@ -13,6 +13,7 @@ from small_problems import DASH, line
 
 import psrl_pyomo as psrl
 
+pytestmark = pytest.mark.usefixtures("quick_workers")
 LOG = "episode,step,state,action,next_state\n" + "".join(
     f"{number},0,s,{step}\n" for number, step in enumerate(["walk,g", "dash,g", "walk,g", "dash,u"] * 500)
 )

@@ -104,6 +104,7 @@ def test_refusals():
     assert psrl.monitor(certified(), write("empty.csv", STEP_HEADER)).episodes == 0
 
 
+@pytest.mark.usefixtures("quick_workers")
 def test_a_system_with_no_states_is_watched_by_its_fates(cli):
     run = psrl.learn("crossing", episodes=400, out="run", figures=False)
     steps = pd.DataFrame(

@@ -18,6 +18,7 @@ from trial_systems import walk
 import psrl_pyomo as psrl
 from psrl_pyomo.mdp.system_policies import CellPolicy, Grid
 
+pytestmark = pytest.mark.usefixtures("quick_workers")
 DRAWS = 3000
 PLAY = """
 import json, sys

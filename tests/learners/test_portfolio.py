@@ -187,6 +187,7 @@ def test_two_dimensions_get_a_picture_of_the_policy():
         assert Path("run/policy.png").exists() and "baseline" in {row["arm"] for row in csv.DictReader(file)}
 
 
+@pytest.mark.usefixtures("quick_workers", "blank_figures")
 def test_a_suite_runs_the_portfolio():
     write("suite.toml", f'problems = ["{line()}"]\nalgorithms = ["portfolio", "baseline"]\nepisodes = 200\nseeds = [0]')
     result = psrl.bench("suite.toml", "out", workers=1)

@@ -18,6 +18,8 @@ from psrl_pyomo.learners.portfolio.search import Evolution
 from psrl_pyomo.mdp.system_policies import CorrectedPolicy
 from psrl_pyomo.playing import parallel_search
 
+pytestmark = pytest.mark.usefixtures("quick_workers")
+
 
 def learn(problem, episodes, **keys):
     return psrl.learn(problem, episodes=episodes, figures=False, **keys)
@@ -209,6 +211,7 @@ if any(frame.function == "_play_share" for frame in inspect.stack(0)):
 """
 
 
+@pytest.mark.usefixtures("real_workers")
 def test_workers_change_nothing_and_one_that_is_lost_is_done_without(monkeypatch, caplog):
     monkeypatch.setattr(parallel_search, "WORTHWHILE_SECONDS", 0)
     learn(problem := throttle(WORKER), 600, rehearsal=True, workers=1, out="alone")

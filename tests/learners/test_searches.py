@@ -19,6 +19,7 @@ from psrl_pyomo.playing.draws import DrawWatch
 from psrl_pyomo.proofs.assumptions import REHEARSED
 from psrl_pyomo.proofs.book import ArmBook
 
+pytestmark = pytest.mark.usefixtures("quick_workers")
 RECKLESS = """
 def train(env, submit):
     for push in np.tile([1, 0.66, 0.8, 0.5], 1000):

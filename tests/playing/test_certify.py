@@ -14,7 +14,10 @@ from trial_systems import save_linear, walk
 import psrl_pyomo as psrl
 from psrl_pyomo.mdp.means import RunningMean
 
+pytestmark = pytest.mark.usefixtures("quick_workers")
 
+
+@pytest.mark.usefixtures("real_workers")
 def test_from_the_command_to_a_safety_case_and_a_monitor(cli):
     write("walk.json", walk(0.3))
     found = cli("certify", "walk.json", "agent.py:bold", "--certificate", "c.json", "--out", "t", "--seed", 2)

@@ -102,6 +102,7 @@ def test_a_termination_outside_the_named_goal_is_not_taken_for_success(caplog):
     assert "Episodes terminate at '12'. That counts as reaching a goal" in caplog.text
 
 
+@pytest.mark.usefixtures("quick_workers", "blank_figures")
 def test_a_changed_environment_is_neither_resumed_nor_reused():
     Path("own").mkdir()
     write("own/edited.py", "CRASH = 0" + CRASHING)

@@ -11,11 +11,17 @@ import numpy as np
 import pytest
 from helpers import DATA, MANY, PSRL, shipped, wait_for, write
 from pytest import approx
+from typer.testing import CliRunner
 
 import psrl_pyomo as psrl
+from psrl_pyomo.api.cli import app
 from psrl_pyomo.files.run_folder import HistoryRow, locked, parse_history
 from psrl_pyomo.playing import runner, simulator
 
+LONG_RUN = [
+    *["learn", "paper", "--algorithm", "psrl", "--episodes", "12000", "--keep-policies", "--no-figures", "--log"],
+    str(MANY),
+]
 RESULTS = ("history.csv", "counts.csv", "policy.json", "policies.jsonl")
 
 
@@ -92,20 +98,23 @@ def test_episodes_are_the_same_in_batches_of_any_size(monkeypatch):
     assert steps(600) == expected
 
 
+@pytest.fixture(scope="module")
+def never_stopped(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("runs") / "whole"
+    assert CliRunner().invoke(app, [*LONG_RUN, "--out", str(folder), "--json"], catch_exceptions=False).exit_code == 0
+    return folder
+
+
 @pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
-def test_a_killed_run_opens_and_resumes_as_if_never_stopped(stop, cli):
-    flags = [
-        *["learn", "paper", "--algorithm", "psrl", "--episodes", "12000", "--keep-policies", "--no-figures", "--log"],
-        str(MANY),
-    ]
+def test_a_killed_run_opens_and_resumes_as_if_never_stopped(stop, never_stopped, cli):
     default_interrupt = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)  # noqa: E731
     with subprocess.Popen(
-        [*PSRL, *flags, "--out", "killed"], stderr=subprocess.PIPE, preexec_fn=default_interrupt
+        [*PSRL, *LONG_RUN, "--out", "killed"], stderr=subprocess.PIPE, preexec_fn=default_interrupt
     ) as child:
         wait_for(lambda: Path("killed/summary.json").exists() and psrl.open_run("killed").summary["episodes"] > 0)
         child.send_signal(signal.SIGSTOP)  # So that it cannot finish meanwhile.
         try:
-            assert "another run is writing" in cli(*flags, "--out", "killed", "--resume", status=2).stderr
+            assert "another run is writing" in cli(*LONG_RUN, "--out", "killed", "--resume", status=2).stderr
         finally:
             child.send_signal(stop)
             child.send_signal(signal.SIGCONT)
@@ -116,8 +125,7 @@ def test_a_killed_run_opens_and_resumes_as_if_never_stopped(stop, cli):
     with Path("killed/history.csv").open("a") as history:
         history.write("99,a line torn by the")
     cli("learn", "paper", "--out", "killed", "--resume", "--no-figures")
-    cli(*flags, "--out", "whole")
-    assert results("killed") == results("whole")
+    assert results("killed") == results(never_stopped)
 
 
 @pytest.mark.parametrize("algorithm", ["certified", "er-psrl"])

@@ -27,7 +27,7 @@ from psrl_pyomo.mdp.system_policies import FunctionPolicy
 from psrl_pyomo.playing.draws import ResetSeeds
 from psrl_pyomo.playing.environment import Journal, drawn_parts
 
-pytestmark = pytest.mark.safety
+pytestmark = [pytest.mark.safety, pytest.mark.usefixtures("quick_workers")]
 
 SYSTEMS = '''
 import copy, functools, os, time, types
@@ -373,6 +373,7 @@ def test_an_ending_before_the_horizon_must_be_given_a_meaning():
 @pytest.mark.parametrize(
     ("name", "args"), [("Days", {}), ("Days", {"noise": True}), ("Days", {"visible": False}), ("Layout", {})]
 )
+@pytest.mark.usefixtures("real_workers")
 def test_episodes_that_do_not_follow_from_their_seeds_prove_nothing_in_trials_or_a_rehearsal(name, args):
     words = "another each time" if name == "Layout" else 'say `assume="independent"`'
     problem = system(name, args, baseline="systems.py:wait", candidates=["systems.py:go"], search={"enabled": False})
@@ -545,6 +546,7 @@ def test_a_model_of_stable_baselines_is_named():
 @pytest.mark.parametrize(
     ("factory", "policy"), [("masked_async", "first"), ("rare_async", "zero"), ("disabled_sync", "zero")]
 )
+@pytest.mark.usefixtures("real_workers")
 def test_a_vector_plays_as_its_single_environment_does(factory, policy):
     case("vector-slots")
     found = psrl.certify(made_by(factory, p=0.1), f"pol.py:{policy}")
@@ -568,6 +570,7 @@ def test_the_suggested_command_can_be_pasted(tmp_path):
     assert "cut short" in subprocess.run([*PSRL, *shlex.split(command)], capture_output=True, text=True).stdout
 
 
+@pytest.mark.usefixtures("real_workers")
 def test_workers_take_a_file_by_its_absolute_path_in_another_folder(tmp_path):
     problem = walk()
     Path("far").mkdir()
@@ -575,6 +578,7 @@ def test_workers_take_a_file_by_its_absolute_path_in_another_folder(tmp_path):
     assert psrl.certify(problem, "agent.py:careful", workers=2).status == "certified"
 
 
+@pytest.mark.usefixtures("real_workers")
 def test_a_worker_that_dies_is_missed_at_once_though_it_has_forked_a_helper():
     case("worker-forked-helper")
     problem = {"p": 0.2, "environment": {"id": "envs.py:Plant", "args": {"helper": True}}}

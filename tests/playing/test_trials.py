@@ -18,7 +18,7 @@ import psrl_pyomo as psrl
 from psrl_pyomo.proofs.failures import eager_holds, least_bound
 from psrl_pyomo.proofs.trials import Stop, TrialCount, episodes_to_prove
 
-pytestmark = pytest.mark.safety
+pytestmark = [pytest.mark.safety, pytest.mark.usefixtures("quick_workers")]
 LIMITED = small(
     [("s", "go", "g", 0.7), ("s", "go", "late", 0.3)],
     goal=["g", "late"],
@@ -159,6 +159,7 @@ def test_a_policy_starts_afresh_wherever_it_is_played(policy):
     [("itertools.count()", "cannot be put back"), ("(n for n in itertools.count())", "cannot be put back")]
     + [("itertools.cycle([0, 1, 1, 2, 1])", "does not come out the same")],
 )
+@pytest.mark.usefixtures("real_workers")
 def test_memory_that_cannot_be_put_back_gets_no_certificate(memory, words):
     policy = f"import itertools\ncalls = {memory}\nact = lambda seen: int(next(calls) % 3 == 0)"
     with pytest.raises(psrl.InputError, match=words):
@@ -214,6 +215,7 @@ def test_a_programs_own_generator_goes_on_undisturbed():
         ({"policies": "from random import *\nw = random()\ncareful = lambda x: int(x[0] * w * 1e6) % 2"}, "time|same"),
     ],
 )  # fmt: skip
+@pytest.mark.usefixtures("real_workers")
 def test_episodes_that_are_copies_or_of_one_random_instance_are_refused(keys, words):
     with pytest.raises(psrl.InputError, match=words):
         psrl.certify(walk(**keys), "agent.py:careful")
@@ -288,6 +290,7 @@ def test_sittings_that_may_repeat_each_other_are_pooled_only_on_the_users_word(e
     assert "drew afresh" in " ".join(result.certificate.provenance.notes)
 
 
+@pytest.mark.usefixtures("real_workers")
 def test_a_series_does_not_go_on_with_another_policy_system_or_count(monkeypatch):
     problem = walk(0.1, "import os\nact = lambda seen: int(os.environ.get('BOLD', 0))")
     psrl.certify(problem, "agent.py:act", episodes=20, out="t")
@@ -401,6 +404,7 @@ def more(name, **keys):
     return walk() | {"environment": {"id": f"more.py:{name}", **keys}}
 
 
+@pytest.mark.usefixtures("real_workers")
 def test_a_list_of_scenarios_is_no_sample():
     with pytest.raises(psrl.InputError, match="list of scenarios"):
         psrl.certify(more("Listed"), "agent.py:bold")

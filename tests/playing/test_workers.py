@@ -46,7 +46,10 @@ def test_a_lost_workers_episodes_are_played_again():
 
 
 @pytest.mark.parametrize(("trouble", "cause"), [("die", "died"), ("deaf", "over 0.5 s")])
-def test_an_episode_that_kills_or_blocks_its_worker_is_a_failure(trouble, cause, monkeypatch):
+def test_an_episode_that_kills_or_blocks_its_worker_is_a_failure(trouble, cause, monkeypatch, request):
+    if trouble == "deaf":  # It is waited for twice, in full.
+        request.getfixturevalue("quick_workers")
+        monkeypatch.setattr("psrl_pyomo.playing.trial_workers.GRACE_SECONDS", 0.5)
     victim_of("agent.py:careful")
     result = psrl.certify(walk(trouble=trouble), "agent.py:careful", workers=1, timeout=0.5)
     assert result.certificate.failures == (1,) and cause in result.failures[0].cause

@@ -17,6 +17,7 @@ from psrl_pyomo.reports.plots import Series, draw_series, figure
 from psrl_pyomo.reports.suites import load_suite
 from psrl_pyomo.strict import with_checksum
 
+pytestmark = pytest.mark.usefixtures("quick_workers")
 OWN = """
 import psrl_pyomo as psrl
 

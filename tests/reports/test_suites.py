@@ -15,8 +15,9 @@ import psrl_pyomo as psrl
 from psrl_pyomo.files.run_folder import sample_curves
 from psrl_pyomo.reports.suites import SHIPPED, load_suite, shipped_suites
 
+pytestmark = pytest.mark.usefixtures("quick_workers")
 SUITE = 'problems = ["paper", "mine.json"]\nalgorithms = ["certified", "psrl"]\nseeds = [0, 1, 2]\nepisodes = 16000\n'
-SUITE += "[settings]\nreplan = 1.1\n"
+SUITE += "[settings]\nreplan = 1.2\n"
 
 
 def rows(path):
@@ -43,7 +44,7 @@ def same_tables(first, second):
 def test_a_cell_gives_what_learn_gives_and_the_report_stands_alone(reference):
     table, report = rows(reference[1] / "results.csv"), (reference[1] / "report.html").read_text(encoding="utf-8")
     assert len(table) == 12
-    assert float(table[1]["regret"]) == psrl.learn("paper", episodes=16000, replan=1.1, seed=1).summary["regret"]
+    assert float(table[1]["regret"]) == psrl.learn("paper", episodes=16000, replan=1.2, seed=1).summary["regret"]
     assert table[-1]["problem"] == "'=<b>状態$x^$"
     assert "=&lt;b&gt;状態" in report and "<b>" not in report
     assert set(re.findall(r'(?:src|href)="(.{10})', report)) == {"data:image"}
@@ -64,7 +65,7 @@ def test_a_killed_suite_resumes_to_the_same_tables_and_repeats_no_finished_cell(
     assert same_tables("out", reference[1])
 
 
-@pytest.mark.usefixtures("blank_figures")
+@pytest.mark.usefixtures("blank_figures", "real_workers")
 def test_a_dask_cluster_that_loses_a_worker_gives_the_same_tables(reference, tmp_path, cli):
     from distributed import Client, LocalCluster
 
@@ -96,7 +97,7 @@ def test_a_dask_cluster_that_loses_a_worker_gives_the_same_tables(reference, tmp
     assert same_tables("out", reference[1])
 
 
-@pytest.mark.usefixtures("blank_figures")
+@pytest.mark.usefixtures("blank_figures", "real_workers")
 def test_a_cell_that_fails_or_crashes_costs_no_other(cli):
     write(
         "own.py", "import os\ndef crash(task, k):\n    os._exit(1)\ndef fail(task, k):\n    print('noise')\n    1 / 0\n"
@@ -137,7 +138,7 @@ def test_a_list_in_the_settings_is_swept():
     cells = load_suite(
         write(
             "s.toml",
-            'solvers = ["highs", "glpk+ipopt"]\n' + SUITE.replace(', "mine.json"', "").replace("1.1", '[1.1, "every"]'),
+            'solvers = ["highs", "glpk+ipopt"]\n' + SUITE.replace(', "mine.json"', "").replace("1.2", '[1.1, "every"]'),
         )
     ).cells
     assert len(cells) == 2 * 3 * 2 * 2
@@ -154,6 +155,7 @@ def test_the_shipped_suites_load_and_quick_runs(cli):
     assert all(float(row["max_risk"]) <= float(row["p"]) for row in rows("out/results.csv"))
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_the_solvers_suite_finds_agreement(need):
     need("glpk", "ipopt")
     text = (SHIPPED / "solvers.toml").read_text().replace(', "frozenlake", "ledge"', "")
