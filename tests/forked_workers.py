@@ -9,6 +9,7 @@ import multiprocessing
 import os
 import random
 from multiprocessing import forkserver
+from unittest.mock import patch
 
 import numpy as np
 from loky import ProcessPoolExecutor
@@ -29,7 +30,8 @@ LIBRARIES = [
 
 def start_server():
     forkserver.set_forkserver_preload(LIBRARIES)
-    forkserver.ensure_running()
+    with patch.dict(os.environ, PYTHONSAFEPATH="1"):  # Or the checkout would take the place of a mutant's copy.
+        forkserver.ensure_running()
 
 
 def executor(workers, initializer, initargs, env):
@@ -39,11 +41,12 @@ def executor(workers, initializer, initargs, env):
         workers,
         context=multiprocessing.get_context("forkserver"),
         initializer=_settle_in,
-        initargs=(os.environ | env, seconds, initializer, initargs),
+        initargs=(trial_workers.__file__, os.environ | env, seconds, initializer, initargs),
     )
 
 
-def _settle_in(environment, seconds, initializer, initargs):
+def _settle_in(file, environment, seconds, initializer, initargs):
+    assert trial_workers.__file__ == file, "the server has imported another copy of the package"
     gc.freeze()
     os.environ.clear()
     os.environ.update(environment)
