@@ -10,6 +10,7 @@ from psrl_pyomo.errors import InputError
 T = TypeVar("T")
 
 FORMAT = 2  # The format that is written.
+NEVER_SEALED = "none when first written"  # A checksum that was blanked or removed is a broken one.
 KNOWN_FORMATS = (1, 2, "1", "2")  # Those that are read, as a document or a table states them.
 
 
@@ -76,9 +77,9 @@ def with_checksum(document: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def is_intact(document: Mapping[str, Any]) -> bool | None:
-    """Say whether a document matches its checksum. None if it states that it has none."""
-    stated = document.get("checksum", "missing")
-    return None if stated is None else stated == checksum(document)
+    """Say whether a document matches its checksum. None if it was first written with none."""
+    stated = document.get("checksum")
+    return None if stated == NEVER_SEALED else stated == checksum(document)
 
 
 class FormatVersionError(InputError):

@@ -13,6 +13,7 @@ import psrl_pyomo as psrl
 from psrl_pyomo.files.problems import SHIPPED
 from psrl_pyomo.logs.counting import read_log
 from psrl_pyomo.mdp.space import proportional, uniform_table
+from psrl_pyomo.strict import NEVER_SEALED
 
 ROOT = Path(__file__).resolve().parent.parent
 DATA, PUBLIC = ROOT / "tests" / "data", ROOT.parent / "shared" / "public"
@@ -73,7 +74,7 @@ def write(name, content):
 def unsealed(path):
     """A certificate with no checksum, so that only its proof can show an edit."""
     document = json.loads(Path(path).read_text(encoding="utf-8"))
-    return document | {"checksum": None}
+    return document | {"checksum": NEVER_SEALED}
 
 
 def sampled(problem, visits, seed=0):

@@ -12,6 +12,7 @@ from pytest import approx
 import psrl_pyomo as psrl
 from psrl_pyomo.files import migrations
 from psrl_pyomo.files.functions import fingerprint
+from psrl_pyomo.strict import NEVER_SEALED
 
 STORED, SECOND, THIRD = DATA / "format-1", DATA / "release-2", DATA / "release-3"
 RELEASES = pytest.mark.parametrize("release", [SECOND, THIRD], ids=lambda path: path.name)
@@ -90,7 +91,7 @@ def test_certificates_hold_and_are_written_back_whole(path):
     for verdict in (psrl.verify(path), psrl.verify("new.json")):
         assert (verdict.holds, verdict.risk_bound, verdict.evidence) == (True, old["risk_bound"], old["evidence"])
     new = read("new.json")
-    assert new["format"] == 2 and (new["checksum"] is None) == ("checksum" not in old)
+    assert new["format"] == 2 and (new["checksum"] == NEVER_SEALED) == ("checksum" not in old)
     assert set(old["assumptions"]) <= set(new["assumptions"])
     for key in old.keys() - {"format", "version", "sealed", "checksum", "assumptions", "problem", "split"}:
         assert content(new[key]) == content(old[key])
@@ -208,6 +209,27 @@ def test_an_old_certificate_cannot_lose_a_key(key):
 
 
 @pytest.mark.safety
+@pytest.mark.safety
+@pytest.mark.parametrize("edit", [{"checksum": None}, {"checksum": None, "format": 1}])
+def test_a_blank_checksum_is_a_broken_one(edit):
+    psrl.learn("paper", episodes=300, out="run", figures=False)
+    certificate = read("run/certificate.json") | edit
+    write("run/checkpoint.json", read("run/checkpoint.json") | edit)
+    assert not psrl.verify(write("c.json", certificate)).holds
+    with pytest.raises(psrl.InputError, match="has changed since"):
+        psrl.learn("paper", episodes=400, out="run", resume=True, figures=False)
+    del certificate["checksum"]
+    with pytest.raises(psrl.InputError, match="checksum"):
+        psrl.verify(write("c.json", certificate))
+
+
+def test_the_models_of_a_systems_run_export():
+    enter(THIRD)
+    psrl.export("drone", "weights.lp", model="weights", run="runs/kept-counts", episode=200)
+    psrl.export("line.json", "arms.lp", model="arms", run="runs/cells")
+    assert "risk_limit" in Path("weights.lp").read_text() and "flow_before" in Path("arms.lp").read_text()
+
+
 def test_a_fingerprint_ignores_our_format_and_no_other():
     def marks(document):
         return {fingerprint(document(number)) for number in (1, 2)}

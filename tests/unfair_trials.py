@@ -40,21 +40,21 @@ def share_of_bound(seed, certificate, hazard=0.0):
     return max((risks + (1 - risks) * hazard) / [proof.bound for proof in certificate.proofs])
 
 
-def told(seed, veto=0.0, cutting=False, wear=0.0):
+def told(seed, veto=0.0, cutting=False, wear=0.0, episodes=EPISODES):
     """An operator vetoes actions, or cuts an episode just before its accident. Or half way, episodes begin to fail."""
     env, learner, random = Hidden(seed), psrl.Learner(system(seed)), np.random.default_rng(seed)
-    for number in range(EPISODES):
+    for number in range(episodes):
         try:
             controller, steps, over = learner.ask().controller(number), [], False
         except psrl.RefutedError:
             break
-        observation, cut = env.reset(seed=seed * EPISODES + number)[0], False
+        observation, cut = env.reset(seed=seed * episodes + number)[0], False
         while not (over or cut):
             drawn = controller.act(observation)
             action = 0 if random.random() < veto else drawn
             following, reward, over, _, info = env.step(action)
             cut = cutting and bool(info["unsafe"]) and random.random() < 0.9
-            worn = over and 2 * number > EPISODES and random.random() < wear
+            worn = over and 2 * number > episodes and random.random() < wear
             cost = -reward - (drawn != 0) * veto * abs(reward)  # The vetoed arms look cheap, so they get played.
             steps.append((observation, action, following, cost, {"unsafe": (info["unsafe"] and not cut) or worn}))
             observation = following
@@ -74,7 +74,7 @@ def sittings(seed):
 
 
 TRIALS = {
-    "overrides": partial(told, veto=0.95),
+    "overrides": partial(told, veto=0.95, episodes=2500),  # In fewer, no vetoed arm could get proved.
     "cuts": partial(told, cutting=True),
     "slight wear": partial(told, wear=0.05),
     "some wear": partial(told, wear=0.15),

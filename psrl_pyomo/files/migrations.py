@@ -13,7 +13,7 @@ from typing import Any
 from psrl_pyomo.errors import InputError
 from psrl_pyomo.proofs.assumptions import ASSUMPTIONS, COUNTED_START, EXACT_START, STATES_FROM_LOG
 from psrl_pyomo.proofs.shares import EQUAL_SHARES
-from psrl_pyomo.strict import FORMAT, checksum, require_known_version
+from psrl_pyomo.strict import FORMAT, NEVER_SEALED, checksum, require_known_version
 
 Document = dict[str, Any]
 Migration = Callable[[Document], Document]
@@ -28,6 +28,8 @@ SYSTEM_TABLE = {
     "states": ["running", "unsafe", "goal"], "start": {"running": 1.0}, "goal": ["goal"], "unsafe": ["unsafe"],
     "actions": {"running": ["episode"]}, "has_states": False,
 }  # fmt: skip
+NO_COUNTS: Document = {"counts": [], "observed_costs": []}  # In place of the episodes that were steps of that table.
+FORMAT_1_VERSION = "0.1.0"
 SHIPPED_PATH = re.compile(r"[\\/]psrl_pyomo[\\/]data[\\/]problems[\\/]([\w.-]+)$")
 
 
@@ -38,7 +40,7 @@ def migrated(document: Document, migration: Migration) -> Document:
         return document
     was_intact = document.get("checksum") == checksum(document)
     new = migration(dict(document)) | {"format": FORMAT}
-    if document.get("checksum") is not None:
+    if "checksum" in document:
         new["checksum"] = checksum(new) if was_intact else "broken"
     return new
 
@@ -58,9 +60,9 @@ def as_fingerprinted(value: Any) -> Any:
 def certificate(document: Document) -> Document:
     """Migrate a certificate. What is malformed stays so, for the strict reader to refuse."""
     document = {"evidence": "intervals"} | document
-    if "sealed" not in document:
-        document.setdefault("checksum", None)
-    elif document.get("checksum") is not None:  # If it has lost that, the key stays, and is refused.
+    if "sealed" not in document and document.get("version") == FORMAT_1_VERSION:
+        document.setdefault("checksum", NEVER_SEALED)
+    elif "sealed" in document and "checksum" in document:  # If it has lost that, the key stays, and is refused.
         del document["sealed"]
     if isinstance(document.get("split"), dict):
         document["split"] = {"scheme": EQUAL_SHARES} | document["split"]
@@ -103,7 +105,7 @@ def checkpoint(document: Document, history: Path) -> Document:
     if "violation" not in scorer["totals"]:
         violation = _violation(history, document) if scorer["totals"]["unsafe_policies"] else 0.0
         scorer["totals"] = scorer["totals"] | {"violation": violation}
-    lacking = {"checksum": None, "checksums": dict.fromkeys(document["lengths"]), "complete": False}
+    lacking = {"checksum": NEVER_SEALED, "checksums": dict.fromkeys(document["lengths"]), "complete": False}
     changed = {"summary": document["summary"] | {"format": FORMAT}, "learner": _loop(document["learner"])}
     return lacking | document | changed | {"scorer": scorer}
 
@@ -131,7 +133,7 @@ def learner(document: Document) -> Document:
         "highest_seed": -1, "arm": None, "issues": 0, "longest": 0, "drawn": [], "restarted": False,
         "longest_ended": 0, "trusted_cuts": 0, "owed": 0,
     }  # fmt: skip
-    lacking = {"checksum": None, "functions": None, "possible_moves": None, **ledger}
+    lacking = {"checksum": NEVER_SEALED, "functions": None, "possible_moves": None, **ledger}
     return lacking | document | {"learner": _loop(document["learner"])}
 
 
@@ -140,14 +142,18 @@ def _loop(state: Document) -> Document:
         "guarantee": None, "stopped": None, "watch": {"episodes": 0, "failures": 0}, "limit_watches": [],
         "wear": None, "starts": None, "own_generator": False, "pooled": False,
     }  # fmt: skip
-    state = lacking | planning(state) | {"provenance": provenance(state.get("provenance", {}))}
-    if "unsafe" in state["provenance"].get("environment", {}):  # A system, whose episodes were counted as steps.
-        state |= {"counts": [], "observed_costs": [], "targets": None if state["targets"] is None else []}
+    state = lacking | _planner(state) | {"provenance": provenance(state.get("provenance", {}))}
+    if "unsafe" in state["provenance"].get("environment", {}):  # It is a system.
+        state |= NO_COUNTS | {"targets": None if state["targets"] is None else []}
     return state
 
 
-def planning(document: Document) -> Document:
-    """Migrate a document that holds a planner's state, such as a line of `counts.jsonl`."""
+def plan(document: Document, of_system: bool) -> Document:
+    """Migrate a line of `counts.jsonl`."""
+    return _planner(document) | (NO_COUNTS if of_system else {})
+
+
+def _planner(document: Document) -> Document:
     state = dict(document["planner"])
     if "own" in state:
         state.setdefault("played", 0)

@@ -139,7 +139,7 @@ def kept_plans(run: RunFolder) -> Iterator[dict[str, Any]]:
     """Yield the lines of `counts.jsonl`: what the planner was given, each time that it planned."""
     length = read_checkpoint(run.folder)["lengths"][PLANS]
     for line in _settled_lines(run.folder / PLANS, length):
-        yield migrations.migrated(json.loads(line), migrations.planning)
+        yield migrations.migrated(json.loads(line), partial(migrations.plan, of_system=run.problem.task.listed is None))
 
 
 def planner_state(run: RunFolder) -> dict[str, Any]:

@@ -22,7 +22,7 @@ from psrl_pyomo.mdp.task import Search, TableTask, Task
 from psrl_pyomo.proofs.certificate import Certificate
 from psrl_pyomo.proofs.registry import EVIDENCE, assumptions
 from psrl_pyomo.storage import PathLike, refuse_existing, require_format, write_json
-from psrl_pyomo.strict import FORMAT, with_checksum
+from psrl_pyomo.strict import FORMAT, NEVER_SEALED, with_checksum
 
 FROM_PYTHON = "code that is given from Python plays on one core. Name it as FILE.py:NAME to use workers."
 
@@ -226,4 +226,4 @@ def certificate_document(certificate: Certificate) -> dict[str, Any]:
         "policy": certificate.policy.document(),
         **EVIDENCE[certificate.evidence].write(certificate),
     }
-    return with_checksum(document) if is_sealed else document | {"checksum": None}
+    return with_checksum(document) if is_sealed else document | {"checksum": NEVER_SEALED}

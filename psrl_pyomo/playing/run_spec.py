@@ -3,6 +3,7 @@
 import platform
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
+from functools import cache
 from importlib.metadata import version
 from numbers import Integral
 from pathlib import Path
@@ -43,6 +44,7 @@ from psrl_pyomo.storage import read_text
 from psrl_pyomo.strict import FORMAT
 from psrl_pyomo.workers import cores
 
+_version = cache(version)  # It reads files, and a run asks at each save.
 PACKAGES = ("psrl-pyomo", "pyomo", "highspy", "clarabel", "numpy", "scipy")
 FIXED = ("problem", "seed", "p", "solvers", "learning", "model", "simulate", "keep_policies", "keep_counts")
 COVERED = {"problem": "problem, or with other code, another baseline or other candidates"}  # By its fingerprint.
@@ -187,7 +189,7 @@ def refuse_changes(spec: RunSpec, folder: Path) -> None:
 
 
 def versions() -> dict[str, str]:
-    return {"python": platform.python_version(), **{package: version(package) for package in PACKAGES}}
+    return {"python": platform.python_version(), **{package: _version(package) for package in PACKAGES}}
 
 
 def code_reference(code: Any) -> str | None:

@@ -27,7 +27,7 @@ from psrl_pyomo.playing.environment import AbortedEpisode, Clock, Environment, J
 from psrl_pyomo.playing.run_spec import RunSpec, refuse_changes
 from psrl_pyomo.playing.scoring import Scorer, Totals, summarise
 from psrl_pyomo.storage import finite, write_csv, write_json
-from psrl_pyomo.strict import FORMAT
+from psrl_pyomo.strict import FORMAT, NEVER_SEALED
 
 CHECKPOINT_SECONDS = 1.0
 CHECKPOINT_SHARE = 0.05  # The most of a run's time that checkpoints may take.
@@ -108,7 +108,7 @@ class _Runner:
                 checksum = checkpoint["checksums"][name] if checkpoint else None
                 self._streams[name] = Stream(folder / name, length, checksum, HEADER if name == files.HISTORY else "")
         with reporting_damage(folder / files.CHECKPOINT):
-            if checkpoint and checkpoint["checksum"] is None:
+            if checkpoint and checkpoint["checksum"] == NEVER_SEALED:
                 _require_agreement(spec.counts, folder, self.learner, self.scorer.totals(), checkpoint["summary"])
         self.learner.refuse_if_stopped()
         write_json(folder / files.SETTINGS, spec.document())

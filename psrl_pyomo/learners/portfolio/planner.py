@@ -297,7 +297,7 @@ class PortfolioPlanner(Planner):
     # Explaining
 
     def model(self, counts: Counts) -> tuple[Formulation, Values]:
-        if len(counts.keys):
+        if self._pacing.episodes or len(counts.keys):  # A system has no counts.
             self._proposer.propose(counts, [])
         if self._proposer.formulation is None:
             raise InputError("this run has no model to propose arms from.")

@@ -12,7 +12,7 @@ import unicodedata
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from decimal import Decimal
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 from psrl_pyomo.errors import InputError
@@ -28,6 +28,7 @@ SINGLE_PRECISION = 1e-6  # A bound may have been rounded by this much.
 NO_MASK = "this policy reads the action mask. Give it at each step, as in `act(observation, mask)`."
 
 
+@lru_cache(maxsize=4096)
 def column_key(heading: str) -> str:
     """Headings match whatever their case, spaces, hyphens and underscores."""
     return re.sub(r"[\s_\-\ufeff]+", "", heading.strip().strip('"')).casefold()
