@@ -61,5 +61,7 @@ def learn(problem, algorithm, episodes, rows=(), seed=0):
 
 if __name__ == "__main__":
     paper = psrl.load_problem("paper")
-    for episode, (_, policy, objective) in enumerate(learn(paper, "psrl", 20), start=1):
+    # The radii take thousands of episodes to shrink, so start from some of the baseline's.
+    earlier = psrl.learn(paper, "baseline", episodes=100_000).counts.rows()
+    for episode, (_, policy, objective) in enumerate(learn(paper, "psrl", 20, earlier), start=1):
         print(episode, "baseline" if objective is None else "planned", f"risk {psrl.evaluate(paper, policy).risk:.4f}")
