@@ -223,6 +223,20 @@ def test_a_blank_checksum_is_a_broken_one(edit):
         psrl.verify(write("c.json", certificate))
 
 
+@pytest.mark.safety
+@RELEASES
+def test_an_old_learner_or_checkpoint_cannot_lose_its_checksum(release):
+    enter(release)
+    for file, use in (("learners/certified.json", psrl.Learner.load), ("runs/psrl/checkpoint.json", open_its_run)):
+        write(file, {key: value for key, value in read(file).items() if key != "checksum"})
+        with pytest.raises(psrl.InputError, match="has changed since"):
+            use(file)
+
+
+def open_its_run(file):
+    return psrl.open_run(Path(file).parent)
+
+
 def test_the_models_of_a_systems_run_export():
     enter(THIRD)
     psrl.export("drone", "weights.lp", model="weights", run="runs/kept-counts", episode=200)

@@ -105,9 +105,18 @@ def checkpoint(document: Document, history: Path) -> Document:
     if "violation" not in scorer["totals"]:
         violation = _violation(history, document) if scorer["totals"]["unsafe_policies"] else 0.0
         scorer["totals"] = scorer["totals"] | {"violation": violation}
-    lacking = {"checksum": NEVER_SEALED, "checksums": dict.fromkeys(document["lengths"]), "complete": False}
+    lacking = {
+        "checksum": _lacking_checksum(document, "checksums"),
+        "checksums": dict.fromkeys(document["lengths"]),
+        "complete": False,
+    }
     changed = {"summary": document["summary"] | {"format": FORMAT}, "learner": _loop(document["learner"])}
     return lacking | document | changed | {"scorer": scorer}
+
+
+def _lacking_checksum(document: Document, twin: str) -> str:
+    """Give what stands for a missing checksum. The key `twin` came with checksums, so a file that has it had one."""
+    return "removed" if twin in document else NEVER_SEALED
 
 
 def _violation(history: Path, document: Document) -> float:
@@ -133,7 +142,7 @@ def learner(document: Document) -> Document:
         "highest_seed": -1, "arm": None, "issues": 0, "longest": 0, "drawn": [], "restarted": False,
         "longest_ended": 0, "trusted_cuts": 0, "owed": 0,
     }  # fmt: skip
-    lacking = {"checksum": NEVER_SEALED, "functions": None, "possible_moves": None, **ledger}
+    lacking = {"checksum": _lacking_checksum(document, "untold"), "functions": None, "possible_moves": None, **ledger}
     return lacking | document | {"learner": _loop(document["learner"])}
 
 
