@@ -351,3 +351,8 @@ def test_a_logged_episode_that_stops_short_counts_against_each_limit():
     rows = "".join(f"{number},0,s,walk,{'g' if number else 's'}\n" for number in range(500))
     found = psrl.certify(without_model(WASTE), "logged", write("log.csv", STEP_HEADER + rows))
     assert found.certificate.limit_failures == (1,)
+
+
+def test_a_certificate_with_no_bound_for_a_limit_is_not_within_its_limits():
+    certificate = psrl.plan(WASTE | {"p": 0.1}, logged(5000), evidence="intervals").certificate
+    assert certificate.within_limits and not replace(certificate, limit_bounds=()).within_limits
