@@ -9,12 +9,14 @@ from pathlib import Path
 sys.path.append(str(Path(__file__).parent.parent / "tests"))
 from column_trials import SOLVERS, compared, difference
 
+from psrl_pyomo.solvers.outcome import SETTLED
+
 
 def trial(solver, entropy, seed):
     logging.disable(logging.WARNING)
     rows = []
     for by_columns, full, unit in compared(seed, solver, entropy):
-        same = by_columns.outcome == full.outcome and full.settled
+        same = by_columns.outcome == full.outcome and full.outcome in SETTLED
         apart = difference(by_columns, full, unit) if same and full.objective is not None else 0.0
         if not same or apart > 1e-6:
             print(f"seed {seed}: {by_columns} against {full}, apart by {apart:.1e}", file=sys.stderr)

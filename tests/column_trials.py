@@ -13,6 +13,7 @@ from psrl_pyomo.planning.routes import Compiled
 from psrl_pyomo.proofs.radii import confidence_radii
 from psrl_pyomo.solvers.catalogue import Solvers
 from psrl_pyomo.solvers.columns import ColumnGeneration
+from psrl_pyomo.solvers.outcome import SETTLED
 from psrl_pyomo.solvers.session import SolveLog, Wanted
 
 SOLVERS = [("highs", False), ("glpk", False), ("clarabel", False), ("ipopt", False)]
@@ -57,7 +58,7 @@ def compared(seed, solver, entropy):
         visits = 10 ** (size + rng.uniform(-1, 1, task.space.n_pairs)) * (rng.random(task.space.n_pairs) < 0.9)
         counts, bonus = sampled(problem, visits.astype(int), seed), unit * rng.choice([0, 0.01, 1])
         full = (solved(Compiled().extended_model(wanted, reference), counts, bonus) for reference in REFERENCES)
-        yield solved(by_columns, counts, bonus), next(one for one in full if one.settled), unit
+        yield solved(by_columns, counts, bonus), next(one for one in full if one.outcome in SETTLED), unit
 
 
 def solved(model, counts, bonus):

@@ -239,7 +239,7 @@ class RunChecks:
             self._lost(batch),
             self._planner.refutation(batch),
         ]
-        return first_alarm(alarm and Alarm(*alarm) for alarm in found)
+        return first_alarm(found)
 
     def _limits(self, batch: Episodes, risk_bound: float | None) -> Alarm | None:
         if self._planner.guarantee is Guarantee.FINAL:  # It makes no claim about the episodes as a whole.

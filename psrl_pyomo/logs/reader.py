@@ -39,12 +39,12 @@ from psrl_pyomo.mdp.portable.readings import (
 )
 from psrl_pyomo.mdp.space import Floats, Ints, Mask
 from psrl_pyomo.storage import located
+from psrl_pyomo.strict import KNOWN_FORMATS
 
 TERMINATED, TRUNCATED, DONE = 1, 2, 4  # The bits of a row's flags.
 FLAGS = {"terminated": TERMINATED, "truncated": TRUNCATED, "done": DONE}
 OPTIONAL = ("count", "cost", "reward", "episode", "step", *FLAGS, "unsafe")
 OUR_MARK = "format"  # Only the tables that we wrote have this column.
-OUR_FORMATS = frozenset({"1", "2"})  # Counts have the same columns in both.
 LONE_ACTION = "logged"  # Of each state, in a log that has no actions.
 Ignore = str | Iterable[str] | None
 
@@ -176,7 +176,7 @@ class LogReader:
                 f'If it is a log, give `ignore="{table.headings["probability"]}"`.'
             )
         unused = ["probability"]
-        if not {"count", OUR_MARK} <= table.columns.keys() or not OUR_FORMATS.issuperset(table.distinct(OUR_MARK)[0]):
+        if not {"count", OUR_MARK} <= table.columns.keys() or set(table.distinct(OUR_MARK)[0]) - {*KNOWN_FORMATS}:
             unused.append(OUR_MARK)
         others = {table.headings[name]: table.columns[name] for name in unused if name in table.columns}
         columns = {name: cells for name, cells in table.columns.items() if name not in unused}

@@ -19,6 +19,7 @@ from psrl_pyomo.solvers.outcome import Outcome, Solution
 
 if TYPE_CHECKING:
     from psrl_pyomo.models.portals import Formulation, Values
+    from psrl_pyomo.proofs.alarms import Alarm
     from psrl_pyomo.solvers.session import SolveLog
 
 Held = dict[str, dict[str, Any]]  # By name, what is known of each further limit, budget or constraint.
@@ -140,7 +141,7 @@ class Planner(Protocol):
     def needs(self) -> Needs:
         return Needs()
 
-    def refutation(self, batch: Episodes) -> tuple[int, str] | None:
+    def refutation(self, batch: Episodes) -> Alarm | None:
         """Find an episode that refutes one of its own bounds, and say why. It is called before `observe`."""
         return None
 

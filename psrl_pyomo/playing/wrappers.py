@@ -127,7 +127,7 @@ class WrapperWatch:
         _, is_wrapper, is_vector = self._layers.get(id(layer), (None, False, is_a_vector(layer)))
         if not is_wrapper and (self._first is None or id(layer) in self._start_infos):
             self._first = kept(self._env.own(returned[0]) if is_vector else returned[0])
-        if not (is_vector and is_wrapper) and (id(layer) in self._layers or not is_vector):
+        if id(layer) in self._layers or not is_vector:
             info = self._env.own_info(returned[1]) if is_vector else returned[1]
             self._start_infos[id(layer)] = _snapshot(given_entries(info))
         return returned

@@ -29,6 +29,7 @@ from psrl_pyomo.playing.run_spec import RunSpec, versions
 from psrl_pyomo.playing.runner import execute
 from psrl_pyomo.proofs.certificate import Provenance
 from psrl_pyomo.reports.suites import PARAMETER, Cell, cell_problem
+from psrl_pyomo.solvers.outcome import SETTLED
 from psrl_pyomo.solvers.session import Session
 from psrl_pyomo.storage import finite, write_csv
 from psrl_pyomo.strict import FORMAT
@@ -124,7 +125,7 @@ def _solve_model(cell: Cell, problem: Problem, settings: Settings, scratch: Path
         began = time.perf_counter()
         solution = session.solve(values)
         seconds.append(time.perf_counter() - began)
-    if not solution.settled:
+    if solution.outcome not in SETTLED:
         raise SolverError(str(solution))
     summary = {"outcome": solution.outcome, "objective": solution.objective, "solver": session.solver}
     return {"summary": summary | {"seconds": median(seconds)}}

@@ -61,9 +61,5 @@ class Solution:
     def risk_price(self) -> float | None:
         return None if self.prices is None else self.prices.get(RISK, 0.0)
 
-    @property
-    def settled(self) -> bool:
-        return self.outcome in SETTLED
-
     def __str__(self) -> str:
         return f"{self.solver}: {self.outcome} ({self.raw_status})"

@@ -99,8 +99,6 @@ class Session:
                 program, solver = self._compiled or self._read(values)
             except NotCompilable as reason:
                 self._stand_in(reason)
-                if self._end is not None:
-                    self.stop_at(self._end)
         if self._external is not None:
             for attempt in range(self._external.attempts):
                 with pyomo_silenced():
@@ -157,6 +155,8 @@ class Session:
         self._external = ExternalSolver(name, self._solvers.options.get(name, {}))
         self.solver = name
         self._handover = "portal"
+        if self._end is not None:
+            self._external.stop_at(self._end)
 
     @property
     def _starts_warm(self) -> bool:
